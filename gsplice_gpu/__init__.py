@@ -1,0 +1,48 @@
+"""Best subset of groups by splicing, for very wide designs, on GPU or CPU."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import datasets, io, metrics, plot, preprocessing
+    from .algorithms import ggsplicing, gsplicing, sgsplicing
+    from .estimators import GroupSplicingClassifier, GroupSplicingRegressor
+    from .stability import stability_selection
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GroupSplicingClassifier",
+    "GroupSplicingRegressor",
+    "datasets",
+    "ggsplicing",
+    "gsplicing",
+    "io",
+    "metrics",
+    "plot",
+    "preprocessing",
+    "sgsplicing",
+    "stability_selection",
+]
+
+_HOMES = {
+    "GroupSplicingClassifier": "estimators",
+    "GroupSplicingRegressor": "estimators",
+    "ggsplicing": "algorithms",
+    "gsplicing": "algorithms",
+    "sgsplicing": "algorithms",
+    "stability_selection": "stability",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Importing on first use keeps `gsplice --help` clear of NumPy and scikit-learn.
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    if name in __all__:
+        return import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
