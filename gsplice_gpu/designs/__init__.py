@@ -1,0 +1,26 @@
+"""Designs: the only code that touches all of X."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+from array_api_compat import is_dask_array as is_dask
+
+from ..backend import Backend, choose_backend
+from ..groups import GroupIndex
+from .base import Columns
+from .genotypes import Genotypes
+from .local import open_local
+from .sharded import ShardedDesign, find_client
+
+__all__ = ["is_dask", "open_design", "open_local"]
+
+
+def open_design(X: Any, device: str | Backend, index: GroupIndex) -> Columns:
+    """The design for a checked `X`: on Dask's workers where that applies, else on `device`."""
+    if is_dask(X) or (isinstance(X, Genotypes) and "distributed" in sys.modules):
+        client = find_client(required=is_dask(X))
+        if client is not None:
+            return ShardedDesign(client, X, device, index)
+    return open_local(X, choose_backend(device, X))

@@ -1,0 +1,71 @@
+"""A dense matrix in any memory order and dtype. It is never copied or changed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..backend import Array, Backend, ColumnStore
+from .base import MAX_KERNEL_WIDTH, Centre, Design, Moments, Weighting
+
+
+class DenseDesign(Design):
+    """`X` is a NumPy array, or an array on the backend's device."""
+
+    def __init__(self, X: Array, backend: Backend) -> None:
+        self.backend, self.shape, self._X = backend, (X.shape[0], X.shape[1]), X
+        stored = np.dtype(str(X.dtype).rpartition(".")[2].replace("bfloat16", "float16"))
+        self.precision = np.result_type(stored, np.float32)
+        if stored.kind == "f":
+            self.epsilon = max(self.epsilon, float(np.finfo(stored).eps))
+        self._store = ColumnStore(backend, X.T)
+
+    @property
+    def _use_kernels(self) -> bool:
+        if not self.compiled:
+            return False
+        from ..kernels import dense_cpu
+
+        return dense_cpu.can_read(self._X)
+
+    def moments(self, columns: np.ndarray, weighting: Weighting) -> Moments:
+        size = columns.shape[1]
+        if self._use_kernels and size <= MAX_KERNEL_WIDTH:
+            from ..kernels import dense_cpu
+
+            shift = self._X[weighting.anchor][columns].astype(np.float64)
+            products = dense_cpu.shifted_products(self._X, columns, shift, weighting.extra)
+            return weighting.centre(shift, products[:, :, :size], products[:, :, size:])
+        parts = self._store.map_batches(
+            lambda _, block: weighting.moments(block), columns, 8 * self.shape[0]
+        )
+        return Moments.join(self.backend.xp, parts)
+
+    def correlate(self, residuals: Array, centre: Centre) -> Array:
+        residuals = self.in_precision(residuals)
+        if self._use_kernels:
+            from ..kernels import dense_cpu
+
+            return dense_cpu.correlate(self._X, residuals, centre.means)
+        means = self.in_precision(centre.on_device)[:, None]
+        sums = self.backend.xp.sum(residuals, axis=1)
+
+        def multiply(span: slice, block: Array) -> Array:
+            block = self.in_precision(block)
+            if centre.distant:
+                return (block - means[span, :]) @ residuals.T
+            return block @ residuals.T - means[span, :] * sums
+
+        parts = self._store.map_blocks(multiply, self.precision.itemsize * self.shape[0])
+        return self.backend.xp.concat(parts, axis=0)
+
+    def gather(self, columns: np.ndarray, fill: np.ndarray) -> Array:
+        xp = self.backend.xp
+        parts = self._store.map_batches(
+            lambda _, block: xp.astype(block[:, 0, :], xp.float64, copy=not self.backend.is_host),
+            columns[:, None],
+            8 * self.shape[0],
+        )
+        return parts[0] if len(parts) == 1 else xp.concat(parts, axis=0)
+
+    def evict(self) -> bool:
+        return self._store.evict()

@@ -1,0 +1,115 @@
+"""Genotypes as a design, by compiled kernels: Numba on the CPU, a RawKernel on a GPU."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+
+import numpy as np
+
+from ..backend import Array
+from ..kernels.counts import centred_product
+from .base import Centre, Moments, Weighting
+from .packed import PackedDesign, ratio
+
+
+class KernelDesign(PackedDesign):
+    """What the two sets of kernels share. They work on all of the file's samples, with zeros for
+    those out of view."""
+
+    @abstractmethod
+    def _products(self, columns: np.ndarray | None, residuals: np.ndarray, means: Array) -> Array:
+        """Σ (g − mean) · residual over the observed calls of `columns` (None for all), (len, R).
+
+        `residuals` (R, file samples) are on the host, in the precision to work in.
+        """
+
+    @abstractmethod
+    def _counted(self, columns: np.ndarray, used: np.ndarray) -> tuple[Array, Array]:
+        """The means (B, K) and centred sums of products (B, K, K) over the file samples `used`."""
+
+    def _in_file_order(self, rows: np.ndarray) -> np.ndarray:
+        samples, count = self._bed.samples, self._bed.n_samples
+        if samples is None:
+            return rows
+        return np.stack([np.bincount(samples, row, count) for row in rows])
+
+    def moments(self, columns: np.ndarray, weighting: Weighting) -> Moments:
+        xp, flat = self.backend.xp, columns.ravel()
+        weights = self._in_file_order(weighting.weights[None, :])
+        used = weights[0] > 0
+        if np.ptp(weights[0, used]) > 0:
+            return self._weighted_moments(columns, weighting, weights)
+        mean, sums = self._counted(columns, used)
+        probes = self._in_file_order(weighting.probes * weighting.weights)
+        # The last probe only ranks groups. Covariates are projected out, which needs all digits.
+        probes = probes.astype(np.float64 if len(probes) > 1 else np.float32)
+        cross = xp.astype(self._products(flat, probes, xp.reshape(mean, (-1,))), xp.float64)
+        return Moments(mean, sums / int(used.sum()), xp.reshape(cross, (*columns.shape, -1)))
+
+    def _weighted_moments(
+        self, columns: np.ndarray, weighting: Weighting, weights: np.ndarray
+    ) -> Moments:
+        """Unequal weights cannot be counted, so the columns are decoded."""
+        flat, zeros = columns.ravel(), self.backend.zeros(columns.size)
+        total = self._products(flat, weights, zeros)[:, 0]
+        observed = total - self._products(flat, weights, zeros + 1)[:, 0]
+        means = self.backend.download(ratio(self.backend.xp, total, observed))
+        return self.gathered_moments(columns, weighting, means.reshape(columns.shape))
+
+    def correlate(self, residuals: Array, centre: Centre) -> Array:
+        spread = self._in_file_order(self.backend.download(residuals)).astype(np.float32)
+        return self._products(None, spread, centre.on_device)
+
+
+class NumbaDesign(KernelDesign):
+    def _products(self, columns: np.ndarray | None, residuals: np.ndarray, means: Array) -> Array:
+        from ..kernels import packed_cpu
+
+        variants = self._variants if columns is None else self._variants[columns]
+        return packed_cpu.products(self._bed.rows, variants, residuals, means)
+
+    def _counted(self, columns: np.ndarray, used: np.ndarray) -> tuple[Array, Array]:
+        from ..kernels import packed_cpu
+
+        return packed_cpu.moments(self._bed.rows, self._variants[columns], used)
+
+    def gather(self, columns: np.ndarray, fill: np.ndarray) -> Array:
+        from ..kernels import packed_cpu
+
+        samples = np.arange(self.shape[0]) if self._bed.samples is None else self._bed.samples
+        return packed_cpu.gather(self._bed.rows, self._variants[columns], samples, fill)
+
+
+class CudaDesign(KernelDesign):
+    def _products(self, columns: np.ndarray | None, residuals: np.ndarray, means: Array) -> Array:
+        from ..kernels import packed_cuda
+
+        xp, launch = self.backend.xp, packed_cuda.Products(self.backend, residuals)
+
+        def work(span: slice, block: Array) -> Array:
+            return launch(xp.reshape(block, (-1, self._store.width)), means[span])
+
+        column_bytes = self._store.width + 2 * residuals.itemsize * len(residuals)
+        if columns is None:
+            return xp.concat(self._store.map_blocks(work, column_bytes), axis=0)
+        return xp.concat(self._store.map_batches(work, columns[:, None], column_bytes), axis=0)
+
+    def _counted(self, columns: np.ndarray, used: np.ndarray) -> tuple[Array, Array]:
+        from ..kernels import packed_cuda
+
+        xp, launch = self.backend.xp, packed_cuda.Counts(self.backend, used)
+
+        def work(_: slice, block: Array) -> tuple[Array, Array]:
+            counts = xp.astype(launch(block), xp.float64)
+            ss, so, oo = (counts[:, part, :, :] for part in range(3))
+            mean = ratio(xp, xp.linalg.diagonal(so), xp.linalg.diagonal(oo))
+            whole = xp.round(mean)
+            down, across = (..., slice(None), None), (..., None, slice(None))
+            sums = centred_product(
+                ss, so, so.mT, oo, whole[down], whole[across], mean[down], mean[across]
+            )
+            return xp.where(xp.linalg.diagonal(oo) > 0, mean + 1, 0.0), sums
+
+        parts = self._store.map_batches(work, columns, self._store.width + 100 * columns.shape[1])
+        means, sums = zip(*parts, strict=True)
+        return xp.concat(means, axis=0), xp.concat(sums, axis=0)

@@ -1,0 +1,59 @@
+"""The self-check of the genotype kernels. The CUDA ones must pass it before they are used."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from ..backend import Backend
+from .base import Centre, Design, Weighting
+from .genotypes import Bed, pack
+from .packed import PackedDesign
+from .packed_kernels import CudaDesign
+
+_verdicts: dict[str, bool] = {}
+
+
+def kernels_work(backend: Backend) -> bool:
+    """Whether the kernels pass `check_kernels`. The first failure on each card warns."""
+    if backend.name not in _verdicts:
+        fault = check_kernels(CudaDesign, backend)
+        _verdicts[backend.name] = fault is None
+        if fault is not None:
+            warnings.warn(
+                f"The genotype kernels cannot be used on {backend.name}: {fault}. The slower "
+                "portable route runs on the card instead.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+    return _verdicts[backend.name]
+
+
+def check_kernels(kind: type[PackedDesign], backend: Backend) -> str | None:
+    """Run every kernel instance on a tiny ragged input; say what is wrong, or None."""
+    rng = np.random.default_rng(0)
+    n, p = 531, 36
+    bed = Bed(pack(rng.integers(0, 4, (p, n))), n, p)
+    weights = (rng.random(n) < 0.8).astype(float)
+    weights, residuals = weights / weights.sum(), rng.standard_normal((20, n)) / n
+
+    def outputs(design: Design) -> list[np.ndarray]:
+        results = [design.correlate(backend.upload(residuals), Centre(backend, np.ones(p)))]
+        for probes in (1, 9):
+            weighting = Weighting(backend, weights, residuals[:probes] * n)
+            results.extend(design.moments(np.arange(p).reshape(2, -1), weighting))
+        return [backend.download(result) for result in results]
+
+    with backend.activate():
+        expected = outputs(PackedDesign(bed, np.arange(p), backend))
+        try:
+            actual = outputs(kind(bed, np.arange(p), backend))
+        except MemoryError:
+            raise
+        except Exception as error:  # NVRTC, the driver and CuPy each have their own exceptions
+            return f"they fail to compile or launch ({type(error).__name__}: {error})"
+    for got, wanted in zip(actual, expected, strict=True):
+        if not np.allclose(got, wanted, rtol=0, atol=1e-5):
+            return f"they differ from the portable route by {np.abs(got - wanted).max():.2g}"
+    return None

@@ -1,0 +1,193 @@
+"""A design spread over the workers of a Dask cluster, in shards of whole groups."""
+
+from __future__ import annotations
+
+import time
+import uuid
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from functools import cached_property
+from typing import Any
+from weakref import WeakSet
+
+import numpy as np
+
+from ..backend import HOST, Array, Backend, choose_backend
+from ..groups import GroupIndex
+from .base import Columns, Design
+from .genotypes import Genotypes, without_tables
+from .local import open_local
+
+#: Seconds to wait for a replacement when the cluster has no worker.
+WORKER_TIMEOUT = 30.0
+#: A dense shard is assembled from its chunks in one piece, so this bounds the memory that takes.
+SHARD_BYTES = 1 << 30
+
+
+def find_client(*, required: bool) -> Any:
+    """The current client, or None. A task on a worker does not take over the cluster it is in."""
+    try:
+        from distributed import default_client
+        from distributed.worker import thread_state
+
+        if required or not hasattr(thread_state, "execution_state"):
+            return default_client()
+    except (ImportError, ValueError) as error:
+        if required:
+            raise ValueError(
+                "X is a Dask array, which needs a cluster: install the `dask` extra and create a "
+                "dask.distributed.Client first, or pass X.compute()."
+            ) from error
+    return None
+
+
+class Shard:
+    """One worker's columns and groups, as an ordinary design on that worker's own device.
+
+    What is built from the data is left out of a pickle and built again, so Dask may move or spill
+    a shard between devices.
+    """
+
+    def __init__(self, X: Any, index: GroupIndex, device: str | Backend) -> None:
+        self._X, self.index, self._device = X, index, device
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Shard, (self._X, self.index, self._device)
+
+    def __sizeof__(self) -> int:
+        return int(getattr(self._X, "nbytes", 0))
+
+    @cached_property
+    def design(self) -> Design:
+        return open_local(self._X, choose_backend(self._device, self._X))
+
+    def describe(self) -> tuple[str, float]:
+        return self.design.location, self.design.epsilon
+
+    def gather(self, columns: np.ndarray, fill: np.ndarray) -> np.ndarray:
+        with self.design.backend.activate():
+            return self.design.backend.download(self.design.gather(columns, fill))
+
+
+class ShardedDesign(Columns):
+    """The client's view. It holds futures, and the few columns that the solver gathers.
+
+    Attributes
+    ----------
+    shards : a future `Shard` for each part.
+    groups, columns : for each shard, the global numbers of its groups and columns.
+    """
+
+    def __init__(self, client: Any, X: Any, device: str | Backend, index: GroupIndex) -> None:
+        if not np.isfinite(X.shape).all():
+            raise ValueError("X has chunks of unknown size; call X.compute_chunk_sizes() first.")
+        self.backend, self.shape, self._client = HOST, X.shape, client
+        self._kept: WeakSet[Any] = WeakSet()
+        workers = self._await_workers()
+        rounds = -(-getattr(X, "nbytes", 1) // (SHARD_BYTES * len(workers)))
+        self.groups = _partition(index, rounds * len(workers))
+        self._homes = [workers[number % len(workers)] for number in range(len(self.groups))]
+        self.columns, self.shards = [], []
+        self._owner, self._local = np.zeros((2, X.shape[1]), int)
+        try:
+            for number, groups in enumerate(self.groups):
+                columns, own = index.subset(groups)
+                self.columns.append(columns)
+                self._owner[columns], self._local[columns] = number, np.arange(len(columns))
+                self.shards.append(self.keep(number, Shard, self._piece(X, columns), own, device))
+            devices, epsilons = zip(*self.run(Shard.describe, self.shards), strict=True)
+        except BaseException:
+            self._release()
+            raise
+        self.epsilon = max(epsilons)
+        self._location = (
+            f"dask: {len(set(self._homes))} workers on {', '.join(sorted(set(devices)))}"
+        )
+
+    def _piece(self, X: Any, columns: np.ndarray) -> Any:
+        if isinstance(X, Genotypes):
+            return without_tables(X, columns)
+        consecutive = columns[-1] - columns[0] == len(columns) - 1
+        piece = X[:, columns[0] : columns[-1] + 1] if consecutive else X[:, columns]
+        return self._client.compute(piece)
+
+    @property
+    def location(self) -> str:
+        return self._location
+
+    def submit(self, number: int, function: Callable[..., Any], *args: Any) -> Any:
+        """Run `function` on the worker of shard `number`, or elsewhere if that worker is gone."""
+        return self._client.submit(
+            function,
+            *args,
+            key=f"gsplice-{function.__name__}-{uuid.uuid4().hex}",
+            workers=[self._homes[number]],
+            allow_other_workers=True,
+        )
+
+    def keep(self, number: int, function: Callable[..., Any], *args: Any) -> Any:
+        """`submit`, for a result that stays on the worker until it is dropped or the fit ends."""
+        future = self.submit(number, function, *args)
+        self._kept.add(future)
+        return future
+
+    def run(self, function: Callable[..., Any], targets: Sequence[Any], *args: Any) -> list[Any]:
+        """``function(target, *args)`` for each shard's target."""
+        return self._collect([self.submit(i, function, t, *args) for i, t in enumerate(targets)])
+
+    def _collect(self, futures: list[Any]) -> list[Any]:
+        from distributed import KilledWorker, wait
+
+        try:
+            while True:
+                try:
+                    wait(futures, timeout=1)
+                    return self._client.gather(futures)
+                except TimeoutError:
+                    self._await_workers()
+        except (KilledWorker, CancelledError) as error:
+            raise RuntimeError(
+                "The cluster lost a part of X that it could not rebuild: workers died, perhaps for "
+                f"lack of memory, or the scheduler went away. Run the fit again. ({error})"
+            ) from error
+        finally:
+            for future in futures:
+                future.release()
+
+    def _await_workers(self) -> list[str]:
+        deadline = time.monotonic() + WORKER_TIMEOUT
+        while not (workers := sorted(self._client.nthreads())):
+            if time.monotonic() > deadline:
+                raise RuntimeError(
+                    f"The Dask cluster has had no worker for {WORKER_TIMEOUT:g} s. Start some, and "
+                    "run the fit again."
+                )
+            time.sleep(0.1)
+        return workers
+
+    def gather(self, columns: np.ndarray, fill: np.ndarray) -> Array:
+        owner = self._owner[columns]
+        wanted = {number: np.flatnonzero(owner == number) for number in np.unique(owner).tolist()}
+        futures = [
+            self.submit(i, Shard.gather, self.shards[i], self._local[columns[own]], fill[own])
+            for i, own in wanted.items()
+        ]
+        result = np.empty((len(columns), self.shape[0]))
+        for own, block in zip(wanted.values(), self._collect(futures), strict=True):
+            result[own] = block
+        return result
+
+    def _release(self) -> None:
+        for future in list(self._kept):
+            future.release()
+
+    def __exit__(self, *exception: object) -> None:
+        self._release()
+
+
+def _partition(index: GroupIndex, count: int) -> list[np.ndarray]:
+    """Up to `count` sets of groups, of about equal width, each from one stretch of columns."""
+    order = np.argsort(index.columns[index.starts[:-1]], kind="stable")
+    ends = np.cumsum(index.sizes[order])
+    cuts = np.searchsorted(ends, ends[-1] * np.arange(1, count) / count, side="right")
+    return [np.sort(part) for part in np.split(order, cuts) if len(part)]

@@ -1,0 +1,1 @@
+"""Compiled fast paths. Each is tested against the Array API route that it replaces."""

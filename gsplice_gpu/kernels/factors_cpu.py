@@ -1,0 +1,99 @@
+"""Numba kernels for the many small per-group matrices, where a LAPACK call each is too slow."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..backend.threads import in_parallel
+from .simd import fma, kernel, load, splat, store
+
+
+def inverse_factors(
+    gram: np.ndarray, scale: np.ndarray, floor: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whiten a stack of Gram matrices by Cholesky with complete pivoting.
+
+    Returns F (B, K, K), with ``F @ gram @ F.T`` the identity up to the rank and zero beyond, and
+    the pivots (B, K) of ``scale * gram * scale``. Pivots below `floor` count, and are given, as 0.
+    """
+    factors, pivots = np.zeros(gram.shape), np.zeros(scale.shape)
+    args = (np.ascontiguousarray(gram), scale, floor, factors, pivots)
+    in_parallel(lambda start, stop: _factor(*args, start, stop), len(gram), grain=4096)
+    return factors, pivots
+
+
+def gains(factors: np.ndarray, columns: np.ndarray, products: np.ndarray) -> np.ndarray:
+    """``‖factors[j] @ products[columns[j], r]‖²`` for each residual r and group j, as (R, B)."""
+    out = np.empty((products.shape[1], len(factors)))
+    args = (factors, columns, products, out)
+    in_parallel(lambda start, stop: _gains(*args, start, stop), len(factors), grain=4096)
+    return out
+
+
+@kernel
+def _factor(
+    gram: np.ndarray,
+    scale: np.ndarray,
+    floor: float,
+    factors: np.ndarray,
+    pivots: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    size = gram.shape[1]
+    root, left = np.empty((size, size)), np.empty(size)
+    for g in range(start, stop):
+        for a in range(size):
+            left[a] = gram[g, a, a] * scale[g, a] ** 2
+        for step in range(size):
+            best = 0
+            for a in range(size):
+                if left[a] > left[best]:
+                    best = a
+            if left[best] <= floor:
+                break
+            pivots[g, step] = left[best]
+            inverse = 1 / np.sqrt(left[best])
+            for a in range(size):
+                root[step, a] = gram[g, best, a] * scale[g, best] * scale[g, a]
+            factors[g, step, best] = scale[g, best]
+            for earlier in range(step):
+                overlap = root[earlier, best]
+                for a in range(size):
+                    root[step, a] -= overlap * root[earlier, a]
+                    factors[g, step, a] -= overlap * factors[g, earlier, a]
+            for a in range(size):
+                root[step, a] *= inverse
+                factors[g, step, a] *= inverse
+                left[a] -= root[step, a] ** 2
+            left[best] = 0
+
+
+@kernel
+def _gains(
+    factors: np.ndarray,
+    columns: np.ndarray,
+    products: np.ndarray,
+    out: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    size, count = factors.shape[1], products.shape[1]
+    local = np.zeros((size, count + -count % 4))
+    sums = np.zeros((1, local.shape[1]))
+    for g in range(start, stop):
+        for a in range(size):
+            column = columns[g, a]
+            for r in range(count):
+                local[a, r] = products[column, r]
+        for r in range(0, count, 4):
+            gain = splat(local, 0)
+            for direction in range(size):
+                value = splat(local, 0)
+                for a in range(size):
+                    weight = splat(local, factors[g, direction, a])
+                    value = fma(weight, load(local, a, r, local), value)
+                gain = fma(value, value, gain)
+            store(sums, 0, r, gain)
+        for r in range(count):
+            out[r, g] = sums[0, r]

@@ -1,0 +1,214 @@
+"""Explicit 256-bit vectors for Numba.
+
+LLVM's auto-vectoriser will not hold a block of sums in registers, which is what lets a product
+with many residuals keep up with memory. These are LLVM's generic vectors, so they compile for
+any processor. Nothing here checks bounds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_jitable, register_model
+
+_I32 = ir.IntType(32)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile without the GIL, and keep the machine code on disk where a folder allows it."""
+    try:
+        return njit(nogil=True, cache=True, error_model="numpy")(function)
+    except RuntimeError:
+        return njit(nogil=True, error_model="numpy")(function)
+
+
+#: For a kernel's helpers. They allocate nothing, so their arrays need no reference counts.
+helper: Any = register_jitable(_nrt=False, error_model="numpy", forceinline=True)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype, self.lanes = dtype, 256 // dtype.bitwidth
+        super().__init__(name=f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _pointer(context: Any, builder: Any, signature: Any, args: Any, pointee: Any) -> Any:
+    """The address of ``array[i, j]``, from the first three arguments, for rows of unit stride."""
+    array = context.make_array(signature.args[0])(context, builder, args[0])
+    i, j = (context.cast(builder, args[k], signature.args[k], types.intp) for k in (1, 2))
+    offset = builder.mul(i, builder.extract_value(array.strides, 0))
+    row = cgutils.pointer_add(builder, array.data, offset)
+    return builder.bitcast(builder.gep(row, [j]), pointee.as_pointer())
+
+
+def _broadcast(builder: Any, scalar: Any, count: int) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, count), None)
+    first = builder.insert_element(empty, scalar, _I32(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_I32, count), None))
+
+
+def _call(builder: Any, name: str, result: Any, args: list[Any], **flags: Any) -> Any:
+    kind = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args, **flags)
+
+
+@intrinsic
+def splat(typing: Any, like: Any, value: Any) -> Any:
+    """``splat(array, value)``: `value` in every lane of a vector of the array's dtype."""
+    vector = Vector(like.dtype)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        scalar = context.cast(builder, args[1], value, vector.dtype)
+        return _broadcast(builder, scalar, vector.lanes)
+
+    return vector(like, value), build
+
+
+@intrinsic
+def lanes(typing: Any, like: Any) -> Any:
+    """``lanes(array)``: how many of its entries fill a vector."""
+    count = Vector(like.dtype).lanes
+    return types.intp(like), lambda context, *_: context.get_constant(types.intp, count)
+
+
+@intrinsic
+def load(typing: Any, array: Any, i: Any, j: Any, like: Any) -> Any:
+    """``load(array, i, j, like)``: ``array[i, j:j + lanes]``, widened to the dtype of `like`."""
+    vector = Vector(like.dtype)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        stored = ir.VectorType(context.get_data_type(array.dtype), vector.lanes)
+        values = builder.load(_pointer(context, builder, signature, args, stored), align=1)
+        wanted = context.get_value_type(vector)
+        if isinstance(array.dtype, types.Integer):
+            return (builder.sitofp if array.dtype.signed else builder.uitofp)(values, wanted)
+        return values if array.dtype == vector.dtype else builder.fpext(values, wanted)
+
+    return vector(array, i, j, like), build
+
+
+@intrinsic
+def load_down(typing: Any, array: Any, i: Any, j: Any) -> Any:
+    """``load_down(array, i, j)``: ``array[i:i + 4, j]`` in float64."""
+    vector = Vector(types.float64)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = ir.Constant(context.get_value_type(vector), None)
+        element = context.get_data_type(array.dtype)
+        for lane in range(vector.lanes):
+            place = (args[0], builder.add(args[1], args[1].type(lane)), args[2])
+            value = builder.load(_pointer(context, builder, signature, place, element))
+            value = context.cast(builder, value, array.dtype, vector.dtype)
+            values = builder.insert_element(values, value, _I32(lane))
+        return values
+
+    return vector(array, i, j), build
+
+
+@intrinsic
+def store(typing: Any, array: Any, i: Any, j: Any, vector: Any) -> Any:
+    """``store(array, i, j, vector)``: set ``array[i, j:j + lanes]``."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[3], _pointer(context, builder, signature, args, args[3].type), align=1)
+
+    return types.void(array, i, j, Vector(array.dtype)), build
+
+
+@intrinsic
+def subtract(typing: Any, a: Any, b: Any) -> Any:
+    return a(a, a), lambda context, builder, signature, args: builder.fsub(*args)
+
+
+@intrinsic
+def multiply(typing: Any, a: Any, b: Any) -> Any:
+    return a(a, a), lambda context, builder, signature, args: builder.fmul(*args)
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """``a * b + c``."""
+    name = f"llvm.fmuladd.v{a.lanes}f{a.dtype.bitwidth}"
+    return a(a, a, a), lambda _, builder, __, args: _call(builder, name, args[0].type, list(args))
+
+
+@intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+    name = f"llvm.vector.reduce.fadd.v{vector.lanes}f{vector.dtype.bitwidth}"
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        element = args[0].type.element
+        return _call(builder, name, element, [element(-0.0), args[0]], fastmath=("reassoc",))
+
+    return vector.dtype(vector), build
+
+
+@intrinsic
+def decode(typing: Any, packed: Any, i: Any, j: Any, table: Any) -> Any:
+    """``decode(packed, i, j, table)``: look up the 2-bit codes from byte ``packed[i, j]`` on."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        count = table.lanes
+        word = builder.load(
+            _pointer(context, builder, signature, args, ir.IntType(2 * count)), align=1
+        )
+        integers = ir.VectorType(_I32, count)
+        shifts = ir.Constant(integers, list(range(0, 2 * count, 2)))
+        spread = builder.lshr(_broadcast(builder, builder.zext(word, _I32), count), shifts)
+        codes = builder.and_(spread, ir.Constant(integers, [3] * count))
+        values = ir.Constant(args[3].type, None)
+        for lane in map(_I32, range(count)):  # LLVM folds this loop into one permutation
+            value = builder.extract_element(args[3], builder.extract_element(codes, lane))
+            values = builder.insert_element(values, value, lane)
+        return values
+
+    return table(packed, i, j, table), build
+
+
+@intrinsic
+def load_word(typing: Any, packed: Any, i: Any, j: Any) -> Any:
+    """The eight bytes from ``packed[i, j]`` on, as one unsigned integer."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, args, ir.IntType(64)), align=1)
+
+    return types.uint64(packed, i, j), build
+
+
+@intrinsic
+def popcount(typing: Any, word: Any) -> Any:
+    return types.int64(types.uint64), lambda _, builder, __, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def address(typing: Any, array: Any, i: Any, j: Any) -> Any:
+    """Where ``array[i, j]`` would lie, for `prefetch`. It may be past the end."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = _pointer(context, builder, signature, args, ir.IntType(8))
+        return builder.ptrtoint(pointer, context.get_value_type(types.intp))
+
+    return types.intp(array, i, j), build
+
+
+@intrinsic
+def prefetch(typing: Any, where: Any) -> Any:
+    """Start to fetch an address into cache. An invalid address is harmless."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer = builder.inttoptr(args[0], cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [pointer, _I32(0), _I32(2), _I32(1)])
+
+    return types.void(types.intp), build
