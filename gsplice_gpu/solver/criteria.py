@@ -1,0 +1,137 @@
+"""Criteria: the misfit of a set of groups plus a charge for their ranks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import lgamma, log
+
+import numpy as np
+
+from .losses import Loss
+
+
+@dataclass(frozen=True)
+class Dimensions:
+    """The counts that criteria depend on. Groups and columns are counted by rank.
+
+    Attributes
+    ----------
+    ranks : (J,), 0 for a group that can never be chosen or is always in the model.
+    y : the responses of the rows with a positive weight.
+    dof : the residual degrees of freedom of the model with no chosen group.
+    room : the largest total rank that a model may have.
+    """
+
+    ranks: np.ndarray
+    y: np.ndarray
+    dof: int
+    room: int
+
+    @property
+    def n(self) -> int:
+        return len(self.y)
+
+    @cached_property
+    def n_groups(self) -> int:
+        return int(np.count_nonzero(self.ranks))
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """The distinct positive ranks."""
+        return np.flatnonzero(np.bincount(self.ranks)[1:]) + 1
+
+    @cached_property
+    def log_p(self) -> float:
+        return log(max(int(self.ranks.sum()), 2))
+
+    @cached_property
+    def log_log_n(self) -> float:
+        return log(log(max(self.n, 3)))
+
+    def paper_max_size(self) -> int:
+        """T_max = round(n / (p_min log p)), within 1 … J."""
+        if not self.n_groups:
+            return 0
+        return min(max(round(self.n / (self.levels[0] * self.log_p)), 1), self.n_groups)
+
+    def paper_threshold(self, size: int) -> float:
+        """π_T = 0.1 T p_max log p log log n / n."""
+        return 0.1 * size * int(self.ranks.max()) * self.log_p * self.log_log_n / self.n
+
+
+class Criterion:
+    """Charges `rate` for each column. With the default of 0 it is the loss alone."""
+
+    def __init__(self, loss: Loss, dimensions: Dimensions, rate: float = 0.0) -> None:
+        self.loss, self.dimensions, self.rate = loss, dimensions, rate
+
+    def entry_charges(self, ranks: np.ndarray, used: int) -> np.ndarray:
+        """The charge for one more group, of each of `ranks`, on a model of total rank `used`."""
+        return self.rate * ranks
+
+    def charge(self, ranks: np.ndarray) -> float:
+        """The charge for a set of groups with these positive ranks."""
+        return self.rate * float(ranks.sum())
+
+    def value(self, deviance: float, groups: tuple[int, ...]) -> float:
+        ranks = self.dimensions.ranks[list(groups)]
+        if ranks.sum() > max(self.dimensions.room, 0):
+            return np.inf
+        return self.loss.misfit(deviance, self.dimensions.n) + self.charge(ranks[ranks > 0])
+
+    def hurdles(self, deviance: float, groups: tuple[int, ...]) -> np.ndarray:
+        """By rank, the fall in deviance at which another group pays its charge; inf if it cannot
+        enter."""
+        dimensions = self.dimensions
+        used = int(dimensions.ranks[list(groups)].sum())
+        levels = dimensions.levels[dimensions.levels <= dimensions.room - used]
+        table = np.full(dimensions.levels.max(initial=0) + 1, np.inf)
+        table[levels] = self.loss.break_even(
+            deviance, self.entry_charges(levels, used), dimensions.n
+        )
+        return table
+
+
+class ExtendedBic(Criterion):
+    """BIC plus 2 log (J choose T): Chen and Chen's extended BIC with γ = 1."""
+
+    def charge(self, ranks: np.ndarray) -> float:
+        total, size = self.dimensions.n_groups, len(ranks)
+        log_choose = lgamma(total + 1) - lgamma(size + 1) - lgamma(total - size + 1)
+        return super().charge(ranks) + 2 * log_choose
+
+
+class Calibrated(Criterion):
+    """Charges each group what noise of its rank earns with probability `error_rate` / J."""
+
+    def __init__(self, loss: Loss, dimensions: Dimensions, error_rate: float) -> None:
+        super().__init__(loss, dimensions)
+        self._level = error_rate / max(dimensions.n_groups, 1)
+        self._known: dict[bytes, float] = {}
+
+    def _quantiles(self, ranks: np.ndarray, used: np.ndarray | int) -> np.ndarray:
+        dof = np.asarray(self.dimensions.dof - used)
+        return self.loss.noise_quantile(ranks, dof, self._level, self.dimensions.y)
+
+    def entry_charges(self, ranks: np.ndarray, used: int) -> np.ndarray:
+        return self._quantiles(ranks, used)
+
+    def charge(self, ranks: np.ndarray) -> float:
+        # Taking the groups by rising rank makes the charge a function of the set.
+        ranks = np.sort(ranks)
+        key = ranks.tobytes()
+        if key not in self._known:
+            self._known[key] = float(self._quantiles(ranks, np.cumsum(ranks) - ranks).sum())
+        return self._known[key]
+
+
+def make_criterion(name: str, loss: Loss, dimensions: Dimensions, error_rate: float) -> Criterion:
+    if name == "calibrated":
+        return Calibrated(loss, dimensions, error_rate)
+    if name == "gic":
+        return Criterion(loss, dimensions, log(max(dimensions.n_groups, 2)) * dimensions.log_log_n)
+    if name == "cv":
+        # Held-out data choose the size. Within a size, a column pays what noise earns on average.
+        return Criterion(loss, dimensions, 1.0)
+    return {"bic": Criterion, "ebic": ExtendedBic}[name](loss, dimensions, log(dimensions.n))

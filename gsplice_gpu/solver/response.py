@@ -1,0 +1,51 @@
+"""The response as the solver sees it: standardised, and on the device."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..backend import Array
+from .basis import Frame
+from .losses import Loss
+
+
+class Response:
+    """y, with ``original = base_coef @ frame.base + unit * y``.
+
+    For least squares the intercept and covariates are projected out and the rest is scaled to
+    mean square 1, so that nothing depends on the units or origin of the response.
+
+    Attributes
+    ----------
+    probe : (n,), y less its least-squares fit on the base. The first read of X is taken with it.
+    explained : whether the base explains y to rounding.
+    floor : the deviance of a perfect fit.
+    """
+
+    def __init__(self, y: np.ndarray, loss: Loss, frame: Frame) -> None:
+        self.loss, self.frame, self._xp = loss, frame, frame.backend.xp
+        weights, base = frame.weights, frame.base
+        coef, left = np.zeros(len(base)), y.astype(np.float64)
+        for _ in range(2):  # the second round removes what rounding left of a large mean
+            step = base @ (weights * left)
+            coef, left = coef + step, left - step @ base
+        largest = float(np.abs(y[weights > 0]).max()) or 1.0
+        spread = largest * float(np.sqrt(weights @ (left / largest) ** 2))
+        self.explained = spread <= 1e-14 * largest
+        self.base_coef, self.unit, self.probe = np.zeros(len(base)), 1.0, left
+        if loss.quadratic:
+            self.base_coef, self.unit = coef, 1.0 if self.explained else spread
+            y = self.probe = np.zeros_like(left) if self.explained else left / spread
+        self.y = frame.backend.upload(y)
+        self.probe_variance = float(weights @ self.probe**2)
+        self.floor = loss.perfect
+
+    def deviance(self, eta: Array, weights: Array | None = None) -> Array:
+        """The mean deviance of each linear predictor in `eta`, (n,) or (R, n)."""
+        weights = self.frame.device_weights if weights is None else weights
+        return self.loss.deviances(self._xp, self.y, eta) @ weights
+
+    def derivatives(self, eta: Array) -> tuple[Array, Array]:
+        """The weighted residuals and curvatures."""
+        residual, curvature = self.loss.derivatives(self._xp, self.y, eta)
+        return residual * self.frame.device_weights, curvature * self.frame.device_weights

@@ -1,0 +1,220 @@
+"""Searches over the number of groups: sequential (SGSplicing) and golden section (GGSplicing)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend import Array
+from .check import Checker, Decision, predictors
+from .criteria import Criterion
+from .fits import Fit, Groups
+from .least_squares import GramFit
+from .newton import NewtonFit
+from .response import Response
+from .scan import Scan
+from .splicing import Splicer
+from .working_set import WorkingSet
+
+#: Sizes fitted in the working set before one pass over the design checks them all.
+_SHORTEST_STRETCH, _LONGEST_STRETCH = 8, 48
+_STRETCH_ENTRIES = 1 << 25  # each fit of a stretch holds a k x k factor
+#: The criterion has clearly turned after this many sizes with no new best, once it stands this
+#: far above the best (three noise groups usually cost more); or after the longer wait regardless.
+_PATIENCE, _CLEAR_RISE, _LONG_PATIENCE = 3, 20.0, 10
+
+
+class Step(NamedTuple):
+    """The result at one size. `held_out` is the deviance under the search's test weights."""
+
+    groups: Groups
+    deviance: float
+    criterion: float
+    held_out: float
+
+
+def has_turned(values: list[float]) -> bool:
+    waited = len(values) - 1 - int(np.argmin(values))
+    if waited >= _LONG_PATIENCE:
+        return True
+    return waited >= _PATIENCE and values[-1] > max(values[-2], min(values) + _CLEAR_RISE)
+
+
+class Search:
+    """Fits sizes on request, each a fixed point of splicing on the whole design.
+
+    Parameters
+    ----------
+    judge : compares sizes.
+    literal : check every intermediate exchange too, so that the route, and not only the result,
+        is that of the paper's algorithm.
+    test_weights : (n,), optional, summing to 1 over held-out rows.
+
+    Attributes
+    ----------
+    steps : the result for each fitted size.
+    """
+
+    def __init__(
+        self,
+        scan: Scan,
+        working: WorkingSet,
+        response: Response,
+        splicer: Splicer,
+        judge: Criterion,
+        *,
+        literal: bool,
+        test_weights: np.ndarray | None,
+        on_step: Callable[[], object],
+    ) -> None:
+        self.scan, self.working, self.response = scan, working, response
+        self.splicer, self.judge = splicer, judge
+        self._literal, self._on_step = literal, on_step
+        self._test = None if test_weights is None else working.backend.upload(test_weights)
+        self._depth = max(splicer.max_exchange, 1)
+        self._checker = Checker(scan, working, splicer)
+        self._target: tuple[int, Array] = (0, None)
+        self.steps: dict[int, Step] = {}
+        self._checker.seed(self.fit(splicer.forced))
+
+    def fit(self, groups: Groups) -> Fit:
+        """A new fit of `groups`, valid until the working set changes."""
+        working, response = self.working, self.response
+        working.admit(groups)
+        if not response.loss.quadratic:
+            return NewtonFit(working, response, groups, None)
+        if self._target[0] != working.version:
+            weighted = response.y * working.frame.device_weights
+            self._target = (working.version, working.rows @ weighted)
+        return GramFit(working, response, groups, self._target[1])
+
+    def best_size(self) -> int:
+        return min(self.steps, key=lambda size: (self.steps[size].criterion, size))
+
+    def _value(self, fit: Fit) -> float:
+        return self.judge.value(fit.deviance, fit.groups)
+
+    def _record(self, fits: list[Fit]) -> None:
+        held_out = np.full(len(fits), np.nan)
+        if fits and self._test is not None:
+            deviances = self.response.deviance(predictors(self.working, fits), self._test)
+            held_out = self.working.backend.download(deviances) * self.response.unit**2
+        for fit, error in zip(fits, held_out, strict=True):
+            step = Step(fit.groups, fit.deviance, self._value(fit), float(error))
+            self.steps[self.splicer.size(fit)] = step
+            self._on_step()
+
+    def _splice(self, fit: Fit, decisions: list[Decision]) -> Fit:
+        """Splice, and note the decisions that the result rests on."""
+        visited: list[Fit] = []
+        fit = self.splicer.splice(fit, visited.append if self._literal else lambda _: None)
+        decisions.extend(Decision(state, self._depth) for state in visited or [fit])
+        return fit
+
+    def sequential(self, max_size: int, *, stop_early: bool, stop_if_perfect: bool = True) -> None:
+        """Extend the path to `max_size`, each size from the one before plus its best outsider."""
+        if not self.steps:
+            self._record([self.fit(self.splicer.forced)])
+        length = _LONGEST_STRETCH
+        while True:
+            size = max(self.steps)
+            fit = self.fit(self.steps[size].groups)
+            values = [self.steps[earlier].criterion for earlier in range(size + 1)]
+            decisions, stretch, needs = [Decision(fit, self._depth)], list[Fit](), []
+            wanted = 0
+            while size + len(stretch) < max_size and len(stretch) < length:
+                if len(stretch) * len(fit.slots) ** 2 > _STRETCH_ENTRIES:
+                    break
+                perfect = stop_if_perfect and fit.deviance <= self.response.floor
+                if perfect or (stop_early and has_turned(values)):
+                    break
+                wanted += 1
+                larger = self.splicer.grow(fit, 1)
+                if larger is fit:
+                    break
+                fit = self._splice(larger, decisions)
+                stretch.append(fit)
+                needs.append(len(decisions))
+                values.append(self._value(fit))
+            if not wanted:
+                return
+            standing, missing = self._checker.missing(decisions)
+            stretch = [fit for fit, need in zip(stretch, needs, strict=True) if need <= standing]
+            self._record(stretch)
+            if stretch:
+                self._checker.trim(stretch[-1])
+            elif not missing:
+                return  # no group is left that fits in the model
+            self.working.admit(missing)
+            if size:
+                length = min(
+                    max(2 * len(stretch), length // 2, _SHORTEST_STRETCH), _LONGEST_STRETCH
+                )
+
+    def solve(self, size: int, start: Groups) -> int:
+        """GSplicing at `size`, from `start` with its best outsiders added or worst members dropped.
+
+        Returns the size reached, which is less when no further group fits in the model.
+        """
+        while True:
+            fit, decisions = self.fit(start), list[Decision]()
+            while (change := size - self.splicer.size(fit)) != 0:
+                if change < 0:
+                    fit = fit.exchanged(self.splicer.worst(fit)[:-change], ())
+                    continue
+                decisions.append(Decision(fit, change))
+                fit, smaller = self.splicer.grow(fit, change), fit
+                if fit is smaller:
+                    break
+            fit = self._splice(fit, decisions)
+            _, missing = self._checker.missing(decisions)
+            if not missing:
+                break
+            self.working.admit(missing)
+        reached = self.splicer.size(fit)
+        if reached not in self.steps or self._value(fit) < self.steps[reached].criterion:
+            self._record([fit])
+        return reached
+
+    def golden(self, low: int, high: int) -> None:
+        """Golden-section search of ``low … high``. No size is fitted twice."""
+
+        def criterion(size: int) -> float:
+            if size not in self.steps:
+                nearest = min(self.steps, key=lambda s: (abs(s - size), s), default=None)
+                start = self.splicer.forced if nearest is None else self.steps[nearest].groups
+                if self.solve(size, start) < size:
+                    return np.inf
+            return self.steps[size].criterion
+
+        while high - low > 2:
+            lower, upper = round(0.618 * low + 0.382 * high), round(0.382 * low + 0.618 * high)
+            if not low < lower < upper < high:
+                break
+            if criterion(lower) <= criterion(upper):
+                high = upper
+            else:
+                low = lower
+        for size in range(low, high + 1):
+            criterion(size)
+
+    def step_back(self) -> None:
+        """From just above the best size downward, drop the cheapest group while that helps.
+
+        A group that entered early can be made redundant by later ones, which no exchange at its
+        own size could see.
+        """
+        size = max(size for size in self.steps if size <= self.best_size() + 2)
+        while size > 0:
+            fit = self.fit(self.steps[size].groups)
+            leaving = (self.splicer.cheapest(fit),)
+            groups = fit.groups_after(leaving, ())
+            value = self.judge.value(fit.deviance_after(leaving, ()), groups)
+            known = self.steps.get(size - 1)
+            if known is None or (set(groups) != set(known.groups) and value < known.criterion):
+                self.solve(size - 1, groups)
+            size -= 1
+            if size < self.best_size():
+                return

@@ -1,0 +1,152 @@
+"""GSplicing: improve a set of groups by exchanging its worst members for the best outsiders."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .criteria import Criterion
+from .fits import Fit, Groups
+
+#: threshold="auto": an exchange must lower the loss by this share of itself.
+RELATIVE_THRESHOLD = 1e-7
+_SHORTLIST_GROUPS, _SHORTLIST_COLUMNS = 16, 96
+
+
+def by_score(groups: np.ndarray, scores: np.ndarray) -> Groups:
+    """The groups with a finite score, highest first.
+
+    Scores equal to seven digits go to the earlier group, so that rounding does not choose between
+    groups that span the same space.
+    """
+    order = np.lexsort((groups, -scores.astype(np.float32)))
+    return tuple(groups[order[np.isfinite(scores[order])]].tolist())
+
+
+@dataclass(frozen=True)
+class Splicer:
+    """The exchange rules.
+
+    Attributes
+    ----------
+    objective : what an exchange must lower; its charges also offset gains and sacrifices.
+    forced : groups that never leave and do not count toward the size.
+    max_exchange : C_max.
+    threshold : the least fall in deviance, given the size; None is relative to the deviance.
+    exact : whether to go beyond the paper with exact add and drop gains.
+    """
+
+    objective: Criterion
+    forced: Groups
+    max_exchange: int
+    threshold: Callable[[int], float] | None
+    exact: bool
+
+    def splice(self, fit: Fit, visit: Callable[[Fit], None]) -> Fit:
+        """Take the first exchange that helps and start over, until none does."""
+        while True:
+            visit(fit)
+            for leaving, entering in self._proposals(fit):
+                groups = fit.groups_after(leaving, entering)
+                if self._improves(fit, fit.deviance_after(leaving, entering), groups):
+                    trial = fit.exchanged(leaving, entering)
+                    if self._improves(fit, trial.deviance, groups):
+                        fit = trial
+                        break
+            else:
+                return fit
+
+    def _proposals(self, fit: Fit) -> Iterator[tuple[Groups, Groups]]:
+        if not self.max_exchange or fit.deviance <= fit.response.floor:
+            return
+        worst, best = self.worst(fit), self.best(fit)
+        for count in range(min(self.max_exchange, len(worst), len(best)), 0, -1):
+            yield worst[:count], best[:count]
+        if self.exact and worst and best:
+            # ‖β_j‖ and ‖d_j‖ mislead when groups are correlated, so also try: add the group that
+            # truly gains most, then drop the one that truly costs least.
+            larger = self._with(fit, (self._most_gainful(fit),))
+            leaving = self.cheapest(larger)
+            if leaving != larger.groups[-1]:
+                yield (leaving,), larger.groups[-1:]
+
+    def _improves(self, fit: Fit, deviance: float, groups: Groups) -> bool:
+        margin = RELATIVE_THRESHOLD * fit.deviance
+        if self.threshold is not None:
+            margin = max(self.threshold(self.size(fit)), margin * 1e-3)
+        value = self.objective.value
+        return value(deviance + margin, groups) < value(fit.deviance, fit.groups)
+
+    def size(self, fit: Fit) -> int:
+        return len(fit.groups) - len(self.forced)
+
+    def best(self, fit: Fit) -> Groups:
+        """The working set's unselected groups that may enter, by falling ‖d_j‖² less charge."""
+        if "best" not in fit.notes:
+            working = fit.working
+            gains = working.norms(fit.gradient) / fit.curvature
+            scores = gains - self._hurdles(fit, working.groups)
+            scores[[working.position[group] for group in fit.groups]] = -np.inf
+            fit.notes["best"] = by_score(working.groups, scores)
+        return fit.notes["best"]
+
+    def worst(self, fit: Fit) -> Groups:
+        """The groups that may leave, by rising ‖β_j‖² less charge."""
+        return self._rising(fit, fit.working.norms(fit.coef) * fit.curvature)
+
+    def grow(self, fit: Fit, count: int) -> Fit:
+        """Add the `count` best groups, or as many of them as there is room for."""
+        dimensions, entering = self.objective.dimensions, self.best(fit)[:count]
+        used = np.cumsum(dimensions.ranks[list(fit.groups + entering)])[len(fit.groups) :]
+        entering = entering[: int((used <= dimensions.room).sum())]
+        return self._with(fit, entering) if entering else fit
+
+    @staticmethod
+    def _with(fit: Fit, entering: Groups) -> Fit:
+        # The last exchange tried at one size is usually the first step to the next.
+        if entering not in fit.notes:
+            fit.notes[entering] = fit.exchanged((), entering)
+        return fit.notes[entering]
+
+    def _most_gainful(self, fit: Fit) -> int:
+        """The group whose entry, with a refit, helps the objective most."""
+        candidates = self._shortlist(self.best(fit))
+        if len(candidates) == 1:
+            return int(candidates[0])
+        gains = fit.add_gains(candidates.tolist()) - self._hurdles(fit, candidates)
+        return by_score(candidates, gains)[0]
+
+    def cheapest(self, fit: Fit) -> int:
+        """The group whose removal, with a refit, harms the objective least."""
+        members = self._shortlist(self._rising(fit, fit.rough_drop_costs()))
+        if len(members) == 1:
+            return int(members[0])
+        costs = fit.drop_costs(members.tolist()) - self._refunds(fit, members)
+        return -by_score(-members, -costs)[0]
+
+    def _rising(self, fit: Fit, costs: np.ndarray) -> Groups:
+        members = np.array(fit.groups[len(self.forced) :], int)
+        costs = costs[[fit.working.position[group] for group in members.tolist()]]
+        # Negating the numbers sends the later of two equal groups out first.
+        return tuple(-g for g in by_score(-members, self._refunds(fit, members) - costs))
+
+    def hurdle_table(self, fit: Fit) -> np.ndarray:
+        if "hurdles" not in fit.notes:
+            fit.notes["hurdles"] = self.objective.hurdles(fit.deviance, fit.groups)
+        return fit.notes["hurdles"]
+
+    def _hurdles(self, fit: Fit, groups: np.ndarray) -> np.ndarray:
+        return self.hurdle_table(fit)[self.objective.dimensions.ranks[groups]]
+
+    def _refunds(self, fit: Fit, members: np.ndarray) -> np.ndarray:
+        """Roughly what each member is charged, as a deviance."""
+        if "refunds" not in fit.notes:
+            fit.notes["refunds"] = self.objective.hurdles(fit.deviance, ())
+        return fit.notes["refunds"][self.objective.dimensions.ranks[members]]
+
+    def _shortlist(self, ranked: Groups) -> np.ndarray:
+        groups = np.array(ranked[:_SHORTLIST_GROUPS])
+        fits = np.cumsum(self.objective.dimensions.ranks[groups]) <= _SHORTLIST_COLUMNS
+        return groups[: max(int(fits.sum()), 2)]
