@@ -1,0 +1,6 @@
+"""The scikit-learn estimators."""
+
+from .classifier import GroupSplicingClassifier
+from .regressor import GroupSplicingRegressor
+
+__all__ = ["GroupSplicingClassifier", "GroupSplicingRegressor"]

@@ -1,0 +1,208 @@
+"""What the regressor and the classifier share."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, is_classifier
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ..backend import backend_of
+from ..designs.genotypes import Genotypes
+from ..inputs import Data, as_covariates, as_matrix, make_splits
+from ..prediction import check_finite, linear_predictor
+from ..solver import Loss, Problem, Settings, Solution, select
+
+PARAMETERS = """
+    Parameters
+    ----------
+    groups : None, int, array of p labels, or mapping
+        None makes a group of each column, and an int makes consecutive blocks of that size. Labels
+        may be any hashable values, in any order. A mapping gives each label's column indices or
+        names; its groups may overlap and may leave columns out.
+    size : int, optional
+        Select this many groups, by least loss. By default the criterion chooses.
+    max_size : int, optional
+        Try every size up to this. By default the search stops once the criterion has turned.
+    search : {"sequential", "golden"}
+    criterion : {"calibrated", "gic", "bic", "ebic", "cv"}
+    error_rate : float
+        For the calibrated criterion: the share of data sets in which noise may enter.
+    max_exchange : int
+        C_max, the most groups exchanged at once. 0 gives plain forward selection (GOMP).
+    threshold : {"auto", "paper"}
+        The fall in loss that an exchange must bring: a share of the loss, or the paper's π_T.
+    ridge : float or "cv"
+        Adds ``ridge / 2 * ‖β‖²``, with β on standardised columns, to the mean loss.
+    always_include : labels, optional
+        Groups that are in every model. They do not count toward `size` or `max_size`.
+    fit_intercept : bool
+    cv : int, splitter, or list of (train, test) rows
+        The folds for ``criterion="cv"``. An int gives shuffled folds, the same at every call.
+    device : {"auto", "cpu", "cuda", "cuda:N"}
+    verbose : bool
+        Show a progress bar.
+
+    Attributes
+    ----------
+    selected_groups_ : NumPy array of labels, most important first.
+    coef_ : (p,), in the units and column order of X.
+    intercept_ : float.
+    covariate_coef_ : (c,).
+    path_ : DataFrame with a row per fitted size: size, groups, loss, criterion.
+    ridge_ : the penalty used.
+    device_ : where the fit ran.
+"""
+
+
+def _variants(X: Any, columns: np.ndarray) -> list[list[str]]:
+    """The ID and counted allele of some columns, if X knows them."""
+    if not isinstance(X, Genotypes):
+        return []
+    return X.variants[["id", "allele1"]].iloc[columns].to_numpy().tolist()
+
+
+class GroupSplicing(BaseEstimator):
+    _loss: ClassVar[Loss]
+
+    def __init__(
+        self,
+        groups: Any = None,
+        *,
+        size: int | None = None,
+        max_size: int | None = None,
+        search: str = "sequential",
+        criterion: str = "calibrated",
+        error_rate: float = 0.05,
+        max_exchange: int = 2,
+        threshold: str = "auto",
+        ridge: float | str = 0.0,
+        always_include: Any = None,
+        fit_intercept: bool = True,
+        cv: Any = 5,
+        device: str = "auto",
+        verbose: bool = False,
+    ) -> None:
+        self.groups = groups
+        self.size = size
+        self.max_size = max_size
+        self.search = search
+        self.criterion = criterion
+        self.error_rate = error_rate
+        self.max_exchange = max_exchange
+        self.threshold = threshold
+        self.ridge = ridge
+        self.always_include = always_include
+        self.fit_intercept = fit_intercept
+        self.cv = cv
+        self.device = device
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _encode(self, data: Data) -> tuple[np.ndarray, dict[str, Any]]:
+        """The response as numbers, and the fitted attributes that describe the coding."""
+        raise NotImplementedError
+
+    def _settings(self) -> Settings:
+        names = {field.name for field in fields(Settings)}
+        return Settings(**{k: v for k, v in self.get_params(deep=False).items() if k in names})
+
+    @contextmanager
+    def _problem(self, data: Data, y: np.ndarray) -> Iterator[Problem]:
+        with data.problem(self._loss, y, self.groups, self.always_include, self.device) as problem:
+            yield problem
+
+    def _select(self, problem: Problem, settings: Settings) -> Solution:
+        if settings.criterion != "cv":
+            return select(problem, settings)
+        splits = make_splits(self.cv, problem.y, problem.weights, stratify=is_classifier(self))
+        return select(problem, settings, splits)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> Self:
+        """Select groups of the columns of X and fit them.
+
+        `covariates` (n, c) are in every model, unpenalised. `sample_weight` (n,) weights the
+        loss; its scale has no effect, and rows of weight 0 are as if deleted.
+        """
+        settings = self._settings()
+        data = Data.check(X, y, sample_weight, covariates)
+        coded, coding = self._encode(data)
+        with self._problem(data, coded) as problem:
+            solution = self._select(problem, settings)
+            location = problem.design.location
+        # Nothing is set before here, so a failed fit leaves an earlier one whole.
+        validate_data(self, X if isinstance(X, pd.DataFrame) else data.X, skip_check_array=True)
+        for name, value in coding.items():
+            setattr(self, name, value)
+        self._solution, self._index, self._forced = solution, problem.index, problem.forced
+        self._covariate_names = covariates.columns if isinstance(covariates, pd.DataFrame) else None
+        like_input, coefficients = backend_of(X).upload, solution.coefficients
+        self._variants = _variants(X, coefficients.columns)
+        self.selected_groups_ = problem.index.labels[solution.groups]
+        self.coef_ = like_input(coefficients.dense(data.X.shape[1]))
+        self.intercept_ = coefficients.intercept
+        self.covariate_coef_ = like_input(coefficients.covariates.copy())
+        self.path_, self.ridge_, self.device_ = solution.path, solution.ridge, location
+        for note in solution.notes:
+            warnings.warn(note, UserWarning, stacklevel=2)
+        return self
+
+    def _linear_predictor(self, X: Any, covariates: Any) -> np.ndarray:
+        check_is_fitted(self)
+        matrix, coefficients = as_matrix(X), self._solution.coefficients
+        named = X if isinstance(X, pd.DataFrame) else matrix
+        validate_data(self, named, reset=False, skip_check_array=True)
+        variants = _variants(X, coefficients.columns)
+        if variants and self._variants and variants != self._variants:
+            pairs = zip(variants, self._variants, strict=True)
+            new, old = next((new, old) for new, old in pairs if new != old)
+            raise ValueError(
+                f"X has the variant and allele {new} where the model has {old}. Subset X to the "
+                "training variants, or use `gsplice predict`, which aligns them."
+            )
+        check_finite(matrix, self._index.columns)
+        return linear_predictor(coefficients, matrix, self._covariates(covariates, matrix.shape[0]))
+
+    def _covariates(self, covariates: Any, n: int) -> np.ndarray:
+        names = self._covariate_names
+        named = isinstance(covariates, pd.DataFrame)
+        if named and names is not None and not covariates.columns.equals(names):
+            absent = [name for name in names if name not in covariates.columns]
+            if absent:
+                raise ValueError(f"covariates lacks {absent}, which the model was fitted with.")
+            covariates = covariates[names]
+        values, wanted = as_covariates(covariates, n), len(self._solution.coefficients.covariates)
+        if values.shape[1] != wanted:
+            raise ValueError(
+                f"The model was fitted with {wanted} covariates but got {values.shape[1]}. Pass "
+                "the same columns as `covariates`."
+            )
+        return values
+
+    def summary(self) -> pd.DataFrame:
+        """One row per selected group, most important first.
+
+        The columns are group, size (its number of columns), rank, importance (the rise in
+        −2 log likelihood if it is dropped and the rest refitted) and always_included.
+        """
+        check_is_fitted(self)
+        groups = self._solution.groups
+        return pd.DataFrame(
+            {
+                "group": self.selected_groups_,
+                "size": self._index.sizes[groups],
+                "rank": self._solution.ranks[groups],
+                "importance": self._solution.importance,
+                "always_included": np.isin(groups, self._forced),
+            }
+        )

@@ -1,0 +1,33 @@
+"""Least-squares regression on the best subset of groups."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
+
+from ..backend import backend_of, to_host
+from ..inputs import Data, as_finite
+from ..solver import Gaussian
+from .base import PARAMETERS, GroupSplicing
+
+
+class GroupSplicingRegressor(RegressorMixin, GroupSplicing):
+    __doc__ = "Linear regression on the best few groups of columns.\n" + PARAMETERS
+
+    _loss = Gaussian()
+
+    def _encode(self, data: Data) -> tuple[np.ndarray, dict[str, Any]]:
+        return as_finite(data.y, "y"), {}
+
+    def predict(self, X: Any, covariates: Any = None) -> Any:
+        """The fitted mean of each row, in the namespace of X."""
+        return backend_of(X).upload(self._linear_predictor(X, covariates))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
+        """The coefficient of determination, R²."""
+        predicted = self._linear_predictor(X, covariates)
+        weights = None if sample_weight is None else to_host(sample_weight)
+        return float(r2_score(to_host(y), predicted, sample_weight=weights))

@@ -1,0 +1,195 @@
+"""Check what users pass in, and turn it into a `Problem`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import array_api_compat
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.model_selection import KFold, StratifiedKFold, check_cv
+from sklearn.utils import check_array, column_or_1d
+
+from .backend import HOST, backend_of, to_host
+from .designs import is_dask, open_design
+from .designs.genotypes import Genotypes
+from .groups import index_groups
+from .solver import Loss, Problem
+from .solver.cross_validation import Split
+
+
+def column_names(X: Any) -> Any:
+    if isinstance(X, Genotypes):
+        return X.variants["id"]
+    return X.columns if isinstance(X, pd.DataFrame) else None
+
+
+def as_matrix(X: Any) -> Any:
+    """X as something that a design can be opened on. Its values are not read."""
+    if isinstance(X, pd.DataFrame):
+        X = _frame_values(X, "X")
+    if isinstance(X, Genotypes) or is_dask(X) or backend_of(X) is not HOST:
+        if X.ndim != 2 or 0 in X.shape or "complex" in str(getattr(X, "dtype", "")):
+            raise ValueError(f"X must be a real matrix with rows and columns; got {X!r}.")
+        return X.detach() if array_api_compat.is_torch_array(X) else X
+    if np.ma.is_masked(X):
+        raise ValueError("X has masked entries. Impute them, or remove their rows or columns.")
+    if sparse.issparse(X):
+        return check_array(X, accept_sparse=["csc", "csr"], ensure_all_finite=False, input_name="X")
+    X = check_array(X, ensure_all_finite=False, input_name="X")
+    if X.dtype == bool:
+        return X.view(np.uint8)
+    return X.astype(np.float64) if X.dtype.kind == "O" or X.dtype.itemsize > 8 else X
+
+
+def _frame_values(frame: pd.DataFrame, argument: str) -> np.ndarray:
+    dtypes = frame.dtypes
+    if argument == "X" and {getattr(dtype, "fill_value", None) for dtype in dtypes.unique()} == {0}:
+        return frame.sparse.to_coo()
+    for dtype in dtypes.unique():
+        if not pd.api.types.is_numeric_dtype(dtype):
+            for place in np.flatnonzero(dtypes == dtype):
+                column = frame.iloc[:, place]
+                if isinstance(dtype, pd.CategoricalDtype) or not _is_numeric(column):
+                    raise ValueError(
+                        f"{argument}: column {column.name!r} holds {dtype} values, not numbers. "
+                        "Drop it, or code it with pandas.get_dummies."
+                    )
+    if (
+        dtypes.nunique() == 1
+        and isinstance(dtypes.iloc[0], np.dtype)
+        and dtypes.iloc[0].kind != "O"
+    ):
+        return frame.to_numpy()
+    return frame.to_numpy(np.float64, na_value=np.nan)
+
+
+def _is_numeric(column: pd.Series) -> bool:
+    return pd.api.types.infer_dtype(column) in ("floating", "integer", "mixed-integer-float")
+
+
+def as_vector(values: Any, n: int, argument: str) -> np.ndarray:
+    """One value per row, of any dtype."""
+    if values is None:
+        raise ValueError(f"Fitting requires {argument} to be passed, but the target y is None.")
+    vector = column_or_1d(to_host(values), warn=True)
+    _check_length(vector, n, argument)
+    return vector
+
+
+def _check_length(values: np.ndarray, n: int, argument: str) -> None:
+    if len(values) != n:
+        raise ValueError(
+            f"{argument} has {len(values)} rows but X has {n}. They must hold the same samples in "
+            "the same order."
+        )
+
+
+def as_finite(values: np.ndarray, argument: str) -> np.ndarray:
+    try:
+        numbers = values.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{argument} must hold numbers, with none missing: {error}.") from error
+    if not np.isfinite(numbers).all():
+        place = np.argwhere(~np.isfinite(numbers))[0]
+        where = f"row {place[0]}" + (f", column {place[1]}" if len(place) > 1 else "")
+        raise ValueError(
+            f"{argument} has NaN or infinity at {where} (counting from 0). Impute it, or remove "
+            "that row from every input."
+        )
+    return numbers
+
+
+def as_weights(sample_weight: Any, n: int) -> np.ndarray:
+    weights = np.ones(n)
+    if sample_weight is not None:
+        given = to_host(sample_weight)
+        if given.ndim > 1:
+            raise ValueError(f"sample_weight must be one-dimensional; got shape {given.shape}.")
+        weights = as_finite(weights * given if given.ndim == 0 else given, "sample_weight")
+        _check_length(weights, n, "sample_weight")
+    if (weights < 0).any():
+        raise ValueError(f"sample_weight is negative at row {weights.argmin()}; use 0 or more.")
+    if not weights.any():
+        raise ValueError("sample_weight is zero for every row; at least 2 must be positive.")
+    if np.count_nonzero(weights) < 2:
+        raise ValueError("X has only 1 sample (with a positive weight); at least 2 are needed.")
+    return weights
+
+
+def as_covariates(covariates: Any, n: int) -> np.ndarray:
+    if covariates is None:
+        return np.zeros((n, 0))
+    if isinstance(covariates, pd.DataFrame):
+        covariates = _frame_values(covariates, "covariates")
+    values = as_finite(to_host(covariates), "covariates")
+    if values.ndim not in (1, 2):
+        raise ValueError(f"covariates must have one row per sample; got shape {values.shape}.")
+    _check_length(values, n, "covariates")
+    return values[:, None] if values.ndim == 1 else values
+
+
+@dataclass(frozen=True)
+class Data:
+    """Checked inputs. `X` is still as the user stores it."""
+
+    X: Any
+    names: Any
+    y: np.ndarray
+    weights: np.ndarray
+    covariates: np.ndarray
+
+    @staticmethod
+    def check(X: Any, y: Any, sample_weight: Any, covariates: Any) -> Data:
+        matrix = as_matrix(X)
+        n = matrix.shape[0]
+        return Data(
+            matrix,
+            column_names(X),
+            as_vector(y, n, "y"),
+            as_weights(sample_weight, n),
+            as_covariates(covariates, n),
+        )
+
+    @contextmanager
+    def problem(
+        self, loss: Loss, y: np.ndarray, groups: Any, always_include: Any, device: Any
+    ) -> Iterator[Problem]:
+        """Place X on its device for as long as the context lasts. `y` is the coded response."""
+        if backend_of(groups) is not HOST:
+            groups = to_host(groups)
+        index = index_groups(groups, self.X.shape[1], self.names)
+        forced = index.numbers(always_include, "always_include")
+        with open_design(self.X, device, index) as design:
+            yield Problem(design, index, loss, y, self.weights, self.covariates, forced)
+
+
+def make_splits(cv: Any, y: np.ndarray, weights: np.ndarray, *, stratify: bool) -> list[Split]:
+    """The folds of `cv`: a number of seeded, shuffled folds, a splitter, or explicit splits."""
+    rows = np.arange(len(y))
+    if isinstance(cv, Integral):
+        rows = rows[weights > 0]
+        cv = (StratifiedKFold if stratify else KFold)(int(cv), shuffle=True, random_state=0)
+    try:
+        folds = check_cv(cv, y, classifier=stratify).split(rows[:, None], y[rows])
+        splits = [(rows[train], rows[test]) for train, test in folds]
+    except ValueError as error:
+        raise ValueError(
+            f"cv cannot split the samples: {error} (For a splitter that needs sample groups, pass "
+            "cv=list(splitter.split(y, y, sample_groups)).)"
+        ) from error
+    for number, (train, test) in enumerate(splits):
+        outcomes = y[train][weights[train] > 0]
+        if len(outcomes) < 2 or not weights[test].any() or (stratify and np.ptp(outcomes) == 0):
+            raise ValueError(
+                f"cv: fold {number} needs a test row, two training rows and, for a classifier, "
+                "both classes, all with positive weight. Use fewer folds."
+            )
+    if not splits:
+        raise ValueError("cv gave no folds. A generator is spent after one fit: pass a list.")
+    return splits

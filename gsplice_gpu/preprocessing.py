@@ -1,0 +1,53 @@
+"""Transformers that make groups of columns."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .solver.problem import check_count
+from .splines import natural_basis, quantile_knots
+
+__all__ = ["NaturalSplines"]
+
+
+class NaturalSplines(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """Expand each feature to a natural cubic spline, in `df` adjacent columns.
+
+    Put it ahead of an estimator with ``groups=df`` to select features with non-linear effects:
+    group j is then feature j. The basis has no constant column.
+
+    Attributes
+    ----------
+    knots_ : (n_features, df + 1), each feature's minimum, equally spaced quantiles and maximum.
+    """
+
+    def __init__(self, df: int = 5) -> None:
+        self.df = df
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Place the knots."""
+        check_count("df", self.df, 1)
+        self.knots_ = quantile_knots(
+            validate_data(self, X, dtype=[np.float64, np.float32]), self.df
+        )
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """The basis, as (n, n_features * df)."""
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=[np.float64, np.float32], reset=False)
+        return natural_basis(X, self.knots_)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """``<feature>_ns1`` … ``<feature>_ns<df>`` for each feature."""
+        names, terms = super().get_feature_names_out(input_features), range(1, self.knots_.shape[1])
+        return np.array([f"{name}_ns{term}" for name in names for term in terms], dtype=object)

@@ -1,0 +1,59 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import numpy as np
+import pytest
+
+from gsplice_gpu.backend import HOST, backend_of
+from gsplice_gpu.backend.cuda import NoGpuError, open_gpu
+from gsplice_gpu.designs import base
+
+hypothesis.settings.register_profile(
+    "quick",
+    max_examples=30,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """Send even tiny problems through the Numba kernels."""
+    monkeypatch.setattr(base, "COMPILE_FROM", 0)
+
+
+@pytest.fixture(params=["numpy", "numba", "strict", "torch", "cupy"])
+def backend(request):
+    """Each backend in turn. Pass it as `device`, or put X on it with `backend.upload`."""
+    if request.param == "numba":
+        request.getfixturevalue("compiled")
+    if request.param == "strict":
+        import array_api_strict as xp
+
+        return backend_of(xp.asarray(0.0, device=xp.Device("device1")))
+    if request.param == "torch":
+        return backend_of(pytest.importorskip("torch", reason="PyTorch is not installed").zeros(1))
+    if request.param == "cupy":
+        try:
+            return open_gpu(None)
+        except NoGpuError as error:
+            if error.card_present:
+                raise
+            pytest.skip("no GPU")
+    return HOST
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if "GSPLICE_DATA" not in os.environ:
+        pytest.skip("GSPLICE_DATA does not name the folder of real data")
+    return Path(os.environ["GSPLICE_DATA"]).resolve()

@@ -1,0 +1,122 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from gsplice_gpu import GroupSplicingRegressor
+from gsplice_gpu.datasets import make_group_regression
+from gsplice_gpu.solver import check, scan
+from gsplice_gpu.solver.working_set import WorkingSet
+from tests.support.data import easy
+from tests.support.paper import Paper
+
+
+def assert_fixed_points(model, paper):
+    for row in model.path_.itertuples():
+        assert row.loss == pytest.approx(paper.loss(row.groups), rel=1e-8)
+        for trial in paper.exchanges(row.groups):
+            assert paper.loss(trial) >= row.loss * (1 - 1e-6)
+
+
+@pytest.mark.parametrize("search", ["sequential", "golden"])
+@pytest.mark.parametrize("candidates", [100, 4])
+def test_every_size_is_a_fixed_point_on_the_whole_design(search, candidates, backend, monkeypatch):
+    monkeypatch.setattr(check, "CANDIDATE_GROUPS", candidates)
+    X, y, groups, *_ = make_group_regression(150, 300, 3, 6, noise=2, random_state=1)
+    model = GroupSplicingRegressor(3, search=search, device=backend).fit(X, y)
+    assert_fixed_points(model, Paper(X, y, groups))
+
+
+def test_a_true_group_outside_the_first_working_set_is_found(backend, rng):
+    X = rng.standard_normal((300, 1200))
+    X[:, 2:4] = X[:, :2] + 0.8 * X[:, 2:4]
+    # Group 1 is uncorrelated with y, and matters only once group 0 is in the model.
+    y = (1.64 * X[:, :2] - X[:, 2:4]).sum(axis=1) + 0.3 * rng.standard_normal(300)
+    paper = Paper(X, y, np.arange(1200) // 2)
+    marginal = paper.fit(())[2]
+    assert sum(gain > marginal[1] for gain in marginal.values()) > check.CANDIDATE_GROUPS
+    model = GroupSplicingRegressor(2, device=backend).fit(X, y)
+    assert set(model.selected_groups_) == {0, 1}
+    assert_fixed_points(model, paper)
+
+
+def test_a_long_path_survives_trimming_the_working_set(monkeypatch):
+    monkeypatch.setattr(check, "_STALE_COLUMNS", 0)
+    trims, keep = [], WorkingSet.keep
+    monkeypatch.setattr(WorkingSet, "keep", lambda *args: trims.append(keep(*args)))
+    X, y, groups, *_ = make_group_regression(300, 500, 2, 40, noise=2, random_state=0)
+    model = GroupSplicingRegressor(2, size=55).fit(X, y)
+    assert trims
+    assert_fixed_points(model, Paper(X, y, groups))
+
+
+def test_a_fit_costs_a_few_reads(monkeypatch):
+    passes, gains = [], scan.LocalScan._gains
+    monkeypatch.setattr(scan.LocalScan, "_gains", lambda *args: passes.append(1) or gains(*args))
+    X, y, *_ = make_group_regression(400, 1000, 4, 8, noise=1, random_state=0)
+    assert len(GroupSplicingRegressor(4).fit(X, y).path_) > 8
+    assert 1 <= len(passes) <= 3
+
+
+def test_criteria_follow_their_formulas():
+    X, y, groups, *_ = make_group_regression(150, 24, [1, 2, 5] * 8, 4, noise=1, random_state=3)
+    n, J, ranks = 150, 24, np.bincount(groups)
+
+    def calibrated(selected):
+        dof, charge = n - 1, 0.0
+        for k in sorted(ranks[selected]):
+            charge -= n * np.log(1 - stats.beta.isf(0.01 / J, k / 2, (dof - k) / 2))
+            dof -= k
+        return charge
+
+    charges = {
+        "calibrated": calibrated,
+        "gic": lambda s: ranks[s].sum() * np.log(J) * np.log(np.log(n)) - n * np.log(2),
+        "bic": lambda s: ranks[s].sum() * np.log(n),
+        "ebic": lambda s: (
+            ranks[s].sum() * np.log(n) + 2 * np.log(stats.binom.pmf(len(s), J, 0.5) * 2**J)
+        ),
+    }
+    for name, charge in charges.items():
+        model = GroupSplicingRegressor(groups, criterion=name, error_rate=0.01).fit(X, y)
+        path = model.path_
+        expected = n * np.log(2 * path["loss"]) + [charge(list(s)) for s in path["groups"]]
+        np.testing.assert_allclose(path["criterion"], expected, atol=1e-6)
+        assert set(model.selected_groups_) == set(path["groups"][expected.idxmin()])
+
+
+@pytest.mark.parametrize("sizes", [1, 5, 20, 100, "mixed"])
+def test_noise_enters_in_about_five_percent_of_data_sets(sizes, rng):
+    sizes = np.geomspace(1, 100, 8).astype(int) if sizes == "mixed" else [sizes] * (2 + 60 // sizes)
+    groups = np.repeat(np.arange(len(sizes)), sizes)
+    X, trials = rng.standard_normal((130, len(groups))), 150
+    model = GroupSplicingRegressor(groups, max_size=2)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("warnings.warn", lambda *args, **kwargs: None)  # max_size may bind
+        entered = sum(
+            len(model.fit(X, rng.standard_normal(130)).selected_groups_) > 0 for _ in range(trials)
+        )
+    assert 1 <= entered <= stats.binom.isf(0.01, trials, 0.05)
+
+
+def test_small_true_groups_are_not_crowded_out_by_wide_noise(rng):
+    groups = np.repeat(np.arange(43), [1] * 3 + [60] * 40)
+    X = rng.standard_normal((400, len(groups)))
+    y = 0.3 * X[:, :3].sum(axis=1) + rng.standard_normal(400)
+    assert set(GroupSplicingRegressor(groups).fit(X, y).selected_groups_) == {0, 1, 2}
+
+
+def test_max_size_is_walked_in_full_and_warns_when_it_binds():
+    X, y, *_ = easy()
+    assert list(GroupSplicingRegressor(3, max_size=15).fit(X, y).path_["size"]) == list(range(16))
+    assert len(GroupSplicingRegressor(3).fit(X, y).path_) < 12
+    with pytest.warns(UserWarning, match="Raise max_size"):
+        assert len(GroupSplicingRegressor(3, max_size=2).fit(X, y).selected_groups_) == 2
+
+
+def test_a_proxy_that_enters_first_is_dropped_again(rng):
+    X = rng.standard_normal((200, 20))
+    y = X[:, :6].sum(axis=1)
+    X[:, 19] = y + 0.7 * X[:, 19]
+    model = GroupSplicingRegressor().fit(X, y + 0.01 * rng.standard_normal(200))
+    assert model.path_["groups"][1] == (19,)
+    assert set(model.selected_groups_) == set(range(6))

@@ -1,0 +1,41 @@
+"""What every design must do."""
+
+import numpy as np
+
+from gsplice_gpu.designs.base import Centre, Weighting
+from tests.support.data import imputed
+
+
+def assert_contract(design, values, weighting, rng, width=4, residuals=6):
+    """`values` is the matrix that `design` holds, with NaN where it is missing."""
+    backend, (n, p) = design.backend, values.shape
+    assert design.shape == (n, p)
+    weights = np.ones(n) if weighting == "equal" else (rng.random(n) < 0.7).astype(float)
+    weights[-1] = 1
+    weights *= rng.uniform(0.1, 2, n) if weighting == "unequal" else 1
+    weights /= weights.sum()
+    dense = imputed(values, weights)
+    means = weights @ dense
+    centred = dense - means
+
+    columns = rng.integers(0, p, (5, width))
+    columns[0, :4] = np.arange(4)[:width]
+    blocks = centred.T[columns]
+    for count, tolerance in ((3, 1e-12), (1, 1e-5)):  # a lone probe need only be single precision
+        probes = rng.standard_normal((count, n)) + 1
+        moments = design.moments(columns, Weighting(backend, weights, probes))
+        mean, gram, cross = map(backend.download, moments)
+        np.testing.assert_allclose(mean, means[columns], atol=1e-13)
+        np.testing.assert_allclose(gram, (blocks * weights) @ blocks.mT, atol=1e-13)
+        np.testing.assert_allclose(cross, (blocks * weights) @ probes.T, atol=tolerance)
+
+    right = rng.standard_normal((residuals, n)) / n
+    for distant in (False, True):
+        products = design.correlate(backend.upload(right), Centre(backend, means, distant))
+        tolerance = 1e-5 if design.precision == np.float32 else 1e-12
+        np.testing.assert_allclose(backend.download(products), centred.T @ right.T, atol=tolerance)
+
+    wanted = columns.ravel()
+    gathered = backend.download(design.gather(wanted, means[wanted]))
+    assert gathered.dtype == np.float64
+    np.testing.assert_allclose(gathered, dense[:, wanted].T, atol=1e-13)
