@@ -1,0 +1,151 @@
+"""The model file: plain JSON with a format version. docs/formats.md describes its fields."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from ..designs.genotypes import Genotypes
+from ..prediction import linear_predictor
+from ..solver.refit import Coefficients
+from ..splines import natural_basis
+from .alignment import align
+from .covariates import Covariate, encode
+from .text import examples, open_text
+
+log = logging.getLogger(__name__)
+
+FORMAT, VERSION = "gsplice-model", 1
+VARIANT_FIELDS = ["id", "chrom", "pos", "allele1", "allele2", "repeated_id", "occurrence"]
+
+
+class SavedModel:
+    """A model written by `gsplice fit`.
+
+    Attributes
+    ----------
+    family : "gaussian" or "binomial".
+    classes : the labels of controls and cases, or None.
+    intercept : float.
+    features : DataFrame with a row per variant or feature in the model, and its weights.
+    groups : DataFrame with a row per selected group, most important first.
+    path : DataFrame with a row per fitted size.
+    covariates : the names of the covariates that `predict` needs.
+    parameters : the options it was fitted with.
+    """
+
+    def __init__(self, document: dict[str, Any]) -> None:
+        self.family, self.classes = document["family"], document["classes"]
+        self.intercept, self.parameters = float(document["intercept"]), document["parameters"]
+        self._genotypes = {"genotypes": True, "matrix": False}[document["input"]]
+        fields = [*VARIANT_FIELDS, "mean"] if self._genotypes else ["id", "knots"]
+        fields.append("weights")
+        records = [[feature[field] for field in fields] for feature in document["features"]]
+        self.features = pd.DataFrame(records, columns=fields)
+        self.groups, self.path = pd.DataFrame(document["groups"]), pd.DataFrame(document["path"])
+        self._coding = [Covariate(c["name"], c["levels"]) for c in document["covariates"]]
+        self.covariates = [covariate.name for covariate in self._coding]
+        self._weights, self._covariate_weights = (
+            np.array([weight for entry in document[key] for weight in entry["weights"]], float)
+            for key in ("features", "covariates")
+        )
+        if self.family not in ("gaussian", "binomial"):
+            raise ValueError(f"the family {self.family!r} is unknown")
+        if not np.isfinite([self.intercept, *self._weights, *self._covariate_weights]).all():
+            raise ValueError("a weight is not a number")
+
+    def predict(self, X: Any, covariates: Any = None, *, max_absent: float = 0.2) -> np.ndarray:
+        """The fitted mean of each row: for a binomial model, the probability of being a case.
+
+        The parameters are those of `decision_function`.
+        """
+        eta = self.decision_function(X, covariates, max_absent=max_absent)
+        return expit(eta) if self.family == "binomial" else eta
+
+    def decision_function(
+        self, X: Any, covariates: Any = None, *, max_absent: float = 0.2
+    ) -> np.ndarray:
+        """The linear predictor of each row; NaN where a covariate or matrix entry is missing.
+
+        Parameters
+        ----------
+        X : `Genotypes`, aligned here by ID and allele, or a DataFrame with the model's features.
+        covariates : a DataFrame with the model's covariates, row for row with X.
+        max_absent : the largest share of the model's variants that X may lack. Absent variants,
+            like missing calls, take their training mean.
+        """
+        if not isinstance(X, Genotypes if self._genotypes else pd.DataFrame):
+            kind = "genotypes" if self._genotypes else "a matrix with named columns"
+            raise ValueError(f"The model was fitted on {kind}, and needs the same kind of input.")
+        frame = (
+            pd.DataFrame(index=range(len(X))) if covariates is None else pd.DataFrame(covariates)
+        )
+        if len(frame) != len(X):
+            raise ValueError(f"covariates has {len(frame)} rows but X has {len(X)}.")
+        fixed = self.intercept + encode(self._coding, frame) @ self._covariate_weights
+        if self.features.empty:
+            return fixed
+        return fixed + (
+            self._variant_sum(X, max_absent) if self._genotypes else self._matrix_sum(X)
+        )
+
+    def _variant_sum(self, X: Genotypes, max_absent: float) -> np.ndarray:
+        columns, swapped, mismatched = align(self.features, X.variants)
+        found, means = columns >= 0, self.features["mean"].to_numpy(np.float64)
+        absent = (
+            f"{(~found).sum()} of the model's {len(found)} variants are absent ({mismatched} of "
+            "them "
+            f"present with other alleles): {examples(self.features['id'][~found])}."
+        )
+        if (~found).mean() > max_absent or not found.any():
+            raise ValueError(
+                f"{absent} At most {max_absent:.0%} may be. Check the variant IDs and the strand, "
+                "or raise --max-absent."
+            )
+        log.info("%d variants matched, %d with their alleles swapped.", found.sum(), swapped.sum())
+        if not found.all():
+            log.warning("%s They take their training mean.", absent)
+        centres = np.where(swapped, 2 - means, means)[found]
+        weights = np.where(swapped, -self._weights, self._weights)[found]
+        level = float(means @ self._weights)
+        coefficients = Coefficients(columns[found], centres, weights, np.zeros(0), level)
+        return linear_predictor(coefficients, X, np.zeros((len(X), 0)))
+
+    def _matrix_sum(self, X: pd.DataFrame) -> np.ndarray:
+        names = self.features["id"].tolist()
+        if absent := [name for name in names if name not in X.columns]:
+            raise ValueError(
+                f"The matrix lacks {len(absent)} of the model's features: {examples(absent)}."
+            )
+        values = X[names].to_numpy(np.float64, na_value=np.nan)
+        values = np.where(np.isfinite(values), values, np.nan)
+        if self.features["knots"][0] is not None:
+            values = natural_basis(values, np.array(self.features["knots"].tolist()))
+        return values @ self._weights
+
+
+def load_model(path: str | os.PathLike[str]) -> SavedModel:
+    """Open a PREFIX.model.json. Files written by any earlier release open too."""
+    with open_text(Path(path)) as text:
+        try:
+            document = json.load(text)
+        except json.JSONDecodeError as error:
+            raise ValueError(f"{path} is not a whole model file: {error}.") from error
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ValueError(f"{path} is not a gsplice model file.")
+    if document.get("version") != VERSION:
+        raise ValueError(
+            f"{path} has format version {document.get('version')!r}, and this release reads up to "
+            f"{VERSION}. Upgrade gsplice-gpu."
+        )
+    try:
+        return SavedModel(document)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged ({type(error).__name__}: {error}).") from error

@@ -1,0 +1,61 @@
+"""Every released format version must open for ever. Add fixtures here; never edit one."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.interpolate import CubicSpline
+from scipy.special import expit
+
+from gsplice_gpu.io import load_model, read_plink
+from gsplice_gpu.io.model_file import VERSION
+from tests.support.data import write_plink
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def test_the_current_version_has_fixtures():
+    assert list(FIXTURES.glob(f"v{VERSION}-*.model.json"))
+
+
+def test_version_1_genotypes(tmp_path):
+    path = FIXTURES / "v1-genotypes.model.json"
+    model, raw = load_model(path), json.loads(path.read_text())
+    assert (model.family, model.classes) == ("binomial", ["1", "2"])
+    assert model.covariates == ["age", "site"]
+    assert model.groups.to_dict("records") == raw["groups"]
+    assert model.path.to_dict("records") == raw["path"]
+    assert model.parameters == raw["parameters"]
+    calls = np.tile([[0.0], [2], [np.nan]], 60)
+    covariates = pd.DataFrame({"age": [40, 50, 60], "site": ["north", "south", "west"]})
+    weights, means = np.array([[f["weights"][0], f["mean"]] for f in raw["features"]]).T
+    age, site = (c["weights"] for c in raw["covariates"])
+    eta = raw["intercept"] + age[0] * covariates["age"] + [0, *site]
+    eta += [0, 2 * weights.sum(), weights @ means]
+    predicted = model.predict(read_plink(write_plink(tmp_path / "s", calls)), covariates)
+    np.testing.assert_allclose(predicted, expit(eta))
+
+
+def test_version_1_splines():
+    """The model was fitted to a natural spline through these values, with no noise."""
+    model = load_model(FIXTURES / "v1-splines.model.json")
+    curve = CubicSpline([0, 2, 4, 6], [1, -1, 3, 0], bc_type="natural")
+    x = np.linspace(0, 6, 17)
+    np.testing.assert_allclose(model.predict(pd.DataFrame({"x": x})), curve(x), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda t: t[:200], "not a whole model file"),
+        (lambda t: "[1]", "not a gsplice model file"),
+        (lambda t: t.replace('"version": 1', '"version": 99'), "version 99.*Upgrade"),
+        (lambda t: t.replace('"weights"', '"w"'), "damaged.*weights"),
+    ],
+)
+def test_bad_files(change, message, tmp_path):
+    (tmp_path / "m").write_text(change((FIXTURES / "v1-splines.model.json").read_text()))
+    with pytest.raises(ValueError, match=message):
+        load_model(tmp_path / "m")
