@@ -1,0 +1,51 @@
+"""`gsplice devices`."""
+
+from __future__ import annotations
+
+from importlib.metadata import version
+from types import SimpleNamespace
+
+import click
+import numpy as np
+
+from ..backend import HOST, Backend
+from ..backend.cuda import NoGpuError, count_gpus, import_cupy, open_gpu
+from ..backend.memory import host_bytes
+from ..backend.threads import thread_count
+from ..datasets import make_group_regression
+from ..designs.packed_kernels import CudaDesign, NumbaDesign
+from ..designs.self_check import check_kernels
+from ..estimators import GroupSplicingRegressor
+
+
+def run(_: SimpleNamespace) -> None:
+    click.echo(", ".join(f"{name} {version(name)}" for name in ("gsplice-gpu", "numpy", "numba")))
+    memory = host_bytes()
+    click.echo(f"cpu: {thread_count()} threads" + (f", {memory / 2**30:.1f} GiB" if memory else ""))
+    passed = _check(HOST)
+    try:
+        for number in range(count_gpus()):
+            backend, cupy = open_gpu(number), import_cupy()
+            card = cupy.cuda.runtime.getDeviceProperties(number)
+            click.echo(
+                f"{backend.name}: {card['name'].decode()}, compute capability {card['major']}."
+                f"{card['minor']}, {backend.free_bytes() / 2**30:.1f} of "
+                f"{card['totalGlobalMem'] / 2**30:.1f} GiB free, CuPy {cupy.__version__}, CUDA "
+                f"runtime {cupy.cuda.runtime.runtimeGetVersion()}"
+            )
+            passed &= _check(backend)
+    except NoGpuError as error:
+        click.echo(f"cuda: not available: {error}")
+        passed &= not error.card_present
+    if not passed:
+        raise RuntimeError("A self-check failed.")
+
+
+def _check(backend: Backend) -> bool:
+    fault = check_kernels(CudaDesign if backend.is_cuda else NumbaDesign, backend)
+    click.echo(f"  genotype kernels: {'ok' if fault is None else f'FAILED: {fault}'}")
+    X, y, _, coef, _ = make_group_regression(100, 200, 3, 3, noise=0, random_state=0)
+    model = GroupSplicingRegressor(3, device=backend.name).fit(X, y)
+    exact = np.allclose(model.coef_, coef, atol=1e-8)
+    click.echo(f"  dense fit: {'ok' if exact else 'FAILED: it missed a known answer'}")
+    return fault is None and exact

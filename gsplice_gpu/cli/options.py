@@ -1,0 +1,113 @@
+"""The flags that several commands share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+from click import option
+
+FILE = click.Path(dir_okay=False, path_type=Path)
+_COUNT, _POSITIVE = click.IntRange(0), click.IntRange(1)
+
+Decorator = Callable[[Any], Any]
+
+
+def _all_of(*decorators: Decorator) -> Decorator:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def _ridge(_context: Any, _parameter: Any, value: str) -> float | str:
+    try:
+        return value if value == "cv" else float(value)
+    except ValueError:
+        raise click.BadParameter(f"{value!r} is neither a number nor 'cv'.") from None
+
+
+def _names(_context: Any, _parameter: Any, values: tuple[str, ...]) -> list[str]:
+    return [name.strip() for value in values for name in value.split(",") if name.strip()]
+
+
+sources = _all_of(
+    option(
+        "--bfile",
+        metavar="PREFIX",
+        multiple=True,
+        help="PLINK .bed/.bim/.fam. Repeat it, or quote a pattern like 'chr*', for several "
+        "filesets.",
+    ),
+    option("--pfile", metavar="PREFIX", multiple=True, help="PLINK 2 .pgen/.pvar/.psam."),
+    option("--vcf", metavar="FILE", multiple=True, help="VCF or BCF."),
+    option("--matrix", type=FILE, help="CSV, TSV or .npy, with samples in rows."),
+    option("--transposed", is_flag=True, help="The matrix has features in rows."),
+)
+covar = option("--covar", type=FILE, help="Covariate table. Text columns are dummy-coded.")
+common = _all_of(
+    option("--out", metavar="PREFIX", required=True, help="Prefix of the output files."),
+    option("--threads", type=_POSITIVE, help="CPU threads. [default: all]"),
+    option("--quiet", is_flag=True, help="Print only warnings and errors."),
+)
+analysis = _all_of(
+    sources,
+    option("--pheno", type=FILE, help="Phenotype table. [default: the .fam's sixth column]"),
+    option("--pheno-name", metavar="NAME", help="The column of --pheno, or of --matrix, to fit."),
+    option(
+        "--family",
+        type=click.Choice(["auto", "gaussian", "binomial"]),
+        default="auto",
+        help="auto: binomial for a phenotype with two values.",
+    ),
+    covar,
+    option(
+        "--covar-name",
+        metavar="A,B",
+        multiple=True,
+        callback=_names,
+        help="Columns of --covar, or of --matrix. [default: all of --covar]",
+    ),
+    option("--window-variants", type=_POSITIVE, help="Group by windows of this many variants."),
+    option(
+        "--window-kb", type=click.FloatRange(0.001, 1e9), help="Group by windows of this length."
+    ),
+    option(
+        "--regions", type=FILE, help="Group by regions: UCSC .bed, .gtf, .gff3 or PLINK ranges."
+    ),
+    option("--flank-kb", type=click.FloatRange(0, 1e9), default=0.0, help="Widen each region."),
+    option("--groups", type=FILE, help="Group by a table of features and groups, or a .gmt."),
+    option(
+        "--splines", type=_POSITIVE, help="Expand each matrix feature to this many spline columns."
+    ),
+    option("--size", type=_COUNT, help="Select this many groups. [default: by the criterion]"),
+    option("--max-size", type=_COUNT, help="Try every size up to this."),
+    option("--search", type=click.Choice(["sequential", "golden"]), default="sequential"),
+    option(
+        "--criterion",
+        type=click.Choice(["calibrated", "gic", "bic", "ebic", "cv"]),
+        default="calibrated",
+        help="calibrated for discovery, cv for prediction.",
+    ),
+    option("--error-rate", type=float, default=0.05, help="How often noise may enter."),
+    option("--max-exchange", type=_COUNT, default=2, help="Most groups exchanged at once."),
+    option("--threshold", type=click.Choice(["auto", "paper"]), default="auto"),
+    option("--ridge", metavar="NUMBER|cv", default="0", callback=_ridge, help="Ridge penalty."),
+    option(
+        "--always-include",
+        metavar="A,B",
+        multiple=True,
+        callback=_names,
+        help="Groups to keep in every model.",
+    ),
+    option("--fit-intercept/--no-intercept", default=True),
+    option("--cv", type=click.IntRange(2), default=5, help="Folds for --criterion cv."),
+    option("--device", default="auto", help="auto, cpu, cuda or cuda:N."),
+    option("--scheduler", metavar="ADDRESS", help="Join a running Dask cluster."),
+    option("--workers", type=_POSITIVE, help="Start a local Dask cluster of this many processes."),
+    common,
+)

@@ -1,0 +1,49 @@
+"""`gsplice predict`."""
+
+from __future__ import annotations
+
+import logging
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from ..io import load_model
+from ..io.matrix import Matrix
+from ..io.output import to_tsv
+from . import job
+from .sources import covariate_frame, open_source
+
+log = logging.getLogger(__name__)
+
+
+def run(arguments: SimpleNamespace) -> None:
+    with job.start(arguments, "pred.log") as current:
+        model, source = load_model(arguments.model), open_source(arguments)
+        X, own = source.X, list(source.X.samples)
+        if isinstance(X, Matrix):
+            own = [*X.features, *X.text]
+            X = pd.DataFrame(X.values, columns=X.features, copy=False)
+        if not arguments.covar and not set(model.covariates) <= set(own):
+            raise ValueError(
+                f"The model needs the covariates {', '.join(model.covariates)}: give --covar."
+            )
+        if arguments.covar and not model.covariates:
+            log.warning("The model has no covariates, so --covar is not used.")
+        frame = (
+            covariate_frame(arguments.covar, model.covariates, source) if model.covariates else None
+        )
+        if frame is not None:
+            frame.columns = model.covariates
+        eta = model.decision_function(X, frame, max_absent=arguments.max_absent)
+        if gaps := int(np.isnan(eta).sum()):
+            log.warning("%d samples have a missing covariate or feature, and get NA.", gaps)
+        samples = source.X.samples
+        ids = samples["iid"].where(samples["iid"] != "", (samples.index + 1).astype(str))
+        table = pd.DataFrame(
+            {"FID": samples["fid"].replace("", "0"), "IID": ids, "prediction": eta}
+        )
+        if model.family == "binomial":
+            table = table.assign(prediction=expit(eta), log_odds=eta)
+        current.finish({"pred.tsv": to_tsv(table)})

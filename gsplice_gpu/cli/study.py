@@ -1,0 +1,181 @@
+"""From the flags of `fit` and `stability` to X, y, covariates, groups and an estimator."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..estimators import GroupSplicingClassifier, GroupSplicingRegressor
+from ..estimators.base import GroupSplicing
+from ..groups import GroupIndex, index_groups
+from ..io import covariates, grouping
+from ..io.matrix import Matrix
+from ..io.phenotype import Phenotype, interpret
+from ..io.regions import read_regions
+from ..splines import natural_basis, quantile_knots
+from .sources import Source, covariate_frame, open_source, phenotype_column
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Study:
+    """Everything that a fit needs, and what is needed to describe it.
+
+    Attributes
+    ----------
+    features : a row for each variant or feature of X; with splines, for each block of columns.
+    index : the groups, as rows of `features`.
+    knots : (features, columns per feature + 1), or None without splines.
+    data : the arguments of `fit`.
+    counts : what was read and kept, for the report.
+    """
+
+    estimator: GroupSplicing
+    data: dict[str, Any]
+    features: pd.DataFrame
+    index: GroupIndex
+    knots: np.ndarray | None
+    phenotype: Phenotype
+    coding: list[covariates.Covariate]
+    counts: dict[str, str]
+
+    def describe(self, groups: np.ndarray) -> pd.DataFrame:
+        """The label, position and size of some groups."""
+        chosen, index = self.index.subset(groups)
+        table = pd.DataFrame({"group": self.index.labels[groups], "size": index.sizes})
+        if "pos" not in self.features:
+            return table
+        members = self.features.iloc[chosen[index.columns]]
+        by_group = members.groupby(np.repeat(np.arange(len(groups)), index.sizes))
+        # A gene set may span chromosomes, and then has no one position.
+        single = by_group["chrom"].nunique() == 1
+        table.insert(1, "chrom", by_group["chrom"].first().where(single))
+        table.insert(2, "start", by_group["pos"].min().astype("Int64").where(single))
+        table.insert(3, "end", by_group["pos"].max().astype("Int64").where(single))
+        return table
+
+
+def load_study(arguments: SimpleNamespace) -> Study:
+    make = {"gaussian": GroupSplicingRegressor, "binomial": GroupSplicingClassifier}
+    parameters = {
+        name: getattr(arguments, name)
+        for name in make["gaussian"]().get_params()
+        if name not in ("groups", "verbose")
+    }
+    make["gaussian"](**parameters)._settings()  # refuse bad options before reading anything
+    _check_grouping(arguments)
+    source = open_source(arguments)
+    column, from_fam = phenotype_column(arguments, source)
+    phenotype = interpret(column, arguments.family, from_fam=from_fam)
+    frame = covariate_frame(arguments.covar, arguments.covar_name, source, phenotype.name)
+    measured = ~np.isnan(phenotype.values)
+    kept = measured & frame.notna().all(axis=1).to_numpy()
+    log.info(
+        "%d samples are used; %d have a missing phenotype, and %d more a missing covariate.",
+        *(kept.sum(), (~measured).sum(), (measured & ~kept).sum()),
+    )
+    if kept.sum() < 2:
+        raise ValueError("Fewer than 2 samples have the phenotype and all covariates.")
+    coding = covariates.describe(frame[kept])
+    own = [phenotype.name]
+    index = _group(arguments, source, own + ([] if arguments.covar else list(frame)))
+    counts = _counts(source, index, kept, phenotype, coding)
+    data = {"y": phenotype.values[kept], "covariates": covariates.encode(coding, frame[kept])}
+    features, knots = source.features, None
+    if (
+        isinstance(source.X, Matrix)
+        and isinstance(source.X.values, np.memmap)
+        and not arguments.splines
+    ):
+        # A mapped matrix stays where it is: rows that are left out get weight 0.
+        nearest = np.maximum(np.cumsum(kept) - 1, 0)
+        data = {name: values[nearest] for name, values in data.items()}
+        data.update(X=source.X.values, sample_weight=kept)
+    else:
+        columns, local = index.subset(np.arange(len(index)))
+        index, features = (
+            GroupIndex(index.labels, local.starts, local.columns),
+            features.iloc[columns],
+        )
+        data["X"] = source.subset(kept, columns)
+    groups = index
+    if arguments.splines:
+        knots = quantile_knots(data["X"], arguments.splines)
+        data["X"], terms = natural_basis(data["X"], knots), np.arange(arguments.splines)
+        expanded = (index.columns[:, None] * len(terms) + terms).ravel()
+        groups = GroupIndex(index.labels, index.starts * len(terms), expanded)
+    estimator = make[phenotype.family](groups, verbose=not arguments.quiet, **parameters)
+    return Study(
+        estimator, data, features.reset_index(drop=True), index, knots, phenotype, coding, counts
+    )
+
+
+def _check_grouping(arguments: SimpleNamespace) -> None:
+    flags = ("window_variants", "window_kb", "regions", "groups")
+    given = [flag for flag in flags if getattr(arguments, flag) is not None]
+    if len(given) > 1 or not (given or arguments.matrix):
+        raise ValueError("Give one of --window-variants, --window-kb, --regions and --groups.")
+    if arguments.matrix and (arguments.window_kb or arguments.regions):
+        raise ValueError("A matrix has no positions: group it with --groups or --window-variants.")
+    if arguments.flank_kb and not arguments.regions:
+        raise ValueError("--flank-kb widens --regions, which is not given.")
+    if arguments.splines and not arguments.matrix:
+        raise ValueError("--splines needs --matrix; genotypes have only three values.")
+    if arguments.matrix and (arguments.scheduler or arguments.workers):
+        raise ValueError(
+            "--scheduler and --workers take genotype files. For a matrix, pass a Dask array in "
+            "Python."
+        )
+
+
+def _group(arguments: SimpleNamespace, source: Source, set_aside: list[str]) -> GroupIndex:
+    """The groups. In a matrix, the columns `set_aside` are the phenotype and covariates."""
+    features, is_matrix = source.features, isinstance(source.X, Matrix)
+    names = features["id"].where(~(features["id"].isin(set_aside) & is_matrix), ".")
+    if arguments.groups:
+        return grouping.from_lists(arguments.groups, names)
+    if arguments.regions:
+        return grouping.in_regions(features, read_regions(arguments.regions), arguments.flank_kb)
+    if not is_matrix:
+        return grouping.windows(features, count=arguments.window_variants, kb=arguments.window_kb)
+    columns = np.flatnonzero(names != ".")
+    if not len(columns):
+        raise ValueError(f"{arguments.matrix} has no column besides the phenotype and covariates.")
+    starts = index_groups(arguments.window_variants or 1, len(columns)).starts
+    ends = zip(names.iloc[columns[starts[:-1]]], names.iloc[columns[starts[1:] - 1]], strict=True)
+    labels = [first if first == last else f"{first}..{last}" for first, last in ends]
+    return GroupIndex(np.array(labels, object), starts, columns)
+
+
+def _counts(
+    source: Source,
+    index: GroupIndex,
+    kept: np.ndarray,
+    phenotype: Phenotype,
+    coding: list[covariates.Covariate],
+) -> dict[str, str]:
+    kind = "features" if isinstance(source.X, Matrix) else "variants"
+    memberships = np.bincount(index.columns, minlength=len(source.features))
+    sizes = index.sizes
+    counts = {
+        "Samples": f"{kept.sum():,} used of {len(kept):,}",
+        kind.capitalize(): (
+            f"{(memberships > 0).sum():,} in groups, {(memberships > 1).sum():,} of them in "
+            f"several; {(memberships == 0).sum():,} in none"
+        ),
+        "Groups": f"{len(index):,}, of {sizes.min():,} to {sizes.max():,} {kind} (median "
+        f"{np.median(sizes):g})",
+        "Covariates": ", ".join(covariate.name for covariate in coding) or "none",
+    }
+    if phenotype.classes:
+        cases = int(phenotype.values[kept].sum())
+        counts["Samples"] += f": {cases:,} cases, {kept.sum() - cases:,} controls"
+    for name, value in counts.items():
+        log.info("%s: %s.", name, value)
+    return counts
