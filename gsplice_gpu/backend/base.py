@@ -25,8 +25,6 @@ def spans(count: int, step: int) -> Iterator[slice]:
 class Backend:
     """An Array API namespace and one of its devices."""
 
-    #: The size of one temporary in a blocked operation.
-    block_bytes = 8 << 20
     #: Whether CuPy's kernels and sparse matrices can be used.
     is_cuda = False
     #: Whether the arrays are NumPy's, so that compiled CPU kernels can read them.
@@ -34,6 +32,8 @@ class Backend:
 
     def __init__(self, xp: Any, device: Any, name: str) -> None:
         self.xp, self.device, self.name = xp, device, name
+        # The size of one temporary in a blocked operation: a CPU's cache, or enough to fill a GPU.
+        self.block_bytes = 128 << 20 if "cuda" in name else 8 << 20
 
     def __deepcopy__(self, memo: object) -> Backend:
         return self

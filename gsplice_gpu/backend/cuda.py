@@ -96,7 +96,6 @@ def _probe(backend: Backend) -> None:
 class CudaBackend(Backend):
     """One NVIDIA card, through CuPy."""
 
-    block_bytes = 128 << 20
     is_cuda = True
 
     def __init__(self, number: int) -> None:
@@ -174,8 +173,9 @@ class _Stager:
             slot = _Slot(self._cupy, block.nbytes)
         self._slots = [previous, slot]
 
-        pinned = slot.host[: block.nbytes].view(block.dtype).reshape(block.shape)
-        target = slot.device[: block.nbytes].view(block.dtype).reshape(block.shape)
+        dtype = block.dtype.newbyteorder("=")
+        pinned = slot.host[: block.nbytes].view(dtype).reshape(block.shape)
+        target = slot.device[: block.nbytes].view(dtype).reshape(block.shape)
         np.copyto(pinned, block)
         self._copies.wait_event(slot.consumed)
         target.set(pinned, stream=self._copies)

@@ -90,7 +90,8 @@ class ColumnStore:
 
     def _take(self, columns: np.ndarray, on_device: Array) -> Array:
         if columns.max() >= self.kept:
-            return self._fetch(columns)
+            consecutive = (np.diff(columns) == 1).all()  # a slice spares the host a copy
+            return self._fetch(slice(columns[0], columns[-1] + 1) if consecutive else columns)
         if self.backend.is_host:
             return self._resident[columns]  # np.take would first copy a strided source whole
         return self.backend.xp.take(self._resident, on_device, axis=0)

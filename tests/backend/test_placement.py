@@ -1,0 +1,146 @@
+"""Traffic between host and device, memory budgets, and running out of memory."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from gsplice_gpu import GroupSplicingRegressor
+from gsplice_gpu.backend.cuda import CudaBackend
+from gsplice_gpu.designs.base import Weighting
+from gsplice_gpu.solver.working_set import WorkingSet
+from tests.support.data import easy, genotypes, imputed, random_calls
+from tests.support.simulated_cupy import Stream
+
+X, y, *_ = easy(n=200, n_groups=400)
+EXPECTED = GroupSplicingRegressor(3, device="cpu").fit(X, y).coef_
+
+
+class Metered(CudaBackend):
+    """Records the size of every transfer. Each download is also a synchronisation."""
+
+    def __init__(self, free=1 << 32):
+        super().__init__(0)
+        self.device.mem_info = (free, free)
+        self.staged, self.uploads, self.downloads = [], [], []
+
+    def stage(self, host):
+        self.staged.append(host.nbytes)
+        return super().stage(host)
+
+    def upload(self, host):
+        self.uploads.append(host.size)
+        return super().upload(host)
+
+    def download(self, array):
+        self.downloads.append(array.size)
+        return super().download(array)
+
+
+def fit(backend, matrix=X):
+    return GroupSplicingRegressor(3, device=backend).fit(matrix, y).coef_
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_x_goes_up_once_and_traffic_does_not_grow_with_the_groups(order, cupy, rng):
+    meters = {}
+    for n_groups in (2000, 20_000):
+        wide = np.asarray(
+            np.hstack([X, rng.standard_normal((200, 3 * n_groups - 1200))]), order=order
+        )
+        meter = meters[n_groups] = Metered()
+        GroupSplicingRegressor(3, size=3, device=meter).fit(wide, y)
+        assert sum(meter.staged) == wide.nbytes
+    few, many = meters.values()
+    assert len(many.downloads) <= len(few.downloads) < 120
+    assert len(many.uploads) <= len(few.uploads)
+    # The means and variances, the ranks, and the first scores: each once, outside the loop.
+    assert sum(size >= 20_000 for size in many.downloads) == 3
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("free", [100_000, 1_500_000], ids=["little kept", "half kept"])
+def test_streaming_gives_the_resident_result(order, free, cupy):
+    meter = Metered(free)
+    np.testing.assert_allclose(fit(meter, np.asarray(X, order=order)), EXPECTED, atol=1e-12)
+    assert sum(meter.staged) > 1.4 * X.nbytes
+    assert max(meter.staged) <= free / 10
+
+
+def test_streaming_packed_genotypes_by_the_portable_route(cupy, rng):
+    calls = random_calls(rng, 200, 900)
+    calls[:, 5] = np.digitize(y, [-1, 1])
+    with pytest.warns(RuntimeWarning, match="fail to compile.*NVRTC.*portable route"):
+        streamed = fit(Metered(50_000), genotypes(calls)[:, ::-1])
+    np.testing.assert_allclose(streamed, fit("cpu", imputed(calls)[:, ::-1]), atol=1e-10)
+
+
+@pytest.mark.parametrize("free", [100_000, 1 << 32])
+def test_sparse_input_whether_or_not_it_fits(free, cupy):
+    meter = Metered(free)
+    np.testing.assert_allclose(fit(meter, sparse.csr_array(X)), EXPECTED, atol=1e-12)
+    assert (X.size in meter.uploads) == (free > X.nbytes)
+
+
+def test_out_of_memory_in_a_block_shrinks_it(cupy, monkeypatch):
+    moments, sizes = Weighting.moments, []
+
+    def limited(self, block):
+        sizes.append(block.nbytes)
+        if block.nbytes > 100_000:
+            raise MemoryError
+        return moments(self, block)
+
+    monkeypatch.setattr(Weighting, "moments", limited)
+    np.testing.assert_allclose(fit(Metered()), EXPECTED, atol=1e-12)
+    assert sizes[0] > 100_000 >= sizes[-1]
+
+
+def test_out_of_memory_while_placing_x_keeps_less(cupy, monkeypatch):
+    meter, empty = Metered(), np.empty
+
+    def limited(shape, dtype, device):
+        if shape == X.T.shape:
+            raise MemoryError
+        return empty(shape, dtype)
+
+    monkeypatch.setattr(meter.xp, "empty", limited)
+    np.testing.assert_allclose(fit(meter), EXPECTED, atol=1e-12)
+    assert sum(meter.staged) > X.nbytes
+
+
+@pytest.mark.parametrize("failures", [1, 99])
+def test_out_of_memory_in_the_solver_evicts_x_and_then_gives_up(failures, cupy, monkeypatch):
+    reserve, calls = WorkingSet._reserve, []
+
+    def limited(self, extra):
+        calls.append(extra)
+        if len(calls) <= failures:
+            raise MemoryError
+        reserve(self, extra)
+
+    monkeypatch.setattr(WorkingSet, "_reserve", limited)
+    if failures == 1:
+        np.testing.assert_allclose(fit(Metered()), EXPECTED, atol=1e-12)
+    else:
+        with pytest.raises(MemoryError):
+            fit(Metered())
+
+
+def test_groups_whose_factors_cannot_fit_are_refused_early(cupy):
+    with pytest.raises(ValueError, match=r"factors take .* on cuda:0"):
+        GroupSplicingRegressor(100, device=Metered(100_000)).fit(X, y)
+
+
+@pytest.mark.parametrize("copies_run_ahead", [False, True])
+def test_buffers_are_not_reused_too_soon(copies_run_ahead, cupy, monkeypatch):
+    """Kernels run as late as the events allow, and copies either as late or as early."""
+    monkeypatch.setattr(Stream, "eager", copies_run_ahead)
+    backend, compute, seen = CudaBackend(0), cupy.cuda.get_current_stream(), []
+    compute.eager = False
+    blocks = [np.full((2, width), float(k)) for k, width in enumerate([3, 3, 3, 3, 2, 5, 3, 3])]
+    for block in blocks:
+        staged = backend.stage(block)
+        compute._submit(lambda staged=staged: seen.append(staged.tolist()))
+    assert len(seen) < len(blocks)  # the host did not wait for the kernels
+    compute.synchronize()
+    assert seen == [block.tolist() for block in blocks]

@@ -1,0 +1,202 @@
+"""A real cluster of two processes on loopback."""
+
+import os
+import pickle
+import signal
+import time
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+from gsplice_gpu import (
+    GroupSplicingClassifier,
+    GroupSplicingRegressor,
+    sgsplicing,
+    stability_selection,
+)
+from gsplice_gpu.designs import sharded
+from gsplice_gpu.io import read_plink
+from gsplice_gpu.solver.sharded_scan import ShardedScan
+from tests.support.data import easy, imputed, random_calls, write_plink
+from tests.support.study import Study
+
+X, y, GROUPS, *_ = easy(n=200, n_groups=300, informative=5)
+LOCAL = GroupSplicingRegressor(3).fit(X, y)
+
+
+def start_cluster():
+    return LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with start_cluster() as running:
+        yield running
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as connected:
+        connected.wait_for_workers(2, timeout=60)
+        yield connected
+
+
+def assert_same(model, local):
+    assert model.device_.startswith("dask: 2 workers")
+    assert model.selected_groups_.tolist() == local.selected_groups_.tolist()
+    np.testing.assert_allclose(model.coef_, local.coef_, atol=1e-8, rtol=0)
+
+
+@pytest.mark.parametrize("chunks", [(200, 100), (37, 251), (64, 900)])
+def test_any_chunking_gives_the_local_fit(chunks, client):
+    lazy = da.from_array(X, chunks)
+    model = GroupSplicingRegressor(3).fit(lazy, y)
+    assert_same(model, LOCAL)
+    np.testing.assert_allclose(model.predict(lazy), LOCAL.predict(X))
+
+
+def test_zarr_with_scattered_overlapping_groups_in_several_shards_each(
+    client, tmp_path, rng, monkeypatch
+):
+    monkeypatch.setattr(sharded, "SHARD_BYTES", X.nbytes // 5)
+    da.from_array(X, (50, 128)).to_zarr(tmp_path / "x.zarr")
+    groups = {j: [3 * j, 3 * j + 1, 3 * j + 2, rng.integers(900)] for j in range(300)}
+    options = {
+        "sample_weight": rng.uniform(0.5, 2, 200),
+        "covariates": rng.standard_normal((200, 2)),
+    }
+    model = GroupSplicingRegressor(groups, always_include=[7])
+    local = GroupSplicingRegressor(groups, always_include=[7]).fit(X, y, **options)
+    assert_same(model.fit(da.from_zarr(tmp_path / "x.zarr"), y, **options), local)
+
+
+def test_the_other_analyses(client):
+    lazy, cases = da.from_array(X, (200, 100)), y > 0
+    options = {"criterion": "cv", "cv": 2, "ridge": 0.01, "size": 2}
+    local = GroupSplicingClassifier(3, **options).fit(X, cases)
+    assert_same(GroupSplicingClassifier(3, **options).fit(lazy, cases), local)
+    duals = [sgsplicing(matrix, y, 3, max_size=7).dual for matrix in (lazy, X)]
+    np.testing.assert_allclose(*duals, atol=1e-10)
+    estimator = GroupSplicingRegressor(3)
+    pd.testing.assert_series_equal(
+        *(stability_selection(estimator, m, y, n_resamples=2) for m in (lazy, X))
+    )
+
+
+def test_filesets_are_mapped_by_the_workers(client, tmp_path, rng):
+    calls = random_calls(rng, 300, 800)
+    target = imputed(calls)[:, [5, 251, 700]].sum(axis=1) + 0.3 * rng.standard_normal(300)
+    for name, part in (("chr1", calls[:, :252]), ("chr2", calls[:, 252:])):
+        write_plink(tmp_path / name, part)
+    genotypes = read_plink(tmp_path / "chr*")[10:]
+    local = GroupSplicingRegressor(5).fit(imputed(calls[10:]), target[10:])
+    assert_same(GroupSplicingRegressor(5).fit(genotypes, target[10:]), local)
+    assert not any("rows" in vars(bed) for bed in genotypes._beds)  # the client mapped nothing
+
+
+def test_commands_join_or_start_a_cluster(cluster, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    study = Study(tmp_path)
+    expected = study.fit()
+    for flag in (f"--scheduler {cluster.scheduler_address}", "--workers 2"):
+        np.testing.assert_allclose(study.fit(flag), expected, atol=1e-8)
+        assert "on dask: 2 workers" in study.output
+
+
+def test_a_fault_on_a_worker_names_the_global_column(client):
+    spoiled = X.copy()
+    spoiled[3, 800] = np.nan
+    with pytest.raises(ValueError, match="row 3, column 800"):
+        GroupSplicingRegressor(3).fit(da.from_array(spoiled, 100), y)
+
+
+def test_a_dask_array_needs_a_client():
+    with pytest.raises(ValueError, match=r"create a dask\.distributed\.Client"):
+        GroupSplicingRegressor(3).fit(da.from_array(X), y)
+
+
+def test_bytes_per_pass_do_not_grow_with_p(client, monkeypatch):
+    run, traffic = sharded.ShardedDesign.run, {}
+
+    def metered(design, function, targets, *args):
+        results = run(design, function, targets, *args)
+        if function.__name__ == "best" and args[0] is not None:
+            traffic[design.shape[1]] = len(pickle.dumps((args, results))) / len(args[0])
+        return results
+
+    monkeypatch.setattr(sharded.ShardedDesign, "run", metered)
+    for p in (3000, 30_000):
+        noise = da.random.default_rng(0).standard_normal((200, p - 900), chunks=(200, 5000))
+        GroupSplicingRegressor(3, size=1).fit(da.hstack([da.from_array(X), noise]), y)
+    assert traffic[30_000] == traffic[3000] < 8 * 200 + 2000
+
+
+def test_workers_hold_nothing_after_a_fit(client):
+    def held(dask_worker):
+        import gc
+
+        from gsplice_gpu.designs.sharded import Shard
+
+        gc.collect()
+        return len(dask_worker.data) + sum(type(thing) is Shard for thing in gc.get_objects())
+
+    model = GroupSplicingRegressor(3).fit(da.from_array(X, 100), y)
+    deadline = time.monotonic() + 30
+    while any(client.run(held).values()) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    assert not any(client.run(held).values())
+    assert_same(model, LOCAL)
+
+
+def before_the_first_pass(monkeypatch, action):
+    best, pending = ShardedScan.best, [action]
+
+    def interrupted(scan, residuals, *args):
+        if residuals is not None and pending:
+            pending.pop()()
+        return best(scan, residuals, *args)
+
+    monkeypatch.setattr(ShardedScan, "best", interrupted)
+    return pending
+
+
+def kill_a_worker(client):
+    os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
+
+
+def test_a_worker_killed_in_mid_fit_is_recovered_from(client, monkeypatch):
+    pending = before_the_first_pass(monkeypatch, lambda: kill_a_worker(client))
+    assert_same(GroupSplicingRegressor(3).fit(da.from_array(X, 100), y), LOCAL)
+    assert not pending
+
+
+def test_data_that_died_with_a_worker_gives_a_clear_error(client, monkeypatch):
+    halves = [
+        client.scatter(part, workers=[w])
+        for part, w in zip(np.hsplit(X, 2), client.nthreads(), strict=True)
+    ]
+    lazy = da.hstack([da.from_delayed(half, (200, 450), float) for half in halves])
+    before_the_first_pass(monkeypatch, lambda: kill_a_worker(client))
+    with pytest.raises(RuntimeError, match="lost a part of X"):
+        GroupSplicingRegressor(3).fit(lazy, y)
+
+
+def test_losing_every_worker_gives_an_error_not_a_hang(client, cluster, monkeypatch):
+    monkeypatch.setattr(sharded, "WORKER_TIMEOUT", 1)
+    before_the_first_pass(
+        monkeypatch, lambda: cluster.sync(cluster.scale_down, list(cluster.workers))
+    )
+    try:
+        with pytest.raises(RuntimeError, match="has had no worker"):
+            GroupSplicingRegressor(3).fit(da.from_array(X, 100), y)
+    finally:
+        cluster.scale(2)

@@ -1,0 +1,76 @@
+"""The CUDA source, unmodified, run on the CPU through the package's own launch code."""
+
+import numpy as np
+import pytest
+
+from gsplice_gpu import GroupSplicingRegressor
+from gsplice_gpu.backend import choose_backend
+from gsplice_gpu.designs import open_local, self_check
+from gsplice_gpu.designs.packed import PackedDesign
+from gsplice_gpu.designs.packed_kernels import CudaDesign
+from gsplice_gpu.kernels import packed_cuda
+from tests.support import simulated_cupy
+from tests.support.contract import assert_contract
+from tests.support.cuda_on_cpu import CpuKernels
+from tests.support.data import genotypes, imputed, random_calls
+
+
+@pytest.fixture(scope="module", params=["address,undefined", "thread"])
+def kernels(request, tmp_path_factory):
+    return CpuKernels(packed_cuda.source(), tmp_path_factory.mktemp("cuda"), request.param)
+
+
+@pytest.fixture
+def card(kernels, monkeypatch):
+    simulated_cupy.install(monkeypatch, kernels)
+    self_check._verdicts["cuda:0"] = True  # it has a test of its own
+    return choose_backend("cuda")
+
+
+def test_the_self_check_passes_and_launches_every_instance(card, kernels, monkeypatch):
+    launched, get = set(), kernels.get_function
+    monkeypatch.setattr(kernels, "get_function", lambda name: launched.add(name) or get(name))
+    assert self_check.check_kernels(CudaDesign, card) is None
+    assert launched == set(packed_cuda.INSTANCES)
+
+
+@pytest.mark.parametrize(
+    ("n", "width", "weights"), [(3, 1, "equal"), (518, 17, "subset"), (61, 3, "unequal")]
+)
+def test_ragged_sizes_and_missing_calls(n, width, weights, card, rng):
+    calls = random_calls(rng, n + 3, 35, missing=0.2)
+    calls[:, 1] = np.nan
+    design = open_local(genotypes(calls)[3:], card)
+    assert type(design) is CudaDesign
+    assert_contract(design, calls[3:], weights, rng, width=width, residuals=3)
+
+
+def test_a_streamed_fit_with_uneven_groups(card, rng):
+    calls, groups = random_calls(rng, 90, 130), np.repeat(np.arange(112), [1] * 110 + [2, 18])
+    y = imputed(calls)[:, [4, 111]].sum(axis=1) + 0.1 * rng.standard_normal(90)
+    plain = GroupSplicingRegressor(groups, size=2, device="cpu").fit(imputed(calls), y)
+    free = iter([3000])  # room for most of the variants, when they are placed
+    card.free_bytes = lambda: next(free, 1 << 30)
+    model = GroupSplicingRegressor(groups, size=2, device=card).fit(genotypes(calls), y)
+    np.testing.assert_allclose(model.coef_, plain.coef_, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("sanitizer", "right", "wrong", "report"),
+    [
+        ("thread", "        __syncthreads();\n    }\n\n#pragma", "    }\n\n#pragma", "data race"),
+        ("address", "byte + i < row_bytes", "byte + i <= row_bytes", "heap-buffer-overflow"),
+        ("undefined", "code == 1 ? Real(0)", "code == 9 ? Real(0)", "differ from the portable"),
+    ],
+    ids=["no barrier", "off by one", "wrong sum"],
+)
+def test_a_broken_kernel_is_caught_and_replaced(
+    sanitizer, right, wrong, report, tmp_path, monkeypatch
+):
+    assert right in packed_cuda.source()
+    broken = CpuKernels(packed_cuda.source().replace(right, wrong), tmp_path, sanitizer)
+    simulated_cupy.install(monkeypatch, broken)
+    with pytest.warns(RuntimeWarning, match=report):
+        design = open_local(genotypes(np.ones((4, 4))), choose_backend("cuda"))
+    assert type(design) is PackedDesign
+    assert design.location == "cuda:0"

@@ -1,0 +1,139 @@
+"""A stand-in for CuPy on NumPy, so that the CUDA backend's own code runs where there is no card.
+
+It has only the names that the package uses; a test checks each against the real CuPy.
+"""
+
+import sys
+from collections import deque
+from types import SimpleNamespace
+
+import array_api_compat.numpy
+import numpy as np
+import scipy.sparse
+
+from gsplice_gpu.designs import self_check
+from gsplice_gpu.kernels import packed_cuda
+
+
+class Stream:
+    """A queue of work. An eager stream runs it at once, a lazy one only when it is waited for."""
+
+    eager = True
+
+    def __init__(self, non_blocking=False):
+        self._queue, self._queued, self._done = deque(), 0, 0
+
+    def _submit(self, work):
+        self._queue.append(work)
+        self._queued += 1
+        if self.eager:
+            self.synchronize()
+
+    def _run_to(self, count):
+        while self._done < count:
+            self._done += 1
+            self._queue.popleft()()
+
+    def synchronize(self):
+        self._run_to(self._queued)
+
+    def wait_event(self, event):
+        self._submit(event._wait)
+
+
+class Event:
+    def __init__(self, disable_timing=False):
+        self._wait = lambda: None
+
+    def record(self, stream):
+        count = stream._queued
+        self._wait = lambda: stream._run_to(count)
+
+    def synchronize(self):
+        self._wait()
+
+
+class ndarray(np.ndarray):
+    def set(self, arr, stream):
+        assert (self.shape, self.dtype) == (arr.shape, arr.dtype)
+        assert self.flags.c_contiguous
+        assert arr.flags.c_contiguous
+        stream._submit(lambda: np.copyto(self, arr))
+
+
+class Device(str):
+    """To NumPy it is the device "cpu"."""
+
+    mem_info = (1 << 32, 1 << 32)
+
+    def __new__(cls, device):
+        self = super().__new__(cls, "cpu")
+        self.id = device
+        return self
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        pass
+
+    def synchronize(self):
+        pass
+
+
+class MemoryPool:
+    def free_bytes(self):
+        return 0
+
+    def used_bytes(self):
+        return 0
+
+    def get_limit(self):
+        return 0
+
+    def free_all_blocks(self):
+        pass
+
+
+def _no_compiler(code, options, name_expressions):
+    raise RuntimeError("NVRTC_ERROR_COMPILATION")
+
+
+def install(monkeypatch, kernels=None):
+    """Make `import cupy` give one simulated card. `kernels` stands for a compiled RawModule."""
+    compute = Stream()
+    card = {"name": b"Simulated", "major": 8, "minor": 0, "totalGlobalMem": 1 << 32}
+    cupy = SimpleNamespace(
+        __version__="simulated",
+        __spec__=None,
+        argpartition=np.argpartition,
+        asarray=np.array,
+        ascontiguousarray=np.ascontiguousarray,
+        asnumpy=np.array,
+        concatenate=np.concatenate,
+        empty=lambda shape, dtype: np.full(shape, 99, dtype).view(ndarray),
+        get_default_memory_pool=MemoryPool,
+        ndarray=type("NeverSeen", (), {}),
+        RawModule=(lambda code, options, name_expressions: kernels) if kernels else _no_compiler,
+        cuda=SimpleNamespace(
+            Device=Device,
+            Event=Event,
+            Stream=Stream,
+            alloc_pinned_memory=bytearray,
+            get_current_stream=lambda: compute,
+            runtime=SimpleNamespace(
+                CUDARuntimeError=OSError,
+                driverGetVersion=lambda: 13000,
+                getDevice=lambda: 0,
+                getDeviceCount=lambda: 1,
+                getDeviceProperties=lambda number: card,
+                runtimeGetVersion=lambda: 13000,
+            ),
+        ),
+    )
+    monkeypatch.setitem(sys.modules, "cupy", cupy)
+    monkeypatch.setitem(sys.modules, "array_api_compat.cupy", array_api_compat.numpy)
+    monkeypatch.setitem(sys.modules, "cupyx.scipy.sparse", scipy.sparse)
+    monkeypatch.setattr(self_check, "_verdicts", {})
+    monkeypatch.setattr(packed_cuda, "_module", packed_cuda._module.__wrapped__)
+    return cupy
