@@ -7,7 +7,6 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
 import array_api_compat
-import array_api_compat.numpy
 import numpy as np
 
 from . import threads
@@ -100,4 +99,5 @@ class _Host(Backend):
         return np.argpartition(scores, -count, axis=1)[:, -count:]
 
 
-HOST = _Host(array_api_compat.numpy, "cpu", "cpu")
+# NumPy 2 follows the standard itself, and the many small solves are faster without wrappers.
+HOST = _Host(np, "cpu", "cpu")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -88,12 +88,14 @@ class Centre:
     """The training mean (p,) of each column. A missing entry reads as this mean.
 
     `distant` is set when some mean is so large against its column's spread that it must be
-    subtracted before multiplying.
+    subtracted before multiplying. `benign` is set when centred columns lose nothing that matters
+    to a ranking by being rounded to float32.
     """
 
     backend: Backend
     means: np.ndarray
     distant: bool = False
+    benign: bool = False
     _subsets: dict[int, Centre] = field(default_factory=dict)
 
     @cached_property
@@ -103,7 +105,7 @@ class Centre:
     def subset(self, key: int, columns: np.ndarray) -> Centre:
         """The centre of some columns, made once for each `key`."""
         if key not in self._subsets:
-            self._subsets[key] = Centre(self.backend, self.means[columns], self.distant)
+            self._subsets[key] = replace(self, means=self.means[columns], _subsets={})
         return self._subsets[key]
 
 

@@ -45,7 +45,9 @@ class DenseDesign(Design):
         if self._use_kernels:
             from ..kernels import dense_cpu
 
-            return dense_cpu.correlate(self._X, residuals, centre.means)
+            # With many residuals a CPU is bound by arithmetic, which is twice as fast in float32.
+            summed = residuals.astype(np.float32) if centre.benign else residuals
+            return dense_cpu.correlate(self._X, summed, self.in_precision(centre.means))
         means = self.in_precision(centre.on_device)[:, None]
         sums = self.backend.xp.sum(residuals, axis=1)
 

@@ -16,6 +16,7 @@ from .simd import (
     lanes,
     load,
     load_down,
+    load_less,
     multiply,
     prefetch,
     splat,
@@ -41,10 +42,11 @@ def _lines(X: np.ndarray) -> tuple[np.ndarray, bool]:
 
 
 def correlate(X: np.ndarray, residuals: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """``(X - means).T @ residuals.T``, in the precision of `residuals`."""
+    """``(X - means).T @ residuals.T``, centred in the dtype of `means`, and summed in that of
+    `residuals`."""
     lines, by_column = _lines(X)
     count, p = len(residuals), X.shape[1]
-    wide, centres = padded(residuals, residuals.dtype), means.astype(residuals.dtype)[None, :]
+    wide, centres = padded(residuals, residuals.dtype), means[None, :]
     out = np.zeros((p + 2, len(wide)), residuals.dtype)
     work = _correlate_columns if by_column else _correlate_rows
     in_parallel(lambda start, stop: work(lines, wide, centres, out, start, stop), p, grain=240)
@@ -77,18 +79,19 @@ def _correlate_columns(
     stop: int,
 ) -> None:
     n, apart = lines.shape[1], lines.strides[0]
-    tile = np.zeros((3, TILE + 16), residuals.dtype)
-    step = lanes(tile)
-    for offset in range(0, n, TILE):
-        length = min(TILE, n - offset)
+    step = lanes(residuals)
+    height = TILE * step // 4
+    tile, mean = np.zeros((3, height + 16), residuals.dtype), np.empty((1, PAD), means.dtype)
+    for offset in range(0, n, height):
+        length = min(height, n - offset)
         tile[:, length:] = 0
         for first in range(start, stop, 3):
             for row in range(min(3, stop - first)):
                 column = first + row
-                mean = splat(tile, means[0, column])
+                mean[0, :] = means[0, column]
                 for block in range(length // step):
                     i = block * step
-                    store(tile, row, i, subtract(load(lines, column, offset + i, tile), mean))
+                    store(tile, row, i, load_less(lines, column, offset + i, mean, 0, tile))
                 for i in range(length - length % step, length):
                     tile[row, i] = lines[column, offset + i] - means[0, column]
             ahead = (address(lines, first + 3, offset), apart, length * lines.itemsize)
@@ -117,12 +120,11 @@ def _correlate_rows(
             for c in range(0, whole, 3 * step):
                 for i in range(height):
                     ahead = address(lines, top + i + _BAND_ROWS, first + c)
-                    prefetch(ahead)
-                    prefetch(ahead + 48)
+                    for line in range(0, 3 * step * lines.itemsize, 64):
+                        prefetch(ahead + line)
                     for k in range(3):
                         at = first + c + k * step
-                        values = load(lines, top + i, at, sums)
-                        store(tile, i, k * step, subtract(values, load(means, 0, at, sums)))
+                        store(tile, i, k * step, load_less(lines, top + i, at, means, at, sums))
                 for q in range(0, count, 4):
                     _add_band(tile, height, residuals, q, top, sums, c)
             for c in range(whole, width):

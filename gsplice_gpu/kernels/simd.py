@@ -82,18 +82,40 @@ def lanes(typing: Any, like: Any) -> Any:
     return types.intp(like), lambda context, *_: context.get_constant(types.intp, count)
 
 
+def _load(context: Any, builder: Any, signature: Any, args: Any, count: int, dtype: Any) -> Any:
+    """`count` entries from the place that the first three arguments name, widened to `dtype`."""
+    stored = signature.args[0].dtype
+    kind = ir.VectorType(context.get_data_type(stored), count)
+    values = builder.load(_pointer(context, builder, signature, args, kind), align=1)
+    wanted = ir.VectorType(context.get_value_type(dtype), count)
+    if isinstance(stored, types.Integer):
+        return (builder.sitofp if stored.signed else builder.uitofp)(values, wanted)
+    return values if stored == dtype else builder.fpext(values, wanted)
+
+
+@intrinsic
+def load_less(typing: Any, array: Any, i: Any, j: Any, means: Any, k: Any, like: Any) -> Any:
+    """``array[i, j:] - means[0, k:]``, taken in the dtype of `means`, then rounded to `like`'s."""
+    vector = Vector(like.dtype)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = _load(context, builder, signature, args, vector.lanes, means.dtype)
+        place = (args[3], context.get_constant(types.intp, 0), args[4])
+        centres = _load(context, builder, vector(means, types.intp, k), place, vector.lanes, means.dtype)
+        result = builder.fsub(values, centres)
+        same = means.dtype == vector.dtype
+        return result if same else builder.fptrunc(result, context.get_value_type(vector))
+
+    return vector(array, i, j, means, k, like), build
+
+
 @intrinsic
 def load(typing: Any, array: Any, i: Any, j: Any, like: Any) -> Any:
     """``load(array, i, j, like)``: ``array[i, j:j + lanes]``, widened to the dtype of `like`."""
     vector = Vector(like.dtype)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        stored = ir.VectorType(context.get_data_type(array.dtype), vector.lanes)
-        values = builder.load(_pointer(context, builder, signature, args, stored), align=1)
-        wanted = context.get_value_type(vector)
-        if isinstance(array.dtype, types.Integer):
-            return (builder.sitofp if array.dtype.signed else builder.uitofp)(values, wanted)
-        return values if array.dtype == vector.dtype else builder.fpext(values, wanted)
+        return _load(context, builder, signature, args, vector.lanes, vector.dtype)
 
     return vector(array, i, j, like), build
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .simd import fma, helper, lanes, load, prefetch, splat, total
 
-#: Samples in a tile. Three rows of data and four of residuals then stay in a 32 kB cache.
+#: Float64 samples in a tile. Three rows of data and four of residuals then stay in a 32 kB cache.
 TILE = 512
 #: Tiles are padded with zeros to a multiple of this many samples.
 PAD = 8

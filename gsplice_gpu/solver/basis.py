@@ -128,7 +128,7 @@ def orthonormalise(frame: Frame, block: Array, valid: Array) -> Basis:
     scale = frame.standardiser(variance, mean, valid)
     factor, strength = whiten(backend, gram, scale, frame.ridge)
     rows = factor @ block
-    if not frame.ridge and backend.download(xp.any(is_doubtful(strength))):
+    if not frame.ridge and backend.download(xp.any((strength > 0) & (strength < DOUBTFUL))):
         # The rotated rows show each weak direction's true strength, free of the squaring.
         gram = frame.inner(rows, rows)
         lengths = xp.linalg.diagonal(gram)
@@ -136,10 +136,6 @@ def orthonormalise(frame: Frame, block: Array, valid: Array) -> Basis:
         again, kept = whiten(backend, gram, frame.standardiser(lengths, lengths * 0, real))
         rows, factor, strength = again @ rows, again @ factor, kept
     return Basis(rows, factor, strength, mean, loadings)
-
-
-def is_doubtful(strength: Array) -> Array:
-    return (strength > 0) & (strength < DOUBTFUL)
 
 
 def covariate_basis(covariates: np.ndarray, weights: np.ndarray, intercept: bool) -> Basis:

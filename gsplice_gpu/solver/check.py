@@ -17,10 +17,10 @@ from .scan import Scan
 from .splicing import Splicer, by_score
 from .working_set import WorkingSet
 
-#: The working set starts with up to this many candidates, or this many columns of them.
-CANDIDATE_GROUPS, CANDIDATE_COLUMNS = 100, 500
+#: The working set starts with up to this many candidates.
+CANDIDATE_GROUPS = 100
 _FEWEST_CANDIDATES = 8
-_STALE_COLUMNS = 3 * CANDIDATE_COLUMNS
+_STALE_COLUMNS = 1500
 _RUNNERS_UP = 1  # checked beyond what is needed: a float32 scan may swap near ties
 
 
@@ -40,6 +40,8 @@ class Checker:
     def __init__(self, scan: Scan, working: WorkingSet, splicer: Splicer) -> None:
         self._scan, self._working, self._splicer = scan, working, splicer
         self._ranks = splicer.objective.dimensions.ranks
+        # A Gram matrix of m columns costs n m², so m near √p costs about one pass over X.
+        self._columns = np.clip(3.5 * np.sqrt(self._ranks.sum()), 320, 640)
         self._rankings: dict[tuple[frozenset[int], int], Groups] = {}
 
     def seed(self, fit: Fit) -> None:
@@ -96,7 +98,7 @@ class Checker:
     def _affordable(self, ranking: Groups, share: float) -> Groups:
         """The head of a ranking that fits in `share` of the budget for candidates."""
         head = ranking[: int(share * CANDIDATE_GROUPS)]
-        within = np.cumsum(self._ranks[list(head)]) <= share * CANDIDATE_COLUMNS
+        within = np.cumsum(self._ranks[list(head)]) <= share * self._columns
         return head[: max(int(within.sum()), int(share * _FEWEST_CANDIDATES))]
 
     def trim(self, fit: Fit) -> None:

@@ -108,6 +108,7 @@ class Calibrated(Criterion):
     def __init__(self, loss: Loss, dimensions: Dimensions, error_rate: float) -> None:
         super().__init__(loss, dimensions)
         self._level = error_rate / max(dimensions.n_groups, 1)
+        self._entries: dict[tuple[int, int], np.ndarray] = {}  # `ranks` always heads `levels`
         self._known: dict[bytes, float] = {}
 
     def _quantiles(self, ranks: np.ndarray, used: np.ndarray | int) -> np.ndarray:
@@ -115,7 +116,9 @@ class Calibrated(Criterion):
         return self.loss.noise_quantile(ranks, dof, self._level, self.dimensions.y)
 
     def entry_charges(self, ranks: np.ndarray, used: int) -> np.ndarray:
-        return self._quantiles(ranks, used)
+        if (used, len(ranks)) not in self._entries:
+            self._entries[used, len(ranks)] = self._quantiles(ranks, used)
+        return self._entries[used, len(ranks)]
 
     def charge(self, ranks: np.ndarray) -> float:
         # Taking the groups by rising rank makes the charge a function of the set.

@@ -22,7 +22,7 @@ class GramFit(Fit):
 
     Parameters
     ----------
-    target : (m,), b = Z (w y), on the device.
+    targets : (m,), b = Z (w y), on the device and on the host.
     """
 
     def __init__(
@@ -30,24 +30,28 @@ class GramFit(Fit):
         working: WorkingSet,
         response: Response,
         groups: Groups,
-        target: Array,
+        targets: tuple[Array, np.ndarray],
         whitener: Array | None = None,
     ) -> None:
         super().__init__(working, response, groups)
         backend = self.backend
         if whitener is None or whitener.shape[0] > 1.25 * len(self.slots) + _SPARE_ROWS:
             whitener = inverse_root(backend, working.block(self.slots, self.slots))
-        self._target, self._whitener = target, whitener
+        self._targets, self._whitener = targets, whitener
+        target, target_on_host = targets
         self._response = whitener @ working.take(target, self.slots)
-        self.coef = self.spread(backend.download(self._response @ whitener))
-        coef = backend.upload(self.coef)
-        wanted, self._gradient = backend.download(
-            self.xp.stack([target, target - working.gram @ coef])
-        )
+        coef = self._response @ whitener
+        self.coef = self.spread(backend.download(coef))
+        if 4 * len(self.slots) < working.size:
+            explained = coef @ working.take(working.gram, self.slots)
+        else:
+            explained = working.gram @ backend.upload(self.coef)
+        self._gradient = backend.download(target - explained)
         # In this form an error in β enters only squared.
-        deviance = (not response.explained) - float(self.coef @ (wanted + self._gradient))
+        deviance = (not response.explained) - float(self.coef @ (target_on_host + self._gradient))
         if deviance < _CANCELLATION:
-            deviance = float(backend.download(response.deviance(coef @ working.rows)))
+            eta = backend.upload(self.coef) @ working.rows
+            deviance = float(backend.download(response.deviance(eta)))
             deviance += float(working.penalty @ self.coef**2)
         self.deviance = max(deviance, response.floor)
 
@@ -96,7 +100,7 @@ class GramFit(Fit):
         if entering:
             whitener = self._extended(whitener, slots, working.slots(entering))
         groups = self.groups_after(leaving, entering)
-        return GramFit(working, self.response, groups, self._target, whitener)
+        return GramFit(working, self.response, groups, self._targets, whitener)
 
     def _extended(self, whitener: Array, slots: np.ndarray, new: np.ndarray) -> Array:
         xp, (height, width) = self.xp, whitener.shape

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -11,10 +11,11 @@ from ..backend import Array, spans
 from ..backend.memory import host_bytes
 from ..designs.base import MAX_KERNEL_WIDTH, Centre, Design, Moments, Weighting
 from ..groups import Bucket, GroupIndex
-from .basis import NULL, Frame, is_doubtful, orthonormalise, whiten
+from .basis import DOUBTFUL, NULL, Frame, orthonormalise, whiten
 
 _PRODUCT_BYTES = 256 << 20  # a pass takes no more residuals than keep Xᵀ R this small
 _MOMENT_BYTES = 256 << 20
+_WELL_CONDITIONED = 1e-4  # the weakest direction for which float32 gains keep five digits
 
 
 class Scan(Protocol):
@@ -88,7 +89,7 @@ class LocalScan:
         self.ranks, self.means = np.zeros(len(index), int), np.zeros(design.shape[1])
         self._weighting = Weighting(design.backend, frame.weights, np.vstack([frame.covariates, y]))
         _check_memory(index, design)
-        self._distant = False
+        self._distant, self._benign = False, True
         self._batches: list[_Batch] = []
         order, first = [], []
         for bucket in index.buckets():
@@ -100,7 +101,7 @@ class LocalScan:
         self._order = np.concatenate(order)
         self._first = self._xp.concat(first)[None, :]
         self._ranks = self._backend.upload(self.ranks[self._order])
-        self._centre = Centre(design.backend, self.means, self._distant)
+        self._centre = Centre(design.backend, self.means, self._distant, self._benign)
 
     def _add(self, bucket: Bucket) -> Array:
         """Factor a batch of groups, and return their gains on the response."""
@@ -122,8 +123,11 @@ class LocalScan:
             factors, strength = factors_cpu.inverse_factors(gram, scale, NULL)
         else:
             factors, strength = whiten(backend, gram, scale, frame.ridge)
-        counts = [xp.count_nonzero(flags, axis=1) for flags in (strength, is_doubtful(strength))]
-        self.ranks[bucket.groups], doubts = backend.download(xp.stack(counts))
+        weakest = xp.min(xp.where(strength > 0, strength, 1.0), axis=1)
+        rank = xp.sum(xp.astype(strength > 0, xp.float64), axis=1)
+        self.ranks[bucket.groups], weakest = backend.download(xp.stack([rank, weakest]))
+        self._benign &= bool(weakest.min() > _WELL_CONDITIONED)
+        doubts = weakest < DOUBTFUL
         if doubts.any() and not frame.ridge:
             factors = self._redo(bucket, factors, np.flatnonzero(doubts))
         self._batches.append(_Batch(backend.upload(bucket.columns), factors))
@@ -144,6 +148,7 @@ class LocalScan:
         self.means[bucket.columns] = mean
         tolerated = 1e-4 / np.finfo(self._design.precision).eps  # of mean² against variance
         self._distant |= bool(((mean * mean > tolerated * variance) & (variance > 0)).any())
+        self._benign &= bool(((variance < 1e40) & ((variance > 1e-40) | (variance == 0))).all())
         return moments
 
     def _redo(self, bucket: Bucket, factors: Array, which: np.ndarray) -> Array:
@@ -182,17 +187,18 @@ class LocalScan:
         return gains
 
     def dual(self, residual: Array) -> np.ndarray:
-        return self._backend.download(self._products(residual[None, :]))[:, 0].astype(np.float64)
+        products = self._products(residual[None, :], replace(self._centre, benign=False))
+        return self._backend.download(products)[:, 0].astype(np.float64)
 
-    def _products(self, residuals: Array) -> Array:
-        products = self._design.correlate(residuals, self._centre)
+    def _products(self, residuals: Array, centre: Centre) -> Array:
+        products = self._design.correlate(residuals, centre)
         if self._frame.intercept:
             return products
-        return products + self._centre.on_device[:, None] * self._xp.sum(residuals, axis=1)
+        return products + centre.on_device[:, None] * self._xp.sum(residuals, axis=1)
 
     def _gains(self, residuals: Array) -> Array:
         """‖d_j‖² for each residual and group, as (R, J), from one read of the design."""
-        products = self._products(residuals)
+        products = self._products(residuals, self._centre)
         parts = [part for batch in self._batches for part in self._batch_gains(batch, products)]
         return parts[0] if len(parts) == 1 else self._xp.concat(parts, axis=1)
 

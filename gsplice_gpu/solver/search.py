@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -75,7 +75,7 @@ class Search:
         self._test = None if test_weights is None else working.backend.upload(test_weights)
         self._depth = max(splicer.max_exchange, 1)
         self._checker = Checker(scan, working, splicer)
-        self._target: tuple[int, Array] = (0, None)
+        self._target: tuple[int, Any] = (0, None)
         self.steps: dict[int, Step] = {}
         self._checker.seed(self.fit(splicer.forced))
 
@@ -87,7 +87,8 @@ class Search:
             return NewtonFit(working, response, groups, None)
         if self._target[0] != working.version:
             weighted = response.y * working.frame.device_weights
-            self._target = (working.version, working.rows @ weighted)
+            target = working.rows @ weighted
+            self._target = (working.version, (target, working.backend.download(target)))
         return GramFit(working, response, groups, self._target[1])
 
     def best_size(self) -> int:

@@ -12,7 +12,8 @@ from .fits import Fit, Groups
 
 #: threshold="auto": an exchange must lower the loss by this share of itself.
 RELATIVE_THRESHOLD = 1e-7
-_SHORTLIST_GROUPS, _SHORTLIST_COLUMNS = 16, 96
+#: Exact gains are worked out for the few groups that rank best by rough ones.
+_ADD_GROUPS, _DROP_GROUPS, _SHORTLIST_COLUMNS = 16, 6, 96
 
 
 def by_score(groups: np.ndarray, scores: np.ndarray) -> Groups:
@@ -76,8 +77,9 @@ class Splicer:
         margin = RELATIVE_THRESHOLD * fit.deviance
         if self.threshold is not None:
             margin = max(self.threshold(self.size(fit)), margin * 1e-3)
-        value = self.objective.value
-        return value(deviance + margin, groups) < value(fit.deviance, fit.groups)
+        if "value" not in fit.notes:
+            fit.notes["value"] = self.objective.value(fit.deviance, fit.groups)
+        return self.objective.value(deviance + margin, groups) < fit.notes["value"]
 
     def size(self, fit: Fit) -> int:
         return len(fit.groups) - len(self.forced)
@@ -112,7 +114,7 @@ class Splicer:
 
     def _most_gainful(self, fit: Fit) -> int:
         """The group whose entry, with a refit, helps the objective most."""
-        candidates = self._shortlist(self.best(fit))
+        candidates = self._shortlist(self.best(fit), _ADD_GROUPS)
         if len(candidates) == 1:
             return int(candidates[0])
         gains = fit.add_gains(candidates.tolist()) - self._hurdles(fit, candidates)
@@ -120,7 +122,7 @@ class Splicer:
 
     def cheapest(self, fit: Fit) -> int:
         """The group whose removal, with a refit, harms the objective least."""
-        members = self._shortlist(self._rising(fit, fit.rough_drop_costs()))
+        members = self._shortlist(self._rising(fit, fit.rough_drop_costs()), _DROP_GROUPS)
         if len(members) == 1:
             return int(members[0])
         costs = fit.drop_costs(members.tolist()) - self._refunds(fit, members)
@@ -146,7 +148,7 @@ class Splicer:
             fit.notes["refunds"] = self.objective.hurdles(fit.deviance, ())
         return fit.notes["refunds"][self.objective.dimensions.ranks[members]]
 
-    def _shortlist(self, ranked: Groups) -> np.ndarray:
-        groups = np.array(ranked[:_SHORTLIST_GROUPS])
+    def _shortlist(self, ranked: Groups, count: int) -> np.ndarray:
+        groups = np.array(ranked[:count])
         fits = np.cumsum(self.objective.dimensions.ranks[groups]) <= _SHORTLIST_COLUMNS
         return groups[: max(int(fits.sum()), 2)]

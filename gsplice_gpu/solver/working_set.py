@@ -104,8 +104,9 @@ class WorkingSet:
         across, within = self.frame.inner(added, old), self.frame.inner(added, added)
         if self.frame.ridge:
             within += backend.eye(added.shape[0]) * backend.upload(self.penalty[old.shape[0] :])
-        top, bottom = xp.concat([known, across.T], axis=1), xp.concat([across, within], axis=1)
-        self.gram = xp.concat([top, bottom], axis=0)
+        self.gram, m = backend.zeros(self.size, self.size), old.shape[0]
+        self.gram[:m, :m], self.gram[:m, m:] = known, across.T
+        self.gram[m:, :m], self.gram[m:, m:] = across, within
 
     def _enrol(self, bucket: Bucket, block: Array) -> Array:
         """Make members of a batch of groups, and return their rows."""
@@ -124,7 +125,7 @@ class WorkingSet:
 
     def _reserve(self, extra: int) -> None:
         if self.size + extra > self._buffer.shape[0]:
-            xp, shape = self.backend.xp, (int(1.5 * (self.size + extra)), self._buffer.shape[1])
+            xp, shape = self.backend.xp, (2 * (self.size + extra), self._buffer.shape[1])
             self._buffer = xp.empty(shape, dtype=xp.float64, device=self.backend.device)
             self._buffer[: self.size, :] = self.rows
 
