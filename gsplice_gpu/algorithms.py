@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .analysis import Analysis
 from .backend import backend_of
-from .inputs import Data, as_finite
-from .solver import Gaussian, Settings, select
+from .inputs import Data
+from .solver import Gaussian, Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,16 +127,14 @@ def ggsplicing(
 def _run(
     X: Any, y: Any, groups: Any, settings: Settings, device: str, start: Any = None
 ) -> SplicingResult:
-    data = Data.check(X, y, None, None)
-    with data.problem(Gaussian(), as_finite(data.y, "y"), groups, None, device) as problem:
-        solution = select(problem, replace(settings, start=problem.index.numbers(start, "start")))
-    for note in solution.notes:
-        warnings.warn(note, UserWarning, stacklevel=3)
-    like_input, coefficients = backend_of(X).upload, solution.coefficients
+    data = Data.check(X, y, None, None).numeric()
+    result = Analysis(Gaussian(), settings, groups, device, start=start).fit(data)
+    result.warn(stacklevel=3)
+    like_input, solution = backend_of(X).upload, result.solution
     return SplicingResult(
-        selected_groups=problem.index.labels[solution.groups],
-        coef=like_input(coefficients.dense(data.X.shape[1])),
-        intercept=coefficients.intercept,
+        selected_groups=result.labels,
+        coef=like_input(result.coef()),
+        intercept=solution.coefficients.intercept,
         dual=like_input(np.asarray(solution.dual)),
         loss=solution.loss,
         path=solution.path,

@@ -1,10 +1,8 @@
-"""Check what users pass in, and turn it into a `Problem`."""
+"""Check what users pass in. scikit-learn is loaded only for input that needs converting."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -12,14 +10,10 @@ import array_api_compat
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.model_selection import KFold, StratifiedKFold, check_cv
-from sklearn.utils import check_array, column_or_1d
 
 from .backend import HOST, backend_of, to_host
-from .designs import is_dask, open_design
+from .designs import is_dask
 from .designs.genotypes import Genotypes
-from .groups import index_groups
-from .solver import Loss, Problem
 from .solver.cross_validation import Split
 
 
@@ -39,9 +33,13 @@ def as_matrix(X: Any) -> Any:
         return X.detach() if array_api_compat.is_torch_array(X) else X
     if np.ma.is_masked(X):
         raise ValueError("X has masked entries. Impute them, or remove their rows or columns.")
+    if not (isinstance(X, np.ndarray) and X.ndim == 2 and X.size and X.dtype.kind in "biuf"):
+        from sklearn.utils import check_array
+
+        X = check_array(X, accept_sparse=["csc", "csr"], ensure_all_finite=False, input_name="X")
     if sparse.issparse(X):
-        return check_array(X, accept_sparse=["csc", "csr"], ensure_all_finite=False, input_name="X")
-    X = check_array(X, ensure_all_finite=False, input_name="X")
+        return X
+    X = np.asarray(X)
     if X.dtype == bool:
         return X.view(np.uint8)
     return X.astype(np.float64) if X.dtype.kind == "O" or X.dtype.itemsize > 8 else X
@@ -77,7 +75,11 @@ def as_vector(values: Any, n: int, argument: str) -> np.ndarray:
     """One value per row, of any dtype."""
     if values is None:
         raise ValueError(f"Fitting requires {argument} to be passed, but the target y is None.")
-    vector = column_or_1d(to_host(values), warn=True)
+    vector = to_host(values)
+    if vector.ndim != 1 or vector.dtype.kind == "c":
+        from sklearn.utils import column_or_1d
+
+        vector = column_or_1d(vector, warn=True)
     _check_length(vector, n, argument)
     return vector
 
@@ -156,21 +158,15 @@ class Data:
             as_covariates(covariates, n),
         )
 
-    @contextmanager
-    def problem(
-        self, loss: Loss, y: np.ndarray, groups: Any, always_include: Any, device: Any
-    ) -> Iterator[Problem]:
-        """Place X on its device for as long as the context lasts. `y` is the coded response."""
-        if backend_of(groups) is not HOST:
-            groups = to_host(groups)
-        index = index_groups(groups, self.X.shape[1], self.names)
-        forced = index.numbers(always_include, "always_include")
-        with open_design(self.X, device, index) as design:
-            yield Problem(design, index, loss, y, self.weights, self.covariates, forced)
+    def numeric(self) -> Data:
+        """The same, with y checked to be finite numbers."""
+        return replace(self, y=as_finite(self.y, "y"))
 
 
 def make_splits(cv: Any, y: np.ndarray, weights: np.ndarray, *, stratify: bool) -> list[Split]:
     """The folds of `cv`: a number of seeded, shuffled folds, a splitter, or explicit splits."""
+    from sklearn.model_selection import KFold, StratifiedKFold, check_cv
+
     rows = np.arange(len(y))
     if isinstance(cv, Integral):
         rows = rows[weights > 0]

@@ -2,51 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
-from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
-from .backend import to_host
-from .io.plink import natural_key
-from .splines import natural_basis
+from . import drawing
 
-try:
+if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.ticker import MaxNLocator
-except ImportError as error:
-    raise ImportError('Plots and reports need Matplotlib: pip install ".[plot]".') from error
 
 __all__ = ["criterion", "genome", "spline", "stability"]
-
-_INK, _PALE, _MARK = "#35506b", "#a3b4c4", "#c8451b"
-_CRITERIA = {"calibrated": "Calibrated criterion", "cv": "Cross-validated deviance"}
-
-
-def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(layout="constrained")[1]
-    ax.set_xlabel(xlabel, parse_math=False)
-    ax.set_ylabel(ylabel)
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
 
 
 def criterion(model: Any, *, ax: Axes | None = None) -> Axes:
     """The criterion against the number of groups, with the chosen size marked."""
     check_is_fitted(model)
-    path, name = model.path_, _CRITERIA.get(model.criterion, model.criterion.upper())
-    ax = _axes(ax, "Number of groups", name)
-    ax.plot(path["size"], path["criterion"], ".-", color=_INK)
-    chosen = path[path["size"] == len(model.selected_groups_) - len(model._forced)]
-    ax.plot(chosen["size"], chosen["criterion"], "o", color=_MARK, markersize=8, label="Chosen")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.legend(frameon=False)
-    return ax
+    return drawing.criterion(model._result, ax)
 
 
 def genome(model: Any, variants: pd.DataFrame | None = None, *, ax: Axes | None = None) -> Axes:
@@ -57,57 +29,12 @@ def genome(model: Any, variants: pd.DataFrame | None = None, *, ax: Axes | None 
     it the groups are drawn in order.
     """
     check_is_fitted(model)
-    solution, index = model._solution, model._index
-    scores = _minus_log10_tail(solution.scores, np.maximum(solution.ranks, 1))
-    ax = _axes(ax, "Group" if variants is None else "Chromosome", "−log10 p, each group alone")
-    x, shade = np.arange(len(index), dtype=float), np.zeros(len(index), int)
-    if variants is not None:
-        if len(variants) != model.n_features_in_:
-            raise ValueError(
-                f"variants has {len(variants)} rows, but X had {model.n_features_in_} columns."
-            )
-        middle = variants.iloc[index.columns[index.starts[:-1] + index.sizes // 2]]
-        chrom, positions = (
-            middle["chrom"].astype(str).to_numpy(),
-            middle["pos"].clip(lower=0).to_numpy(),
-        )
-        names, ticks, offset = sorted(set(chrom), key=natural_key), [], 0.0
-        for number, name in enumerate(names):
-            own = chrom == name
-            length = np.ptp(positions[own]) + 1
-            x[own], shade[own] = offset + positions[own] - positions[own].min(), number % 2
-            ticks.append(offset + length / 2)
-            offset += length + 0.05 * positions.max()
-        ax.set_xticks(ticks, names, parse_math=False, fontsize="small")
-    ax.scatter(x, scores, 7, np.array([_INK, _PALE])[shade], linewidths=0, rasterized=True)
-    chosen = solution.groups
-    ax.scatter(x[chosen], scores[chosen], 34, _MARK, edgecolors="white", label="Selected")
-    for rank, group in enumerate(chosen[:20], 1):
-        place = (x[group], scores[group])
-        ax.annotate(
-            str(rank), place, (4, 4), textcoords="offset points", color=_MARK, fontsize="small"
-        )
-    ax.margins(x=0.01)
-    ax.set_ylim(bottom=0)
-    ax.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
-    return ax
-
-
-def _minus_log10_tail(statistic: np.ndarray, dof: np.ndarray) -> np.ndarray:
-    tail, shape, x = special.chdtrc(dof, statistic), dof / 2, np.maximum(statistic / 2, 1)
-    # Where the tail underflows, the leading term of its expansion is accurate.
-    far = (shape - 1) * np.log(x) - x - special.gammaln(shape)
-    return -np.where(tail > 1e-300, np.log(np.maximum(tail, 1e-300)), far) / np.log(10)
+    return drawing.genome(model._result, variants, ax)
 
 
 def stability(frequency: pd.Series, *, top: int = 20, ax: Axes | None = None) -> Axes:
     """The `top` groups of a `stability_selection` result."""
-    best = frequency.nlargest(top).iloc[::-1]
-    ax = _axes(ax, "Share of half-samples in which it is selected", "")
-    ax.barh(np.arange(len(best)), best.to_numpy(), color=_INK)
-    ax.set_yticks(np.arange(len(best)), [str(label) for label in best.index], parse_math=False)
-    ax.set_xlim(0, 1)
-    return ax
+    return drawing.stability(frequency, top, ax)
 
 
 def spline(model: Any, splines: Any, feature: int | str, *, ax: Axes | None = None) -> Axes:
@@ -121,15 +48,5 @@ def spline(model: Any, splines: Any, feature: int | str, *, ax: Axes | None = No
     number = names.index(feature) if feature in names else feature
     if isinstance(number, str) or not 0 <= number < len(names):
         raise ValueError(f"feature {feature!r} is not one of the {len(names)} that were expanded.")
-    weights = to_host(model.coef_).reshape(len(names), -1)[number]
-    return _curve(splines.knots_[number], weights, str(names[number]), ax)
-
-
-def _curve(knots: np.ndarray, weights: np.ndarray, name: str, ax: Axes | None) -> Axes:
-    x = np.concatenate([np.linspace(knots[0], knots[-1], 200), knots])
-    y = natural_basis(x[:, None], knots[None, :]) @ weights
-    y -= y[200:].mean()
-    ax = _axes(ax, name, "Effect, centred")
-    ax.plot(x[:200], y[:200], color=_INK)
-    ax.plot(x[200:], y[200:], "o", color=_MARK, markersize=4)
-    return ax
+    weights = model._result.coef().reshape(len(names), -1)[number]
+    return drawing.curve(splines.knots_[number], weights, str(names[number]), ax)

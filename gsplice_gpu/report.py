@@ -14,10 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from . import __version__, plot
+from . import __version__, drawing
+from .analysis import Result
 
 _CURVES = 6
+_FEWEST_FOR_INFLATION, _NOTABLE_INFLATION = 100, 1.3
 _HEADINGS = {"chrom": "Chr", "start": "From (bp)", "end": "To (bp)", "size": "Size", "rank": "Rank"}
 _CAUTIONS = (
     "A selected group marks a region that helps to explain the trait. A correlated neighbour may "
@@ -35,11 +38,11 @@ class Context(NamedTuple):
     phenotype: str
     counts: dict[str, str]
     warnings: list[str]
-    command: str
+    log: list[str]
 
 
 def render(
-    model: Any,
+    result: Result,
     context: Context,
     groups: pd.DataFrame,
     features: pd.DataFrame,
@@ -47,22 +50,29 @@ def render(
 ) -> str:
     """`groups` describes the selected groups; `features` and `knots` the columns of X."""
     title = escape(f"Groups selected for {context.phenotype}")
-    scores = partial(plot.genome, model, features if "pos" in features else None)
+    scores = partial(drawing.genome, result, features if "pos" in features else None)
+    log = escape("\n".join(context.log))
     sections = [
-        f"<h1>{title}</h1><p class='lead'>{_lead(model)}</p>",
+        f"<h1>{title}</h1><p class='lead'>{_lead(result)}</p>",
         _items(context.warnings, "warnings"),
         "<h2>Selected groups</h2>" + _table(groups),
         "<h2>All groups</h2>"
         + _figure(
             [scores],
-            "Each point is one group, tested without the others. Numbers are rows of the table. A "
+            "Each point is one group, tested without the others. Red ones were selected, "
+            "and carry their row in the table. A "
             "high point is passed over when a selected group explains its signal; a low one can be "
             "selected for what it adds to the rest.",
         ),
-        _curves(model, features, knots),
-        "<h2>How many groups</h2>" + _figure([partial(plot.criterion, model)], "Lower is better."),
-        "<h2>Data and settings</h2>" + _facts(model, context),
+        _inflation(result),
+        _curves(result, features, knots),
+        "<h2>How many groups</h2>"
+        + _figure(
+            [partial(drawing.criterion, result)], "Lower is better. The red size was chosen."
+        ),
+        "<h2>Data and settings</h2>" + _facts(result, context),
         "<h2>Before you interpret it</h2>" + _items(_CAUTIONS, ""),
+        f"<details><summary>Command and log</summary><pre>{log}</pre></details>",
         f"<footer>gsplice {__version__}, {date.today():%Y-%m-%d}. Method: Zhang, Zhu, Zhu and "
         "Wang, <i>A Splicing Approach to Best Subset of Groups Selection</i>.</footer>",
     ]
@@ -76,18 +86,32 @@ def render(
     )
 
 
-def _lead(model: Any) -> str:
-    count, losses = len(model.selected_groups_), model.path_.set_index("size")["loss"]
+def _lead(result: Result) -> str:
+    count, losses = len(result.labels), result.solution.path.set_index("size")["loss"]
     verb = "was" if count == 1 else "were"
-    text = f"<b>{count:,} of {len(model._index):,} groups</b> {verb} selected."
-    if count > len(model._forced) and losses[0] > 0 and not model.ridge_:
-        measure = "deviance" if hasattr(model, "classes_") else "variance"
+    text = f"<b>{count:,} of {len(result.index):,} groups</b> {verb} selected."
+    if result.size and losses[0] > 0 and not result.solution.ridge:
+        measure = "deviance" if result.family == "binomial" else "variance"
         left = " left by the covariates and fixed groups" * bool(
-            len(model.covariate_coef_) or model._forced
+            len(result.solution.coefficients.covariates) or result.forced
         )
-        share = 1 - losses[count - len(model._forced)] / losses[0]
+        share = 1 - losses[result.size] / losses[0]
         text += f" In these samples the model explains {share:.1%} of the {measure}{left}."
     return text
+
+
+def _inflation(result: Result) -> str:
+    ranks, scores = result.solution.ranks, result.solution.scores
+    if np.count_nonzero(ranks) < _FEWEST_FOR_INFLATION:
+        return ""
+    inflation = np.median(scores[ranks > 0] / special.chdtri(ranks[ranks > 0], 0.5))
+    if inflation < _NOTABLE_INFLATION:
+        return ""
+    remark = (
+        f"The median group scores {inflation:.1f} times what noise would. Related samples, shared "
+        "structure or very many small effects do this, and the weaker selections may be false."
+    )
+    return _items([remark], "warnings")
 
 
 def _items(lines: Any, kind: str) -> str:
@@ -126,13 +150,13 @@ def _cell(value: Any) -> str:
     return "" if pd.isna(value) else escape(value) if isinstance(value, str) else f"{value:,}"
 
 
-def _curves(model: Any, features: pd.DataFrame, knots: np.ndarray | None) -> str:
-    if knots is None or not model.coef_.any():
+def _curves(result: Result, features: pd.DataFrame, knots: np.ndarray | None) -> str:
+    if knots is None or not result.coef().any():
         return ""
-    weights = model.coef_.reshape(len(knots), -1)
-    columns = np.concatenate([model._index.members(group) for group in model._solution.groups])
+    weights = result.coef().reshape(len(knots), -1)
+    columns = np.concatenate([result.index.members(group) for group in result.solution.groups])
     rows = pd.unique(columns // weights.shape[1])[:_CURVES]
-    panels = [partial(plot._curve, knots[row], weights[row], features["id"][row]) for row in rows]
+    panels = [partial(drawing.curve, knots[row], weights[row], features["id"][row]) for row in rows]
     return "<h2>Fitted curves</h2>" + _figure(panels, "The leading features. Dots are knots.")
 
 
@@ -152,16 +176,16 @@ def _figure(panels: Sequence[Callable[..., object]], caption: str) -> str:
     return f"<figure>{picture}<figcaption>{caption}</figcaption></figure>"
 
 
-def _facts(model: Any, context: Context) -> str:
-    rule = model.criterion + f", error rate {model.error_rate:g}" * (
-        model.criterion == "calibrated"
+def _facts(result: Result, context: Context) -> str:
+    settings = result.settings
+    rule = settings.criterion + f", error rate {settings.error_rate:g}" * (
+        settings.criterion == "calibrated"
     )
     facts = {
         **context.counts,
-        "Model": ("logistic" if hasattr(model, "classes_") else "linear")
-        + f", ridge {model.ridge_:g}" * bool(model.ridge_),
-        "Criterion": rule if model.size is None else f"none: size fixed at {model.size}",
-        "Device": model.device_,
-        "Command": context.command,
+        "Model": ("logistic" if result.family == "binomial" else "linear")
+        + f", ridge {result.solution.ridge:g}" * bool(result.solution.ridge),
+        "Criterion": rule if settings.size is None else f"none: size fixed at {settings.size}",
+        "Device": result.location,
     }
     return "<dl>" + "".join(f"<dt>{k}</dt><dd>{escape(v)}</dd>" for k, v in facts.items()) + "</dl>"

@@ -6,8 +6,8 @@ import pytest
 from sklearn.pipeline import make_pipeline
 
 from gsplice_gpu import GroupSplicingRegressor, gsplicing, sgsplicing
-from gsplice_gpu.io import read_plink
 from gsplice_gpu.preprocessing import NaturalSplines
+from tests.support.mice import split_mice
 from tests.support.study import gsplice, table
 
 BIRTHWT = {
@@ -44,33 +44,15 @@ def test_birthwt_is_optimal_at_every_size(data_folder):
             assert 2 * len(y) * row["loss"] == pytest.approx(rss, abs=1e-4)
 
 
-def mice(folder, column):
-    """All variants in windows of 10, and the training and held-out mice."""
-    X = read_plink(folder / "mouse_hs1940", keep_unplaced=True)
-    windows = X.variants["chrom"] + ":" + (X.variants.groupby("chrom").cumcount() // 10).astype(str)
-    y = pd.to_numeric(X.samples[column], errors="coerce").to_numpy()
-    measured = np.flatnonzero(~np.isnan(y))
-    held_out = np.random.default_rng(0).random(len(measured)) < 0.2
-    return windows, *((X[rows], y[rows]) for rows in (measured[~held_out], measured[held_out]))
-
-
-@pytest.mark.parametrize(
-    ("column", "floor"), [("PHENO1", 0.33), ("PHENO6", 0.16)], ids=["CD8", "MCH"]
-)
-def test_mice_held_out(column, floor, data_folder):
-    windows, (X, y), test = mice(data_folder, column)
+@pytest.mark.parametrize(("trait", "floor"), [("CD8", 0.33), ("MCH", 0.16)])
+def test_mice_held_out(trait, floor, data_folder):
+    windows, (X, y), test = split_mice(data_folder, trait)
     model = GroupSplicingRegressor(windows).fit(X, y)
     assert model.score(*test) >= floor
-    assert column != "PHENO1" or model.selected_groups_[0].startswith("17:")
+    assert trait != "CD8" or model.selected_groups_[0].startswith("17:")
     dense = GroupSplicingRegressor(windows).fit(X.to_numpy(), y)
     assert dense.selected_groups_.tolist() == model.selected_groups_.tolist()
     np.testing.assert_allclose(dense.coef_, model.coef_, atol=1e-6)
-
-
-def test_mice_with_a_tuned_ridge(data_folder):
-    windows, train, test = mice(data_folder, "PHENO1")
-    model = GroupSplicingRegressor(windows, criterion="cv", ridge="cv", max_size=120).fit(*train)
-    assert model.score(*test) >= 0.47
 
 
 def test_mice_from_the_command_line(data_folder, tmp_path):

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
+from ..analysis import Result
 from ..io.model_file import FORMAT, VARIANT_FIELDS, VERSION
 from ..io.output import to_tsv
 from . import job
@@ -20,31 +21,45 @@ from .study import Study, load_study
 
 log = logging.getLogger(__name__)
 
+_PARAMETERS = [
+    "always_include",
+    "criterion",
+    "cv",
+    "error_rate",
+    "fit_intercept",
+    "max_exchange",
+    "max_size",
+    "ridge",
+    "search",
+    "size",
+    "threshold",
+]
+
 
 def run(arguments: SimpleNamespace) -> None:
     with job.start(arguments, "log") as current:
         if arguments.report:
             from .. import report  # fails now, not after the fit, if Matplotlib is absent
         study, started = load_study(arguments), time.perf_counter()
-        model = study.estimator.fit(**study.data)
-        seconds, count = time.perf_counter() - started, len(model.selected_groups_)
-        log.info("%d groups selected in %.2f s on %s.", count, seconds, model.device_)
-        summary = model.summary().drop(columns=["group", "size"])
-        groups = pd.concat([study.describe(model._solution.groups), summary], axis=1)
-        features = _features(study)
-        path = model.path_.assign(groups=[",".join(labels) for labels in model.path_["groups"]])
+        result = study.analysis.fit(study.data)
+        seconds, count = time.perf_counter() - started, len(result.labels)
+        log.info("%d groups selected in %.2f s on %s.", count, seconds, result.location)
+        for note in result.solution.notes:
+            log.warning("%s", note)
+        summary = result.summary().drop(columns=["group", "size"])
+        groups = pd.concat([study.describe(result.solution.groups), summary], axis=1)
+        features, path = _features(study, result), result.solution.path
+        path = path.assign(groups=path["groups"].map(",".join))
         outputs = {
             "groups.tsv": to_tsv(groups),
             "coef.tsv": to_tsv(_scoring_table(features)),
             "path.tsv": to_tsv(path[["size", "loss", "criterion", "groups"]]),
-            "model.json": _model_file(study, groups, features),
+            "model.json": _model_file(study, result, groups, features),
         }
         if arguments.report:
             outputs["report.html"] = report.render(
-                model,
-                report.Context(
-                    study.phenotype.name, study.counts, current.warnings, current.command
-                ),
+                result,
+                report.Context(study.phenotype.name, study.counts, current.warnings, current.lines),
                 groups,
                 study.features,
                 study.knots,
@@ -54,10 +69,10 @@ def run(arguments: SimpleNamespace) -> None:
         click.echo(groups.drop(columns="always_included").round(1).to_string(index=False))
 
 
-def _features(study: Study) -> pd.DataFrame:
+def _features(study: Study, result: Result) -> pd.DataFrame:
     """The features with a coefficient: their description, list of weights and groups."""
-    solution, features = study.estimator._solution, study.features
-    weights = study.estimator.coef_.reshape(len(features), -1)
+    solution, features = result.solution, study.features
+    weights = result.coef().reshape(len(features), -1)
     rows = np.flatnonzero(weights.any(axis=1))
     table = features.iloc[rows].assign(weights=weights[rows].tolist())
     owners: dict[int, list[str]] = {}
@@ -99,12 +114,12 @@ def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
     return table.astype(object).where(table.notna(), None).to_dict("records")
 
 
-def _model_file(study: Study, groups: pd.DataFrame, features: pd.DataFrame) -> str:
-    model, genotypes = study.estimator, "pos" in features
+def _model_file(study: Study, result: Result, groups: pd.DataFrame, features: pd.DataFrame) -> str:
+    coefficients, genotypes = result.solution.coefficients, "pos" in features
     ends = np.cumsum([covariate.width for covariate in study.coding], dtype=int)
-    weights = np.split(model.covariate_coef_, ends)
+    weights = np.split(coefficients.covariates, ends)
     fields = [*VARIANT_FIELDS, "mean"] if genotypes else ["id", "knots"]
-    ignored = ("groups", "verbose", "device")
+    options = vars(study.analysis) | vars(result.settings) | {"ridge": result.solution.ridge}
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -113,15 +128,14 @@ def _model_file(study: Study, groups: pd.DataFrame, features: pd.DataFrame) -> s
         "phenotype": study.phenotype.name,
         "family": study.phenotype.family,
         "classes": study.phenotype.classes,
-        "intercept": model.intercept_,
+        "intercept": coefficients.intercept,
         "covariates": [
             {**covariate._asdict(), "weights": own.tolist()}
             for covariate, own in zip(study.coding, weights, strict=False)
         ],
         "features": _records(features[[*fields, "weights"]]),
         "groups": _records(groups),
-        "path": _records(model.path_),
-        "parameters": {k: v for k, v in model.get_params().items() if k not in ignored}
-        | {"ridge": model.ridge_},
+        "path": _records(result.solution.path),
+        "parameters": {name: options[name] for name in _PARAMETERS},
     }
     return json.dumps(document, indent=1, allow_nan=False) + "\n"

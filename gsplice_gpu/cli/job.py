@@ -28,8 +28,7 @@ class Job(logging.Handler):
         super().__init__()
         self.prefix, self._quiet, self._log_suffix = arguments.out, arguments.quiet, log_suffix
         self._inputs = [path for path in vars(arguments).values() if isinstance(path, Path)]
-        self.command = shlex.join(["gsplice", *sys.argv[1:]])
-        self.lines = [f"gsplice {__version__}", self.command]
+        self.lines = [f"gsplice {__version__}", shlex.join(["gsplice", *sys.argv[1:]])]
         self.warnings: list[str] = []
         folder = self.path(log_suffix).parent
         if not os.path.basename(self.prefix):

@@ -1,22 +1,22 @@
-"""From the flags of `fit` and `stability` to X, y, covariates, groups and an estimator."""
+"""From the flags of `fit` and `stability` to X, y, covariates, groups and an analysis."""
 
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..estimators import GroupSplicingClassifier, GroupSplicingRegressor
-from ..estimators.base import GroupSplicing
+from ..analysis import Analysis
 from ..groups import GroupIndex, index_groups
+from ..inputs import Data
 from ..io import covariates, grouping
 from ..io.matrix import Matrix
 from ..io.phenotype import Phenotype, interpret
 from ..io.regions import read_regions
+from ..solver import Gaussian, Logistic
 from ..splines import natural_basis, quantile_knots
 from .sources import Source, covariate_frame, open_source, phenotype_column
 
@@ -32,12 +32,11 @@ class Study:
     features : a row for each variant or feature of X; with splines, for each block of columns.
     index : the groups, as rows of `features`.
     knots : (features, columns per feature + 1), or None without splines.
-    data : the arguments of `fit`.
     counts : what was read and kept, for the report.
     """
 
-    estimator: GroupSplicing
-    data: dict[str, Any]
+    analysis: Analysis
+    data: Data
     features: pd.DataFrame
     index: GroupIndex
     knots: np.ndarray | None
@@ -62,13 +61,8 @@ class Study:
 
 
 def load_study(arguments: SimpleNamespace) -> Study:
-    make = {"gaussian": GroupSplicingRegressor, "binomial": GroupSplicingClassifier}
-    parameters = {
-        name: getattr(arguments, name)
-        for name in make["gaussian"]().get_params()
-        if name not in ("groups", "verbose")
-    }
-    make["gaussian"](**parameters)._settings()  # refuse bad options before reading anything
+    parameters = vars(arguments) | {"verbose": not arguments.quiet}
+    analysis = Analysis.from_parameters(Gaussian(), parameters)  # refuses bad options early
     _check_grouping(arguments)
     source = open_source(arguments)
     column, from_fam = phenotype_column(arguments, source)
@@ -110,9 +104,18 @@ def load_study(arguments: SimpleNamespace) -> Study:
         data["X"], terms = natural_basis(data["X"], knots), np.arange(arguments.splines)
         expanded = (index.columns[:, None] * len(terms) + terms).ravel()
         groups = GroupIndex(index.labels, index.starts * len(terms), expanded)
-    estimator = make[phenotype.family](groups, verbose=not arguments.quiet, **parameters)
+    loss = Logistic() if phenotype.family == "binomial" else Gaussian()
+    if loss.has_classes and np.ptp(phenotype.values[kept]) == 0:
+        raise ValueError("The samples that have all covariates are all cases, or all controls.")
     return Study(
-        estimator, data, features.reset_index(drop=True), index, knots, phenotype, coding, counts
+        replace(analysis, loss=loss, groups=groups),
+        Data.check(**{"sample_weight": None, **data}),
+        features.reset_index(drop=True),
+        index,
+        knots,
+        phenotype,
+        coding,
+        counts,
     )
 
 
@@ -169,7 +172,7 @@ def _counts(
             f"{(memberships > 0).sum():,} in groups, {(memberships > 1).sum():,} of them in "
             f"several; {(memberships == 0).sum():,} in none"
         ),
-        "Groups": f"{len(index):,}, of {sizes.min():,} to {sizes.max():,} {kind} (median "
+        "Groups": f"{len(index):,}, with sizes from {sizes.min():,} to {sizes.max():,} (median "
         f"{np.median(sizes):g})",
         "Covariates": ", ".join(covariate.name for covariate in coding) or "none",
     }

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, is_classifier
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ..analysis import Analysis
 from ..backend import backend_of
 from ..designs.genotypes import Genotypes
-from ..inputs import Data, as_covariates, as_matrix, make_splits
+from ..inputs import Data, as_covariates, as_matrix
 from ..prediction import check_finite, linear_predictor
-from ..solver import Loss, Problem, Settings, Solution, select
+from ..solver import Loss
 
 PARAMETERS = """
     Parameters
@@ -109,24 +106,9 @@ class GroupSplicing(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _encode(self, data: Data) -> tuple[np.ndarray, dict[str, Any]]:
-        """The response as numbers, and the fitted attributes that describe the coding."""
+    def _encode(self, data: Data) -> tuple[Data, dict[str, Any]]:
+        """The data with y as numbers, and the fitted attributes that describe the coding."""
         raise NotImplementedError
-
-    def _settings(self) -> Settings:
-        names = {field.name for field in fields(Settings)}
-        return Settings(**{k: v for k, v in self.get_params(deep=False).items() if k in names})
-
-    @contextmanager
-    def _problem(self, data: Data, y: np.ndarray) -> Iterator[Problem]:
-        with data.problem(self._loss, y, self.groups, self.always_include, self.device) as problem:
-            yield problem
-
-    def _select(self, problem: Problem, settings: Settings) -> Solution:
-        if settings.criterion != "cv":
-            return select(problem, settings)
-        splits = make_splits(self.cv, problem.y, problem.weights, stratify=is_classifier(self))
-        return select(problem, settings, splits)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> Self:
         """Select groups of the columns of X and fit them.
@@ -134,32 +116,26 @@ class GroupSplicing(BaseEstimator):
         `covariates` (n, c) are in every model, unpenalised. `sample_weight` (n,) weights the
         loss; its scale has no effect, and rows of weight 0 are as if deleted.
         """
-        settings = self._settings()
-        data = Data.check(X, y, sample_weight, covariates)
-        coded, coding = self._encode(data)
-        with self._problem(data, coded) as problem:
-            solution = self._select(problem, settings)
-            location = problem.design.location
+        analysis = Analysis.from_parameters(self._loss, self.get_params(deep=False))
+        data, coding = self._encode(Data.check(X, y, sample_weight, covariates))
+        result = analysis.fit(data)
         # Nothing is set before here, so a failed fit leaves an earlier one whole.
         validate_data(self, X if isinstance(X, pd.DataFrame) else data.X, skip_check_array=True)
         for name, value in coding.items():
             setattr(self, name, value)
-        self._solution, self._index, self._forced = solution, problem.index, problem.forced
+        like_input, coefficients = backend_of(X).upload, result.solution.coefficients
+        self._result, self._variants = result, _variants(X, coefficients.columns)
         self._covariate_names = covariates.columns if isinstance(covariates, pd.DataFrame) else None
-        like_input, coefficients = backend_of(X).upload, solution.coefficients
-        self._variants = _variants(X, coefficients.columns)
-        self.selected_groups_ = problem.index.labels[solution.groups]
-        self.coef_ = like_input(coefficients.dense(data.X.shape[1]))
-        self.intercept_ = coefficients.intercept
+        self.selected_groups_, self.device_ = result.labels, result.location
+        self.coef_, self.intercept_ = like_input(result.coef()), coefficients.intercept
         self.covariate_coef_ = like_input(coefficients.covariates.copy())
-        self.path_, self.ridge_, self.device_ = solution.path, solution.ridge, location
-        for note in solution.notes:
-            warnings.warn(note, UserWarning, stacklevel=2)
+        self.path_, self.ridge_ = result.solution.path, result.solution.ridge
+        result.warn(stacklevel=2)
         return self
 
     def _linear_predictor(self, X: Any, covariates: Any) -> np.ndarray:
         check_is_fitted(self)
-        matrix, coefficients = as_matrix(X), self._solution.coefficients
+        matrix, coefficients = as_matrix(X), self._result.solution.coefficients
         named = X if isinstance(X, pd.DataFrame) else matrix
         validate_data(self, named, reset=False, skip_check_array=True)
         variants = _variants(X, coefficients.columns)
@@ -170,7 +146,7 @@ class GroupSplicing(BaseEstimator):
                 f"X has the variant and allele {new} where the model has {old}. Subset X to the "
                 "training variants, or use `gsplice predict`, which aligns them."
             )
-        check_finite(matrix, self._index.columns)
+        check_finite(matrix, self._result.index.columns)
         return linear_predictor(coefficients, matrix, self._covariates(covariates, matrix.shape[0]))
 
     def _covariates(self, covariates: Any, n: int) -> np.ndarray:
@@ -181,7 +157,10 @@ class GroupSplicing(BaseEstimator):
             if absent:
                 raise ValueError(f"covariates lacks {absent}, which the model was fitted with.")
             covariates = covariates[names]
-        values, wanted = as_covariates(covariates, n), len(self._solution.coefficients.covariates)
+        values, wanted = (
+            as_covariates(covariates, n),
+            len(self._result.solution.coefficients.covariates),
+        )
         if values.shape[1] != wanted:
             raise ValueError(
                 f"The model was fitted with {wanted} covariates but got {values.shape[1]}. Pass "
@@ -196,13 +175,4 @@ class GroupSplicing(BaseEstimator):
         −2 log likelihood if it is dropped and the rest refitted) and always_included.
         """
         check_is_fitted(self)
-        groups = self._solution.groups
-        return pd.DataFrame(
-            {
-                "group": self.selected_groups_,
-                "size": self._index.sizes[groups],
-                "rank": self._solution.ranks[groups],
-                "importance": self._solution.importance,
-                "always_included": np.isin(groups, self._forced),
-            }
-        )
+        return self._result.summary()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ class GroupSplicingClassifier(ClassifierMixin, GroupSplicing):
         tags.classifier_tags.multi_class = False
         return tags
 
-    def _encode(self, data: Data) -> tuple[np.ndarray, dict[str, Any]]:
+    def _encode(self, data: Data) -> tuple[Data, dict[str, Any]]:
         if data.y.dtype.kind == "f":
             as_finite(data.y, "y")
         if (missing := pd.isna(data.y)).any():
@@ -46,7 +47,7 @@ class GroupSplicingClassifier(ClassifierMixin, GroupSplicing):
             raise ValueError(f"y has only one class, {labels.tolist()[0]!r}; two are needed.")
         mixed = len({isinstance(label, str) for label in labels}) > 1
         classes = labels[np.argsort(labels.astype(str) if mixed else labels)]
-        return (data.y == classes[1]).astype(np.float64), {"classes_": classes}
+        return replace(data, y=data.y == classes[1]).numeric(), {"classes_": classes}
 
     def decision_function(self, X: Any, covariates: Any = None) -> Any:
         """The log odds of ``classes_[1]``."""

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
 from ..backend import backend_of, to_host
-from ..inputs import Data, as_finite
+from ..inputs import Data
 from ..solver import Gaussian
 from .base import PARAMETERS, GroupSplicing
 
@@ -19,8 +18,8 @@ class GroupSplicingRegressor(RegressorMixin, GroupSplicing):
 
     _loss = Gaussian()
 
-    def _encode(self, data: Data) -> tuple[np.ndarray, dict[str, Any]]:
-        return as_finite(data.y, "y"), {}
+    def _encode(self, data: Data) -> tuple[Data, dict[str, Any]]:
+        return data.numeric(), {}
 
     def predict(self, X: Any, covariates: Any = None) -> Any:
         """The fitted mean of each row, in the namespace of X."""

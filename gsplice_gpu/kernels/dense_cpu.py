@@ -81,6 +81,7 @@ def _correlate_columns(
     n, apart = lines.shape[1], lines.strides[0]
     step = lanes(residuals)
     height = TILE * step // 4
+    brief = len(residuals) <= 4  # too little arithmetic to spread the prefetches over
     tile, mean = np.zeros((3, height + 16), residuals.dtype), np.empty((1, PAD), means.dtype)
     for offset in range(0, n, height):
         length = min(height, n - offset)
@@ -91,10 +92,13 @@ def _correlate_columns(
                 mean[0, :] = means[0, column]
                 for block in range(length // step):
                     i = block * step
+                    if brief:
+                        prefetch(address(lines, column + 3, offset + i))
                     store(tile, row, i, load_less(lines, column, offset + i, mean, 0, tile))
                 for i in range(length - length % step, length):
                     tile[row, i] = lines[column, offset + i] - means[0, column]
-            ahead = (address(lines, first + 3, offset), apart, length * lines.itemsize)
+            extent = 0 if brief else length * lines.itemsize
+            ahead = (address(lines, first + 3, offset), apart, extent)
             add_residual_products(tile, residuals, offset, length, out, first, ahead)
 
 

@@ -101,7 +101,9 @@ def load_less(typing: Any, array: Any, i: Any, j: Any, means: Any, k: Any, like:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         values = _load(context, builder, signature, args, vector.lanes, means.dtype)
         place = (args[3], context.get_constant(types.intp, 0), args[4])
-        centres = _load(context, builder, vector(means, types.intp, k), place, vector.lanes, means.dtype)
+        centres = _load(
+            context, builder, vector(means, types.intp, k), place, vector.lanes, means.dtype
+        )
         result = builder.fsub(values, centres)
         same = means.dtype == vector.dtype
         return result if same else builder.fptrunc(result, context.get_value_type(vector))

@@ -41,7 +41,7 @@ class Checker:
         self._scan, self._working, self._splicer = scan, working, splicer
         self._ranks = splicer.objective.dimensions.ranks
         # A Gram matrix of m columns costs n m², so m near √p costs about one pass over X.
-        self._columns = np.clip(3.5 * np.sqrt(self._ranks.sum()), 320, 640)
+        self._columns = np.clip(3 * np.sqrt(self._ranks.sum()), 250, 640)
         self._rankings: dict[tuple[frozenset[int], int], Groups] = {}
 
     def seed(self, fit: Fit) -> None:
@@ -71,7 +71,9 @@ class Checker:
             ranking, depth = self._rankings.get(key, ()), key[1] + _RUNNERS_UP
             if not all(group in working for group in ranking[:depth]):
                 standing = min(standing, place)
-                wanted.update(ranking[:depth], self._affordable(ranking, 0.25))
+                # Beside a large model, candidates are cheap and another failure is dear.
+                share = max(0.15, len(decisions[place].fit.slots) / (2 * self._columns))
+                wanted.update(ranking[:depth], self._affordable(ranking, share))
         return standing, wanted
 
     def _rank(self, fits: dict[tuple[frozenset[int], int], Fit]) -> None:
@@ -99,7 +101,7 @@ class Checker:
         """The head of a ranking that fits in `share` of the budget for candidates."""
         head = ranking[: int(share * CANDIDATE_GROUPS)]
         within = np.cumsum(self._ranks[list(head)]) <= share * self._columns
-        return head[: max(int(within.sum()), int(share * _FEWEST_CANDIDATES))]
+        return head[: max(int(within.sum()), round(share * _FEWEST_CANDIDATES))]
 
     def trim(self, fit: Fit) -> None:
         """Once stale candidates have piled up, keep `fit`'s groups and the best of the rest."""

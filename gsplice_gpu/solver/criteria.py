@@ -9,6 +9,7 @@ from math import lgamma, log
 import numpy as np
 
 from .losses import Loss
+from .problem import Settings
 
 
 @dataclass(frozen=True)
@@ -129,12 +130,14 @@ class Calibrated(Criterion):
         return self._known[key]
 
 
-def make_criterion(name: str, loss: Loss, dimensions: Dimensions, error_rate: float) -> Criterion:
+def make_criterion(settings: Settings, loss: Loss, dimensions: Dimensions) -> Criterion:
+    name = settings.criterion
     if name == "calibrated":
-        return Calibrated(loss, dimensions, error_rate)
+        return Calibrated(loss, dimensions, settings.error_rate)
     if name == "gic":
         return Criterion(loss, dimensions, log(max(dimensions.n_groups, 2)) * dimensions.log_log_n)
     if name == "cv":
-        # Held-out data choose the size. Within a size, a column pays what noise earns on average.
-        return Criterion(loss, dimensions, 1.0)
+        # Held-out data choose the size. Within a size a column pays what noise earns on average,
+        # unless a ridge already shrinks it: charging both leaves only groups of low rank.
+        return Criterion(loss, dimensions, 0.0 if settings.ridge else 1.0)
     return {"bic": Criterion, "ebic": ExtendedBic}[name](loss, dimensions, log(dimensions.n))

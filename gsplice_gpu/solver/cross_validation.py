@@ -18,9 +18,9 @@ from .setup import set_up
 #: The row numbers of a fold's training and test sets.
 Split = tuple[np.ndarray, np.ndarray]
 
-#: ridge="cv" starts in the middle of this ladder and walks while the error falls.
+#: ridge="cv" starts at 1 on this ladder and walks while the error falls.
 RIDGES = (0.0, 0.001, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
-_FIRST_RUNG = RIDGES.index(0.1)
+_FIRST_RUNG = RIDGES.index(1.0)
 #: With no max_size, the path ends this many sizes, or this share, beyond the best.
 _PATIENCE, _PATIENCE_SHARE = 8, 0.25
 

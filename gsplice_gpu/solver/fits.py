@@ -121,11 +121,24 @@ class Fit(ABC):
     def _by_group(
         self, matrix: Array, vector: np.ndarray, groups: Sequence[int], nugget: float
     ) -> np.ndarray:
-        """v_jᵀ (M_jj)⁻¹ v_j for each group. Masking M to its diagonal blocks makes it one solve."""
-        backend, working = self.backend, self.working
+        """v_jᵀ (M_jj)⁻¹ v_j for each group. Ragged blocks are solved as one masked matrix."""
+        backend, xp, working = self.backend, self.xp, self.working
         widths = working.widths[[working.position[group] for group in groups]]
         owner = np.repeat(np.arange(len(groups)), widths)
-        mask = backend.upload((owner[:, None] == owner).astype(np.float64))
-        system = matrix * mask + nugget * backend.eye(len(owner))
-        solved = backend.download(self.xp.linalg.solve(system, backend.upload(vector)))
+        count, width, right = len(groups), int(widths[0]), backend.upload(vector)
+        if (widths == width).all():
+            # Entry (j, a, b) of the stack of diagonal blocks, as a position in the flat matrix.
+            rows = np.arange(count * width).reshape(count, width, 1)
+            places = (rows * len(owner) + rows.mT).ravel()
+            blocks = xp.reshape(
+                working.take(xp.reshape(matrix, (-1,)), places), (count, width, width)
+            )
+            system, right = (
+                blocks + nugget * backend.eye(width),
+                xp.reshape(right, (count, width, 1)),
+            )
+        else:
+            mask = backend.upload((owner[:, None] == owner).astype(np.float64))
+            system = matrix * mask + nugget * backend.eye(len(owner))
+        solved = backend.download(xp.linalg.solve(system, right)).ravel()
         return np.bincount(owner, solved * vector, len(groups))

@@ -17,6 +17,8 @@ class Loss(ABC):
     name: str
     #: The deviance is (y − η)², so fits need only the working set's Gram matrix.
     quadratic = False
+    #: y is 0 or 1, so folds and half-samples are stratified.
+    has_classes = False
     #: A fit is perfect once its deviance is below this share of the null model's.
     perfect = 1e-7
 
@@ -77,6 +79,7 @@ class Logistic(Loss):
     """Binary logistic regression, for y in {0, 1}."""
 
     name = "binomial"
+    has_classes = True
 
     def deviances(self, xp: Any, y: Array, eta: Array) -> Array:
         wrong = (1 - 2 * y) * eta

@@ -28,12 +28,6 @@ class Coefficients(NamedTuple):
     covariates: np.ndarray
     level: float
 
-    def dense(self, n_columns: int) -> np.ndarray:
-        """A coefficient for every column of X."""
-        coef = np.zeros(n_columns)
-        coef[self.columns] = self.weights
-        return coef
-
     @property
     def intercept(self) -> float:
         return self.level - float(self.means @ self.weights)

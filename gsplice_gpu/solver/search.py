@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array
 from .check import Checker, Decision, predictors
 from .criteria import Criterion
 from .fits import Fit, Groups
@@ -19,7 +18,7 @@ from .splicing import Splicer
 from .working_set import WorkingSet
 
 #: Sizes fitted in the working set before one pass over the design checks them all.
-_SHORTEST_STRETCH, _LONGEST_STRETCH = 8, 48
+_SHORTEST_STRETCH, _LONGEST_STRETCH = 6, 48
 _STRETCH_ENTRIES = 1 << 25  # each fit of a stretch holds a k x k factor
 #: The criterion has clearly turned after this many sizes with no new best, once it stands this
 #: far above the best (three noise groups usually cost more); or after the longer wait regardless.
@@ -149,10 +148,9 @@ class Search:
             elif not missing:
                 return  # no group is left that fits in the model
             self.working.admit(missing)
-            if size:
-                length = min(
-                    max(2 * len(stretch), length // 2, _SHORTEST_STRETCH), _LONGEST_STRETCH
-                )
+            if size or stretch:
+                # What is fitted past the first failure is wasted, so aim just beyond the last one.
+                length = min(max(3 * len(stretch) // 2, _SHORTEST_STRETCH), _LONGEST_STRETCH)
 
     def solve(self, size: int, start: Groups) -> int:
         """GSplicing at `size`, from `start` with its best outsiders added or worst members dropped.

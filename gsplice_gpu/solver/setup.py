@@ -49,14 +49,16 @@ def set_up(
     def paper_threshold(size: int) -> float:
         return 2 * dimensions.paper_threshold(size) / response.unit**2
 
-    judge = make_criterion(settings.criterion, loss, dimensions, settings.error_rate)
+    judge = make_criterion(settings, loss, dimensions)
     least_loss = settings.paper or settings.size is not None
+    literal = settings.paper or settings.threshold == "paper" or settings.max_exchange == 0
     splicer = Splicer(
         objective=Criterion(loss, dimensions) if least_loss else judge,
         forced=problem.forced,
         max_exchange=settings.max_exchange,
         threshold=paper_threshold if settings.threshold == "paper" else None,
-        exact=not settings.paper and settings.threshold == "auto" and settings.max_exchange > 0,
+        # A harder search finds true groups more often, but does not predict better.
+        exact=not literal and settings.criterion != "cv",
     )
     working = WorkingSet(design, problem.index, frame, scan.means)
     search = Search(
@@ -65,7 +67,7 @@ def set_up(
         response,
         splicer,
         judge,
-        literal=not splicer.exact,
+        literal=literal,
         test_weights=test_weights,
         on_step=on_step,
     )

@@ -38,6 +38,7 @@ class WorkingSet:
         self.frame, self.backend = frame, frame.backend
         self._design, self._index, self._means = design, index, means
         self.n_base, self.version = len(frame.base), 0
+        self._base_slots = np.arange(self.n_base)
         self.members: dict[int, Member] = {}
         self._buffer = self.backend.upload(frame.base.copy())
         self.gram = self.backend.eye(self.n_base)
@@ -55,17 +56,18 @@ class WorkingSet:
         self.penalty = np.concatenate([np.zeros(self.n_base), *penalties])
         self._owner = np.repeat(np.arange(len(self.groups)), self.widths)
         ends = self.n_base + np.cumsum(self.widths)
-        self._slots = {
-            group: np.arange(end - width, end)
-            for group, end, width in zip(self.members, ends, self.widths, strict=True)
-        }
         self.size = len(self.penalty)
+        every, bounds = np.arange(self.size), (ends - self.widths).tolist()
+        self._slots = {
+            group: every[start:end]
+            for group, start, end in zip(self.members, bounds, ends.tolist(), strict=True)
+        }
         self.rows = self._buffer[: self.size, :]
 
     def slots(self, groups: Iterable[int], *, base: bool = False) -> np.ndarray:
         """The slots of `groups`, in order; with `base`, after those of intercept and covariates."""
-        first = np.arange(self.n_base if base else 0)
-        return np.concatenate([first, *(self._slots[group] for group in groups)])
+        first = self._base_slots if base else self._base_slots[:0]
+        return np.concatenate([first, *map(self._slots.__getitem__, groups)])
 
     def norms(self, values: np.ndarray) -> np.ndarray:
         """‖values_j‖² for each member, from a value per slot."""

@@ -97,7 +97,7 @@ def test_rare_duplicate_variants_keep_their_exact_rank(compiled):
     calls[0], calls[5, 1] = 1, np.nan
     y = np.random.default_rng(0).standard_normal(len(calls))
     model = GroupSplicingRegressor({"same": [0, 2], "all": [0, 1, 2]}, size=1)
-    assert model.fit(genotypes(calls), y)._solution.ranks.tolist() == [1, 2]
+    assert model.fit(genotypes(calls), y)._result.solution.ranks.tolist() == [1, 2]
 
 
 def test_missing_calls_in_new_samples_take_the_training_mean(rng):

@@ -56,7 +56,7 @@ def test_a_group_nearly_explained_by_a_covariate_is_still_found(rng):
     wide[:, 8] = covariate
     model = Regressor().fit(wide, target, covariates=covariate)
     assert chosen(model) == {7}
-    assert model._solution.ranks[8] == 0
+    assert model._result.solution.ranks[8] == 0
 
 
 def test_summary_orders_groups_by_the_cost_of_dropping_them():

@@ -1,0 +1,1 @@
+"""Speed and accuracy beside other tools. docs/benchmarks.md says how to run it."""

@@ -1,0 +1,30 @@
+import os
+
+import pytest
+
+FIGURES = []
+
+
+@pytest.fixture
+def figures(request):
+    """Record a result, to be printed when the run ends."""
+
+    def record(**values):
+        text = ", ".join(
+            f"{k} {v:.3g}" if isinstance(v, float) else f"{k} {v}" for k, v in values.items()
+        )
+        FIGURES.append(f"{request.node.name}: {text}")
+
+    return record
+
+
+@pytest.fixture
+def real_data():
+    if "GSPLICE_DATA" not in os.environ:
+        pytest.skip("GSPLICE_DATA does not name the folder of real data")
+
+
+def pytest_terminal_summary(terminalreporter):
+    if FIGURES:
+        terminalreporter.section("figures")
+        terminalreporter.write_line("\n".join(FIGURES))

@@ -1,0 +1,79 @@
+"""Other tools, each run by a stated rule. They return coefficients."""
+
+import json
+import os
+import subprocess
+import tempfile
+from pathlib import Path
+
+import abess
+import numpy as np
+from scipy import stats
+
+from .cases import paper_max_size
+
+
+def abess_fit(X, y, groups, *, golden, logistic=False, max_size=None):
+    """abess with the paper's settings: GIC, C_max = 2, sizes up to T_max, and every core."""
+    limit = max_size or paper_max_size(X, groups)
+    sizes = {"path_type": "gs", "s_min": 1, "s_max": limit}
+    model = (abess.LogisticRegression if logistic else abess.LinearRegression)(
+        **(sizes if golden else {"support_size": range(limit + 1)}),
+        ic_type="gic",
+        exchange_num=2,
+        group=groups,
+        thread=0,
+    )
+    return model.fit(X, y).coef_
+
+
+class Adelie:
+    """adelie's group lasso, in the interpreter that ADELIE_PYTHON names: it needs NumPy 1."""
+
+    available = "ADELIE_PYTHON" in os.environ
+
+    def __enter__(self):
+        command = [os.environ["ADELIE_PYTHON"], Path(__file__).with_name("adelie_worker.py")]
+        self._process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+        )
+        self._folder = tempfile.TemporaryDirectory()
+        return self
+
+    def __exit__(self, *exception):
+        self._process.communicate()
+        self._folder.cleanup()
+
+    def path(self, X, y, groups):
+        """The groups that are active at each penalty, and the seconds that adelie itself took."""
+        file = Path(self._folder.name) / "problem.npz"
+        np.savez(file, X=X, y=y, groups=groups)
+        print(file, file=self._process.stdin, flush=True)
+        return json.loads(self._process.stdout.readline())
+
+
+def best_refit(supports, X, y, groups, max_size):
+    """Refit each set of groups by least squares; return the best by GIC and by our criterion.
+
+    This gives a lasso path the same rules that splicing has, and removes its shrinkage.
+    """
+    n, n_groups, centred = len(y), groups.max() + 1, y - y.mean()
+    best = {}
+    for support in {(), *map(tuple, supports)}:
+        columns = np.flatnonzero(np.isin(groups, support))
+        if len(support) > max_size or len(columns) > n / 2:
+            continue
+        block = X[:, columns] - X[:, columns].mean(axis=0)
+        coef = np.zeros(X.shape[1])
+        coef[columns] = np.linalg.lstsq(block, centred)[0]
+        misfit = n * np.log(np.mean((centred - block @ coef[columns]) ** 2))
+        ranks = np.sort([np.linalg.matrix_rank(block[:, groups[columns] == j]) for j in support])
+        share = stats.beta.isf(0.05 / n_groups, ranks / 2, (n - 1 - np.cumsum(ranks)) / 2)
+        charges = {
+            "GIC": ranks.sum() * np.log(n_groups) * np.log(np.log(n)),
+            "calibrated": -n * np.log1p(-share).sum(),
+        }
+        for name, charge in charges.items():
+            if name not in best or misfit + charge < best[name][0]:
+                best[name] = (misfit + charge, coef)
+    return {name: coef for name, (_, coef) in best.items()}

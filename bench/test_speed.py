@@ -1,0 +1,88 @@
+"""Dense fits beside abess, on the same data in the same run."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor, metrics
+
+from .cases import SPEED, Case, paper_max_size
+from .measure import benchmarked, peak_bytes, seconds
+from .peers import Adelie, abess_fit
+
+FLOORS = {"table1": 5, "wide": 10, "tall": 10}
+
+
+@pytest.mark.parametrize("order", "FC")
+@pytest.mark.parametrize("case", SPEED)
+def test_default_fit(case, order, benchmark, figures):
+    X, y, groups, *_ = SPEED[case].simulate(order=order)
+    model = GroupSplicingRegressor(5, device="cpu")
+    ours = benchmarked(benchmark, lambda: model.fit(X, y))
+    golden = seconds(lambda: abess_fit(X, y, groups, golden=True), 7 if case == "table1" else 1)
+    read, memory = seconds(lambda: X.T @ y, 7), peak_bytes(lambda: model.fit(X, y)) / X.nbytes
+    figures(ours=ours, abess_golden=golden, ratio=golden / ours, reads=ours / read, memory=memory)
+    assert golden / ours >= FLOORS[case]
+    assert case != "wide" or memory <= 0.15
+
+
+@pytest.mark.parametrize("case", SPEED)
+def test_full_path(case, benchmark, figures):
+    """Like for like: both fit every size up to T_max."""
+    X, y, groups, *_ = SPEED[case].simulate()
+    model = GroupSplicingRegressor(5, max_size=paper_max_size(X, groups), device="cpu")
+    ours = benchmarked(benchmark, lambda: model.fit(X, y), 3)
+    theirs = seconds(lambda: abess_fit(X, y, groups, golden=False), 3 if case == "table1" else 1)
+    figures(sizes=model.max_size, ours=ours, abess_sequential=theirs, ratio=theirs / ours)
+    if Adelie.available:
+        with Adelie() as adelie:
+            figures(adelie_path=min(adelie.path(X, y, groups)[1] for _ in range(2)))
+    assert ours < theirs
+
+
+def test_logistic(figures):
+    rows = []
+    for seed in range(3):
+        X, _, groups, coef, true = Case(2000, 10_000, 5, 10).simulate(seed)
+        y = (np.random.default_rng(seed).random(len(X)) < expit(X @ coef)).astype(int)
+        fits = {}
+
+        def ours(X=X, y=y, fits=fits):
+            fits["ours"] = GroupSplicingClassifier(5, device="cpu").fit(X, y).coef_
+
+        def theirs(X=X, y=y, groups=groups, fits=fits):
+            fits["abess"] = abess_fit(X, y, groups, golden=True, logistic=True)
+
+        times = [seconds(ours, 3), seconds(theirs)]
+        rows.append(times + [metrics.mcc(true, groups[c != 0], 10_000) for c in fits.values()])
+    ours, theirs, our_mcc, their_mcc = np.mean(rows, axis=0)
+    figures(ours=ours, abess_golden=theirs, ratio=theirs / ours, mcc=our_mcc, abess_mcc=their_mcc)
+    assert theirs / ours >= 5
+    assert our_mcc >= their_mcc
+
+
+FIRST_CALL = """
+import time
+from bench.cases import SPEED
+X, y, *_ = SPEED[{case!r}].simulate()
+started = time.perf_counter()
+from gsplice_gpu import GroupSplicingRegressor
+imported = time.perf_counter()
+GroupSplicingRegressor(5, device="cpu").fit(X, y)
+print(imported - started, time.perf_counter() - imported)
+"""
+
+
+@pytest.mark.parametrize("case", ["table1", "wide"])
+def test_first_call_of_a_process(case, tmp_path, figures):
+    command = [sys.executable, "-c", FIRST_CALL.format(case=case)]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    (_, compiling), (imports, cached) = (
+        map(float, subprocess.check_output(command, env=environment).split()) for _ in range(2)
+    )
+    figures(first_ever=compiling, kernels_cached=cached, importing_scikit_learn=imports)
+    assert cached < compiling

@@ -1,0 +1,135 @@
+"""One analysis from checked inputs to a result, for both the estimators and the commands.
+
+Nothing here imports scikit-learn, which alone takes longer to load than most fits take to run.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from .backend import HOST, backend_of, to_host
+from .designs import open_design
+from .groups import GroupIndex, index_groups
+from .inputs import Data, make_splits
+from .solver import Loss, Problem, Settings, Solution, select
+from .solver.problem import check_count
+
+
+@dataclass(frozen=True)
+class Result:
+    """A solution, with what is needed to describe it. It holds nothing of X."""
+
+    solution: Solution
+    index: GroupIndex
+    forced: tuple[int, ...]
+    settings: Settings
+    family: str
+    n_columns: int
+    location: str
+
+    @property
+    def labels(self) -> np.ndarray:
+        return self.index.labels[self.solution.groups]
+
+    @property
+    def size(self) -> int:
+        """The number of groups chosen, without those always included."""
+        return len(self.solution.groups) - len(self.forced)
+
+    def coef(self) -> np.ndarray:
+        """A coefficient for every column of X."""
+        coef, coefficients = np.zeros(self.n_columns), self.solution.coefficients
+        coef[coefficients.columns] = coefficients.weights
+        return coef
+
+    def summary(self) -> pd.DataFrame:
+        groups = self.solution.groups
+        return pd.DataFrame(
+            {
+                "group": self.labels,
+                "size": self.index.sizes[groups],
+                "rank": self.solution.ranks[groups],
+                "importance": self.solution.importance,
+                "always_included": np.isin(groups, self.forced),
+            }
+        )
+
+    def warn(self, stacklevel: int) -> None:
+        for note in self.solution.notes:
+            warnings.warn(note, UserWarning, stacklevel=stacklevel + 1)
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """A loss and the estimators' parameters. The response in `Data` must be coded as numbers."""
+
+    loss: Loss
+    settings: Settings
+    groups: Any
+    device: Any
+    always_include: Any = None
+    cv: Any = None
+    start: Any = None
+
+    @staticmethod
+    def from_parameters(loss: Loss, parameters: dict[str, Any]) -> Analysis:
+        """Check the parameters that need no data. Names that are not parameters are ignored."""
+
+        def of(kind: Any) -> dict[str, Any]:
+            return {f.name: parameters[f.name] for f in fields(kind) if f.name in parameters}
+
+        return Analysis(loss, Settings(**of(Settings)), **of(Analysis))
+
+    @contextmanager
+    def problem(self, data: Data) -> Iterator[Problem]:
+        """Place X on its device for as long as the context lasts."""
+        groups = self.groups if backend_of(self.groups) is HOST else to_host(self.groups)
+        index = index_groups(groups, data.X.shape[1], data.names)
+        forced = index.numbers(self.always_include, "always_include")
+        with open_design(data.X, self.device, index) as design:
+            yield Problem(design, index, self.loss, data.y, data.weights, data.covariates, forced)
+
+    def _select(self, problem: Problem, settings: Settings) -> Solution:
+        if settings.criterion != "cv":
+            return select(problem, settings)
+        splits = make_splits(self.cv, problem.y, problem.weights, stratify=self.loss.has_classes)
+        return select(problem, settings, splits)
+
+    def fit(self, data: Data) -> Result:
+        with self.problem(data) as problem:
+            settings = replace(self.settings, start=problem.index.numbers(self.start, "start"))
+            return Result(
+                self._select(problem, settings),
+                problem.index,
+                problem.forced,
+                settings,
+                self.loss.name,
+                data.X.shape[1],
+                problem.design.location,
+            )
+
+    def stability(self, data: Data, n_resamples: int, random_state: Any) -> pd.Series:
+        """See `stability_selection`."""
+        check_count("n_resamples", n_resamples, 1)
+        rows, rng = np.flatnonzero(data.weights), np.random.default_rng(random_state)
+        strata = [rows[data.y[rows] == y] for y in (0, 1)] if self.loss.has_classes else [rows]
+        if len(rows) < 4 or min(map(len, strata)) < 2:
+            raise ValueError("Half-samples need at least 4 samples, and 2 of each class.")
+        settings = replace(self.settings, verbose=False)
+        with self.problem(data) as problem:
+            counts = np.zeros(len(problem.index))
+            for _ in tqdm(range(n_resamples), "Half-samples", disable=not self.settings.verbose):
+                half = np.concatenate([rng.choice(s, len(s) // 2, replace=False) for s in strata])
+                weights = data.weights * np.bincount(half, minlength=len(data.y))
+                counts[self._select(replace(problem, weights=weights), settings).groups] += 1
+        labels = pd.Index(problem.index.labels, name="group", tupleize_cols=False)
+        frequency = pd.Series(counts / n_resamples, labels, name="frequency")
+        return frequency.sort_values(ascending=False, kind="stable")

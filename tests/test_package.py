@@ -1,0 +1,111 @@
+"""The package's shape: its layers, its public names, and the examples in its manual."""
+
+import ast
+import re
+import shlex
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+import gsplice_gpu
+from gsplice_gpu.cli import main
+from tests.support.study import gsplice
+
+ROOT = Path(__file__).parents[1]
+#: From the bottom up. A module may import only from its own layer or an earlier one.
+LAYERS = [
+    "backend groups",
+    "kernels splines",
+    "designs",
+    "solver",
+    "inputs prediction",
+    "io analysis",
+    "estimators algorithms datasets metrics preprocessing drawing",
+    "stability plot report",
+    "cli __main__",
+]
+PUBLIC = {
+    "": "GroupSplicingClassifier GroupSplicingRegressor datasets ggsplicing gsplicing io metrics "
+    "plot preprocessing sgsplicing stability_selection",
+    ".datasets": "make_group_regression",
+    ".io": "Genotypes SavedModel load_model read_pgen read_plink read_vcf",
+    ".metrics": "fpr gse mcc reee tpr",
+    ".plot": "criterion genome spline stability",
+    ".preprocessing": "NaturalSplines",
+}
+
+
+def test_imports_point_downward():
+    level = {name: number for number, names in enumerate(LAYERS) for name in names.split()}
+    package = Path(gsplice_gpu.__file__).parent
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        parts = path.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                names = [node.module] if node.module else [alias.name for alias in node.names]
+                for target in {name.split(".")[0] for name in names} - {"__version__"}:
+                    assert level[target] <= level[parts[0]], f"{path} imports {target}"
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_the_public_names_are_these_and_are_in_the_reference(module):
+    """A name may be added here. None may be removed."""
+    imported, reference = (
+        import_module(f"gsplice_gpu{module}"),
+        (ROOT / "docs/python.md").read_text("utf-8"),
+    )
+    assert imported.__all__ == PUBLIC[module].split()
+    for name in imported.__all__:
+        assert getattr(imported, name) is not None
+        assert re.search(rf"`(\w+\.)?{name}\b", reference), name
+
+
+def test_every_flag_is_in_the_reference():
+    reference = (ROOT / "docs/commands.md").read_text("utf-8")
+    for command in main.commands.values():
+        for flag in (flag for option in command.params for flag in option.opts):
+            assert re.search(rf"{flag}[` ]", reference), flag
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+
+
+@pytest.fixture
+def with_mice(data_folder, tmp_path, monkeypatch):
+    for path in data_folder.glob("mouse_hs1940.*"):
+        (tmp_path / path.name).symlink_to(path)
+    monkeypatch.chdir(tmp_path)
+
+
+def run_commands(page):
+    lines = [
+        line for block in blocks(page, "sh") for line in block.replace("\\\n", "").splitlines()
+    ]
+    commands = [
+        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("gsplice ")
+    ]
+    return "".join(gsplice(shlex.join(command)) for command in commands)
+
+
+def test_the_readmes_python_example():
+    namespace = {}
+    exec(blocks("README.md", "python")[0], namespace)
+    assert set(namespace["model"].selected_groups_) == set(namespace["true_groups"])
+
+
+def test_the_readmes_plink_example(with_mice):
+    printed = run_commands("README.md").split()
+    assert " ".join(blocks("README.md", "text")[0].split()[:-1]) in " ".join(printed)
+
+
+def test_the_tutorial(with_mice):
+    assert "17:34192371-36210808" in run_commands("docs/tutorial.md")
+    namespace = {}
+    for block in blocks("docs/tutorial.md", "python"):
+        exec(block, namespace)
+    assert namespace["ridge"].score(*namespace["test"]) > namespace["model"].score(
+        *namespace["test"]
+    )
+    assert Path("genome.png").stat().st_size > 10_000
