@@ -111,6 +111,8 @@ def index_groups(groups: Any, n_columns: int, names: Sequence[Any] | None = None
     elif isinstance(groups, Mapping):
         index = _from_mapping(groups, n_columns, names)
     else:
+        if isinstance(groups, pd.Series) and names is not None and _same_set(groups.index, names):
+            groups = groups.loc[names]
         index = _from_labels(groups, n_columns)
     largest = int(index.sizes.argmax())
     if index.sizes[largest] > MAX_GROUP_SIZE:
@@ -119,6 +121,10 @@ def index_groups(groups: Any, n_columns: int, names: Sequence[Any] | None = None
             f"is {MAX_GROUP_SIZE:,}. Split it, or thin its columns."
         )
     return index
+
+
+def _same_set(index: pd.Index, names: Sequence[Any]) -> bool:
+    return index.is_unique and len(index) == len(names) and set(index) == set(names)
 
 
 def _from_block_size(size: int, n_columns: int) -> GroupIndex:

@@ -4,6 +4,7 @@ from pathlib import Path
 import hypothesis
 import numpy as np
 import pytest
+from threadpoolctl import ThreadpoolController
 
 from gsplice_gpu.backend import HOST, backend_of
 from gsplice_gpu.backend.cuda import NoGpuError, open_gpu
@@ -20,10 +21,23 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("quick")
 
 
+BLAS = ThreadpoolController()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread():
+    """The problems are small, and idle threads would slow the other test process."""
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with BLAS.limit(limits=1):
+        yield
+
+
 @pytest.fixture
 def compiled(monkeypatch):
-    """Send even tiny problems through the Numba kernels."""
+    """Send even tiny problems through the Numba kernels, on two threads."""
     monkeypatch.setattr(base, "COMPILE_FROM", 0)
+    with BLAS.limit(limits=2):
+        yield
 
 
 @pytest.fixture(params=["numpy", "numba", "strict", "torch", "cupy"])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
@@ -61,6 +62,13 @@ class Backend:
     def free_bytes(self) -> int | None:
         """Device memory that may still be taken; None where the device is the host's memory."""
         return None
+
+    def total_bytes(self) -> int | None:
+        """All the memory that the device has, where that is known."""
+        try:
+            return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        except (AttributeError, ValueError, OSError):
+            return None
 
     def release(self) -> None:
         """Give cached device memory back."""

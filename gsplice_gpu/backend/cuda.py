@@ -130,6 +130,11 @@ class CudaBackend(Backend):
             limit = pool.get_limit()  # CUPY_GPU_MEMORY_LIMIT; 0 means none
             return int(min(free, limit - pool.used_bytes()) if limit else free)
 
+    def total_bytes(self) -> int:
+        with self.activate():
+            total = self.device.mem_info[1]
+            return int(min(total, self.cupy.get_default_memory_pool().get_limit() or total))
+
     def release(self) -> None:
         self.synchronize()
         self._stager = None

@@ -8,17 +8,22 @@ from typing import TypeVar
 import numpy as np
 
 from .base import Array, Backend, spans
+from .progress import pass_progress
 
 T = TypeVar("T")
 
 _RESIDENT_SHARE = 0.7  # of free device memory; the rest is for blocks, factors and the working set
+_RESERVE = 0.1  # of all device memory
 _SMALLEST_BLOCK = 1 << 12
 
 
 def resident_budget(backend: Backend) -> int | None:
     """The bytes of X that may stay on the device; None for no limit."""
-    free = backend.free_bytes()
-    return None if free is None else int(_RESIDENT_SHARE * free)
+    free, total = backend.free_bytes(), backend.total_bytes()
+    if free is None or total is None:
+        return None
+    # The reserve matters when several shards share a card, each taking its share of what is left.
+    return max(0, int(min(_RESIDENT_SHARE * free, free - _RESERVE * total)))
 
 
 class ColumnStore:
@@ -58,7 +63,8 @@ class ColumnStore:
         elif budget is not None:
             column_bytes = self.width * self._source.itemsize
             self.kept = min(self.count, budget // column_bytes)
-            self.block_bytes = max(_SMALLEST_BLOCK, min(self.block_bytes, budget // 32))
+            free = self.backend.free_bytes() or 0
+            self.block_bytes = max(_SMALLEST_BLOCK, min(self.block_bytes, free // 40))
         self._resident = None
         while self.kept and self._resident is None:
             try:
@@ -129,17 +135,22 @@ class ColumnStore:
 
     def _sweep(self, attempt: Callable[[int], tuple[T, int]], count: int) -> list[T]:
         results, start = [], 0
-        while start < count:
-            try:
-                result, start = attempt(start)
-                results.append(result)
-                continue
-            except MemoryError:
-                if self.block_bytes <= _SMALLEST_BLOCK and not self.evict():
-                    raise
-            # Outside the handler, whose traceback would keep the failed block's arrays alive.
-            self.block_bytes = max(_SMALLEST_BLOCK, self.block_bytes // 2)
-            self.backend.release()
+        with pass_progress(count) as advance:
+            while start < count:
+                try:
+                    result, stop = attempt(start)
+                except MemoryError:
+                    if self.block_bytes <= _SMALLEST_BLOCK and not self.evict():
+                        raise
+                    stop = start
+                if stop == start:
+                    # Outside the handler, whose traceback keeps the failed block's arrays alive.
+                    self.block_bytes = max(_SMALLEST_BLOCK, self.block_bytes // 2)
+                    self.backend.release()
+                else:
+                    results.append(result)
+                advance(stop - start)
+                start = stop
         return results
 
     def evict(self) -> bool:

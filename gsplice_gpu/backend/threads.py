@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from .progress import pass_progress
+
 _PIECES_PER_THREAD = 8
 _SHARED_FROM = 1 << 24  # multiplications
 
@@ -69,11 +71,13 @@ def in_parallel(work: Callable[[int, int], object], count: int, grain: int = 1) 
     """Call ``work(start, stop)`` on pieces of ``range(count)``, each a multiple of `grain`."""
     threads = thread_count()
     step = grain * -(-count // (grain * threads * _PIECES_PER_THREAD))
-    if threads == 1 or count <= grain:
+    if count <= grain:
         work(0, count)
         return
-    starts = range(0, count, step)
-    list(_pool(threads, os.getpid()).map(work, starts, [*starts[1:], count]))
+    starts, run = range(0, count, step), map if threads == 1 else _pool(threads, os.getpid()).map
+    with pass_progress(len(starts)) as advance:
+        for _ in run(work, starts, [*starts[1:], count]):
+            advance(1)
 
 
 def inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..backend import HOST, Backend
 from ..backend.cuda import NoGpuError, count_gpus, import_cupy, open_gpu
-from ..backend.memory import host_bytes
 from ..backend.threads import thread_count
 from ..datasets import make_group_regression
 from ..designs.packed_kernels import CudaDesign, NumbaDesign
@@ -20,7 +19,7 @@ from ..estimators import GroupSplicingRegressor
 
 def run(_: SimpleNamespace) -> None:
     click.echo(", ".join(f"{name} {version(name)}" for name in ("gsplice-gpu", "numpy", "numba")))
-    memory = host_bytes()
+    memory = HOST.total_bytes()
     click.echo(f"cpu: {thread_count()} threads" + (f", {memory / 2**30:.1f} GiB" if memory else ""))
     passed = _check(HOST)
     try:

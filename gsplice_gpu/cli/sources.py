@@ -45,7 +45,7 @@ class Source:
     def own_column(self, name: str) -> pd.Series:
         """A column of the matrix, or of the .fam or .psam."""
         if isinstance(self.X, Genotypes):
-            cells = self.X.samples.drop(columns=PEDIGREE[:-1])
+            cells = self.X.samples.drop(columns=PEDIGREE[:-1]).replace({"sex": {"0": "NA"}})
             lines = np.arange(1, len(cells) + 1)
             return SampleTable(Numbers(Path(self.name)), self.X.samples, cells, lines, True).column(
                 name
@@ -62,7 +62,7 @@ class Source:
         return table, table.rows_for(self.X.samples)
 
 
-def open_source(arguments: SimpleNamespace, *, keep_unplaced: bool = False) -> Source:
+def open_source(arguments: SimpleNamespace) -> Source:
     flags = [flag for flag in ("bfile", "pfile", "vcf", "matrix") if getattr(arguments, flag)]
     if len(flags) != 1:
         raise ValueError("Give one of --bfile, --pfile, --vcf and --matrix.")
@@ -73,7 +73,7 @@ def open_source(arguments: SimpleNamespace, *, keep_unplaced: bool = False) -> S
         raise ValueError("--transposed describes a --matrix, which is not given.")
     paths = getattr(arguments, flags[0])
     if arguments.bfile:
-        X = read_plink(paths, keep_unplaced=keep_unplaced)
+        X = read_plink(paths)
     else:
         X = (read_pgen if arguments.pfile else read_vcf)(paths, verbose=not arguments.quiet)
     if not X.shape[1]:

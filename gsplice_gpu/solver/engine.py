@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from ..backend.progress import show_passes
 from ..backend.threads import own_threads
 from ..designs.base import MAX_KERNEL_WIDTH
 from .cross_validation import Split, cross_validate
@@ -59,7 +60,7 @@ def select(problem: Problem, settings: Settings, splits: Sequence[Split] = ()) -
     while True:
         try:
             bar = tqdm(desc="Fitting", unit=" sizes", disable=not settings.verbose)
-            with bar, threads():
+            with bar, threads(), show_passes(settings.verbose):
                 return _select(problem, settings, splits, bar)
         except MemoryError:
             if not problem.design.evict():

@@ -8,7 +8,6 @@ from typing import Protocol
 import numpy as np
 
 from ..backend import Array, spans
-from ..backend.memory import host_bytes
 from ..designs.base import MAX_KERNEL_WIDTH, Centre, Design, Moments, Weighting
 from ..groups import Bucket, GroupIndex
 from .basis import DOUBTFUL, NULL, Frame, orthonormalise, whiten
@@ -69,7 +68,7 @@ class _Batch:
 def _check_memory(index: GroupIndex, design: Design) -> None:
     """Refuse groups whose factors could not be held, before any is computed."""
     needed = 8 * float(np.square(index.sizes, dtype=float).sum())
-    available = design.backend.free_bytes() or host_bytes()
+    available = design.backend.free_bytes() or design.backend.total_bytes()
     if available is not None and needed > available / 2:
         if design.evict():
             return _check_memory(index, design)

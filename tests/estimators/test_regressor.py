@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from sklearn.base import clone
 
 from gsplice_gpu import GroupSplicingRegressor as Regressor
-from gsplice_gpu.backend import to_host
+from gsplice_gpu.backend import progress, to_host
 from tests.support.data import easy, least_squares
 
 X, y, GROUPS, _, TRUE = easy()
@@ -77,11 +77,19 @@ def test_summary_orders_groups_by_the_cost_of_dropping_them():
     assert (table["rank"] == 3).all()
 
 
-def test_progress_is_shown_only_on_request(capsys):
+def test_a_series_of_labels_is_matched_by_column_name():
+    frame = pd.DataFrame(X).add_prefix("x")
+    assert chosen(Regressor(pd.Series(GROUPS, frame.columns)[::-1]).fit(frame, y)) == set(TRUE)
+
+
+def test_progress_is_shown_only_on_request(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "DELAY", 0)
     Regressor(3).fit(X, y)
     assert capsys.readouterr().err == ""
     Regressor(3, verbose=True).fit(X, y)
-    assert "sizes" in capsys.readouterr().err
+    printed = capsys.readouterr().err
+    assert "sizes" in printed
+    assert "Reading X" in printed
 
 
 @given(st.permutations(range(90)), st.sampled_from([str, lambda j: 7 * j - 40, lambda j: (j, "x")]))

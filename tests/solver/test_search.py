@@ -89,12 +89,9 @@ def test_noise_enters_in_about_five_percent_of_data_sets(sizes, rng):
     sizes = np.geomspace(1, 100, 8).astype(int) if sizes == "mixed" else [sizes] * (2 + 60 // sizes)
     groups = np.repeat(np.arange(len(sizes)), sizes)
     X, trials = rng.standard_normal((130, len(groups))), 150
-    model = GroupSplicingRegressor(groups, max_size=2)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("warnings.warn", lambda *args, **kwargs: None)  # max_size may bind
-        entered = sum(
-            len(model.fit(X, rng.standard_normal(130)).selected_groups_) > 0 for _ in range(trials)
-        )
+    model = GroupSplicingRegressor(groups)
+    fits = (model.fit(X, rng.standard_normal(130)) for _ in range(trials))
+    entered = sum(len(fit.selected_groups_) > 0 for fit in fits)
     assert 1 <= entered <= stats.binom.isf(0.01, trials, 0.05)
 
 
