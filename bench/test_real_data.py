@@ -26,9 +26,12 @@ def test_trim32(criterion, figures):
     for train, test in ShuffleSplit(100, test_size=20, random_state=0).split(X):
         pipeline = make_pipeline(NaturalSplines(), model).fit(X.iloc[train], y.iloc[train])
         error = np.mean((pipeline.predict(X.iloc[test]) - y.iloc[test]) ** 2)
-        results.append((len(model.selected_groups_), 100 * error))
-    sizes, errors = np.transpose(results)
+        results.append(
+            (len(model.selected_groups_), 100 * error, "1373534_at" in model.selected_groups_)
+        )
+    sizes, errors, chosen = np.transpose(results)
     figures(groups=sizes.mean(), mean_100_mse=errors.mean(), median_100_mse=np.median(errors))
+    figures(splits_with_1373534_at=chosen.mean())
     assert top.index[0] == "1373534_at"
 
 

@@ -80,7 +80,7 @@ class GroupIndex:
         starts = np.append(0, np.cumsum(self.sizes[groups]))
         shift = np.repeat(self.starts[groups] - starts[:-1], self.sizes[groups])
         columns, local = np.unique(self.columns[np.arange(starts[-1]) + shift], return_inverse=True)
-        return columns, GroupIndex(groups, starts, local)
+        return columns, GroupIndex(self.labels[groups], starts, local)
 
     def buckets(self, groups: np.ndarray | None = None) -> Iterator[Bucket]:
         """Sort groups into batches. Many sizes are rounded up, so that the batches stay few."""

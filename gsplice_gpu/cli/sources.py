@@ -29,6 +29,12 @@ class Source:
     X: Genotypes | Matrix
     features: pd.DataFrame
 
+    @property
+    def mapped(self) -> np.ndarray | None:
+        """The values, if they are a memory-mapped matrix."""
+        values = self.X.values if isinstance(self.X, Matrix) else None
+        return values if isinstance(values, np.memmap) else None
+
     def subset(self, rows: np.ndarray, columns: np.ndarray) -> Any:
         if isinstance(self.X, Genotypes):
             return self.X[rows, columns]

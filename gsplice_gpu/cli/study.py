@@ -77,45 +77,37 @@ def load_study(arguments: SimpleNamespace) -> Study:
     if kept.sum() < 2:
         raise ValueError("Fewer than 2 samples have the phenotype and all covariates.")
     coding = covariates.describe(frame[kept])
-    own = [phenotype.name]
-    index = _group(arguments, source, own + ([] if arguments.covar else list(frame)))
-    counts = _counts(source, index, kept, phenotype, coding)
-    data = {"y": phenotype.values[kept], "covariates": covariates.encode(coding, frame[kept])}
-    features, knots = source.features, None
-    if (
-        isinstance(source.X, Matrix)
-        and isinstance(source.X.values, np.memmap)
-        and not arguments.splines
-    ):
-        # A mapped matrix stays where it is: rows that are left out get weight 0.
-        nearest = np.maximum(np.cumsum(kept) - 1, 0)
-        data = {name: values[nearest] for name, values in data.items()}
-        data.update(X=source.X.values, sample_weight=kept)
-    else:
-        columns, local = index.subset(np.arange(len(index)))
-        index, features = (
-            GroupIndex(index.labels, local.starts, local.columns),
-            features.iloc[columns],
-        )
-        data["X"] = source.subset(kept, columns)
-    groups = index
-    if arguments.splines:
-        knots = quantile_knots(data["X"], arguments.splines)
-        data["X"], terms = natural_basis(data["X"], knots), np.arange(arguments.splines)
-        expanded = (index.columns[:, None] * len(terms) + terms).ravel()
-        groups = GroupIndex(index.labels, index.starts * len(terms), expanded)
     loss = Logistic() if phenotype.family == "binomial" else Gaussian()
     if loss.has_classes and np.ptp(phenotype.values[kept]) == 0:
         raise ValueError("The samples that have all covariates are all cases, or all controls.")
-    return Study(
+    index = _group(arguments, source, [phenotype.name, *([] if arguments.covar else frame)])
+    counts = _counts(source, index, kept, phenotype, coding)
+    y, coded = phenotype.values[kept], covariates.encode(coding, frame[kept])
+    features, groups, knots = source.features, index, None
+    if source.mapped is not None and not arguments.splines:
+        # A mapped matrix stays where it is: rows left out get weight 0, and a neighbour's values.
+        nearest = np.maximum(np.cumsum(kept) - 1, 0)
+        data = Data.check(source.mapped, y[nearest], kept, coded[nearest])
+    else:
+        columns, index = index.subset(np.arange(len(index)))
+        X, features, groups = source.subset(kept, columns), features.iloc[columns], index
+        if arguments.splines:
+            X, groups, knots = _expand(X, index, arguments.splines)
+        data = Data.check(X, y, None, coded)
+    analysis, features = (
         replace(analysis, loss=loss, groups=groups),
-        Data.check(**{"sample_weight": None, **data}),
         features.reset_index(drop=True),
-        index,
+    )
+    return Study(analysis, data, features, index, knots, phenotype, coding, counts)
+
+
+def _expand(X: np.ndarray, index: GroupIndex, df: int) -> tuple[np.ndarray, GroupIndex, np.ndarray]:
+    """The spline basis of X, the same groups over its columns, and the knots."""
+    knots, columns = quantile_knots(X, df), index.columns[:, None] * df + np.arange(df)
+    return (
+        natural_basis(X, knots),
+        GroupIndex(index.labels, index.starts * df, columns.ravel()),
         knots,
-        phenotype,
-        coding,
-        counts,
     )
 
 

@@ -6,6 +6,7 @@ import time
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 from weakref import WeakSet
@@ -92,6 +93,7 @@ class ShardedDesign(Columns):
         try:
             for number, groups in enumerate(self.groups):
                 columns, own = index.subset(groups)
+                own = replace(own, labels=groups)  # the user's labels need not be picklable
                 self.columns.append(columns)
                 self._owner[columns], self._local[columns] = number, np.arange(len(columns))
                 self.shards.append(self.keep(number, Shard, self._piece(X, columns), own, device))

@@ -115,42 +115,48 @@ class Search:
 
     def sequential(self, max_size: int, *, stop_early: bool, stop_if_perfect: bool = True) -> None:
         """Extend the path to `max_size`, each size from the one before plus its best outsider."""
+
+        def finished(values: list[float], deviance: float) -> bool:
+            perfect = stop_if_perfect and deviance <= self.response.floor
+            return len(values) > max_size or perfect or (stop_early and has_turned(values))
+
         if not self.steps:
             self._record([self.fit(self.splicer.forced)])
         length = _LONGEST_STRETCH
-        while True:
-            size = max(self.steps)
-            fit = self.fit(self.steps[size].groups)
-            values = [self.steps[earlier].criterion for earlier in range(size + 1)]
-            decisions, stretch, needs = [Decision(fit, self._depth)], list[Fit](), []
-            wanted = 0
-            while size + len(stretch) < max_size and len(stretch) < length:
-                if len(stretch) * len(fit.slots) ** 2 > _STRETCH_ENTRIES:
-                    break
-                perfect = stop_if_perfect and fit.deviance <= self.response.floor
-                if perfect or (stop_early and has_turned(values)):
-                    break
-                wanted += 1
-                larger = self.splicer.grow(fit, 1)
-                if larger is fit:
-                    break
-                fit = self._splice(larger, decisions)
-                stretch.append(fit)
-                needs.append(len(decisions))
-                values.append(self._value(fit))
-            if not wanted:
-                return
+        while not finished(self._values(), self.steps[max(self.steps)].deviance):
+            stretch, decisions = self._look_ahead(length, finished)
             standing, missing = self._checker.missing(decisions)
-            stretch = [fit for fit, need in zip(stretch, needs, strict=True) if need <= standing]
-            self._record(stretch)
-            if stretch:
-                self._checker.trim(stretch[-1])
+            confirmed = [fit for fit, needed in stretch if needed <= standing]
+            self._record(confirmed)
+            if confirmed:
+                self._checker.trim(confirmed[-1])
             elif not missing:
                 return  # no group is left that fits in the model
             self.working.admit(missing)
-            if size or stretch:
+            if max(self.steps):
                 # What is fitted past the first failure is wasted, so aim just beyond the last one.
-                length = min(max(3 * len(stretch) // 2, _SHORTEST_STRETCH), _LONGEST_STRETCH)
+                length = min(max(3 * len(confirmed) // 2, _SHORTEST_STRETCH), _LONGEST_STRETCH)
+
+    def _values(self) -> list[float]:
+        return [self.steps[size].criterion for size in sorted(self.steps)]
+
+    def _look_ahead(
+        self, length: int, finished: Callable[[list[float], float], bool]
+    ) -> tuple[list[tuple[Fit, int]], list[Decision]]:
+        """Fit up to `length` further sizes within the working set, unchecked.
+
+        Returns each fit with the number of decisions that it rests on, and those decisions.
+        """
+        fit, values = self.fit(self.steps[max(self.steps)].groups), self._values()
+        stretch, decisions = list[tuple[Fit, int]](), [Decision(fit, self._depth)]
+        while (larger := self.splicer.grow(fit, 1)) is not fit:
+            fit = self._splice(larger, decisions)
+            stretch.append((fit, len(decisions)))
+            values.append(self._value(fit))
+            full = len(stretch) == length or len(stretch) * len(fit.slots) ** 2 > _STRETCH_ENTRIES
+            if full or finished(values, fit.deviance):
+                break
+        return stretch, decisions
 
     def solve(self, size: int, start: Groups) -> int:
         """GSplicing at `size`, from `start` with its best outsiders added or worst members dropped.

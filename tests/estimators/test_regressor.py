@@ -25,7 +25,7 @@ def test_coefficients_equal_weighted_least_squares_with_covariates(backend, rng)
     covariates, weights = X[:, :2] + 5 + rng.standard_normal((N, 2)), rng.uniform(0.2, 3, N)
     target = y + covariates @ [3, -2]
     on_device = [backend.upload(array) for array in (X, target, weights, covariates)]
-    model = Regressor(3).fit(*on_device)
+    model = Regressor(3, device="cpu" if backend.is_host else "auto").fit(*on_device)
     assert chosen(model) == set(TRUE)
     assert model.device_ == backend.name
     assert type(model.coef_) is type(on_device[0])
