@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -10,20 +13,22 @@ from .analysis import Result
 from .io.plink import natural_key
 from .splines import natural_basis
 
-try:
+if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.patheffects import withStroke
-    from matplotlib.ticker import MaxNLocator
-except ImportError as error:
-    raise ImportError('Plots and reports need Matplotlib: pip install ".[plot]".') from error
-
 
 _INK, _PALE, _MARK = "#35506b", "#a3b4c4", "#c8451b"
 _CRITERIA = {"calibrated": "Calibrated criterion", "cv": "Cross-validated deviance"}
 
 
+def require_matplotlib() -> None:
+    """Matplotlib is an extra, so it is imported only when something is drawn."""
+    if find_spec("matplotlib") is None:
+        raise ImportError('Plots and reports need Matplotlib: pip install ".[plot]".')
+
+
 def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     if ax is None:
+        require_matplotlib()
         from matplotlib import pyplot
 
         ax = pyplot.subplots(layout="constrained")[1]
@@ -42,7 +47,7 @@ def criterion(result: Result, ax: Axes | None) -> Axes:
     ax.plot(path["size"], path["criterion"], ".-", color=_INK)
     chosen = path[path["size"] == result.size]
     ax.plot(chosen["size"], chosen["criterion"], "o", color=_MARK, markersize=8, label="Chosen")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.locator_params(axis="x", integer=True)
     return ax
 
 
@@ -72,6 +77,8 @@ def genome(result: Result, variants: pd.DataFrame | None, ax: Axes | None) -> Ax
     ax.scatter(x, scores, 7, np.array([_INK, _PALE])[shade], linewidths=0, rasterized=True)
     chosen = solution.groups
     ax.scatter(x[chosen], scores[chosen], 34, _MARK, edgecolors="white", label="Selected")
+    from matplotlib.patheffects import withStroke
+
     halo = [withStroke(linewidth=2.5, foreground="white")]
     for rank, group in enumerate(chosen[:20], 1):
         place = (x[group], scores[group])

@@ -12,8 +12,9 @@ import click
 import numpy as np
 import pandas as pd
 
-from .. import __version__
+from .. import __version__, report
 from ..analysis import Result
+from ..drawing import require_matplotlib
 from ..io.model_file import FORMAT, VARIANT_FIELDS, VERSION
 from ..io.output import to_tsv
 from . import job
@@ -39,7 +40,7 @@ _PARAMETERS = [
 def run(arguments: SimpleNamespace) -> None:
     with job.start(arguments, "log") as current:
         if arguments.report:
-            from .. import report  # fails now, not after the fit, if Matplotlib is absent
+            require_matplotlib()  # now, not after the fit
         study, started = load_study(arguments), time.perf_counter()
         result = study.analysis.fit(study.data)
         seconds, count = time.perf_counter() - started, len(result.labels)

@@ -229,6 +229,11 @@ def test_mistakes_get_one_message(flags, message, study):
     assert not list(study.folder.glob("x*"))
 
 
+def test_a_report_without_matplotlib_is_refused_before_the_fit(study, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    assert '".[plot]"' in refused("fit --bfile nothing --window-kb 1 --report --out x")
+
+
 def test_an_input_is_not_overwritten(study):
     Path("x.groups.tsv").write_text("rs12\tg\n")
     assert "overwrite the input" in refused("fit --bfile s --groups x.groups.tsv --out x")
