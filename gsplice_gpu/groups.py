@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-#: A group's Gram matrix is dense: at this width it takes 200 MB and half a minute to factor.
+#: A group's Gram matrix is dense: 200 MB at this width, and factored in cubic time.
 MAX_GROUP_SIZE = 5000
 _EXACT_BUCKETS = 12
 _WIDTHS_PER_OCTAVE = 4

@@ -30,9 +30,9 @@ def assert_contract(design, values, weighting, rng, width=4, residuals=6):
         np.testing.assert_allclose(cross, (blocks * weights) @ probes.T, atol=tolerance)
 
     right = rng.standard_normal((residuals, n)) / n
-    for distant in (False, True):
-        products = design.correlate(backend.upload(right), Centre(backend, means, distant))
-        tolerance = 1e-5 if design.precision == np.float32 else 1e-12
+    for distant, benign in ((False, False), (True, False), (False, True)):
+        products = design.correlate(backend.upload(right), Centre(backend, means, distant, benign))
+        tolerance = 1e-5 if benign or design.precision == np.float32 else 1e-12
         np.testing.assert_allclose(backend.download(products), centred.T @ right.T, atol=tolerance)
 
     wanted = columns.ravel()
