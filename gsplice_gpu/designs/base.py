@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -15,6 +16,13 @@ from ..backend import Array, Backend, spans
 COMPILE_FROM = 1 << 21
 #: Beyond this group width, BLAS and LAPACK beat the kernels that work group by group.
 MAX_KERNEL_WIDTH = 128
+
+
+T = TypeVar("T")
+
+
+def worth_compiling(backend: Backend, shape: tuple[int, int]) -> bool:
+    return backend.is_host and shape[0] * shape[1] >= COMPILE_FROM
 
 
 class Moments(NamedTuple):
@@ -148,6 +156,15 @@ class Columns(ABC):
         """Free device memory by streaming X. False if nothing could be freed."""
         return False
 
+    def within_memory(self, work: Callable[[], T]) -> T:
+        """Run `work`. If memory runs out, evict X and run it again, while that frees anything."""
+        while True:
+            try:
+                return work()
+            except MemoryError:
+                if not self.evict():
+                    raise
+
     def __enter__(self) -> Self:
         self._active = self.backend.activate()
         self._active.__enter__()
@@ -177,7 +194,7 @@ class Design(Columns):
 
     @property
     def compiled(self) -> bool:
-        return self.backend.is_host and self.shape[0] * self.shape[1] >= COMPILE_FROM
+        return worth_compiling(self.backend, self.shape)
 
     def in_precision(self, values: Array) -> Array:
         xp = self.backend.xp

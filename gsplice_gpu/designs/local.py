@@ -4,11 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from scipy import sparse
-
 from ..backend import HOST, Backend, backend_of, to_host
 from ..backend.placement import resident_budget
-from . import base
+from .base import Design, worth_compiling
 from .dense import DenseDesign
 from .genotypes import Genotypes, pieces
 from .joined import JoinedDesign
@@ -18,19 +16,19 @@ from .self_check import kernels_work
 from .sparse import SparseDesign
 
 
-def open_local(X: Any, backend: Backend) -> base.Design:
+def open_local(X: Any, backend: Backend) -> Design:
     with backend.activate():
         if isinstance(X, Genotypes):
             return _open_genotypes(X, backend)
-        if sparse.issparse(X) or hasattr(X, "tocsr"):
+        if hasattr(X, "tocsr"):  # SciPy's or CuPy's
             return SparseDesign(X, backend)
         home = backend_of(X)
         return DenseDesign(X if home is HOST or home.name == backend.name else to_host(X), backend)
 
 
-def _open_genotypes(X: Genotypes, backend: Backend) -> base.Design:
+def _open_genotypes(X: Genotypes, backend: Backend) -> Design:
     kind = PackedDesign
-    if backend.is_host and X.shape[0] * X.shape[1] >= base.COMPILE_FROM:
+    if worth_compiling(backend, X.shape):
         kind = NumbaDesign
     elif backend.is_cuda and kernels_work(backend):
         kind = CudaDesign

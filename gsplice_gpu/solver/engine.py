@@ -57,14 +57,9 @@ def select(problem: Problem, settings: Settings, splits: Sequence[Split] = ()) -
     # Wide groups and long ridge paths spend their time in BLAS, which then keeps its threads.
     in_kernels = problem.design.compiled and problem.index.sizes.max() <= MAX_KERNEL_WIDTH
     threads = own_threads if in_kernels and not settings.ridge else nullcontext
-    while True:
-        try:
-            bar = tqdm(desc="Fitting", unit=" sizes", disable=not settings.verbose)
-            with bar, threads(), show_passes(settings.verbose):
-                return _select(problem, settings, splits, bar)
-        except MemoryError:
-            if not problem.design.evict():
-                raise
+    bar = tqdm(desc="Fitting", unit=" sizes", disable=not settings.verbose)
+    with bar, threads(), show_passes(settings.verbose):
+        return problem.design.within_memory(lambda: _select(problem, settings, splits, bar))
 
 
 def _select(problem: Problem, settings: Settings, splits: Sequence[Split], bar: tqdm) -> Solution:

@@ -34,13 +34,8 @@ class _ShardScan:
 
     def _call(self, work: Any) -> Any:
         design = self._recipe[0].design
-        while True:
-            try:
-                with design.backend.activate():
-                    return work(design.backend.upload)
-            except MemoryError:
-                if not design.evict():
-                    raise
+        with design.backend.activate():
+            return design.within_memory(lambda: work(design.backend.upload))
 
     def summary(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self._call(lambda _: (self._scan.ranks, self._scan.means, self._scan.first_gains()))
