@@ -101,6 +101,10 @@ class GroupSplicing(BaseEstimator):
         self.device = device
         self.verbose = verbose
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle from an earlier release lacks the parameters added since.
+        super().__setstate__(GroupSplicing().get_params(deep=False) | state)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True

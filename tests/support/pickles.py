@@ -1,0 +1,53 @@
+"""Fits as a release pickles them, with what they gave then.
+
+At a release, run ``python -m tests.support.pickles tests/fixtures/fits-<commit>.pickle``.
+"""
+
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor, io, sgsplicing
+from gsplice_gpu.preprocessing import NaturalSplines
+from tests.support.data import easy
+
+
+class PlainFrames(pickle.Pickler):
+    """Stores pandas objects as calls of their public constructors, which outlive their layout."""
+
+    def reducer_override(self, thing):
+        if isinstance(thing, pd.DataFrame):
+            return pd.DataFrame, (thing.to_dict("list"),)
+        if isinstance(thing, pd.Index):
+            return pd.Index, (thing.tolist(),)
+        return NotImplemented
+
+
+def fits():
+    X, y, *_ = easy(n=60, n_groups=6, size=2, informative=2)
+    X, rng = pd.DataFrame(X).add_prefix("x"), np.random.default_rng(0)
+    covariates = pd.DataFrame({"age": rng.normal(50, 9, 60)})
+    cases = np.where(y + rng.standard_normal(60) > 0, "case", "control")
+    regressor = GroupSplicingRegressor(list("aabbccddeeff"), always_include=["f"], error_rate=0.1)
+    classifier = GroupSplicingClassifier(2, size=2, ridge=0.01)
+    regressor.fit(X, y, covariates=covariates)
+    classifier.fit(X, cases, covariates=covariates)
+    splines, paper = NaturalSplines(3).fit(X.iloc[:, :2]), sgsplicing(X, y, 2)
+    saved = io.load_model(Path(__file__).parents[1] / "fixtures" / "v1-genotypes.model.json")
+    return {
+        "data": (X, y, cases, covariates),
+        "regressor": (regressor, regressor.predict(X, covariates), regressor.summary()),
+        "classifier": (classifier, classifier.predict(X, covariates), classifier.summary()),
+        "probabilities": classifier.predict_proba(X, covariates),
+        "splines": (splines, splines.transform(X.iloc[:, :2])),
+        "paper": paper,
+        "saved model": saved,
+    }
+
+
+if __name__ == "__main__":
+    with open(sys.argv[1], "wb") as file:
+        PlainFrames(file, protocol=4).dump(fits())

@@ -1,0 +1,107 @@
+"""What is released keeps working. Add fixtures at each release; never edit one."""
+
+import copy
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+
+from gsplice_gpu import io, plot, sgsplicing
+from tests.support import interface
+
+FIXTURES = Path(__file__).with_name("fixtures")
+FIT = "gsplice_gpu.GroupSplicingRegressor.fit"
+
+
+@pytest.fixture(scope="module")
+def current():
+    return interface.listing()
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("interface-*.json")), ids=lambda path: path.stem
+)
+def test_the_released_interface_is_kept(path, current):
+    assert interface.breaks(json.loads(path.read_text()), current) == []
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "change", "allowed"),
+    [
+        ("signatures", FIT, lambda p: p.append(["new", "POSITIONAL_OR_KEYWORD", "0"]), True),
+        ("signatures", FIT, lambda p: p.insert(3, ["new", "POSITIONAL_OR_KEYWORD", "0"]), False),
+        ("signatures", FIT, lambda p: p.append(["new", "KEYWORD_ONLY", None]), False),
+        ("signatures", FIT, lambda p: p[3].__setitem__(2, "1"), False),
+        ("signatures", FIT, list.reverse, False),
+        ("signatures", FIT, list.pop, False),
+        ("flags", "fit --search", lambda flag: flag["choices"].append("new"), True),
+        ("flags", "fit --search", lambda flag: flag["choices"].pop(), False),
+        ("flags", "fit --search", lambda flag: flag.update(default="golden"), False),
+        ("attributes", "regressor", lambda names: names.insert(0, "new_"), True),
+        ("attributes", "regressor", list.pop, False),
+        ("columns", "path_", lambda names: names.append("new"), True),
+        ("columns", "path_", lambda names: names.insert(1, "new"), False),
+    ],
+)
+def test_additions_pass_and_other_changes_fail(kind, name, change, allowed, current):
+    changed = copy.deepcopy(current)
+    change(changed[kind][name])
+    assert interface.breaks(current, changed) == ([] if allowed else [name])
+
+
+@pytest.fixture(params=sorted(FIXTURES.glob("fits-*.pickle")), ids=lambda path: path.stem)
+def stored(request):
+    assert b"pandas.core.internals" not in request.param.read_bytes()
+    return pickle.loads(request.param.read_bytes())
+
+
+@pytest.mark.parametrize("name", ["regressor", "classifier"])
+def test_pickled_estimators(name, stored):
+    (X, y, cases, covariates), (model, predicted, summary) = stored["data"], stored[name]
+    fresh = clone(model).fit(X, y if name == "regressor" else cases, covariates=covariates)
+    assert vars(model).keys() == vars(fresh).keys()
+    for fit in (model, fresh, pickle.loads(pickle.dumps(model))):
+        assert fit.predict(X, covariates) == pytest.approx(predicted)
+        pd.testing.assert_frame_equal(fit.summary()[summary.columns], summary)
+        if name == "classifier":
+            np.testing.assert_allclose(fit.predict_proba(X, covariates), stored["probabilities"])
+    assert repr(model) == repr(fresh)
+
+
+def test_a_pickled_fit_can_be_drawn(stored):
+    from matplotlib.figure import Figure
+
+    model = stored["regressor"][0]
+    (line, _) = plot.criterion(model, ax=Figure().subplots()).lines
+    np.testing.assert_array_equal(line.get_ydata(), model.path_["criterion"])
+
+
+def test_parameters_added_since_take_their_defaults(stored):
+    model = stored["regressor"][0]
+    del model.max_exchange
+    assert pickle.loads(pickle.dumps(model)).get_params()["max_exchange"] == 2
+
+
+def test_pickled_splines(stored):
+    X, (splines, basis) = stored["data"][0].iloc[:, :2], stored["splines"]
+    np.testing.assert_allclose(splines.transform(X), basis)
+    np.testing.assert_allclose(clone(splines).fit_transform(X), basis)
+    assert splines.get_feature_names_out()[-1] == "x1_ns3"
+
+
+def test_a_pickled_paper_result(stored):
+    result, fresh = stored["paper"], sgsplicing(*stored["data"][:2], 2)
+    for name in ("selected_groups", "coef", "intercept", "dual", "loss"):
+        np.testing.assert_allclose(getattr(result, name), getattr(fresh, name), atol=1e-12)
+    pd.testing.assert_frame_equal(result.path, fresh.path[result.path.columns])
+
+
+def test_a_pickled_saved_model(stored):
+    model, fresh = stored["saved model"], io.load_model(FIXTURES / "v1-genotypes.model.json")
+    assert vars(model).keys() == vars(fresh).keys()
+    assert model._coding == fresh._coding
+    pd.testing.assert_frame_equal(model.features, fresh.features)
