@@ -13,7 +13,7 @@ from gsplice_gpu.designs import open_local
 from gsplice_gpu.designs.genotypes import Bed, Genotypes, pack
 from gsplice_gpu.groups import index_groups
 from gsplice_gpu.solver import Gaussian, Problem, Settings
-from gsplice_gpu.solver.scan import LocalScan
+from gsplice_gpu.solver.columns.scan import LocalScan
 from gsplice_gpu.solver.setup import set_up
 
 N, P, K = 2000, 50_000, 5

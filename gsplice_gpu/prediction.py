@@ -8,8 +8,8 @@ import numpy as np
 
 from .backend import backend_of
 from .designs import is_dask, open_local
+from .solver.columns.scan import NotFiniteError
 from .solver.refit import Coefficients
-from .solver.scan import NotFiniteError
 
 
 def linear_predictor(coefficients: Coefficients, X: Any, covariates: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import pytest
 from gsplice_gpu import GroupSplicingRegressor, ggsplicing, gsplicing, sgsplicing
 from gsplice_gpu.backend import to_host
 from gsplice_gpu.datasets import make_group_regression
-from gsplice_gpu.solver import check
+from gsplice_gpu.solver.selection import check
 from tests.support.data import easy, least_squares
 from tests.support.paper import Paper
 

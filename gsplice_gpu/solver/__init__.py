@@ -1,7 +1,7 @@
-"""Group splicing: search (sizes) -> splicing (exchanges) -> working set."""
+"""Group splicing: `selection` chooses among `models`, which are built on `columns`."""
 
 from .engine import Solution, select
-from .losses import Gaussian, Logistic, Loss
+from .models.losses import Gaussian, Logistic, Loss
 from .problem import Problem, Settings
 
 __all__ = ["Gaussian", "Logistic", "Loss", "Problem", "Settings", "Solution", "select"]

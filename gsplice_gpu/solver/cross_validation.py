@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from .problem import Problem, Settings
-from .search import Search
+from .selection.search import Search
 from .setup import set_up
 
 #: The row numbers of a fold's training and test sets.

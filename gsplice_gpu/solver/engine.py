@@ -17,9 +17,9 @@ from ..designs.base import MAX_KERNEL_WIDTH
 from .cross_validation import Split, cross_validate
 from .problem import Problem, Settings
 from .refit import Coefficients, refit
-from .search import Search
+from .selection.search import Search
+from .selection.splicing import by_score
 from .setup import Setup, set_up
-from .splicing import by_score
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..designs.base import Columns
 from ..groups import GroupIndex
-from .losses import Loss
+from .models.losses import Loss
 
 CRITERIA = ("calibrated", "gic", "bic", "ebic", "cv")
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..backend import Array
 from ..groups import GroupIndex
-from .basis import NULL, Basis
-from .fits import Fit
-from .newton import newton
+from .columns.basis import NULL, Basis
+from .models.newton import newton
+from .models.subset_fit import Fit
 
 _TOLERANCE, _DAMPING = 1e-15, 1e-12
 _FLAT = 1e-8  # the likelihood has no maximum along a direction with less curvature than this

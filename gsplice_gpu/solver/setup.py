@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import log
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..designs.base import Design
 from ..designs.sharded import ShardedDesign
-from .basis import Basis, Frame, covariate_basis
-from .criteria import Criterion, Dimensions, make_criterion
+from .columns.basis import Basis, Frame, covariate_basis
+from .columns.scan import LocalScan, Scan
+from .columns.sharded_scan import ShardedScan
+from .columns.working_set import WorkingSet
+from .models.losses import Loss
+from .models.response import Response
 from .problem import Problem, Settings
-from .response import Response
-from .scan import LocalScan, Scan
-from .search import Search
-from .sharded_scan import ShardedScan
-from .splicing import Splicer
-from .working_set import WorkingSet
+from .selection.criteria import Calibrated, Criterion, Dimensions, ExtendedBic
+from .selection.search import Search
+from .selection.splicing import Splicer
 
 
 class Setup(NamedTuple):
@@ -49,7 +51,7 @@ def set_up(
     def paper_threshold(size: int) -> float:
         return 2 * dimensions.paper_threshold(size) / response.unit**2
 
-    judge = make_criterion(settings, loss, dimensions)
+    judge = _criterion(settings, loss, dimensions)
     least_loss = settings.paper or settings.size is not None
     literal = settings.paper or settings.threshold == "paper" or settings.max_exchange == 0
     splicer = Splicer(
@@ -100,3 +102,16 @@ def _dimensions(
     too_wide = np.flatnonzero(ranks > max(room, 0))
     ranks[too_wide] = 0
     return Dimensions(ranks, problem.y[used], n - fixed, room), too_wide
+
+
+def _criterion(settings: Settings, loss: Loss, dimensions: Dimensions) -> Criterion:
+    name = settings.criterion
+    if name == "calibrated":
+        return Calibrated(loss, dimensions, settings.error_rate)
+    if name == "gic":
+        return Criterion(loss, dimensions, log(max(dimensions.n_groups, 2)) * dimensions.log_log_n)
+    if name == "cv":
+        # Held-out data choose the size. Within a size a column pays what noise earns on average,
+        # unless a ridge already shrinks it: charging both leaves only groups of low rank.
+        return Criterion(loss, dimensions, 0.0 if settings.ridge else 1.0)
+    return {"bic": Criterion, "ebic": ExtendedBic}[name](loss, dimensions, log(dimensions.n))

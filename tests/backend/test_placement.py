@@ -7,7 +7,7 @@ from scipy import sparse
 from gsplice_gpu import GroupSplicingRegressor
 from gsplice_gpu.backend.cuda import CudaBackend
 from gsplice_gpu.designs.base import Weighting
-from gsplice_gpu.solver.working_set import WorkingSet
+from gsplice_gpu.solver.columns.working_set import WorkingSet
 from tests.support.data import easy, genotypes, imputed, random_calls
 from tests.support.simulated_cupy import Stream
 

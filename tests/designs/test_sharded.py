@@ -19,7 +19,7 @@ from gsplice_gpu import (
 )
 from gsplice_gpu.designs import sharded
 from gsplice_gpu.io import read_plink
-from gsplice_gpu.solver.sharded_scan import ShardedScan
+from gsplice_gpu.solver.columns.sharded_scan import ShardedScan
 from tests.support.data import easy, imputed, random_calls, write_plink
 from tests.support.study import Study
 

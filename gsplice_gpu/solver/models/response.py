@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import Array
-from .basis import Frame
+from ...backend import Array
+from ..columns.basis import Frame
 from .losses import Loss
 
 

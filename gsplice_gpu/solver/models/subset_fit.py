@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Backend
+from ...backend import Array, Backend
+from ..columns.working_set import WorkingSet
 from .response import Response
-from .working_set import WorkingSet
 
 #: Added to the diagonal of every system, so that groups which share directions need no special
 #: case. Deviances are evaluated without it, and the final coefficients are refined free of it.

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array
-from .fits import Fit, Groups
-from .scan import Scan
+from ...backend import Array
+from ..columns.scan import Scan
+from ..columns.working_set import WorkingSet
+from ..models.subset_fit import Fit, Groups
 from .splicing import Splicer, by_score
-from .working_set import WorkingSet
 
 #: The working set starts with up to this many candidates.
 CANDIDATE_GROUPS = 100

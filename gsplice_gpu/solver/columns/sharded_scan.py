@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array
-from ..designs.sharded import Shard, ShardedDesign
+from ...backend import Array
+from ...designs.sharded import Shard, ShardedDesign
 from .basis import Frame
 from .scan import LocalScan, NotFiniteError
 

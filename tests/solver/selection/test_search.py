@@ -4,8 +4,9 @@ from scipy import stats
 
 from gsplice_gpu import GroupSplicingRegressor
 from gsplice_gpu.datasets import make_group_regression
-from gsplice_gpu.solver import check, scan
-from gsplice_gpu.solver.working_set import WorkingSet
+from gsplice_gpu.solver.columns import scan
+from gsplice_gpu.solver.columns.working_set import WorkingSet
+from gsplice_gpu.solver.selection import check
 from tests.support.data import easy
 from tests.support.paper import Paper
 

@@ -1,22 +1,12 @@
-"""The updated factorisation and the groupwise QR, against fresh dense solves."""
+"""The updated factorisation, against fresh dense solves."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gsplice_gpu.backend import HOST
-from gsplice_gpu.designs import open_local
-from gsplice_gpu.groups import index_groups
-from gsplice_gpu.solver import Gaussian, Problem, Settings
-from gsplice_gpu.solver.setup import set_up
 from tests.support.paper import Paper
-
-
-def search_on(X, y, groups, backend=HOST):
-    index, n = index_groups(groups, X.shape[1]), len(y)
-    problem = Problem(open_local(X, backend), index, Gaussian(), y, np.ones(n), np.zeros((n, 0)))
-    return set_up(problem, Settings(), lambda: None).search
+from tests.support.solver import search_on
 
 
 @given(st.integers(0, 10**6), st.lists(st.sets(st.integers(0, 7), min_size=1), max_size=12))
@@ -45,22 +35,3 @@ def test_add_gains_and_drop_costs_are_exact(backend, rng):
     costs = [paper.loss({0, 2, 4} - {j}) - loss for j in (0, 2, 4)]
     np.testing.assert_allclose(fit.add_gains([1, 3, 5]) * to_loss, gains, rtol=1e-6)
     np.testing.assert_allclose(fit.drop_costs([0, 2, 4]) * to_loss, costs, rtol=1e-6)
-
-
-@pytest.mark.parametrize("weakest", [1.0, 1e-3, 1e-5, 3e-6])
-def test_ranks_and_gains_hold_for_ill_conditioned_groups_of_any_scale(weakest, backend, rng):
-    ranks, blocks = [0, 1, 2, 3, 4, 5] * 2, []
-    for rank in ranks:
-        strengths = np.geomspace(1, weakest, rank)
-        mixing = np.linalg.qr(rng.standard_normal((5, 5)))[0][:rank]
-        blocks.append(rng.standard_normal((80, rank)) * strengths @ mixing)
-    X, y = np.hstack(blocks), rng.standard_normal(80)
-    search = search_on((X + 2) * 10.0 ** rng.integers(-6, 7, 60), y, 5, backend)
-    assert search.scan.ranks.tolist() == ranks
-    expected = list(Paper(X, y, np.arange(60) // 5).fit(())[2].values())
-    gains = search.scan.first_gains() * search.response.unit**2
-    np.testing.assert_allclose(gains, expected, rtol=1e-6)
-    working = search.working
-    for group in working.groups:
-        block = backend.download(working.block(*[working.slots([group])] * 2))
-        np.testing.assert_allclose(block, np.eye(ranks[group]), atol=1e-8)

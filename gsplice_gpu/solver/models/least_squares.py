@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import Array
-from .fits import NUGGET, Fit, Groups, inverse_root
+from ...backend import Array
+from ..columns.working_set import WorkingSet
 from .response import Response
-from .working_set import WorkingSet
+from .subset_fit import NUGGET, Fit, Groups, inverse_root
 
 _CANCELLATION = 1e-5  # a smaller deviance is computed from the residuals, not as a difference
 _SPARE_ROWS = 64

@@ -7,9 +7,9 @@ from typing import Protocol
 
 import numpy as np
 
-from ..backend import Array, spans
-from ..designs.base import MAX_KERNEL_WIDTH, Centre, Design, Moments, Weighting
-from ..groups import Bucket, GroupIndex
+from ...backend import Array, spans
+from ...designs.base import MAX_KERNEL_WIDTH, Centre, Design, Moments, Weighting
+from ...groups import Bucket, GroupIndex
 from .basis import DOUBTFUL, NULL, Frame, orthonormalise, whiten
 
 _PRODUCT_BYTES = 256 << 20  # a pass takes no more residuals than keep Xᵀ R this small
@@ -117,7 +117,7 @@ class LocalScan:
         if len(frame.covariates):
             gram = gram - cross[:, :, :-1] @ cross[:, :, :-1].mT
         if self._compiled(gram.shape[1]) and not frame.ridge:
-            from ..kernels import factors_cpu
+            from ...kernels import factors_cpu
 
             factors, strength = factors_cpu.inverse_factors(gram, scale, NULL)
         else:
@@ -204,7 +204,7 @@ class LocalScan:
     def _batch_gains(self, batch: _Batch, products: Array) -> list[Array]:
         xp, (count, width) = self._xp, batch.columns.shape
         if self._compiled(width):
-            from ..kernels import factors_cpu
+            from ...kernels import factors_cpu
 
             return [factors_cpu.gains(batch.factors, batch.columns, products)]
         parts = []

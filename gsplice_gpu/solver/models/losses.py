@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..backend import Array
+from ...backend import Array
 
 
 class Loss(ABC):

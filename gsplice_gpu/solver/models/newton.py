@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend import Array
-from .fits import NUGGET, Fit, Groups, inverse_root
+from ...backend import Array
+from ..columns.working_set import WorkingSet
 from .response import Response
-from .working_set import WorkingSet
+from .subset_fit import NUGGET, Fit, Groups, inverse_root
 
 _MAX_STEPS, _MAX_HALVINGS = 100, 40
 #: The search stops Newton after a step that promised less than this fall in mean deviance.

@@ -8,8 +8,7 @@ from math import lgamma, log
 
 import numpy as np
 
-from .losses import Loss
-from .problem import Settings
+from ..models.losses import Loss
 
 
 @dataclass(frozen=True)
@@ -128,16 +127,3 @@ class Calibrated(Criterion):
         if key not in self._known:
             self._known[key] = float(self._quantiles(ranks, np.cumsum(ranks) - ranks).sum())
         return self._known[key]
-
-
-def make_criterion(settings: Settings, loss: Loss, dimensions: Dimensions) -> Criterion:
-    name = settings.criterion
-    if name == "calibrated":
-        return Calibrated(loss, dimensions, settings.error_rate)
-    if name == "gic":
-        return Criterion(loss, dimensions, log(max(dimensions.n_groups, 2)) * dimensions.log_log_n)
-    if name == "cv":
-        # Held-out data choose the size. Within a size a column pays what noise earns on average,
-        # unless a ridge already shrinks it: charging both leaves only groups of low rank.
-        return Criterion(loss, dimensions, 0.0 if settings.ridge else 1.0)
-    return {"bic": Criterion, "ebic": ExtendedBic}[name](loss, dimensions, log(dimensions.n))

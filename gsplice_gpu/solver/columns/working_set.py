@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array
-from ..designs.base import Columns
-from ..groups import Bucket, GroupIndex
+from ...backend import Array
+from ...designs.base import Columns
+from ...groups import Bucket, GroupIndex
 from .basis import Frame, orthonormalise
 
 

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..columns.scan import Scan
+from ..columns.working_set import WorkingSet
+from ..models.least_squares import GramFit
+from ..models.newton import NewtonFit
+from ..models.response import Response
+from ..models.subset_fit import Fit, Groups
 from .check import Checker, Decision, predictors
 from .criteria import Criterion
-from .fits import Fit, Groups
-from .least_squares import GramFit
-from .newton import NewtonFit
-from .response import Response
-from .scan import Scan
 from .splicing import Splicer
-from .working_set import WorkingSet
 
 #: Sizes fitted in the working set before one pass over the design checks them all.
 _SHORTEST_STRETCH, _LONGEST_STRETCH = 6, 48

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import HOST, Array, Backend, spans
+from ...backend import HOST, Array, Backend, spans
 
 #: Directions with less than this share of a standardised column's variance are rounding error.
 NULL = 1e-13

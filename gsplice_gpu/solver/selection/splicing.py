@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..models.subset_fit import Fit, Groups
 from .criteria import Criterion
-from .fits import Fit, Groups
 
 #: threshold="auto": an exchange must lower the loss by this share of itself.
 RELATIVE_THRESHOLD = 1e-7

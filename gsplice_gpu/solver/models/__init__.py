@@ -1,0 +1,1 @@
+"""The fit of one set of groups, under a loss."""

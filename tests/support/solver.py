@@ -1,0 +1,15 @@
+"""The solver's parts, assembled for a plain problem."""
+
+import numpy as np
+
+from gsplice_gpu.backend import HOST
+from gsplice_gpu.designs import open_local
+from gsplice_gpu.groups import index_groups
+from gsplice_gpu.solver import Gaussian, Problem, Settings
+from gsplice_gpu.solver.setup import set_up
+
+
+def search_on(X, y, groups, backend=HOST):
+    index, n = index_groups(groups, X.shape[1]), len(y)
+    problem = Problem(open_local(X, backend), index, Gaussian(), y, np.ones(n), np.zeros((n, 0)))
+    return set_up(problem, Settings(), lambda: None).search
