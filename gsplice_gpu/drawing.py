@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from .analysis import Result
-from .io.plink import natural_key
+from .io.genotypes.plink import natural_key
 from .splines import natural_basis
 
 if TYPE_CHECKING:

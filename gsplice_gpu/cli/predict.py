@@ -10,8 +10,8 @@ import pandas as pd
 from scipy.special import expit
 
 from ..io import load_model
-from ..io.matrix import Matrix
 from ..io.output import to_tsv
+from ..io.tables.matrix import Matrix
 from . import job
 from .sources import covariate_frame, open_source
 

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from ..io import Genotypes, read_pgen, read_plink, read_vcf
-from ..io.matrix import Matrix, read_matrix
-from ..io.plink import PEDIGREE
-from ..io.samples import SampleTable, read_sample_table
-from ..io.tables import Numbers, find_column
-from ..io.text import examples
+from ..io.genotypes.plink import PEDIGREE
+from ..io.tables.layout import Numbers, find_column
+from ..io.tables.matrix import Matrix, read_matrix
+from ..io.tables.samples import SampleTable, read_sample_table
+from ..io.tables.text import examples
 
 log = logging.getLogger(__name__)
 

@@ -12,10 +12,11 @@ import pandas as pd
 from ..analysis import Analysis
 from ..groups import GroupIndex, index_groups
 from ..inputs import Data
-from ..io import covariates, grouping
-from ..io.matrix import Matrix
-from ..io.phenotype import Phenotype, interpret
-from ..io.regions import read_regions
+from ..io.annotations import grouping
+from ..io.annotations.regions import read_regions
+from ..io.tables import covariates
+from ..io.tables.matrix import Matrix
+from ..io.tables.phenotype import Phenotype, interpret
 from ..solver import Gaussian, Logistic
 from ..splines import natural_basis, quantile_knots
 from .sources import Source, covariate_frame, open_source, phenotype_column

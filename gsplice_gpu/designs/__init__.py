@@ -10,8 +10,8 @@ from array_api_compat import is_dask_array as is_dask
 from ..backend import Backend, choose_backend
 from ..groups import GroupIndex
 from .base import Columns
+from .choice import open_local
 from .genotypes import Genotypes
-from .local import open_local
 from .sharded import ShardedDesign, find_client
 
 __all__ = ["is_dask", "open_design", "open_local"]

@@ -16,8 +16,8 @@ import numpy as np
 from ..backend import HOST, Array, Backend, choose_backend
 from ..groups import GroupIndex
 from .base import Columns, Design
+from .choice import open_local
 from .genotypes import Genotypes, without_tables
-from .local import open_local
 
 #: Seconds to wait for a replacement when the cluster has no worker.
 WORKER_TIMEOUT = 30.0

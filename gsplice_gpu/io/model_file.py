@@ -16,9 +16,9 @@ from ..designs.genotypes import Genotypes
 from ..prediction import linear_predictor
 from ..solver.refit import Coefficients
 from ..splines import natural_basis
-from .alignment import align
-from .covariates import Covariate, encode
-from .text import examples, open_text
+from .genotypes.alignment import align
+from .tables.covariates import Covariate, encode
+from .tables.text import examples, open_text
 
 log = logging.getLogger(__name__)
 

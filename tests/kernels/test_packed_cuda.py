@@ -5,7 +5,7 @@ import pytest
 
 from gsplice_gpu import GroupSplicingRegressor
 from gsplice_gpu.backend import choose_backend
-from gsplice_gpu.designs import local, open_local, self_check
+from gsplice_gpu.designs import choice, open_local, self_check
 from gsplice_gpu.designs.packed import PackedDesign
 from gsplice_gpu.designs.packed_kernels import CudaDesign
 from gsplice_gpu.kernels import packed_cuda
@@ -49,7 +49,7 @@ def test_a_streamed_fit_with_uneven_groups(card, rng, monkeypatch):
     calls, groups = random_calls(rng, 90, 130), np.repeat(np.arange(112), [1] * 110 + [2, 18])
     y = imputed(calls)[:, [4, 111]].sum(axis=1) + 0.1 * rng.standard_normal(90)
     plain = GroupSplicingRegressor(groups, size=2, device="cpu").fit(imputed(calls), y)
-    monkeypatch.setattr(local, "resident_budget", lambda _: 2000)  # two thirds of the variants
+    monkeypatch.setattr(choice, "resident_budget", lambda _: 2000)  # two thirds of the variants
     model = GroupSplicingRegressor(groups, size=2, device=card).fit(genotypes(calls), y)
     np.testing.assert_allclose(model.coef_, plain.coef_, atol=1e-10)
 

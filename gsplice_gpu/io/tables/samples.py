@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .tables import Numbers, Table, find_column
+from .layout import Numbers, Table, find_column
 from .text import examples
 
 log = logging.getLogger(__name__)

@@ -10,8 +10,8 @@ from urllib.parse import unquote
 
 import pandas as pd
 
-from .tables import Table
-from .text import open_text
+from ..tables.layout import Table
+from ..tables.text import open_text
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .chromosomes import common_names
+from ..annotations.chromosomes import common_names
 
 _UNKNOWN = ("0", ".")  # the allele that a monomorphic variant lacks
 

@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..designs.genotypes import BED_MAGIC, Bed, Genotypes, bytes_per_variant, side_by_side
-from .text import examples, open_text, require_file
+from ...designs.genotypes import BED_MAGIC, Bed, Genotypes, bytes_per_variant, side_by_side
+from ..tables.text import examples, open_text, require_file
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .layout import Row, Table, is_missing
 from .samples import id_columns
-from .tables import Row, Table, is_missing
 from .text import examples, require_file
 
 log = logging.getLogger(__name__)

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gsplice_gpu.io.grouping import in_regions, windows
-from gsplice_gpu.io.regions import read_regions
+from gsplice_gpu.io.annotations.grouping import in_regions, windows
+from gsplice_gpu.io.annotations.regions import read_regions
 
 
 def variants(*places):

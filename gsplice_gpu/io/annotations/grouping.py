@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..groups import GroupIndex, index_groups
+from ...groups import GroupIndex, index_groups
+from ..tables.layout import Table, warn_of_lookalikes
+from ..tables.text import examples, open_text
 from .chromosomes import common_names
 from .regions import format_suffix
-from .tables import Table, warn_of_lookalikes
-from .text import examples, open_text
 
 log = logging.getLogger(__name__)
 

@@ -6,10 +6,10 @@ import re
 import pandas as pd
 import pytest
 
-from gsplice_gpu.io.grouping import from_lists
-from gsplice_gpu.io.matrix import read_matrix
-from gsplice_gpu.io.regions import read_regions
-from gsplice_gpu.io.samples import read_sample_table
+from gsplice_gpu.io.annotations.grouping import from_lists
+from gsplice_gpu.io.annotations.regions import read_regions
+from gsplice_gpu.io.tables.matrix import read_matrix
+from gsplice_gpu.io.tables.samples import read_sample_table
 
 
 def samples(path):

@@ -1,0 +1,1 @@
+"""What makes groups of variants: regions, group lists and chromosome names."""

@@ -1,0 +1,1 @@
+"""Text tables: their layout, and the phenotypes, covariates and matrices in them."""
