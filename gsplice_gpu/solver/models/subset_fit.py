@@ -5,7 +5,6 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -36,7 +35,6 @@ class Fit(ABC):
     slots : (k,), the working-set rows in the model.
     coef : (m,), β for every slot, 0 outside the model; on the host.
     deviance : twice the penalised loss, no lower than that of a perfect fit.
-    notes : what the splicer has already worked out about this fit.
     """
 
     coef: np.ndarray
@@ -46,7 +44,6 @@ class Fit(ABC):
         self.working, self.response, self.groups = working, response, groups
         self.backend, self.xp = working.backend, working.backend.xp
         self.slots = working.slots(groups, base=True)
-        self.notes: dict[Any, Any] = {}
 
     @property
     @abstractmethod

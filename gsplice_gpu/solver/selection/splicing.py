@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -26,6 +27,17 @@ def by_score(groups: np.ndarray, scores: np.ndarray) -> Groups:
     return tuple(groups[order[np.isfinite(scores[order])]].tolist())
 
 
+@dataclass
+class _Appraisal:
+    """What a splicer has worked out about one fit so far. See the methods of the same names."""
+
+    value: float | None = None
+    best: Groups | None = None
+    hurdles: np.ndarray | None = None
+    refunds: np.ndarray | None = None
+    extended: dict[Groups, Fit] = field(default_factory=dict)
+
+
 @dataclass(frozen=True)
 class Splicer:
     """The exchange rules.
@@ -44,6 +56,18 @@ class Splicer:
     max_exchange: int
     threshold: Callable[[int], float] | None
     exact: bool
+    _appraisals: WeakKeyDictionary[Fit, _Appraisal] = field(default_factory=WeakKeyDictionary)
+
+    def _known(self, fit: Fit) -> _Appraisal:
+        if (known := self._appraisals.get(fit)) is None:
+            known = self._appraisals[fit] = _Appraisal()
+        return known
+
+    def value(self, fit: Fit) -> float:
+        """The objective at `fit`."""
+        if (known := self._known(fit)).value is None:
+            known.value = self.objective.value(fit.deviance, fit.groups)
+        return known.value
 
     def splice(self, fit: Fit, visit: Callable[[Fit], None]) -> Fit:
         """Take the first exchange that helps and start over, until none does."""
@@ -68,7 +92,7 @@ class Splicer:
         if self.exact and worst and best:
             # ‖β_j‖ and ‖d_j‖ mislead when groups are correlated, so also try: add the group that
             # truly gains most, then drop the one that truly costs least.
-            larger = self._with(fit, (self._most_gainful(fit),))
+            larger = self._extended(fit, (self._most_gainful(fit),))
             leaving = self.cheapest(larger)
             if leaving != larger.groups[-1]:
                 yield (leaving,), larger.groups[-1:]
@@ -77,22 +101,20 @@ class Splicer:
         margin = RELATIVE_THRESHOLD * fit.deviance
         if self.threshold is not None:
             margin = max(self.threshold(self.size(fit)), margin * 1e-3)
-        if "value" not in fit.notes:
-            fit.notes["value"] = self.objective.value(fit.deviance, fit.groups)
-        return self.objective.value(deviance + margin, groups) < fit.notes["value"]
+        return self.objective.value(deviance + margin, groups) < self.value(fit)
 
     def size(self, fit: Fit) -> int:
         return len(fit.groups) - len(self.forced)
 
     def best(self, fit: Fit) -> Groups:
         """The working set's unselected groups that may enter, by falling ‖d_j‖² less charge."""
-        if "best" not in fit.notes:
+        if (known := self._known(fit)).best is None:
             working = fit.working
             gains = working.norms(fit.gradient) / fit.curvature
             scores = gains - self._hurdles(fit, working.groups)
             scores[[working.position[group] for group in fit.groups]] = -np.inf
-            fit.notes["best"] = by_score(working.groups, scores)
-        return fit.notes["best"]
+            known.best = by_score(working.groups, scores)
+        return known.best
 
     def worst(self, fit: Fit) -> Groups:
         """The groups that may leave, by rising ‖β_j‖² less charge."""
@@ -103,14 +125,13 @@ class Splicer:
         dimensions, entering = self.objective.dimensions, self.best(fit)[:count]
         used = np.cumsum(dimensions.ranks[list(fit.groups + entering)])[len(fit.groups) :]
         entering = entering[: int((used <= dimensions.room).sum())]
-        return self._with(fit, entering) if entering else fit
+        return self._extended(fit, entering) if entering else fit
 
-    @staticmethod
-    def _with(fit: Fit, entering: Groups) -> Fit:
+    def _extended(self, fit: Fit, entering: Groups) -> Fit:
         # The last exchange tried at one size is usually the first step to the next.
-        if entering not in fit.notes:
-            fit.notes[entering] = fit.exchanged((), entering)
-        return fit.notes[entering]
+        if entering not in (extended := self._known(fit).extended):
+            extended[entering] = fit.exchanged((), entering)
+        return extended[entering]
 
     def _most_gainful(self, fit: Fit) -> int:
         """The group whose entry, with a refit, helps the objective most."""
@@ -135,18 +156,18 @@ class Splicer:
         return tuple(-g for g in by_score(-members, self._refunds(fit, members) - costs))
 
     def hurdle_table(self, fit: Fit) -> np.ndarray:
-        if "hurdles" not in fit.notes:
-            fit.notes["hurdles"] = self.objective.hurdles(fit.deviance, fit.groups)
-        return fit.notes["hurdles"]
+        if (known := self._known(fit)).hurdles is None:
+            known.hurdles = self.objective.hurdles(fit.deviance, fit.groups)
+        return known.hurdles
 
     def _hurdles(self, fit: Fit, groups: np.ndarray) -> np.ndarray:
         return self.hurdle_table(fit)[self.objective.dimensions.ranks[groups]]
 
     def _refunds(self, fit: Fit, members: np.ndarray) -> np.ndarray:
         """Roughly what each member is charged, as a deviance."""
-        if "refunds" not in fit.notes:
-            fit.notes["refunds"] = self.objective.hurdles(fit.deviance, ())
-        return fit.notes["refunds"][self.objective.dimensions.ranks[members]]
+        if (known := self._known(fit)).refunds is None:
+            known.refunds = self.objective.hurdles(fit.deviance, ())
+        return known.refunds[self.objective.dimensions.ranks[members]]
 
     def _shortlist(self, ranked: Groups, count: int) -> np.ndarray:
         groups = np.array(ranked[:count])
