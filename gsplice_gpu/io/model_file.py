@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +13,34 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from .. import __version__
 from ..designs.genotypes import Genotypes
 from ..prediction import linear_predictor
+from ..solver import Solution
 from ..solver.refit import Coefficients
 from ..splines import natural_basis
 from .genotypes.alignment import align
 from .tables.covariates import Covariate, encode
+from .tables.phenotype import Phenotype
 from .tables.text import examples, open_text
 
 log = logging.getLogger(__name__)
 
 FORMAT, VERSION = "gsplice-model", 1
 VARIANT_FIELDS = ["id", "chrom", "pos", "allele1", "allele2", "repeated_id", "occurrence"]
+_PARAMETERS = [
+    "always_include",
+    "criterion",
+    "cv",
+    "error_rate",
+    "fit_intercept",
+    "max_exchange",
+    "max_size",
+    "ridge",
+    "search",
+    "size",
+    "threshold",
+]
 
 
 class SavedModel:
@@ -149,3 +166,46 @@ def load_model(path: str | os.PathLike[str]) -> SavedModel:
         return SavedModel(document)
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({type(error).__name__}: {error}).") from error
+
+
+def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
+    return table.astype(object).where(table.notna(), None).to_dict("records")
+
+
+def format_model(
+    solution: Solution,
+    features: pd.DataFrame,
+    groups: pd.DataFrame,
+    phenotype: Phenotype,
+    coding: Sequence[Covariate],
+    options: dict[str, Any],
+) -> str:
+    """The text of a model file.
+
+    `features` is from `weighted_features`, `groups` describes the selected groups, and `options`
+    holds the estimator's parameters.
+    """
+    coefficients, genotypes = solution.coefficients, "pos" in features
+    ends = np.cumsum([covariate.width for covariate in coding], dtype=int)
+    weights = np.split(coefficients.covariates, ends)
+    fields = [*VARIANT_FIELDS, "mean"] if genotypes else ["id", "knots"]
+    options = options | {"ridge": solution.ridge}
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "input": "genotypes" if genotypes else "matrix",
+        "phenotype": phenotype.name,
+        "family": phenotype.family,
+        "classes": phenotype.classes,
+        "intercept": coefficients.intercept,
+        "covariates": [
+            {**covariate._asdict(), "weights": own.tolist()}
+            for covariate, own in zip(coding, weights, strict=False)
+        ],
+        "features": _records(features[[*fields, "weights"]]),
+        "groups": _records(groups),
+        "path": _records(solution.path),
+        "parameters": {name: options[name] for name in _PARAMETERS},
+    }
+    return json.dumps(document, indent=1, allow_nan=False) + "\n"
