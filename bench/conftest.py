@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import pytest
 
@@ -22,6 +23,13 @@ def figures(request):
 def real_data():
     if "GSPLICE_DATA" not in os.environ:
         pytest.skip("GSPLICE_DATA does not name the folder of real data")
+
+
+def pytest_collection_modifyitems(items):
+    """The mice are related and many simulations are correlated throughout, as intended."""
+    for item in items:
+        if item.path.parent == Path(__file__).parent:
+            item.add_marker(pytest.mark.filterwarnings("ignore:Inflation"))
 
 
 def pytest_terminal_summary(terminalreporter):

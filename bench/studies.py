@@ -97,7 +97,7 @@ def main(studies, replications, out):
     The group lasso needs ADELIE_PYTHON, and the mice need GSPLICE_DATA.
     """
     out.mkdir(parents=True, exist_ok=True)
-    warnings.filterwarnings("ignore", "The criterion is best at the largest size")
+    warnings.filterwarnings("ignore", "The criterion is best at the largest size|Inflation")
     if not Adelie.available:
         click.echo("ADELIE_PYTHON is not set: the group lasso is skipped.")
     with Adelie() if Adelie.available else nullcontext() as adelie:

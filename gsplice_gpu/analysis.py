@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from . import diagnostics
 from .backend import HOST, backend_of, to_host
 from .designs import open_design
 from .groups import GroupIndex, index_groups
@@ -62,8 +63,18 @@ class Result:
             }
         )
 
+    @property
+    def inflation(self) -> float:
+        return diagnostics.inflation(self.solution)
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """What the user should be warned of. The paper's functions promise no error rate."""
+        inflated = () if self.settings.paper else diagnostics.inflation_notes(self.solution)
+        return self.solution.notes + inflated
+
     def warn(self, stacklevel: int) -> None:
-        for note in self.solution.notes:
+        for note in self.cautions:
             warnings.warn(note, UserWarning, stacklevel=stacklevel + 1)
 
 

@@ -14,13 +14,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from . import __version__, drawing
 from .analysis import Result
 
 _CURVES = 6
-_FEWEST_FOR_INFLATION, _NOTABLE_INFLATION = 100, 1.3
 _HEADINGS = {"chrom": "Chr", "start": "From (bp)", "end": "To (bp)", "size": "Size", "rank": "Rank"}
 _CAUTIONS = (
     "A selected group marks a region that helps to explain the trait. A correlated neighbour may "
@@ -64,7 +62,6 @@ def render(
             "high point is passed over when a selected group explains its signal; a low one can be "
             "selected for what it adds to the rest.",
         ),
-        _inflation(result),
         _curves(result, features, knots),
         "<h2>How many groups</h2>"
         + _figure(
@@ -98,20 +95,6 @@ def _lead(result: Result) -> str:
         share = 1 - losses[result.size] / losses[0]
         text += f" In these samples the model explains {share:.1%} of the {measure}{left}."
     return text
-
-
-def _inflation(result: Result) -> str:
-    ranks, scores = result.solution.ranks, result.solution.scores
-    if np.count_nonzero(ranks) < _FEWEST_FOR_INFLATION:
-        return ""
-    inflation = np.median(scores[ranks > 0] / special.chdtri(ranks[ranks > 0], 0.5))
-    if inflation < _NOTABLE_INFLATION:
-        return ""
-    remark = (
-        f"The median group scores {inflation:.1f} times what noise would. Related samples, shared "
-        "structure or very many small effects do this, and the weaker selections may be false."
-    )
-    return _items([remark], "warnings")
 
 
 def _items(lines: Any, kind: str) -> str:
@@ -186,6 +169,7 @@ def _facts(result: Result, context: Context) -> str:
         "Model": ("logistic" if result.family == "binomial" else "linear")
         + f", ridge {result.solution.ridge:g}" * bool(result.solution.ridge),
         "Criterion": rule if settings.size is None else f"none: size fixed at {settings.size}",
+        "Inflation": f"{result.inflation:.2f}, where noise gives about 1",
         "Device": result.location,
     }
     return "<dl>" + "".join(f"<dt>{k}</dt><dd>{escape(v)}</dd>" for k, v in facts.items()) + "</dl>"

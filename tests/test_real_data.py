@@ -10,6 +10,8 @@ from gsplice_gpu.preprocessing import NaturalSplines
 from tests.support.mice import split_mice
 from tests.support.study import gsplice, table
 
+pytestmark = pytest.mark.filterwarnings("ignore:Inflation")
+
 BIRTHWT = {
     "ui": 91.9106,
     "race": 87.1942,

@@ -28,7 +28,8 @@ def run(arguments: SimpleNamespace) -> None:
         result = study.analysis.fit(study.data)
         seconds, count = time.perf_counter() - started, len(result.labels)
         log.info("%d groups selected in %.2f s on %s.", count, seconds, result.location)
-        for note in result.solution.notes:
+        log.info("The inflation factor is %.2f.", result.inflation)
+        for note in result.cautions:
             log.warning("%s", note)
         summary = result.summary().drop(columns=["group", "size"])
         groups = pd.concat([study.describe(result.solution.groups), summary], axis=1)

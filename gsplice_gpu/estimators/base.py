@@ -55,6 +55,8 @@ PARAMETERS = """
     path_ : DataFrame with a row per fitted size: size, groups, loss, criterion.
     ridge_ : the penalty used.
     device_ : where the fit ran.
+    inflation_ : the median group's own score over what noise would give. Well above 1, it points
+        to related samples or population structure, and `fit` warns.
 """
 
 
@@ -104,6 +106,8 @@ class GroupSplicing(BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle from an earlier release lacks the parameters added since.
         super().__setstate__(GroupSplicing().get_params(deep=False) | state)
+        if "_result" in state and "inflation_" not in state:
+            self.inflation_ = self._result.inflation
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -134,6 +138,7 @@ class GroupSplicing(BaseEstimator):
         self.coef_, self.intercept_ = like_input(result.coef()), coefficients.intercept
         self.covariate_coef_ = like_input(coefficients.covariates.copy())
         self.path_, self.ridge_ = result.solution.path, result.solution.ridge
+        self.inflation_ = result.inflation
         result.warn(stacklevel=2)
         return self
 

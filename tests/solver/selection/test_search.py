@@ -40,6 +40,7 @@ def test_a_true_group_outside_the_first_working_set_is_found(backend, rng):
     assert_fixed_points(model, paper)
 
 
+@pytest.mark.filterwarnings("ignore:Inflation")
 def test_a_long_path_survives_trimming_the_working_set(monkeypatch):
     monkeypatch.setattr(check, "_STALE_COLUMNS", 0)
     trims, keep = [], WorkingSet.keep
