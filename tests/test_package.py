@@ -13,18 +13,31 @@ from gsplice_gpu.cli import main
 from tests.support.study import gsplice
 
 ROOT = Path(__file__).parents[1]
-#: From the bottom up. A module may import only from its own layer or an earlier one.
-LAYERS = [
-    "backend groups",
-    "kernels splines",
-    "designs",
-    "solver",
-    "inputs prediction",
-    "io analysis",
-    "estimators algorithms datasets metrics preprocessing drawing",
-    "stability plot report",
-    "cli __main__",
-]
+#: For each package, from the bottom up. A module may import from its own layer or an earlier one.
+LAYERS = {
+    (): [
+        "backend groups",
+        "kernels splines",
+        "designs",
+        "solver",
+        "inputs prediction diagnostics",
+        "io",
+        "analysis",
+        "estimators algorithms datasets metrics preprocessing drawing",
+        "stability plot report",
+        "cli __main__",
+    ],
+    ("solver",): [
+        "columns",
+        "models",
+        "selection",
+        "problem refit",
+        "setup",
+        "cross_validation",
+        "engine",
+    ],
+    ("io",): ["tables", "annotations", "genotypes", "covariates output weights model_file"],
+}
 PUBLIC = {
     "": "GroupSplicingClassifier GroupSplicingRegressor datasets ggsplicing gsplicing io metrics "
     "plot preprocessing sgsplicing stability_selection",
@@ -36,16 +49,26 @@ PUBLIC = {
 }
 
 
-def test_imports_point_downward():
-    level = {name: number for number, names in enumerate(LAYERS) for name in names.split()}
-    package = Path(gsplice_gpu.__file__).parent
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+def imports(path, parts):
+    """What a module imports from the package, each as a tuple of names below its root."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            source = (*parts[: -node.level], *(node.module or "").split("."))
+            yield from ((*filter(None, source), alias.name) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom | ast.Import):
+            assert "gsplice_gpu" not in ast.unparse(node), f"{path} has an absolute import"
+
+
+@pytest.mark.parametrize("folder", LAYERS, ids=str)
+def test_imports_point_downward(folder):
+    level = {name: at for at, names in enumerate(LAYERS[folder]) for name in names.split()}
+    level |= {"__version__": -1, "__init__": len(level)}
+    package, depth = Path(gsplice_gpu.__file__).parent, len(folder)
+    for path in package.joinpath(*folder).rglob("*.py"):
         parts = path.relative_to(package).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                names = [node.module] if node.module else [alias.name for alias in node.names]
-                for target in {name.split(".")[0] for name in names} - {"__version__"}:
-                    assert level[target] <= level[parts[0]], f"{path} imports {target}"
+        for target in imports(path, parts):
+            if target[:depth] == folder:
+                assert level[target[depth]] <= level[parts[depth]], f"{path} imports {target}"
 
 
 @pytest.mark.parametrize("module", PUBLIC)
@@ -100,6 +123,7 @@ def test_the_readmes_plink_example(with_mice):
     assert " ".join(blocks("README.md", "text")[0].split()[:-1]) in " ".join(printed)
 
 
+@pytest.mark.filterwarnings("ignore:Inflation")
 def test_the_tutorial(with_mice):
     assert "17:34192371-36210808" in run_commands("docs/tutorial.md")
     namespace = {}

@@ -84,7 +84,9 @@ def test_every_storage_gives_the_dense_fit(storage, estimator, backend, rng):
 
 
 def test_a_sparse_matrix_too_large_to_densify(rng):
-    X = sparse.random_array((20_000, 500_000), density=2e-5, format="csc", rng=rng)  # 80 GB dense
+    X = sparse.random_array(
+        (20_000, 500_000), density=2e-5, format="csc", random_state=rng
+    )  # 80 GB dense
     X = sparse.hstack([sparse.csc_array(rng.standard_normal((20_000, 1)) + 1e8), X], format="csc")
     y = X[:, [0]].toarray()[:, 0] + 0.1 * rng.standard_normal(20_000)
     model = GroupSplicingRegressor(10, size=1).fit(X, y)

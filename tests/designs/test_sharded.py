@@ -50,6 +50,20 @@ def client(cluster):
         yield connected
 
 
+@pytest.fixture
+def doomed():
+    """A client whose cluster no other test uses, so that none meets a worker that is closing."""
+    with start_cluster() as own, Client(own) as connected:
+        connected.wait_for_workers(2, timeout=120)
+        first = set(connected.nthreads())
+        yield connected
+        # A cluster does not close cleanly while it is replacing a worker.
+        deadline = time.monotonic() + 120
+        while own.workers and ((now := set(connected.nthreads())) == first or len(now) < 2):
+            assert time.monotonic() < deadline, "the killed worker was not replaced"
+            time.sleep(0.1)
+
+
 def assert_same(model, local):
     assert model.device_.startswith("dask: 2 workers")
     assert model.selected_groups_.tolist() == local.selected_groups_.tolist()
@@ -173,30 +187,28 @@ def kill_a_worker(client):
     os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
 
 
-def test_a_worker_killed_in_mid_fit_is_recovered_from(client, monkeypatch):
-    pending = before_the_first_pass(monkeypatch, lambda: kill_a_worker(client))
+def test_a_worker_killed_in_mid_fit_is_recovered_from(doomed, monkeypatch):
+    pending = before_the_first_pass(monkeypatch, lambda: kill_a_worker(doomed))
     assert_same(GroupSplicingRegressor(3).fit(da.from_array(X, 100), y), LOCAL)
     assert not pending
 
 
-def test_data_that_died_with_a_worker_gives_a_clear_error(client, monkeypatch):
+def test_data_that_died_with_a_worker_gives_a_clear_error(doomed, monkeypatch):
     halves = [
-        client.scatter(part, workers=[w])
-        for part, w in zip(np.hsplit(X, 2), client.nthreads(), strict=True)
+        doomed.scatter(part, workers=[w])
+        for part, w in zip(np.hsplit(X, 2), doomed.nthreads(), strict=True)
     ]
     lazy = da.hstack([da.from_delayed(half, (200, 450), float) for half in halves])
-    before_the_first_pass(monkeypatch, lambda: kill_a_worker(client))
+    before_the_first_pass(monkeypatch, lambda: kill_a_worker(doomed))
     with pytest.raises(RuntimeError, match="lost a part of X"):
         GroupSplicingRegressor(3).fit(lazy, y)
 
 
-def test_losing_every_worker_gives_an_error_not_a_hang(client, cluster, monkeypatch):
+def test_losing_every_worker_gives_an_error_not_a_hang(doomed, monkeypatch):
+    cluster = doomed.cluster
     monkeypatch.setattr(sharded, "WORKER_TIMEOUT", 1)
     before_the_first_pass(
         monkeypatch, lambda: cluster.sync(cluster.scale_down, list(cluster.workers))
     )
-    try:
-        with pytest.raises(RuntimeError, match="has had no worker"):
-            GroupSplicingRegressor(3).fit(da.from_array(X, 100), y)
-    finally:
-        cluster.scale(2)
+    with pytest.raises(RuntimeError, match="has had no worker"):
+        GroupSplicingRegressor(3).fit(da.from_array(X, 100), y)

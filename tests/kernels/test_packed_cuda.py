@@ -14,6 +14,8 @@ from tests.support.contract import assert_contract
 from tests.support.cuda_on_cpu import CpuKernels
 from tests.support.data import genotypes, imputed, random_calls
 
+pytestmark = pytest.mark.sanitizer
+
 
 @pytest.fixture(scope="module", params=["address,undefined", "thread"])
 def kernels(request, tmp_path_factory):
