@@ -8,7 +8,8 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from contextlib import suppress
+from itertools import chain, islice, repeat
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,7 +21,10 @@ from .text import examples, open_text
 log = logging.getLogger(__name__)
 
 _MISSING = frozenset(["", ".", "na", "n/a", "#n/a", "nan", "-nan", "null", "<na>"])
+_USUAL_GAPS = [*_MISSING, *map(str.upper, _MISSING)]
 _SAMPLE_LINES = 100
+_BLOCK_CHARACTERS = 1 << 20
+_FILLER = ' \t\n,;|"\x1a\xa0'  # a line of nothing else has no content
 _SEPARATORS = ("\t", ";", ",", "|", " ")  # in order of preference; " " is any run of blanks
 _COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -31,6 +35,13 @@ _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 class Row(NamedTuple):
     line: int
     cells: list[str]
+
+
+class Block(NamedTuple):
+    """Rows of equal width: their lines in the file, and their cells as an array of objects."""
+
+    lines: np.ndarray
+    cells: np.ndarray
 
 
 def is_missing(cell: str) -> bool:
@@ -94,13 +105,22 @@ class Numbers:
         except ValueError:
             return None
 
+    def plain_numbers(self, cells: np.ndarray) -> np.ndarray | None:
+        """Many cells' values at once; None if any needs a closer look."""
+        text = "".join(cells.flat)
+        if "_" in text or (self._decimal_comma and ("," in text or "." in text)):
+            return None
+        with suppress(ValueError):
+            return cells.astype(np.float64)
+        with suppress(ValueError):
+            gaps = pd.Series(cells.ravel(), dtype=object).isin(_USUAL_GAPS).to_numpy()
+            return np.where(gaps.reshape(cells.shape), "nan", cells).astype(np.float64)
+        return None
+
     def numbers(self, row: Row, names: Sequence[str]) -> np.ndarray:
         """The values of a row whose cells must all be numbers or missing."""
-        if not self._decimal_comma and "_" not in "".join(row.cells):
-            try:
-                return np.array(row.cells, np.float64)
-            except ValueError:
-                pass
+        if (plain := self.plain_numbers(np.array(row.cells, object))) is not None:
+            return plain
         values = list(map(self.number, row.cells))
         if None in values:
             place = values.index(None)
@@ -108,9 +128,11 @@ class Numbers:
         return np.array(values)
 
     def column(
-        self, name: str, cells: list[str], lines: Sequence[int] | np.ndarray, gap: float = np.nan
+        self, name: str, cells: np.ndarray, lines: Sequence[int] | np.ndarray, gap: float = np.nan
     ) -> pd.Series:
         """Cells as floats or as text, with NaN where they are missing or equal to `gap`."""
+        if (plain := self.plain_numbers(cells)) is not None and not np.isinf(plain).any():
+            return pd.Series(np.where(plain == gap, np.nan, plain), name=name)
         values = [self.number(cell) for cell in cells]
         present = [not is_missing(c) and v != gap for c, v in zip(cells, values, strict=True)]
         text = [place for place, value in enumerate(values) if value is None or np.isinf(value)]
@@ -173,7 +195,7 @@ class Table(Numbers):
 
     @staticmethod
     def _has_content(line: str) -> bool:
-        return bool(line.strip(' \t\n,;|"\x1a\xa0')) and not re.match(r'##|"?sep=.?"?\s*$', line)
+        return bool(line.strip(_FILLER)) and not re.match(r'##|"?sep=.?"?\s*$', line)
 
     @staticmethod
     def _shape(lines: list[str], separator: str) -> tuple[float, int]:
@@ -184,14 +206,52 @@ class Table(Numbers):
 
     def ragged_rows(self) -> Iterator[Row]:
         with open_text(self.path) as text:
-            for number, line in enumerate(text, 1):
-                if self._has_content(line):
-                    yield Row(number, next(_split([line], self._separator)))
+            yield from self._ragged(text, 1)
+
+    def _ragged(self, lines: Iterable[str], first: int) -> Iterator[Row]:
+        for number, line in enumerate(lines, first):
+            if self._has_content(line):
+                yield Row(number, next(_split([line], self._separator)))
 
     def rows(self) -> Iterator[Row]:
         """Rows of `width` cells each, from the header or the first data on."""
-        started = False
-        for line, cells in self.ragged_rows():
+        return self._even(self.ragged_rows(), started=False)
+
+    def blocks(self) -> Iterator[Block]:
+        """The same rows: the first alone, then many at a time, split at once where plain."""
+        with open_text(self.path) as text:
+            first, started = 1, False
+            while lines := text.readlines(_BLOCK_CHARACTERS if started else 1):
+                cells = self._plain_cells(lines) if started else None
+                if cells is not None:
+                    yield Block(first + np.arange(len(lines)), cells)
+                elif rows := list(self._even(self._ragged(lines, first), started=started)):
+                    numbers, listed = zip(*rows, strict=True)
+                    yield Block(np.array(numbers), np.array(listed, object))
+                    started = True
+                first += len(lines)
+
+    def _plain_cells(self, lines: list[str]) -> np.ndarray | None:
+        """The cells of full ASCII rows with no quote, comment or gap between them; else None."""
+        text, separator = "".join(lines).removesuffix("\n"), self._separator
+        odd = not text.isascii() or any(mark in text for mark in ('"', "#", "sep="))
+        if odd or not all(map(str.strip, lines, repeat(_FILLER))):
+            return None
+        rows = list(
+            map(str.split, text.split("\n"), repeat(None if separator == " " else separator))
+        )
+        if set(map(len, rows)) != {self._count}:
+            return None
+        flat: Iterable[str] = chain.from_iterable(rows)
+        if separator != " " and any(
+            blank in text for blank in " \t\v\f\x1c\x1d\x1e\x1f" if blank != separator
+        ):
+            flat = map(str.strip, flat)
+        cells = np.fromiter(flat, object, len(rows) * self._count).reshape(len(rows), -1)
+        return None if any(cells[:, self.width :].flat) else cells[:, : self.width]
+
+    def _even(self, rows: Iterable[Row], *, started: bool) -> Iterator[Row]:
+        for line, cells in rows:
             used, even = _used_width(cells), len(cells) == self._count
             comment = cells[0].startswith("#") and not (
                 even and not started and cells[0][1:2].strip()

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .layout import Row, Table, is_missing
+from .layout import Block, Row, Table, is_missing
 from .samples import id_columns
 from .text import examples, require_file
 
@@ -79,13 +79,14 @@ def _read_npy(path: Path) -> np.ndarray:
     return values
 
 
-def _layout(table: Table) -> tuple[list[str] | None, dict[str, int], Iterator[Row]]:
+def _layout(table: Table) -> tuple[list[str] | None, dict[str, int], Iterator[Block]]:
     """The header if there is one, the columns that hold row names, and the rows of data."""
-    rows = table.rows()
-    head = list(islice(rows, 2))
+    blocks = table.blocks()
+    opening = list(islice(blocks, 2))  # the first block is the first row
+    head = [block.cells[0].tolist() for block in opening]
     if not head:
         raise ValueError(f"{table.path} has no rows.")
-    first, second = head[0].cells, head[-1].cells
+    first, second = head[0], head[-1]
     fid, iid = id_columns(first)
     words = [table.number(cell) is None for cell in first]
     # A lone word in the corner heads either numbers, or row names under numeric column names.
@@ -93,35 +94,35 @@ def _layout(table: Table) -> tuple[list[str] | None, dict[str, int], Iterator[Ro
     named = iid is not None or any(words[1:]) or corner
     if named and len(head) == 1:
         raise ValueError(f"{table.path} has a header but no rows.")
-    if iid is None and table.number(head[named].cells[0]) is None:
+    if iid is None and table.number(head[named][0]) is None:
         iid = 0
     places = {kind: at for kind, at in (("fid", fid), ("iid", iid)) if at is not None}
-    return first if named else None, places, chain(head[named:], rows)
+    return first if named else None, places, chain(opening[named:], blocks)
 
 
 def _read_text(table: Table) -> _Contents:
-    header, places, rows = _layout(table)
+    header, places, blocks = _layout(table)
     names = header or [f"V{j + 1 - len(places)}" for j in range(table.width)]
-    first = next(rows)
+    first = next(blocks)
     # A column that does not begin with a number is held as text until all of it has been seen.
     held = {
         at: list[str]()
-        for at, cell in enumerate(first.cells)
+        for at, cell in enumerate(first.cells[0])
         if at in places.values() or not names[at] or is_missing(cell) or table.number(cell) is None
     }
     plain = [at for at in range(table.width) if at not in held]
     labels, lines, numbers = [names[at] for at in plain], [], []
-    for line, cells in chain([first], rows):
-        lines.append(line)
-        numbers.append(table.numbers(Row(line, [cells[at] for at in plain]), labels))
-        for at, column in held.items():
-            column.append(cells[at])
+    for block in chain([first], blocks):
+        lines += block.lines.tolist()
+        numbers.append(_numbers(table, Block(block.lines, block.cells[:, plain]), labels))
+        for at, cells in held.items():
+            cells += block.cells[:, at].tolist()
     down = {kind: held.pop(at) for kind, at in places.items()}
     if down.get("iid", [""])[-1].lower() in _SUMMARY_ROWS:
         raise ValueError(f"{table.path}, line {lines[-1]}: this is a summary row. Remove it.")
     late, text = {}, {}
     for at, cells in held.items():
-        column = table.column(names[at], cells, lines)
+        column = table.column(names[at], np.array(cells, object), lines)
         if not names[at] and column.notna().any():
             raise ValueError(f"{table.path}: column {at + 1} has values but no heading.")
         if column.dtype == object:
@@ -131,7 +132,7 @@ def _read_text(table: Table) -> _Contents:
     kept = sorted([*plain, *late])
     if not kept:
         raise ValueError(f"{table.path} has no column of numbers. Check its separator.")
-    values = np.array(numbers)
+    values = np.vstack(numbers)
     if late:
         values = np.insert(
             values, np.searchsorted(plain, list(late)), np.array([*late.values()]).T, 1
@@ -141,6 +142,13 @@ def _read_text(table: Table) -> _Contents:
         "%s: %d rows and %d columns, %s a header, %s row names.", table.path, *values.shape, *found
     )
     return _Contents(values, [names[at] for at in kept] if header else None, down, text)
+
+
+def _numbers(table: Table, block: Block, names: list[str]) -> np.ndarray:
+    if (plain := table.plain_numbers(block.cells)) is not None:
+        return plain
+    rows = map(Row, block.lines.tolist(), block.cells.tolist())
+    return np.array([table.numbers(row, names) for row in rows])
 
 
 def _are_labels(cells: list[str]) -> bool:

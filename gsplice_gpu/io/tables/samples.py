@@ -55,7 +55,9 @@ class SampleTable:
     def column(self, name: str) -> pd.Series:
         """A column as floats or text, with NaN where missing; -9 is missing, as in PLINK."""
         name = find_column(name, list(self.cells.columns), self.source.path)
-        return self.source.column(name, self.cells[name].tolist(), self.lines, _PLINK_MISSING)
+        return self.source.column(
+            name, self.cells[name].to_numpy(object), self.lines, _PLINK_MISSING
+        )
 
     def rows_for(self, samples: pd.DataFrame) -> np.ndarray:
         """This table's row for each of `samples`, or -1."""
@@ -70,18 +72,14 @@ class SampleTable:
             return np.arange(len(samples))
         both = (samples["fid"] != "").any() and (self.ids["fid"] != "").any()
         on = ["fid", "iid"] if both else ["iid"]
-        theirs, ours = (
-            list(frame[on].itertuples(index=False, name=None)) for frame in (self.ids, samples)
-        )
+        theirs, ours = (_keys(frame[on]) for frame in (self.ids, samples))
         sides = f"{path} has {_show(theirs)}; the data have {_show(ours)}."
         for keys, where in ((theirs, path), (ours, "the data")):
-            if repeated := [keys[i] for i in np.flatnonzero(pd.Series(keys).duplicated())]:
+            if keys.has_duplicates:
+                repeated = _show(keys[keys.duplicated()])
                 remedy = "Remove the repeats" + ("." if both else ", or give FID and IID in both.")
-                raise ValueError(
-                    f"Duplicated sample ID in {where}: {_show(repeated)}. {remedy} {sides}"
-                )
-        row_of = {key: row for row, key in enumerate(theirs)}
-        rows = np.array([row_of.get(key, -1) for key in ours])
+                raise ValueError(f"Duplicated sample ID in {where}: {repeated}. {remedy} {sides}")
+        rows = theirs.get_indexer(ours)
         matched, joined = int((rows >= 0).sum()), " and ".join(map(str.upper, on))
         if not matched:
             raise ValueError(f"No sample IDs in common, joining on {joined}: {sides}")
@@ -93,25 +91,31 @@ class SampleTable:
         return rows
 
 
-def _show(keys: list[tuple[str, ...]]) -> str:
-    return examples(" ".join(key) for key in keys)
+def _keys(ids: pd.DataFrame) -> pd.Index:
+    """Each row's IDs, joined by a line end, which no ID can hold."""
+    columns = (ids[name].tolist() for name in ids)
+    return pd.Index(list(map("\n".join, zip(*columns, strict=True))), dtype=object)
+
+
+def _show(keys: pd.Index) -> str:
+    return examples(key.replace("\n", " ") for key in keys[:4])
 
 
 def read_sample_table(path: Path, stem: str, *, needs_ids: bool = True) -> SampleTable:
     """Read a table with PLINK's conventions. Unnamed columns become `stem`1, `stem`2 …"""
     table = Table(path, any_blank=True)
-    rows = list(table.rows())
-    marked = (i for i, row in enumerate(rows[:10]) if "iid" in map(heading_key, row.cells))
-    rows = rows[next(marked, 0) :]
-    first, second = rows[0].cells, rows[min(1, len(rows) - 1)].cells
+    if not (blocks := list(table.blocks())):
+        raise ValueError(f"{path} has no rows.")
+    lines, rows = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
+    top = next((i for i, row in enumerate(rows[:10]) if "iid" in map(heading_key, row)), 0)
+    first, second = rows[top].tolist(), rows[min(top + 1, len(rows) - 1)].tolist()
     fid, iid = id_columns(first)
     words = [table.number(cell) is None for cell in first]
     named = iid is not None or (words[-1] and all(words) and table.number(second[-1]) is not None)
     if iid is None and (needs_ids or (table.width > 1 and table.number(second[0]) is None)):
         two = table.width > 2 and (not named or table.number(second[1]) is None or fid == 0)
         fid, iid = (0, 1) if two else (None, 0)
-    body = rows[named:]
-    cells = pd.DataFrame([row.cells for row in body], columns=range(table.width), dtype=object)
+    lines, cells = lines[top + named :], pd.DataFrame(rows[top + named :], dtype=object)
     ids = pd.DataFrame(
         {name: "" if at is None else cells[at] for name, at in (("fid", fid), ("iid", iid))},
         index=cells.index,
@@ -121,8 +125,7 @@ def read_sample_table(path: Path, stem: str, *, needs_ids: bool = True) -> Sampl
         for at in range(table.width)
         if at not in (fid, iid) and not (named and heading_key(first[at]) in ("", *_PEDIGREE))
     ]
-    if not others or not body:
+    if not others or cells.empty:
         raise ValueError(f"{path} needs sample IDs, then at least one column and row of values.")
     names = [first[at] if named else f"{stem}{k}" for k, at in enumerate(others, 1)]
-    lines = np.array([row.line for row in body])
     return SampleTable(table, ids, cells[others].set_axis(names, axis=1), lines, named)

@@ -3,11 +3,15 @@
 import gzip
 import re
 
+import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from gsplice_gpu.io.annotations.grouping import from_lists
 from gsplice_gpu.io.annotations.regions import read_regions
+from gsplice_gpu.io.tables import layout
 from gsplice_gpu.io.tables.matrix import read_matrix
 from gsplice_gpu.io.tables.samples import read_sample_table
 
@@ -113,3 +117,46 @@ def test_labels_that_look_alike_are_reported(tmp_path, caplog):
     assert groups(tmp_path / "f") == {"TP53": [0], "tp53": [1]}
     assert "'TP53' and 'tp53' look alike" in caplog.text
     assert "1 features are not in the data: 'zz'" in caplog.text
+
+
+CELLS = ["1.5", "-9", "NA", "", " 2 ", "1_0", "x y", "#", '"q"', "é", "inf", "1,5", ".", "1e3"]
+
+
+@settings(max_examples=200)
+@given(st.integers(0, 10**6), st.sampled_from("\t,; "), st.sampled_from([1, 60, 1 << 20]))
+def test_blocks_and_whole_columns_read_as_single_rows_and_cells_do(
+    tmp_path, monkeypatch, seed, separator, block
+):
+    rng = np.random.default_rng(seed)
+    cells = np.where(
+        rng.random((30, 3)) < 0.02, rng.choice(CELLS, (30, 3)), rng.choice(CELLS[:3], (30, 3))
+    )
+    lines = [separator.join(row) for row in cells]
+    lines.insert(rng.integers(30), rng.choice(["", "# note", 2 * separator, lines[0]]))
+    (tmp_path / "t").write_text("\n".join(lines) + rng.choice(["", "\n"]), "utf-8")
+    monkeypatch.setattr(layout, "_BLOCK_CHARACTERS", block)
+    table = layout.Table(tmp_path / "t")
+
+    def outcome(read):
+        try:
+            return read()
+        except ValueError as error:
+            return str(error)
+
+    rows = outcome(lambda: list(map(tuple, table.rows())))
+    assert rows == outcome(
+        lambda: [row for b in table.blocks() for row in zip(b.lines, b.cells.tolist(), strict=True)]
+    )
+    for column in np.array([cells for _, cells in rows], object).T if type(rows) is list else ():
+        if (plain := table.plain_numbers(column)) is not None:
+            np.testing.assert_array_equal(plain, list(map(table.number, column)))
+
+
+def test_a_bad_cell_deep_in_a_plain_table_is_named(tmp_path):
+    lines = [f"s{i}\t{i}.5\t{'NA' if i % 9 else 1}" for i in range(5000)]
+    lines[4000] = "s4000\t4O.5\t1"
+    (tmp_path / "t").write_text("\n".join(["IID\tage\tpc", *lines]))
+    table = read_sample_table(tmp_path / "t", "COVAR")
+    assert table.column("pc").count() == 557
+    with pytest.raises(ValueError, match=r"line 4002, column 'age': '4O\.5' is not a number"):
+        table.column("age")
