@@ -63,7 +63,9 @@ def ready(name, storage):
     X, y = data(storage)
     design = open_local(X, BACKENDS[name])
     problem = Problem(design, index_groups(K, P), Gaussian(), y, np.ones(N), np.zeros((N, 0)))
-    return problem, set_up(problem, Settings(), lambda: None).search
+    search = set_up(problem, Settings(), lambda _: None).search
+    search.seed()
+    return problem, search
 
 
 def test_groupwise_qr(ready, timed):

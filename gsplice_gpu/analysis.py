@@ -13,14 +13,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from . import diagnostics
-from .backend import HOST, backend_of, to_host
+from .backend import HOST, backend_of, spans, to_host
+from .backend.progress import progress_bar
 from .designs import open_design
 from .groups import GroupIndex, index_groups
 from .inputs import Data, make_splits
-from .solver import Loss, Problem, Settings, Solution, select
+from .solver import Loss, Problem, Settings, Solution, choose_groups, select
+from .solver.cross_validation import Split
 from .solver.problem import check_count
 
 
@@ -108,17 +109,16 @@ class Analysis:
         with open_design(data.X, self.device, index) as design:
             yield Problem(design, index, self.loss, data.y, data.weights, data.covariates, forced)
 
-    def _select(self, problem: Problem, settings: Settings) -> Solution:
-        if settings.criterion != "cv":
-            return select(problem, settings)
-        splits = make_splits(self.cv, problem.y, problem.weights, stratify=self.loss.has_classes)
-        return select(problem, settings, splits)
+    def _splits(self, problem: Problem) -> list[Split]:
+        if self.settings.criterion != "cv":
+            return []
+        return make_splits(self.cv, problem.y, problem.weights, stratify=self.loss.has_classes)
 
     def fit(self, data: Data) -> Result:
         with self.problem(data) as problem:
             settings = replace(self.settings, start=problem.index.numbers(self.start, "start"))
             return Result(
-                self._select(problem, settings),
+                select(problem, settings, self._splits(problem)),
                 problem.index,
                 problem.forced,
                 settings,
@@ -135,12 +135,21 @@ class Analysis:
         if len(rows) < 4 or min(map(len, strata)) < 2:
             raise ValueError("Half-samples need at least 4 samples, and 2 of each class.")
         settings = replace(self.settings, verbose=False)
-        with self.problem(data) as problem:
+
+        def half_weights() -> np.ndarray:
+            half = np.concatenate([rng.choice(s, len(s) // 2, replace=False) for s in strata])
+            return data.weights * np.bincount(half, minlength=len(data.y))
+
+        bar = progress_bar(self.settings.verbose, total=n_resamples, desc="Half-samples")
+        with self.problem(data) as problem, bar as advance:
             counts = np.zeros(len(problem.index))
-            for _ in tqdm(range(n_resamples), "Half-samples", disable=not self.settings.verbose):
-                half = np.concatenate([rng.choice(s, len(s) // 2, replace=False) for s in strata])
-                weights = data.weights * np.bincount(half, minlength=len(data.y))
-                counts[self._select(replace(problem, weights=weights), settings).groups] += 1
+            for span in spans(n_resamples, problem.fits_at_once() if settings.stepwise else 1):
+                halves = [
+                    replace(problem, weights=half_weights()) for _ in range(n_resamples)[span]
+                ]
+                for groups in choose_groups(halves, settings, list(map(self._splits, halves))):
+                    counts[list(groups)] += 1
+                advance(len(halves))
         labels = pd.Index(problem.index.labels, name="group", tupleize_cols=False)
         frequency = pd.Series(counts / n_resamples, labels, name="frequency")
         return frequency.sort_values(ascending=False, kind="stable")

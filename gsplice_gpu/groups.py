@@ -51,6 +51,11 @@ class GroupIndex:
     def sizes(self) -> np.ndarray:
         return np.diff(self.starts)
 
+    @cached_property
+    def factor_bytes(self) -> float:
+        """The memory that a square float64 matrix for each group takes."""
+        return 8 * float(np.square(self.sizes, dtype=float).sum())
+
     def members(self, group: int) -> np.ndarray:
         return self.columns[self.starts[group] : self.starts[group + 1]]
 

@@ -9,7 +9,6 @@ from typing import Any
 import array_api_compat
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from .backend import HOST, backend_of, to_host
 from .designs import is_dask
@@ -37,7 +36,7 @@ def as_matrix(X: Any) -> Any:
         from sklearn.utils import check_array
 
         X = check_array(X, accept_sparse=["csc", "csr"], ensure_all_finite=False, input_name="X")
-    if sparse.issparse(X):
+    if hasattr(X, "tocsr"):
         return X
     X = np.asarray(X)
     if X.dtype == bool:

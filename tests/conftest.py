@@ -9,6 +9,8 @@ from threadpoolctl import ThreadpoolController
 from gsplice_gpu.backend import HOST, backend_of
 from gsplice_gpu.backend.cuda import NoGpuError, open_gpu
 from gsplice_gpu.designs import base
+from gsplice_gpu.solver.columns import working_set
+from gsplice_gpu.solver.models import hessian
 
 hypothesis.settings.register_profile(
     "quick",
@@ -34,17 +36,21 @@ def one_thread():
 
 @pytest.fixture
 def compiled(monkeypatch):
-    """Send even tiny problems through the Numba kernels, on two threads."""
+    """Send even tiny problems the way of large ones: through the Numba kernels, on two threads."""
+    monkeypatch.setattr(working_set, "PACKED_FROM", 0)
+    monkeypatch.setattr(hessian, "DEAR_FROM", 0)
     monkeypatch.setattr(base, "COMPILE_FROM", 0)
     with BLAS.limit(limits=2):
         yield
 
 
 @pytest.fixture(params=["numpy", "numba", "strict", "torch", "cupy"])
-def backend(request):
+def backend(request, monkeypatch):
     """Each backend in turn. Pass it as `device`, or put X on it with `backend.upload`."""
     if request.param == "numba":
         request.getfixturevalue("compiled")
+    if request.param != "numpy":
+        monkeypatch.setattr(working_set, "PACKED_FROM", 0)
     if request.param == "strict":
         import array_api_strict as xp
 

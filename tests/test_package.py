@@ -34,6 +34,7 @@ LAYERS = {
         "problem refit",
         "setup",
         "cross_validation",
+        "choice",
         "engine",
     ],
     ("io",): ["tables", "annotations", "genotypes", "covariates output weights model_file"],

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
 import array_api_compat
 import numpy as np
 
-from . import threads
+from . import memory, threads
 
 #: An array of the backend's namespace, on its device. Host arrays are typed `np.ndarray`.
 Array: TypeAlias = Any
+Terms: TypeAlias = tuple[Array, ...]
+_CACHED_ENTRIES = 1 << 18
+_NEGLIGIBLE_BYTES = 32 << 20  # not worth reading the limits for
 
 
 def spans(count: int, step: int) -> Iterator[slice]:
@@ -70,6 +73,28 @@ class Backend:
         except (AttributeError, ValueError, OSError):
             return None
 
+    def limit(self) -> memory.Limit | None:
+        """The memory that this process may still take on the device, where that is known."""
+        if (free := self.free_bytes()) is not None:
+            return memory.Limit(free, f"the free memory on {self.name}")
+        return memory.tightest_limit(threads.address_space())
+
+    def require(self, size: float, what: str, remedy: str, *, on_card: float = 0) -> None:
+        """Refuse, ahead of time, to take `size` more bytes than there is room for.
+
+        A card shrinks its blocks when an allocation fails, so it needs only the bytes `on_card`.
+        """
+        if self.free_bytes() is not None:
+            size = on_card
+        elif size < _NEGLIGIBLE_BYTES:
+            return
+        if (limit := self.limit()) is not None and size > limit.spare:
+            short = memory.amount(size - limit.spare)
+            raise memory.NotEnoughMemoryError(
+                f"Not enough memory: {what} would take {memory.amount(size)}. To go on, "
+                f"{limit.name} would have to be {short} higher. {remedy}"
+            )
+
     def release(self) -> None:
         """Give cached device memory back."""
 
@@ -79,9 +104,48 @@ class Backend:
     def eye(self, size: int) -> Array:
         return self.xp.eye(size, dtype=self.xp.float64, device=self.device)
 
+    def take(self, array: Array, places: np.ndarray, axis: int = 0) -> Array:
+        """The entries at some `places` along an axis, which are given on the host."""
+        return self.xp.take(array, self.upload(places), axis=axis)
+
     def inner(self, left: Array, right: Array) -> Array:
         """``left @ right.mT``, for long rows."""
         return left @ right.mT
+
+    def product(self, left: Array, right: Array) -> Array:
+        """``left @ right``, for matrices that may be large."""
+        return left @ right
+
+    def sum_over_samples(self, work: Callable[[slice], Terms], n: int, height: int) -> Terms:
+        """Add up ``work(samples)`` over blocks of `n` samples, for which it holds `height` rows."""
+        return threads.added_up(map(work, self._sample_blocks(n, height)))
+
+    def over_samples(self, work: Callable[[slice], Array], n: int, height: int) -> list[Array]:
+        """The same blocks' results, in order."""
+        return self.map(work, self._sample_blocks(n, height), n * height)
+
+    def map(self, work: Callable[[Any], Any], items: Sequence[Any], entries: int) -> list[Any]:
+        """`work` on each item, perhaps side by side. Together they handle so many `entries`."""
+        return list(map(work, items))
+
+    def stack_spans(self, count: int, entries: int) -> list[slice]:
+        """The parts in which to treat a stack of `count` matrices of so many `entries` each."""
+        return list(spans(count, 1 << 14))  # cuSOLVER has failed on very large batches
+
+    def _sample_blocks(self, n: int, height: int) -> list[slice]:
+        # Short blocks would spend more on adding up their results than on multiplying.
+        return list(spans(n, max(self.block_bytes // (16 * max(height, 1)), 1024) // 64 * 64))
+
+    def plus_diagonal(self, matrix: Array, diagonal: Array | float) -> Array:
+        """A square matrix with its diagonal raised, as a new array."""
+        return matrix + self.eye(matrix.shape[0]) * diagonal
+
+    def each_times(self, matrices: Array, vectors: Array) -> Array:
+        """``matrices[j] @ vectors[j]`` for a stack of small matrices."""
+        return self.xp.sum(matrices * vectors[:, None, :], axis=2)
+
+    def column_squares(self, matrix: Array) -> Array:
+        return self.xp.sum(matrix * matrix, axis=0)
 
     def top(self, scores: Array, count: int) -> Array:
         """The positions of the `count` largest scores of each row, in any order."""
@@ -100,8 +164,34 @@ class _Host(Backend):
     def download(self, array: Array) -> np.ndarray:
         return array
 
+    def take(self, array: Array, places: np.ndarray, axis: int = 0) -> Array:
+        return array.take(places, axis=axis)
+
     def inner(self, left: Array, right: Array) -> Array:
         return threads.inner(left, right)
+
+    def product(self, left: Array, right: Array) -> Array:
+        return threads.product(left, right)
+
+    def sum_over_samples(self, work: Callable[[slice], Terms], n: int, height: int) -> Terms:
+        return threads.summed(work, self._sample_blocks(n, height))
+
+    def map(self, work: Callable[[Any], Any], items: Sequence[Any], entries: int) -> list[Any]:
+        return threads.mapped(work, items) if entries > _CACHED_ENTRIES else list(map(work, items))
+
+    def stack_spans(self, count: int, entries: int) -> list[slice]:
+        return list(spans(count, _CACHED_ENTRIES // entries))
+
+    def plus_diagonal(self, matrix: Array, diagonal: Array | float) -> Array:
+        result = matrix.copy(order="K")
+        result.flat[:: len(result) + 1] += diagonal
+        return result
+
+    def each_times(self, matrices: Array, vectors: Array) -> Array:
+        return np.einsum("jab,jb->ja", matrices, vectors)
+
+    def column_squares(self, matrix: Array) -> Array:
+        return np.einsum("ij,ij->j", matrix, matrix)
 
     def top(self, scores: Array, count: int) -> Array:
         return np.argpartition(scores, -count, axis=1)[:, -count:]

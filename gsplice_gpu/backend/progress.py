@@ -1,12 +1,11 @@
-"""A progress bar for any single pass over X that turns out to be long."""
+"""Progress bars, with one for any single pass over X that turns out to be long."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-
-from tqdm import tqdm
+from typing import Any
 
 #: Seconds that a pass runs before its bar appears.
 DELAY = 2.0
@@ -23,11 +22,17 @@ def show_passes(shown: bool) -> Iterator[None]:
 
 
 @contextmanager
-def pass_progress(total: int) -> Iterator[Callable[[int], object]]:
-    """Gives a function to call with each amount of `total` that is done."""
-    if not _shown.get():
+def progress_bar(shown: bool, **layout: Any) -> Iterator[Callable[[int], object]]:
+    """Gives a function to call with each amount that is done. `layout` is for tqdm."""
+    if not shown:
         yield lambda _: None
         return
-    layout = "Reading X: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    with tqdm(total=total, delay=DELAY, leave=False, bar_format=layout) as bar:
+    from tqdm import tqdm
+
+    with tqdm(**layout) as bar:
         yield bar.update
+
+
+def pass_progress(total: int) -> AbstractContextManager[Callable[[int], object]]:
+    layout = "Reading X: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    return progress_bar(_shown.get(), total=total, delay=DELAY, leave=False, bar_format=layout)

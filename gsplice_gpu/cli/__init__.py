@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 from importlib import import_module
 from types import SimpleNamespace
 from typing import Any
@@ -18,12 +20,20 @@ def _run(command: str, arguments: dict[str, Any]) -> None:
         import_module(f".{command}", __name__).run(SimpleNamespace(**arguments))
     except BrokenPipeError:
         raise
-    except MemoryError as error:
-        raise click.ClickException(
-            f"Out of memory ({error}). Use smaller groups or --max-size."
-        ) from error
     except (ValueError, OSError, ImportError, RuntimeError) as error:
         raise click.ClickException(str(error)) from error
+    except MemoryError as error:
+        raise click.ClickException(
+            f"Out of memory ({error}). Use smaller groups, a lower --max-size, or more memory."
+        ) from error
+
+
+def program() -> None:
+    """The entry point of a process that runs one command and ends."""
+    # Imports make objects by the hundred thousand and no garbage, and none matters at the exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    main(prog_name="gsplice")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})

@@ -9,8 +9,6 @@ from types import SimpleNamespace
 import click
 import pandas as pd
 
-from .. import report
-from ..drawing import require_matplotlib
 from ..io.model_file import format_model
 from ..io.output import to_tsv
 from ..io.weights import scoring_table, weighted_features
@@ -23,7 +21,9 @@ log = logging.getLogger(__name__)
 def run(arguments: SimpleNamespace) -> None:
     with job.start(arguments, "log") as current:
         if arguments.report:
-            require_matplotlib()  # now, not after the fit
+            from .. import drawing, report
+
+            drawing.require_matplotlib()  # now, not after the fit
         study, started = load_study(arguments), time.perf_counter()
         result = study.analysis.fit(study.data)
         seconds, count = time.perf_counter() - started, len(result.labels)

@@ -93,7 +93,17 @@ analysis = _all_of(
         default="calibrated",
         help="calibrated for discovery, cv for prediction.",
     ),
-    option("--error-rate", type=float, default=0.05, help="How often noise may enter."),
+    option(
+        "--error-rate",
+        type=float,
+        default=0.05,
+        help="Family-wise error rate: the chance of selecting any group that has no effect.",
+    ),
+    option(
+        "--robust/--no-robust",
+        default=True,
+        help="Keep that rate for skewed traits, and for rare variants in case/control data.",
+    ),
     option("--max-exchange", type=_COUNT, default=2, help="Most groups exchanged at once."),
     option("--threshold", type=click.Choice(["auto", "paper"]), default="auto"),
     option("--ridge", metavar="NUMBER|cv", default="0", callback=_ridge, help="Ridge penalty."),

@@ -48,11 +48,15 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True)
 class Weighting:
-    """The rows' weights (n,), which sum to 1, and the probes (c, n) that moments are taken with."""
+    """The rows' weights (n,), which sum to 1, and the probes (c, n) that moments are taken with.
+
+    With `rough`, or only one probe, the products with the probes need only be single precision.
+    """
 
     backend: Backend
     weights: np.ndarray
     probes: np.ndarray
+    rough: bool = False
 
     @cached_property
     def anchor(self) -> int:
@@ -123,15 +127,21 @@ class Columns(ABC):
     Attributes
     ----------
     epsilon : the relative rounding error of the stored values.
+    is_packed : whether these are genotypes at two bits each.
     """
 
     backend: Backend
     shape: tuple[int, int]
     epsilon = float(np.finfo(np.float64).eps)
+    is_packed = False
 
     @abstractmethod
     def gather(self, columns: np.ndarray, fill: np.ndarray) -> Array:
         """``X[:, columns].T`` in float64, a new array, with `fill` (one per column) for missing."""
+
+    def packed_rows(self, columns: np.ndarray) -> np.ndarray:
+        """If `is_packed`: some columns as the rows of a .bed file of these samples, on the host."""
+        raise NotImplementedError
 
     def combine(self, columns: np.ndarray, means: np.ndarray, weights: np.ndarray) -> Array:
         """``(X[:, columns] - means) @ weights``, a few columns at a time."""

@@ -13,7 +13,6 @@ from .joined import JoinedDesign
 from .packed import PackedDesign
 from .packed_kernels import CudaDesign, NumbaDesign
 from .self_check import kernels_work
-from .sparse import SparseDesign
 
 
 def open_local(X: Any, backend: Backend) -> Design:
@@ -21,6 +20,8 @@ def open_local(X: Any, backend: Backend) -> Design:
         if isinstance(X, Genotypes):
             return _open_genotypes(X, backend)
         if hasattr(X, "tocsr"):  # SciPy's or CuPy's
+            from .sparse import SparseDesign
+
             return SparseDesign(X, backend)
         home = backend_of(X)
         return DenseDesign(X if home is HOST or home.name == backend.name else to_host(X), backend)

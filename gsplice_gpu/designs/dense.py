@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import Array, Backend, ColumnStore
+from ..backend import Array, Backend, ColumnStore, threads
 from .base import MAX_KERNEL_WIDTH, Centre, Design, Moments, Weighting
 
 
@@ -33,8 +33,9 @@ class DenseDesign(Design):
             from ..kernels import dense_cpu
 
             shift = self._X[weighting.anchor][columns].astype(np.float64)
-            products = dense_cpu.shifted_products(self._X, columns, shift, weighting.extra)
-            return weighting.centre(shift, products[:, :, :size], products[:, :, size:])
+            return Moments(
+                *dense_cpu.moments(self._X, columns, shift, weighting.extra, weighting.probe_means)
+            )
         parts = self._store.map_batches(
             lambda _, block: weighting.moments(block), columns, 8 * self.shape[0]
         )
@@ -45,6 +46,15 @@ class DenseDesign(Design):
         if self._use_kernels:
             from ..kernels import dense_cpu
 
+            if len(residuals) == 1 and self._X.dtype == self.precision and not centre.distant:
+                # BLAS reads at the speed of memory for one vector, though not for a few.
+                by_row = self._X.strides[1] == self._X.itemsize  # each thread takes whole lines
+                products = (
+                    threads.inner(residuals, self._X.T)
+                    if by_row
+                    else threads.product(residuals, self._X)
+                )
+                return products.T - self.in_precision(centre.means * residuals.sum())[:, None]
             # With many residuals a CPU is bound by arithmetic, which is twice as fast in float32.
             summed = residuals.astype(np.float32) if centre.benign else residuals
             return dense_cpu.correlate(self._X, summed, self.in_precision(centre.means))
@@ -61,6 +71,10 @@ class DenseDesign(Design):
         return self.backend.xp.concat(parts, axis=0)
 
     def gather(self, columns: np.ndarray, fill: np.ndarray) -> Array:
+        if self._use_kernels:
+            from ..kernels import dense_cpu
+
+            return dense_cpu.gather(self._X, columns)
         xp = self.backend.xp
         parts = self._store.map_batches(
             lambda _, block: xp.astype(block[:, 0, :], xp.float64, copy=not self.backend.is_host),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,6 +11,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from ..backend.memory import NotEnoughMemoryError, amount
 
 #: Copies of allele 1 for each 2-bit code of a PLINK .bed file.
 DOSAGE = np.array([2.0, np.nan, 1.0, 0.0])
@@ -60,7 +63,7 @@ class Bed:
             shape = (self.n_variants, bytes_per_variant(self.n_samples))
             if rows.stat().st_size != len(BED_MAGIC) + shape[0] * shape[1]:
                 raise ValueError(f"{rows} has changed since it was opened. Read it again.")
-            rows = np.memmap(rows, np.uint8, "r", len(BED_MAGIC), shape)
+            rows = _mapped(rows, shape)
         view = np.asarray(rows).view()
         view.flags.writeable = False
         return view
@@ -69,6 +72,18 @@ class Bed:
         samples = rows if self.samples is None else self.samples[rows]
         whole = np.array_equal(samples, np.arange(self.n_samples))
         return replace(self, samples=None if whole else samples)
+
+
+def _mapped(path: Path, shape: tuple[int, int]) -> np.ndarray:
+    try:
+        return np.memmap(path, np.uint8, "r", len(BED_MAGIC), shape)
+    except OSError as error:
+        if error.errno != errno.ENOMEM:
+            raise
+        raise NotEnoughMemoryError(
+            f"Not enough memory: {path} is mapped, which takes {amount(shape[0] * shape[1])} of "
+            "address space. Raise the limit set by `ulimit -v` by that much."
+        ) from error
 
 
 class Genotypes:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backend import Array
 from .base import Centre, Design, Moments, Weighting
+from .genotypes import bytes_per_variant
 
 
 class JoinedDesign(Design):
@@ -16,6 +17,7 @@ class JoinedDesign(Design):
     def __init__(self, parts: Sequence[Design], columns: Sequence[np.ndarray]) -> None:
         self._parts, self._columns = parts, columns
         self.backend, self.precision = parts[0].backend, parts[0].precision
+        self.is_packed = all(part.is_packed for part in parts)
         self.shape = (parts[0].shape[0], sum(map(len, columns)))
         self._part, self._local = np.empty((2, self.shape[1]), int)
         for number, own in enumerate(columns):
@@ -60,6 +62,17 @@ class JoinedDesign(Design):
             for own in positions
         ]
         return self._merge(blocks, self._inverse(positions))
+
+    def packed_rows(self, columns: np.ndarray) -> np.ndarray:
+        rows, owner = (
+            np.empty((len(columns), bytes_per_variant(self.shape[0])), np.uint8),
+            self._part[columns],
+        )
+        for number in np.unique(owner):
+            rows[owner == number] = self._parts[number].packed_rows(
+                self._local[columns[owner == number]]
+            )
+        return rows
 
     def evict(self) -> bool:
         return any([part.evict() for part in self._parts])  # noqa: C419 - every part must run

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Backend, ColumnStore
+from ..backend import HOST, Array, Backend, ColumnStore, spans
 from .base import Centre, Design, Moments, Weighting
-from .genotypes import MISSING_CODE, Bed, unpack
+from .genotypes import MISSING_CODE, Bed, pack, unpack
 
 
 class PackedDesign(Design):
     """The rows `variants` of a .bed file, decoded a block at a time."""
 
     precision = np.dtype(np.float32)
+    is_packed = True
 
     def __init__(
         self, bed: Bed, variants: np.ndarray, backend: Backend, budget: int | None = None
@@ -26,13 +27,11 @@ class PackedDesign(Design):
         self._store = ColumnStore(backend, bed.rows, None if whole else variants, budget)
 
     def _decode(self, block: Array, dtype: Any) -> tuple[Array, Array]:
-        """The counts, with 0 where missing, and 1 where missing, for packed rows."""
         xp = self.backend.xp
         codes = unpack(xp, block, self._bed.n_samples)
         if self._samples is not None:
             codes = xp.take(codes, self._samples, axis=codes.ndim - 1)
-        counts = xp.astype(codes == 0, xp.uint8) * 2 + xp.astype(codes == 2, xp.uint8)
-        return xp.astype(counts, dtype), xp.astype(codes == MISSING_CODE, dtype)
+        return decode(xp, codes, dtype)
 
     def moments(self, columns: np.ndarray, weighting: Weighting) -> Moments:
         xp, weights = self.backend.xp, self.backend.upload(weighting.weights)
@@ -64,8 +63,23 @@ class PackedDesign(Design):
         parts = self._store.map_batches(work, columns[:, None], 16 * self._bed.n_samples)
         return xp.concat(parts, axis=0)
 
+    def packed_rows(self, columns: np.ndarray) -> np.ndarray:
+        rows, samples = self._bed.rows[self._variants[columns]], self._bed.samples
+        return rows if samples is None else self._repacked(rows, samples)
+
+    def _repacked(self, rows: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        n = self._bed.n_samples
+        parts = spans(len(rows), HOST.block_bytes // n)
+        return np.vstack([pack(unpack(np, rows[span], n)[:, samples]) for span in parts])
+
     def evict(self) -> bool:
         return self._store.evict()
+
+
+def decode(xp: Any, codes: Array, dtype: Any) -> tuple[Array, Array]:
+    """The counts, with 0 where missing, and 1 where missing, for 2-bit codes."""
+    counts = xp.astype(codes == 0, xp.uint8) * 2 + xp.astype(codes == 2, xp.uint8)
+    return xp.astype(counts, dtype), xp.astype(codes == MISSING_CODE, dtype)
 
 
 def ratio(xp: Any, total: Array, weight: Array) -> Array:

@@ -27,6 +27,12 @@ class KernelDesign(PackedDesign):
     def _counted(self, columns: np.ndarray, used: np.ndarray) -> tuple[Array, Array]:
         """The means (B, K) and centred sums of products (B, K, K) over the file samples `used`."""
 
+    @abstractmethod
+    def _weighted(
+        self, columns: np.ndarray, weighting: Weighting, weights: np.ndarray
+    ) -> tuple[Array, Array]:
+        """The same under unequal `weights` (1, file samples), which cannot be counted."""
+
     def _in_file_order(self, rows: np.ndarray) -> np.ndarray:
         samples, count = self._bed.samples, self._bed.n_samples
         if samples is None:
@@ -38,23 +44,14 @@ class KernelDesign(PackedDesign):
         weights = self._in_file_order(weighting.weights[None, :])
         used = weights[0] > 0
         if np.ptp(weights[0, used]) > 0:
-            return self._weighted_moments(columns, weighting, weights)
-        mean, sums = self._counted(columns, used)
+            mean, gram = self._weighted(columns, weighting, weights)
+        else:
+            mean, gram = self._counted(columns, used)
+            gram /= int(used.sum())
         probes = self._in_file_order(weighting.probes * weighting.weights)
-        # The last probe only ranks groups. Covariates are projected out, which needs all digits.
-        probes = probes.astype(np.float64 if len(probes) > 1 else np.float32)
+        probes = probes.astype(np.float32 if weighting.rough or len(probes) == 1 else np.float64)
         cross = xp.astype(self._products(flat, probes, xp.reshape(mean, (-1,))), xp.float64)
-        return Moments(mean, sums / int(used.sum()), xp.reshape(cross, (*columns.shape, -1)))
-
-    def _weighted_moments(
-        self, columns: np.ndarray, weighting: Weighting, weights: np.ndarray
-    ) -> Moments:
-        """Unequal weights cannot be counted, so the columns are decoded."""
-        flat, zeros = columns.ravel(), self.backend.zeros(columns.size)
-        total = self._products(flat, weights, zeros)[:, 0]
-        observed = total - self._products(flat, weights, zeros + 1)[:, 0]
-        means = self.backend.download(ratio(self.backend.xp, total, observed))
-        return self.gathered_moments(columns, weighting, means.reshape(columns.shape))
+        return Moments(mean, gram, xp.reshape(cross, (*columns.shape, -1)))
 
     def correlate(self, residuals: Array, centre: Centre) -> Array:
         spread = self._in_file_order(self.backend.download(residuals)).astype(np.float32)
@@ -69,9 +66,21 @@ class NumbaDesign(KernelDesign):
         return packed_cpu.products(self._bed.rows, variants, residuals, means)
 
     def _counted(self, columns: np.ndarray, used: np.ndarray) -> tuple[Array, Array]:
+        from ..kernels import counts_cpu
+
+        return counts_cpu.moments(self._bed.rows, self._variants[columns], used)
+
+    def _weighted(
+        self, columns: np.ndarray, weighting: Weighting, weights: np.ndarray
+    ) -> tuple[Array, Array]:
+        from ..kernels import decoded_cpu
+
+        return decoded_cpu.moments(self._bed.rows, self._variants[columns], weights[0])
+
+    def _repacked(self, rows: np.ndarray, samples: np.ndarray) -> np.ndarray:
         from ..kernels import packed_cpu
 
-        return packed_cpu.moments(self._bed.rows, self._variants[columns], used)
+        return packed_cpu.repack(rows, samples)
 
     def gather(self, columns: np.ndarray, fill: np.ndarray) -> Array:
         from ..kernels import packed_cpu
@@ -113,3 +122,12 @@ class CudaDesign(KernelDesign):
         parts = self._store.map_batches(work, columns, self._store.width + 100 * columns.shape[1])
         means, sums = zip(*parts, strict=True)
         return xp.concat(means, axis=0), xp.concat(sums, axis=0)
+
+    def _weighted(
+        self, columns: np.ndarray, weighting: Weighting, weights: np.ndarray
+    ) -> tuple[Array, Array]:
+        flat, zeros = columns.ravel(), self.backend.zeros(columns.size)
+        total = self._products(flat, weights, zeros)[:, 0]
+        observed = total - self._products(flat, weights, zeros + 1)[:, 0]
+        means = self.backend.download(ratio(self.backend.xp, total, observed))
+        return self.gathered_moments(columns, weighting, means.reshape(columns.shape))[:2]

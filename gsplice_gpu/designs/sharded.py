@@ -69,6 +69,9 @@ class Shard:
         with self.design.backend.activate():
             return self.design.backend.download(self.design.gather(columns, fill))
 
+    def packed_rows(self, columns: np.ndarray) -> np.ndarray:
+        return self.design.packed_rows(columns)
+
 
 class ShardedDesign(Columns):
     """The client's view. It holds futures, and the few columns that the solver gathers.
@@ -83,6 +86,7 @@ class ShardedDesign(Columns):
         if not np.isfinite(X.shape).all():
             raise ValueError("X has chunks of unknown size; call X.compute_chunk_sizes() first.")
         self.backend, self.shape, self._client = HOST, X.shape, client
+        self.is_packed = isinstance(X, Genotypes)
         self._kept: WeakSet[Any] = WeakSet()
         workers = self._await_workers()
         rounds = -(-getattr(X, "nbytes", 1) // (SHARD_BYTES * len(workers)))
@@ -168,14 +172,26 @@ class ShardedDesign(Columns):
         return workers
 
     def gather(self, columns: np.ndarray, fill: np.ndarray) -> Array:
+        return self._fetch(Shard.gather, columns, fill)
+
+    def packed_rows(self, columns: np.ndarray) -> np.ndarray:
+        return self._fetch(Shard.packed_rows, columns)
+
+    def _fetch(
+        self, function: Callable[..., Any], columns: np.ndarray, *values: np.ndarray
+    ) -> np.ndarray:
+        """A row for each of `columns`, from the shards that hold them. `values` go with them."""
         owner = self._owner[columns]
         wanted = {number: np.flatnonzero(owner == number) for number in np.unique(owner).tolist()}
         futures = [
-            self.submit(i, Shard.gather, self.shards[i], self._local[columns[own]], fill[own])
+            self.submit(
+                i, function, self.shards[i], self._local[columns[own]], *(v[own] for v in values)
+            )
             for i, own in wanted.items()
         ]
-        result = np.empty((len(columns), self.shape[0]))
-        for own, block in zip(wanted.values(), self._collect(futures), strict=True):
+        blocks = self._collect(futures)
+        result = np.empty((len(columns), blocks[0].shape[1]), blocks[0].dtype)
+        for own, block in zip(wanted.values(), blocks, strict=True):
             result[own] = block
         return result
 

@@ -45,6 +45,10 @@ PARAMETERS = """
     device : {"auto", "cpu", "cuda", "cuda:N"}
     verbose : bool
         Show a progress bar.
+    robust : bool
+        For the calibrated criterion: keep the error rate for skewed, heavy-tailed or tied errors,
+        and for rare variants in case/control data. False assumes normal errors, or common
+        variants, and uses the slower search that checks every size.
 
     Attributes
     ----------
@@ -87,6 +91,7 @@ class GroupSplicing(BaseEstimator):
         cv: Any = 5,
         device: str = "auto",
         verbose: bool = False,
+        robust: bool = True,
     ) -> None:
         self.groups = groups
         self.size = size
@@ -102,6 +107,7 @@ class GroupSplicing(BaseEstimator):
         self.cv = cv
         self.device = device
         self.verbose = verbose
+        self.robust = robust
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle from an earlier release lacks the parameters added since.

@@ -37,6 +37,7 @@ _PARAMETERS = [
     "max_exchange",
     "max_size",
     "ridge",
+    "robust",
     "search",
     "size",
     "threshold",

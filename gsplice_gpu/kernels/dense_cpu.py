@@ -27,6 +27,7 @@ from .tiles import PAD, TILE, add_products, add_residual_products, padded
 
 _PANEL_COLUMNS, _PANEL_ROWS = 240, 128  # a row-major panel, transposed in the second-level cache
 _BAND_COLUMNS, _BAND_ROWS = 1536, 12  # a row-major band, multiplied where it lies
+_GATHER_ROWS, _GATHER_ENTRIES = 8, 1 << 17
 
 
 def can_read(X: np.ndarray) -> bool:
@@ -53,20 +54,52 @@ def correlate(X: np.ndarray, residuals: np.ndarray, means: np.ndarray) -> np.nda
     return out[:p, :count]
 
 
-def shifted_products(
-    X: np.ndarray, columns: np.ndarray, shifts: np.ndarray, extra: np.ndarray
-) -> np.ndarray:
-    """``D @ [D; extra].T`` for each group, where ``D = (X[:, group] - shifts).T * extra[0]``.
+def moments(
+    X: np.ndarray, columns: np.ndarray, shifts: np.ndarray, extra: np.ndarray, levels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`Weighting.moments` for the groups `columns` (B, K), which are first shifted by `shifts`.
 
-    `columns` and `shifts` are (B, K), and `extra` is (c, n); the result is
-    (B, K, K + c) in float64.
+    `extra` is the weighting's, and `levels` are the means of its probes.
     """
     lines, by_column = _lines(X)
-    n_groups, size = columns.shape
-    out = np.empty((n_groups, size, size + len(extra)))
-    args = (lines, by_column, columns, shifts, extra[:1], extra, out)
-    in_parallel(lambda start, stop: _products(*args, start, stop), n_groups, grain=48)
+    count, size = columns.shape
+    out = (
+        np.empty((count, size)),
+        np.empty((count, size, size)),
+        np.empty((count, size, len(levels))),
+    )
+    args = (lines, by_column, columns, shifts, extra[:1], extra, levels, *out)
+    in_parallel(lambda start, stop: _moments(*args, start, stop), count, grain=48)
     return out
+
+
+def gather(X: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """``X[:, columns].T`` in float64."""
+    (lines, by_column), out = _lines(X), np.empty((len(columns), len(X)))
+    grain = _GATHER_ROWS * max(1, _GATHER_ENTRIES // (_GATHER_ROWS * max(len(columns), 1)))
+    in_parallel(
+        lambda start, stop: _gather(lines, by_column, columns, out, start, stop), len(X), grain
+    )
+    return out
+
+
+@kernel
+def _gather(
+    lines: np.ndarray, by_column: bool, columns: np.ndarray, out: np.ndarray, start: int, stop: int
+) -> None:
+    height = stop - start if by_column else _GATHER_ROWS
+    for top in range(start, stop, height):
+        bottom = min(top + height, stop)
+        for place, column in enumerate(columns):
+            target = out[place, top:bottom]
+            if by_column:
+                source = lines[column, top:bottom]
+                for i in range(len(target)):
+                    target[i] = source[i]
+            else:
+                for i in range(len(target)):
+                    prefetch(address(lines, bottom + i, column))
+                    target[i] = lines[top + i, column]
 
 
 @kernel
@@ -174,14 +207,17 @@ def _add_band(
 
 
 @kernel
-def _products(
+def _moments(
     lines: np.ndarray,
     by_column: bool,
     columns: np.ndarray,
     shifts: np.ndarray,
     roots: np.ndarray,
     extra: np.ndarray,
-    out: np.ndarray,
+    levels: np.ndarray,
+    means: np.ndarray,
+    gram: np.ndarray,
+    cross: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
@@ -231,9 +267,13 @@ def _products(
                         add_products(tile, rows, tile, others, 0, span, sums, corner, ahead)
                         block += 1
         for g in range(count):
+            own, j = sums[g * (size + 2) :], first + g
             for a in range(size):
-                for b in range(last + 1):
-                    out[first + g, a, b] = sums[g * (size + 2) + min(a, b), max(a, b)]
+                means[j, a] = shifts[j, a] + own[a, size]
+                for b in range(a, size):
+                    gram[j, a, b] = gram[j, b, a] = own[a, b] - own[a, size] * own[b, size]
+                for c in range(len(levels)):
+                    cross[j, a, c] = own[a, size + 1 + c] - own[a, size] * levels[c]
 
 
 @helper

@@ -7,6 +7,8 @@ import numpy as np
 from ..backend.threads import in_parallel
 from .simd import fma, kernel, load, splat, store
 
+_LAPACK_FROM = 96  # columns
+
 
 def inverse_factors(
     gram: np.ndarray, scale: np.ndarray, floor: float
@@ -17,9 +19,30 @@ def inverse_factors(
     the pivots (B, K) of ``scale * gram * scale``. Pivots below `floor` count, and are given, as 0.
     """
     factors, pivots = np.zeros(gram.shape), np.zeros(scale.shape)
-    args = (np.ascontiguousarray(gram), scale, floor, factors, pivots)
-    in_parallel(lambda start, stop: _factor(*args, start, stop), len(gram), grain=4096)
+    args, size = (np.ascontiguousarray(gram), scale, floor, factors, pivots), gram.shape[1]
+    work = _factor if size < _LAPACK_FROM else _factor_by_lapack
+    in_parallel(lambda start, stop: work(*args, start, stop), len(gram), 1 + (1 << 19) // size**3)
     return factors, pivots
+
+
+def _factor_by_lapack(
+    gram: np.ndarray,
+    scale: np.ndarray,
+    floor: float,
+    factors: np.ndarray,
+    pivots: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    from scipy.linalg import lapack
+
+    for g in range(start, stop):
+        standard = gram[g] * scale[g] * scale[g, :, None]
+        if standard.diagonal().max() > floor:  # LAPACK does not test the first pivot
+            root, order, rank, _ = lapack.dpstrf(standard.T, tol=floor, lower=1, overwrite_a=1)
+            root, order = np.tril(root[:rank, :rank]), order[:rank] - 1
+            pivots[g, :rank] = root.diagonal() ** 2
+            factors[g][:rank, order] = lapack.dtrtri(root, lower=1)[0] * scale[g, order]
 
 
 def gains(factors: np.ndarray, columns: np.ndarray, products: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..backend.threads import in_parallel
-from .counts import LOW_BITS, centred_product, sample_mask
 from .simd import (
     address,
     decode,
@@ -14,8 +13,6 @@ from .simd import (
     kernel,
     lanes,
     load,
-    load_word,
-    popcount,
     prefetch,
     splat,
     store,
@@ -23,8 +20,6 @@ from .simd import (
 )
 from .tiles import TILE, add_residual_products, padded
 
-helper(centred_product)
-_ONE = np.uint64(1)
 _BATCH = 96  # variants that share one trip through the residuals
 
 
@@ -41,16 +36,25 @@ def products(
     return out[: len(variants), :count]
 
 
-def moments(
-    bed: np.ndarray, variants: np.ndarray, used: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """For groups `variants` (B, K): the means and centred sums of products over samples `used`."""
-    count, size = variants.shape
-    mask = sample_mask(used, 16).view(np.uint64)
-    means, sums = np.empty((count, size)), np.empty((count, size, size))
-    args = (bed, variants, mask, int(used.sum()), means, sums)
-    in_parallel(lambda start, stop: _moments(*args, start, stop), count)
-    return means, sums
+def repack(rows: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Packed rows that hold only `samples`, in that order."""
+    whole = np.pad(samples, (0, -len(samples) % 4)).astype(np.uint64)
+    out = np.empty((len(rows), len(whole) // 4), np.uint8)
+    in_parallel(lambda start, stop: _repack(rows, whole, out, start, stop), len(rows), grain=16)
+    return out
+
+
+@kernel
+def _repack(rows: np.ndarray, samples: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
+    two, three = np.uint64(2), np.uint64(3)
+    for v in range(start, stop):
+        row = rows[v]
+        for i in range(out.shape[1]):
+            byte = np.uint64(0)
+            for k in range(4):
+                sample = samples[4 * i + k]
+                byte |= (row[sample >> two] >> (two * (sample & three)) & three) << np.uint64(2 * k)
+            out[v, i] = byte
 
 
 def gather(
@@ -83,7 +87,8 @@ def _gather(
 
 @helper
 def _set_table(tables: np.ndarray, row: int, mean: float) -> None:
-    tables[row, 0], tables[row, 2], tables[row, 3] = 2 - mean, 1 - mean, -mean
+    for at in (0, 4):
+        tables[row, at], tables[row, at + 2], tables[row, at + 3] = 2 - mean, 1 - mean, -mean
 
 
 @kernel
@@ -159,73 +164,3 @@ def _products(
                         tile[row, i] = tables[place, _code(bed, variant, offset + i)]
                 ahead = (address(bed, variants[first] + 3, offset // 4), bed.shape[1], length // 4)
                 add_residual_products(tile, residuals, offset, length, out, first, ahead)
-
-
-@helper
-def _word(bed: np.ndarray, variant: int, byte: int) -> np.uint64:
-    """Eight bytes of a row, with zeros past its end."""
-    if byte + 8 <= bed.shape[1]:
-        return load_word(bed, variant, byte)
-    word = np.uint64(0)
-    for i in range(byte, bed.shape[1]):
-        word |= np.uint64(bed[variant, i]) << np.uint64(8 * (i - byte))
-    return word
-
-
-@helper
-def _signed_count(a: np.ndarray, b: np.ndarray, negative: np.ndarray) -> int:
-    """The bits set in both `a` and `b`, those also in `negative` counting as −1."""
-    both = minus = 0
-    for w in range(len(a)):
-        both += popcount(a[w] & b[w])
-        minus += popcount(a[w] & b[w] & negative[w])
-    return both - 2 * minus
-
-
-@kernel
-def _moments(
-    bed: np.ndarray,
-    variants: np.ndarray,
-    mask: np.ndarray,
-    n: int,
-    means: np.ndarray,
-    sums: np.ndarray,
-    start: int,
-    stop: int,
-) -> None:
-    size, words = variants.shape[1], len(mask) // 2
-    # One bit a sample: s is not 0; s is −1 where it is not 0; the call is missing.
-    nonzero, negative = np.empty((size, words), np.uint64), np.empty((size, words), np.uint64)
-    missing = np.empty((size, words), np.uint64)
-    totals, absent, centre = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
-    for g in range(start, stop):
-        for a in range(size):
-            variant, holes = variants[g, a], 0
-            for w in range(words):
-                x, y = _word(bed, variant, 16 * w), _word(bed, variant, 16 * w + 8)
-                low = (x & LOW_BITS) | (y & LOW_BITS) << _ONE
-                high = (x >> _ONE & LOW_BITS) | (y & ~LOW_BITS)
-                used = mask[2 * w] | mask[2 * w + 1] << _ONE
-                nonzero[a, w], negative[a, w] = ~(low ^ high) & used, high
-                missing[a, w] = low & ~high & used
-                holes += popcount(low & ~high & used)
-            totals[a], absent[a] = _signed_count(nonzero[a], nonzero[a], negative[a]), holes
-            centre[a] = totals[a] / max(n - holes, 1)
-            means[g, a] = centre[a] + 1 if holes < n else 0.0
-        for a in range(size):
-            za, na, ma = nonzero[a], negative[a], missing[a]
-            for b in range(a + 1):
-                zb, nb, mb = nonzero[b], negative[b], missing[b]
-                both = minus = mm = 0
-                for w in range(words):
-                    both += popcount(za[w] & zb[w])
-                    minus += popcount(za[w] & zb[w] & (na[w] ^ nb[w]))
-                so = totals[a] - (_signed_count(za, mb, na) if absent[b] else 0)
-                os = totals[b] - (_signed_count(zb, ma, nb) if absent[a] else 0)
-                if absent[a] and absent[b]:
-                    for w in range(words):
-                        mm += popcount(ma[w] & mb[w])
-                oo = n - absent[a] - absent[b] + mm
-                wa, wb = np.rint(centre[a]), np.rint(centre[b])
-                value = centred_product(both - 2 * minus, so, os, oo, wa, wb, centre[a], centre[b])
-                sums[g, a, b] = sums[g, b, a] = value

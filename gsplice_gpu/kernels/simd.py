@@ -43,7 +43,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def _pointer(context: Any, builder: Any, signature: Any, args: Any, pointee: Any) -> Any:
+def pointer(context: Any, builder: Any, signature: Any, args: Any, pointee: Any) -> Any:
     """The address of ``array[i, j]``, from the first three arguments, for rows of unit stride."""
     array = context.make_array(signature.args[0])(context, builder, args[0])
     i, j = (context.cast(builder, args[k], signature.args[k], types.intp) for k in (1, 2))
@@ -58,7 +58,7 @@ def _broadcast(builder: Any, scalar: Any, count: int) -> Any:
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_I32, count), None))
 
 
-def _call(builder: Any, name: str, result: Any, args: list[Any], **flags: Any) -> Any:
+def call(builder: Any, name: str, result: Any, args: list[Any], **flags: Any) -> Any:
     kind = ir.FunctionType(result, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args, **flags)
 
@@ -86,7 +86,7 @@ def _load(context: Any, builder: Any, signature: Any, args: Any, count: int, dty
     """`count` entries from the place that the first three arguments name, widened to `dtype`."""
     stored = signature.args[0].dtype
     kind = ir.VectorType(context.get_data_type(stored), count)
-    values = builder.load(_pointer(context, builder, signature, args, kind), align=1)
+    values = builder.load(pointer(context, builder, signature, args, kind), align=1)
     wanted = ir.VectorType(context.get_value_type(dtype), count)
     if isinstance(stored, types.Integer):
         return (builder.sitofp if stored.signed else builder.uitofp)(values, wanted)
@@ -132,7 +132,7 @@ def load_down(typing: Any, array: Any, i: Any, j: Any) -> Any:
         element = context.get_data_type(array.dtype)
         for lane in range(vector.lanes):
             place = (args[0], builder.add(args[1], args[1].type(lane)), args[2])
-            value = builder.load(_pointer(context, builder, signature, place, element))
+            value = builder.load(pointer(context, builder, signature, place, element))
             value = context.cast(builder, value, array.dtype, vector.dtype)
             values = builder.insert_element(values, value, _I32(lane))
         return values
@@ -145,7 +145,7 @@ def store(typing: Any, array: Any, i: Any, j: Any, vector: Any) -> Any:
     """``store(array, i, j, vector)``: set ``array[i, j:j + lanes]``."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[3], _pointer(context, builder, signature, args, args[3].type), align=1)
+        builder.store(args[3], pointer(context, builder, signature, args, args[3].type), align=1)
 
     return types.void(array, i, j, Vector(array.dtype)), build
 
@@ -164,7 +164,7 @@ def multiply(typing: Any, a: Any, b: Any) -> Any:
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """``a * b + c``."""
     name = f"llvm.fmuladd.v{a.lanes}f{a.dtype.bitwidth}"
-    return a(a, a, a), lambda _, builder, __, args: _call(builder, name, args[0].type, list(args))
+    return a(a, a, a), lambda _, builder, __, args: call(builder, name, args[0].type, list(args))
 
 
 @intrinsic
@@ -174,29 +174,34 @@ def total(typing: Any, vector: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         element = args[0].type.element
-        return _call(builder, name, element, [element(-0.0), args[0]], fastmath=("reassoc",))
+        return call(builder, name, element, [element(-0.0), args[0]], fastmath=("reassoc",))
 
     return vector.dtype(vector), build
 
 
 @intrinsic
 def decode(typing: Any, packed: Any, i: Any, j: Any, table: Any) -> Any:
-    """``decode(packed, i, j, table)``: look up the 2-bit codes from byte ``packed[i, j]`` on."""
+    """``decode(packed, i, j, table)``: look up the 2-bit codes from byte ``packed[i, j]`` on.
+
+    A float32 table repeats its four values in both halves.
+    """
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        count = table.lanes
-        word = builder.load(
-            _pointer(context, builder, signature, args, ir.IntType(2 * count)), align=1
-        )
-        integers = ir.VectorType(_I32, count)
-        shifts = ir.Constant(integers, list(range(0, 2 * count, 2)))
-        spread = builder.lshr(_broadcast(builder, builder.zext(word, _I32), count), shifts)
-        codes = builder.and_(spread, ir.Constant(integers, [3] * count))
-        values = ir.Constant(args[3].type, None)
-        for lane in map(_I32, range(count)):  # LLVM folds this loop into one permutation
-            value = builder.extract_element(args[3], builder.extract_element(codes, lane))
+        # A float64 is looked up as two halves, since only 32-bit lanes can be permuted at will.
+        parts, integers = 8 // table.lanes, ir.VectorType(_I32, 8)
+        place = pointer(context, builder, signature, args, ir.IntType(2 * table.lanes))
+        word = _broadcast(builder, builder.zext(builder.load(place, align=1), _I32), 8)
+        codes = builder.lshr(word, integers([2 * (lane // parts) for lane in range(8)]))
+        if parts == 1 and "+avx2" in context.codegen().magic_tuple()[2].split(","):
+            # Permuting within each half is four times as quick on AMD's processors.
+            return call(builder, "llvm.x86.avx.vpermilvar.ps.256", args[3].type, [args[3], codes])
+        codes = builder.mul(builder.and_(codes, integers([3] * 8)), integers([parts] * 8))
+        codes = builder.or_(codes, integers([lane % parts for lane in range(8)]))
+        source, values = builder.bitcast(args[3], integers), integers(None)
+        for lane in map(_I32, range(8)):  # LLVM folds this loop into one permutation
+            value = builder.extract_element(source, builder.extract_element(codes, lane))
             values = builder.insert_element(values, value, lane)
-        return values
+        return builder.bitcast(values, args[3].type)
 
     return table(packed, i, j, table), build
 
@@ -206,7 +211,7 @@ def load_word(typing: Any, packed: Any, i: Any, j: Any) -> Any:
     """The eight bytes from ``packed[i, j]`` on, as one unsigned integer."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, args, ir.IntType(64)), align=1)
+        return builder.load(pointer(context, builder, signature, args, ir.IntType(64)), align=1)
 
     return types.uint64(packed, i, j), build
 
@@ -221,8 +226,8 @@ def address(typing: Any, array: Any, i: Any, j: Any) -> Any:
     """Where ``array[i, j]`` would lie, for `prefetch`. It may be past the end."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = _pointer(context, builder, signature, args, ir.IntType(8))
-        return builder.ptrtoint(pointer, context.get_value_type(types.intp))
+        place = pointer(context, builder, signature, args, ir.IntType(8))
+        return builder.ptrtoint(place, context.get_value_type(types.intp))
 
     return types.intp(array, i, j), build
 
@@ -232,7 +237,7 @@ def prefetch(typing: Any, where: Any) -> Any:
     """Start to fetch an address into cache. An invalid address is harmless."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        pointer = builder.inttoptr(args[0], cgutils.voidptr_t)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [pointer, _I32(0), _I32(2), _I32(1)])
+        place = builder.inttoptr(args[0], cgutils.voidptr_t)
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), [place, _I32(0), _I32(2), _I32(1)])
 
     return types.void(types.intp), build

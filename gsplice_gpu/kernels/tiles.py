@@ -33,7 +33,7 @@ def add_products(
     length: int,
     out: np.ndarray,
     corner: tuple[int, int],
-    ahead: tuple[int, int, int],
+    ahead: tuple[int, int, int] | None,
 ) -> None:
     """Add ``left[rows, :length] @ right[others, offset:][:, :length].T`` to `out` at `corner`.
 
@@ -41,14 +41,14 @@ def add_products(
     `ahead` holds the first address, the distance between streams and the advance per step.
     """
     s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = s20 = s21 = s22 = s23 = splat(left, 0)
-    cursor, apart, advance = ahead
     step = lanes(left)
     for block in range(length // step):
         i = block * step
-        prefetch(cursor)
-        prefetch(cursor + apart)
-        prefetch(cursor + 2 * apart)
-        cursor += advance
+        if ahead is not None:
+            cursor = ahead[0] + block * ahead[2]
+            prefetch(cursor)
+            prefetch(cursor + ahead[1])
+            prefetch(cursor + 2 * ahead[1])
         a0 = load(left, rows[0], i, left)
         a1 = load(left, rows[1], i, left)
         a2 = load(left, rows[2], i, left)

@@ -1,7 +1,16 @@
 """Group splicing: `selection` chooses among `models`, which are built on `columns`."""
 
-from .engine import Solution, select
+from .engine import Solution, choose_groups, select
 from .models.losses import Gaussian, Logistic, Loss
 from .problem import Problem, Settings
 
-__all__ = ["Gaussian", "Logistic", "Loss", "Problem", "Settings", "Solution", "select"]
+__all__ = [
+    "Gaussian",
+    "Logistic",
+    "Loss",
+    "Problem",
+    "Settings",
+    "Solution",
+    "choose_groups",
+    "select",
+]

@@ -6,12 +6,16 @@ imputation, scaling and ranks all come from the training rows alone.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from ..backend import spans
+from .columns.passes import together
+from .columns.scan import Scan
 from .problem import Problem, Settings
+from .selection.ridge_path import ridge_path
 from .selection.search import Search
 from .setup import set_up
 
@@ -26,16 +30,17 @@ _PATIENCE, _PATIENCE_SHARE = 8, 0.25
 
 
 def cross_validate(
-    problem: Problem, settings: Settings, splits: Sequence[Split], on_step: Callable[[], object]
+    problem: Problem, settings: Settings, splits: Sequence[Split], on_step: Callable[[int], object]
 ) -> tuple[float, np.ndarray]:
     """The ridge penalty to use, and its mean held-out deviance at sizes 0, 1, 2 …"""
+    folds = _Folds(problem, splits, on_step)
     if settings.ridge != "cv":
-        return settings.ridge, _errors(problem, settings, splits, on_step)
+        return settings.ridge, folds.errors(settings)
     curves: dict[int, np.ndarray] = {}
 
     def error(rung: int) -> float:
         if rung not in curves:
-            curves[rung] = _errors(problem, replace(settings, ridge=RIDGES[rung]), splits, on_step)
+            curves[rung] = folds.errors(replace(settings, ridge=RIDGES[rung]))
         return float(curves[rung].min() if settings.size is None else curves[rung][-1])
 
     best = _FIRST_RUNG
@@ -45,37 +50,58 @@ def cross_validate(
     return RIDGES[best], curves[best]
 
 
-def _errors(
-    problem: Problem, settings: Settings, splits: Sequence[Split], on_step: Callable[[], object]
-) -> np.ndarray:
-    shares = np.array([problem.weights[test].sum() for _, test in splits])
-    folds = (_open_fold(problem, settings, split, on_step) for split in splits)
-
-    def curve(searches: Iterable[Search], size: int) -> np.ndarray:
-        return np.average([_held_out(search, size) for search in searches], 0, shares)
-
-    free = len(problem.index) - len(problem.forced)
-    limit = settings.max_size if settings.size is None else settings.size
-    if limit is not None:
-        return curve(folds, min(limit, free))  # one fold in memory at a time
-    searches, size, wanted = list(folds), -1, _PATIENCE
-    while size < min(wanted, free):
-        size = min(wanted, free)
-        errors = curve(searches, size)
-        best = int(errors.argmin())
-        wanted = best + max(_PATIENCE, int(_PATIENCE_SHARE * best))
-    return errors
+def is_ridge_path(problem: Problem, settings: Settings) -> bool:
+    """Whether paths take forward steps alone."""
+    return bool(settings.ridge) and problem.loss.quadratic and not settings.literal
 
 
-def _open_fold(
-    problem: Problem, settings: Settings, split: Split, on_step: Callable[[], object]
-) -> Search:
-    train, test = (problem.weights * np.bincount(rows, minlength=len(problem.y)) for rows in split)
-    return set_up(replace(problem, weights=train), settings, on_step, test / test.sum()).search
+class _Folds:
+    def __init__(
+        self, problem: Problem, splits: Sequence[Split], on_step: Callable[[int], object]
+    ) -> None:
+        self._problem, self._splits, self._on_step = problem, splits, on_step
+        self._scans: dict[int, Scan] = {}  # each fold's first read, which serves every penalty
 
+    def errors(self, settings: Settings) -> np.ndarray:
+        problem, numbers = self._problem, range(len(self._splits))
+        shares = np.array([problem.weights[test].sum() for _, test in self._splits])
+        free = len(problem.index) - len(problem.forced)
+        limit = settings.max_size if settings.size is None else settings.size
+        if limit is not None:
+            at_once = problem.fits_at_once() if is_ridge_path(problem, settings) else 1
+            curves = [
+                self._held_out(settings, self._open(settings, numbers[span]), min(limit, free))
+                for span in spans(len(numbers), at_once)
+            ]
+            return np.average(np.vstack(curves), 0, shares)
+        searches, size, wanted = self._open(settings, numbers), -1, _PATIENCE
+        while size < min(wanted, free):
+            size = min(wanted, free)
+            errors = np.average(self._held_out(settings, searches, size), 0, shares)
+            best = int(errors.argmin())
+            wanted = best + max(_PATIENCE, int(_PATIENCE_SHARE * best))
+        return errors
 
-def _held_out(search: Search, max_size: int) -> list[float]:
-    """A fold's error at each size. A path that ends early keeps its last model."""
-    search.sequential(max_size, stop_early=False)
-    last = max(search.steps)
-    return [search.steps[min(size, last)].held_out for size in range(max_size + 1)]
+    def _open(self, settings: Settings, numbers: range) -> list[Search]:
+        problem, searches = self._problem, []
+        for number in numbers:
+            train, test = (
+                problem.weights * np.bincount(rows, minlength=len(problem.y))
+                for rows in self._splits[number]
+            )
+            known = self._scans.get(number) if settings.ridge else None
+            fold = replace(problem, weights=train)
+            searches.append(set_up(fold, settings, self._on_step, test / test.sum(), known).search)
+            if settings.ridge and len(self._scans) < problem.fits_at_once():
+                self._scans.setdefault(number, searches[-1].scan)
+        return searches
+
+    def _held_out(self, settings: Settings, searches: list[Search], max_size: int) -> np.ndarray:
+        """Each fold's error at each size. A path that ends early keeps its last model."""
+        if is_ridge_path(self._problem, settings):
+            together([ridge_path(search, max_size) for search in searches])
+        else:
+            for search in searches:
+                search.sequential(max_size, stop_early=False)
+        known = [[step.held_out for _, step in sorted(s.steps.items())] for s in searches]
+        return np.array([np.pad(row, (0, max_size + 1 - len(row)), "edge") for row in known])

@@ -13,6 +13,7 @@ from ..groups import GroupIndex
 from .models.losses import Loss
 
 CRITERIA = ("calibrated", "gic", "bic", "ebic", "cv")
+_USUAL_WORKING_SET, _MOST_AT_ONCE = 2000, 8
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,16 @@ class Problem:
     weights: np.ndarray
     covariates: np.ndarray
     forced: tuple[int, ...] = ()
+
+    def fits_at_once(self) -> int:
+        """How many folds or half-samples may run in step, within a quarter of the free memory."""
+        n, p = self.design.shape
+        rows = self.covariates.shape[1] + min(p, _USUAL_WORKING_SET)
+        each = self.index.factor_bytes + 8 * n * rows + 64 * p
+        limit = self.design.backend.limit()
+        return int(
+            np.clip((np.inf if limit is None else limit.spare) / (4 * each), 1, _MOST_AT_ONCE)
+        )
 
 
 @dataclass(frozen=True)
@@ -52,6 +63,24 @@ class Settings:
     paper: bool = False
     min_size: int = 0
     start: tuple[int, ...] = ()
+    robust: bool = True
+
+    @property
+    def literal(self) -> bool:
+        """Whether only the paper's exchanges are made, each checked against the whole design."""
+        return self.paper or self.threshold == "paper" or self.max_exchange == 0
+
+    @property
+    def guarded(self) -> bool:
+        """Whether `robust` applies."""
+        chosen = self.criterion == "calibrated" and self.size is None
+        return bool(self.robust) and chosen and not self.paper
+
+    @property
+    def stepwise(self) -> bool:
+        """Whether the default search applies, which checks only the model that it returns."""
+        unbounded = self.search == "sequential" and self.max_size is None
+        return self.guarded and unbounded and not self.literal
 
     def __post_init__(self) -> None:
         for name in ("size", "max_size"):
@@ -63,6 +92,7 @@ class Settings:
         check_choice("criterion", self.criterion, CRITERIA[:-1] if self.paper else CRITERIA)
         check_choice("threshold", self.threshold, ("auto", "paper"))
         check_choice("fit_intercept", self.fit_intercept, (True, False))
+        check_choice("robust", self.robust, (True, False))
         if not (isinstance(self.error_rate, Real) and 0 < self.error_rate < 1):
             raise ValueError(f"error_rate must lie between 0 and 1; got {self.error_rate!r}.")
         if self.ridge == "cv":

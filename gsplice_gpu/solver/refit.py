@@ -9,10 +9,14 @@ import numpy as np
 from ..backend import Array
 from ..groups import GroupIndex
 from .columns.basis import NULL, Basis
-from .models.newton import newton
+from .models.hessian import Hessian
+from .models.newton import NewtonFit, newton
 from .models.subset_fit import Fit
 
 _TOLERANCE, _DAMPING = 1e-15, 1e-12
+_REFINEMENTS = 100
+_SHARED = 100.0  # the variance of a slot with 1e-8 of its length along a shared direction
+_DISTINCT = 1e-6  # along a weaker direction, rounding would hide the curvature
 _FLAT = 1e-8  # the likelihood has no maximum along a direction with less curvature than this
 
 
@@ -43,26 +47,71 @@ class Refit(NamedTuple):
 
 
 def refit(fit: Fit, index: GroupIndex, means: np.ndarray, covariates: Basis) -> Refit:
-    working, response, backend, xp = fit.working, fit.response, fit.backend, fit.xp
-    coef, deviance = newton(working, response, fit.slots, fit.coef[fit.slots], _TOLERANCE, _DAMPING)
-    separated = False
-    if len(coef):
-        # Where groups share a direction, take the solution of least norm, not rounding's choice.
-        values, vectors = xp.linalg.eigh(working.block(fit.slots, fit.slots))
-        strengths = backend.download(values)
-        null = int((strengths <= NULL * strengths[-1]).sum())
-        shared = vectors[:, :null]
-        if null:
-            coef = coef - backend.download(shared @ (backend.upload(coef) @ shared))
-    residual, curvature = response.derivatives(backend.upload(fit.spread(coef)) @ working.rows)
-    if len(coef) and not response.loss.quadratic and not working.frame.ridge:
-        unit = (vectors[:, null:] / xp.sqrt(values[null:])).T @ working.take(
-            working.rows, fit.slots
+    working, response, slots = fit.working, fit.response, fit.slots
+    if isinstance(fit, NewtonFit):
+        coef, deviance, eta, hessian = newton(
+            working, response, slots, fit.coef, fit.curvatures, _TOLERANCE, _DAMPING
         )
-        least = xp.linalg.eigvalsh((unit * curvature) @ unit.T)[0]
-        separated = bool(backend.download(least) < _FLAT)
-    coefficients = _to_columns(fit, fit.spread(coef) * response.unit, index, means, covariates)
-    return Refit(coefficients, deviance, residual, separated)
+        separated = len(slots) > 0 and not working.frame.ridge and _separated(fit, eta, hessian)
+    else:
+        (coef, deviance, eta), separated = _refined(fit), False
+    coefficients = _to_columns(
+        fit, _least_norm(fit, coef) * response.unit, index, means, covariates
+    )
+    return Refit(coefficients, deviance, response.derivatives(eta)[0], separated)
+
+
+def _refined(fit: Fit) -> tuple[np.ndarray, float, Array]:
+    """Least squares free of the nugget, by iterative refinement against the true residuals."""
+    working, backend, slots, coef = fit.working, fit.backend, fit.slots, fit.coef
+    eta, whitener = working.rows.combine(coef), fit.whitener
+    for round_ in range(_REFINEMENTS if len(slots) else 0):
+        if round_ == 2:  # only directions about as weak as the nugget are left
+            system = backend.plus_diagonal(working.block(slots, slots), _DAMPING)
+        gradient = working.rows.correlate(fit.response.derivatives(eta)[0], slots)
+        gradient = gradient - backend.upload((working.penalty * coef)[slots])
+        step = (
+            (whitener @ gradient) @ whitener
+            if round_ < 2
+            else fit.xp.linalg.solve(system, gradient)
+        )
+        coef = coef + fit.spread(backend.download(step))
+        eta = working.rows.combine(coef)
+        if float(backend.download(step @ gradient)) < _TOLERANCE:
+            break
+    deviance = backend.download(fit.response.deviance(eta)) + working.penalty @ coef**2
+    return coef, float(deviance), eta
+
+
+def _least_norm(fit: Fit, coef: np.ndarray) -> np.ndarray:
+    """Where groups share a direction, the solution of least norm, and not rounding's choice.
+
+    Along such a direction the inverse Hessian is 1 / nugget, and elsewhere far less. Only the
+    slots with such a variance need to be decomposed.
+    """
+    working, backend = fit.working, fit.backend
+    variances = backend.download(backend.column_squares(fit.whitener))
+    if not (variances > _SHARED).any():
+        return coef
+    owners = working.owners(fit.slots[variances > _SHARED])
+    slots = working.slots(owners)
+    values, vectors = fit.xp.linalg.eigh(working.block(slots, slots))
+    strengths, coef = backend.download(values), coef.copy()
+    shared = vectors[:, : int((strengths <= NULL * strengths.max(initial=0)).sum())]
+    coef[slots] -= backend.download(shared @ (backend.upload(coef[slots]) @ shared))
+    return coef
+
+
+def _separated(fit: Fit, eta: Array, hessian: Hessian | None) -> bool:
+    """Whether the likelihood is flat along some direction in which the predictor changes."""
+    working, backend, xp, slots = fit.working, fit.backend, fit.xp, fit.slots
+    if hessian is None or not hessian.worth_keeping(len(slots)):
+        hessian = Hessian(working, fit.response.derivatives(eta)[1])
+    values, vectors = xp.linalg.eigh(working.block(slots, slots))
+    null = int((backend.download(values) <= _DISTINCT).sum())
+    unit = vectors[:, null:] / xp.sqrt(values[null:])
+    least = xp.linalg.eigvalsh(unit.T @ hessian.block(slots, slots) @ unit)[0]
+    return bool(backend.download(least) < _FLAT)
 
 
 def _to_columns(

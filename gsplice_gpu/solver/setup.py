@@ -14,6 +14,7 @@ from .columns.basis import Basis, Frame, covariate_basis
 from .columns.scan import LocalScan, Scan
 from .columns.sharded_scan import ShardedScan
 from .columns.working_set import WorkingSet
+from .models.fitter import Fitter
 from .models.losses import Loss
 from .models.response import Response
 from .problem import Problem, Settings
@@ -33,9 +34,11 @@ class Setup(NamedTuple):
 def set_up(
     problem: Problem,
     settings: Settings,
-    on_step: Callable[[], object],
+    on_step: Callable[[int], object],
     test_weights: np.ndarray | None = None,
+    known: Scan | None = None,
 ) -> Setup:
+    """`known` is a scan of the same problem under another ridge penalty, which spares a read."""
     design, loss = problem.design, problem.loss
     weights = problem.weights / problem.weights.max()
     weights /= weights.sum()
@@ -45,7 +48,7 @@ def set_up(
         design.backend, weights, intercept, covariates.rows, float(settings.ridge), design.epsilon
     )
     response = Response(problem.y, loss, frame)
-    scan = _open_scan(problem, frame, response.probe)
+    scan = _open_scan(problem, frame, response.probe) if known is None else known.with_ridge(frame)
     dimensions, too_wide = _dimensions(problem, settings, frame, scan.ranks)
 
     def paper_threshold(size: int) -> float:
@@ -53,7 +56,7 @@ def set_up(
 
     judge = _criterion(settings, loss, dimensions)
     least_loss = settings.paper or settings.size is not None
-    literal = settings.paper or settings.threshold == "paper" or settings.max_exchange == 0
+    literal = settings.literal
     splicer = Splicer(
         objective=Criterion(loss, dimensions) if least_loss else judge,
         forced=problem.forced,
@@ -61,12 +64,12 @@ def set_up(
         threshold=paper_threshold if settings.threshold == "paper" else None,
         # A harder search finds true groups more often, but does not predict better.
         exact=not literal and settings.criterion != "cv",
+        screen=settings.stepwise,
     )
     working = WorkingSet(design, problem.index, frame, scan.means)
     search = Search(
         scan,
-        working,
-        response,
+        Fitter(working, response),
         splicer,
         judge,
         literal=literal,

@@ -7,7 +7,7 @@ from scipy import sparse
 from gsplice_gpu import GroupSplicingRegressor
 from gsplice_gpu.backend.cuda import CudaBackend
 from gsplice_gpu.designs.base import Weighting
-from gsplice_gpu.solver.columns.working_set import WorkingSet
+from gsplice_gpu.solver.columns.rows import HeldRows
 from tests.support.data import easy, genotypes, imputed, random_calls
 from tests.support.simulated_cupy import Stream
 
@@ -110,7 +110,7 @@ def test_out_of_memory_while_placing_x_keeps_less(cupy, monkeypatch):
 
 @pytest.mark.parametrize("failures", [1, 99])
 def test_out_of_memory_in_the_solver_evicts_x_and_then_gives_up(failures, cupy, monkeypatch):
-    reserve, calls = WorkingSet._reserve, []
+    reserve, calls = HeldRows._reserve, []
 
     def limited(self, extra):
         calls.append(extra)
@@ -118,7 +118,7 @@ def test_out_of_memory_in_the_solver_evicts_x_and_then_gives_up(failures, cupy, 
             raise MemoryError
         reserve(self, extra)
 
-    monkeypatch.setattr(WorkingSet, "_reserve", limited)
+    monkeypatch.setattr(HeldRows, "_reserve", limited)
     if failures == 1:
         np.testing.assert_allclose(fit(Metered()), EXPECTED, atol=1e-12)
     else:
@@ -127,7 +127,7 @@ def test_out_of_memory_in_the_solver_evicts_x_and_then_gives_up(failures, cupy, 
 
 
 def test_groups_whose_factors_cannot_fit_are_refused_early(cupy):
-    with pytest.raises(ValueError, match=r"factors take .* on cuda:0"):
+    with pytest.raises(ValueError, match=r"of factors .* on cuda:0"):
         GroupSplicingRegressor(100, device=Metered(100_000)).fit(X, y)
 
 

@@ -262,3 +262,30 @@ def test_help_imports_no_numerics():
     assert "--window-variants" in result.stdout
     assert "click" in result.stderr
     assert "numpy" not in result.stderr
+
+
+def test_a_fit_imports_only_what_it_uses(study):
+    command = [sys.executable, "-X", "importtime", "-m", "gsplice_gpu", "fit", "--bfile", "s"]
+    flags = ["--window-variants", "5", "--device", "cpu", "--quiet", "--out", "out"]
+    imported = subprocess.run(command + flags, capture_output=True, text=True, check=True).stderr
+    assert " pandas\n" in imported
+    for name in (
+        "sklearn",
+        "matplotlib",
+        "tqdm",
+        "scipy.sparse",
+        "scipy.stats",
+        "numba",
+        "gsplice_gpu.report",
+    ):
+        assert f" {name}\n" not in imported
+
+
+@pytest.mark.parametrize(("flag", "expected"), [("", 0), ("--no-robust", 1)])
+def test_an_outlier_selects_its_rare_variant_only_with_no_robust(flag, expected, study):
+    calls, y = study.calls.copy(), np.random.default_rng(1).standard_normal(201)
+    calls[:, 20], y[0] = np.arange(201) == 0, 12
+    write_plink(Path("rare"), calls, y)
+    study.fit(flag, source="--bfile rare")
+    assert len(table("out.groups.tsv")) == expected
+    assert json.loads(Path("out.model.json").read_text())["parameters"]["robust"] == (not flag)

@@ -109,3 +109,13 @@ def test_missing_calls_in_new_samples_take_the_training_mean(rng):
     np.testing.assert_allclose(model.predict(new), np.nanmean(calls[:, 4]))
     with pytest.raises(ValueError, match=r"\['rs5', 'A'\] where the model has \['rs4', 'A'\]"):
         model.predict(new[:, ::-1])
+
+
+@pytest.mark.parametrize("width", [4, 120])
+def test_a_variant_that_is_also_a_covariate_loses_its_rank(width, compiled, rng):
+    calls = random_calls(rng, 2000, 2 * width, missing=0.01)
+    calls[:, width] = calls[:, width + 1]
+    dense, y = imputed(calls), rng.standard_normal(2000)
+    covariates = np.column_stack([dense[:, 0], dense[:, 1:4] @ [0.3, -1, 2]])
+    model = GroupSplicingRegressor(width, size=2).fit(genotypes(calls), y, covariates=covariates)
+    assert model._result.solution.ranks.tolist() == [width - 2, width - 1]

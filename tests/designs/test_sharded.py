@@ -19,6 +19,7 @@ from gsplice_gpu import (
 )
 from gsplice_gpu.designs import sharded
 from gsplice_gpu.io import read_plink
+from gsplice_gpu.solver.columns import working_set
 from gsplice_gpu.solver.columns.sharded_scan import ShardedScan
 from tests.support.data import easy, imputed, random_calls, write_plink
 from tests.support.study import Study
@@ -106,7 +107,18 @@ def test_the_other_analyses(client):
     )
 
 
-def test_filesets_are_mapped_by_the_workers(client, tmp_path, rng):
+def test_skewed_errors(client, rng):
+    target = LOCAL.predict(X) + np.exp(rng.standard_normal(200))
+    local = GroupSplicingRegressor(3).fit(X, target)
+    assert_same(GroupSplicingRegressor(3).fit(da.from_array(X, 100), target), local)
+    options = {"criterion": "cv", "cv": 2, "ridge": "cv", "size": 3}
+    local = GroupSplicingRegressor(3, **options).fit(X, target)
+    assert_same(GroupSplicingRegressor(3, **options).fit(da.from_array(X, 100), target), local)
+
+
+@pytest.mark.parametrize("packed_from", [0, 10**6])
+def test_filesets_are_mapped_by_the_workers(packed_from, client, tmp_path, rng, monkeypatch):
+    monkeypatch.setattr(working_set, "PACKED_FROM", packed_from)
     calls = random_calls(rng, 300, 800)
     target = imputed(calls)[:, [5, 251, 700]].sum(axis=1) + 0.3 * rng.standard_normal(300)
     for name, part in (("chr1", calls[:, :252]), ("chr2", calls[:, 252:])):

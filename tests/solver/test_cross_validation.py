@@ -7,6 +7,7 @@ from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit, StratifiedK
 
 from gsplice_gpu import GroupSplicingClassifier
 from gsplice_gpu import GroupSplicingRegressor as Regressor
+from gsplice_gpu.designs.dense import DenseDesign
 from tests.support.data import easy, genotypes, random_calls
 
 X, y, GROUPS, _, TRUE = easy(noise=1.5)
@@ -91,3 +92,21 @@ def test_ridge_is_tuned_to_the_signal(rng):
     assert noisy.ridge_ >= 0.1
     fixed = Regressor(15, criterion="cv", ridge=noisy.ridge_, cv=3)
     assert fixed.fit(X, signal).ridge_ == noisy.ridge_
+
+
+def test_a_ridge_path_is_ridge_regression_at_every_size_and_shares_its_first_reads(monkeypatch):
+    reads, moments = [], DenseDesign.moments
+    monkeypatch.setattr(DenseDesign, "moments", lambda *args: reads.append(1) or moments(*args))
+    noisy = X[:, :60] @ np.cos(np.arange(60)) + 8 * np.random.default_rng(0).standard_normal(N)
+    tuned = Regressor(3, criterion="cv", ridge="cv", cv=3, max_size=25).fit(X, noisy)
+    assert tuned.ridge_ not in (0, 1)  # so it was reached by rescaling the factors of another
+    assert len(reads) == 3 + 1
+    fixed = Regressor(3, criterion="cv", ridge=tuned.ridge_, cv=3, max_size=25).fit(X, noisy)
+    np.testing.assert_allclose(tuned.path_["criterion"], fixed.path_["criterion"])
+    for row in tuned.path_[1:].itertuples():
+        columns = (X / X.std(axis=0))[:, np.isin(GROUPS, row.groups)]
+        other = Ridge(alpha=tuned.ridge_ * N).fit(columns, noisy)
+        loss = np.mean((noisy - other.predict(columns)) ** 2) + tuned.ridge_ * np.sum(
+            other.coef_**2
+        )
+        assert row.loss == pytest.approx(loss / 2)

@@ -1,8 +1,11 @@
 """What every design must do."""
 
+from itertools import product
+
 import numpy as np
 
 from gsplice_gpu.designs.base import Centre, Weighting
+from gsplice_gpu.designs.genotypes import DOSAGE, unpack
 from tests.support.data import imputed
 
 
@@ -21,16 +24,18 @@ def assert_contract(design, values, weighting, rng, width=4, residuals=6):
     columns = rng.integers(0, p, (5, width))
     columns[0, :4] = np.arange(4)[:width]
     blocks = centred.T[columns]
-    for count, tolerance in ((3, 1e-12), (1, 1e-5)):  # a lone probe need only be single precision
+    for count, rough, tolerance in ((3, False, 1e-12), (1, False, 1e-5), (3, True, 1e-5)):
         probes = rng.standard_normal((count, n)) + 1
-        moments = design.moments(columns, Weighting(backend, weights, probes))
+        moments = design.moments(columns, Weighting(backend, weights, probes, rough))
         mean, gram, cross = map(backend.download, moments)
         np.testing.assert_allclose(mean, means[columns], atol=1e-13)
         np.testing.assert_allclose(gram, (blocks * weights) @ blocks.mT, atol=1e-13)
         np.testing.assert_allclose(cross, (blocks * weights) @ probes.T, atol=tolerance)
 
-    right = rng.standard_normal((residuals, n)) / n
-    for distant, benign in ((False, False), (True, False), (False, True)):
+    for count, distant, benign in product({1, residuals}, (False, True), (False, True)):
+        if distant and benign:
+            continue
+        right = rng.standard_normal((count, n)) / n
         products = design.correlate(backend.upload(right), Centre(backend, means, distant, benign))
         tolerance = 1e-5 if benign or design.precision == np.float32 else 1e-12
         np.testing.assert_allclose(backend.download(products), centred.T @ right.T, atol=tolerance)
@@ -39,3 +44,6 @@ def assert_contract(design, values, weighting, rng, width=4, residuals=6):
     gathered = backend.download(design.gather(wanted, means[wanted]))
     assert gathered.dtype == np.float64
     np.testing.assert_allclose(gathered, dense[:, wanted].T, atol=1e-13)
+    if design.is_packed:
+        codes = unpack(np, design.packed_rows(wanted), n)
+        np.testing.assert_array_equal(DOSAGE[codes], values[:, wanted].T)

@@ -7,6 +7,7 @@ least-squares solve.
 from itertools import combinations
 
 import numpy as np
+from scipy import stats
 from scipy.linalg import orth
 
 
@@ -62,6 +63,17 @@ class Paper:
         charge = self.ranks[list(selected)].sum() * np.log(self.J) * self.log_log_n
         return self.n * np.log(self.loss(selected)) + charge
 
+    def calibrated(self, selected):
+        """The package's own criterion, from its description, at an error rate of 5%."""
+        ranks = np.sort(self.ranks[list(selected)])
+        left = self.n - 1 - np.cumsum(ranks)
+        shares = stats.beta.isf(0.05 / np.count_nonzero(self.ranks), ranks / 2, left / 2)
+        return self.n * (np.log(self._rss(selected)) - np.log1p(-shares).sum())
+
+    def _rss(self, selected):
+        Z = np.hstack([np.zeros((self.n, 0)), *(self.bases[j] for j in selected)])
+        return np.sum((self.y - Z @ np.linalg.lstsq(Z, self.y)[0]) ** 2)
+
     @property
     def max_size(self):
         return min(self.J, round(self.n / (self.ranks.min() * self.log_p)))
@@ -93,9 +105,4 @@ class Paper:
 
     def least_loss(self, size):
         """By exhaustive search."""
-
-        def loss(selected):
-            Z = np.hstack([self.bases[j] for j in selected])
-            return np.sum((self.y - Z @ np.linalg.lstsq(Z, self.y)[0]) ** 2) / (2 * self.n)
-
-        return min(map(loss, combinations(range(self.J), size)))
+        return min(map(self._rss, combinations(range(self.J), size))) / (2 * self.n)

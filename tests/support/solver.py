@@ -12,4 +12,6 @@ from gsplice_gpu.solver.setup import set_up
 def search_on(X, y, groups, backend=HOST):
     index, n = index_groups(groups, X.shape[1]), len(y)
     problem = Problem(open_local(X, backend), index, Gaussian(), y, np.ones(n), np.zeros((n, 0)))
-    return set_up(problem, Settings(), lambda: None).search
+    search = set_up(problem, Settings(), lambda _: None).search
+    search.seed()
+    return search

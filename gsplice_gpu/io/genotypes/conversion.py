@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from ...designs.genotypes import MISSING_CODE, Bed, Genotypes, bytes_per_variant, pack
 
@@ -34,6 +33,8 @@ def import_reader(module: str) -> Any:
 def convert(
     name: str, sites: Iterable[Site | None], samples: pd.DataFrame, verbose: bool
 ) -> Genotypes:
+    from tqdm import tqdm
+
     if samples.empty:
         raise ValueError(f"{name} has no samples.")
     records, skipped = [], 0

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...backend import HOST, Array, Backend, spans
+from ...backend import HOST, Array, Backend
 
 #: Directions with less than this share of a standardised column's variance are rounding error.
 NULL = 1e-13
 #: Below this share a Gram matrix has lost half its digits, so the group is orthogonalised twice.
 DOUBTFUL = 1e-7
-_EIGH_BATCH = 1 << 14  # cuSOLVER has failed on very large batches
+_EIGH_COST = 8  # of an entry, against that of simple arithmetic on it
 
 
 @dataclass(frozen=True)
@@ -97,16 +97,28 @@ def whiten(backend: Backend, gram: Array, scale: Array, ridge: float = 0.0) -> t
     Working on ``scale * gram * scale`` makes the rank independent of the columns' units, and
     gives the coefficients of least norm in standardised columns.
     """
-    xp = backend.xp
-    standard = gram * scale[:, :, None] * scale[:, None, :]
-    if gram.shape[1] == 1:
-        values, vectors = standard[:, :, 0], xp.ones_like(standard)
-    else:
-        parts = [xp.linalg.eigh(standard[s, ...]) for s in spans(gram.shape[0], _EIGH_BATCH)]
-        values, vectors = (xp.concat(list(field), axis=0) for field in zip(*parts, strict=True))
-    used = values > NULL * max(1.0, gram.shape[1] / 100)
-    length = xp.astype(used, xp.float64) / xp.sqrt(xp.where(used, values + ridge, 1.0))
-    return vectors.mT * length[:, :, None] * scale[:, None, :], xp.where(used, values, 0.0)
+    xp, (count, size) = backend.xp, scale.shape
+
+    def work(span: slice) -> tuple[Array, Array]:
+        own = scale[span, :]
+        standard = gram[span, ...] * own[:, :, None] * own[:, None, :]
+        if size == 1:
+            values, vectors = standard[:, :, 0], xp.ones_like(standard)
+        else:
+            values, vectors = xp.linalg.eigh(standard)
+        used = values > null_level(size)
+        length = xp.astype(used, xp.float64) / xp.sqrt(xp.where(used, values + ridge, 1.0))
+        return vectors.mT * length[:, :, None] * own[:, None, :], xp.where(used, values, 0.0)
+
+    cost = _EIGH_COST * size**2
+    parts = backend.map(work, backend.stack_spans(count, cost), count * cost)
+    factors, strengths = (xp.concat(list(field), axis=0) for field in zip(*parts, strict=True))
+    return factors, strengths
+
+
+def null_level(size: int) -> float:
+    """`NULL` for a group of `size` columns: rounding grows with the width."""
+    return NULL * max(1.0, size / 100)
 
 
 def orthonormalise(frame: Frame, block: Array, valid: Array) -> Basis:

@@ -2,19 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ...backend import Array, spans
+from ...backend.memory import amount
 from ...designs.base import MAX_KERNEL_WIDTH, Centre, Design, Moments, Weighting
 from ...groups import Bucket, GroupIndex
-from .basis import DOUBTFUL, NULL, Frame, orthonormalise, whiten
+from .basis import DOUBTFUL, Frame, null_level, orthonormalise, whiten
 
 _PRODUCT_BYTES = 256 << 20  # a pass takes no more residuals than keep Xᵀ R this small
-_MOMENT_BYTES = 256 << 20
+_MOMENT_BYTES, _BATCH_COPIES = 128 << 20, 3
+_KERNEL_BYTES = 100 << 20  # to load the compiled kernels
+_MOSTLY_EXPLAINED = 1e3  # the variance that the covariates take, over what they leave
 _WELL_CONDITIONED = 1e-4  # the weakest direction for which float32 gains keep five digits
+
+
+class Query(NamedTuple):
+    """The arguments of `Scan.best`, for one residual."""
+
+    scan: Any
+    residuals: Array
+    hurdles: np.ndarray
+    wanted: int
+
+
+Answer = tuple[np.ndarray, np.ndarray]
 
 
 class Scan(Protocol):
@@ -23,11 +40,14 @@ class Scan(Protocol):
     Attributes
     ----------
     ranks : (J,), each group's rank once the intercept and covariates are projected out.
-    means : (p,), the training mean of each column that is in a group.
+    means, spreads, first_products : (p,), for each column that is in a group: its training mean,
+        its deviation, and its product with the response.
     """
 
     ranks: np.ndarray
     means: np.ndarray
+    spreads: np.ndarray
+    first_products: np.ndarray
 
     def best(
         self, residuals: Array | None, hurdles: np.ndarray, count: int
@@ -37,6 +57,12 @@ class Scan(Protocol):
         `residuals` is (R, n), already weighted; None stands for the response, whose scores cost
         no further read. Both results are (R, count) or narrower, in no order.
         """
+
+    def answer(self, queries: Sequence[Query]) -> list[Answer]:
+        """`best` for several scans of this design, with other weights, in one pass."""
+
+    def with_ridge(self, frame: Frame) -> Scan:
+        """This scan, which has a ridge penalty, for a frame that differs only in having another."""
 
     def first_gains(self) -> np.ndarray:
         """Every group's ‖d_j‖² for the response, (J,)."""
@@ -63,20 +89,23 @@ class NotFiniteError(ValueError):
 class _Batch:
     columns: Array  # (B, K)
     factors: Array  # (B, K, K)
+    strength: Array  # (B, K)
+    first: Array  # (B, K), d for the response
 
 
-def _check_memory(index: GroupIndex, design: Design) -> None:
-    """Refuse groups whose factors could not be held, before any is computed."""
-    needed = 8 * float(np.square(index.sizes, dtype=float).sum())
-    available = design.backend.free_bytes() or design.backend.total_bytes()
-    if available is not None and needed > available / 2:
-        if design.evict():
-            return _check_memory(index, design)
-        raise ValueError(
-            f"The groups' factors take {needed / 2**30:.1f} GiB (8 bytes times the sum of the "
-            f"squared group sizes), over half of the {available / 2**30:.1f} GiB on "
-            f"{design.location}. Use smaller groups, or more workers."
-        )
+def _require_memory(index: GroupIndex, design: Design, probes: int) -> None:
+    """Refuse a first read whose results could not be held, before any is computed."""
+    factors, (n, p) = index.factor_bytes, design.shape
+    crosses = 8 * probes * len(index.columns)
+    batch = max(min(factors + crosses, _MOMENT_BYTES), 8 * int(index.sizes.max()) ** 2)
+    design.backend.require(
+        factors
+        + _BATCH_COPIES * batch
+        + design.compiled * (_KERNEL_BYTES + 32 * n * probes + 64 * p),
+        f"the first read of X, with {amount(factors)} of factors for the groups,",
+        "Smaller groups take less: their factors are 8 bytes times the sum of the squared sizes.",
+        on_card=2 * factors,
+    )
 
 
 class LocalScan:
@@ -86,24 +115,41 @@ class LocalScan:
         self._design, self._frame = design, frame
         self._backend, self._xp = design.backend, design.backend.xp
         self.ranks, self.means = np.zeros(len(index), int), np.zeros(design.shape[1])
-        self._weighting = Weighting(design.backend, frame.weights, np.vstack([frame.covariates, y]))
-        _check_memory(index, design)
+        self.spreads, self.first_products = np.zeros((2, design.shape[1]))
+        self._weighting = Weighting(
+            design.backend, frame.weights, np.vstack([frame.covariates, y]), rough=True
+        )
+        _require_memory(index, design, len(self._weighting.probes))
         self._distant, self._benign = False, True
         self._batches: list[_Batch] = []
-        order, first = [], []
+        order = []
         for bucket in index.buckets():
             width = bucket.columns.shape[1]
             group_bytes = 8 * width * (width + len(self._weighting.probes))
             for span in spans(len(bucket.groups), _MOMENT_BYTES // group_bytes):
-                first.append(self._add(bucket[span]))
+                self._add(bucket[span])
             order.append(bucket.groups)
         self._order = np.concatenate(order)
-        self._first = self._xp.concat(first)[None, :]
+        self._first = self._first_gains()
         self._ranks = self._backend.upload(self.ranks[self._order])
         self._centre = Centre(design.backend, self.means, self._distant, self._benign)
 
-    def _add(self, bucket: Bucket) -> Array:
-        """Factor a batch of groups, and return their gains on the response."""
+    def _first_gains(self) -> Array:
+        gains = [self._xp.sum(batch.first**2, axis=1) for batch in self._batches]
+        return self._xp.concat(gains)[None, :]
+
+    def with_ridge(self, frame: Frame) -> LocalScan:
+        scan, old = copy(self), self._frame.ridge
+        scan._frame, scan._batches = frame, []
+        for batch in self._batches:
+            scale = self._xp.sqrt((batch.strength + old) / (batch.strength + frame.ridge))
+            factors = batch.factors * scale[:, :, None]
+            scan._batches.append(replace(batch, factors=factors, first=batch.first * scale))
+        scan._first = scan._first_gains()
+        return scan
+
+    def _add(self, bucket: Bucket) -> None:
+        """Factor a batch of groups."""
         backend, xp, frame = self._backend, self._xp, self._frame
         with np.errstate(invalid="ignore", over="ignore"):
             mean, gram, cross = self._record(
@@ -116,35 +162,41 @@ class LocalScan:
         scale = frame.standardiser(xp.linalg.diagonal(gram), mean, backend.upload(bucket.valid))
         if len(frame.covariates):
             gram = gram - cross[:, :, :-1] @ cross[:, :, :-1].mT
-        if self._compiled(gram.shape[1]) and not frame.ridge:
+        if self._design.compiled and not frame.ridge:
             from ...kernels import factors_cpu
 
-            factors, strength = factors_cpu.inverse_factors(gram, scale, NULL)
+            factors, strength = factors_cpu.inverse_factors(gram, scale, null_level(gram.shape[1]))
         else:
             factors, strength = whiten(backend, gram, scale, frame.ridge)
         weakest = xp.min(xp.where(strength > 0, strength, 1.0), axis=1)
+        if len(frame.covariates):
+            # Rough products will do, unless the covariates explain nearly all of some direction.
+            explained = xp.sum((factors @ cross[:, :, :-1]) ** 2, axis=(1, 2))
+            weakest = xp.where(explained > _MOSTLY_EXPLAINED, 0.0, weakest)
         rank = xp.sum(xp.astype(strength > 0, xp.float64), axis=1)
         self.ranks[bucket.groups], weakest = backend.download(xp.stack([rank, weakest]))
         self._benign &= bool(weakest.min() > _WELL_CONDITIONED)
         doubts = weakest < DOUBTFUL
         if doubts.any() and not frame.ridge:
             factors = self._redo(bucket, factors, np.flatnonzero(doubts))
-        self._batches.append(_Batch(backend.upload(bucket.columns), factors))
-        return xp.sum(xp.sum(factors * cross[:, :, -1][:, None, :], axis=2) ** 2, axis=1)
+        first = backend.each_times(factors, cross[:, :, -1])
+        self._batches.append(_Batch(backend.upload(bucket.columns), factors, strength, first))
 
     def _compiled(self, width: int) -> bool:
         return self._design.compiled and width <= MAX_KERNEL_WIDTH
 
     def _record(self, bucket: Bucket, moments: Moments) -> Moments:
         """Note the columns' means, and refuse values that are not finite."""
-        summary = self._xp.stack([moments.mean, self._xp.linalg.diagonal(moments.gram)])
-        mean, variance = self._backend.download(summary)
+        summary = self._xp.stack(
+            [moments.mean, self._xp.linalg.diagonal(moments.gram), moments.cross[:, :, -1]]
+        )
+        mean, variance, self.first_products[bucket.columns] = self._backend.download(summary)
         if not np.isfinite(variance).all():
             column = bucket.columns[~np.isfinite(variance)].min(keepdims=True)
             values = self._backend.download(self._design.gather(column, np.zeros(1)))[0]
             rows = np.flatnonzero(~np.isfinite(values))
             raise NotFiniteError(int(column[0]), int(rows[0]) if len(rows) else None)
-        self.means[bucket.columns] = mean
+        self.means[bucket.columns], self.spreads[bucket.columns] = mean, np.sqrt(abs(variance))
         tolerated = 1e-4 / np.finfo(self._design.precision).eps  # of mean² against variance
         self._distant |= bool(((mean * mean > tolerated * variance) & (variance > 0)).any())
         self._benign &= bool(((variance < 1e40) & ((variance > 1e-40) | (variance == 0))).all())
@@ -154,14 +206,21 @@ class LocalScan:
         """Factor ill-conditioned groups again, from the columns themselves."""
         backend, xp = self._backend, self._xp
         n, width = self._design.shape[0], bucket.columns.shape[1]
-        parts = [factors]
-        for span in spans(len(which), backend.block_bytes // (8 * n * width)):
+
+        def work(span: slice) -> Array:
             batch = bucket[which[span]]
             block = self._design.gather(batch.columns.ravel(), self.means[batch.columns.ravel()])
             block = xp.reshape(block, (-1, width, n))
             basis = orthonormalise(self._frame, block, backend.upload(batch.valid))
             self.ranks[batch.groups] = np.count_nonzero(backend.download(basis.strength), axis=1)
-            parts.append(basis.factor)
+            return basis.factor
+
+        batches = list(spans(len(which), backend.block_bytes // (8 * n * width)))
+        # Side by side, unless one group alone takes much memory.
+        parts = [
+            factors,
+            *backend.map(work, batches, n * width * len(which) * (n * width < 1 << 23)),
+        ]
         source = np.arange(len(bucket.groups))
         source[which] = len(source) + np.arange(len(which))
         return xp.take(xp.concat(parts, axis=0), backend.upload(source), axis=0)
@@ -169,16 +228,41 @@ class LocalScan:
     def best(
         self, residuals: Array | None, hurdles: np.ndarray, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
+        if residuals is None:
+            return self._top(self._first, hurdles, count)
+        answers = [
+            self._top(
+                self._gains(self._products(residuals[span, :], self._centre)), hurdles[span], count
+            )
+            for span in spans(len(hurdles), self._per_pass)
+        ]
+        groups, scores = zip(*answers, strict=True)
+        return np.vstack(groups), np.vstack(scores)
+
+    @property
+    def _per_pass(self) -> int:
+        return max(4, _PRODUCT_BYTES // (8 * self._design.shape[1]))
+
+    def answer(self, queries: Sequence[Query]) -> list[Answer]:
+        # One centre serves all: residuals that sum to zero make it matter only for missing calls,
+        # and there too little to change a ranking.
+        centres = [query.scan._centre for query in queries]
+        if len(queries) == 1 or not self._frame.intercept or any(c.distant for c in centres):
+            return [query.scan.best(*query[1:]) for query in queries]
+        centre, answers = replace(self._centre, benign=all(c.benign for c in centres)), []
+        for span in spans(len(queries), self._per_pass):
+            residuals = self._xp.concat([query.residuals for query in queries[span]], axis=0)
+            products = self._design.correlate(residuals, centre)
+            for row, (scan, _, hurdles, count) in enumerate(queries[span]):
+                answers.append(scan._top(scan._gains(products[:, row : row + 1]), hurdles, count))
+        return answers
+
+    def _top(self, gains: Array, hurdles: np.ndarray, count: int) -> Answer:
         backend, xp = self._backend, self._xp
-        per_pass = max(4, _PRODUCT_BYTES // (8 * self._design.shape[1]))
-        places, values = [], []
-        for span in spans(len(hurdles), per_pass):
-            gains = self._first if residuals is None else self._gains(residuals[span, :])
-            scores = gains - xp.take(backend.upload(hurdles[span]), self._ranks, axis=1)
-            top = backend.top(scores, min(count, len(self.ranks)))
-            places.append(backend.download(top))
-            values.append(backend.download(xp.take_along_axis(scores, top, axis=1)))
-        return self._order[np.vstack(places)], np.vstack(values)
+        scores = gains - xp.take(backend.upload(hurdles), self._ranks, axis=1)
+        top = backend.top(scores, min(count, len(self.ranks)))
+        values = backend.download(xp.take_along_axis(scores, top, axis=1))
+        return self._order[backend.download(top)], values
 
     def first_gains(self) -> np.ndarray:
         gains = np.empty(len(self._order))
@@ -195,9 +279,8 @@ class LocalScan:
             return products
         return products + centre.on_device[:, None] * self._xp.sum(residuals, axis=1)
 
-    def _gains(self, residuals: Array) -> Array:
-        """‖d_j‖² for each residual and group, as (R, J), from one read of the design."""
-        products = self._products(residuals, self._centre)
+    def _gains(self, products: Array) -> Array:
+        """‖d_j‖² for each residual and group, as (R, J)."""
         parts = [part for batch in self._batches for part in self._batch_gains(batch, products)]
         return parts[0] if len(parts) == 1 else self._xp.concat(parts, axis=1)
 

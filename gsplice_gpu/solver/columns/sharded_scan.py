@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from ...backend import Array
 from ...designs.sharded import Shard, ShardedDesign
 from .basis import Frame
-from .scan import LocalScan, NotFiniteError
+from .scan import Answer, LocalScan, NotFiniteError, Query
 
 
 class _ShardScan:
@@ -37,8 +38,10 @@ class _ShardScan:
         with design.backend.activate():
             return design.within_memory(lambda: work(design.backend.upload))
 
-    def summary(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self._call(lambda _: (self._scan.ranks, self._scan.means, self._scan.first_gains()))
+    def summary(self) -> tuple[np.ndarray, ...]:
+        scan = self._call(lambda _: self._scan)
+        by_column = np.stack([scan.means, scan.spreads, scan.first_products])
+        return scan.ranks, by_column, self._call(lambda _: scan.first_gains())
 
     def best(self, residuals: np.ndarray | None, hurdles: np.ndarray, count: int) -> Any:
         return self._call(
@@ -51,17 +54,18 @@ class _ShardScan:
 
 class ShardedScan:
     def __init__(self, design: ShardedDesign, frame: Frame, probe: np.ndarray) -> None:
-        self._design = design
+        self._design, self._probe = design, probe
         self._scans = [
             design.keep(number, _ShardScan, shard, design.columns[number], replace(frame), probe)
             for number, shard in enumerate(design.shards)
         ]
         n_groups = sum(map(len, design.groups))
         self.ranks, self._first = np.zeros(n_groups, int), np.zeros(n_groups)
-        self.means = np.zeros(design.shape[1])
+        by_column = np.zeros((3, design.shape[1]))
+        self.means, self.spreads, self.first_products = by_column
         summaries = design.run(_ShardScan.summary, self._scans)
         for groups, columns, summary in zip(design.groups, design.columns, summaries, strict=True):
-            self.ranks[groups], self.means[columns], self._first[groups] = summary
+            self.ranks[groups], by_column[:, columns], self._first[groups] = summary
 
     def best(
         self, residuals: Array | None, hurdles: np.ndarray, count: int
@@ -72,6 +76,12 @@ class ShardedScan:
         scores = np.hstack([values for _, values in answers])
         top = self._design.backend.top(scores, min(count, scores.shape[1]))
         return np.take_along_axis(groups, top, 1), np.take_along_axis(scores, top, 1)
+
+    def answer(self, queries: Sequence[Query]) -> list[Answer]:
+        return [query.scan.best(*query[1:]) for query in queries]
+
+    def with_ridge(self, frame: Frame) -> ShardedScan:
+        return ShardedScan(self._design, frame, self._probe)
 
     def first_gains(self) -> np.ndarray:
         return self._first

@@ -3,44 +3,55 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from ...backend import Array
+from ...backend import Array, Backend
 from ...designs.base import Columns
-from ...groups import Bucket, GroupIndex
-from .basis import Frame, orthonormalise
+from ...groups import GroupIndex
+from .basis import Frame
+from .packed_rows import PackedRows
+from .rows import HeldRows, Member, Rows
+
+#: From this many samples, the working set keeps genotypes packed.
+PACKED_FROM = 3000
+_GRAM_COPIES = 7  # matrices of its size that exist at once while a model is factored
 
 
-class Member(NamedTuple):
-    """How a group's orthonormal rows derive from its columns: see `Basis`."""
-
-    factor: np.ndarray  # (rank, size)
-    loadings: np.ndarray  # (size, c)
-    penalty: np.ndarray  # (rank,), the ridge penalty, which is diagonal in this basis
+def bordered(backend: Backend, known: Array, across: Array, within: Array) -> Array:
+    """A symmetric matrix, with new rows ``[across, within]`` and their mirror image."""
+    old, size = known.shape[0], known.shape[0] + within.shape[0]
+    if not old:
+        return within
+    result = backend.zeros(size, size)
+    result[:old, :old], result[:old, old:] = known, across.T
+    result[old:, :old], result[old:, old:] = across, within
+    return result
 
 
 class WorkingSet:
     """Orthonormal bases of some groups, as rows, after those of the intercept and covariates.
 
-    A row's position is its *slot*. Slots change with `version`, which voids fits made before.
+    A row's position is its *slot*.
 
     Attributes
     ----------
     groups : (G,), the members' group numbers, in slot order.
-    rows : (m, n), Z.
+    rows : Z, (m, n), as something to multiply by.
     gram : (m, m), Z W Zᵀ plus the ridge penalty.
     penalty : (m,), on the host.
+    version : rises when members come or go, which voids the fits made before.
+    layout : rises only when members go, which moves the slots of the others.
     """
 
     def __init__(self, design: Columns, index: GroupIndex, frame: Frame, means: np.ndarray) -> None:
-        self.frame, self.backend = frame, frame.backend
-        self._design, self._index, self._means = design, index, means
-        self.n_base, self.version = len(frame.base), 0
+        self.frame, self.backend, self.index = frame, frame.backend, index
+        self.n_base, self.version, self.layout = len(frame.base), 0, 0
+        self.design_entries = design.shape[0] * design.shape[1]
         self._base_slots = np.arange(self.n_base)
         self.members: dict[int, Member] = {}
-        self._buffer = self.backend.upload(frame.base.copy())
+        packed = design.is_packed and design.shape[0] >= PACKED_FROM
+        self.rows: Rows = (PackedRows if packed else HeldRows)(design, frame, means)
         self.gram = self.backend.eye(self.n_base)
         self._renumber()
 
@@ -62,7 +73,6 @@ class WorkingSet:
             group: every[start:end]
             for group, start, end in zip(self.members, bounds, ends.tolist(), strict=True)
         }
-        self.rows = self._buffer[: self.size, :]
 
     def slots(self, groups: Iterable[int], *, base: bool = False) -> np.ndarray:
         """The slots of `groups`, in order; with `base`, after those of intercept and covariates."""
@@ -73,67 +83,58 @@ class WorkingSet:
         """‖values_j‖² for each member, from a value per slot."""
         return np.bincount(self._owner, values[self.n_base :] ** 2, len(self.groups))
 
+    def widths_of(self, groups: Iterable[int]) -> np.ndarray:
+        return self.widths[[self.position[group] for group in groups]]
+
+    def sums(self, groups: Sequence[int], values: np.ndarray) -> np.ndarray:
+        """Each group's sum, from a value for each of ``slots(groups)``, or from rows of such."""
+        owner = np.repeat(np.arange(len(groups)), self.widths_of(groups))
+        rows = [np.bincount(owner, row, len(groups)) for row in np.atleast_2d(values)]
+        return np.array(rows, float).reshape(*values.shape[:-1], len(groups))
+
+    def owners(self, slots: np.ndarray) -> list[int]:
+        """The groups that have any of `slots`."""
+        return self.groups[
+            np.unique(self._owner[slots[slots >= self.n_base] - self.n_base])
+        ].tolist()
+
     def take(self, array: Array, slots: np.ndarray, axis: int = 0) -> Array:
-        if self.backend.is_host:
-            return array.take(slots, axis=axis)  # the hot path: skip the wrappers
-        return self.backend.xp.take(array, self.backend.upload(slots), axis=axis)
+        return self.backend.take(array, slots, axis)
+
+    def submatrix(self, symmetric: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
+        """``symmetric[rows][:, columns]``."""
+        if len(rows) > len(columns):
+            return self.submatrix(symmetric, columns, rows).T
+        return self.take(self.take(symmetric, rows), columns, axis=1)
 
     def block(self, rows: np.ndarray, columns: np.ndarray) -> Array:
-        """``gram[rows][:, columns]``."""
-        if len(rows) > len(columns):
-            return self.block(columns, rows).T
-        return self.take(self.take(self.gram, rows), columns, axis=1)
+        return self.submatrix(self.gram, rows, columns)
 
     def admit(self, groups: Iterable[int]) -> None:
-        """Gather and orthonormalise those of `groups` that are not yet members."""
+        """Make members of those of `groups` that are not yet."""
         new = sorted({group for group in groups if group not in self.members})
         if not new:
             return
-        backend, xp = self.backend, self.backend.xp
-        buckets = list(self._index.buckets(np.array(new)))
-        columns = np.concatenate([bucket.columns.ravel() for bucket in buckets])
-        gathered = self._design.gather(columns, self._means[columns])
-        self._reserve(len(columns))
-        start, end = 0, self.size
-        for bucket in buckets:
-            block = gathered[start : start + bucket.columns.size, :]
-            rows = self._enrol(bucket, xp.reshape(block, (*bucket.columns.shape, -1)))
-            self._buffer[end : end + rows.shape[0], :] = rows
-            start, end = start + bucket.columns.size, end + rows.shape[0]
-        old, known = self.rows, self.gram
+        backend, old = self.backend, self.size
+        buckets = list(self.index.buckets(np.array(new)))
+        added = sum(bucket.columns.size for bucket in buckets)
+        backend.require(
+            8 * (_GRAM_COPIES * (old + added) ** 2 - 2 * old**2) + self.rows.bytes_to_add(added),
+            f"comparing {len(self.members) + len(new):,} groups, with {old + added:,} columns,",
+            "Smaller groups take less, and so does a lower max_size (--max-size).",
+        )
+        members, across, within = self.rows.extend(buckets)
+        self.members |= members
         self._renumber()
-        added = self.rows[old.shape[0] :, :]
-        across, within = self.frame.inner(added, old), self.frame.inner(added, added)
         if self.frame.ridge:
-            within += backend.eye(added.shape[0]) * backend.upload(self.penalty[old.shape[0] :])
-        self.gram, m = backend.zeros(self.size, self.size), old.shape[0]
-        self.gram[:m, :m], self.gram[:m, m:] = known, across.T
-        self.gram[m:, :m], self.gram[m:, m:] = across, within
-
-    def _enrol(self, bucket: Bucket, block: Array) -> Array:
-        """Make members of a batch of groups, and return their rows."""
-        backend, xp, ridge = self.backend, self.backend.xp, self.frame.ridge
-        basis = orthonormalise(self.frame, block, backend.upload(bucket.valid))
-        small = xp.concat([basis.strength[:, :, None], basis.factor, basis.loadings], axis=2)
-        width = bucket.columns.shape[1]
-        strength, factor, loadings = np.split(backend.download(small), [1, 1 + width], axis=2)
-        used = strength[:, :, 0] > 0
-        for j, group in enumerate(bucket.groups.tolist()):
-            size = self._index.sizes[group]
-            penalty = ridge / (strength[j, used[j], 0] + ridge)
-            self.members[group] = Member(factor[j, used[j], :size], loadings[j, :size], penalty)
-        rows = xp.reshape(basis.rows, (used.size, -1))
-        return rows if used.all() else self.take(rows, np.flatnonzero(used))
-
-    def _reserve(self, extra: int) -> None:
-        if self.size + extra > self._buffer.shape[0]:
-            xp, shape = self.backend.xp, (2 * (self.size + extra), self._buffer.shape[1])
-            self._buffer = xp.empty(shape, dtype=xp.float64, device=self.backend.device)
-            self._buffer[: self.size, :] = self.rows
+            within = backend.plus_diagonal(within, backend.upload(self.penalty[old:]))
+        self.gram = bordered(backend, self.gram, across, within)
 
     def keep(self, groups: Sequence[int]) -> None:
         """Drop every member but `groups`."""
         slots = self.slots(groups, base=True)
-        self._buffer, self.gram = self.take(self.rows, slots), self.block(slots, slots)
+        self.rows.keep(groups, slots)
+        self.gram = self.block(slots, slots)
         self.members = {group: self.members[group] for group in groups}
+        self.layout += 1
         self._renumber()

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from ...backend import Array
+from ...backend import Array, Backend
 from ..columns.working_set import WorkingSet
 from .response import Response
 from .subset_fit import NUGGET, Fit, Groups, inverse_root
 
 _CANCELLATION = 1e-5  # a smaller deviance is computed from the residuals, not as a difference
 _SPARE_ROWS = 64
+_FEW_ROWS = 32  # when many more enter, factoring afresh is cheaper than updating
 
 
 class GramFit(Fit):
@@ -39,8 +42,8 @@ class GramFit(Fit):
             whitener = inverse_root(backend, working.block(self.slots, self.slots))
         self._targets, self._whitener = targets, whitener
         target, target_on_host = targets
-        self._response = whitener @ working.take(target, self.slots)
-        coef = self._response @ whitener
+        self._coordinates = whitener @ working.take(target, self.slots)
+        coef = self._coordinates @ whitener
         self.coef = self.spread(backend.download(coef))
         if 4 * len(self.slots) < working.size:
             explained = coef @ working.take(working.gram, self.slots)
@@ -50,7 +53,7 @@ class GramFit(Fit):
         # In this form an error in β enters only squared.
         deviance = (not response.explained) - float(self.coef @ (target_on_host + self._gradient))
         if deviance < _CANCELLATION:
-            eta = backend.upload(self.coef) @ working.rows
+            eta = working.rows.combine(self.coef)
             deviance = float(backend.download(response.deviance(eta)))
             deviance += float(working.penalty @ self.coef**2)
         self.deviance = max(deviance, response.floor)
@@ -67,49 +70,54 @@ class GramFit(Fit):
     def whitener(self) -> Array:
         return self._whitener
 
+    @property
+    def coordinates(self) -> Array:
+        return self._coordinates
+
     def hessian(self, rows: np.ndarray, columns: np.ndarray) -> Array:
         return self.working.block(rows, columns)
 
-    def _lost_directions(self, leaving: Groups) -> Array:
-        """An orthonormal basis, in the frame, of what the model loses with `leaving`."""
-        places = self.places(self.working.slots(leaving))
-        return self.xp.linalg.qr(self.working.take(self._whitener, places, axis=1))[0]
-
     def deviance_after(self, leaving: Groups, entering: Groups) -> float:
-        backend = self.backend
-        lost = self._lost_directions(leaving)
-        freed = self._response @ lost
-        change = freed @ freed
-        if entering:
-            slots = self.working.slots(entering)
-            overlap = self._whitener @ self.hessian(self.slots, slots)
-            regained = lost.T @ overlap
-            schur = self.hessian(slots, slots) - overlap.T @ overlap + regained.T @ regained
-            gradient = backend.upload(self._gradient[slots]) + freed @ regained
-            system = schur + NUGGET * backend.eye(len(slots))
-            change = change - gradient @ self.xp.linalg.solve(system, gradient)
-        return max(self.deviance + float(backend.download(change)), self.response.floor)
+        return self.promised_deviance(leaving, entering)
+
+    def deviances_without(self, members: Sequence[int]) -> list[float]:
+        return (self.deviance + self.drop_costs(members)).tolist()
 
     def exchanged(self, leaving: Groups, entering: Groups) -> GramFit:
         working, whitener, slots = self.working, self._whitener, self.slots
+        groups, new = self.groups_after(leaving, entering), working.slots(entering)
+        if len(new) > max(_FEW_ROWS, len(slots) / 4):
+            return GramFit(working, self.response, groups, self._targets)
         if leaving:
             slots = working.slots(self.groups_after(leaving, ()), base=True)
-            lost = self._lost_directions(leaving)
+            lost = self.lost_directions(leaving)
             whitener = working.take(whitener, self.places(slots), axis=1)
-            whitener -= lost @ (lost.T @ whitener)
+            whitener -= self.backend.product(lost, self.backend.product(lost.T, whitener))
         if entering:
-            whitener = self._extended(whitener, slots, working.slots(entering))
-        groups = self.groups_after(leaving, entering)
+            whitener = self._extended(whitener, slots, new)
         return GramFit(working, self.response, groups, self._targets, whitener)
 
     def _extended(self, whitener: Array, slots: np.ndarray, new: np.ndarray) -> Array:
-        xp, (height, width) = self.xp, whitener.shape
-        overlap = whitener @ self.hessian(slots, new)
-        # Rounding can leave the complement slightly indefinite, which Cholesky would not survive.
-        values, vectors = xp.linalg.eigh(self.hessian(new, new) - overlap.T @ overlap)
-        root = (vectors / xp.sqrt(xp.abs(values) + NUGGET)).T
-        result = self.backend.zeros(height + len(new), width + len(new))
+        backend, (height, width) = self.backend, whitener.shape
+        overlap = backend.product(whitener, self.hessian(slots, new))
+        root = complement_root(backend, self.hessian(new, new) - overlap.T @ overlap)
+        result = backend.zeros(height + len(new), width + len(new))
         result[:height, :width] = whitener
-        result[height:, :width] = -(root @ overlap.T) @ whitener
+        result[height:, :width] = backend.product(-(root @ overlap.T), whitener)
         result[height:, width:] = root
         return result
+
+    def nested_coordinates(self) -> tuple[np.ndarray, np.ndarray]:
+        """z, and how many of its entries belong to the base and to each longer head of `groups`.
+
+        The fit must have been factored afresh: its frame is then built up in the groups' order.
+        """
+        ends = np.cumsum([self.working.n_base, *self.working.widths_of(self.groups)])
+        return self.backend.download(self._coordinates), ends
+
+
+def complement_root(backend: Backend, schur: Array) -> Array:
+    """`inverse_root` of a Schur complement, which rounding can leave slightly indefinite."""
+    xp = backend.xp
+    values, vectors = xp.linalg.eigh(schur)
+    return (vectors / xp.sqrt(xp.abs(values) + NUGGET)).T

@@ -1,19 +1,33 @@
-"""Maximum-likelihood fits by damped Newton steps on the working set's rows."""
+"""Maximum-likelihood fits by damped Newton steps."""
 
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ...backend import Array
+from ...backend import Array, Backend
 from ..columns.working_set import WorkingSet
+from .hessian import Hessian
 from .response import Response
 from .subset_fit import NUGGET, Fit, Groups, inverse_root
 
 _MAX_STEPS, _MAX_HALVINGS = 100, 40
 #: The search stops Newton after a step that promised less than this fall in mean deviance.
 _SEARCH_TOLERANCE = 1e-8
+#: An old Hessian is made again once a step promises more than this share of the step before.
+_SLOW = 0.3
+_TRUSTED = 1e-3  # a smaller share of the assumed curvature may be rounding
+
+
+class Optimum(NamedTuple):
+    """`coef` has a value per slot; `eta` is its linear predictor; `hessian` is the last used."""
+
+    coef: np.ndarray
+    deviance: float
+    eta: Array
+    hessian: Hessian | None
 
 
 def newton(
@@ -21,91 +35,115 @@ def newton(
     response: Response,
     slots: np.ndarray,
     start: np.ndarray,
-    tolerance: float,
+    hessian: Hessian | None,
+    tolerance: float = _SEARCH_TOLERANCE,
     nugget: float = NUGGET,
-) -> tuple[np.ndarray, float]:
-    """Minimise the penalised deviance over the coefficients of `slots`; return them and it.
+) -> Optimum:
+    """Minimise the penalised deviance over the coefficients of `slots`.
 
-    The nugget damps the steps but is not in the objective, so it does not move the optimum. For
-    least squares the steps are iterative refinement against the true residuals.
+    The nugget damps the steps but is not in the objective, so it does not move the optimum. Nor
+    does an old Hessian, which is used for as long as it serves where a new one is dear.
     """
-    backend, xp = working.backend, working.backend.xp
-    rows, penalty = working.take(working.rows, slots), backend.upload(working.penalty[slots])
-    identity = backend.eye(len(slots))
+    backend, xp, penalty = working.backend, working.backend.xp, working.penalty
 
-    def evaluate(coef: Array) -> tuple[Array, float]:
-        eta = coef @ rows
-        return eta, float(backend.download(response.deviance(eta) + (penalty * coef) @ coef))
+    def evaluate(coef: np.ndarray) -> tuple[Array, float]:
+        eta = working.rows.combine(coef)
+        return eta, float(backend.download(response.deviance(eta)) + penalty @ coef**2)
 
-    coef = backend.upload(start)
-    eta, deviance = evaluate(coef)
-    if not response.loss.quadratic:
+    coef, step, last = np.zeros(working.size), np.zeros(working.size), np.inf
+    coef[slots] = start[slots]
+    (eta, deviance), before = evaluate(coef), None
+    if deviance > response.deviance_at_zero:
         # What is left of a separated fit can be a far worse start than nothing.
-        origin = xp.zeros_like(coef)
-        flat, plain = evaluate(origin)
-        if plain < deviance:
-            coef, eta, deviance = origin, flat, plain
+        coef[:] = 0
+        eta, deviance = evaluate(coef)
     for _ in range(_MAX_STEPS if len(slots) else 0):
         residual, curvature = response.derivatives(eta)
-        gradient = rows @ residual - penalty * coef
-        if response.loss.quadratic:
-            hessian = working.block(slots, slots)
+        gradient = working.rows.correlate(residual, slots) - backend.upload((penalty * coef)[slots])
+        if hessian is None or not hessian.worth_keeping(len(slots)):
+            hessian, before = Hessian(working, curvature), None
+        if before is None:
+            system = backend.plus_diagonal(hessian.block(slots, slots), nugget)
         else:
-            scaled = rows * xp.sqrt(curvature)
-            hessian = backend.inner(scaled, scaled) + identity * penalty
-        step = xp.linalg.solve(hessian + nugget * identity, gradient)
-        promised = float(backend.download(step @ gradient))
+            system = _corrected(backend, system, backend.upload(step[slots]), before - gradient)
+        before = gradient
+        step[slots] = backend.download(xp.linalg.solve(system, gradient))
+        promised = float(step[slots] @ backend.download(gradient))
         for _ in range(_MAX_HALVINGS):
             trial_eta, trial = evaluate(coef + step)
             if trial <= deviance * (1 + 1e-12):
                 coef, eta, deviance = coef + step, trial_eta, trial
                 break
-            step = step / 2
+            step /= 2
         else:
             break
         if promised < tolerance:
             break
-    return backend.download(coef), deviance
+        hessian, last = (None, np.inf) if promised > _SLOW * last else (hessian, promised)
+    return Optimum(coef, deviance, eta, hessian)
+
+
+def _corrected(backend: Backend, system: Array, step: Array, change: Array) -> Array:
+    """The BFGS update of a Hessian, for the `change` in the gradient over a `step`."""
+    expected = system @ step
+    actual, assumed = backend.download(backend.xp.stack([change @ step, expected @ step])).tolist()
+    if not actual > _TRUSTED * assumed > 0:
+        return system
+    return system + change[:, None] * (change / actual) - expected[:, None] * (expected / assumed)
 
 
 class NewtonFit(Fit):
-    """A fit of any smooth loss, warm-started from `start` (a value per slot)."""
+    """A fit of any smooth loss, from `start` (a value per slot) and a `hessian` taken near it."""
 
     def __init__(
-        self, working: WorkingSet, response: Response, groups: Groups, start: np.ndarray | None
+        self,
+        working: WorkingSet,
+        response: Response,
+        groups: Groups,
+        start: np.ndarray,
+        hessian: Hessian | None = None,
     ) -> None:
         super().__init__(working, response, groups)
-        first = np.zeros(len(self.slots)) if start is None else start[self.slots]
-        coef, deviance = newton(working, response, self.slots, first, _SEARCH_TOLERANCE)
-        self.coef, self.deviance = self.spread(coef), max(deviance, response.floor)
+        optimum = newton(working, response, self.slots, start, hessian)
+        self.coef, self.deviance = optimum.coef, max(optimum.deviance, response.floor)
+        self._residual, self._curvature = response.derivatives(optimum.eta)
+        self.curvatures = optimum.hessian or Hessian(working, self._curvature)
+        if not self.curvatures.worth_keeping(len(self.slots)):
+            self.sharpen()
         self._last_trial: NewtonFit | None = None
 
-    @cached_property
-    def _derivatives(self) -> tuple[Array, Array]:
-        return self.response.derivatives(self.backend.upload(self.coef) @ self.working.rows)
+    def sharpen(self) -> None:
+        """Take the Hessian at this very fit, in place of one that was taken near it."""
+        self.curvatures = Hessian(self.working, self._curvature)
+        for name in ("whitener", "coordinates"):
+            vars(self).pop(name, None)
 
     @cached_property
     def gradient(self) -> np.ndarray:
-        return self.backend.download(self.working.rows @ self._derivatives[0])
+        return self.backend.download(self.working.rows.correlate(self._residual))
 
     @cached_property
     def curvature(self) -> float:
-        return max(float(self.backend.download(self.xp.sum(self._derivatives[1]))), NUGGET)
+        return max(float(self.backend.download(self.xp.sum(self._curvature))), NUGGET)
 
     @cached_property
     def whitener(self) -> Array:
         return inverse_root(self.backend, self.hessian(self.slots, self.slots))
 
+    @cached_property
+    def coordinates(self) -> Array:
+        system = self.backend.plus_diagonal(self.hessian(self.slots, self.slots), NUGGET)
+        return self.whitener @ (system @ self.backend.upload(self.coef[self.slots]))
+
     def hessian(self, rows: np.ndarray, columns: np.ndarray) -> Array:
-        working = self.working
-        scaled = working.take(working.rows, rows) * self._derivatives[1]
-        penalty = (rows[:, None] == columns) * working.penalty[columns]
-        return scaled @ working.take(working.rows, columns).T + self.backend.upload(penalty)
+        return self.curvatures.block(rows, columns)
 
     def exchanged(self, leaving: Groups, entering: Groups) -> NewtonFit:
         groups = self.groups_after(leaving, entering)
         if self._last_trial is None or self._last_trial.groups != groups:
-            self._last_trial = NewtonFit(self.working, self.response, groups, self.coef)
+            self._last_trial = NewtonFit(
+                self.working, self.response, groups, self.coef, self.curvatures
+            )
         return self._last_trial
 
     def deviance_after(self, leaving: Groups, entering: Groups) -> float:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from ...backend import Array
@@ -39,6 +41,10 @@ class Response:
         self.y = frame.backend.upload(y)
         self.probe_variance = float(weights @ self.probe**2)
         self.floor = loss.perfect
+
+    @cached_property
+    def deviance_at_zero(self) -> float:
+        return float(self.frame.backend.download(self.deviance(self._xp.zeros_like(self.y))))
 
     def deviance(self, eta: Array, weights: Array | None = None) -> Array:
         """The mean deviance of each linear predictor in `eta`, (n,) or (R, n)."""

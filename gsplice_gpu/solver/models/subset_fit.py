@@ -8,23 +8,36 @@ from functools import cached_property
 
 import numpy as np
 
-from ...backend import Array, Backend
+from ...backend import Array, Backend, spans
 from ..columns.working_set import WorkingSet
 from .response import Response
 
 #: Added to the diagonal of every system, so that groups which share directions need no special
 #: case. Deviances are evaluated without it, and the final coefficients are refined free of it.
 NUGGET = 1e-10
+_DIRECT_INVERSE = 64
+_COLUMNS_AT_ONCE = 96
 
 Groups = tuple[int, ...]
 
 
 def inverse_root(backend: Backend, matrix: Array) -> Array:
-    """W with ``W.T @ W`` the inverse of ``matrix + NUGGET``, for a semi-definite matrix."""
-    xp, identity = backend.xp, backend.eye(matrix.shape[0])
+    """Lower-triangular W with ``W.T @ W`` the inverse of semi-definite ``matrix + NUGGET``."""
     if matrix.shape[0] == 0:
-        return identity
-    return xp.linalg.solve(xp.linalg.cholesky(matrix + NUGGET * identity), identity)
+        return matrix
+    return lower_inverse(backend, backend.xp.linalg.cholesky(backend.plus_diagonal(matrix, NUGGET)))
+
+
+def lower_inverse(backend: Backend, lower: Array) -> Array:
+    """The inverse of a lower triangle, by halves: the Array API has no triangular solve."""
+    size, half = lower.shape[0], lower.shape[0] // 2
+    if size <= _DIRECT_INVERSE:
+        return backend.xp.linalg.inv(lower)
+    result = backend.zeros(size, size)
+    result[:half, :half] = first = lower_inverse(backend, lower[:half, :half])
+    result[half:, half:] = second = lower_inverse(backend, lower[half:, half:])
+    result[half:, :half] = backend.product(second, backend.product(-lower[half:, :half], first))
+    return result
 
 
 class Fit(ABC):
@@ -44,6 +57,7 @@ class Fit(ABC):
         self.working, self.response, self.groups = working, response, groups
         self.backend, self.xp = working.backend, working.backend.xp
         self.slots = working.slots(groups, base=True)
+        self.version, self.layout = working.version, working.layout
 
     @property
     @abstractmethod
@@ -60,6 +74,11 @@ class Fit(ABC):
     def whitener(self) -> Array:
         """W, (any, k), with WᵀW the inverse Hessian of the model."""
 
+    @property
+    @abstractmethod
+    def coordinates(self) -> Array:
+        """z, with β = Wᵀ z."""
+
     @abstractmethod
     def hessian(self, rows: np.ndarray, columns: np.ndarray) -> Array:
         """A block of half the deviance's Hessian."""
@@ -71,6 +90,49 @@ class Fit(ABC):
     @abstractmethod
     def deviance_after(self, leaving: Groups, entering: Groups) -> float:
         """The deviance of `exchanged`, at less cost where the loss allows."""
+
+    def deviances_without(self, members: Sequence[int]) -> list[float]:
+        """The deviance after each member in turn leaves."""
+        return [self.deviance_after((group,), ()) for group in members]
+
+    def promised_deviance(self, leaving: Groups, entering: Groups) -> float:
+        """`deviance_after` by the quadratic model at this fit, which is exact for least squares."""
+        backend, lost = self.backend, self.lost_directions(leaving)
+        freed = self.coordinates @ lost
+        change = freed @ freed
+        if entering:
+            slots = self.working.slots(entering)
+            overlap = self.overlap(slots)
+            regained, shared = backend.product(lost.T, overlap), overlap.T
+            schur = (
+                self.hessian(slots, slots) - backend.inner(shared, shared) + regained.T @ regained
+            )
+            gradient = backend.upload(self.gradient[slots]) + freed @ regained
+            system = backend.plus_diagonal(schur, NUGGET)
+            change = change - gradient @ self.xp.linalg.solve(system, gradient)
+        return max(self.deviance + float(backend.download(change)), self.response.floor)
+
+    def lost_directions(self, leaving: Groups) -> Array:
+        """An orthonormal basis, among the coordinates, of what the model loses with `leaving`."""
+        places = self.places(self.working.slots(leaving))
+        part = self.working.take(self.whitener, places, axis=1)
+        return self.xp.linalg.qr(part)[0] if len(places) else part
+
+    def overlap(self, slots: np.ndarray) -> Array:
+        """W H_Aj: the coordinates of what other slots share with the model."""
+        return self.backend.product(self.whitener, self.hessian(self.slots, slots))
+
+    def coef_without(self, leaving: Sequence[Groups]) -> np.ndarray:
+        """By the quadratic model, `coef` after each of several removals, as (R, m)."""
+        backend, z, kept = self.backend, self.coordinates, []
+        for slots in map(self.working.slots, leaving):
+            part = self.working.take(self.whitener, self.places(slots), axis=1)
+            freed = self.xp.linalg.solve(part.T @ part, z @ part) if len(slots) else z @ part
+            kept.append(z - part @ freed)
+        coef = self.spread(backend.download(backend.product(self.xp.stack(kept), self.whitener)))
+        for row, groups in zip(coef, leaving, strict=True):
+            row[self.working.slots(groups)] = 0
+        return coef
 
     def groups_after(self, leaving: Groups, entering: Groups) -> Groups:
         return tuple(group for group in self.groups if group not in leaving) + entering
@@ -87,8 +149,8 @@ class Fit(ABC):
 
     def spread(self, coef: np.ndarray) -> np.ndarray:
         """A value per slot, from one per row of the model."""
-        everywhere = np.zeros(self.working.size)
-        everywhere[self.slots] = coef
+        everywhere = np.zeros((*coef.shape[:-1], self.working.size))
+        everywhere[..., self.slots] = coef
         return everywhere
 
     def add_gains(self, candidates: Sequence[int]) -> np.ndarray:
@@ -97,30 +159,39 @@ class Fit(ABC):
         This is d_jᵀ (H_jj − H_jA H_AA⁻¹ H_Aj)⁻¹ d_j: exact for least squares, else Rao's score.
         """
         slots = self.working.slots(candidates)
-        overlap = self.whitener @ self.hessian(self.slots, slots)
+        overlap = self.overlap(slots)
         schur = self.hessian(slots, slots) - overlap.T @ overlap
-        return self._by_group(schur, self.gradient[slots], candidates, NUGGET)
+        steps = self._by_group(schur, self.gradient[slots], candidates, NUGGET)
+        return self.working.sums(candidates, steps * self.gradient[slots])
 
     def drop_costs(self, members: Sequence[int]) -> np.ndarray:
         """The rise in deviance if each member leaves and the rest is refitted.
 
         This is β_jᵀ ((H_AA⁻¹)_jj)⁻¹ β_j: exact for least squares, else Wald's statistic.
         """
-        slots = self.working.slots(members)
-        part = self.working.take(self.whitener, self.places(slots), axis=1)
-        return self._by_group(part.T @ part, self.coef[slots], members, 0.0)
+        coef = self.coef[self.working.slots(members)]
+        return self.working.sums(members, self.freed_gradients(members) * coef)
+
+    def freed_gradients(self, members: Sequence[int]) -> np.ndarray:
+        """d_j of each member once it has left, by the quadratic model: a value for each slot."""
+        parts, widest = [np.zeros(0)], int(self.working.widths_of(members).max(initial=1))
+        for span in spans(len(members), _COLUMNS_AT_ONCE // widest):
+            slots = self.working.slots(members[span])
+            part = self.working.take(self.whitener, self.places(slots), axis=1)
+            parts.append(self._by_group(part.T @ part, self.coef[slots], members[span], 0.0))
+        return np.concatenate(parts)
 
     def rough_drop_costs(self) -> np.ndarray:
         """`drop_costs` of every working-set member, as if its columns were uncorrelated."""
-        variances = self.backend.download(self.xp.sum(self.whitener**2, axis=0))
+        variances = self.backend.download(self.backend.column_squares(self.whitener))
         return self.working.norms(self.spread(self.coef[self.slots] / np.sqrt(variances)))
 
     def _by_group(
         self, matrix: Array, vector: np.ndarray, groups: Sequence[int], nugget: float
     ) -> np.ndarray:
-        """v_jᵀ (M_jj)⁻¹ v_j for each group. Ragged blocks are solved as one masked matrix."""
+        """(M_jj)⁻¹ v_j for each group. Ragged blocks are solved as one masked matrix."""
         backend, xp, working = self.backend, self.xp, self.working
-        widths = working.widths[[working.position[group] for group in groups]]
+        widths = working.widths_of(groups)
         owner = np.repeat(np.arange(len(groups)), widths)
         count, width, right = len(groups), int(widths[0]), backend.upload(vector)
         if (widths == width).all():
@@ -137,5 +208,4 @@ class Fit(ABC):
         else:
             mask = backend.upload((owner[:, None] == owner).astype(np.float64))
             system = matrix * mask + nugget * backend.eye(len(owner))
-        solved = backend.download(xp.linalg.solve(system, right)).ravel()
-        return np.bincount(owner, solved * vector, len(groups))
+        return backend.download(xp.linalg.solve(system, right)).ravel()

@@ -33,7 +33,7 @@ class Decision(NamedTuple):
 
 def predictors(working: WorkingSet, fits: Sequence[Fit]) -> Array:
     """The linear predictors of several fits, as (R, n)."""
-    return working.backend.upload(np.stack([fit.coef for fit in fits])) @ working.rows
+    return working.rows.combine(np.stack([fit.coef for fit in fits]))
 
 
 class Checker:
@@ -41,14 +41,19 @@ class Checker:
         self._scan, self._working, self._splicer = scan, working, splicer
         self._ranks = splicer.objective.dimensions.ranks
         # A Gram matrix of m columns costs n m², so m near √p costs about one pass over X.
-        self._columns = np.clip(3 * np.sqrt(self._ranks.sum()), 250, 640)
+        self.budget = float(np.clip(3 * np.sqrt(self._ranks.sum()), 250, 640))
         self._rankings: dict[tuple[frozenset[int], int], Groups] = {}
 
     def seed(self, fit: Fit) -> None:
         """Admit the groups that are best for the response itself."""
         count = CANDIDATE_GROUPS + len(fit.groups)
-        groups, scores = self._scan.best(None, self._hurdles([fit]), count)
-        self._working.admit(self._affordable(self._outsiders(fit, groups[0], scores[0]), 1.0))
+        groups, scores = self._scan.best(None, self.hurdles([fit]), count)
+        self._working.admit(self.affordable(self._outsiders(fit, groups[0], scores[0]), 1.0))
+
+    @property
+    def complete(self) -> bool:
+        """Whether every group that could be selected is in the working set."""
+        return np.count_nonzero(self._ranks[self._working.groups]) == np.count_nonzero(self._ranks)
 
     def missing(self, decisions: Sequence[Decision]) -> tuple[int, set[int]]:
         """How many decisions, from the first, stand; and the groups to admit for the others.
@@ -56,7 +61,7 @@ class Checker:
         This costs one read of the design, or none if every fit's set has been scanned before.
         """
         working = self._working
-        if np.count_nonzero(self._ranks[working.groups]) == np.count_nonzero(self._ranks):
+        if self.complete:
             return len(decisions), set()
         keys = [(frozenset(fit.groups), depth) for fit, depth in decisions]
         new = {
@@ -72,19 +77,19 @@ class Checker:
             if not all(group in working for group in ranking[:depth]):
                 standing = min(standing, place)
                 # Beside a large model, candidates are cheap and another failure is dear.
-                share = max(0.15, len(decisions[place].fit.slots) / (2 * self._columns))
-                wanted.update(ranking[:depth], self._affordable(ranking, share))
+                share = max(0.15, len(decisions[place].fit.slots) / (2 * self.budget))
+                wanted.update(ranking[:depth], self.affordable(ranking, share))
         return standing, wanted
 
     def _rank(self, fits: dict[tuple[frozenset[int], int], Fit]) -> None:
         listed = list(fits.values())
         residuals = listed[0].response.derivatives(predictors(self._working, listed))[0]
         count = max(len(groups) + depth for groups, depth in fits) + CANDIDATE_GROUPS // 4
-        groups, scores = self._scan.best(residuals, self._hurdles(listed), count)
+        groups, scores = self._scan.best(residuals, self.hurdles(listed), count)
         for row, (key, fit) in enumerate(fits.items()):
             self._rankings[key] = self._outsiders(fit, groups[row], scores[row])
 
-    def _hurdles(self, fits: Sequence[Fit]) -> np.ndarray:
+    def hurdles(self, fits: Sequence[Fit]) -> np.ndarray:
         """The hurdles in units of ‖d_j‖², for every rank up to the design's largest."""
         table = np.full((len(fits), self._scan.ranks.max() + 1), np.inf)
         for row, fit in zip(table, fits, strict=True):
@@ -97,14 +102,16 @@ class Checker:
         selected = set(fit.groups)
         return tuple(group for group in by_score(groups, scores) if group not in selected)
 
-    def _affordable(self, ranking: Groups, share: float) -> Groups:
+    def affordable(self, ranking: Groups, share: float) -> Groups:
         """The head of a ranking that fits in `share` of the budget for candidates."""
         head = ranking[: int(share * CANDIDATE_GROUPS)]
-        within = np.cumsum(self._ranks[list(head)]) <= share * self._columns
+        within = np.cumsum(self._ranks[list(head)]) <= share * self.budget
         return head[: max(int(within.sum()), round(share * _FEWEST_CANDIDATES))]
 
-    def trim(self, fit: Fit) -> None:
-        """Once stale candidates have piled up, keep `fit`'s groups and the best of the rest."""
+    def trim(self, fit: Fit, wanted: Groups = ()) -> None:
+        """Once stale candidates have piled up, keep `fit`'s groups, the best and those `wanted`."""
         spare = self._working.size - len(fit.slots)
         if spare > _STALE_COLUMNS + len(fit.slots):
-            self._working.keep(fit.groups + self._affordable(self._splicer.best(fit), 2.0))
+            best = self.affordable(self._splicer.best(fit), 2.0)
+            held = tuple(group for group in wanted if group in self._working)
+            self._working.keep(list(dict.fromkeys(fit.groups + best + held)))

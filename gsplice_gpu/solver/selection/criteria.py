@@ -7,6 +7,7 @@ from functools import cached_property
 from math import lgamma, log
 
 import numpy as np
+from scipy import special
 
 from ..models.losses import Loss
 
@@ -119,6 +120,10 @@ class Calibrated(Criterion):
         if (used, len(ranks)) not in self._entries:
             self._entries[used, len(ranks)] = self._quantiles(ranks, used)
         return self._entries[used, len(ranks)]
+
+    def score_charge(self, group: int) -> float:
+        """What a noise group's Rao statistic exceeds with the same probability."""
+        return float(special.chdtri(self.dimensions.ranks[group], self._level))
 
     def charge(self, ranks: np.ndarray) -> float:
         # Taking the groups by rising rank makes the charge a function of the set.

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 
 from ..columns.scan import Scan
-from ..columns.working_set import WorkingSet
-from ..models.least_squares import GramFit
-from ..models.newton import NewtonFit
+from ..models.fitter import Fitter
 from ..models.response import Response
 from ..models.subset_fit import Fit, Groups
-from .check import Checker, Decision, predictors
+from .check import Checker, Decision
 from .criteria import Criterion
 from .splicing import Splicer
 
@@ -22,7 +21,7 @@ _SHORTEST_STRETCH, _LONGEST_STRETCH = 6, 48
 _STRETCH_ENTRIES = 1 << 25  # each fit of a stretch holds a k x k factor
 #: The criterion has clearly turned after this many sizes with no new best, once it stands this
 #: far above the best (three noise groups usually cost more); or after the longer wait regardless.
-_PATIENCE, _CLEAR_RISE, _LONG_PATIENCE = 3, 20.0, 10
+PATIENCE, _CLEAR_RISE, _LONG_PATIENCE = 3, 20.0, 10
 
 
 class Step(NamedTuple):
@@ -38,7 +37,7 @@ def has_turned(values: list[float]) -> bool:
     waited = len(values) - 1 - int(np.argmin(values))
     if waited >= _LONG_PATIENCE:
         return True
-    return waited >= _PATIENCE and values[-1] > max(values[-2], min(values) + _CLEAR_RISE)
+    return waited >= PATIENCE and values[-1] > max(values[-2], min(values) + _CLEAR_RISE)
 
 
 class Search:
@@ -54,41 +53,45 @@ class Search:
     Attributes
     ----------
     steps : the result for each fitted size.
+    observed : fits y itself, where `fitter` may fit a stand-in. A step's deviance is of y.
     """
 
     def __init__(
         self,
         scan: Scan,
-        working: WorkingSet,
-        response: Response,
+        fitter: Fitter,
         splicer: Splicer,
         judge: Criterion,
         *,
         literal: bool,
         test_weights: np.ndarray | None,
-        on_step: Callable[[], object],
+        on_step: Callable[[int], object],
     ) -> None:
-        self.scan, self.working, self.response = scan, working, response
-        self.splicer, self.judge = splicer, judge
-        self._literal, self._on_step = literal, on_step
-        self._test = None if test_weights is None else working.backend.upload(test_weights)
-        self._depth = max(splicer.max_exchange, 1)
-        self._checker = Checker(scan, working, splicer)
-        self._target: tuple[int, Any] = (0, None)
+        self.scan, self.working, self.response = scan, fitter.working, fitter.response
+        self.fitter = self.observed = fitter
+        self.splicer, self.judge, self.on_step = splicer, judge, on_step
+        self._literal, self.depth = literal, max(splicer.max_exchange, 1)
+        self.test = None if test_weights is None else self.working.backend.upload(test_weights)
+        self.checker = Checker(scan, self.working, splicer)
         self.steps: dict[int, Step] = {}
-        self._checker.seed(self.fit(splicer.forced))
+        self._seeded = False
+
+    def on(self, response: Response) -> Search:
+        """A new search for a stand-in response, with the same working set."""
+        search = copy(self)
+        search.response, search.fitter = response, Fitter(self.working, response)
+        search.checker, search.steps = Checker(self.scan, self.working, self.splicer), {}
+        return search
 
     def fit(self, groups: Groups) -> Fit:
         """A new fit of `groups`, valid until the working set changes."""
-        working, response = self.working, self.response
-        working.admit(groups)
-        if not response.loss.quadratic:
-            return NewtonFit(working, response, groups, None)
-        if self._target[0] != working.version:
-            weighted = response.y * working.frame.device_weights
-            target = working.rows @ weighted
-            self._target = (working.version, (target, working.backend.download(target)))
-        return GramFit(working, response, groups, self._target[1])
+        return self.fitter.fit(groups)
+
+    def seed(self) -> None:
+        """Admit the first candidates, once."""
+        if not self._seeded:
+            self._seeded = True
+            self.checker.seed(self.fit(self.splicer.forced))
 
     def best_size(self) -> int:
         return min(self.steps, key=lambda size: (self.steps[size].criterion, size))
@@ -96,21 +99,26 @@ class Search:
     def _value(self, fit: Fit) -> float:
         return self.judge.value(fit.deviance, fit.groups)
 
+    def held_out(self, coef: np.ndarray) -> np.ndarray:
+        """The deviance under the test weights, in the units of y, for (R, m) coefficients."""
+        deviances = self.response.deviance(self.working.rows.combine(coef), self.test)
+        return self.working.backend.download(deviances) * self.response.unit**2
+
     def _record(self, fits: list[Fit]) -> None:
         held_out = np.full(len(fits), np.nan)
-        if fits and self._test is not None:
-            deviances = self.response.deviance(predictors(self.working, fits), self._test)
-            held_out = self.working.backend.download(deviances) * self.response.unit**2
+        if fits and self.test is not None:
+            held_out = self.held_out(np.stack([fit.coef for fit in fits]))
         for fit, error in zip(fits, held_out, strict=True):
-            step = Step(fit.groups, fit.deviance, self._value(fit), float(error))
+            observed = fit if self.fitter is self.observed else self.observed.renewed(fit)
+            step = Step(fit.groups, observed.deviance, self._value(fit), float(error))
             self.steps[self.splicer.size(fit)] = step
-            self._on_step()
+            self.on_step(1)
 
     def _splice(self, fit: Fit, decisions: list[Decision]) -> Fit:
         """Splice, and note the decisions that the result rests on."""
         visited: list[Fit] = []
         fit = self.splicer.splice(fit, visited.append if self._literal else lambda _: None)
-        decisions.extend(Decision(state, self._depth) for state in visited or [fit])
+        decisions.extend(Decision(state, self.depth) for state in visited or [fit])
         return fit
 
     def sequential(self, max_size: int, *, stop_early: bool, stop_if_perfect: bool = True) -> None:
@@ -120,16 +128,17 @@ class Search:
             perfect = stop_if_perfect and deviance <= self.response.floor
             return len(values) > max_size or perfect or (stop_early and has_turned(values))
 
+        self.seed()
         if not self.steps:
             self._record([self.fit(self.splicer.forced)])
         length = _LONGEST_STRETCH
         while not finished(self._values(), self.steps[max(self.steps)].deviance):
             stretch, decisions = self._look_ahead(length, finished)
-            standing, missing = self._checker.missing(decisions)
+            standing, missing = self.checker.missing(decisions)
             confirmed = [fit for fit, needed in stretch if needed <= standing]
             self._record(confirmed)
             if confirmed:
-                self._checker.trim(confirmed[-1])
+                self.checker.trim(confirmed[-1])
             elif not missing:
                 return  # no group is left that fits in the model
             self.working.admit(missing)
@@ -148,7 +157,7 @@ class Search:
         Returns each fit with the number of decisions that it rests on, and those decisions.
         """
         fit, values = self.fit(self.steps[max(self.steps)].groups), self._values()
-        stretch, decisions = list[tuple[Fit, int]](), [Decision(fit, self._depth)]
+        stretch, decisions = list[tuple[Fit, int]](), [Decision(fit, self.depth)]
         while (larger := self.splicer.grow(fit, 1)) is not fit:
             fit = self._splice(larger, decisions)
             stretch.append((fit, len(decisions)))
@@ -163,6 +172,7 @@ class Search:
 
         Returns the size reached, which is less when no further group fits in the model.
         """
+        self.seed()
         while True:
             fit, decisions = self.fit(start), list[Decision]()
             while (change := size - self.splicer.size(fit)) != 0:
@@ -174,7 +184,7 @@ class Search:
                 if fit is smaller:
                     break
             fit = self._splice(fit, decisions)
-            _, missing = self._checker.missing(decisions)
+            _, missing = self.checker.missing(decisions)
             if not missing:
                 break
             self.working.admit(missing)

@@ -49,6 +49,7 @@ class Splicer:
     max_exchange : C_max.
     threshold : the least fall in deviance, given the size; None is relative to the deviance.
     exact : whether to go beyond the paper with exact add and drop gains.
+    screen : whether an exchange is fitted only if the quadratic model promises that it helps.
     """
 
     objective: Criterion
@@ -56,6 +57,7 @@ class Splicer:
     max_exchange: int
     threshold: Callable[[int], float] | None
     exact: bool
+    screen: bool
     _appraisals: WeakKeyDictionary[Fit, _Appraisal] = field(default_factory=WeakKeyDictionary)
 
     def _known(self, fit: Fit) -> _Appraisal:
@@ -74,14 +76,20 @@ class Splicer:
         while True:
             visit(fit)
             for leaving, entering in self._proposals(fit):
-                groups = fit.groups_after(leaving, entering)
-                if self._improves(fit, fit.deviance_after(leaving, entering), groups):
-                    trial = fit.exchanged(leaving, entering)
-                    if self._improves(fit, trial.deviance, groups):
-                        fit = trial
-                        break
+                if (better := self.attempt(fit, leaving, entering)) is not fit:
+                    fit = better
+                    break
             else:
                 return fit
+
+    def attempt(self, fit: Fit, leaving: Groups, entering: Groups) -> Fit:
+        """The fit after an exchange if that helps, and otherwise `fit` itself."""
+        estimate = fit.promised_deviance if self.screen else fit.deviance_after
+        groups = fit.groups_after(leaving, entering)
+        if not self.improves(fit, estimate(leaving, entering), groups):
+            return fit
+        trial = fit.exchanged(leaving, entering)
+        return trial if self.improves(fit, trial.deviance, groups) else fit
 
     def _proposals(self, fit: Fit) -> Iterator[tuple[Groups, Groups]]:
         if not self.max_exchange or fit.deviance <= fit.response.floor:
@@ -92,12 +100,12 @@ class Splicer:
         if self.exact and worst and best:
             # ‖β_j‖ and ‖d_j‖ mislead when groups are correlated, so also try: add the group that
             # truly gains most, then drop the one that truly costs least.
-            larger = self._extended(fit, (self._most_gainful(fit),))
+            larger = self.extended(fit, (self.most_gainful(fit),))
             leaving = self.cheapest(larger)
             if leaving != larger.groups[-1]:
                 yield (leaving,), larger.groups[-1:]
 
-    def _improves(self, fit: Fit, deviance: float, groups: Groups) -> bool:
+    def improves(self, fit: Fit, deviance: float, groups: Groups) -> bool:
         margin = RELATIVE_THRESHOLD * fit.deviance
         if self.threshold is not None:
             margin = max(self.threshold(self.size(fit)), margin * 1e-3)
@@ -109,12 +117,15 @@ class Splicer:
     def best(self, fit: Fit) -> Groups:
         """The working set's unselected groups that may enter, by falling ‖d_j‖² less charge."""
         if (known := self._known(fit)).best is None:
-            working = fit.working
-            gains = working.norms(fit.gradient) / fit.curvature
-            scores = gains - self._hurdles(fit, working.groups)
-            scores[[working.position[group] for group in fit.groups]] = -np.inf
-            known.best = by_score(working.groups, scores)
+            known.best = by_score(fit.working.groups, self.scores(fit))
         return known.best
+
+    def scores(self, fit: Fit) -> np.ndarray:
+        """‖d_j‖² less charge for each member of the working set; −inf if it cannot enter."""
+        working = fit.working
+        scores = working.norms(fit.gradient) / fit.curvature - self._hurdles(fit, working.groups)
+        scores[[working.position[group] for group in fit.groups]] = -np.inf
+        return scores
 
     def worst(self, fit: Fit) -> Groups:
         """The groups that may leave, by rising ‖β_j‖² less charge."""
@@ -125,15 +136,15 @@ class Splicer:
         dimensions, entering = self.objective.dimensions, self.best(fit)[:count]
         used = np.cumsum(dimensions.ranks[list(fit.groups + entering)])[len(fit.groups) :]
         entering = entering[: int((used <= dimensions.room).sum())]
-        return self._extended(fit, entering) if entering else fit
+        return self.extended(fit, entering) if entering else fit
 
-    def _extended(self, fit: Fit, entering: Groups) -> Fit:
+    def extended(self, fit: Fit, entering: Groups) -> Fit:
         # The last exchange tried at one size is usually the first step to the next.
         if entering not in (extended := self._known(fit).extended):
             extended[entering] = fit.exchanged((), entering)
         return extended[entering]
 
-    def _most_gainful(self, fit: Fit) -> int:
+    def most_gainful(self, fit: Fit) -> int:
         """The group whose entry, with a refit, helps the objective most."""
         candidates = self._shortlist(self.best(fit), _ADD_GROUPS)
         if len(candidates) == 1:
@@ -146,14 +157,14 @@ class Splicer:
         members = self._shortlist(self._rising(fit, fit.rough_drop_costs()), _DROP_GROUPS)
         if len(members) == 1:
             return int(members[0])
-        costs = fit.drop_costs(members.tolist()) - self._refunds(fit, members)
+        costs = fit.drop_costs(members.tolist()) - self.refunds(fit, members)
         return -by_score(-members, -costs)[0]
 
     def _rising(self, fit: Fit, costs: np.ndarray) -> Groups:
         members = np.array(fit.groups[len(self.forced) :], int)
         costs = costs[[fit.working.position[group] for group in members.tolist()]]
         # Negating the numbers sends the later of two equal groups out first.
-        return tuple(-g for g in by_score(-members, self._refunds(fit, members) - costs))
+        return tuple(-g for g in by_score(-members, self.refunds(fit, members) - costs))
 
     def hurdle_table(self, fit: Fit) -> np.ndarray:
         if (known := self._known(fit)).hurdles is None:
@@ -163,7 +174,7 @@ class Splicer:
     def _hurdles(self, fit: Fit, groups: np.ndarray) -> np.ndarray:
         return self.hurdle_table(fit)[self.objective.dimensions.ranks[groups]]
 
-    def _refunds(self, fit: Fit, members: np.ndarray) -> np.ndarray:
+    def refunds(self, fit: Fit, members: np.ndarray) -> np.ndarray:
         """Roughly what each member is charged, as a deviance."""
         if (known := self._known(fit)).refunds is None:
             known.refunds = self.objective.hurdles(fit.deviance, ())

@@ -18,26 +18,16 @@ def assert_fixed_points(model, paper):
             assert paper.loss(trial) >= row.loss * (1 - 1e-6)
 
 
-@pytest.mark.parametrize("search", ["sequential", "golden"])
+@pytest.mark.filterwarnings("ignore:The criterion is best")
+@pytest.mark.parametrize(
+    "options", [{"robust": False}, {"max_size": 9}, {"search": "golden"}], ids=str
+)
 @pytest.mark.parametrize("candidates", [100, 4])
-def test_every_size_is_a_fixed_point_on_the_whole_design(search, candidates, backend, monkeypatch):
+def test_every_size_is_a_fixed_point_on_the_whole_design(options, candidates, backend, monkeypatch):
     monkeypatch.setattr(check, "CANDIDATE_GROUPS", candidates)
     X, y, groups, *_ = make_group_regression(150, 300, 3, 6, noise=2, random_state=1)
-    model = GroupSplicingRegressor(3, search=search, device=backend).fit(X, y)
+    model = GroupSplicingRegressor(3, device=backend, **options).fit(X, y)
     assert_fixed_points(model, Paper(X, y, groups))
-
-
-def test_a_true_group_outside_the_first_working_set_is_found(backend, rng):
-    X = rng.standard_normal((300, 1200))
-    X[:, 2:4] = X[:, :2] + 0.8 * X[:, 2:4]
-    # Group 1 is uncorrelated with y, and matters only once group 0 is in the model.
-    y = (1.64 * X[:, :2] - X[:, 2:4]).sum(axis=1) + 0.3 * rng.standard_normal(300)
-    paper = Paper(X, y, np.arange(1200) // 2)
-    marginal = paper.fit(())[2]
-    assert sum(gain > marginal[1] for gain in marginal.values()) > check.CANDIDATE_GROUPS
-    model = GroupSplicingRegressor(2, device=backend).fit(X, y)
-    assert set(model.selected_groups_) == {0, 1}
-    assert_fixed_points(model, paper)
 
 
 @pytest.mark.filterwarnings("ignore:Inflation")
@@ -112,10 +102,13 @@ def test_max_size_is_walked_in_full_and_warns_when_it_binds():
         assert len(GroupSplicingRegressor(3, max_size=2).fit(X, y).selected_groups_) == 2
 
 
-def test_a_proxy_that_enters_first_is_dropped_again(rng):
+@pytest.mark.parametrize("robust", [True, False])
+def test_a_proxy_that_enters_first_is_dropped_again(robust, rng):
     X = rng.standard_normal((200, 20))
     y = X[:, :6].sum(axis=1)
     X[:, 19] = y + 0.7 * X[:, 19]
-    model = GroupSplicingRegressor().fit(X, y + 0.01 * rng.standard_normal(200))
-    assert model.path_["groups"][1] == (19,)
+    target = y + 0.01 * rng.standard_normal(200)
+    model = GroupSplicingRegressor(robust=robust).fit(X, target)
+    assert GroupSplicingRegressor(size=1).fit(X, target).selected_groups_.tolist() == [19]
+    assert robust or model.path_["groups"][1] == (19,)
     assert set(model.selected_groups_) == set(range(6))

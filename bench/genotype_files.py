@@ -1,0 +1,103 @@
+"""Simulated PLINK studies, and the commands that are timed on them."""
+
+import os
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from gsplice_gpu.designs.genotypes import BED_MAGIC, pack
+from gsplice_gpu.io import read_plink
+from tests.support.traits import linked_calls
+
+from .measure import process
+
+THREADS = ["--threads", os.cpu_count()]
+WINDOW = 20
+
+
+class Fileset(NamedTuple):
+    stem: Path
+
+    @staticmethod
+    def simulate(stem, n_samples, n_variants):
+        """Unlinked variants with 1% missing calls."""
+        dummy = ["--dummy", n_samples, n_variants, 0.01, "scalar-pheno", "--seed", 1]
+        process(["plink2", *dummy, *THREADS, "--make-bed", "--out", stem])
+        return Fileset(stem)
+
+    @staticmethod
+    def linked(stem, n_samples, n_variants, block=250):
+        """Blocks in which several windows echo each signal. In each, a sample has the genotypes
+        of one of 500 mosaics of 24 founders."""
+        rng = np.random.default_rng(1)
+        with open(f"{stem}.bed", "wb") as bed:
+            bed.write(BED_MAGIC)
+            for _ in range(n_variants // block):
+                calls = linked_calls(rng, 500, block, founders=24, switch=0.01).T
+                codes = np.array([3, 2, 0], np.uint8)[calls][:, rng.integers(500, size=n_samples)]
+                bed.write(pack(codes).tobytes())
+        Path(f"{stem}.bim").write_text("".join(f"1 v{j} 0 {j} A G\n" for j in range(n_variants)))
+        Path(f"{stem}.fam").write_text("".join(f"0 s{i} 0 0 0 -9\n" for i in range(n_samples)))
+        return Fileset(stem)
+
+    @property
+    def bytes(self):
+        return os.path.getsize(f"{self.stem}.bed")
+
+    def trait(self, name, loci, effect, covariates=0, errors="normal"):
+        """Write a trait with `loci` variants of `effect` per SD. `errors` may be "skewed", or
+        "cases" for about 10% cases."""
+        X, rng = read_plink(self.stem), np.random.default_rng(0)
+        planted = rng.choice(X.shape[1], loci, replace=False)
+        ids = X.samples[["fid", "iid"]].set_axis(["FID", "IID"], axis=1)
+        signal = np.zeros(len(X))
+        for part in np.array_split(planted, -(-loci // 100)):
+            calls = X[:, part].to_numpy()
+            standard = (calls - np.nanmean(calls, axis=0)) / np.nanstd(calls, axis=0).clip(1e-9)
+            signal += effect * np.nansum(standard, axis=1)
+        values = rng.standard_normal((len(X), covariates)).round(6)
+        signal += values @ np.full(covariates, 0.05)
+        noise = rng.standard_normal(len(X))
+        y = {
+            "normal": signal + noise,
+            "skewed": signal + np.exp(0.5 * noise) / np.exp(0.5 * noise).std(),
+            "cases": 1 + (rng.random(len(X)) < expit(signal - 2.35)),
+        }[errors]
+        flags = ["--pheno", f"{self.stem}.{name}.pheno"]
+        ids.assign(y=y).to_csv(flags[1], sep="\t", index=False)
+        if covariates:
+            flags += ["--covar", f"{self.stem}.{name}.covar"]
+            table = pd.concat([ids, pd.DataFrame(values).add_prefix("C")], axis=1)
+            table.to_csv(flags[3], sep="\t", index=False)
+        return Trait(self, y, set(planted // WINDOW), flags)
+
+
+class Trait(NamedTuple):
+    fileset: Fileset
+    y: np.ndarray
+    windows: set
+    flags: list
+
+    def fit(self):
+        """The seconds and peak bytes of the whole command."""
+        stem = self.fileset.stem
+        options = ["--window-variants", WINDOW, "--device", "cpu", "--quiet", *THREADS]
+        command = [sys.executable, "-m", "gsplice_gpu", "fit", "--bfile", stem, *self.flags]
+        return process([*command, *options, "--out", stem])
+
+    def recovery(self):
+        """How the last fit did."""
+        table = pd.read_csv(f"{self.fileset.stem}.groups.tsv", sep="\t")
+        found = set(table["start"] // WINDOW)
+        counts = map(len, (self.windows, found & self.windows, found - self.windows))
+        return dict(zip(("planted", "found", "false"), counts, strict=True))
+
+    def scan(self):
+        """The seconds of plink2's cheapest association scan: linear, with no covariates."""
+        stem = self.fileset.stem
+        command = ["plink2", "--bfile", stem, *self.flags[:2], *THREADS, "--out", stem]
+        return process([*command, "--glm", "allow-no-covars"])[0]

@@ -1,0 +1,116 @@
+"""A panel: the working set's variants, still packed, and the products that the solver needs."""
+
+from __future__ import annotations
+
+from copy import copy
+from typing import Self
+
+import numpy as np
+
+from ..backend import Array, Backend
+from .base import Columns, worth_compiling
+from .genotypes import bytes_per_variant, unpack
+from .packed import decode
+
+_DIRECT_COMBINATIONS = 4  # with more, decoding once for BLAS is quicker
+
+
+class Panel:
+    """Variants less their means, with 0 for a missing call. Methods take places in the panel."""
+
+    def __init__(self, backend: Backend, n: int) -> None:
+        self._backend, self._n = backend, n
+        self._rows = backend.upload(np.zeros((0, bytes_per_variant(n)), np.uint8))
+        self.means = np.zeros(0)
+
+    def extended(self, rows: np.ndarray, means: np.ndarray) -> Self:
+        """A panel with these packed rows after its own."""
+        panel, backend = copy(self), self._backend
+        panel._rows = backend.xp.concat([self._rows, backend.upload(rows)], axis=0)
+        panel.means = np.concatenate([self.means, means])
+        return panel
+
+    def subset(self, places: np.ndarray) -> Self:
+        panel = copy(self)
+        panel._rows, panel.means = self._backend.take(self._rows, places), self.means[places]
+        return panel
+
+    def block(self, places: np.ndarray, samples: slice) -> Array:
+        """The values for a slice of samples that starts at a multiple of 4, as a new array."""
+        backend, xp = self._backend, self._backend.xp
+        rows = backend.take(
+            self._rows[:, samples.start // 4 : bytes_per_variant(samples.stop)], places
+        )
+        counts, missing = decode(xp, unpack(xp, rows, samples.stop - samples.start), xp.float64)
+        return (counts - backend.upload(self.means[places])[:, None]) * (1 - missing)
+
+    def combine(self, places: np.ndarray, coef: np.ndarray) -> Array:
+        """``coef @ block`` for all samples, where `coef` is (R, places) on the host."""
+        backend, on_device = self._backend, self._backend.upload(coef)
+        parts = backend.over_samples(
+            lambda s: on_device @ self.block(places, s), self._n, len(places)
+        )
+        return backend.xp.concat(parts, axis=1)
+
+    def products(self, places: np.ndarray, vectors: Array) -> Array:
+        """``block @ vectors.T`` for all samples, where `vectors` is (R, n)."""
+
+        def work(samples: slice) -> tuple[Array]:
+            return (self.block(places, samples) @ vectors[:, samples].T,)
+
+        return self._backend.sum_over_samples(work, self._n, len(places))[0]
+
+    def cross(self, known: int, weights: np.ndarray) -> tuple[Array, Array]:
+        """Weighted products of the variants after the first `known`: with those, and their own."""
+        places, roots = np.arange(len(self.means)), self._backend.upload(np.sqrt(weights))
+
+        def work(samples: slice) -> tuple[Array, Array]:
+            block = self.block(places, samples)
+            block *= roots[samples]
+            new = block[known:, :]
+            return new @ block[:known, :].T, new @ new.T
+
+        across, within = self._backend.sum_over_samples(work, self._n, len(places))
+        return across, within
+
+
+class NumbaPanel(Panel):
+    @property
+    def _bed(self) -> np.ndarray:
+        view = self._rows.view()
+        view.flags.writeable = False  # as a mapped file is: Numba compiles for each kind of array
+        return view
+
+    def block(self, places: np.ndarray, samples: slice) -> Array:
+        from ..kernels import decoded_cpu
+
+        return decoded_cpu.block(self._bed, places, self.means[places], samples)
+
+    def combine(self, places: np.ndarray, coef: np.ndarray) -> Array:
+        from ..kernels import decoded_cpu
+
+        if len(coef) > _DIRECT_COMBINATIONS:
+            return super().combine(places, coef)
+        rows = [decoded_cpu.combine(self._bed, places, self.means[places], row) for row in coef]
+        return np.stack([row[: self._n] for row in rows])
+
+    def products(self, places: np.ndarray, vectors: Array) -> Array:
+        from ..kernels import packed_cpu
+
+        return packed_cpu.products(self._bed, places, vectors, self.means[places])
+
+    def cross(self, known: int, weights: np.ndarray) -> tuple[Array, Array]:
+        from ..kernels import counts_cpu
+
+        used = weights > 0
+        if np.ptp(weights[used]) > 0:
+            return super().cross(known, weights)
+        sums = counts_cpu.cross(self._bed, np.arange(len(self.means)), known, self.means, used)
+        sums *= weights.max()
+        return sums[:, :known], sums[:, known:]
+
+
+def open_panel(design: Columns) -> Panel:
+    """An empty panel for a packed design."""
+    kind = NumbaPanel if worth_compiling(design.backend, design.shape) else Panel
+    return kind(design.backend, design.shape[0])

@@ -1,0 +1,296 @@
+"""Numba kernels for Gram matrices of genotypes under equal weights, by counting: see `counts`.
+
+A variant becomes three *planes* of one bit a sample: s is not 0; s is −1 where it is not 0; the
+call is missing. Word w of a plane interleaves words w and W + w of the packed row.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..backend.threads import in_parallel
+from .bits import TALLIES, both, differ, drain, plus, read, tally
+from .counts import LOW_BITS, centred_product, sample_mask
+from .simd import helper, kernel, load_word, popcount, splat, store
+
+helper(centred_product)
+_ONE = np.uint64(1)
+_RUN = 4 * TALLIES  # words between drains
+_STRETCH, _HEIGHT = 4 * _RUN, 16  # the words and variants that stay in the second-level cache
+_LANES, _SAMPLES, _SUMMANDS = 32, 4096, 127
+
+
+def moments(
+    bed: np.ndarray, variants: np.ndarray, used: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For groups `variants` (B, K): the means and centred sums of products over samples `used`."""
+    count, size = variants.shape
+    means, sums = np.empty((count, size)), np.empty((count, size, size))
+    args = (bed, variants, _mask(used), int(used.sum()), means, sums)
+    in_parallel(lambda start, stop: _moments(*args, start, stop), count)
+    return means, sums
+
+
+def cross(
+    bed: np.ndarray, variants: np.ndarray, known: int, means: np.ndarray, used: np.ndarray
+) -> np.ndarray:
+    """The centred sums of products of all but the first `known` of `variants` with all of them.
+
+    Missing calls are few, so they are listed and counted apart: per pair of variants, that costs
+    far less than the five further population counts that `moments` makes.
+    """
+    mask, count = _mask(used), len(variants)
+    planes = np.empty((3 * count, len(mask) // 2), np.uint64)
+    totals, ends = np.empty(count, np.int64), np.zeros(count + 1, np.int64)
+    in_parallel(
+        lambda *span: _all_planes(bed, variants, mask, planes, totals, ends[1:], *span), count, 64
+    )
+    ends = np.cumsum(ends)
+    missing = np.empty(ends[-1], np.uint32)
+    in_parallel(lambda *span: _list_missing(planes, ends, missing, *span), count, 64)
+
+    def where_missing(rows: slice, columns: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Over the missing calls of each of `rows`: Σ s and the missing calls of `columns`."""
+        bounds, own = ends[rows.start : rows.stop + 1], variants[columns]
+        sums, holes = np.zeros((2, len(bounds) - 1, len(own)), np.int32)
+        if bounds[-1] > bounds[0]:
+            args = (bed, own, missing, bounds, sums, holes)
+            in_parallel(lambda *span: _where_missing(*args, *span), len(own), _LANES)
+        return sums, holes
+
+    new, out = slice(known, count), np.zeros((count - known, count))
+    (forth, holes), (back, _) = (
+        where_missing(new, slice(count)),
+        where_missing(slice(0, known), new),
+    )
+    args = (
+        planes,
+        known,
+        totals,
+        np.diff(ends),
+        forth,
+        back,
+        holes,
+        means - 1,
+        int(used.sum()),
+        out,
+    )
+    # From the last row, so that the longest go first.
+    in_parallel(lambda a, b: _cross(*args, count - b, count - a), count - known, _HEIGHT)
+    return out
+
+
+def _mask(used: np.ndarray) -> np.ndarray:
+    return sample_mask(used, 64).view(np.uint64)
+
+
+@helper
+def _set_planes(
+    bed: np.ndarray, variant: int, mask: np.ndarray, row: np.ndarray, planes: np.ndarray, at: int
+) -> tuple[int, int]:
+    """Fill ``planes[at:at + 3]``, by way of `row`. Returns Σ s and the number of missing calls."""
+    whole, words = bed.shape[1] // 8, planes.shape[1]
+    for w in range(whole):
+        row[w] = load_word(bed, variant, 8 * w)
+    if 8 * whole < bed.shape[1]:
+        row[whole] = 0
+        for i in range(8 * whole, bed.shape[1]):
+            row[whole] |= np.uint64(bed[variant, i]) << np.uint64(8 * (i % 8))
+    nonzero, negative, missing = planes[at], planes[at + 1], planes[at + 2]
+    later, later_mask = row[words:], mask[words:]
+    present = minus = holes = 0
+    for w in range(words):
+        x, y, used = row[w], later[w], mask[w] | later_mask[w] << _ONE
+        low = (x & LOW_BITS) | (y & LOW_BITS) << _ONE
+        high = (x >> _ONE & LOW_BITS) | (y & ~LOW_BITS)
+        z, m = ~(low ^ high) & used, low & ~high & used
+        nonzero[w], negative[w], missing[w] = z, high, m
+        present, minus, holes = (
+            present + popcount(z),
+            minus + popcount(z & high),
+            holes + popcount(m),
+        )
+    return present - 2 * minus, holes
+
+
+@helper
+def _signed_sum(planes: np.ndarray, a: int, b: int, start: int, stop: int) -> int:
+    """Σ s_a s_b over some words, for the variants whose planes begin at rows `a` and `b`."""
+    result = 0
+    for first in range(start, stop, _RUN):
+        present = minus = splat(planes, 0)
+        for block in range(first // 4, min(first + _RUN, stop) // 4):
+            w = 4 * block
+            z = both(read(planes, a, w), read(planes, b, w))
+            signs = differ(read(planes, a + 1, w), read(planes, b + 1, w))
+            present, minus = tally(present, z), tally(minus, both(z, signs))
+        result += drain(present) - 2 * drain(minus)
+    return result
+
+
+@helper
+def _sums_where_missing(planes: np.ndarray, a: int, b: int) -> tuple[int, int, int]:
+    """Σ s_a where b is missing, Σ s_b where a is, and the number of calls missing in both."""
+    of_a = of_b = shared = 0
+    for first in range(0, planes.shape[1], _RUN):
+        all_a = minus_a = all_b = minus_b = holes = splat(planes, 0)
+        for block in range(first // 4, min(first + _RUN, planes.shape[1]) // 4):
+            w = 4 * block
+            ma, mb = read(planes, a + 2, w), read(planes, b + 2, w)
+            za, zb = both(read(planes, a, w), mb), both(read(planes, b, w), ma)
+            all_a, minus_a = tally(all_a, za), tally(minus_a, both(za, read(planes, a + 1, w)))
+            all_b, minus_b = tally(all_b, zb), tally(minus_b, both(zb, read(planes, b + 1, w)))
+            holes = tally(holes, both(ma, mb))
+        of_a += drain(all_a) - 2 * drain(minus_a)
+        of_b += drain(all_b) - 2 * drain(minus_b)
+        shared += drain(holes)
+    return of_a, of_b, shared
+
+
+@kernel
+def _moments(
+    bed: np.ndarray,
+    variants: np.ndarray,
+    mask: np.ndarray,
+    n: int,
+    means: np.ndarray,
+    sums: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    size, words = variants.shape[1], len(mask) // 2
+    planes, row = np.empty((3 * size, words), np.uint64), np.zeros(len(mask), np.uint64)
+    totals, absent, centre = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
+    for g in range(start, stop):
+        for a in range(size):
+            totals[a], absent[a] = _set_planes(bed, variants[g, a], mask, row, planes, 3 * a)
+            centre[a] = totals[a] / max(n - absent[a], 1)
+            means[g, a] = centre[a] + 1 if absent[a] < n else 0.0
+        for a in range(size):
+            for b in range(a + 1):
+                ss, of_a, of_b, shared = (
+                    _signed_sum(planes, 3 * a, 3 * b, 0, words),
+                    0,
+                    0,
+                    absent[a] * (a == b),
+                )
+                if a != b and (absent[a] or absent[b]):
+                    of_a, of_b, shared = _sums_where_missing(planes, 3 * a, 3 * b)
+                so, os, oo = totals[a] - of_a, totals[b] - of_b, n - absent[a] - absent[b] + shared
+                wa, wb = np.rint(centre[a]), np.rint(centre[b])
+                value = centred_product(ss, so, os, oo, wa, wb, centre[a], centre[b])
+                sums[g, a, b] = sums[g, b, a] = value
+
+
+@kernel
+def _all_planes(
+    bed: np.ndarray,
+    variants: np.ndarray,
+    mask: np.ndarray,
+    planes: np.ndarray,
+    totals: np.ndarray,
+    absent: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    row = np.zeros(len(mask), np.uint64)
+    for v in range(start, stop):
+        totals[v], absent[v] = _set_planes(bed, variants[v], mask, row, planes, 3 * v)
+
+
+@kernel
+def _list_missing(
+    planes: np.ndarray, ends: np.ndarray, out: np.ndarray, start: int, stop: int
+) -> None:
+    """Each variant's missing samples, in order."""
+    words = planes.shape[1]
+    for v in range(start, stop):
+        at = ends[v]
+        for half in range(2):
+            for w in range(words):
+                bits = planes[3 * v + 2, w] >> np.uint64(half) & LOW_BITS
+                while bits:
+                    out[at] = 32 * (half * words + w) + popcount(~bits & (bits - _ONE)) // 2
+                    bits, at = bits & (bits - _ONE), at + 1
+
+
+@kernel
+def _where_missing(
+    bed: np.ndarray,
+    variants: np.ndarray,
+    missing: np.ndarray,
+    ends: np.ndarray,
+    sums: np.ndarray,
+    holes: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    # A tile has a row per sample, with s + 1 in the low byte and 1 in the high one if missing.
+    values = np.array([2, 257, 1, 0], np.uint16)
+    tile, spill = np.zeros((_SAMPLES, _LANES), np.uint16), np.empty((1, _LANES), np.uint16)
+    for first in range(start, stop, _LANES):
+        width, cursors = min(_LANES, stop - first), ends[:-1].copy()
+        for byte in range(0, bed.shape[1], _SAMPLES // 4):
+            length = min(_SAMPLES // 4, bed.shape[1] - byte)
+            for part in range(0, length, 64):  # short enough for the first-level cache
+                for lane in range(width):
+                    row = bed[variants[first + lane], byte:]
+                    for i in range(np.uint64(part), np.uint64(min(part + 64, length))):
+                        for k in range(4):
+                            tile[np.uint64(4) * i + np.uint64(k), lane] = values[
+                                row[i] >> 2 * k & 3
+                            ]
+            for b in range(len(cursors)):
+                at, top = cursors[b], 4 * byte
+                while at < ends[b + 1] and missing[at] < top + _SAMPLES:
+                    low, high, began = splat(tile, 0), splat(tile, 0), at
+                    last = min(ends[b + 1], at + _SUMMANDS)
+                    while at < last and missing[np.uint64(at)] < top + _SAMPLES:
+                        sample = missing[np.uint64(at)] - top
+                        low, high = (
+                            plus(low, read(tile, sample, 0)),
+                            plus(high, read(tile, sample, 16)),
+                        )
+                        at += 1
+                    store(spill, 0, 0, low)
+                    store(spill, 0, 16, high)
+                    own_sums, own_holes = sums[b, first:], holes[b, first:]
+                    for lane in range(width):
+                        own_sums[lane] += (spill[0, lane] & 255) - (at - began)
+                        own_holes[lane] += spill[0, lane] >> 8
+                cursors[b] = at
+
+
+@kernel
+def _cross(
+    planes: np.ndarray,
+    known: int,
+    totals: np.ndarray,
+    absent: np.ndarray,
+    forth: np.ndarray,
+    back: np.ndarray,
+    holes: np.ndarray,
+    centre: np.ndarray,
+    n: int,
+    out: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    words = planes.shape[1]
+    for first in range(start, stop, _HEIGHT):
+        end = min(first + _HEIGHT, stop)
+        for w in range(0, words, _STRETCH):
+            for b in range(end):
+                for a in range(max(first, b), end):
+                    out[a - known, b] += _signed_sum(
+                        planes, 3 * a, 3 * b, w, min(w + _STRETCH, words)
+                    )
+        for a in range(first, end):
+            i = a - known
+            for b in range(a + 1):
+                so = totals[a] - (back[b, i] if b < known else forth[b - known, a])
+                os, oo = totals[b] - forth[i, b], n - absent[a] - absent[b] + holes[i, b]
+                wa, wb = np.rint(centre[a]), np.rint(centre[b])
+                out[i, b] = centred_product(out[i, b], so, os, oo, wa, wb, centre[a], centre[b])
+                if b >= known:
+                    out[b - known, a] = out[i, b]

@@ -1,0 +1,142 @@
+"""Numba kernels that decode genotypes to float64, four calls at a time, by looking up each byte."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..backend.threads import in_parallel
+from .simd import fma, helper, kernel, load, multiply, splat, store, subtract, total
+from .tiles import PAD, TILE, add_products, padded
+
+_CODES = np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3
+#: For each byte: its four counts, with 0 where missing, then 1 for each call that is observed.
+_TABLE = np.hstack([np.array([2.0, 0, 1, 0])[_CODES], _CODES != 1])
+_BYTES_AT_ONCE = 512
+
+
+def block(bed: np.ndarray, variants: np.ndarray, means: np.ndarray, samples: slice) -> np.ndarray:
+    """The centred calls, 0 where missing, of a slice of samples that starts at a whole byte."""
+    count = samples.stop - samples.start
+    out = np.empty((len(variants), count + -count % 4))
+    _block(bed, variants, means, _TABLE, samples.start // 4, out)
+    return out[:, :count]
+
+
+def combine(
+    bed: np.ndarray, variants: np.ndarray, means: np.ndarray, coef: np.ndarray
+) -> np.ndarray:
+    """``coef @ block`` for one vector of coefficients, with an entry for each place in a row."""
+    out = np.zeros((1, 4 * bed.shape[1]))
+    args = (bed, variants, coef, -coef * means, _TABLE, out)
+    grain = max(_BYTES_AT_ONCE, (1 << 18) // max(len(variants), 1))
+    in_parallel(lambda start, stop: _combine(*args, start, stop), bed.shape[1], grain)
+    return out[0]
+
+
+def moments(
+    bed: np.ndarray, variants: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For groups `variants` (B, K): the weighted means and centred sums of products."""
+    count, size = variants.shape
+    means, sums = np.empty((count, size)), np.empty((count, size, size))
+    scales = padded(np.stack([weights, np.sqrt(weights)]), np.float64)
+    args = (bed, variants, scales, _TABLE, means, sums)
+    in_parallel(lambda start, stop: _moments(*args, start, stop), count)
+    return means, sums
+
+
+@helper
+def _centred(table: np.ndarray, byte: int, mean: float) -> object:
+    return subtract(
+        load(table, byte, 0, table), multiply(splat(table, mean), load(table, byte, 4, table))
+    )
+
+
+@kernel
+def _block(
+    bed: np.ndarray,
+    variants: np.ndarray,
+    means: np.ndarray,
+    table: np.ndarray,
+    offset: int,
+    out: np.ndarray,
+) -> None:
+    for v in range(len(variants)):
+        row, mean = bed[variants[v], offset:], means[v]
+        for i in range(out.shape[1] // 4):
+            store(out, v, 4 * i, _centred(table, row[i], mean))
+
+
+@kernel
+def _combine(
+    bed: np.ndarray,
+    variants: np.ndarray,
+    slopes: np.ndarray,
+    levels: np.ndarray,
+    table: np.ndarray,
+    out: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    for first in range(start, stop, _BYTES_AT_ONCE):
+        for v in range(0, len(variants), 2):
+            u, paired = min(v + 1, len(variants) - 1), v + 1 < len(variants)
+            one, two = bed[variants[v], first:], bed[variants[u], first:]
+            a, b = splat(out, slopes[v]), splat(out, levels[v])
+            c, d = splat(out, slopes[u] * paired), splat(out, levels[u] * paired)
+            for i in range(min(_BYTES_AT_ONCE, stop - first)):
+                sums = load(out, 0, 4 * (first + i), out)
+                sums = fma(
+                    a, load(table, one[i], 0, out), fma(b, load(table, one[i], 4, out), sums)
+                )
+                sums = fma(
+                    c, load(table, two[i], 0, out), fma(d, load(table, two[i], 4, out), sums)
+                )
+                store(out, 0, 4 * (first + i), sums)
+
+
+@helper
+def _mean(row: np.ndarray, scales: np.ndarray, table: np.ndarray) -> float:
+    """The weighted mean of the observed calls; 0 if there are none."""
+    counts = seen = more_counts = more_seen = splat(table, 0)
+    for i in range(len(row)):
+        weights = load(scales, 0, 4 * i, table)
+        # Swapping two sets of sums lets consecutive additions overlap.
+        counts, more_counts = more_counts, fma(load(table, row[i], 0, table), weights, counts)
+        seen, more_seen = more_seen, fma(load(table, row[i], 4, table), weights, seen)
+    weight = total(seen) + total(more_seen)
+    return (total(counts) + total(more_counts)) / weight if weight > 0 else 0.0
+
+
+@kernel
+def _moments(
+    bed: np.ndarray,
+    variants: np.ndarray,
+    scales: np.ndarray,
+    table: np.ndarray,
+    means: np.ndarray,
+    out: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    size, last = variants.shape[1], variants.shape[1] - 1
+    tile, sums = np.empty((size, TILE + PAD)), np.empty((size + 2, size + 3))
+    for g in range(start, stop):
+        for a in range(size):
+            means[g, a] = _mean(bed[variants[g, a]], scales, table)
+        sums[:] = 0
+        for first in range(0, bed.shape[1], TILE // 4):
+            length = min(TILE // 4, bed.shape[1] - first)
+            for a in range(size):
+                row, mean = bed[variants[g, a], first:], means[g, a]
+                for i in range(length):
+                    roots = load(scales, 1, 4 * (first + i), table)
+                    store(tile, a, 4 * i, multiply(_centred(table, row[i], mean), roots))
+            for a in range(0, size, 3):
+                rows = (a, min(a + 1, last), min(a + 2, last))
+                for b in range(a, size, 4):
+                    others = (b, min(b + 1, last), min(b + 2, last), min(b + 3, last))
+                    add_products(tile, rows, tile, others, 0, 4 * length, sums, (a, b), None)
+        for a in range(size):
+            for b in range(size):
+                out[g, a, b] = sums[min(a, b), max(a, b)]

@@ -1,0 +1,142 @@
+"""Run the search that the settings call for, and pick a model from its path."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from .columns.passes import Task
+from .cross_validation import Split, cross_validate, is_ridge_path
+from .models.subset_fit import Fit
+from .problem import Problem, Settings
+from .selection.criteria import Calibrated
+from .selection.ridge_path import ridge_path
+from .selection.robust import RobustSelection
+from .selection.search import Search
+from .selection.stepwise import Stepwise
+from .setup import Setup, set_up
+
+
+class Choice(NamedTuple):
+    """`settings` has the ridge penalty that was used. `search` has the path, and `fit` is of y."""
+
+    settings: Settings
+    setup: Setup
+    search: Search
+    fit: Fit
+    notes: list[str]
+
+
+def choose(
+    problem: Problem, settings: Settings, splits: Sequence[Split], on_step: Callable[[int], object]
+) -> Task[Choice]:
+    errors = None
+    if settings.criterion == "cv":
+        ridge, errors = cross_validate(problem, settings, splits, on_step)
+        settings = replace(settings, ridge=ridge)
+    setup = set_up(problem, settings, on_step)
+    search = setup.search
+    if errors is not None:
+        fit = yield from _by_held_out_error(problem, search, settings, errors)
+    elif settings.size is not None:
+        _fit_fixed_size(search, settings, settings.size)
+        fit = search.fit(search.steps[max(search.steps)].groups)
+    elif settings.guarded:
+        search, fit = yield from _guarded(search, settings)
+    else:
+        fit = _choose_size(search, settings)
+    notes = _notes(problem, settings, setup, search, search.splicer.size(fit))
+    return Choice(settings, setup, search, search.observed.renewed(fit), notes)
+
+
+def _by_held_out_error(
+    problem: Problem, search: Search, settings: Settings, errors: np.ndarray
+) -> Task[Fit]:
+    fixed, forward_only = settings.size is not None, is_ridge_path(problem, settings)
+    if forward_only:
+        yield from ridge_path(search, len(errors) - 1)
+    else:
+        search.sequential(len(errors) - 1, stop_early=False, stop_if_perfect=not fixed)
+    size = max(search.steps) if fixed else int(errors[: len(search.steps)].argmin())
+    if forward_only:
+        search.solve(size, search.steps[size].groups)
+    search.steps = {at: step._replace(criterion=errors[at]) for at, step in search.steps.items()}
+    return search.fit(search.steps[size].groups)
+
+
+def _guarded(plain: Search, settings: Settings) -> Task[tuple[Search, Fit]]:
+    criterion, limit = cast(Calibrated, plain.judge), _size_limit(plain, settings)
+
+    def run(search: Search, start: Fit) -> Task[Fit]:
+        if settings.stepwise:
+            return (yield from Stepwise(search, criterion, limit).run(start))
+        return _choose_size(search, settings)
+
+    search, fit = yield from RobustSelection(plain, criterion, run).select()
+    if not search.steps or set(search.steps[search.best_size()].groups) != set(fit.groups):
+        Stepwise(search, criterion, limit).describe(fit, whole=settings.max_size is not None)
+    return search, fit
+
+
+def _fit_fixed_size(search: Search, settings: Settings, size: int) -> None:
+    if search.response.explained:
+        search.solve(0, search.splicer.forced)
+    elif settings.paper:
+        search.solve(size, search.splicer.forced + settings.start)
+    else:
+        search.sequential(size, stop_early=False, stop_if_perfect=False)
+
+
+def _size_limit(search: Search, settings: Settings) -> int:
+    dimensions = search.judge.dimensions
+    if search.response.explained:
+        return 0
+    if settings.max_size is not None:
+        return min(settings.max_size, dimensions.n_groups)
+    if settings.search == "sequential" and settings.criterion in ("calibrated", "cv"):
+        return dimensions.n_groups
+    # The other criteria can fall without bound as a wide design nears a perfect fit.
+    return min(max(dimensions.paper_max_size(), settings.min_size), dimensions.n_groups)
+
+
+def _choose_size(search: Search, settings: Settings) -> Fit:
+    limit = _size_limit(search, settings)
+    if settings.search == "golden":
+        search.golden(min(max(settings.min_size, 1), limit), limit)
+        if settings.min_size == 0 and 0 not in search.steps:
+            search.solve(0, search.splicer.forced)
+    else:
+        search.sequential(limit, stop_early=settings.max_size is None and not settings.paper)
+    if search.splicer.exact:
+        search.step_back()
+    return search.fit(search.steps[search.best_size()].groups)
+
+
+def _cap_binds(search: Search, settings: Settings, size: int) -> bool:
+    perfect = search.steps[size].deviance <= search.response.floor
+    return not perfect and size == _size_limit(search, settings) < search.judge.dimensions.n_groups
+
+
+def _notes(
+    problem: Problem, settings: Settings, setup: Setup, search: Search, size: int
+) -> list[str]:
+    notes = []
+    if len(setup.too_wide):
+        notes.append(
+            f"Left out because the sample is too small for their rank, so that noise could fit it "
+            f"perfectly: {problem.index.name(setup.too_wide)}. Split these groups or thin them."
+        )
+    if settings.size is None and _cap_binds(search, settings, size):
+        notes.append(
+            f"The criterion is best at the largest size tried ({size}), so a larger model may "
+            "be better. Raise max_size."
+        )
+    if settings.size is not None and size < settings.size:
+        notes.append(
+            f"Only {size} of the {settings.size} groups asked for were selected: the response "
+            "is constant, the other groups are, or the sample is too small for more."
+        )
+    return notes

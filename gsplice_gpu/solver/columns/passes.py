@@ -1,0 +1,30 @@
+"""Let several searches on one design share their passes over it.
+
+A search that can share is a generator: it yields a `Query` and is sent the answer.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Sequence
+from typing import Any, TypeVar
+
+from .scan import Answer, Query
+
+T = TypeVar("T")
+Task = Generator[Query, Answer, T]
+
+
+def together(tasks: Sequence[Task[T]]) -> list[T]:
+    """Run the tasks in step, with one pass for the queries that they have at a time."""
+    results: dict[int, T] = {}
+    answers: dict[int, Any] = dict.fromkeys(range(len(tasks)))
+    while answers:
+        queries = {}
+        for number, answer in answers.items():
+            try:
+                queries[number] = tasks[number].send(answer)
+            except StopIteration as ended:
+                results[number] = ended.value
+        listed = list(queries.values())
+        answers = dict(zip(queries, listed[0].scan.answer(listed) if listed else (), strict=True))
+    return [results[number] for number in range(len(tasks))]

@@ -1,0 +1,48 @@
+"""Make fits of one response, of the kind that its loss needs."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...backend import Array
+from ..columns.working_set import WorkingSet
+from .least_squares import GramFit
+from .newton import NewtonFit
+from .response import Response
+from .subset_fit import Fit, Groups
+
+
+class Fitter:
+    def __init__(self, working: WorkingSet, response: Response) -> None:
+        self.working, self.response = working, response
+        self._version = 0
+
+    def _targets(self) -> tuple[Array, np.ndarray]:
+        working = self.working
+        if self._version != working.version:
+            target = working.rows.correlate(self.response.y * working.frame.device_weights)
+            self._version, self._known = working.version, (target, working.backend.download(target))
+        return self._known
+
+    def least_squares(self, groups: Groups, whitener: Array | None = None) -> GramFit:
+        self.working.admit(groups)
+        return GramFit(self.working, self.response, groups, self._targets(), whitener)
+
+    def fit(self, groups: Groups) -> Fit:
+        """A new fit of `groups`, valid until the working set changes."""
+        if self.response.loss.quadratic:
+            return self.least_squares(groups)
+        self.working.admit(groups)
+        return NewtonFit(self.working, self.response, groups, np.zeros(self.working.size))
+
+    def renewed(self, fit: Fit) -> Fit:
+        """The same groups, after the working set has changed or for this response, at less cost."""
+        working = self.working
+        if fit.version == working.version and fit.response is self.response:
+            return fit
+        if fit.layout != working.layout:
+            return self.fit(fit.groups)
+        if not isinstance(fit, NewtonFit):
+            return self.least_squares(fit.groups, fit.whitener)
+        start = np.pad(fit.coef, (0, working.size - len(fit.coef)))
+        return NewtonFit(working, self.response, fit.groups, start, fit.curvatures)

@@ -1,0 +1,178 @@
+"""Selection that keeps its error rate when errors are not normal, or variants are rare.
+
+For least squares, a search runs on a stand-in for y: the fitted values of a rank regression on the
+current model, plus the normal scores of its residuals. That judges entries. It cannot judge
+removals, since a false group keeps its outlier through the fitted values, so each member is then
+tested on the scores of the residuals without it. The two steps alternate until they agree.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ...backend import spans
+from ..columns.passes import Task
+from ..models.newton import NewtonFit
+from ..models.normal_scores import NormalScores
+from ..models.response import Response
+from ..models.subset_fit import Fit
+from .criteria import Calibrated
+from .search import Search
+
+_MAX_ROUNDS, _MAX_RANK_STEPS = 12, 30
+_ALIGNED = 0.02  # a rank regression has converged when a step is this share of its own variance
+#: A Wald statistic this many times its charge leaves no doubt about the other two tests.
+_CLEAR_WALD = 1.5
+
+
+class RobustSelection:
+    """`run` takes a search and a fit to start from, and gives the fit that the search chooses."""
+
+    def __init__(
+        self, search: Search, criterion: Calibrated, run: Callable[[Search, Fit], Task[Fit]]
+    ) -> None:
+        self._plain, self._criterion, self._run = search, criterion, run
+        self._working, self._backend = search.working, search.working.backend
+        self._splicer, self._n = search.splicer, criterion.dimensions.n
+        self._quadratic = search.response.loss.quadratic
+        if self._quadratic:
+            self._scores = NormalScores(self._working.frame)
+            self._y = self._backend.download(search.response.y)
+        self._spread: np.ndarray | None = None
+
+    def select(self) -> Task[tuple[Search, Fit]]:
+        """The last search, and the chosen model as a fit of its response."""
+        fit = self._plain.fit(self._splicer.forced)
+        # Starting on y itself is safe, and quicker unless it would run after outliers.
+        odd = self._quadratic and self._scores.far_from_normal(self._residuals(fit.coef))
+        search, seen = self._search_at(fit) if odd else self._plain, set()
+        if odd:
+            seen.add(frozenset(fit.groups))
+        for _ in range(_MAX_ROUNDS):
+            found = yield from self._run(search, search.fitter.renewed(fit))
+            unchanged = set(found.groups) == set(fit.groups)
+            fit = found if unchanged else self._pruned(search, found)
+            if (chosen := frozenset(fit.groups)) in seen:
+                break
+            seen.add(chosen)
+            following = self._search_at(fit)
+            if following is search and fit is found:
+                break
+            search = following
+        return search, search.fitter.renewed(fit)
+
+    def _residuals(self, coef: np.ndarray) -> np.ndarray:
+        return self._y - self._backend.download(self._working.rows.combine(coef))
+
+    def _search_at(self, fit: Fit) -> Search:
+        """The search that judges entries to `fit`: on y itself while residuals look normal."""
+        plain = self._plain
+        if not self._quadratic:
+            return plain
+        fit = plain.fitter.renewed(fit)
+        residual, self._spread = self._residuals(fit.coef), None
+        usual = self._scores.look_normal(residual) and self._scores.spread(residual) is None
+        if usual or fit.deviance <= fit.response.floor:
+            return plain
+        coef, residual, scores = self._rank_regression(fit, fit.coef, residual)
+        # Only now: one outlier can bend least-squares residuals into a pattern of spread.
+        self._spread = self._scores.spread(residual)
+        if self._spread is not None:
+            coef, residual, scores = self._rank_regression(fit, coef, residual)
+        stand_in = (self._y - residual + scores) * fit.response.unit
+        return plain.on(Response(stand_in, fit.response.loss, self._working.frame))
+
+    def _rank_regression(
+        self, fit: Fit, coef: np.ndarray, residual: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Coefficients for which the model explains none of the scores; residuals; and scores.
+
+        Ranks of least-squares residuals would carry the error of that fit, which for tied or
+        very skewed errors is a pattern that other groups can explain.
+        """
+        working, backend, slots = self._working, self._backend, fit.slots
+        weights, scores = working.frame.weights, self._scores.of(residual, self._spread)
+        for _ in range(_MAX_RANK_STEPS):
+            gradient = working.rows.correlate(backend.upload(weights * scores), slots)
+            z = fit.whitener @ (gradient - backend.upload((working.penalty * coef)[slots]))
+            moved = self._n * float(backend.download(z @ z))
+            if moved <= _ALIGNED * len(slots) * (weights @ scores**2):
+                break
+            coef = coef + fit.spread(backend.download(z @ fit.whitener))
+            residual = self._residuals(coef)
+            scores = self._scores.of(residual, self._spread)
+        return coef, residual, scores
+
+    def _pruned(self, search: Search, fit: Fit) -> Fit:
+        """Drop the member that falls furthest short of its charge, until none does."""
+        doubted = list(fit.groups[len(self._splicer.forced) :])
+        if doubted and self._quadratic and search is self._plain and self._stands_as_it_is(fit):
+            return fit
+        margins_of = self._score_margins if self._quadratic else self._likelihood_margins
+        while doubted and (margins := margins_of(fit, doubted)).min() < 0:
+            leaving = doubted[int(margins.argmin())]
+            fit = fit.exchanged((leaving,), ())
+            doubted = [g for g, m in zip(doubted, margins, strict=True) if m < 0 and g != leaving]
+        return fit
+
+    def _stands_as_it_is(self, fit: Fit) -> bool:
+        """Whether residuals look normal even without the weakest group, which may hide outliers."""
+        without = fit.coef_without([(), (self._splicer.cheapest(fit),)])
+        return fit.deviance <= fit.response.floor or all(
+            map(self._scores.look_normal, self._residuals(without))
+        )
+
+    def _charges(self, fit: Fit, members: Sequence[int]) -> np.ndarray:
+        """What the criterion would refund for each member."""
+        value = self._criterion.value
+        whole = value(fit.deviance, fit.groups)
+        return np.array([whole - value(fit.deviance, fit.groups_after((g,), ())) for g in members])
+
+    def _score_margins(self, fit: Fit, members: Sequence[int]) -> np.ndarray:
+        """By how much each member beats its charge, on the scores of the residuals without it."""
+        working, backend, weights = self._working, self._backend, self._working.frame.weights
+        statistics = []
+        for span in spans(len(members), backend.block_bytes // len(weights)):
+            coefs = self._for_y(fit.response, fit.coef_without([(g,) for g in members[span]]))
+            scores = np.stack([self._evidence(residual) for residual in self._residuals(coefs)])
+            gradients = working.rows.correlate(backend.upload(scores * weights), fit.slots)
+            gradients = gradients - backend.upload((coefs * working.penalty)[:, fit.slots])
+            coordinates = backend.product(gradients, fit.whitener.T)
+            totals = scores**2 @ weights + coefs**2 @ working.penalty
+            for row, group in enumerate(members[span]):
+                z = coordinates[row, :]
+                own = z @ fit.lost_directions((group,))
+                explained, gain = backend.download(fit.xp.stack([z @ z, own @ own]))
+                left = max(totals[row] - explained, 1e-12 * totals[row])
+                statistics.append(self._n * np.log1p(gain / left))
+        return np.array(statistics) - self._charges(fit, members)
+
+    def _for_y(self, response: Response, coefs: np.ndarray) -> np.ndarray:
+        """Coefficients for `response`, in the units and origin that the solver gives y."""
+        if response is self._plain.response:
+            return coefs
+        coefs = coefs * response.unit
+        coefs[:, : self._working.n_base] += response.base_coef
+        return coefs / self._plain.response.unit
+
+    def _evidence(self, residual: np.ndarray) -> np.ndarray:
+        if self._spread is None and self._scores.look_normal(residual):
+            return residual
+        return self._scores.of(residual, self._spread)
+
+    def _likelihood_margins(self, fit: Fit, members: Sequence[int]) -> np.ndarray:
+        """The same, by the lesser of the likelihood ratio and Rao's score."""
+        charges = self._charges(fit, members)
+        margins = self._n * fit.drop_costs(members) - _CLEAR_WALD * charges
+        for place in np.flatnonzero(margins < 0).tolist():
+            group = members[place]
+            smaller = fit.exchanged((group,), ())
+            assert isinstance(smaller, NewtonFit)
+            smaller.sharpen()
+            margins[place] = min(
+                self._n * (smaller.deviance - fit.deviance) - charges[place],
+                self._n * smaller.add_gains([group])[0] - self._criterion.score_charge(group),
+            )
+        return margins
