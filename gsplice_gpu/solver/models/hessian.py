@@ -25,7 +25,7 @@ class Hessian:
     def block(self, rows: np.ndarray, columns: np.ndarray) -> Array:
         working, places = self._working, np.full(self._working.size, -1)
         places[self._slots] = np.arange(len(self._slots))
-        wanted = rows if rows is columns else np.concatenate([rows, columns])
+        wanted = np.concatenate([working.slots((), base=True), rows, columns])  # the base first
         if len(new := np.unique(wanted[places[wanted] < 0])):
             backend, known = working.backend, self._slots
             across, within = working.rows.weighted_gram(new, known, self._curvature)

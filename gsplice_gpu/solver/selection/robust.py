@@ -45,8 +45,7 @@ class RobustSelection:
     def select(self) -> Task[tuple[Search, Fit]]:
         """The last search, and the chosen model as a fit of its response."""
         fit = self._plain.fit(self._splicer.forced)
-        # Starting on y itself is safe, and quicker unless it would run after outliers.
-        odd = self._quadratic and self._scores.far_from_normal(self._residuals(fit.coef))
+        odd = self._quadratic and self._would_mislead(self._residuals(fit.coef))
         search, seen = self._search_at(fit) if odd else self._plain, set()
         if odd:
             seen.add(frozenset(fit.groups))
@@ -62,6 +61,10 @@ class RobustSelection:
                 break
             search = following
         return search, search.fitter.renewed(fit)
+
+    def _would_mislead(self, residual: np.ndarray) -> bool:
+        """Whether a start on y itself, which is quicker, would run after the widest errors."""
+        return self._scores.far_from_normal(residual) or self._scores.spread(residual) is not None
 
     def _residuals(self, coef: np.ndarray) -> np.ndarray:
         return self._y - self._backend.download(self._working.rows.combine(coef))

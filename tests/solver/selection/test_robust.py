@@ -81,6 +81,13 @@ def test_a_spread_that_differs_between_batches(known, rng):
     assert entered(Regressor(8), X, lambda: spread * rng.standard_t(5, N), **arguments) <= MOST
 
 
+def test_weights_that_are_not_precisions(rng):
+    heavy = np.arange(N) < N // 4
+    X, weights = rng.binomial(2, np.where(heavy[:, None], 0.3, 0.02), (N, 400)), 1 + 4.0 * heavy
+    arguments = {"sample_weight": weights}
+    assert entered(Regressor(8), X, lambda: rng.standard_normal(N), **arguments) <= MOST
+
+
 @pytest.mark.parametrize("cases", [0.5, 0.05])
 def test_rare_variants_in_case_control_data(cases, rng):
     assert entered(Classifier(40), RARE, lambda: rng.random(N) < cases) <= MOST
