@@ -5,9 +5,12 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from ..backend.threads import in_parallel
+from . import lagged_cpu
 from .simd import (
     address,
     fma,
@@ -68,8 +71,11 @@ def moments(
         np.empty((count, size, size)),
         np.empty((count, size, len(levels))),
     )
-    args = (lines, by_column, columns, shifts, extra[:1], extra, levels, *out)
-    in_parallel(lambda start, stop: _moments(*args, start, stop), count, grain=48)
+    if not by_column and lagged_cpu.suits(columns, len(extra)):
+        work = partial(lagged_cpu.moments, lines, columns, shifts, extra, levels, *out)
+    else:
+        work = partial(_moments, lines, by_column, columns, shifts, extra[:1], extra, levels, *out)
+    in_parallel(work, count, grain=48)
     return out
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor
 from gsplice_gpu.backend import HOST
 from gsplice_gpu.designs import open_local
+from gsplice_gpu.designs.base import Weighting
 from gsplice_gpu.designs.genotypes import side_by_side
 from tests.support.contract import assert_contract
 from tests.support.data import genotypes, imputed, random_calls
@@ -58,6 +59,22 @@ def test_kernels_at_ragged_sizes(compiled, storage, n, p, width, residuals):
     calls = random_calls(rng, n, p, missing=0.2 * (storage in PACKED))
     design = open_local((PACKED | COMPLETE)[storage](calls), HOST)
     assert_contract(design, calls, "subset", rng, width=width, residuals=residuals)
+
+
+@given(
+    st.sampled_from(["row-major", "int8"]),
+    st.integers(2, 40),
+    st.integers(1, 30) | st.sampled_from([289, 9000]),
+    st.integers(1, 6),
+)
+def test_consecutive_groups_of_a_row_major_matrix(compiled, storage, n, count, width):
+    rng = np.random.default_rng(n * count)
+    X = COMPLETE[storage](rng.integers(-9, 9, (n, 3 + count * width)).astype(float))
+    columns = 3 + np.arange(count * width).reshape(count, width)
+    weighting = Weighting(HOST, rng.dirichlet(np.ones(n)), rng.standard_normal((1, n)) + 1)
+    found = open_local(X, HOST).moments(columns, weighting)
+    for ours, plain in zip(found, weighting.moments(X.T[columns]), strict=True):
+        np.testing.assert_allclose(ours, plain, atol=1e-11)
 
 
 def test_repeated_samples(backend, rng):

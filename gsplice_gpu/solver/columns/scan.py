@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
@@ -98,10 +99,9 @@ def _require_memory(index: GroupIndex, design: Design, probes: int) -> None:
     factors, (n, p) = index.factor_bytes, design.shape
     crosses = 8 * probes * len(index.columns)
     batch = max(min(factors + crosses, _MOMENT_BYTES), 8 * int(index.sizes.max()) ** 2)
+    kernels = 0 if "numba" in sys.modules else _KERNEL_BYTES
     design.backend.require(
-        factors
-        + _BATCH_COPIES * batch
-        + design.compiled * (_KERNEL_BYTES + 32 * n * probes + 64 * p),
+        factors + _BATCH_COPIES * batch + design.compiled * (kernels + 32 * n * probes + 64 * p),
         f"the first read of X, with {amount(factors)} of factors for the groups,",
         "Smaller groups take less: their factors are 8 bytes times the sum of the squared sizes.",
         on_card=2 * factors,
