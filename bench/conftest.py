@@ -14,7 +14,7 @@ def figures(request):
         text = ", ".join(
             f"{k} {v:.3g}" if isinstance(v, float) else f"{k} {v}" for k, v in values.items()
         )
-        FIGURES.append(f"{request.node.name}: {text}")
+        request.node.user_properties.append(("figures", f"{request.node.name}: {text}"))
 
     return record
 
@@ -30,6 +30,11 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.parent == Path(__file__).parent:
             item.add_marker(pytest.mark.filterwarnings("ignore:Inflation"))
+
+
+def pytest_runtest_logreport(report):
+    if report.when == "call":  # by way of the report, which also comes back from xdist's workers
+        FIGURES.extend(text for name, text in report.user_properties if name == "figures")
 
 
 def pytest_terminal_summary(terminalreporter):

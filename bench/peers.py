@@ -44,10 +44,13 @@ class Adelie:
         self._process.communicate()
         self._folder.cleanup()
 
-    def path(self, X, y, groups):
-        """The groups that are active at each penalty, and the seconds that adelie itself took."""
+    def path(self, X, y, groups, cross_validate=False):
+        """The groups that are active at each penalty, and the seconds that adelie itself took.
+
+        With `cross_validate`, only the seconds of a 5-fold `cv_grpnet`.
+        """
         file = Path(self._folder.name) / "problem.npz"
-        np.savez(file, X=X, y=y, groups=groups)
+        np.savez(file, X=X, y=y, groups=groups, cross_validate=cross_validate)
         print(file, file=self._process.stdin, flush=True)
         return json.loads(self._process.stdout.readline())
 

@@ -2,10 +2,8 @@
 
 import os
 import shutil
-import sys
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from gsplice_gpu import GroupSplicingRegressor
@@ -15,59 +13,57 @@ from gsplice_gpu.designs import open_local
 from gsplice_gpu.designs.base import Centre
 from gsplice_gpu.io import read_plink
 
-from .measure import process, seconds
+from .genotype_files import Fileset
+from .measure import seconds
 
 pytestmark = pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")
-THREADS = ["--threads", os.cpu_count()]
 
 
-def make_study(stem, n_variants):
-    """10,000 samples, 1% missing calls, and 20 planted variants. Returns y and their windows."""
-    dummy = ["--dummy", 10_000, n_variants, 0.01, "scalar-pheno", "--seed", 1]
-    process(["plink2", *dummy, "--make-bed", "--out", stem])
-    X, rng = read_plink(stem), np.random.default_rng(0)
-    planted = rng.choice(n_variants, 20, replace=False)
-    calls = X[:, planted].to_numpy()
-    standard = np.nan_to_num((calls - np.nanmean(calls, axis=0)) / np.nanstd(calls, axis=0))
-    y = 0.15 * standard.sum(axis=1) + rng.standard_normal(len(X))
-    table = X.samples[["fid", "iid"]].assign(y=y)
-    table.to_csv(f"{stem}.pheno", sep="\t", index=False, header=["FID", "IID", "y"])
-    return y, set(planted // 20)
-
-
-def inputs(stem):
-    return ["--bfile", stem, "--pheno", f"{stem}.pheno", *THREADS, "--out", stem]
-
-
-def fit_command(stem):
-    flags = ["--window-variants", 20, "--device", "cpu", "--quiet"]
-    return [sys.executable, "-m", "gsplice_gpu", "fit", *inputs(stem), *flags]
+def planted(stem, n_variants):
+    return Fileset.simulate(stem, 10_000, n_variants).trait("y", 20, 0.15)
 
 
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
-    stem = tmp_path_factory.mktemp("packed") / "study"
-    yield stem, *make_study(stem, 200_000)
-    shutil.rmtree(stem.parent)
+    folder = tmp_path_factory.mktemp("packed")
+    yield planted(folder / "study", 200_000)
+    shutil.rmtree(folder)
 
 
-def test_beside_plink2(study, figures):
-    stem, _, planted = study
-    process(fit_command(stem))  # fills the kernel cache
-    ours, peak = np.median([process(fit_command(stem)) for _ in range(3)], axis=0)
-    theirs, _ = process(["plink2", *inputs(stem), "--glm", "allow-no-covars"])
-    found = set(pd.read_csv(f"{stem}.groups.tsv", sep="\t")["start"] // 20)
-    beyond = (peak - os.path.getsize(f"{stem}.bed")) / 1e6
-    figures(ours=ours, plink2=theirs, ratio=theirs / ours, megabytes_beyond_bed=beyond)
-    figures(planted=len(planted), found=len(found & planted), false=len(found - planted))
-    assert theirs / ours >= 3
+@pytest.fixture(scope="module")
+def scan(study):
+    return study.scan()
+
+
+def test_beside_plink2(study, scan, figures):
+    study.fit()  # fills the kernel cache
+    ours, peak = np.median([study.fit() for _ in range(3)], axis=0)
+    beyond = (peak - study.fileset.bytes) / 1e6
+    figures(ours=ours, plink2=scan, ratio=scan / ours, megabytes_beyond_bed=beyond)
+    figures(**study.recovery())
+    assert scan / ours >= 4
     assert beyond < 700
 
 
+def test_weighted(study, figures):
+    X, model = read_plink(study.fileset.stem), GroupSplicingRegressor(20, device="cpu")
+    weights = np.random.default_rng(0).uniform(0.5, 2, len(X))
+    plain, weighted = (seconds(lambda w=w: model.fit(X, study.y, w), 5) for w in (None, weights))
+    figures(unweighted=plain, weighted=weighted, ratio=weighted / plain)
+    assert weighted <= 3 * plain
+
+
+def test_wide_groups(study, scan, figures):
+    X, model = read_plink(study.fileset.stem)[:, :40_000], GroupSplicingRegressor(500, device="cpu")
+    ours = seconds(lambda: model.fit(X, study.y))
+    figures(ours=ours, plink2=scan, ratio=scan / ours, groups=len(model.selected_groups_))
+    assert scan / ours >= 1
+
+
 def test_a_pass_beside_a_plain_read(study, figures):
-    X = read_plink(study[0])
+    X = read_plink(study.fileset.stem)
     design, centre = open_local(X, HOST), Centre(HOST, np.ones(X.shape[1]))
-    words = np.memmap(f"{study[0]}.bed", np.uint64, "r", 3)
+    words = np.memmap(f"{study.fileset.stem}.bed", np.uint64, "r", 3)
     read = seconds(lambda: in_parallel(lambda a, b: words[a:b].max(), len(words)), 7)
     for count in (1, 4, 24):
         residuals = np.ones((count, X.shape[0]))
@@ -76,11 +72,9 @@ def test_a_pass_beside_a_plain_read(study, figures):
 
 
 def test_ten_times_the_variants(study, tmp_path, figures):
-    stem = study[0]
-    large = tmp_path / "large"
-    make_study(large, 2_000_000)
-    small, big = (min(process(fit_command(s))[0] for _ in range(2)) for s in (stem, large))
-    os.unlink(f"{large}.bed")
+    large = planted(tmp_path / "large", 2_000_000)
+    small, big = (min(trait.fit()[0] for _ in range(2)) for trait in (study, large))
+    os.unlink(f"{large.fileset.stem}.bed")
     figures(seconds=small, then=big, growth=big / small)
     assert big <= 12 * small
 
@@ -88,13 +82,13 @@ def test_ten_times_the_variants(study, tmp_path, figures):
 def test_dask_overhead(study, figures):
     """Two workers of one thread beside one process of two: the difference is Dask's cost."""
     distributed = pytest.importorskip("distributed")
-    X, model = read_plink(study[0]), GroupSplicingRegressor(20, device="cpu")
-    local = seconds(lambda: model.fit(X, study[1]), 3)
+    X, model = read_plink(study.fileset.stem), GroupSplicingRegressor(20, device="cpu")
+    local = seconds(lambda: model.fit(X, study.y), 3)
     expected = model.coef_
     options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
     with distributed.Client(n_workers=2, threads_per_worker=1, **options) as client:
-        model.fit(X, study[1])
-        sharded = seconds(lambda: model.fit(X, study[1]), 3)
+        model.fit(X, study.y)
+        sharded = seconds(lambda: model.fit(X, study.y), 3)
         trip = seconds(lambda: client.gather(client.map(abs, range(2), pure=False)), 9)
     figures(local=local, sharded=sharded, empty_round_trip=trip)
     np.testing.assert_allclose(model.coef_, expected, atol=1e-8)

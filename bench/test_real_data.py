@@ -12,6 +12,7 @@ from tests.support.mice import split_mice
 
 from .measure import seconds
 from .mice import data_file
+from .peers import Adelie
 
 pytestmark = pytest.mark.usefixtures("real_data")
 
@@ -50,3 +51,10 @@ def test_mice(trait, figures):
     time, tuned = seconds(lambda: model.fit(*train)), model.score(*test)
     figures(tuned=tuned, ridge=model.ridge_, groups=len(model.selected_groups_), seconds=time)
     assert tuned >= 0.47 if trait == "CD8" else tuned > r2[0]
+    if trait == "CD8" and Adelie.available:
+        X = train[0].to_numpy()
+        varies = X.std(axis=0) > 0
+        with Adelie() as adelie:
+            theirs = adelie.path(X[:, varies], train[1], pd.factorize(windows[varies])[0], True)[1]
+        figures(adelie_cv=theirs, ratio=time / theirs)
+        assert time <= 3 * theirs

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,11 +11,12 @@ from scipy.special import expit
 
 from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor, metrics
 
-from .cases import SPEED, Case, paper_max_size
+from .cases import NINE, SPEED, Case, paper_max_size
 from .measure import benchmarked, peak_bytes, seconds
 from .peers import Adelie, abess_fit
 
-FLOORS = {"table1": 5, "wide": 10, "tall": 10}
+FLOORS = {"table1": 7, "wide": 10, "tall": 10}
+MOST_READS = {"table1": np.inf, "wide": 5.5, "tall": 12}
 
 
 @pytest.mark.parametrize("order", "FC")
@@ -27,6 +29,7 @@ def test_default_fit(case, order, benchmark, figures):
     read, memory = seconds(lambda: X.T @ y, 7), peak_bytes(lambda: model.fit(X, y)) / X.nbytes
     figures(ours=ours, abess_golden=golden, ratio=golden / ours, reads=ours / read, memory=memory)
     assert golden / ours >= FLOORS[case]
+    assert ours / read <= MOST_READS[case]
     assert case != "wide" or memory <= 0.15
 
 
@@ -42,6 +45,24 @@ def test_full_path(case, benchmark, figures):
         with Adelie() as adelie:
             figures(adelie_path=min(adelie.path(X, y, groups)[1] for _ in range(2)))
     assert ours < theirs
+
+
+def test_what_robust_costs_under_normal_errors(figures):
+    times = np.zeros(2)
+    for case in NINE:
+        X, y, groups, *_ = case.simulate()
+        models = [GroupSplicingRegressor(groups, robust=r, device="cpu") for r in (True, False)]
+        times += [seconds(partial(model.fit, X, y), 3) for model in models]
+    figures(robust=times[0], not_robust=times[1], ratio=times[0] / times[1])
+    assert times[0] <= 1.1 * times[1]
+
+
+def test_case_control_noise_on_rare_variants(figures):
+    rng = np.random.default_rng(0)
+    X, cases = rng.binomial(2, 0.001, (1000, 2000)), rng.random(1000) < 0.5
+    model = GroupSplicingClassifier(50, device="cpu")
+    figures(seconds=seconds(lambda: model.fit(X, cases), 3))
+    assert not len(model.selected_groups_)
 
 
 def test_logistic(figures):
