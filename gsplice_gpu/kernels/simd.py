@@ -7,23 +7,37 @@ any processor. Nothing here checks bounds.
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import config, njit, types, version_info
 from numba.core import cgutils
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic, models, register_jitable, register_model
 
 _I32 = ir.IntType(32)
+_LAST_KNOWN_NUMBA = (0, 68)  # later ones load cached kernels in their own way
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile without the GIL, and keep the machine code on disk where a folder allows it."""
     try:
-        return njit(nogil=True, cache=True, error_model="numpy")(function)
+        compiled = njit(nogil=True, cache=True, error_model="numpy")(function)
     except RuntimeError:
         return njit(nogil=True, error_model="numpy")(function)
+    if version_info.short <= _LAST_KNOWN_NUMBA and os.name == "posix" and not config.DISABLE_JIT:
+        compiled._cache.load_overload = partial(_load_machine_code, compiled._cache)
+    return compiled
+
+
+def _load_machine_code(cache: Any, signature: Any, context: Any) -> Any:
+    """Numba would first load all that it can compile, for half a second. Kernels call nothing of
+    that but its memory runtime."""
+    rtsys.initialize(context)
+    return cache._load_overload(signature, context)
 
 
 #: For a kernel's helpers. They allocate nothing, so their arrays need no reference counts.
