@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,15 @@ import pandas as pd
 from . import diagnostics
 from .backend import HOST, backend_of, spans, to_host
 from .backend.progress import progress_bar
-from .designs import open_design
+from .designs import is_dask, open_design
 from .groups import GroupIndex, index_groups
 from .inputs import Data, make_splits
 from .solver import Loss, Problem, Settings, Solution, choose_groups, select
 from .solver.cross_validation import Split
 from .solver.problem import check_count
+
+if TYPE_CHECKING:
+    from .solver.mixed import MixedModel
 
 
 @dataclass(frozen=True)
@@ -48,9 +51,7 @@ class Result:
 
     def coef(self) -> np.ndarray:
         """A coefficient for every column of X."""
-        coef, coefficients = np.zeros(self.n_columns), self.solution.coefficients
-        coef[coefficients.columns] = coefficients.weights
-        return coef
+        return self.solution.coefficients.spread(self.n_columns)
 
     def summary(self) -> pd.DataFrame:
         groups = self.solution.groups
@@ -79,6 +80,14 @@ class Result:
             warnings.warn(note, UserWarning, stacklevel=stacklevel + 1)
 
 
+def _mixed_model(problem: Problem, settings: Settings, data: Data) -> MixedModel | None:
+    if not settings.mixed:
+        return None
+    from .solver.mixed import MixedModel  # it loads SciPy's optimisers
+
+    return MixedModel(problem, settings, data.kinship)
+
+
 @dataclass(frozen=True)
 class Analysis:
     """A loss and the estimators' parameters. The response in `Data` must be coded as numbers."""
@@ -100,13 +109,21 @@ class Analysis:
 
         return Analysis(loss, Settings(**of(Settings)), **of(Analysis))
 
+    def _settings(self, data: Data) -> Settings:
+        return self.settings if data.kinship is None else replace(self.settings, mixed=True)
+
     @contextmanager
     def problem(self, data: Data) -> Iterator[Problem]:
         """Place X on its device for as long as the context lasts."""
         groups = self.groups if backend_of(self.groups) is HOST else to_host(self.groups)
         index = index_groups(groups, data.X.shape[1], data.names)
         forced = index.numbers(self.always_include, "always_include")
-        with open_design(data.X, self.device, index) as design:
+        mixed = self._settings(data).mixed
+        if mixed and is_dask(data.X):
+            raise ValueError(
+                "A mixed model cannot be fitted on Dask. Pass X as a local array, or as genotypes."
+            )
+        with open_design(data.X, self.device, index, local=mixed) as design:
             yield Problem(design, index, self.loss, data.y, data.weights, data.covariates, forced)
 
     def _splits(self, problem: Problem) -> list[Split]:
@@ -116,9 +133,12 @@ class Analysis:
 
     def fit(self, data: Data) -> Result:
         with self.problem(data) as problem:
-            settings = replace(self.settings, start=problem.index.numbers(self.start, "start"))
+            settings = replace(
+                self._settings(data), start=problem.index.numbers(self.start, "start")
+            )
+            splits, mixed = self._splits(problem), _mixed_model(problem, settings, data)
             return Result(
-                select(problem, settings, self._splits(problem)),
+                mixed.select(splits) if mixed else select(problem, settings, splits),
                 problem.index,
                 problem.forced,
                 settings,
@@ -134,7 +154,7 @@ class Analysis:
         strata = [rows[data.y[rows] == y] for y in (0, 1)] if self.loss.has_classes else [rows]
         if len(rows) < 4 or min(map(len, strata)) < 2:
             raise ValueError("Half-samples need at least 4 samples, and 2 of each class.")
-        settings = replace(self.settings, verbose=False)
+        settings = replace(self._settings(data), verbose=False)
 
         def half_weights() -> np.ndarray:
             half = np.concatenate([rng.choice(s, len(s) // 2, replace=False) for s in strata])
@@ -142,12 +162,18 @@ class Analysis:
 
         bar = progress_bar(self.settings.verbose, total=n_resamples, desc="Half-samples")
         with self.problem(data) as problem, bar as advance:
-            counts = np.zeros(len(problem.index))
-            for span in spans(n_resamples, problem.fits_at_once() if settings.stepwise else 1):
+            counts, mixed = np.zeros(len(problem.index)), _mixed_model(problem, settings, data)
+            at_once = problem.fits_at_once() if settings.stepwise and not mixed else 1
+            for span in spans(n_resamples, at_once):
                 halves = [
                     replace(problem, weights=half_weights()) for _ in range(n_resamples)[span]
                 ]
-                for groups in choose_groups(halves, settings, list(map(self._splits, halves))):
+                splits = list(map(self._splits, halves))
+                for groups in (
+                    map(mixed.choose_groups, halves, splits)
+                    if mixed
+                    else choose_groups(halves, settings, splits)
+                ):
                     counts[list(groups)] += 1
                 advance(len(halves))
         labels = pd.Index(problem.index.labels, name="group", tupleize_cols=False)

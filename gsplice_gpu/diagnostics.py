@@ -32,8 +32,9 @@ def inflation_notes(solution: Solution) -> tuple[str, ...]:
         return ()
     if (median := np.median(ratios)) < _NOTABLE_INFLATION:
         return ()
+    remedy = " For related samples, fit a mixed model: mixed=True, or --mixed."
     return (
         f"Inflation: the median group scores {median:.1f} times what noise would. Related samples, "
         "population structure or very many small effects do this, and the weaker selections may "
-        "be false.",
+        "be false." + remedy * (solution.heritability is None),
     )

@@ -135,6 +135,26 @@ def as_covariates(covariates: Any, n: int) -> np.ndarray:
     return values[:, None] if values.ndim == 1 else values
 
 
+def as_kinship(kinship: Any, n: int) -> Any:
+    """A finite (n, n) NumPy array or SciPy CSR matrix; or None."""
+    if kinship is None:
+        return None
+    if hasattr(kinship, "tocsr"):  # SciPy's or CuPy's
+        kinship = kinship.tocsr()
+        kinship = kinship if isinstance(kinship.data, np.ndarray) else kinship.get()
+        values = kinship.data
+    else:
+        values = kinship = np.asarray(to_host(kinship))
+    if kinship.shape != (n, n):
+        raise ValueError(
+            f"kinship has shape {kinship.shape} but X has {n} rows. It must have a row and a "
+            "column for each sample, in the same order."
+        )
+    if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
+        raise ValueError("kinship must hold real numbers, with no NaN or infinity.")
+    return kinship if values.dtype.kind == "f" else kinship.astype(np.float64)
+
+
 @dataclass(frozen=True)
 class Data:
     """Checked inputs. `X` is still as the user stores it."""
@@ -144,9 +164,10 @@ class Data:
     y: np.ndarray
     weights: np.ndarray
     covariates: np.ndarray
+    kinship: Any = None
 
     @staticmethod
-    def check(X: Any, y: Any, sample_weight: Any, covariates: Any) -> Data:
+    def check(X: Any, y: Any, sample_weight: Any, covariates: Any, kinship: Any = None) -> Data:
         matrix = as_matrix(X)
         n = matrix.shape[0]
         return Data(
@@ -155,6 +176,7 @@ class Data:
             as_vector(y, n, "y"),
             as_weights(sample_weight, n),
             as_covariates(covariates, n),
+            as_kinship(kinship, n),
         )
 
     def numeric(self) -> Data:

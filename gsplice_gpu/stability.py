@@ -21,6 +21,7 @@ def stability_selection(
     covariates: Any = None,
     random_state: Any = 0,
     verbose: bool = False,
+    kinship: Any = None,
 ) -> pd.Series:
     """The share of half-samples in which `estimator` selects each group, highest first.
 
@@ -38,5 +39,5 @@ def stability_selection(
         )
     parameters = estimator.get_params(deep=False) | {"verbose": verbose or estimator.verbose}
     analysis = Analysis.from_parameters(estimator._loss, parameters)
-    data, _ = estimator._encode(Data.check(X, y, sample_weight, covariates))
+    data, _ = estimator._encode(Data.check(X, y, sample_weight, covariates, kinship))
     return analysis.stability(data, n_resamples, random_state)

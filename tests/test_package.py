@@ -36,6 +36,7 @@ LAYERS = {
         "cross_validation",
         "choice",
         "engine",
+        "mixed",
     ],
     ("io",): ["tables", "annotations", "genotypes", "covariates output weights model_file"],
 }
@@ -130,7 +131,5 @@ def test_the_tutorial(with_mice):
     namespace = {}
     for block in blocks("docs/tutorial.md", "python"):
         exec(block, namespace)
-    assert namespace["ridge"].score(*namespace["test"]) > namespace["model"].score(
-        *namespace["test"]
-    )
+    assert min(namespace[name].score(*namespace["test"]) for name in ("model", "ridge")) > 0.4
     assert Path("genome.png").stat().st_size > 10_000

@@ -17,9 +17,11 @@ from .sharded import ShardedDesign, find_client
 __all__ = ["is_dask", "open_design", "open_local"]
 
 
-def open_design(X: Any, device: str | Backend, index: GroupIndex) -> Columns:
+def open_design(
+    X: Any, device: str | Backend, index: GroupIndex, *, local: bool = False
+) -> Columns:
     """The design for a checked `X`: on Dask's workers where that applies, else on `device`."""
-    if is_dask(X) or (isinstance(X, Genotypes) and "distributed" in sys.modules):
+    if is_dask(X) or (isinstance(X, Genotypes) and "distributed" in sys.modules and not local):
         client = find_client(required=is_dask(X))
         if client is not None:
             return ShardedDesign(client, X, device, index)

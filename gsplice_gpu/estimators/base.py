@@ -49,6 +49,9 @@ PARAMETERS = """
         For the calibrated criterion: keep the error rate for skewed, heavy-tailed or tied errors,
         and for rare variants in case/control data. False assumes normal errors, or common
         variants, and uses the slower search that checks every size.
+    mixed : bool
+        For related samples: select under a mixed model, with a polygenic background. The kinship
+        comes from the columns of X, unless `fit` is given one.
 
     Attributes
     ----------
@@ -61,6 +64,9 @@ PARAMETERS = """
     device_ : where the fit ran.
     inflation_ : the median group's own score over what noise would give. Well above 1, it points
         to related samples or population structure, and `fit` warns.
+    heritability_ : with `mixed`, the background's share of the variance before any group is
+        selected; otherwise None.
+    background_coef_ : (p,), with a kinship from X; otherwise None. `predict` adds it to `coef_`.
 """
 
 
@@ -92,6 +98,7 @@ class GroupSplicing(BaseEstimator):
         device: str = "auto",
         verbose: bool = False,
         robust: bool = True,
+        mixed: bool = False,
     ) -> None:
         self.groups = groups
         self.size = size
@@ -108,12 +115,16 @@ class GroupSplicing(BaseEstimator):
         self.device = device
         self.verbose = verbose
         self.robust = robust
+        self.mixed = mixed
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle from an earlier release lacks the parameters added since.
         super().__setstate__(GroupSplicing().get_params(deep=False) | state)
         if "_result" in state and "inflation_" not in state:
             self.inflation_ = self._result.inflation
+        if "_result" in state and "heritability_" not in state:
+            self.heritability_: float | None = None
+            self.background_coef_: Any = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -124,20 +135,23 @@ class GroupSplicing(BaseEstimator):
         """The data with y as numbers, and the fitted attributes that describe the coding."""
         raise NotImplementedError
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None, kinship: Any = None
+    ) -> Self:
         """Select groups of the columns of X and fit them.
 
         `covariates` (n, c) are in every model, unpenalised. `sample_weight` (n,) weights the
-        loss; its scale has no effect, and rows of weight 0 are as if deleted.
+        loss; its scale has no effect, and rows of weight 0 are as if deleted. `kinship` (n, n),
+        dense or sparse, implies `mixed`; predictions then leave the background out.
         """
         analysis = Analysis.from_parameters(self._loss, self.get_params(deep=False))
-        data, coding = self._encode(Data.check(X, y, sample_weight, covariates))
+        data, coding = self._encode(Data.check(X, y, sample_weight, covariates, kinship))
         result = analysis.fit(data)
         # Nothing is set before here, so a failed fit leaves an earlier one whole.
         validate_data(self, X if isinstance(X, pd.DataFrame) else data.X, skip_check_array=True)
         for name, value in coding.items():
             setattr(self, name, value)
-        like_input, coefficients = backend_of(X).upload, result.solution.coefficients
+        like_input, coefficients = backend_of(X).upload, result.solution.predictor
         self._result, self._variants = result, _variants(X, coefficients.columns)
         self._covariate_names = covariates.columns if isinstance(covariates, pd.DataFrame) else None
         self.selected_groups_, self.device_ = result.labels, result.location
@@ -145,12 +159,14 @@ class GroupSplicing(BaseEstimator):
         self.covariate_coef_ = like_input(coefficients.covariates.copy())
         self.path_, self.ridge_ = result.solution.path, result.solution.ridge
         self.inflation_ = result.inflation
+        self.heritability_, background = result.solution.heritability, result.solution.background
+        self.background_coef_ = background and like_input(background.spread(result.n_columns))
         result.warn(stacklevel=2)
         return self
 
     def _linear_predictor(self, X: Any, covariates: Any) -> np.ndarray:
         check_is_fitted(self)
-        matrix, coefficients = as_matrix(X), self._result.solution.coefficients
+        matrix, coefficients = as_matrix(X), self._result.solution.predictor
         named = X if isinstance(X, pd.DataFrame) else matrix
         validate_data(self, named, reset=False, skip_check_array=True)
         variants = _variants(X, coefficients.columns)

@@ -14,7 +14,7 @@ from .models.subset_fit import Fit
 from .problem import Problem, Settings
 from .selection.criteria import Calibrated
 from .selection.ridge_path import ridge_path
-from .selection.robust import RobustSelection
+from .selection.robust import Guard, RobustSelection
 from .selection.search import Search
 from .selection.stepwise import Stepwise
 from .setup import Setup, set_up
@@ -45,10 +45,10 @@ def choose(
         _fit_fixed_size(search, settings, settings.size)
         fit = search.fit(search.steps[max(search.steps)].groups)
     elif settings.guarded:
-        search, fit = yield from _guarded(search, settings)
+        search, fit = yield from guarded(search, settings, problem.guard)
     else:
         fit = _choose_size(search, settings)
-    notes = _notes(problem, settings, setup, search, search.splicer.size(fit))
+    notes = notes_on(problem, settings, setup, search, search.splicer.size(fit))
     return Choice(settings, setup, search, search.observed.renewed(fit), notes)
 
 
@@ -67,7 +67,10 @@ def _by_held_out_error(
     return search.fit(search.steps[size].groups)
 
 
-def _guarded(plain: Search, settings: Settings) -> Task[tuple[Search, Fit]]:
+def guarded(
+    plain: Search, settings: Settings, guard: Guard | None, start: Fit | None = None
+) -> Task[tuple[Search, Fit]]:
+    """Robust selection: the search that has the path, and the chosen fit of its response."""
     criterion, limit = cast(Calibrated, plain.judge), _size_limit(plain, settings)
 
     def run(search: Search, start: Fit) -> Task[Fit]:
@@ -75,7 +78,7 @@ def _guarded(plain: Search, settings: Settings) -> Task[tuple[Search, Fit]]:
             return (yield from Stepwise(search, criterion, limit).run(start))
         return _choose_size(search, settings)
 
-    search, fit = yield from RobustSelection(plain, criterion, run).select()
+    search, fit = yield from RobustSelection(plain, criterion, run, guard).select(start)
     if not search.steps or set(search.steps[search.best_size()].groups) != set(fit.groups):
         Stepwise(search, criterion, limit).describe(fit, whole=settings.max_size is not None)
     return search, fit
@@ -120,7 +123,7 @@ def _cap_binds(search: Search, settings: Settings, size: int) -> bool:
     return not perfect and size == _size_limit(search, settings) < search.judge.dimensions.n_groups
 
 
-def _notes(
+def notes_on(
     problem: Problem, settings: Settings, setup: Setup, search: Search, size: int
 ) -> list[str]:
     notes = []

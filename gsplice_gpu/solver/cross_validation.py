@@ -61,6 +61,7 @@ class _Folds:
     ) -> None:
         self._problem, self._splits, self._on_step = problem, splits, on_step
         self._scans: dict[int, Scan] = {}  # each fold's first read, which serves every penalty
+        self._folds: dict[int, tuple[Problem, np.ndarray]] = {}
 
     def errors(self, settings: Settings) -> np.ndarray:
         problem, numbers = self._problem, range(len(self._splits))
@@ -85,16 +86,23 @@ class _Folds:
     def _open(self, settings: Settings, numbers: range) -> list[Search]:
         problem, searches = self._problem, []
         for number in numbers:
-            train, test = (
-                problem.weights * np.bincount(rows, minlength=len(problem.y))
-                for rows in self._splits[number]
-            )
+            fold, test = self._folds.get(number) or self._fold(number)
             known = self._scans.get(number) if settings.ridge else None
-            fold = replace(problem, weights=train)
             searches.append(set_up(fold, settings, self._on_step, test / test.sum(), known).search)
             if settings.ridge and len(self._scans) < problem.fits_at_once():
                 self._scans.setdefault(number, searches[-1].scan)
+                self._folds[number] = fold, test
         return searches
+
+    def _fold(self, number: int) -> tuple[Problem, np.ndarray]:
+        problem = self._problem
+        train, test = (
+            problem.weights * np.bincount(rows, minlength=len(problem.y))
+            for rows in self._splits[number]
+        )
+        return (
+            problem.fold(train, test) if problem.fold else (replace(problem, weights=train), test)
+        )
 
     def _held_out(self, settings: Settings, searches: list[Search], max_size: int) -> np.ndarray:
         """Each fold's error at each size. A path that ends early keeps its last model."""

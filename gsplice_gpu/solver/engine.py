@@ -19,7 +19,7 @@ from .columns.passes import together
 from .cross_validation import Split
 from .models.subset_fit import Groups
 from .problem import Problem, Settings
-from .refit import Coefficients, refit
+from .refit import Coefficients, Refit, refit
 from .selection.search import Search
 from .selection.splicing import by_score
 
@@ -38,6 +38,8 @@ class Solution:
     scores : (J,), each group's score statistic on its own: χ² on its rank under noise.
     dual : (p,), Xᵀ r / n; only for the paper's functions.
     notes : what the user should be warned of.
+    heritability, heritability_left : under a mixed model, without the groups and with them.
+    background : under a mixed model with a kinship from X, the background's predictor.
     """
 
     groups: np.ndarray
@@ -50,6 +52,16 @@ class Solution:
     ridge: float
     dual: np.ndarray | None
     notes: tuple[str, ...]
+    heritability: float | None = None
+    heritability_left: float | None = None
+    background: Coefficients | None = None
+
+    @property
+    def predictor(self) -> Coefficients:
+        """The groups and the background together."""
+        if self.background is None:
+            return self.coefficients
+        return self.coefficients.plus(self.background)
 
 
 def select(problem: Problem, settings: Settings, splits: Sequence[Split] = ()) -> Solution:
@@ -57,9 +69,9 @@ def select(problem: Problem, settings: Settings, splits: Sequence[Split] = ()) -
 
     def work(on_step: Callable[[int], object]) -> Solution:
         (choice,) = together([choose(problem, settings, splits, on_step)])
-        return _solution(problem, choice)
+        return solution(problem, choice)
 
-    return _run(problem, settings, work)
+    return run(problem, settings, work)
 
 
 def choose_groups(
@@ -72,17 +84,24 @@ def choose_groups(
         choices = together([choose(problem, settings, own, on_step) for problem, own in pairs])
         return [choice.fit.groups for choice in choices]
 
-    return _run(problems[0], settings, work)
+    return run(problems[0], settings, work)
 
 
-def _run(problem: Problem, settings: Settings, work: Callable[[Callable[[int], object]], T]) -> T:
+def run(
+    problem: Problem,
+    settings: Settings,
+    work: Callable[[Callable[[int], object]], T],
+    *,
+    by_blas: bool = False,
+) -> T:
+    """Do a fit's `work`, with its progress bar and threads. It is given the bar's advance."""
     design, free = problem.design, len(problem.index) - len(problem.forced)
     for name, size in (("size", settings.size or 0), ("min_size", settings.min_size)):
         if size > free:
             raise ValueError(f"{name}={size} is above the {free} groups to choose from; lower it.")
     # Wide groups of a dense matrix spend their time in BLAS, which then keeps its threads.
     narrow = design.is_packed or problem.index.sizes.max() <= MAX_KERNEL_WIDTH
-    threads = own_threads if design.compiled and narrow else nullcontext
+    threads = own_threads if design.compiled and narrow and not by_blas else nullcontext
     with (
         progress_bar(settings.verbose, desc="Fitting", unit=" sizes") as advance,
         threads(),
@@ -91,10 +110,17 @@ def _run(problem: Problem, settings: Settings, work: Callable[[Callable[[int], o
         return design.within_memory(lambda: work(advance))
 
 
-def _solution(problem: Problem, choice: Choice) -> Solution:
+def own_scores(problem: Problem, search: Search) -> np.ndarray:
+    """See `Solution.scores`."""
+    n, variance = search.judge.dimensions.n, search.observed.response.probe_variance
+    return n * problem.loss.scale * search.scan.first_gains() / (variance or 1.0)
+
+
+def solution(problem: Problem, choice: Choice, final: Refit | None = None) -> Solution:
+    """`final` is the fit to report, if that is not the choice's own."""
     settings, setup, search, fit, notes = choice
     loss, unit = problem.loss, fit.response.unit
-    final = refit(fit, problem.index, search.scan.means, setup.covariates)
+    final = final or refit(fit, problem.index, search.scan.means, setup.covariates)
     if final.separated:
         notes.append(
             "The selected columns separate the classes, wholly or in part, so the likelihood has "
@@ -112,7 +138,7 @@ def _solution(problem: Problem, choice: Choice) -> Solution:
         groups=members[order],
         importance=np.maximum(importance[order], 0.0),
         ranks=ranks,
-        scores=n * search.scan.first_gains() / (fit.response.probe_variance or 1.0),
+        scores=own_scores(problem, search),
         coefficients=final.coefficients,
         loss=final.deviance * unit**2 / 2,
         path=_path(problem, settings, search),

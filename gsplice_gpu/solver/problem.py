@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from ..designs.base import Columns
 from ..groups import GroupIndex
 from .models.losses import Loss
+from .selection.robust import Guard
 
 CRITERIA = ("calibrated", "gic", "bic", "ebic", "cv")
 _USUAL_WORKING_SET, _MOST_AT_ONCE = 2000, 8
@@ -18,7 +20,14 @@ _USUAL_WORKING_SET, _MOST_AT_ONCE = 2000, 8
 
 @dataclass(frozen=True)
 class Problem:
-    """The data: y (n,), weights (n,) on any scale, and covariates (n, c) are on the host."""
+    """The data: y (n,), weights (n,) on any scale, and covariates (n, c) are on the host.
+
+    Attributes
+    ----------
+    guard : for robust selection, where residuals are not those of independent samples.
+    fold : for cross-validation, where a fold is more than other weights. It takes the training
+        and test weights, and gives the fold's problem and test weights.
+    """
 
     design: Columns
     index: GroupIndex
@@ -27,6 +36,8 @@ class Problem:
     weights: np.ndarray
     covariates: np.ndarray
     forced: tuple[int, ...] = ()
+    guard: Guard | None = None
+    fold: Callable[[np.ndarray, np.ndarray], tuple[Problem, np.ndarray]] | None = None
 
     def fits_at_once(self) -> int:
         """How many folds or half-samples may run in step, within a quarter of the free memory."""
@@ -64,6 +75,7 @@ class Settings:
     min_size: int = 0
     start: tuple[int, ...] = ()
     robust: bool = True
+    mixed: bool = False
 
     @property
     def literal(self) -> bool:
@@ -93,6 +105,7 @@ class Settings:
         check_choice("threshold", self.threshold, ("auto", "paper"))
         check_choice("fit_intercept", self.fit_intercept, (True, False))
         check_choice("robust", self.robust, (True, False))
+        check_choice("mixed", self.mixed, (True, False))
         if not (isinstance(self.error_rate, Real) and 0 < self.error_rate < 1):
             raise ValueError(f"error_rate must lie between 0 and 1; got {self.error_rate!r}.")
         if self.ridge == "cv":

@@ -36,6 +36,22 @@ class Coefficients(NamedTuple):
     def intercept(self) -> float:
         return self.level - float(self.means @ self.weights)
 
+    def spread(self, n_columns: int) -> np.ndarray:
+        """A weight for every column of X."""
+        weights = np.zeros(n_columns)
+        weights[self.columns] = self.weights
+        return weights
+
+    def plus(self, other: Coefficients) -> Coefficients:
+        """The sum with a predictor that has no covariates, and the same means where both have."""
+        columns = np.union1d(self.columns, other.columns)
+        means, weights = np.zeros((2, len(columns)))
+        for part in (self, other):
+            places = np.searchsorted(columns, part.columns)
+            means[places] = part.means
+            weights[places] += part.weights
+        return Coefficients(columns, means, weights, self.covariates, self.level + other.level)
+
 
 class Refit(NamedTuple):
     """`residual` (n,) is weighted, in the solver's units and on the device."""
@@ -55,9 +71,7 @@ def refit(fit: Fit, index: GroupIndex, means: np.ndarray, covariates: Basis) -> 
         separated = len(slots) > 0 and not working.frame.ridge and _separated(fit, eta, hessian)
     else:
         (coef, deviance, eta), separated = _refined(fit), False
-    coefficients = _to_columns(
-        fit, _least_norm(fit, coef) * response.unit, index, means, covariates
-    )
+    coefficients = to_columns(fit, coef * response.unit, index, means, covariates)
     return Refit(coefficients, deviance, response.derivatives(eta)[0], separated)
 
 
@@ -114,10 +128,11 @@ def _separated(fit: Fit, eta: Array, hessian: Hessian | None) -> bool:
     return bool(backend.download(least) < _FLAT)
 
 
-def _to_columns(
+def to_columns(
     fit: Fit, coef: np.ndarray, index: GroupIndex, means: np.ndarray, covariates: Basis
 ) -> Coefficients:
-    working, intercept = fit.working, int(fit.working.frame.intercept)
+    """`coef` has a value per slot, in the units of y, for what the response's base leaves."""
+    working, intercept, coef = fit.working, int(fit.working.frame.intercept), _least_norm(fit, coef)
     base = coef[: working.n_base] + fit.response.base_coef
     members, parts = [np.zeros(0, int)], [np.zeros(0)]
     for group in fit.groups:

@@ -132,7 +132,7 @@ class LocalScan:
         self._order = np.concatenate(order)
         self._first = self._first_gains()
         self._ranks = self._backend.upload(self.ranks[self._order])
-        self._centre = Centre(design.backend, self.means, self._distant, self._benign)
+        self.centre = Centre(design.backend, self.means, self._distant, self._benign)
 
     def _first_gains(self) -> Array:
         gains = [self._xp.sum(batch.first**2, axis=1) for batch in self._batches]
@@ -217,13 +217,13 @@ class LocalScan:
 
         batches = list(spans(len(which), backend.block_bytes // (8 * n * width)))
         # Side by side, unless one group alone takes much memory.
-        parts = [
-            factors,
-            *backend.map(work, batches, n * width * len(which) * (n * width < 1 << 23)),
-        ]
+        parts = backend.map(work, batches, n * width * len(which) * (n * width < 1 << 23))
+        if backend.is_host:
+            factors[which] = np.concatenate(parts)
+            return factors
         source = np.arange(len(bucket.groups))
         source[which] = len(source) + np.arange(len(which))
-        return xp.take(xp.concat(parts, axis=0), backend.upload(source), axis=0)
+        return xp.take(xp.concat([factors, *parts], axis=0), backend.upload(source), axis=0)
 
     def best(
         self, residuals: Array | None, hurdles: np.ndarray, count: int
@@ -232,7 +232,7 @@ class LocalScan:
             return self._top(self._first, hurdles, count)
         answers = [
             self._top(
-                self._gains(self._products(residuals[span, :], self._centre)), hurdles[span], count
+                self._gains(self._products(residuals[span, :], self.centre)), hurdles[span], count
             )
             for span in spans(len(hurdles), self._per_pass)
         ]
@@ -246,10 +246,10 @@ class LocalScan:
     def answer(self, queries: Sequence[Query]) -> list[Answer]:
         # One centre serves all: residuals that sum to zero make it matter only for missing calls,
         # and there too little to change a ranking.
-        centres = [query.scan._centre for query in queries]
+        centres = [query.scan.centre for query in queries]
         if len(queries) == 1 or not self._frame.intercept or any(c.distant for c in centres):
             return [query.scan.best(*query[1:]) for query in queries]
-        centre, answers = replace(self._centre, benign=all(c.benign for c in centres)), []
+        centre, answers = replace(self.centre, benign=all(c.benign for c in centres)), []
         for span in spans(len(queries), self._per_pass):
             residuals = self._xp.concat([query.residuals for query in queries[span]], axis=0)
             products = self._design.correlate(residuals, centre)
@@ -270,7 +270,7 @@ class LocalScan:
         return gains
 
     def dual(self, residual: Array) -> np.ndarray:
-        products = self._products(residual[None, :], replace(self._centre, benign=False))
+        products = self._products(residual[None, :], replace(self.centre, benign=False))
         return self._backend.download(products)[:, 0].astype(np.float64)
 
     def _products(self, residuals: Array, centre: Centre) -> Array:

@@ -21,6 +21,8 @@ class Loss(ABC):
     has_classes = False
     #: A fit is perfect once its deviance is below this share of the null model's.
     perfect = 1e-7
+    #: A factor on every statistic, for residuals that misstate the variance of scores.
+    scale = 1.0
 
     @abstractmethod
     def deviances(self, xp: Any, y: Array, eta: Array) -> Array:
@@ -56,6 +58,9 @@ class Gaussian(Loss):
     quadratic = True
     perfect = 1e-13
 
+    def __init__(self, scale: float = 1.0) -> None:
+        self.scale = scale
+
     def deviances(self, xp: Any, y: Array, eta: Array) -> Array:
         return (y - eta) ** 2
 
@@ -63,10 +68,10 @@ class Gaussian(Loss):
         return y - eta, xp.ones_like(y)
 
     def misfit(self, deviance: float, n: int) -> float:
-        return n * float(np.log(deviance))
+        return self.scale * n * float(np.log(deviance))
 
     def break_even(self, deviance: float, charges: np.ndarray, n: int) -> np.ndarray:
-        return -deviance * np.expm1(-charges / n)
+        return -deviance * np.expm1(-charges / (self.scale * n))
 
     def noise_quantile(
         self, ranks: np.ndarray, dof: np.ndarray, level: float, y: np.ndarray

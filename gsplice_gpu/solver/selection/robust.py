@@ -9,6 +9,7 @@ tested on the scores of the residuals without it. The two steps alternate until 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -25,26 +26,59 @@ _MAX_ROUNDS, _MAX_RANK_STEPS = 12, 30
 _ALIGNED = 0.02  # a rank regression has converged when a step is this share of its own variance
 #: A Wald statistic this many times its charge leaves no doubt about the other two tests.
 _CLEAR_WALD = 1.5
+#: Nor is there doubt of a linear effect this many times its charge, if it moves no sample far.
+CLEAR = 2.0
+
+
+class Scores(Protocol):
+    """See `NormalScores`."""
+
+    def look_normal(self, residual: np.ndarray) -> bool: ...
+    def far_from_normal(self, residual: np.ndarray) -> bool: ...
+    def spread(self, residual: np.ndarray) -> np.ndarray | None: ...
+    def of(self, residual: np.ndarray, spread: np.ndarray | None) -> np.ndarray: ...
+
+
+class Guard(NamedTuple):
+    """How the residuals and the members of a least-squares fit are judged.
+
+    Attributes
+    ----------
+    audit : takes a member and its statistic over its charge; gives the share of it that stands.
+    by_sample : whether a residual is a sample's own, so that a small shift in it is harmless.
+    precision : where the errors' variance is known, a member's statistic for each unit of deviance.
+    """
+
+    scores: Scores
+    audit: Callable[[int, float], float] | None = None
+    by_sample: bool = True
+    precision: float | None = None
 
 
 class RobustSelection:
     """`run` takes a search and a fit to start from, and gives the fit that the search chooses."""
 
     def __init__(
-        self, search: Search, criterion: Calibrated, run: Callable[[Search, Fit], Task[Fit]]
+        self,
+        search: Search,
+        criterion: Calibrated,
+        run: Callable[[Search, Fit], Task[Fit]],
+        guard: Guard | None,
     ) -> None:
         self._plain, self._criterion, self._run = search, criterion, run
         self._working, self._backend = search.working, search.working.backend
         self._splicer, self._n = search.splicer, criterion.dimensions.n
         self._quadratic = search.response.loss.quadratic
         if self._quadratic:
-            self._scores = NormalScores(self._working.frame)
+            self._scores, self._audit, self._by_sample, self._precision = guard or Guard(
+                NormalScores(self._working.frame)
+            )
             self._y = self._backend.download(search.response.y)
         self._spread: np.ndarray | None = None
 
-    def select(self) -> Task[tuple[Search, Fit]]:
+    def select(self, start: Fit | None) -> Task[tuple[Search, Fit]]:
         """The last search, and the chosen model as a fit of its response."""
-        fit = self._plain.fit(self._splicer.forced)
+        fit = self._plain.fitter.renewed(start) if start else self._plain.fit(self._splicer.forced)
         odd = self._quadratic and self._would_mislead(self._residuals(fit.coef))
         search, seen = self._search_at(fit) if odd else self._plain, set()
         if odd:
@@ -111,14 +145,31 @@ class RobustSelection:
     def _pruned(self, search: Search, fit: Fit) -> Fit:
         """Drop the member that falls furthest short of its charge, until none does."""
         doubted = list(fit.groups[len(self._splicer.forced) :])
-        if doubted and self._quadratic and search is self._plain and self._stands_as_it_is(fit):
-            return fit
+        if doubted and self._quadratic:
+            if search is self._plain and not self._audit and self._stands_as_it_is(fit):
+                return fit
+            if self._by_sample:
+                doubted = self._in_doubt(fit, doubted)
         margins_of = self._score_margins if self._quadratic else self._likelihood_margins
         while doubted and (margins := margins_of(fit, doubted)).min() < 0:
             leaving = doubted[int(margins.argmin())]
             fit = fit.exchanged((leaving,), ())
             doubted = [g for g, m in zip(doubted, margins, strict=True) if m < 0 and g != leaving]
         return fit
+
+    def _in_doubt(self, fit: Fit, members: list[int]) -> list[int]:
+        """The members that are near their charge, or move some sample by a standard deviation."""
+        working, xp, doubted = self._working, fit.xp, []
+        earned = self._statistics(fit.drop_costs(members) / fit.deviance)
+        for group, clear in zip(members, earned > CLEAR * self._charges(fit, members), strict=True):
+            if clear:
+                slots, coef = working.slots([group]), np.zeros(working.size)
+                coef[slots] = fit.coef[slots]
+                squares = working.rows.combine(coef) ** 2 * working.frame.device_weights
+                if self._n * self._backend.download(xp.max(squares)) < fit.deviance:
+                    continue
+            doubted.append(group)
+        return doubted
 
     def _stands_as_it_is(self, fit: Fit) -> bool:
         """Whether residuals look normal even without the weakest group, which may hide outliers."""
@@ -133,10 +184,14 @@ class RobustSelection:
         whole = value(fit.deviance, fit.groups)
         return np.array([whole - value(fit.deviance, fit.groups_after((g,), ())) for g in members])
 
+    def _statistics(self, gains: np.ndarray) -> np.ndarray:
+        """The fall in misfit for each of `gains`, given as shares of the deviance after them."""
+        return self._criterion.loss.scale * self._n * np.log1p(gains)
+
     def _score_margins(self, fit: Fit, members: Sequence[int]) -> np.ndarray:
         """By how much each member beats its charge, on the scores of the residuals without it."""
         working, backend, weights = self._working, self._backend, self._working.frame.weights
-        statistics = []
+        gains = []
         for span in spans(len(members), backend.block_bytes // len(weights)):
             coefs = self._for_y(fit.response, fit.coef_without([(g,) for g in members[span]]))
             scores = np.stack([self._evidence(residual) for residual in self._residuals(coefs)])
@@ -149,8 +204,14 @@ class RobustSelection:
                 own = z @ fit.lost_directions((group,))
                 explained, gain = backend.download(fit.xp.stack([z @ z, own @ own]))
                 left = max(totals[row] - explained, 1e-12 * totals[row])
-                statistics.append(self._n * np.log1p(gain / left))
-        return np.array(statistics) - self._charges(fit, members)
+                gains.append((gain, gain / left))
+        (falls, shares), charges = np.transpose(gains), self._charges(fit, members)
+        statistics = self._statistics(shares)
+        if self._precision is not None:
+            statistics = self._precision * self._plain.response.unit**2 * falls
+        if self._audit:
+            statistics *= list(map(self._audit, members, statistics / charges))
+        return statistics - charges
 
     def _for_y(self, response: Response, coefs: np.ndarray) -> np.ndarray:
         """Coefficients for `response`, in the units and origin that the solver gives y."""

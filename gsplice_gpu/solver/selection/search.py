@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -81,6 +82,14 @@ class Search:
         search = copy(self)
         search.response, search.fitter = response, Fitter(self.working, response)
         search.checker, search.steps = Checker(self.scan, self.working, self.splicer), {}
+        return search
+
+    def judged_by(self, criterion: Criterion) -> Search:
+        """A new search under another criterion, with the same working set."""
+        search = copy(self)
+        search.judge = criterion
+        search.splicer = replace(self.splicer, objective=criterion)
+        search.checker, search.steps = Checker(self.scan, self.working, search.splicer), {}
         return search
 
     def fit(self, groups: Groups) -> Fit:

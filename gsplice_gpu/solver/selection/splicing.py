@@ -58,7 +58,9 @@ class Splicer:
     threshold: Callable[[int], float] | None
     exact: bool
     screen: bool
-    _appraisals: WeakKeyDictionary[Fit, _Appraisal] = field(default_factory=WeakKeyDictionary)
+    _appraisals: WeakKeyDictionary[Fit, _Appraisal] = field(
+        default_factory=WeakKeyDictionary, init=False
+    )
 
     def _known(self, fit: Fit) -> _Appraisal:
         if (known := self._appraisals.get(fit)) is None:

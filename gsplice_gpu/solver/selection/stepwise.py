@@ -50,10 +50,12 @@ class Stepwise:
 
     def run(self, fit: Fit) -> Task[Fit]:
         """From `fit` to a fixed point of splicing on the whole design."""
-        settled = False
+        search, start, settled = self._search, set(fit.groups), False
         while True:
             if (yield from self._recruiter.recruit(fit)) or (settled and self._rivals.recruit(fit)):
-                fit = self._search.fitter.renewed(fit)
+                fit = search.fitter.renewed(fit)
+            elif settled and search.fitter is not search.observed and set(fit.groups) != start:
+                return fit  # the stand-in will be made again, and this path would be wasted
             elif settled:
                 fit, shorter = self._write_path(fit, self._rungs(fit))
                 if shorter is None:

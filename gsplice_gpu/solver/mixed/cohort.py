@@ -1,0 +1,155 @@
+"""Select under a sparse kinship at about the cost of a plain fit.
+
+Whitening a cohort's genotypes would take far longer than counting them. So scores Xᵀ V⁻¹ r are
+exact, but Gram matrices Xᵀ V⁻¹ X are taken to be γ Xᵀ X: the variance ratio of fastGWA and SAIGE.
+Members near their charge are tested again with their own variance. Coefficients are exact.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from ...backend import Array
+from ..choice import Choice, guarded, notes_on
+from ..columns.passes import together
+from ..engine import Solution, solution
+from ..models.losses import Gaussian
+from ..models.subset_fit import Fit
+from ..problem import Settings
+from ..refit import Refit, to_columns
+from ..selection.criteria import Calibrated
+from ..selection.robust import CLEAR, Guard
+from ..setup import set_up
+from .background import Background
+from .effects import Effects, ImplicitEffects
+from .outcome import Outcome
+from .study import Study
+
+_ROUNDS, _TYPICAL_COLUMNS = 2, 30
+
+
+class _SolvedScores:
+    """V⁻¹ r / γ: least squares on these, added to the fitted values, is a step toward GLS.
+
+    Attributes
+    ----------
+    factor : by how much the statistics of that least squares fall short of the mixed model's.
+    """
+
+    def __init__(self, study: Study, model: Background, normal: bool, typical: Array) -> None:
+        backend, weights, self._covariance = study.backend, study.frame.weights, model.covariance
+        self._scores = None if normal else study.scores(model.covariance)
+        whitened = model.covariance.whiten(typical)
+        self.gamma = float(np.median(backend.download(backend.column_squares(whitened.T))))
+        self._per_weight = (weights > 0) / np.where(weights > 0, weights, 1) / self.gamma
+        residual = model.residual()
+        solved = self._covariance.solve_on_host(residual)
+        total = study.n if study.cases else residual @ solved
+        self.factor = float(solved**2 @ self._per_weight / total) if total else 1.0
+
+    def look_normal(self, residual: np.ndarray) -> bool:
+        return False
+
+    def far_from_normal(self, residual: np.ndarray) -> bool:
+        return True
+
+    def spread(self, residual: np.ndarray) -> np.ndarray | None:
+        return self._scores.spread(residual) if self._scores else None
+
+    def of(self, residual: np.ndarray, spread: np.ndarray | None) -> np.ndarray:
+        residual = self._scores.of(residual, spread) if self._scores else residual
+        return self._covariance.solve_on_host(residual) * self._per_weight
+
+
+class Cohort:
+    def __init__(self, study: Study, settings: Settings, on_step: Callable[[int], object]) -> None:
+        self._study, self._settings, self._backend = study, settings, study.backend
+        self._problem = replace(study.problem, loss=Gaussian(), y=study.null.response)
+        self._setup = set_up(self._problem, settings, on_step)
+        self._scan = self._setup.search.scan
+        self._typical = self._typical_columns()
+        self._likelihood_share = cache(lambda group: study.likelihood_share(self._rows(group)))
+
+    def _rows(self, group: int) -> Array:
+        columns = self._problem.index.members(group)
+        return self._study.basis(self._problem.design.gather(columns, self._scan.means[columns]))[0]
+
+    def _typical_columns(self) -> Array:
+        """Evenly spaced columns, clear of the base and of unit length. γ comes from these."""
+        backend, xp, frame = self._backend, self._backend.xp, self._study.frame
+        index, varying = self._problem.index, np.flatnonzero(self._scan.ranks)
+        if not len(varying):
+            return backend.upload(np.ones((1, len(frame.weights))))
+        spaced = np.unique(np.linspace(0, len(varying) - 1, _TYPICAL_COLUMNS).astype(int))
+        listed = [index.members(group) for group in varying[spaced]]
+        columns = np.array([own[self._scan.spreads[own].argmax()] for own in listed])
+        block = self._problem.design.gather(columns, self._scan.means[columns])
+        base = backend.upload(frame.base)
+        block -= frame.inner(block, base) @ base
+        return block / xp.sqrt((block * block) @ frame.device_weights + 1e-300)[:, None]
+
+    def _guard(self, model: Background, scores: _SolvedScores) -> Guard:
+        backend, study, covariance = self._backend, self._study, model.covariance
+        left = backend.upload(study.null.residual()[None, :])
+
+        @cache
+        def variance_share(group: int) -> float:
+            """A group's score under its own variance, over that under γ."""
+            rows = covariance.whiten(self._rows(group))
+            score = backend.download(rows @ covariance.whiten(left)[0, :])
+            own = score @ np.linalg.lstsq(backend.download(backend.inner(rows, rows)), score)[0]
+            return min(scores.gamma * own / (score @ score), 1.0) if score.any() else 1.0
+
+        def audit(group: int, over_charge: float) -> float:
+            share = self._likelihood_share(group) if study.cases else 1.0
+            return share * (variance_share(group) if share * over_charge < CLEAR else 1.0)
+
+        return Guard(scores, audit, not study.cases, scores.gamma if study.cases else None)
+
+    def _own_scores(self, model: Background, scores: _SolvedScores) -> np.ndarray:
+        scan, weights = self._scan, self._study.frame.weights
+        solved = model.covariance.solve_on_host(model.residual()) / scores.gamma
+        hurdles, gains = np.zeros((1, scan.ranks.max() + 1)), np.zeros(len(scan.ranks))
+        groups, found = scan.best(self._backend.upload(solved[None, :]), hurdles, len(gains))
+        gains[groups[0]] = found[0]
+        variance = np.sum(solved[weights > 0] ** 2 / weights[weights > 0]) or 1.0
+        return self._study.n * scores.factor * gains / variance
+
+    def run(self) -> Outcome:
+        study, settings, plain = self._study, self._settings, self._setup.search
+        fitted = study.null
+        effects: Effects = study.base
+        fit: Fit | None = None
+        model, normal = study.for_selection(fitted, effects, True)
+        for _ in range(_ROUNDS):
+            scores, known = _SolvedScores(study, model, normal, self._typical), fit
+            if known is None:
+                first = self._own_scores(model, scores)
+            loss, guard = Gaussian(scores.factor), self._guard(model, scores)
+            judged = plain.judged_by(Calibrated(loss, plain.judge.dimensions, settings.error_rate))
+            ((search, fit),) = together([guarded(judged, settings, guard, known)])
+            effects = ImplicitEffects(fit, study.base, self._typical, fitted.covariance.ratio)
+            fitted, before = study.linearised(effects), model.covariance
+            if known is not None or not fit.groups:
+                break
+            model, normal = study.for_selection(fitted, effects, True)
+            if not study.differ(before, model.covariance):
+                break
+        assert fit is not None
+        notes = notes_on(self._problem, settings, self._setup, search, search.splicer.size(fit))
+        choice = Choice(settings, self._setup, search, fit, notes)
+
+        def finish() -> tuple[Solution, Background]:
+            final, problem = study.final(effects, fitted), replace(self._problem, loss=loss)
+            coef = final.coef.copy()
+            coef[: fit.working.n_base] -= fit.response.base_coef
+            found = to_columns(fit, coef, problem.index, self._scan.means, self._setup.covariates)
+            return solution(
+                problem, choice, Refit(found, fit.deviance, None, final.separated)
+            ), final
+
+        return Outcome(fit.groups, first, finish)

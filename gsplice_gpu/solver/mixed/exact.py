@@ -1,0 +1,187 @@
+"""Select under a mixed model by running the ordinary search on whitened data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+
+from ...backend import Array
+from ..choice import Choice, choose
+from ..columns.passes import together
+from ..cross_validation import Split
+from ..engine import Solution, own_scores, solution
+from ..models.losses import Gaussian
+from ..models.normal_scores import NormalScores
+from ..models.subset_fit import Groups
+from ..problem import Problem, Settings
+from ..refit import Coefficients, Refit
+from ..selection.robust import Guard
+from .background import Background, working_response
+from .covariance import Covariance
+from .effects import HeldEffects
+from .outcome import Outcome
+from .standardised import Standardised
+from .study import Study
+from .whitened import WhitenedDesign
+
+_ROUNDS = 3
+
+
+class _WhitenedScores:
+    """Normal scores of whitened residuals. They are taken sample by sample, where outliers are."""
+
+    def __init__(self, scores: NormalScores | None, covariance: Covariance) -> None:
+        self._scores, self._covariance, self._backend = scores, covariance, covariance.backend
+
+    def _through(self, function: Callable[[Array], Array], vector: np.ndarray) -> np.ndarray:
+        return self._backend.download(function(self._backend.upload(vector[None, :])))[0]
+
+    def _by_sample(self, residual: np.ndarray) -> np.ndarray:
+        return self._through(self._covariance.unwhiten, residual)
+
+    def look_normal(self, residual: np.ndarray) -> bool:
+        return not self._scores or self._scores.look_normal(self._by_sample(residual))
+
+    def far_from_normal(self, residual: np.ndarray) -> bool:
+        return bool(self._scores and self._scores.far_from_normal(self._by_sample(residual)))
+
+    def spread(self, residual: np.ndarray) -> np.ndarray | None:
+        return self._scores.spread(self._by_sample(residual)) if self._scores else None
+
+    def of(self, residual: np.ndarray, spread: np.ndarray | None) -> np.ndarray:
+        assert self._scores
+        scores = self._scores.of(self._by_sample(residual), spread)
+        return self._through(self._covariance.whiten, scores)
+
+
+class Exact:
+    """Selects, estimates the ratio again with those groups, and selects again if it has moved."""
+
+    def __init__(self, study: Study, columns: Standardised, settings: Settings) -> None:
+        self._study, self._columns, self._backend = study, columns, study.backend
+        self._settings, self._intercept = (
+            replace(settings, fit_intercept=False),
+            study.frame.intercept,
+        )
+        self._design = WhitenedDesign(columns, study.null.covariance, self._intercept)
+        self._likelihood_share = cache(
+            lambda group: study.likelihood_share(study.basis(self._block((group,))[1])[0])
+        )
+
+    def _block(self, groups: Groups) -> tuple[np.ndarray, Array]:
+        columns = self._study.problem.index.subset(np.array(groups, int))[0]
+        return columns, self._design.original(columns)
+
+    def _whitened(
+        self, study: Study, covariance: Covariance, y: np.ndarray, held_out: np.ndarray | None
+    ) -> Problem:
+        # Under a ridge, no group is factored again.
+        rough = self._columns.design.is_packed and not self._settings.ridge
+        design = WhitenedDesign(self._columns, covariance, self._intercept, held_out, rough)
+        rows = design.transform(self._backend.upload(np.vstack([y, study.frame.base])))
+        rows, weights = self._backend.download(rows), 1.0 * covariance.spectrum.used
+        return replace(
+            study.problem,
+            design=design,
+            loss=Gaussian(),
+            y=rows[0],
+            weights=weights,
+            covariates=rows[1:].T,
+        )
+
+    def _fold(self, train: np.ndarray, test: np.ndarray) -> tuple[Problem, np.ndarray]:
+        """A fold has a null model of its own."""
+        problem = self._study.problem
+        fold = replace(problem, weights=problem.weights * train)
+        study = Study(fold, self._study.kinship, self._intercept)
+        null, test = study.null, problem.weights * test * (train == 0)
+        residual, rows = null.residual(), np.flatnonzero(test)
+        if not len(rows):
+            raise ValueError(
+                "cv: with a mixed model, a fold's test rows must not be training rows."
+            )
+        if study.cases:
+            response, curvature = working_response(problem.y, null.predictor())
+            residual[rows], test = (response - null.fixed)[rows], test * curvature
+        return self._whitened(study, null.covariance, residual, rows), test
+
+    def _problem(self, model: Background) -> Problem:
+        study, covariance = self._study, model.covariance
+        problem = self._whitened(study, covariance, study.null.residual(), None)
+        scores = None if study.cases else study.scores(covariance)
+        guard = Guard(_WhitenedScores(scores, covariance), by_sample=False)
+        if study.cases:
+            # The working response has variance 1, whatever its residuals suggest.
+            variance = model.residual() @ covariance.solve_on_host(model.residual()) / study.n
+            problem = replace(problem, loss=Gaussian(variance))
+            guard = guard._replace(
+                audit=lambda group, _: self._likelihood_share(group), precision=study.n
+            )
+        return replace(problem, guard=guard, fold=self._fold)
+
+    def _effects(self, groups: Groups) -> tuple[HeldEffects, Callable[[np.ndarray], Coefficients]]:
+        """The effects of the base and `groups`, and the way from their coefficients to X's."""
+        study, backend, n_base = self._study, self._backend, len(self._study.frame.base)
+        if not groups:
+            return study.base, partial(self._coefficients, np.zeros(0, int), np.zeros(0))
+        columns, block = self._block(groups)
+        rows, basis, kept = study.basis(block)
+        factor, mean, loadings = (
+            backend.download(field)[0] for field in (basis.factor, basis.mean, basis.loadings)
+        )
+        on_base = np.column_stack([mean, loadings])[:, 1 - self._intercept :]
+
+        def coefficients(coef: np.ndarray) -> Coefficients:
+            weights = coef[n_base:] @ factor[kept]
+            return self._coefficients(columns, weights, coef[:n_base] - weights @ on_base)
+
+        rows = backend.xp.concat([backend.upload(study.frame.base), rows], axis=0)
+        return HeldEffects(rows, backend), coefficients
+
+    def _coefficients(
+        self, columns: np.ndarray, weights: np.ndarray, on_base: np.ndarray
+    ) -> Coefficients:
+        covariates, means = self._study.covariates, self._columns.means[columns]
+        own = on_base[int(self._intercept) :] @ covariates.factor
+        level = on_base[0] - covariates.mean @ own if self._intercept else means @ weights
+        return Coefficients(columns, means, weights, own, float(level))
+
+    def run(self, splits: Sequence[Split], on_step: Callable[[int], object]) -> Outcome:
+        study, settings, robust = self._study, self._settings, self._settings.guarded
+        model, scores, groups = study.for_selection(study.null, study.base, robust)[0], [], Groups()
+        fitted, (effects, coefficients) = study.null, self._effects(())
+        for _ in range(_ROUNDS):
+            problem = self._problem(model)
+            (choice,) = together([choose(problem, settings, splits, on_step)])
+            scores.append(own_scores(problem, choice.search))
+            if choice.settings.ridge or set(choice.fit.groups) == set(groups):
+                break
+            groups = choice.fit.groups
+            effects, coefficients = self._effects(groups)
+            fitted, before = study.linearised(effects), model.covariance
+            model = study.for_selection(fitted, effects, robust)[0]
+            if settings.criterion == "cv" or not study.differ(before, model.covariance):
+                break
+
+        def finish() -> tuple[Solution, Background]:
+            if choice.settings.ridge:
+                return self._penalised(problem, choice)
+            final = study.final(effects, fitted) if groups else study.null
+            own = Refit(coefficients(final.coef), choice.fit.deviance, None, final.separated)
+            return solution(problem, choice, own), final
+
+        return Outcome(choice.fit.groups, scores[0], finish)
+
+    def _penalised(self, problem: Problem, choice: Choice) -> tuple[Solution, Background]:
+        """Ridge coefficients are the search's own, at the null model's ratio and weights."""
+        found, null = solution(problem, choice), self._study.null
+        columns, _, weights, on_base, _ = found.coefficients
+        fixed = null.fixed + on_base @ self._study.frame.base
+        if len(columns):
+            block = self._design.original(columns)
+            fixed = fixed + self._backend.download(self._backend.upload(weights) @ block)
+        coefficients = self._coefficients(columns, weights, null.coef + on_base)
+        return replace(found, coefficients=coefficients), null._replace(fixed=fixed)

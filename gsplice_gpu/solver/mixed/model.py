@@ -1,0 +1,78 @@
+"""From a problem to a solution, under a linear or logistic mixed model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+from scipy import sparse
+
+from ...designs.base import Design
+from ..cross_validation import Split
+from ..engine import Solution, run
+from ..models.subset_fit import Groups
+from ..problem import Problem, Settings
+from .cohort import Cohort
+from .exact import Exact
+from .kinship import Kinship, require_dense
+from .outcome import Outcome
+from .standardised import Standardised
+from .study import Study
+
+#: From this many samples, the default search under a sparse kinship uses a variance ratio.
+COHORT_FROM = 10_000
+
+
+class MixedModel:
+    """`kinship` is a checked (n, n) matrix, or None to take it from X."""
+
+    def __init__(self, problem: Problem, settings: Settings, kinship: Any) -> None:
+        self._problem, self._settings, self._from_x = problem, settings, kinship is None
+        design, used = cast(Design, problem.design), problem.weights > 0
+        default = settings.stepwise and not settings.ridge
+        self._cohort = default and sparse.issparse(kinship) and used.sum() >= COHORT_FROM
+        if not sparse.issparse(kinship):
+            require_dense(design.backend, len(used) if self._from_x else int(used.sum()))
+        if not self._from_x:
+            self._kinship = Kinship(kinship, used)
+        if not self._cohort:
+            columns = (
+                np.arange(design.shape[1]) if self._from_x else np.unique(problem.index.columns)
+            )
+            self._columns = design.within_memory(lambda: Standardised(design, columns, used))
+        if self._from_x:
+            self._kinship = Kinship(design.within_memory(self._columns.kinship), used, check=False)
+
+    def _select(
+        self, problem: Problem, splits: Sequence[Split], on_step: Callable[[int], object]
+    ) -> tuple[Study, Outcome]:
+        study = Study(problem, self._kinship, bool(self._settings.fit_intercept))
+        if self._cohort:
+            return study, Cohort(study, self._settings, on_step).run()
+        return study, Exact(study, self._columns, self._settings).run(splits, on_step)
+
+    def select(self, splits: Sequence[Split]) -> Solution:
+        """As `engine.select`."""
+
+        def work(on_step: Callable[[int], object]) -> Solution:
+            study, outcome = self._select(self._problem, splits, on_step)
+            found, final = outcome.finish()
+            return replace(
+                found,
+                scores=outcome.scores,
+                heritability=study.null.heritability,
+                heritability_left=final.heritability,
+                background=self._columns.weights(final.loadings()) if self._from_x else None,
+            )
+
+        return run(self._problem, self._settings, work, by_blas=not self._cohort)
+
+    def choose_groups(self, problem: Problem, splits: Sequence[Split]) -> Groups:
+        """Only the groups, for a problem that differs from this one in leaving out some rows."""
+
+        def work(on_step: Callable[[int], object]) -> Groups:
+            return self._select(problem, splits, on_step)[1].groups
+
+        return run(problem, self._settings, work, by_blas=not self._cohort)
