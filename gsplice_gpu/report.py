@@ -25,8 +25,10 @@ _CAUTIONS = (
     "hold the cause.",
     "The data chose these groups, so the ordinary p-values and intervals of a refit are invalid, "
     "and the fit to these samples overstates the fit to new ones.",
+)
+_UNRELATED = (
     "Related samples, or population structure that the covariates do not capture, let in more "
-    "false groups than the error rate promises.",
+    "false groups than the error rate promises. --mixed allows for them.",
 )
 
 
@@ -68,7 +70,8 @@ def render(
             [partial(drawing.criterion, result)], "Lower is better. The red size was chosen."
         ),
         "<h2>Data and settings</h2>" + _facts(result, context),
-        "<h2>Before you interpret it</h2>" + _items(_CAUTIONS, ""),
+        "<h2>Before you interpret it</h2>"
+        + _items(_CAUTIONS + _UNRELATED * (not result.settings.mixed), ""),
         f"<details><summary>Command and log</summary><pre>{log}</pre></details>",
         f"<footer>gsplice {__version__}, {date.today():%Y-%m-%d}. Method: Zhang, Zhu, Zhu and "
         "Wang, <i>A Splicing Approach to Best Subset of Groups Selection</i>.</footer>",
@@ -87,7 +90,7 @@ def _lead(result: Result) -> str:
     count, losses = len(result.labels), result.solution.path.set_index("size")["loss"]
     verb = "was" if count == 1 else "were"
     text = f"<b>{count:,} of {len(result.index):,} groups</b> {verb} selected."
-    if result.size and losses[0] > 0 and not result.solution.ridge:
+    if result.size and losses[0] > 0 and not (result.solution.ridge or result.settings.mixed):
         measure = "deviance" if result.family == "binomial" else "variance"
         left = " left by the covariates and fixed groups" * bool(
             len(result.solution.coefficients.covariates) or result.forced
@@ -167,9 +170,16 @@ def _facts(result: Result, context: Context) -> str:
     facts = {
         **context.counts,
         "Model": ("logistic" if result.family == "binomial" else "linear")
+        + " mixed model" * settings.mixed
         + f", ridge {result.solution.ridge:g}" * bool(result.solution.ridge),
         "Criterion": rule if settings.size is None else f"none: size fixed at {settings.size}",
         "Inflation": f"{result.inflation:.2f}, where noise gives about 1",
         "Device": result.location,
     }
+    if settings.mixed:
+        facts["Heritability"] = (
+            f"{result.solution.heritability:.3f}"
+            + " on the liability scale" * (result.family == "binomial")
+            + f"; {result.solution.heritability_left:.3f} with the selected groups in the model"
+        )
     return "<dl>" + "".join(f"<dt>{k}</dt><dd>{escape(v)}</dd>" for k, v in facts.items()) + "</dl>"

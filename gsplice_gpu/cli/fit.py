@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import click
 import pandas as pd
 
+from ..analysis import Result
 from ..io.model_file import format_model
 from ..io.output import to_tsv
 from ..io.weights import scoring_table, weighted_features
@@ -16,6 +17,23 @@ from . import job
 from .study import load_study
 
 log = logging.getLogger(__name__)
+
+
+def _log_background(result: Result) -> None:
+    solution = result.solution
+    log.info(
+        "The heritability%s is %.3f; with the selected groups in the model it is %.3f.",
+        " on the liability scale" * (result.family == "binomial"),
+        *(solution.heritability, solution.heritability_left),
+    )
+    if solution.background is None:
+        log.info(
+            "The kinship is from a file, so the scoring file, the model and its predictions hold "
+            "the groups alone, with no background."
+        )
+    else:
+        count = len(solution.background.columns)
+        log.info("The kinship is from %d columns, and each has a background weight.", count)
 
 
 def run(arguments: SimpleNamespace) -> None:
@@ -29,6 +47,8 @@ def run(arguments: SimpleNamespace) -> None:
         seconds, count = time.perf_counter() - started, len(result.labels)
         log.info("%d groups selected in %.2f s on %s.", count, seconds, result.location)
         log.info("The inflation factor is %.2f.", result.inflation)
+        if result.settings.mixed:
+            _log_background(result)
         for note in result.cautions:
             log.warning("%s", note)
         summary = result.summary().drop(columns=["group", "size"])

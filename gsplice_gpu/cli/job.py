@@ -73,6 +73,10 @@ def start(arguments: SimpleNamespace, log_suffix: str) -> Iterator[Job]:
             if arguments.threads:
                 stack.enter_context(threadpool_limits(arguments.threads))
             if getattr(arguments, "scheduler", None) or getattr(arguments, "workers", None):
+                if arguments.mixed or arguments.grm:
+                    raise ValueError(
+                        "A mixed model cannot be fitted on Dask: drop --scheduler or --workers."
+                    )
                 from .cluster import connect
 
                 stack.enter_context(connect(arguments))

@@ -104,6 +104,16 @@ analysis = _all_of(
         default=True,
         help="Keep that rate for skewed traits, and for rare variants in case/control data.",
     ),
+    option(
+        "--mixed",
+        is_flag=True,
+        help="For related samples: fit a polygenic background, with a kinship from the variants.",
+    ),
+    option(
+        "--grm",
+        metavar="FILE",
+        help="A kinship from GCTA (.grm.bin, .grm.sp), plink2 (.rel) or GEMMA. Implies --mixed.",
+    ),
     option("--max-exchange", type=_COUNT, default=2, help="Most groups exchanged at once."),
     option("--threshold", type=click.Choice(["auto", "paper"]), default="auto"),
     option("--ridge", metavar="NUMBER|cv", default="0", callback=_ridge, help="Ridge penalty."),

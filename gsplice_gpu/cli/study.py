@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -75,6 +76,9 @@ def load_study(arguments: SimpleNamespace) -> Study:
         "%d samples are used; %d have a missing phenotype, and %d more a missing covariate.",
         *(kept.sum(), (~measured).sum(), (measured & ~kept).sum()),
     )
+    kinship = None
+    if arguments.grm:
+        kept, kinship = _kinship(arguments.grm, source, kept)
     if kept.sum() < 2:
         raise ValueError("Fewer than 2 samples have the phenotype and all covariates.")
     coding = covariates.describe(frame[kept])
@@ -85,21 +89,36 @@ def load_study(arguments: SimpleNamespace) -> Study:
     counts = _counts(source, index, kept, phenotype, coding)
     y, coded = phenotype.values[kept], covariates.encode(coding, frame[kept])
     features, groups, knots = source.features, index, None
-    if source.mapped is not None and not arguments.splines:
+    if source.mapped is not None and not (arguments.splines or arguments.mixed or arguments.grm):
         # A mapped matrix stays where it is: rows left out get weight 0, and a neighbour's values.
         nearest = np.maximum(np.cumsum(kept) - 1, 0)
         data = Data.check(source.mapped, y[nearest], kept, coded[nearest])
     else:
-        columns, index = index.subset(np.arange(len(index)))
+        if arguments.mixed and kinship is None and not isinstance(source.X, Matrix):
+            columns = np.arange(len(features))  # those in no group are part of the background
+        else:
+            columns, index = index.subset(np.arange(len(index)))
         X, features, groups = source.subset(kept, columns), features.iloc[columns], index
         if arguments.splines:
             X, groups, knots = _expand(X, index, arguments.splines)
-        data = Data.check(X, y, None, coded)
+        data = Data.check(X, y, None, coded, kinship)
     analysis, features = (
         replace(analysis, loss=loss, groups=groups),
         features.reset_index(drop=True),
     )
     return Study(analysis, data, features, index, knots, phenotype, coding, counts)
+
+
+def _kinship(name: str, source: Source, kept: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Which of the samples `kept` are in a kinship file, and their kinship."""
+    from ..io.genotypes.kinship import KinshipFile
+
+    file = KinshipFile(name)
+    rows = file.rows_for(source.X.samples)
+    if absent := int((kept & (rows < 0)).sum()):
+        log.warning("%d more samples are left out, as they are not in %s.", absent, file.path)
+    kept = kept & (rows >= 0)
+    return kept, file.read(rows[kept])
 
 
 def _expand(X: np.ndarray, index: GroupIndex, df: int) -> tuple[np.ndarray, GroupIndex, np.ndarray]:

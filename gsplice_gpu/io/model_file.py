@@ -26,7 +26,7 @@ from .tables.text import examples, open_text
 
 log = logging.getLogger(__name__)
 
-FORMAT, VERSION = "gsplice-model", 1
+FORMAT, VERSION = "gsplice-model", 2
 VARIANT_FIELDS = ["id", "chrom", "pos", "allele1", "allele2", "repeated_id", "occurrence"]
 _PARAMETERS = [
     "always_include",
@@ -36,6 +36,7 @@ _PARAMETERS = [
     "fit_intercept",
     "max_exchange",
     "max_size",
+    "mixed",
     "ridge",
     "robust",
     "search",
@@ -57,6 +58,7 @@ class SavedModel:
     path : DataFrame with a row per fitted size.
     covariates : the names of the covariates that `predict` needs.
     parameters : the options it was fitted with.
+    heritability : that of a mixed model, or None.
     """
 
     def __init__(self, document: dict[str, Any]) -> None:
@@ -64,7 +66,8 @@ class SavedModel:
         self.intercept, self.parameters = float(document["intercept"]), document["parameters"]
         self._genotypes = {"genotypes": True, "matrix": False}[document["input"]]
         fields = [*VARIANT_FIELDS, "mean"] if self._genotypes else ["id", "knots"]
-        fields.append("weights")
+        self.heritability = document["heritability"]
+        fields += ["weights", "selected", "background"] if document["background"] else ["weights"]
         records = [[feature[field] for field in fields] for feature in document["features"]]
         self.features = pd.DataFrame(records, columns=fields)
         self.groups, self.path = pd.DataFrame(document["groups"]), pd.DataFrame(document["path"])
@@ -78,6 +81,9 @@ class SavedModel:
             raise ValueError(f"the family {self.family!r} is unknown")
         if not np.isfinite([self.intercept, *self._weights, *self._covariate_weights]).all():
             raise ValueError("a weight is not a number")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"heritability": None} | state)  # an earlier release's pickle has none
 
     def predict(self, X: Any, covariates: Any = None, *, max_absent: float = 0.2) -> np.ndarray:
         """The fitted mean of each row: for a binomial model, the probability of being a case.
@@ -117,16 +123,20 @@ class SavedModel:
     def _variant_sum(self, X: Genotypes, max_absent: float) -> np.ndarray:
         columns, swapped, mismatched = align(self.features, X.variants)
         found, means = columns >= 0, self.features["mean"].to_numpy(np.float64)
+        if "selected" in self.features:  # among so many, the few that matter most could be lost
+            selected = self.features["selected"].to_numpy(bool)
+            if (lost := selected & ~found).sum() > max_absent * selected.sum():
+                raise ValueError(
+                    f"{lost.sum()} of the {selected.sum()} variants in the model's groups are "
+                    f"absent: {examples(self.features['id'][lost])}. {_at_most(max_absent)}"
+                )
         absent = (
             f"{(~found).sum()} of the model's {len(found)} variants are absent ({mismatched} of "
             "them "
             f"present with other alleles): {examples(self.features['id'][~found])}."
         )
         if (~found).mean() > max_absent or not found.any():
-            raise ValueError(
-                f"{absent} At most {max_absent:.0%} may be. Check the variant IDs and the strand, "
-                "or raise --max-absent."
-            )
+            raise ValueError(f"{absent} {_at_most(max_absent)}")
         log.info("%d variants matched, %d with their alleles swapped.", found.sum(), swapped.sum())
         if not found.all():
             log.warning("%s They take their training mean.", absent)
@@ -149,6 +159,13 @@ class SavedModel:
         return values @ self._weights
 
 
+def _at_most(max_absent: float) -> str:
+    return (
+        f"At most {max_absent:.0%} may be. Check the variant IDs and the strand, or raise "
+        "--max-absent."
+    )
+
+
 def load_model(path: str | os.PathLike[str]) -> SavedModel:
     """Open a PREFIX.model.json. Files written by any earlier release open too."""
     with open_text(Path(path)) as text:
@@ -158,6 +175,8 @@ def load_model(path: str | os.PathLike[str]) -> SavedModel:
             raise ValueError(f"{path} is not a whole model file: {error}.") from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f"{path} is not a gsplice model file.")
+    if document.get("version") == 1:
+        document |= {"version": 2, "heritability": None, "background": False}
     if document.get("version") != VERSION:
         raise ValueError(
             f"{path} has format version {document.get('version')!r}, and this release reads up to "
@@ -186,10 +205,14 @@ def format_model(
     `features` is from `weighted_features`, `groups` describes the selected groups, and `options`
     holds the estimator's parameters.
     """
-    coefficients, genotypes = solution.coefficients, "pos" in features
+    coefficients, genotypes = solution.predictor, "pos" in features
     ends = np.cumsum([covariate.width for covariate in coding], dtype=int)
     weights = np.split(coefficients.covariates, ends)
     fields = [*VARIANT_FIELDS, "mean"] if genotypes else ["id", "knots"]
+    fields.append("weights")
+    if solution.background is not None:
+        features = features.assign(selected=features["groups"].map(bool))
+        fields += ["selected", "background"]
     options = options | {"ridge": solution.ridge}
     document = {
         "format": FORMAT,
@@ -199,14 +222,27 @@ def format_model(
         "phenotype": phenotype.name,
         "family": phenotype.family,
         "classes": phenotype.classes,
+        "heritability": solution.heritability,
+        "background": solution.background is not None,
         "intercept": coefficients.intercept,
         "covariates": [
             {**covariate._asdict(), "weights": own.tolist()}
             for covariate, own in zip(coding, weights, strict=False)
         ],
-        "features": _records(features[[*fields, "weights"]]),
+        "features": _records(features[fields]),
         "groups": _records(groups),
         "path": _records(solution.path),
         "parameters": {name: options[name] for name in _PARAMETERS},
     }
-    return json.dumps(document, indent=1, allow_nan=False) + "\n"
+    return _json(document)
+
+
+def _json(document: dict[str, Any]) -> str:
+    """A line for each field, and for each record of a table. Indenting is ten times slower."""
+    encode, fields = json.JSONEncoder(allow_nan=False).encode, []
+    for name, value in document.items():
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            fields.append(f' "{name}": [\n  ' + ",\n  ".join(map(encode, value)) + "\n ]")
+        else:
+            fields.append(f' "{name}": {encode(value)}')
+    return "{\n" + ",\n".join(fields) + "\n}\n"

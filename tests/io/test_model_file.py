@@ -24,7 +24,7 @@ def test_version_1_genotypes(tmp_path):
     path = FIXTURES / "v1-genotypes.model.json"
     model, raw = load_model(path), json.loads(path.read_text())
     assert (model.family, model.classes) == ("binomial", ["1", "2"])
-    assert model.covariates == ["age", "site"]
+    assert (model.covariates, model.heritability) == (["age", "site"], None)
     assert model.groups.to_dict("records") == raw["groups"]
     assert model.path.to_dict("records") == raw["path"]
     assert model.parameters == raw["parameters"]
@@ -36,6 +36,16 @@ def test_version_1_genotypes(tmp_path):
     eta += [0, 2 * weights.sum(), weights @ means]
     predicted = model.predict(read_plink(write_plink(tmp_path / "s", calls)), covariates)
     np.testing.assert_allclose(predicted, expit(eta))
+
+
+def test_version_2_with_a_background(tmp_path):
+    path = FIXTURES / "v2-mixed.model.json"
+    model, raw = load_model(path), json.loads(path.read_text())
+    assert model.heritability == raw["heritability"] > 0
+    assert model.features["id"][model.features["selected"]].tolist() == ["rs6", "rs7"]
+    weights = np.array([feature["weights"][0] for feature in raw["features"]])
+    X = read_plink(write_plink(tmp_path / "s", np.eye(20)))
+    np.testing.assert_allclose(model.predict(X), raw["intercept"] + weights)
 
 
 def test_version_1_splines():

@@ -1,0 +1,171 @@
+"""Kinship files: GCTA's binary, sparse and listed ones, plink2's .rel, and GEMMA's text matrix."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ...backend import HOST
+from ...solver.mixed.kinship import require_dense
+from ..tables.layout import Numbers
+from ..tables.samples import SampleTable, heading_key
+from ..tables.text import open_text, require_file
+
+log = logging.getLogger(__name__)
+
+#: By the ending of a matrix's name: that of its ID file, and its layout.
+_KINDS = {
+    ".grm.bin": (".grm.id", "GCTA's binary GRM"),
+    ".grm.sp": (".grm.id", "GCTA's sparse GRM"),
+    ".grm.gz": (".grm.id", "GCTA's list of pairs"),
+    ".grm": (".grm.id", "GCTA's list of pairs"),
+    ".rel.bin": (".rel.id", "plink2's binary relationship matrix"),
+    ".rel.gz": (".rel.id", "plink2's relationship matrix"),
+    ".rel": (".rel.id", "plink2's relationship matrix"),
+}
+_NOT_MATRICES = (".grm.id", ".rel.id", ".grm.N.bin")
+
+
+class KinshipFile:
+    """`name` is the matrix's file, or the prefix that it shares with its ID file."""
+
+    def __init__(self, name: str) -> None:
+        self.path = _find(name)
+        self._ending = next((end for end in _KINDS if self.path.name.endswith(end)), "")
+        if self._ending:
+            ids, layout = _KINDS[self._ending]
+            self._ids = _read_ids(Path(str(self.path).removesuffix(self._ending) + ids))
+        else:
+            layout = "a text matrix with no sample IDs, as GEMMA writes"
+            self._ids = pd.DataFrame("", range(sum(1 for _ in self._lines())), ["fid", "iid"])
+        log.info("%s is read as %s, of %d samples.", self.path, layout, len(self._ids))
+
+    def rows_for(self, samples: pd.DataFrame) -> np.ndarray:
+        """The matrix's row for each of `samples`, or -1."""
+        ids = self._ids
+        return SampleTable(Numbers(self.path), ids, ids[[]], np.zeros(0), True).rows_for(samples)
+
+    def read(self, rows: np.ndarray) -> Any:
+        """The matrix for some of its rows, in that order: sparse for a sparse file."""
+        if self._ending == ".grm.sp":
+            return self._pairs(first=0, width=3)[rows, :][:, rows]
+        require_dense(HOST, len(rows))
+        if self._ending in (".grm", ".grm.gz"):
+            return self._pairs(first=1, width=4)[rows, :][:, rows].toarray()
+        matrix, places = np.zeros((len(rows), len(rows))), np.full(len(self._ids), -1)
+        places[rows], mirrored = np.arange(len(rows)), True
+        lines = self._binary() if self._ending.endswith(".bin") else self._text()
+        for row, values in enumerate(lines):
+            mirrored = mirrored and not values[row + 1 :].any()
+            if places[row] >= 0:
+                present = rows < len(values)
+                matrix[places[row], present] = values[rows[present]]
+        if not np.isfinite(matrix).all():
+            row = rows[np.isfinite(matrix).sum(axis=1).argmin()]
+            raise ValueError(
+                f"{self.path}: row {row + 1} holds NaN or infinity. Remove that sample."
+            )
+        return matrix + matrix.T - np.diag(matrix.diagonal()) if mirrored else matrix
+
+    def _lines(self) -> Iterator[tuple[int, str]]:
+        with open_text(self.path) as text:
+            yield from ((number, line) for number, line in enumerate(text, 1) if line.strip())
+
+    def _text(self) -> Iterator[np.ndarray]:
+        """The rows of a square or of its lower triangle."""
+        n, row, triangle = len(self._ids), 0, False
+        for row, (number, line) in enumerate(self._lines(), 1):
+            cells = line.replace(",", " ").split()
+            triangle = len(cells) == 1 if row == 1 else triangle
+            if len(cells) != (wanted := row if triangle else n) or row > n:
+                raise ValueError(
+                    f"{self.path}, line {number}: there are {len(cells)} values, where row {row} "
+                    f"of a matrix of {n} samples has {wanted * (row <= n)}. It must hold numbers "
+                    "alone, with no names, as a square or its lower triangle."
+                )
+            try:
+                yield np.array(cells, np.float64)
+            except ValueError as error:
+                raise ValueError(f"{self.path}, line {number}: {error}.") from error
+        if row < n:
+            raise ValueError(f"{self.path} has {row} rows, but its ID file has {n} samples.")
+
+    def _binary(self) -> Iterator[np.ndarray]:
+        n, size = len(self._ids), self.path.stat().st_size
+        layouts = {2 * n * (n + 1): ("<f4", True)}
+        if self._ending == ".rel.bin":
+            others = {4 * n * (n + 1): ("<f8", True), 4 * n * n: ("<f4", False)}
+            layouts |= others | {8 * n * n: ("<f8", False)}
+        if size not in layouts:
+            raise ValueError(
+                f"{self.path} has {size:,} bytes, where the {n} samples of its ID file need "
+                f"{' or '.join(f'{bytes_:,}' for bytes_ in layouts)}. It is truncated, or the two "
+                "files are from different runs."
+            )
+        dtype, triangle = layouts[size]
+        with self.path.open("rb") as file:
+            yield from (np.fromfile(file, dtype, row + 1 if triangle else n) for row in range(n))
+
+    def _pairs(self, first: int, width: int) -> Any:
+        """A sparse matrix from lines that begin with a row and a column, and end with a value."""
+        n = len(self._ids)
+        try:
+            with open_text(self.path) as text, warnings.catch_warnings(action="ignore"):
+                table = np.loadtxt(text, ndmin=2)
+        except ValueError as error:
+            raise ValueError(f"{self.path} must have {width} numbers on a line: {error}") from error
+        if table.shape[1] != width or not np.isfinite(table).all():
+            raise ValueError(f"{self.path} must have {width} finite numbers on each line.")
+        places = table[:, :2] - first
+        if (wrong := (places % 1 != 0) | (places < 0) | (places >= n)).any():
+            raise ValueError(
+                f"{self.path} names the sample {table[:, :2][wrong][0]:g}, but those of its ID "
+                f"file are numbered from {first} to {n - 1 + first}."
+            )
+        (rows, columns), values = places.astype(int).T, table[:, -1]
+        matrix = sparse.csr_array((values, (rows, columns)), shape=(n, n))
+        if matrix.nnz < len(values):
+            raise ValueError(f"{self.path} lists some pair of samples twice.")
+        if len(alone := np.flatnonzero(matrix.diagonal() == 0)):
+            raise ValueError(
+                f"{self.path} has no diagonal entry for {self._ids['iid'][alone[0]]!r}. Each "
+                "sample needs one; check that the file is whole."
+            )
+        # A pair is usually listed once. One that is listed both ways must agree with itself.
+        return (matrix + matrix.T - matrix.T.multiply(matrix != 0)).tocsr()
+
+
+def _find(name: str) -> Path:
+    stem = next((name.removesuffix(end) for end in _NOT_MATRICES if name.endswith(end)), name)
+    if Path(stem).is_file():
+        return Path(stem)
+    stem = stem.removesuffix(".grm").removesuffix(".rel")
+    found = [stem + end for end in _KINDS if Path(stem + end).is_file()]
+    if len(found) > 1:
+        raise ValueError(f"{name} could mean {' or '.join(found)}. Give --grm the whole name.")
+    if not found:
+        raise FileNotFoundError(f"{name} does not exist, nor with {', '.join(_KINDS)} added.")
+    return Path(found[0])
+
+
+def _read_ids(path: Path) -> pd.DataFrame:
+    """FID and IID, or IID alone; with or without plink2's header."""
+    require_file(path)
+    with open_text(path) as text:
+        lines = [line.strip() for line in text if line.strip()]
+    rows = [[cell.strip() for cell in line.split("\t" if "\t" in line else None)] for line in lines]
+    keys = list(map(heading_key, rows[0])) if rows else []
+    if "iid" in keys:
+        rows = rows[1:]
+    else:
+        keys = ["iid"] if len(keys) == 1 else ["fid", "iid"]
+    if not rows or any(len(row) != len(keys) for row in rows):
+        raise ValueError(f"{path} must have a line for each sample, with its FID and IID.")
+    return pd.DataFrame(rows, columns=keys).reindex(columns=["fid", "iid"], fill_value="")
