@@ -16,7 +16,7 @@ from tests.support.traits import linked_calls
 from .measure import process
 
 THREADS = ["--threads", os.cpu_count()]
-WINDOW = 20
+WINDOW, SIBLINGS = 20, 4
 
 
 class Fileset(NamedTuple):
@@ -48,9 +48,18 @@ class Fileset(NamedTuple):
     def bytes(self):
         return os.path.getsize(f"{self.stem}.bed")
 
-    def trait(self, name, loci, effect, covariates=0, errors="normal"):
+    def sparse_kinship(self):
+        """Write a .grm.sp that takes the samples as siblings, four at a time; return its flags."""
+        samples, stem = read_plink(self.stem).samples, self.stem
+        samples[["fid", "iid"]].to_csv(f"{stem}.grm.id", sep="\t", header=False, index=False)
+        pairs = ((i, j) for i in range(len(samples)) for j in range(i - i % SIBLINGS, i + 1))
+        lines = (f"{i}\t{j}\t{1 if i == j else 0.5}\n" for i, j in pairs)
+        Path(f"{stem}.grm.sp").write_text("".join(lines))
+        return ["--grm", f"{stem}.grm.sp"]
+
+    def trait(self, name, loci, effect, covariates=0, errors="normal", familial=0.0):
         """Write a trait with `loci` variants of `effect` per SD. `errors` may be "skewed", or
-        "cases" for about 10% cases."""
+        "cases" for about 10% cases. `familial` is the variance that siblings share."""
         X, rng = read_plink(self.stem), np.random.default_rng(0)
         planted = rng.choice(X.shape[1], loci, replace=False)
         ids = X.samples[["fid", "iid"]].set_axis(["FID", "IID"], axis=1)
@@ -62,6 +71,8 @@ class Fileset(NamedTuple):
         values = rng.standard_normal((len(X), covariates)).round(6)
         signal += values @ np.full(covariates, 0.05)
         noise = rng.standard_normal(len(X))
+        if familial:
+            signal += rng.normal(0, familial**0.5, len(X))[np.arange(len(X)) // SIBLINGS]
         y = {
             "normal": signal + noise,
             "skewed": signal + np.exp(0.5 * noise) / np.exp(0.5 * noise).std(),
@@ -82,12 +93,12 @@ class Trait(NamedTuple):
     windows: set
     flags: list
 
-    def fit(self):
+    def fit(self, *flags):
         """The seconds and peak bytes of the whole command."""
         stem = self.fileset.stem
         options = ["--window-variants", WINDOW, "--device", "cpu", "--quiet", *THREADS]
         command = [sys.executable, "-m", "gsplice_gpu", "fit", "--bfile", stem, *self.flags]
-        return process([*command, *options, "--out", stem])
+        return process([*command, *options, *flags, "--out", stem])
 
     def recovery(self):
         """How the last fit did."""

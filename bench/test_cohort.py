@@ -46,6 +46,22 @@ def test_beside_plink2(errors, loci, effect, cohort, scan, figures):
     measure(cohort.trait(errors, loci, effect, COVARIATES, errors), scan, figures)
 
 
+@pytest.mark.parametrize(
+    ("errors", "loci", "effect"),
+    [("normal", 150, 0.04), ("cases", 20, 0.14), ("skewed", 150, 0.04)],
+)
+def test_a_sparse_kinship(errors, loci, effect, cohort, scan, figures):
+    trait = cohort.trait(f"related-{errors}", loci, effect, COVARIATES, errors, familial=0.3)
+    plain, (mixed, peak) = (
+        trait.fit()[0],
+        trait.fit(*cohort.sparse_kinship()),
+    )
+    beyond, recovery = (peak - cohort.bytes) / 1e6, trait.recovery()
+    figures(plain=plain, mixed=mixed, ratio=mixed / plain, megabytes_beyond_bed=beyond, **recovery)
+    assert mixed <= 2 * plain
+    assert recovery["found"] >= 0.9 * loci
+
+
 def test_linkage_disequilibrium(folder, figures):
     trait = Fileset.linked(folder / "linked", SAMPLES, VARIANTS).trait("y", 150, 0.04, COVARIATES)
     ours, peak = trait.fit()
