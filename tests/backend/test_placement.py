@@ -144,3 +144,13 @@ def test_buffers_are_not_reused_too_soon(copies_run_ahead, cupy, monkeypatch):
     assert len(seen) < len(blocks)  # the host did not wait for the kernels
     compute.synchronize()
     assert seen == [block.tolist() for block in blocks]
+
+
+@pytest.mark.parametrize("free", [1 << 32, 2_500_000], ids=["resident", "streamed"])
+def test_a_mixed_model_on_the_card(free, cupy):
+    expected = GroupSplicingRegressor(3, mixed=True, device="cpu").fit(X, y)
+    meter = Metered(free)
+    model = GroupSplicingRegressor(3, mixed=True, device=meter).fit(X, y)
+    np.testing.assert_allclose(model.predict(X), expected.predict(X), atol=1e-5)
+    assert (sum(meter.staged) == X.nbytes) == (free > 1 << 30)
+    assert meter.downloads.count(len(X) ** 2) == 1  # the kinship; never its eigenvectors

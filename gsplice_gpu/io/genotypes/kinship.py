@@ -82,7 +82,7 @@ class KinshipFile:
         """The rows of a square or of its lower triangle."""
         n, row, triangle = len(self._ids), 0, False
         for row, (number, line) in enumerate(self._lines(), 1):
-            cells = line.replace(",", " ").split()
+            cells = line.replace(",", " ").replace('"', "").split()
             triangle = len(cells) == 1 if row == 1 else triangle
             if len(cells) != (wanted := row if triangle else n) or row > n:
                 raise ValueError(
@@ -159,7 +159,7 @@ def _read_ids(path: Path) -> pd.DataFrame:
     """FID and IID, or IID alone; with or without plink2's header."""
     require_file(path)
     with open_text(path) as text:
-        lines = [line.strip() for line in text if line.strip()]
+        lines = [line.replace('"', "").strip() for line in text if line.strip()]
     rows = [[cell.strip() for cell in line.split("\t" if "\t" in line else None)] for line in lines]
     keys = list(map(heading_key, rows[0])) if rows else []
     if "iid" in keys:

@@ -23,6 +23,11 @@ from .study import Study
 
 #: From this many samples, the default search under a sparse kinship uses a variance ratio.
 COHORT_FROM = 10_000
+_LARGEST_RATIO = 900  # REML stops at 999
+_NO_ERRORS = (
+    "The background leaves no variance to the errors, so the selection may be wrong. Duplicated "
+    "samples do this, and so do very few samples, or weights that are not precisions.",
+)
 
 
 class MixedModel:
@@ -61,6 +66,7 @@ class MixedModel:
             found, final = outcome.finish()
             return replace(
                 found,
+                notes=found.notes + _NO_ERRORS * (final.covariance.ratio > _LARGEST_RATIO),
                 scores=outcome.scores,
                 heritability=study.null.heritability,
                 heritability_left=final.heritability,

@@ -175,6 +175,13 @@ def test_exact_and_constant_traits():
     assert model.heritability_ is model.background_coef_ is None
 
 
+@pytest.mark.filterwarnings("ignore:Inflation")
+def test_duplicated_samples_are_warned_of(rng):
+    rows = np.arange(120) % 60
+    with pytest.warns(UserWarning, match="no variance to the errors.*Duplicated"):
+        Regressor(5, mixed=True, size=1).fit(X[rows], trait(rng)[rows])
+
+
 def test_the_mice(data_folder):
     windows, train, test = split_mice(data_folder, "CD8")
     model = Regressor(windows, mixed=True).fit(*train)
