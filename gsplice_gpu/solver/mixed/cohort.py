@@ -26,6 +26,7 @@ from ..selection.robust import CLEAR, Guard
 from ..setup import set_up
 from .background import Background
 from .effects import Effects, ImplicitEffects
+from .error_scores import ErrorScores
 from .outcome import Outcome
 from .study import Study
 
@@ -42,7 +43,7 @@ class _SolvedScores:
 
     def __init__(self, study: Study, model: Background, normal: bool, typical: Array) -> None:
         backend, weights, self._covariance = study.backend, study.frame.weights, model.covariance
-        self._scores = None if normal else study.scores(model.covariance)
+        self._scores = None if normal else ErrorScores(study.frame, model.covariance)
         whitened = model.covariance.whiten(typical)
         self.gamma = float(np.median(backend.download(backend.column_squares(whitened.T))))
         self._per_weight = (weights > 0) / np.where(weights > 0, weights, 1) / self.gamma

@@ -92,6 +92,14 @@ class Spectrum:
         """``coordinates @ Uᵀ``."""
         return self._apply(coordinates, back=True)
 
+    def diagonal(self, values: Array) -> np.ndarray:
+        """That of ``U diag(values) Uᵀ``, on the host."""
+        backend, xp, diagonal = self.backend, self.backend.xp, np.zeros(len(self.used))
+        for rows, bases in self._batches:
+            own = xp.reshape(xp.take(values, rows), (*bases.shape[:2], 1))
+            diagonal[backend.download(rows)] = backend.download((bases * bases) @ own).ravel()
+        return diagonal
+
 
 class Covariance:
     """V for one `ratio` τ, of the background's variance to the errors'. Vectors are (R, n)."""
@@ -115,6 +123,10 @@ class Covariance:
     def solve(self, vectors: Array) -> Array:
         """``vectors @ V⁻¹``."""
         return self.adjoint(self.whiten(vectors))
+
+    def error_shares(self) -> np.ndarray:
+        """The share of each sample's own error that the background's predictor does not take."""
+        return self.spectrum.diagonal(self.shrinkage**2)
 
     def solve_on_host(self, vector: np.ndarray) -> np.ndarray:
         """The same for one (n,) vector."""

@@ -14,7 +14,6 @@ from ..columns.passes import together
 from ..cross_validation import Split
 from ..engine import Solution, own_scores, solution
 from ..models.losses import Gaussian
-from ..models.normal_scores import NormalScores
 from ..models.subset_fit import Groups
 from ..problem import Problem, Settings
 from ..refit import Coefficients, Refit
@@ -22,6 +21,7 @@ from ..selection.robust import Guard
 from .background import Background, working_response
 from .covariance import Covariance
 from .effects import HeldEffects
+from .error_scores import ErrorScores
 from .outcome import Outcome
 from .standardised import Standardised
 from .study import Study
@@ -33,7 +33,7 @@ _ROUNDS = 3
 class _WhitenedScores:
     """Normal scores of whitened residuals. They are taken sample by sample, where outliers are."""
 
-    def __init__(self, scores: NormalScores | None, covariance: Covariance) -> None:
+    def __init__(self, scores: ErrorScores | None, covariance: Covariance) -> None:
         self._scores, self._covariance, self._backend = scores, covariance, covariance.backend
 
     def _through(self, function: Callable[[Array], Array], vector: np.ndarray) -> np.ndarray:
@@ -111,7 +111,7 @@ class Exact:
     def _problem(self, model: Background) -> Problem:
         study, covariance = self._study, model.covariance
         problem = self._whitened(study, covariance, study.null.residual(), None)
-        scores = None if study.cases else study.scores(covariance)
+        scores = None if study.cases else ErrorScores(study.frame, covariance)
         guard = Guard(_WhitenedScores(scores, covariance), by_sample=False)
         if study.cases:
             # The working response has variance 1, whatever its residuals suggest.

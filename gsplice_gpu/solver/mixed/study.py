@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ...backend import HOST, Array
 from ..columns.basis import Basis, Frame, covariate_basis, orthonormalise
 from ..models.losses import Logistic
-from ..models.normal_scores import NormalScores
 from ..problem import Problem
 from .background import Background, fit_linear, fit_logistic, share
 from .covariance import Covariance, Spectrum
 from .effects import Effects, HeldEffects
+from .error_scores import ErrorScores
 from .kinship import Kinship
 
 _NEWTON_STEPS, _NEWTON_TOLERANCE, _LONGEST_STEP = 30, 1e-4, 4.0
@@ -32,7 +30,7 @@ class Study:
 
     def __init__(self, problem: Problem, kinship: Kinship, intercept: bool) -> None:
         self.problem, self.kinship, self.backend = problem, kinship, problem.design.backend
-        self.cases, self.n = problem.loss.has_classes, np.count_nonzero(problem.weights)
+        self.cases, self.n = problem.loss.has_classes, int(np.count_nonzero(problem.weights))
         weights = problem.weights / problem.weights.max()
         weights /= weights.sum()
         self.covariates = covariate_basis(problem.covariates, weights, intercept)
@@ -62,25 +60,24 @@ class Study:
         y, precisions = self.problem.y, self._precisions
         return fit_logistic(self.kinship, self.backend, effects, y, precisions, start)
 
-    def scores(self, covariance: Covariance) -> NormalScores:
-        """Normal scores for residuals that have this covariance."""
-        weights = self._precisions / (1 + covariance.ratio * self._precisions)
-        return NormalScores(replace(self.frame, weights=weights / weights.sum()))
-
     def for_selection(
         self, fit: Background, effects: Effects, robust: bool
     ) -> tuple[Background, bool]:
         """The model to select under, and whether it is `fit`.
 
-        If not, it is that of the residuals' normal scores, in which the background has more share.
+        If not, it is that of the errors' normal scores, in which the background has more share.
         """
         if self.cases or not robust:
             return fit, True
-        residual, scores = fit.residual(), self.scores(fit.covariance)
+        residual, scores = fit.residual(), ErrorScores(self.frame, fit.covariance)
         if (spread := scores.spread(residual)) is None and scores.look_normal(residual):
             return fit, True
         stand_in = fit.fixed + scores.of(residual, spread)
-        return fit_linear(fit.covariance.spectrum, effects, stand_in, False), False
+        model = fit_linear(fit.covariance.spectrum, effects, stand_in, False)
+        if self.differ(fit.covariance, model.covariance):  # the scores depend on the ratio
+            stand_in = fit.fixed + ErrorScores(self.frame, model.covariance).of(residual, spread)
+            model = fit_linear(fit.covariance.spectrum, effects, stand_in, False)
+        return model, False
 
     def differ(self, one: Covariance, other: Covariance) -> bool:
         shares = [share(covariance.ratio, self.cases) for covariance in (one, other)]

@@ -90,6 +90,13 @@ def test_a_polygenic_background_is_not_selected(law, rng):
     assert entered[0] <= 3 < 10 <= entered[1]
 
 
+def test_skewed_errors_behind_a_background_do_not_let_rare_variants_in(rng):
+    rare = np.eye(N)  # each has one carrier
+    traits = (polygenic(rng, X, LAWS["exp(z)"](rng, N), 0.7) for _ in range(20))
+    fits = (Regressor().fit(rare, y, kinship=K) for y in traits)
+    assert sum(len(fit.selected_groups_) > 0 for fit in fits) <= 3
+
+
 @pytest.mark.filterwarnings("ignore:The selected columns separate")
 def test_rare_variants_with_few_cases_keep_the_rate(rng):
     rare, entered = rng.binomial(2, 0.004, (N, 200)), 0
