@@ -28,7 +28,7 @@ def mice():
     return X, X.to_numpy()
 
 
-@pytest.mark.parametrize("law", ["normal", "exp(z)", "30% cases"])
+@pytest.mark.parametrize("law", ["normal", "exp(0.5 z)", "exp(z)", "30% cases"])
 def test_polygenic_noise(law, figures):
     (packed, X), rng, entered = mice(), np.random.default_rng([2026, *law.encode()]), []
     kind = GroupSplicingRegressor if law in LAWS else GroupSplicingClassifier

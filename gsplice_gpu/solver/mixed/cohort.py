@@ -25,7 +25,7 @@ from ..selection.criteria import Calibrated
 from ..selection.robust import CLEAR, Guard
 from ..setup import set_up
 from .background import Background
-from .effects import Effects, ImplicitEffects
+from .effects import ImplicitEffects
 from .error_scores import ErrorScores
 from .outcome import Outcome
 from .study import Study
@@ -123,9 +123,11 @@ class Cohort:
     def run(self) -> Outcome:
         study, settings, plain = self._study, self._settings, self._setup.search
         fitted = study.null
-        effects: Effects = study.base
         fit: Fit | None = None
-        model, normal = study.for_selection(fitted, effects, True)
+        # Starting on y itself is quicker, unless it would run after outliers.
+        errors, left = ErrorScores(study.frame, fitted.covariance), fitted.residual()
+        odd = not study.cases and (errors.far_from_normal(left) or errors.spread(left) is not None)
+        model, normal = study.for_selection(fitted, study.base, odd)
         for _ in range(_ROUNDS):
             scores, known = _SolvedScores(study, model, normal, self._typical), fit
             if known is None:
@@ -135,16 +137,17 @@ class Cohort:
             ((search, fit),) = together([guarded(judged, settings, guard, known)])
             effects = ImplicitEffects(fit, study.base, self._typical, fitted.covariance.ratio)
             fitted, before = study.linearised(effects), model.covariance
-            if known is not None or not fit.groups:
+            if known is not None:
                 break
-            model, normal = study.for_selection(fitted, effects, True)
-            if not study.differ(before, model.covariance):
+            was_normal, (model, normal) = normal, study.for_selection(fitted, effects, True)
+            if normal >= was_normal and not study.differ(before, model.covariance):
                 break
         assert fit is not None
         notes = notes_on(self._problem, settings, self._setup, search, search.splicer.size(fit))
         choice = Choice(settings, self._setup, search, fit, notes)
 
         def finish() -> tuple[Solution, Background]:
+            effects.rough = False
             final, problem = study.final(effects, fitted), replace(self._problem, loss=loss)
             coef = final.coef.copy()
             coef[: fit.working.n_base] -= fit.response.base_coef

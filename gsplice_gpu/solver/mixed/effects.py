@@ -16,7 +16,7 @@ from .covariance import Covariance, Spectrum
 #: The shares τ / (1 + τ) that are tried before the best is refined: REML can have two maxima.
 _GRID = np.array([0, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.999])
 _SHARE_TOLERANCE, _NUGGET, _EXPLAINED = 1e-6, 1e-13, 1e-13
-_CG_TOLERANCE, _CG_STEPS = 1e-7, 200
+_ROUGH_CG, _FINE_CG, _CG_STEPS = 3e-3, 1e-6, 200
 
 
 class Effects(Protocol):
@@ -109,11 +109,15 @@ class ImplicitEffects:
     base : the effects of the intercept and covariates.
     typical : (S, n), columns that stand for the groups' in the restricted likelihood.
     start : a ratio near the one to be found.
+
+    Attributes
+    ----------
+    rough : whether solutions need only be good enough for residuals and a ratio.
     """
 
     def __init__(self, fit: Fit, base: HeldEffects, typical: Array, start: float) -> None:
         self._fit, self._base, self._typical, self._ratio = fit, base, typical, start
-        self._z = np.zeros(fit.whitener.shape[0])
+        self._z, self.rough = np.zeros(fit.whitener.shape[0]), True
 
     def _coef(self, z: np.ndarray) -> np.ndarray:
         fit = self._fit
@@ -132,7 +136,8 @@ class ImplicitEffects:
             (len(self._z),) * 2, lambda z: gradient(rows.combine(self._coef(z))), dtype=float
         )
         target = gradient(backend.upload(y - fixed))
-        self._z = cg(system, target, self._z, rtol=_CG_TOLERANCE, maxiter=_CG_STEPS)[0]
+        tolerance = _ROUGH_CG if self.rough else _FINE_CG
+        self._z = cg(system, target, self._z, rtol=tolerance, maxiter=_CG_STEPS)[0]
         coef = self._coef(self._z)
         coef[: len(on_base)] += on_base
         return coef, backend.download(rows.combine(coef))

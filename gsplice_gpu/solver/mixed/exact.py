@@ -28,6 +28,9 @@ from .study import Study
 from .whitened import WhitenedDesign
 
 _ROUNDS = 3
+#: Relatives' normal scores are not quite jointly normal: in simulation, very skewed noise entered
+#: about half as often again as it should. Only this share of a member's statistic on them stands.
+_SCORES_SHARE = 0.95
 
 
 class _WhitenedScores:
@@ -108,11 +111,13 @@ class Exact:
             residual[rows], test = (response - null.fixed)[rows], test * curvature
         return self._whitened(study, null.covariance, residual, rows), test
 
-    def _problem(self, model: Background) -> Problem:
+    def _problem(self, model: Background, normal: bool) -> Problem:
         study, covariance = self._study, model.covariance
         problem = self._whitened(study, covariance, study.null.residual(), None)
         scores = None if study.cases else ErrorScores(study.frame, covariance)
         guard = Guard(_WhitenedScores(scores, covariance), by_sample=False)
+        if not normal:
+            guard = guard._replace(audit=lambda *_: _SCORES_SHARE)
         if study.cases:
             # The working response has variance 1, whatever its residuals suggest.
             variance = model.residual() @ covariance.solve_on_host(model.residual()) / study.n
@@ -151,10 +156,11 @@ class Exact:
 
     def run(self, splits: Sequence[Split], on_step: Callable[[int], object]) -> Outcome:
         study, settings, robust = self._study, self._settings, self._settings.guarded
-        model, scores, groups = study.for_selection(study.null, study.base, robust)[0], [], Groups()
+        model, normal = study.for_selection(study.null, study.base, robust)
+        scores, groups = [], Groups()
         fitted, (effects, coefficients) = study.null, self._effects(())
         for _ in range(_ROUNDS):
-            problem = self._problem(model)
+            problem = self._problem(model, normal)
             (choice,) = together([choose(problem, settings, splits, on_step)])
             scores.append(own_scores(problem, choice.search))
             if choice.settings.ridge or set(choice.fit.groups) == set(groups):
@@ -162,7 +168,7 @@ class Exact:
             groups = choice.fit.groups
             effects, coefficients = self._effects(groups)
             fitted, before = study.linearised(effects), model.covariance
-            model = study.for_selection(fitted, effects, robust)[0]
+            model, normal = study.for_selection(fitted, effects, robust)
             if settings.criterion == "cv" or not study.differ(before, model.covariance):
                 break
 

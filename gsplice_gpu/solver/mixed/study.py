@@ -55,7 +55,8 @@ class Study:
     def final(self, effects: Effects, linearised: Background) -> Background:
         """The trait itself, fitted with those effects."""
         if not self.cases:
-            return linearised
+            coef, fixed = effects.solve(linearised.covariance, linearised.response)
+            return linearised._replace(coef=coef, fixed=fixed)
         start = self._eta + np.clip(linearised.predictor() - self._eta, -1, 1)
         y, precisions = self.problem.y, self._precisions
         return fit_logistic(self.kinship, self.backend, effects, y, precisions, start)

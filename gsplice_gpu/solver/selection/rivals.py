@@ -30,7 +30,9 @@ class Rivals:
     def __init__(self, search: Search) -> None:
         self._search, self._working, self._splicer = search, search.working, search.splicer
         self._ranks = search.splicer.objective.dimensions.ranks
-        self._examined: Groups = ()
+        # Where a pass is dear, what was examined for one stand-in response holds for the next.
+        dear = self._working.design_entries > _CHEAP_PASS
+        self._examined = search.examined if dear else set[int]()
 
     def _members(self, fit: Fit) -> Groups:
         return () if fit.deviance <= fit.response.floor else fit.groups[len(self._splicer.forced) :]
@@ -69,8 +71,10 @@ class Rivals:
     def recruit(self, fit: Fit) -> bool:
         """Admit the members' close rivals from the whole design, in one pass. False if none."""
         working, scan, members = self._working, self._search.scan, self._members(fit)
-        fresh = tuple(sorted(set(members) - set(self._examined)))
-        self._examined, affordable = members, _CHEAP_PASS // working.design_entries
+        fresh = tuple(sorted(set(members) - self._examined))
+        affordable = _CHEAP_PASS // working.design_entries
+        self._examined.clear()
+        self._examined.update(members)
         if not fresh or not (doubted := self._linked_outside(fit, fresh)):
             return False
         members, count = (

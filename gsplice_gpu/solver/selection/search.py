@@ -55,6 +55,7 @@ class Search:
     ----------
     steps : the result for each fitted size.
     observed : fits y itself, where `fitter` may fit a stand-in. A step's deviance is of y.
+    examined : the members whose rivals have been sought, shared with searches made from this one.
     """
 
     def __init__(
@@ -75,6 +76,7 @@ class Search:
         self.test = None if test_weights is None else self.working.backend.upload(test_weights)
         self.checker = Checker(scan, self.working, splicer)
         self.steps: dict[int, Step] = {}
+        self.examined: set[int] = set()
         self._seeded = False
 
     def on(self, response: Response) -> Search:
