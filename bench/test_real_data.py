@@ -33,7 +33,7 @@ def test_trim32(criterion, figures):
     sizes, errors, chosen = np.transpose(results)
     figures(groups=sizes.mean(), mean_100_mse=errors.mean(), median_100_mse=np.median(errors))
     figures(splits_with_1373534_at=chosen.mean())
-    assert top.index[0] == "1373534_at"
+    assert top["1373534_at"] == top.max()
 
 
 @pytest.mark.filterwarnings("ignore:The criterion is best")
