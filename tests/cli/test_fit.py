@@ -269,6 +269,8 @@ def test_a_fit_imports_only_what_it_uses(study):
     flags = ["--window-variants", "5", "--device", "cpu", "--quiet", "--out", "out"]
     imported = subprocess.run(command + flags, capture_output=True, text=True, check=True).stderr
     assert " pandas\n" in imported
+    needed = [*command[:3], "-c", "import scipy.special"]  # in old releases, it loads scipy.sparse
+    unavoidable = subprocess.run(needed, capture_output=True, text=True, check=True).stderr
     for name in (
         "sklearn",
         "matplotlib",
@@ -278,7 +280,7 @@ def test_a_fit_imports_only_what_it_uses(study):
         "numba",
         "gsplice_gpu.report",
     ):
-        assert f" {name}\n" not in imported
+        assert f" {name}\n" not in imported or f" {name}\n" in unavoidable
 
 
 @pytest.mark.parametrize(("flag", "expected"), [("", 0), ("--no-robust", 1)])

@@ -131,7 +131,7 @@ class KinshipFile:
             )
         (rows, columns), values = places.astype(int).T, table[:, -1]
         matrix = sparse.csr_array((values, (rows, columns)), shape=(n, n))
-        if matrix.nnz < len(values):
+        if len(np.unique(rows * n + columns)) < len(values):
             raise ValueError(f"{self.path} lists some pair of samples twice.")
         if len(alone := np.flatnonzero(matrix.diagonal() == 0)):
             raise ValueError(
