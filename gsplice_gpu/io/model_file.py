@@ -238,7 +238,7 @@ def format_model(
 
 
 def _json(document: dict[str, Any]) -> str:
-    """A line for each field, and for each record of a table. Indenting is ten times slower."""
+    """A line for each field, and for each record of a table. json's own indenting is slow."""
     encode, fields = json.JSONEncoder(allow_nan=False).encode, []
     for name, value in document.items():
         if isinstance(value, list) and value and isinstance(value[0], dict):

@@ -142,6 +142,18 @@ def to_columns(
         base[intercept:] -= parts[-1] @ member.loadings
     columns, owner = np.unique(np.concatenate(members), return_inverse=True)
     weights = np.bincount(owner, np.concatenate(parts), len(columns)).astype(np.float64)
-    on_covariates = base[intercept:] @ covariates.factor
-    level = base[0] - covariates.mean @ on_covariates if intercept else means[columns] @ weights
-    return Coefficients(columns, means[columns], weights, on_covariates, float(level))
+    return from_base(columns, means[columns], weights, base, covariates, bool(intercept))
+
+
+def from_base(
+    columns: np.ndarray,
+    means: np.ndarray,
+    weights: np.ndarray,
+    base: np.ndarray,
+    covariates: Basis,
+    intercept: bool,
+) -> Coefficients:
+    """`base` has the coefficients of the intercept, if any, and the orthonormal covariates."""
+    on_covariates = base[int(intercept) :] @ covariates.factor
+    level = base[0] - covariates.mean @ on_covariates if intercept else means @ weights
+    return Coefficients(columns, means, weights, on_covariates, float(level))

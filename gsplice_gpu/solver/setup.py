@@ -31,6 +31,15 @@ class Setup(NamedTuple):
     too_wide: np.ndarray
 
 
+def frame_of(problem: Problem, intercept: bool, ridge: float = 0.0) -> tuple[Frame, Basis]:
+    """What a problem's groups are orthonormalised against, and the basis of its covariates."""
+    design, weights = problem.design, problem.weights / problem.weights.max()
+    weights /= weights.sum()
+    covariates = covariate_basis(problem.covariates, weights, intercept)
+    frame = Frame(design.backend, weights, intercept, covariates.rows, ridge, design.epsilon)
+    return frame, covariates
+
+
 def set_up(
     problem: Problem,
     settings: Settings,
@@ -39,14 +48,8 @@ def set_up(
     known: Scan | None = None,
 ) -> Setup:
     """`known` is a scan of the same problem under another ridge penalty, which spares a read."""
+    frame, covariates = frame_of(problem, bool(settings.fit_intercept), float(settings.ridge))
     design, loss = problem.design, problem.loss
-    weights = problem.weights / problem.weights.max()
-    weights /= weights.sum()
-    intercept = bool(settings.fit_intercept)
-    covariates = covariate_basis(problem.covariates, weights, intercept)
-    frame = Frame(
-        design.backend, weights, intercept, covariates.rows, float(settings.ridge), design.epsilon
-    )
     response = Response(problem.y, loss, frame)
     scan = _open_scan(problem, frame, response.probe) if known is None else known.with_ridge(frame)
     dimensions, too_wide = _dimensions(problem, settings, frame, scan.ranks)

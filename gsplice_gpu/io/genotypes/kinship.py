@@ -16,7 +16,7 @@ from ...backend import HOST
 from ...solver.mixed.kinship import require_dense
 from ..tables.layout import Numbers
 from ..tables.samples import SampleTable, heading_key
-from ..tables.text import open_text, require_file
+from ..tables.text import open_text
 
 log = logging.getLogger(__name__)
 
@@ -157,7 +157,6 @@ def _find(name: str) -> Path:
 
 def _read_ids(path: Path) -> pd.DataFrame:
     """FID and IID, or IID alone; with or without plink2's header."""
-    require_file(path)
     with open_text(path) as text:
         lines = [line.replace('"', "").strip() for line in text if line.strip()]
     rows = [[cell.strip() for cell in line.split("\t" if "\t" in line else None)] for line in lines]

@@ -22,7 +22,7 @@ from ..models.subset_fit import Fit
 from ..problem import Settings
 from ..refit import Refit, to_columns
 from ..selection.criteria import Calibrated
-from ..selection.robust import CLEAR, Guard
+from ..selection.robust import CLEAR, Guard, would_mislead
 from ..setup import set_up
 from .background import Background
 from .effects import ImplicitEffects
@@ -95,13 +95,13 @@ class Cohort:
 
     def _guard(self, model: Background, scores: _SolvedScores) -> Guard:
         backend, study, covariance = self._backend, self._study, model.covariance
-        left = backend.upload(study.null.residual()[None, :])
+        left = covariance.whiten(backend.upload(study.null.residual()[None, :]))[0, :]
 
         @cache
         def variance_share(group: int) -> float:
             """A group's score under its own variance, over that under γ."""
             rows = covariance.whiten(self._rows(group))
-            score = backend.download(rows @ covariance.whiten(left)[0, :])
+            score = backend.download(rows @ left)
             own = score @ np.linalg.lstsq(backend.download(backend.inner(rows, rows)), score)[0]
             return min(scores.gamma * own / (score @ score), 1.0) if score.any() else 1.0
 
@@ -124,9 +124,9 @@ class Cohort:
         study, settings, plain = self._study, self._settings, self._setup.search
         fitted = study.null
         fit: Fit | None = None
-        # Starting on y itself is quicker, unless it would run after outliers.
-        errors, left = ErrorScores(study.frame, fitted.covariance), fitted.residual()
-        odd = not study.cases and (errors.far_from_normal(left) or errors.spread(left) is not None)
+        odd = not study.cases and would_mislead(
+            ErrorScores(study.frame, fitted.covariance), fitted.residual()
+        )
         model, normal = study.for_selection(fitted, study.base, odd)
         for _ in range(_ROUNDS):
             scores, known = _SolvedScores(study, model, normal, self._typical), fit

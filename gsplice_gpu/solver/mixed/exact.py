@@ -16,7 +16,7 @@ from ..engine import Solution, own_scores, solution
 from ..models.losses import Gaussian
 from ..models.subset_fit import Groups
 from ..problem import Problem, Settings
-from ..refit import Coefficients, Refit
+from ..refit import Coefficients, Refit, from_base
 from ..selection.robust import Guard
 from .background import Background, working_response
 from .covariance import Covariance
@@ -150,9 +150,7 @@ class Exact:
         self, columns: np.ndarray, weights: np.ndarray, on_base: np.ndarray
     ) -> Coefficients:
         covariates, means = self._study.covariates, self._columns.means[columns]
-        own = on_base[int(self._intercept) :] @ covariates.factor
-        level = on_base[0] - covariates.mean @ own if self._intercept else means @ weights
-        return Coefficients(columns, means, weights, own, float(level))
+        return from_base(columns, means, weights, on_base, covariates, self._intercept)
 
     def run(self, splits: Sequence[Split], on_step: Callable[[int], object]) -> Outcome:
         study, settings, robust = self._study, self._settings, self._settings.guarded

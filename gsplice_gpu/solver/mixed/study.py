@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ...backend import HOST, Array
-from ..columns.basis import Basis, Frame, covariate_basis, orthonormalise
+from ..columns.basis import Basis, orthonormalise
 from ..models.losses import Logistic
 from ..problem import Problem
+from ..setup import frame_of
 from .background import Background, fit_linear, fit_logistic, share
 from .covariance import Covariance, Spectrum
 from .effects import Effects, HeldEffects
@@ -31,15 +32,11 @@ class Study:
     def __init__(self, problem: Problem, kinship: Kinship, intercept: bool) -> None:
         self.problem, self.kinship, self.backend = problem, kinship, problem.design.backend
         self.cases, self.n = problem.loss.has_classes, int(np.count_nonzero(problem.weights))
-        weights = problem.weights / problem.weights.max()
-        weights /= weights.sum()
-        self.covariates = covariate_basis(problem.covariates, weights, intercept)
-        rows, epsilon = self.covariates.rows, problem.design.epsilon
-        self.frame = Frame(self.backend, weights, intercept, rows, 0.0, epsilon)
+        self.frame, self.covariates = frame_of(problem, intercept)
         self.base = HeldEffects(self.backend.upload(self.frame.base), self.backend)
-        self._precisions = self.n * weights
+        self._precisions = self.n * self.frame.weights
         if self.cases:
-            start = self._logistic(self.frame.base, np.zeros(len(weights)))
+            start = self._logistic(self.frame.base, np.zeros(len(problem.y)))
             self.null = fit_logistic(
                 kinship, self.backend, self.base, problem.y, self._precisions, start
             )

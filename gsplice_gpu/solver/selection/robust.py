@@ -39,6 +39,11 @@ class Scores(Protocol):
     def of(self, residual: np.ndarray, spread: np.ndarray | None) -> np.ndarray: ...
 
 
+def would_mislead(scores: Scores, residual: np.ndarray) -> bool:
+    """Whether a start on y itself, which is quicker, would run after the widest errors."""
+    return scores.far_from_normal(residual) or scores.spread(residual) is not None
+
+
 class Guard(NamedTuple):
     """How the residuals and the members of a least-squares fit are judged.
 
@@ -79,7 +84,7 @@ class RobustSelection:
     def select(self, start: Fit | None) -> Task[tuple[Search, Fit]]:
         """The last search, and the chosen model as a fit of its response."""
         fit = self._plain.fitter.renewed(start) if start else self._plain.fit(self._splicer.forced)
-        odd = self._quadratic and self._would_mislead(self._residuals(fit.coef))
+        odd = self._quadratic and would_mislead(self._scores, self._residuals(fit.coef))
         search, seen = self._search_at(fit) if odd else self._plain, set()
         if odd:
             seen.add(frozenset(fit.groups))
@@ -95,10 +100,6 @@ class RobustSelection:
                 break
             search = following
         return search, search.fitter.renewed(fit)
-
-    def _would_mislead(self, residual: np.ndarray) -> bool:
-        """Whether a start on y itself, which is quicker, would run after the widest errors."""
-        return self._scores.far_from_normal(residual) or self._scores.spread(residual) is not None
 
     def _residuals(self, coef: np.ndarray) -> np.ndarray:
         return self._y - self._backend.download(self._working.rows.combine(coef))
