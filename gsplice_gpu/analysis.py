@@ -18,7 +18,7 @@ from . import diagnostics
 from .backend import HOST, backend_of, spans, to_host
 from .backend.progress import progress_bar
 from .designs import is_dask, open_design
-from .groups import GroupIndex, index_groups
+from .groups import GroupIndex
 from .inputs import Data, make_splits
 from .solver import Loss, Problem, Settings, Solution, choose_groups, select
 from .solver.cross_validation import Split
@@ -116,7 +116,7 @@ class Analysis:
     def problem(self, data: Data) -> Iterator[Problem]:
         """Place X on its device for as long as the context lasts."""
         groups = self.groups if backend_of(self.groups) is HOST else to_host(self.groups)
-        index = index_groups(groups, data.X.shape[1], data.names)
+        index = data.index(groups)
         forced = index.numbers(self.always_include, "always_include")
         mixed = self._settings(data).mixed
         if mixed and is_dask(data.X):

@@ -87,6 +87,13 @@ class GroupIndex:
         columns, local = np.unique(self.columns[np.arange(starts[-1]) + shift], return_inverse=True)
         return columns, GroupIndex(self.labels[groups], starts, local)
 
+    def widened(self, widths: np.ndarray) -> GroupIndex:
+        """The same groups, once each column has become a run of `widths[column]` columns."""
+        own, firsts = widths[self.columns], (np.cumsum(widths) - widths)[self.columns]
+        ends = np.append(0, np.cumsum(own))
+        columns = np.arange(ends[-1]) + np.repeat(firsts - ends[:-1], own)
+        return GroupIndex(self.labels, ends[self.starts], columns)
+
     def buckets(self, groups: np.ndarray | None = None) -> Iterator[Bucket]:
         """Sort groups into batches. Many sizes are rounded up, so that the batches stay few."""
         groups = np.arange(len(self)) if groups is None else groups
@@ -151,6 +158,7 @@ def _from_labels(labels: Any, n_columns: int) -> GroupIndex:
             "column, or a mapping from label to columns."
         )
     if not isinstance(labels, np.ndarray):
+        labels = labels.to_pylist() if hasattr(labels, "to_pylist") else labels
         labels = _label_array(labels.tolist() if hasattr(labels, "tolist") else list(labels))
     try:
         codes, distinct = pd.factorize(labels)

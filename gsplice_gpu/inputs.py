@@ -13,6 +13,8 @@ import pandas as pd
 from .backend import HOST, backend_of, to_host
 from .designs import is_dask
 from .designs.genotypes import Genotypes
+from .frames import Dummies, as_pandas, numeric_values
+from .groups import GroupIndex, index_groups
 from .solver.cross_validation import Split
 
 
@@ -22,10 +24,15 @@ def column_names(X: Any) -> Any:
     return X.columns if isinstance(X, pd.DataFrame) else None
 
 
-def as_matrix(X: Any) -> Any:
+def _without_frame(values: Any, dummies: Dummies | None, argument: str) -> Any:
+    if dummies is not None:
+        return dummies.expand(values, argument)
+    return numeric_values(values, argument) if isinstance(values, pd.DataFrame) else values
+
+
+def as_matrix(X: Any, dummies: Dummies | None = None) -> Any:
     """X as something that a design can be opened on. Its values are not read."""
-    if isinstance(X, pd.DataFrame):
-        X = _frame_values(X, "X")
+    X = _without_frame(X, dummies, "X")
     if isinstance(X, Genotypes) or is_dask(X) or backend_of(X) is not HOST:
         if X.ndim != 2 or 0 in X.shape or "complex" in str(getattr(X, "dtype", "")):
             raise ValueError(f"X must be a real matrix with rows and columns; got {X!r}.")
@@ -42,32 +49,6 @@ def as_matrix(X: Any) -> Any:
     if X.dtype == bool:
         return X.view(np.uint8)
     return X.astype(np.float64) if X.dtype.kind == "O" or X.dtype.itemsize > 8 else X
-
-
-def _frame_values(frame: pd.DataFrame, argument: str) -> np.ndarray:
-    dtypes = frame.dtypes
-    if argument == "X" and {getattr(dtype, "fill_value", None) for dtype in dtypes.unique()} == {0}:
-        return frame.sparse.to_coo()
-    for dtype in dtypes.unique():
-        if not pd.api.types.is_numeric_dtype(dtype):
-            for place in np.flatnonzero(dtypes == dtype):
-                column = frame.iloc[:, place]
-                if isinstance(dtype, pd.CategoricalDtype) or not _is_numeric(column):
-                    raise ValueError(
-                        f"{argument}: column {column.name!r} holds {dtype} values, not numbers. "
-                        "Drop it, or code it with pandas.get_dummies."
-                    )
-    if (
-        dtypes.nunique() == 1
-        and isinstance(dtypes.iloc[0], np.dtype)
-        and dtypes.iloc[0].kind != "O"
-    ):
-        return frame.to_numpy()
-    return frame.to_numpy(np.float64, na_value=np.nan)
-
-
-def _is_numeric(column: pd.Series) -> bool:
-    return pd.api.types.infer_dtype(column) in ("floating", "integer", "mixed-integer-float")
 
 
 def as_vector(values: Any, n: int, argument: str) -> np.ndarray:
@@ -123,11 +104,10 @@ def as_weights(sample_weight: Any, n: int) -> np.ndarray:
     return weights
 
 
-def as_covariates(covariates: Any, n: int) -> np.ndarray:
+def as_covariates(covariates: Any, n: int, dummies: Dummies | None = None) -> np.ndarray:
     if covariates is None:
         return np.zeros((n, 0))
-    if isinstance(covariates, pd.DataFrame):
-        covariates = _frame_values(covariates, "covariates")
+    covariates = _without_frame(covariates, dummies, "covariates")
     values = as_finite(to_host(covariates), "covariates")
     if values.ndim not in (1, 2):
         raise ValueError(f"covariates must have one row per sample; got shape {values.shape}.")
@@ -157,7 +137,10 @@ def as_kinship(kinship: Any, n: int) -> Any:
 
 @dataclass(frozen=True)
 class Data:
-    """Checked inputs. `X` is still as the user stores it."""
+    """Checked inputs. `X` is still as the user stores it, unless it has categorical columns.
+
+    `names` are those of the user's columns, before `dummies` expanded them.
+    """
 
     X: Any
     names: Any
@@ -165,19 +148,32 @@ class Data:
     weights: np.ndarray
     covariates: np.ndarray
     kinship: Any = None
+    dummies: Dummies | None = None
+    covariate_dummies: Dummies | None = None
 
     @staticmethod
     def check(X: Any, y: Any, sample_weight: Any, covariates: Any, kinship: Any = None) -> Data:
-        matrix = as_matrix(X)
+        X, covariates = as_pandas(X), as_pandas(covariates)
+        dummies, of_covariates = Dummies.learn(X, "X"), Dummies.learn(covariates, "covariates")
+        matrix = as_matrix(X, dummies)
         n = matrix.shape[0]
         return Data(
             matrix,
             column_names(X),
             as_vector(y, n, "y"),
             as_weights(sample_weight, n),
-            as_covariates(covariates, n),
+            as_covariates(covariates, n, of_covariates),
             as_kinship(kinship, n),
+            dummies,
+            of_covariates,
         )
+
+    def index(self, groups: Any) -> GroupIndex:
+        """The groups of the user's columns, over the columns of `X`."""
+        if self.dummies is None:
+            return index_groups(groups, self.X.shape[1], self.names)
+        index = index_groups(groups, self.dummies.n_columns, self.names)
+        return index_groups(index.widened(self.dummies.widths), self.X.shape[1])
 
     def numeric(self) -> Data:
         """The same, with y checked to be finite numbers."""

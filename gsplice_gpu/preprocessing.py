@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .frames import as_pandas
 from .solver.problem import check_count
 from .splines import natural_basis, quantile_knots
 
@@ -37,14 +38,14 @@ class NaturalSplines(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """Place the knots."""
         check_count("df", self.df, 1)
         self.knots_ = quantile_knots(
-            validate_data(self, X, dtype=[np.float64, np.float32]), self.df
+            validate_data(self, as_pandas(X), dtype=[np.float64, np.float32]), self.df
         )
         return self
 
     def transform(self, X: Any) -> np.ndarray:
         """The basis, as (n, n_features * df)."""
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=[np.float64, np.float32], reset=False)
+        X = validate_data(self, as_pandas(X), dtype=[np.float64, np.float32], reset=False)
         return natural_basis(X, self.knots_)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:

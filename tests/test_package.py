@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 #: For each package, from the bottom up. A module may import from its own layer or an earlier one.
 LAYERS = {
     (): [
-        "backend groups",
+        "backend groups frames",
         "kernels splines",
         "designs",
         "solver",

@@ -69,7 +69,7 @@ def _stability(**arguments: Any) -> None:
 
 
 @main.command("predict")
-@click.option("--model", type=options.FILE, required=True, help="A PREFIX.model.json from `fit`.")
+@options.one_file("--model", required=True, help="A PREFIX.model.json from `fit`.")
 @options.sources
 @options.covar
 @click.option(

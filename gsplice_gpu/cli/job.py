@@ -27,7 +27,8 @@ class Job(logging.Handler):
     def __init__(self, arguments: SimpleNamespace, log_suffix: str) -> None:
         super().__init__()
         self.prefix, self._quiet, self._log_suffix = arguments.out, arguments.quiet, log_suffix
-        self._inputs = [path for path in vars(arguments).values() if isinstance(path, Path)]
+        given = (v if isinstance(v, tuple) else [v] for v in vars(arguments).values())
+        self._inputs = [path for paths in given for path in paths if isinstance(path, Path)]
         self.lines = [f"gsplice {__version__}", shlex.join(["gsplice", *sys.argv[1:]])]
         self.warnings: list[str] = []
         folder = self.path(log_suffix).parent
@@ -51,7 +52,7 @@ class Job(logging.Handler):
     def finish(self, contents: dict[str, str]) -> None:
         files = {self.path(suffix): content for suffix, content in contents.items()}
         for path in files:
-            if path.exists() and any(path.samefile(source) for source in self._inputs):
+            if path.exists() and any(map(path.samefile, filter(Path.exists, self._inputs))):
                 raise ValueError(f"--out would overwrite the input {path}; choose another prefix.")
         written = f"Results: {', '.join(map(str, files))}"
         write_together(

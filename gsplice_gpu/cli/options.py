@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import click
@@ -35,6 +36,39 @@ def _names(_context: Any, _parameter: Any, values: tuple[str, ...]) -> list[str]
     return [name.strip() for value in values for name in value.split(",") if name.strip()]
 
 
+def _lists(context: Any, parameter: Any, values: tuple[str, ...]) -> list[list[str]]:
+    return [[] if value == "auto" else _names(context, parameter, (value,)) for value in values]
+
+
+def _once(_context: Any, parameter: Any, values: tuple[Any, ...]) -> Any:
+    if len(values) > 1:
+        raise click.UsageError(f"{parameter.opts[0]} is given {len(values)} times; give it once.")
+    return values[0] if values else None
+
+
+def one_file(flag: str, **details: Any) -> Decorator:
+    """A flag that is refused if it is repeated, where click would keep the last."""
+    return option(flag, **{"type": FILE, "multiple": True, "callback": _once, **details})
+
+
+def _columns(flag: str, metavar: str, text: str) -> Decorator:
+    return option(flag, metavar=metavar, multiple=True, callback=_lists, help=text)
+
+
+def for_each_file(
+    arguments: SimpleNamespace, files: str, columns: str
+) -> Iterator[tuple[Path, list[str]]]:
+    """Pair the files of one flag with the columns of another, given once or once for each."""
+    paths, lists = getattr(arguments, files) or (), getattr(arguments, columns)
+    paths = [paths] if isinstance(paths, Path) else paths
+    if lists and len(lists) not in (min(len(paths), 1), len(paths)):
+        raise ValueError(
+            f"--{columns.replace('_', '-')} names columns of --{files}. Give it once, or once for "
+            f"each of the {len(paths)} files, with 'auto' for a file that needs none."
+        )
+    return zip(paths, lists * len(paths) or [[]] * len(paths), strict=False)
+
+
 sources = _all_of(
     option(
         "--bfile",
@@ -45,10 +79,19 @@ sources = _all_of(
     ),
     option("--pfile", metavar="PREFIX", multiple=True, help="PLINK 2 .pgen/.pvar/.psam."),
     option("--vcf", metavar="FILE", multiple=True, help="VCF or BCF."),
-    option("--matrix", type=FILE, help="CSV, TSV or .npy, with samples in rows."),
+    one_file("--matrix", help="A table or a .npy file, with samples in rows."),
+    _columns("--matrix-id", "[FID,]IID", "The columns of --matrix that name its rows."),
     option("--transposed", is_flag=True, help="The matrix has features in rows."),
 )
-covar = option("--covar", type=FILE, help="Covariate table. Text columns are dummy-coded.")
+covar = _all_of(
+    option(
+        "--covar",
+        type=FILE,
+        multiple=True,
+        help="Covariate table; may be repeated. Text columns are dummy-coded.",
+    ),
+    _columns("--covar-id", "[FID,]IID", "The ID columns of --covar."),
+)
 common = _all_of(
     option("--out", metavar="PREFIX", required=True, help="Prefix of the output files."),
     option("--threads", type=_POSITIVE, help="CPU threads. [default: all]"),
@@ -56,7 +99,8 @@ common = _all_of(
 )
 analysis = _all_of(
     sources,
-    option("--pheno", type=FILE, help="Phenotype table. [default: the .fam's sixth column]"),
+    one_file("--pheno", help="Phenotype table. [default: the .fam's sixth column]"),
+    _columns("--pheno-id", "[FID,]IID", "The ID columns of --pheno."),
     option("--pheno-name", metavar="NAME", help="The column of --pheno, or of --matrix, to fit."),
     option(
         "--family",
@@ -70,17 +114,37 @@ analysis = _all_of(
         metavar="A,B",
         multiple=True,
         callback=_names,
-        help="Columns of --covar, or of --matrix. [default: all of --covar]",
+        help="Columns of --covar, or of --matrix. PC1-PC10 is a range. [default: all of --covar]",
+    ),
+    option(
+        "--covar-categorical",
+        metavar="A,B",
+        multiple=True,
+        callback=_names,
+        help="Covariates whose numbers stand for categories.",
     ),
     option("--window-variants", type=_POSITIVE, help="Group by windows of this many variants."),
     option(
         "--window-kb", type=click.FloatRange(0.001, 1e9), help="Group by windows of this length."
     ),
     option(
-        "--regions", type=FILE, help="Group by regions: UCSC .bed, .gtf, .gff3 or PLINK ranges."
+        "--regions",
+        type=FILE,
+        multiple=True,
+        help="Group by regions: BED, GTF, GFF3, or a table of ranges; may be repeated.",
+    ),
+    _columns("--regions-columns", "CHROM,START,END[,NAME]", "The columns of --regions."),
+    one_file(
+        "--gene-sets", help="Group by the gene sets of a .gmt file, with genes from --regions."
     ),
     option("--flank-kb", type=click.FloatRange(0, 1e9), default=0.0, help="Widen each region."),
-    option("--groups", type=FILE, help="Group by a table of features and groups, or a .gmt."),
+    option(
+        "--groups",
+        type=FILE,
+        multiple=True,
+        help="Group by a table of features and groups, or a set list; may be repeated.",
+    ),
+    _columns("--groups-columns", "FEATURE,GROUP", "The columns of --groups."),
     option(
         "--splines", type=_POSITIVE, help="Expand each matrix feature to this many spline columns."
     ),
@@ -109,8 +173,9 @@ analysis = _all_of(
         is_flag=True,
         help="For related samples: fit a polygenic background, with a kinship from the variants.",
     ),
-    option(
+    one_file(
         "--grm",
+        type=str,
         metavar="FILE",
         help="A kinship from GCTA (.grm.bin, .grm.sp), plink2 (.rel) or GEMMA. Implies --mixed.",
     ),

@@ -12,8 +12,8 @@ from scipy.special import expit
 from ..io import load_model
 from ..io.output import to_tsv
 from ..io.tables.matrix import Matrix
-from . import job
-from .sources import covariate_frame, open_source
+from . import covariates, job
+from .sources import open_source
 
 log = logging.getLogger(__name__)
 
@@ -21,21 +21,10 @@ log = logging.getLogger(__name__)
 def run(arguments: SimpleNamespace) -> None:
     with job.start(arguments, "pred.log") as current:
         model, source = load_model(arguments.model), open_source(arguments)
-        X, own = source.X, list(source.X.samples)
+        X = source.X
         if isinstance(X, Matrix):
-            own = [*X.features, *X.text]
             X = pd.DataFrame(X.values, columns=X.features, copy=False)
-        if not arguments.covar and not set(model.covariates) <= set(own):
-            raise ValueError(
-                f"The model needs the covariates {', '.join(model.covariates)}: give --covar."
-            )
-        if arguments.covar and not model.covariates:
-            log.warning("The model has no covariates, so --covar is not used.")
-        frame = (
-            covariate_frame(arguments.covar, model.covariates, source) if model.covariates else None
-        )
-        if frame is not None:
-            frame.columns = model.covariates
+        frame = covariates.for_prediction(arguments, source, dict(model._coding))
         eta = model.decision_function(X, frame, max_absent=arguments.max_absent)
         if gaps := int(np.isnan(eta).sum()):
             log.warning("%d samples have a missing covariate or feature, and get NA.", gaps)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -11,14 +13,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..designs.genotypes import missing_share
 from ..io import Genotypes, read_pgen, read_plink, read_vcf
 from ..io.genotypes.plink import PEDIGREE
-from ..io.tables.layout import Numbers, find_column
 from ..io.tables.matrix import Matrix, read_matrix
-from ..io.tables.samples import SampleTable, read_sample_table
+from ..io.tables.numbers import Numbers
+from ..io.tables.roles import find_column
+from ..io.tables.samples import Samples, SampleTable, read_sample_table
 from ..io.tables.text import examples
+from .options import for_each_file
 
 log = logging.getLogger(__name__)
+
+_MANY_MISSING = 0.1
 
 
 @dataclass(frozen=True)
@@ -39,42 +46,89 @@ class Source:
         if isinstance(self.X, Genotypes):
             return self.X[rows, columns]
         values = self.X.values[np.ix_(rows, columns)]
+        if self.X.is_raw and (gaps := np.isnan(values)).any():
+            log.info("%d missing calls take their variants' means.", gaps.sum())
+            _warn_of_missing_calls(self.name, float(gaps.mean()))
+            means = np.nansum(values, axis=0) / np.maximum((~gaps).sum(axis=0), 1)
+            values = np.where(gaps, means, values)
         if not np.isfinite(values).all():
             row, column = np.argwhere(~np.isfinite(values))[0]
+            row, column = np.flatnonzero(rows)[row], columns[column]
             raise ValueError(
-                f"{self.name}: {self.X.features[columns[column]]!r} is missing or infinite for "
-                f"sample {np.flatnonzero(rows)[row] + 1}. Impute it, or remove that sample or "
+                f"{self.name}, {self.X.locate(row, column)}: {self.X.features[column]!r} is "
+                f"missing or infinite for sample {row + 1}. Impute it, or remove that sample or "
                 "feature."
             )
         return values
 
-    def own_column(self, name: str) -> pd.Series:
-        """A column of the matrix, or of the .fam or .psam."""
+    @cached_property
+    def own_names(self) -> list[str]:
+        """The columns of the matrix, or of the .fam or .psam."""
         if isinstance(self.X, Genotypes):
-            cells = self.X.samples.drop(columns=PEDIGREE[:-1]).replace({"sex": {"0": "NA"}})
-            lines = np.arange(1, len(cells) + 1)
-            return SampleTable(Numbers(Path(self.name)), self.X.samples, cells, lines, True).column(
-                name
-            )
-        name = find_column(name, [*self.X.features, *self.X.text], self.name)
-        if name in self.X.text:
-            return self.X.text[name]
-        values = self.X.values[:, self.X.features.get_loc(name)]
-        return pd.Series(values, name=name, dtype=float)
+            return list(self.X.samples.columns[len(PEDIGREE) - 1 :])
+        return [*self.X.features, *self.X.others]
 
-    def table(self, path: Path, stem: str) -> tuple[SampleTable, np.ndarray]:
+    def own_column(
+        self, name: str, *, categorical: bool = False, levels: Collection[str] = ()
+    ) -> pd.Series:
+        if isinstance(self.X, Genotypes):
+            cells = self.X.samples[self.own_names].replace({"sex": {"0": "NA"}})
+            lines = np.arange(1, len(cells) + 1)
+            table = SampleTable(Numbers(Path(self.name)), self.X.samples, cells, lines, True)
+            return table.column(name, categorical=categorical, levels=levels)
+        name = find_column(name, self.own_names, self.name)
+        if name in self.X.others:
+            column = self.X.others[name]
+        else:
+            place = self.X.features.get_loc(name)
+            column = pd.Series(self.X.values[:, place], name=name, dtype=float)
+            if np.isinf(column).any():
+                where = self.X.locate(int(np.isinf(column).argmax()), place)
+                raise ValueError(f"{self.name}, {where}: the value is infinite. Write NA instead.")
+        if categorical and column.dtype != object:
+            return column.map("{:.15g}".format, na_action="ignore").astype(object)
+        return column
+
+    def table(
+        self, path: Path, stem: str, id_columns: Sequence[str], first: int = 1
+    ) -> tuple[SampleTable, np.ndarray]:
         """A table of samples, and its row for each sample of X."""
-        table = read_sample_table(path, stem, needs_ids=bool((self.X.samples["iid"] != "").any()))
-        return table, table.rows_for(self.X.samples)
+        samples = self.X.identities if isinstance(self.X, Matrix) else Samples(self.X.samples)
+        table = read_sample_table(path, stem, samples, id_columns, first)
+        if isinstance(self.X, Matrix) and table.alias is None and not samples.named:
+            _refuse_hidden_ids(self.X, self.name, table)
+        return table, table.join(samples)
+
+
+def _refuse_hidden_ids(matrix: Matrix, name: str, table: SampleTable) -> None:
+    """Row order must not pair two files that list the same numbers in different orders."""
+    for heading in table.cells.columns.intersection(matrix.features):
+        ours = matrix.values[:, matrix.features.get_loc(heading)]
+        theirs = pd.to_numeric(table.cells[heading], errors="coerce").to_numpy()
+        if len(set(ours) & set(theirs)) == len(ours) and not np.array_equal(ours, theirs):
+            raise ValueError(
+                f"{name} has no sample IDs, but its column {heading!r} is in {table.source.path} "
+                f"too, in another order. To join on it, give --matrix-id {heading}."
+            )
+
+
+def _warn_of_missing_calls(name: str, share: float) -> None:
+    if share > _MANY_MISSING:
+        log.warning(
+            "%s: about %.0f%% of the calls are missing. They take their variants' means, which "
+            "weakens every effect.",
+            *(name, 100 * share),
+        )
 
 
 def open_source(arguments: SimpleNamespace) -> Source:
     flags = [flag for flag in ("bfile", "pfile", "vcf", "matrix") if getattr(arguments, flag)]
     if len(flags) != 1:
         raise ValueError("Give one of --bfile, --pfile, --vcf and --matrix.")
-    if arguments.matrix:
-        matrix = read_matrix(arguments.matrix, transposed=arguments.transposed)
-        return Source(str(arguments.matrix), matrix, pd.DataFrame({"id": matrix.features}))
+    if matrices := list(for_each_file(arguments, "matrix", "matrix_id")):
+        path, id_columns = matrices[0]
+        matrix = read_matrix(path, transposed=arguments.transposed, id_columns=id_columns)
+        return Source(str(path), matrix, pd.DataFrame({"id": matrix.features}))
     if arguments.transposed:
         raise ValueError("--transposed describes a --matrix, which is not given.")
     paths = getattr(arguments, flags[0])
@@ -85,41 +139,33 @@ def open_source(arguments: SimpleNamespace) -> Source:
     if not X.shape[1]:
         raise ValueError(f"{paths[0]} has no variant with a position.")
     log.info("%s: %d samples and %d variants.", ", ".join(paths), *X.shape)
+    _warn_of_missing_calls(paths[0], missing_share(X))
     return Source(paths[0], X, X.variants)
 
 
-def _aligned(column: pd.Series, rows: np.ndarray) -> pd.Series:
-    return column.reindex(rows).reset_index(drop=True)
+def aligned(table: SampleTable, rows: np.ndarray, name: str, **how: Any) -> pd.Series:
+    """A table's column, for each sample of X."""
+    return table.column(name, **how).reindex(rows).reset_index(drop=True)
 
 
 def phenotype_column(arguments: SimpleNamespace, source: Source) -> tuple[pd.Series, bool]:
-    """The phenotype for each sample of X, and whether it came from a .fam or .psam."""
+    """The phenotype for each sample of X, and whether it is in a pedigree file's coding."""
     name = arguments.pheno_name
-    if arguments.pheno:
-        table, rows = source.table(arguments.pheno, "PHENO")
-        names = list(table.cells.columns)
+    for path, id_columns in for_each_file(arguments, "pheno", "pheno_id"):
+        table, rows = source.table(path, "PHENO", id_columns)
+        names = table.of_type("PB") or list(table.cells.columns)
         if name is None and table.named and len(names) > 1:
             raise ValueError(
-                f"{arguments.pheno} has the columns {examples(names, 12)}: choose one with "
-                "--pheno-name."
+                f"{path} has the columns {examples(names, 12)}: choose one with --pheno-name."
             )
-        return _aligned(table.column(name or names[0]), rows), False
-    own = source.X.samples.columns[len(PEDIGREE) :]
-    if name is None and not len(own):
-        raise ValueError(f"{source.name} names no phenotype. Give --pheno or --pheno-name.")
-    return source.own_column(name or own[0]), isinstance(source.X, Genotypes)
-
-
-def covariate_frame(
-    path: Path | None, names: list[str], source: Source, phenotype: str | None = None
-) -> pd.DataFrame:
-    """The covariates for each sample of X: from `path`, or else from the data's own columns."""
-    if phenotype and phenotype.lower() in map(str.lower, names):
-        raise ValueError(f"{phenotype} is the phenotype, so it cannot be a covariate too.")
-    if path is None:
-        columns = [source.own_column(name) for name in names]
+        if name is None and len(names) > 1:
+            log.info("%s has no header, so its first column of values is the phenotype.", path)
+        return aligned(table, rows, name or names[0]), False
+    if isinstance(source.X, Matrix):
+        own = [n for n in source.X.others if n.lower() == "phenotype" and source.X.is_raw]
     else:
-        table, rows = source.table(path, "COVAR")
-        names = names or [name for name in table.cells.columns if name != phenotype]
-        columns = [_aligned(table.column(name), rows) for name in names]
-    return pd.DataFrame({c.name: c for c in columns}, index=range(len(source.X.samples)))
+        own = source.own_names[1:]
+    if name is None and not own:
+        raise ValueError(f"{source.name} names no phenotype. Give --pheno or --pheno-name.")
+    column = source.own_column(name or own[0])
+    return column, isinstance(source.X, Genotypes) or column.name in own

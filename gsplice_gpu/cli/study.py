@@ -15,12 +15,14 @@ from ..groups import GroupIndex, index_groups
 from ..inputs import Data
 from ..io.annotations import grouping
 from ..io.annotations.regions import read_regions
-from ..io.tables import covariates
+from ..io.tables import covariates, leaks
 from ..io.tables.matrix import Matrix
 from ..io.tables.phenotype import Phenotype, interpret
 from ..solver import Gaussian, Logistic
 from ..splines import natural_basis, quantile_knots
-from .sources import Source, covariate_frame, open_source, phenotype_column
+from .covariates import for_fitting
+from .options import for_each_file
+from .sources import Source, open_source, phenotype_column
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +71,8 @@ def load_study(arguments: SimpleNamespace) -> Study:
     source = open_source(arguments)
     column, from_fam = phenotype_column(arguments, source)
     phenotype = interpret(column, arguments.family, from_fam=from_fam)
-    frame = covariate_frame(arguments.covar, arguments.covar_name, source, phenotype.name)
+    offered = for_fitting(arguments, source, phenotype.name)
+    frame = leaks.without_phenotype(offered, phenotype.values, phenotype.name)
     measured = ~np.isnan(phenotype.values)
     kept = measured & frame.notna().all(axis=1).to_numpy()
     log.info(
@@ -85,7 +88,7 @@ def load_study(arguments: SimpleNamespace) -> Study:
     loss = Logistic() if phenotype.family == "binomial" else Gaussian()
     if loss.has_classes and np.ptp(phenotype.values[kept]) == 0:
         raise ValueError("The samples that have all covariates are all cases, or all controls.")
-    index = _group(arguments, source, [phenotype.name, *([] if arguments.covar else frame)])
+    index = _group(arguments, source, _set_aside(arguments, source, phenotype, list(offered)))
     counts = _counts(source, index, kept, phenotype, coding)
     y, coded = phenotype.values[kept], covariates.encode(coding, frame[kept])
     features, groups, knots = source.features, index, None
@@ -123,23 +126,21 @@ def _kinship(name: str, source: Source, kept: np.ndarray) -> tuple[np.ndarray, A
 
 def _expand(X: np.ndarray, index: GroupIndex, df: int) -> tuple[np.ndarray, GroupIndex, np.ndarray]:
     """The spline basis of X, the same groups over its columns, and the knots."""
-    knots, columns = quantile_knots(X, df), index.columns[:, None] * df + np.arange(df)
-    return (
-        natural_basis(X, knots),
-        GroupIndex(index.labels, index.starts * df, columns.ravel()),
-        knots,
-    )
+    knots = quantile_knots(X, df)
+    return natural_basis(X, knots), index.widened(np.full(X.shape[1], df)), knots
 
 
 def _check_grouping(arguments: SimpleNamespace) -> None:
     flags = ("window_variants", "window_kb", "regions", "groups")
-    given = [flag for flag in flags if getattr(arguments, flag) is not None]
+    given = [flag for flag in flags if getattr(arguments, flag)]
     if len(given) > 1 or not (given or arguments.matrix):
         raise ValueError("Give one of --window-variants, --window-kb, --regions and --groups.")
     if arguments.matrix and (arguments.window_kb or arguments.regions):
         raise ValueError("A matrix has no positions: group it with --groups or --window-variants.")
     if arguments.flank_kb and not arguments.regions:
         raise ValueError("--flank-kb widens --regions, which is not given.")
+    if arguments.gene_sets and not arguments.regions:
+        raise ValueError("--gene-sets needs --regions, to tell where its genes are.")
     if arguments.splines and not arguments.matrix:
         raise ValueError("--splines needs --matrix; genotypes have only three values.")
     if arguments.matrix and (arguments.scheduler or arguments.workers):
@@ -149,14 +150,30 @@ def _check_grouping(arguments: SimpleNamespace) -> None:
         )
 
 
+def _set_aside(
+    arguments: SimpleNamespace, source: Source, phenotype: Phenotype, adjusted_for: list[str]
+) -> list[str]:
+    """The columns of a matrix that are the phenotype or covariates, and so no features."""
+    X, name = source.X, phenotype.name
+    if not isinstance(X, Matrix):
+        return []
+    if arguments.pheno and name in X.features:
+        log.warning("%s is the phenotype, so it is left out of the features.", name)
+    names = [name, *([] if arguments.covar else adjusted_for)]
+    return names + leaks.phenotype_columns(X.values, X.features, phenotype.values, name, names)
+
+
 def _group(arguments: SimpleNamespace, source: Source, set_aside: list[str]) -> GroupIndex:
-    """The groups. In a matrix, the columns `set_aside` are the phenotype and covariates."""
+    """The groups, which leave out the columns `set_aside`."""
     features, is_matrix = source.features, isinstance(source.X, Matrix)
-    names = features["id"].where(~(features["id"].isin(set_aside) & is_matrix), ".")
-    if arguments.groups:
-        return grouping.from_lists(arguments.groups, names)
-    if arguments.regions:
-        return grouping.in_regions(features, read_regions(arguments.regions), arguments.flank_kb)
+    names = features["id"].where(~features["id"].isin(set_aside), ".")
+    if files := list(for_each_file(arguments, "groups", "groups_columns")):
+        return grouping.from_lists(files, features.assign(id=names))
+    if files := list(for_each_file(arguments, "regions", "regions_columns")):
+        chromosomes = set(features["chrom"].unique())
+        regions = [read_regions(path, chromosomes, columns) for path, columns in files]
+        joined = pd.concat(regions, ignore_index=True)
+        return grouping.in_regions(features, joined, arguments.flank_kb, arguments.gene_sets)
     if not is_matrix:
         return grouping.windows(features, count=arguments.window_variants, kb=arguments.window_kb)
     columns = np.flatnonzero(names != ".")

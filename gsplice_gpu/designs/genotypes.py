@@ -155,6 +155,20 @@ def pieces(genotypes: Genotypes) -> list[tuple[Bed, np.ndarray, np.ndarray]]:
     return result
 
 
+def missing_share(genotypes: Genotypes, calls: int = 1 << 21) -> float:
+    """The share of missing calls, in about so many `calls` of evenly spaced variants."""
+    n, p = genotypes.shape
+    step, missing = max(p // max(calls // max(n, 1), 32), 1), []
+    for bed, _, rows in pieces(genotypes):
+        codes = unpack(np, bed.rows[rows[::step]], bed.n_samples)
+        missing.append(
+            np.mean(
+                codes[:, slice(None) if bed.samples is None else bed.samples] == MISSING_CODE, 1
+            )
+        )
+    return float(np.concatenate(missing).mean())
+
+
 def without_tables(genotypes: Genotypes, columns: np.ndarray) -> Genotypes:
     """Some columns, for a worker: no IDs, and of rows held in memory only those in view."""
     parts, files = [], pieces(genotypes[:, columns])

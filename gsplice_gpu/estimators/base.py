@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ..analysis import Analysis
 from ..backend import backend_of
 from ..designs.genotypes import Genotypes
+from ..frames import as_pandas
 from ..inputs import Data, as_covariates, as_matrix
 from ..prediction import check_finite, linear_predictor
 from ..solver import Loss
@@ -56,7 +57,8 @@ PARAMETERS = """
     Attributes
     ----------
     selected_groups_ : NumPy array of labels, most important first.
-    coef_ : (p,), in the units and column order of X.
+    coef_ : (p,), in the units and column order of X. A categorical column has one for each level.
+    coef_names_ : for a data frame, the name of each coefficient; otherwise None.
     intercept_ : float.
     covariate_coef_ : (c,).
     path_ : DataFrame with a row per fitted size: size, groups, loss, criterion.
@@ -125,6 +127,9 @@ class GroupSplicing(BaseEstimator):
         if "_result" in state and "heritability_" not in state:
             self.heritability_: float | None = None
             self.background_coef_: Any = None
+        if "_result" in state and "_dummies" not in state:
+            self._dummies: Any = None
+            self._covariate_dummies: Any = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -145,6 +150,7 @@ class GroupSplicing(BaseEstimator):
         dense or sparse, implies `mixed`; predictions then leave the background out.
         """
         analysis = Analysis.from_parameters(self._loss, self.get_params(deep=False))
+        X, covariates = as_pandas(X), as_pandas(covariates)
         data, coding = self._encode(Data.check(X, y, sample_weight, covariates, kinship))
         result = analysis.fit(data)
         # Nothing is set before here, so a failed fit leaves an earlier one whole.
@@ -154,6 +160,7 @@ class GroupSplicing(BaseEstimator):
         like_input, coefficients = backend_of(X).upload, result.solution.predictor
         self._result, self._variants = result, _variants(X, coefficients.columns)
         self._covariate_names = covariates.columns if isinstance(covariates, pd.DataFrame) else None
+        self._dummies, self._covariate_dummies = data.dummies, data.covariate_dummies
         self.selected_groups_, self.device_ = result.labels, result.location
         self.coef_, self.intercept_ = like_input(result.coef()), coefficients.intercept
         self.covariate_coef_ = like_input(coefficients.covariates.copy())
@@ -164,11 +171,22 @@ class GroupSplicing(BaseEstimator):
         result.warn(stacklevel=2)
         return self
 
+    @property
+    def coef_names_(self) -> np.ndarray | None:
+        check_is_fitted(self)
+        names = getattr(self, "feature_names_in_", None)
+        if names is None or self._dummies is None:
+            return names
+        return np.array(self._dummies.names(names), object)
+
     def _linear_predictor(self, X: Any, covariates: Any) -> np.ndarray:
         check_is_fitted(self)
-        matrix, coefficients = as_matrix(X), self._result.solution.predictor
-        named = X if isinstance(X, pd.DataFrame) else matrix
-        validate_data(self, named, reset=False, skip_check_array=True)
+        X, coefficients = as_pandas(X), self._result.solution.predictor
+        if isinstance(X, pd.DataFrame):  # first, so that reordered columns are called that
+            validate_data(self, X, reset=False, skip_check_array=True)
+        matrix = as_matrix(X, self._dummies)
+        if not isinstance(X, pd.DataFrame):
+            validate_data(self, matrix, reset=False, skip_check_array=True)
         variants = _variants(X, coefficients.columns)
         if variants and self._variants and variants != self._variants:
             pairs = zip(variants, self._variants, strict=True)
@@ -181,7 +199,7 @@ class GroupSplicing(BaseEstimator):
         return linear_predictor(coefficients, matrix, self._covariates(covariates, matrix.shape[0]))
 
     def _covariates(self, covariates: Any, n: int) -> np.ndarray:
-        names = self._covariate_names
+        names, covariates = self._covariate_names, as_pandas(covariates)
         named = isinstance(covariates, pd.DataFrame)
         if named and names is not None and not covariates.columns.equals(names):
             absent = [name for name in names if name not in covariates.columns]
@@ -189,7 +207,7 @@ class GroupSplicing(BaseEstimator):
                 raise ValueError(f"covariates lacks {absent}, which the model was fitted with.")
             covariates = covariates[names]
         values, wanted = (
-            as_covariates(covariates, n),
+            as_covariates(covariates, n, self._covariate_dummies),
             len(self._result.solution.coefficients.covariates),
         )
         if values.shape[1] != wanted:

@@ -15,6 +15,7 @@ from scipy.special import expit
 
 from .. import __version__
 from ..designs.genotypes import Genotypes
+from ..frames import as_pandas
 from ..prediction import linear_predictor
 from ..solver import Solution
 from ..solver.refit import Coefficients
@@ -77,6 +78,7 @@ class SavedModel:
             np.array([weight for entry in document[key] for weight in entry["weights"]], float)
             for key in ("features", "covariates")
         )
+        _check_lengths(document)
         if self.family not in ("gaussian", "binomial"):
             raise ValueError(f"the family {self.family!r} is unknown")
         if not np.isfinite([self.intercept, *self._weights, *self._covariate_weights]).all():
@@ -105,6 +107,7 @@ class SavedModel:
         max_absent : the largest share of the model's variants that X may lack. Absent variants,
             like missing calls, take their training mean.
         """
+        X, covariates = as_pandas(X), as_pandas(covariates)
         if not isinstance(X, Genotypes if self._genotypes else pd.DataFrame):
             kind = "genotypes" if self._genotypes else "a matrix with named columns"
             raise ValueError(f"The model was fitted on {kind}, and needs the same kind of input.")
@@ -159,6 +162,23 @@ class SavedModel:
         return values @ self._weights
 
 
+def _check_lengths(document: dict[str, Any]) -> None:
+    for entry in document["covariates"]:
+        _check_weights(entry, "name", Covariate(entry["name"], entry["levels"]).width)
+    knots = [entry.get("knots") for entry in document["features"]]
+    if len({len(own or ()) for own in knots}) > 1:
+        raise ValueError("the features differ in their numbers of knots")
+    for entry, own in zip(document["features"], knots, strict=True):
+        _check_weights(entry, "id", 1 if own is None else len(own) - 1)
+        if not np.isfinite(np.array([entry.get("mean", 0), *(own or ())], float)).all():
+            raise ValueError(f"the mean or a knot of {entry['id']!r} is not a number")
+
+
+def _check_weights(entry: dict[str, Any], key: str, count: int) -> None:
+    if len(entry["weights"]) != count:
+        raise ValueError(f"{entry[key]!r} has {len(entry['weights'])} weights and needs {count}")
+
+
 def _at_most(max_absent: float) -> str:
     return (
         f"At most {max_absent:.0%} may be. Check the variant IDs and the strand, or raise "
@@ -185,7 +205,8 @@ def load_model(path: str | os.PathLike[str]) -> SavedModel:
     try:
         return SavedModel(document)
     except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is damaged ({type(error).__name__}: {error}).") from error
+        fault = f"it lacks the field {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{path} is damaged: {fault}.") from error
 
 
 def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:

@@ -22,15 +22,24 @@ def write_together(contents: Mapping[Path, str | bytes]) -> None:
             raise IsADirectoryError(f"{path} is a folder; choose another --out.")
     try:
         for path, content in contents.items():
-            with drafts[path].open("wb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
-                file.flush()
-                os.fsync(file.fileno())
+            _write(drafts[path], content, path)
         for path, draft in drafts.items():
             draft.replace(path)
     finally:
         for draft in drafts.values():
             draft.unlink(missing_ok=True)
+
+
+def _write(draft: Path, content: str | bytes, target: Path) -> None:
+    try:
+        with draft.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError as error:
+        raise OSError(
+            error.errno, f"{target} cannot be written: {error.strerror}. No result was changed."
+        ) from error
 
 
 def _as_text(cell: Any) -> Any:

@@ -132,6 +132,11 @@ def notes_on(
             f"Left out because the sample is too small for their rank, so that noise could fit it "
             f"perfectly: {problem.index.name(setup.too_wide)}. Split these groups or thin them."
         )
+    if not search.judge.dimensions.n_groups and len(problem.index) > len(problem.forced):
+        notes.append(
+            "No group could be selected: each is constant in these samples, explained by the "
+            "covariates, or too wide for them."
+        )
     if settings.size is None and _cap_binds(search, settings, size):
         notes.append(
             f"The criterion is best at the largest size tried ({size}), so a larger model may "

@@ -28,7 +28,7 @@ def test_x_must_be_finite(value, row, backend):
     [
         ({"X": spoiled(X, (3, 5), 1e200)}, "too large to square in column 5"),
         ({"X": np.ma.masked_greater(X, 2)}, "X has masked entries"),
-        ({"X": pd.DataFrame(X).assign(sex="f")}, "X: column 'sex' holds"),
+        ({"X": pd.DataFrame(X).assign(sex=pd.Timestamp(0))}, "X: column 'sex' holds"),
         ({"y": spoiled(y, 9, np.nan)}, "y has NaN or infinity at row 9"),
         ({"y": y[:-1]}, "y has 149 rows but X has 150"),
         ({"y": ["a"] * 150}, "y must hold numbers"),

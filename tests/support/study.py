@@ -41,6 +41,12 @@ def table(path):
     return pd.read_csv(path, sep="\t", dtype={"FID": str, "IID": str, "chrom": str})
 
 
+def selected(flags):
+    """The sorted labels that `gsplice fit` selects, and all that it printed."""
+    output = gsplice(f"fit {flags} --out out")
+    return sorted(table("out.groups.tsv")["group"].astype(str)), output
+
+
 class Study:
     """`s.bed` has 201 samples and 60 variants. rs12 and rs41 act on y, which is in the .fam."""
 

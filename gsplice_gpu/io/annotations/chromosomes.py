@@ -2,29 +2,58 @@
 
 from __future__ import annotations
 
+import logging
 import re
 from collections.abc import Iterable
 
-_HUMAN_CODES = {"23": "X", "24": "Y", "25": "X", "26": "MT"}
+log = logging.getLogger(__name__)
+
+_CODED = ("X", "Y", "X", "MT")  # what PLINK's four codes after the autosomes stand for
+_HUMAN_AUTOSOMES = 22
+#: Pig, mouse, rat, sheep, cow or goat, horse and dog.
+_AUTOSOMES = (18, 19, 20, 26, 29, 31, 38)
 _SYNONYMS = {"M": "MT", "XY": "X", "PAR1": "X", "PAR2": "X"}
+_USUAL = re.compile(r"\d{1,2}[A-DLR]?|[XYZW]|MT|[IVX]{1,4}|N[CTW]_\d+(\.\d+)?")
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
     name = re.sub(r"^CHR|^0+(?=\d)", "", re.sub(r"^CHR0+(?=\d)", "", name.upper()))
     return _SYNONYMS.get(name, name)
+
+
+def looks_like_chromosome(name: str) -> bool:
+    return name.lower().startswith("chr") or bool(_USUAL.fullmatch(plain_name(name)))
 
 
 def common_names(*files: Iterable[str]) -> dict[str, str]:
     """One spelling for each chromosome named in any of `files`.
 
-    PLINK's codes 23 to 26 stand for X, Y, the pseudoautosomal part of X and MT, unless a file
-    shows that the species has that many autosomes.
+    PLINK numbers X, Y, the pseudoautosomal part of X and MT after the autosomes. There are 22 of
+    those, unless the files show otherwise.
     """
-    plain = [{name: _plain(name) for name in set(names)} for names in files]
-    autosomes = any(
-        {"23", "X"} <= set(names.values())
-        or any(n.isdigit() and int(n) > 26 for n in names.values())
-        for names in plain
-    )
-    codes = {} if autosomes else _HUMAN_CODES
+    plain = [{name: plain_name(name) for name in set(names)} for names in files]
+    autosomes = _autosomes([set(names.values()) for names in plain])
+    codes = {str(autosomes + k): name for k, name in enumerate(_CODED, 1)} if autosomes else {}
     return {name: codes.get(short, short) for names in plain for name, short in names.items()}
+
+
+def _autosomes(files: list[set[str]]) -> int | None:
+    numbers = [{int(name) for name in names if name.isdecimal()} - {0} for names in files]
+    lettered = [own for names, own in zip(files, numbers, strict=True) if "X" in names]
+    coded = set[int]().union(*(own for own in numbers if own not in lettered))
+    for own in lettered:
+        count = len(own)
+        # Human data reach past a mouse's Y, so a list that merely stops short is not mistaken.
+        highest = count + (2 if count < _HUMAN_AUTOSOMES else len(_CODED))
+        whole = count in _AUTOSOMES and max(own) == count
+        if whole and count + 1 in coded and max(coded) <= highest:
+            log.warning(
+                "Chromosome %d is taken for X: one file has the autosomes 1 to %d and X, and the "
+                "other has no X.",
+                *(count + 1, count),
+            )
+            return count
+    others = any(_HUMAN_AUTOSOMES + 1 in own for own in lettered) or any(
+        max(own, default=0) > _HUMAN_AUTOSOMES + len(_CODED) for own in numbers
+    )
+    return None if others else _HUMAN_AUTOSOMES

@@ -14,8 +14,9 @@ from scipy import sparse
 
 from ...backend import HOST
 from ...solver.mixed.kinship import require_dense
-from ..tables.layout import Numbers
-from ..tables.samples import SampleTable, heading_key
+from ..tables.numbers import Numbers
+from ..tables.roles import heading_key
+from ..tables.samples import SampleTable
 from ..tables.text import open_text
 
 log = logging.getLogger(__name__)

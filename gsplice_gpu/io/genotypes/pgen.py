@@ -4,38 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ...backend import spans
 from ...designs.genotypes import Genotypes
-from ..tables.layout import Table
-from ..tables.text import open_text, require_file
+from ..tables.text import require_file
 from .conversion import Site, convert, import_reader
-from .plink import PEDIGREE, Paths, read_each, read_fam
+from .plink import Paths, read_each, read_fam
 
-_PSAM_NAMES = {"FID": "fid", "IID": "iid", "PAT": "father", "MAT": "mother", "SEX": "sex"}
+_PROBED = 1000  # variants that are looked at for dosages
 
 
 def read_pgen(prefix: Paths, *, verbose: bool = False) -> Genotypes:
     """Read the hard calls of a PLINK 2 fileset (.pgen, .pvar, .psam). Needs the `formats` extra."""
 
     def read(stem: str) -> Genotypes:
-        samples = _read_psam(Path(f"{stem}.psam"))
+        samples = read_fam(Path(f"{stem}.psam"))
         return convert(f"{stem}.pgen", _pgen_sites(stem, len(samples)), samples, verbose)
 
     return read_each(prefix, ".pgen", read)
 
 
-def _read_psam(path: Path) -> pd.DataFrame:
-    with open_text(path) as text:
-        if not text.readline().startswith("#"):
-            return read_fam(path)
-    header, *rows = (row.cells for row in Table(path).rows())
-    samples = pd.DataFrame(rows, columns=[cell.lstrip("#") for cell in header], dtype=object)
-    samples = samples.rename(columns=_PSAM_NAMES).drop(columns="SID", errors="ignore")
-    return samples.reindex(columns=list(dict.fromkeys([*PEDIGREE, *samples])), fill_value="")
+def _has_dosages(reader: Any, variant: int, calls: np.ndarray) -> bool:
+    dosages = np.empty(len(calls), np.float32)
+    reader.read_dosages(variant, dosages)
+    return not np.array_equal(dosages, calls)
 
 
 def _pgen_sites(stem: str, n_samples: int) -> Iterator[Site | None]:
@@ -49,6 +44,7 @@ def _pgen_sites(stem: str, n_samples: int) -> Iterator[Site | None]:
             pgenlib.PvarReader(bytes(pvar)) as table,
             pgenlib.PgenReader(bytes(Path(f"{stem}.pgen")), n_samples, pvar=table) as reader,
         ):
+            step = max(table.get_variant_ct() // _PROBED, 1)
             for span in spans(table.get_variant_ct(), (1 << 24) // n_samples):
                 counts = np.empty((span.stop - span.start, n_samples), np.int8)
                 reader.read_range(span.start, span.stop, counts)
@@ -61,6 +57,7 @@ def _pgen_sites(stem: str, n_samples: int) -> Iterator[Site | None]:
                         table.get_variant_id(v).decode(),
                     )
                     alt, ref = (table.get_allele_code(v, allele).decode() for allele in (1, 0))
-                    yield (chrom, name, table.get_variant_pos(v), alt, ref), row
+                    dosages = v % step == 0 and _has_dosages(reader, v, row)
+                    yield Site((chrom, name, table.get_variant_pos(v), alt, ref), row, dosages)
     except RuntimeError as error:
         raise ValueError(f"{stem}.pgen cannot be read with its .pvar and .psam: {error}") from error

@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 PEDIGREE = ["fid", "iid", "father", "mother", "sex"]
+_PSAM_NAMES = {"FID": "fid", "IID": "iid", "PAT": "father", "MAT": "mother", "SEX": "sex"}
+_PVAR_NAMES = ["CHROM", "ID", "POS", "ALT", "REF"]
 
 
 def read_plink(prefix: Paths, *, keep_unplaced: bool = False) -> Genotypes:
@@ -95,39 +97,65 @@ def _read_fileset(stem: str) -> Genotypes:
     return Genotypes([Bed(bed.resolve(), len(samples), len(variants))], samples, variants)
 
 
-def read_fields(path: Path, least: int) -> pd.DataFrame:
-    """A file of blank-separated fields, as text. Later lines may not have fewer than the first."""
+def read_fields(path: Path, least: int, *marks: str) -> tuple[list[str] | None, pd.DataFrame]:
+    """A file of blank-separated fields, as text. Later lines may not have fewer than the first.
+
+    As in plink2, leading lines that begin with # are comments, up to a header that begins with one
+    of `marks`. That header is returned too.
+    """
     with open_text(path) as text:
-        first = next((line for line in text if line.strip()), "").split()
+        header, first, skipped = None, [], 0
+        for line in text:
+            first = line.split()
+            if first and (header or not line.startswith("#")):
+                break
+            header = [first[0][1:], *first[1:]] if first and first[0] in marks else header
+            first, skipped = [], skipped + 1
+        least = len(header) if header else least
         if len(first) < least:
             raise ValueError(f"{path} needs {least} fields a line; its first has {len(first)}.")
         text.seek(0)
+        for _ in range(skipped):
+            text.readline()
+        # plink2 would misread a value with a space in it; tabs tell where it ends.
+        tabbed = header is not None and line.rstrip().count("\t") == len(header) - 1
         fields = pd.read_csv(
             text,
-            sep=r"\s+",
+            sep="\t" if tabbed else r"\s+",
             header=None,
-            usecols=range(len(first)),
+            usecols=range(len(header or first)),
             dtype=object,
             na_filter=False,
             quoting=csv.QUOTE_NONE,
         )
-    short = fields[min(len(first), 6) - 1].to_numpy() == ""
-    if short.any():
+    short = fields[min(fields.shape[1], 6) - 1].to_numpy() == ""
+    if short.any() and not tabbed:
         raise ValueError(f"{path}: row {short.argmax() + 1} has fewer fields than the first row.")
-    return fields
+    return header, fields
 
 
 def read_fam(path: Path) -> pd.DataFrame:
-    fields = read_fields(path, 5)
-    phenotypes = [f"PHENO{k}" for k in range(1, fields.shape[1] - 4)]
-    return fields.set_axis([*PEDIGREE, *phenotypes], axis=1)
+    """A .fam or a .psam: either may have the other's layout."""
+    header, fields = read_fields(path, 5, "#FID", "#IID")
+    if header is None:
+        phenotypes = [f"PHENO{k}" for k in range(1, fields.shape[1] - 4)]
+        return fields.set_axis([*PEDIGREE, *phenotypes], axis=1)
+    samples = fields.set_axis([_PSAM_NAMES.get(name.upper(), name) for name in header], axis=1)
+    if samples.columns.has_duplicates or "iid" not in samples:
+        raise ValueError(f"{path} must have an IID column, and each heading once; it has {header}.")
+    samples = samples.drop(columns="SID", errors="ignore")
+    return samples.reindex(columns=list(dict.fromkeys([*PEDIGREE, *samples])), fill_value="")
 
 
 def _read_bim(path: Path) -> pd.DataFrame:
-    fields = read_fields(path, 5)
+    header, fields = read_fields(path, 5, "#CHROM")
     # The genetic distance may be left out.
-    fields = fields[[0, 1, 2, 3, 4] if fields.shape[1] == 5 else [0, 1, 3, 4, 5]]
-    variants = fields.set_axis(["chrom", "id", "pos", "allele1", "allele2"], axis=1)
+    places = [0, 1, 2, 3, 4] if fields.shape[1] == 5 else [0, 1, 3, 4, 5]
+    if header is not None:
+        if absent := [name for name in _PVAR_NAMES if name not in header]:
+            raise ValueError(f"{path} has a #CHROM line, which lacks {', '.join(absent)}.")
+        places = list(map(header.index, _PVAR_NAMES))
+    variants = fields[places].set_axis(["chrom", "id", "pos", "allele1", "allele2"], axis=1)
     try:
         return variants.assign(pos=variants["pos"].to_numpy().astype(np.int64))
     except (ValueError, OverflowError):

@@ -62,4 +62,5 @@ def _vcf_sites(name: str, reader: Any) -> Iterator[Site | None]:
         if alleles.max() > 1:
             raise ValueError(f"{name}: a call at {where} names an allele that the site lacks.")
         variant = (record.CHROM, record.ID or ".", record.POS, (record.ALT or ["."])[0], record.REF)
-        yield variant, np.where((first < 0) | (second < 0), -1, first + second)
+        counts = np.where((first < 0) | (second < 0), -1, first + second)
+        yield Site(variant, counts, "DS" in record.FORMAT or "GP" in record.FORMAT)

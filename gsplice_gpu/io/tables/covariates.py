@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .layout import warn_of_lookalikes
+from .roles import warn_of_lookalikes
 from .text import examples
 
 MAX_LEVELS = 200
@@ -40,6 +40,14 @@ def describe(frame: pd.DataFrame) -> list[Covariate]:
     return covariates
 
 
+def _as_number(level: str) -> float | str:
+    """So that 01, 1 and 1.0 can stand for one another, where training had only one of them."""
+    try:
+        return level if "_" in level else float(level)
+    except (TypeError, ValueError):
+        return level
+
+
 def encode(covariates: Sequence[Covariate], frame: pd.DataFrame) -> np.ndarray:
     """The numeric columns, with NaN in the rows where a covariate is missing."""
     blocks = [np.zeros((len(frame), 0))]
@@ -53,7 +61,13 @@ def encode(covariates: Sequence[Covariate], frame: pd.DataFrame) -> np.ndarray:
             blocks.append(column.to_numpy(np.float64, na_value=np.nan)[:, None])
             continue
         if pd.api.types.is_numeric_dtype(column):  # only the levels that look like numbers occur
-            column = column.map("{:g}".format, na_action="ignore")
+            column = column.map("{:.15g}".format, na_action="ignore")
+        by_value = {_as_number(level): level for level in levels}
+        spelled = {
+            cell: cell if cell in levels else by_value.get(_as_number(cell), cell)
+            for cell in column.dropna().unique()
+        }
+        column = column.astype(object).map(spelled)
         if unknown := sorted(set(column.dropna()) - set(levels)):
             raise ValueError(
                 f"The covariate {name!r} has the level {examples(unknown)}, which training did not "

@@ -7,29 +7,25 @@ import logging
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice, repeat
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from .text import examples, open_text
+from .numbers import Numbers, has_decimal_commas
+from .text import line_blocks, require_file
+from .workbook import is_workbook
 
 log = logging.getLogger(__name__)
 
-_MISSING = frozenset(["", ".", "na", "n/a", "#n/a", "nan", "-nan", "null", "<na>"])
-_USUAL_GAPS = [*_MISSING, *map(str.upper, _MISSING)]
 _SAMPLE_LINES = 100
 _BLOCK_CHARACTERS = 1 << 20
 _FILLER = ' \t\n,;|"\x1a\xa0'  # a line of nothing else has no content
 _SEPARATORS = ("\t", ";", ",", "|", " ")  # in order of preference; " " is any run of blanks
-_COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_AMOUNT = re.compile(r"[-+$€£]?[\d.,' \xa0\u202f]+[%€]?")
 _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
+_REMARK = re.compile(r'##|"?sep=.?"?\s*$|"?![Ss](eries|ample)_')  # the last is GEO's
 
 
 class Row(NamedTuple):
@@ -42,29 +38,6 @@ class Block(NamedTuple):
 
     lines: np.ndarray
     cells: np.ndarray
-
-
-def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
-
-
-def find_column(name: str, names: list[str], path: object) -> str:
-    """The one column called `name`; failing that, the one so called in another letter case."""
-    found = [n for n in names if n == name] or [n for n in names if n.lower() == name.lower()]
-    if len(found) != 1:
-        how_many = "several columns" if found else "no column"
-        raise ValueError(f"{path} has {how_many} named {name!r}. It has {examples(names, 12)}.")
-    return found[0]
-
-
-def warn_of_lookalikes(labels: Iterable[str], what: str) -> None:
-    """Labels that differ only in case or punctuation stay apart, but are probably a slip."""
-    seen: dict[str, str] = {}
-    for label in labels:
-        other = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
-        if other != label:
-            log.warning("%s: %r and %r look alike, but are kept apart.", what, other, label)
-            return
 
 
 def _split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
@@ -84,70 +57,20 @@ def _used_width(cells: Sequence[str]) -> int:
     return next((len(cells) - i for i, cell in enumerate(reversed(cells)) if cell), 0)
 
 
-class Numbers:
-    """Reads the cells of the file `path` as numbers."""
-
-    def __init__(self, path: Path) -> None:
-        self.path, self._decimal_comma = path, False
-
-    def number(self, cell: str) -> float | None:
-        """The cell's value, NaN if it is missing, or None if it is text."""
-        if is_missing(cell):
-            return np.nan
-        if "_" in cell or (
-            self._decimal_comma and _THOUSANDS.fullmatch(cell.replace(".", ",")) and "." in cell
-        ):
-            return None
-        try:
-            return float(
-                (cell.replace(",", ".") if self._decimal_comma else cell).replace("−", "-")
-            )
-        except ValueError:
-            return None
-
-    def plain_numbers(self, cells: np.ndarray) -> np.ndarray | None:
-        """Many cells' values at once; None if any needs a closer look."""
-        text = "".join(cells.flat)
-        if "_" in text or (self._decimal_comma and ("," in text or "." in text)):
-            return None
-        with suppress(ValueError):
-            return cells.astype(np.float64)
-        with suppress(ValueError):
-            gaps = pd.Series(cells.ravel(), dtype=object).isin(_USUAL_GAPS).to_numpy()
-            return np.where(gaps.reshape(cells.shape), "nan", cells).astype(np.float64)
-        return None
-
-    def numbers(self, row: Row, names: Sequence[str]) -> np.ndarray:
-        """The values of a row whose cells must all be numbers or missing."""
-        if (plain := self.plain_numbers(np.array(row.cells, object))) is not None:
-            return plain
-        values = list(map(self.number, row.cells))
-        if None in values:
-            place = values.index(None)
-            raise self._not_a_number(row.line, names[place], row.cells[place])
-        return np.array(values)
-
-    def column(
-        self, name: str, cells: np.ndarray, lines: Sequence[int] | np.ndarray, gap: float = np.nan
-    ) -> pd.Series:
-        """Cells as floats or as text, with NaN where they are missing or equal to `gap`."""
-        if (plain := self.plain_numbers(cells)) is not None and not np.isinf(plain).any():
-            return pd.Series(np.where(plain == gap, np.nan, plain), name=name)
-        values = [self.number(cell) for cell in cells]
-        present = [not is_missing(c) and v != gap for c, v in zip(cells, values, strict=True)]
-        text = [place for place, value in enumerate(values) if value is None or np.isinf(value)]
-        if not text:
-            return pd.Series(values, dtype=float, name=name).where(present)
-        # A few words among many numbers are a typing error, and so are numbers with units.
-        if sum(present) > 2 * len(text) or all(_AMOUNT.fullmatch(cells[i]) for i in text):
-            raise self._not_a_number(lines[text[0]], name, cells[text[0]])
-        return pd.Series(cells, dtype=object, name=name).where(present)
-
-    def _not_a_number(self, line: int, column: str, cell: str) -> ValueError:
-        return ValueError(
-            f"{self.path}, line {line}, column {column!r}: {cell!r} is not a number. Write numbers "
-            "with no units or thousands separators, and NA for a missing value."
-        )
+def _likeliest(shapes: dict[str, tuple[float, int]], any_blank: bool) -> str:
+    """A marked separator beats blanks, which titles and names hold too, unless it is rare."""
+    best = max(shapes, key=lambda separator: shapes[separator][0])
+    if shapes[best][0] < 0.5 or len(shapes) == 1:
+        return "\t"  # a single column
+    if best != " " and not any_blank:
+        return best
+    marked = max(_SEPARATORS[:-1], key=lambda separator: shapes[separator][0])
+    (share, count), (blank_share, blank_count) = shapes[marked], shapes[" "]
+    if blank_share == 1 and any_blank and marked == "\t" and blank_count > count:
+        return " "
+    if share < 0.5 or (marked == "," and blank_share > share and blank_count > count):
+        return " "
+    return marked
 
 
 class Table(Numbers):
@@ -156,46 +79,71 @@ class Table(Numbers):
     Parameters
     ----------
     any_blank : let tabs and spaces both separate, as in PLINK, where that gives even rows.
+    separator : use this one, and not the one that gives the most even rows.
 
     Attributes
     ----------
     width : the number of columns, less any that are empty at the right.
     """
 
-    def __init__(self, path: Path, *, any_blank: bool = False) -> None:
+    def __init__(self, path: Path, *, any_blank: bool = False, separator: str = "") -> None:
         super().__init__(path)
-        with open_text(path) as text:
-            head = list(islice(filter(self._has_content, text), _SAMPLE_LINES))
+        numbered = enumerate(chain.from_iterable(line_blocks(path, _BLOCK_CHARACTERS)), 1)
+        head = dict(islice(((n, t) for n, t in numbered if self._has_content(t)), _SAMPLE_LINES))
         if not head:
             raise ValueError(f"{path} is empty.")
-        body = [line for line in head if not line.startswith("#")] or head
-        shapes = {separator: self._shape(body, separator) for separator in _SEPARATORS}
-        self._separator = max(_SEPARATORS, key=lambda separator: shapes[separator][0])
-        if shapes[self._separator][0] < 0.5:
-            self._separator = "\t"  # a single column
-        elif self._separator == " " or any_blank:
-            self._separator = self._settle_blanks(shapes, any_blank)
+        body = [line for line in head.values() if not line.startswith("#")] or [*head.values()]
+        choices = ("\t",) if is_workbook(path) else _SEPARATORS
+        shapes = {separator: self._shape(body, separator) for separator in choices}
+        self._separator = separator or _likeliest(shapes, any_blank)
         self._count = shapes[self._separator][1]
-        rows = [cells for cells in _split(head, self._separator) if len(cells) == self._count]
-        self.width = max(map(_used_width, rows))
-        commas = [cell for cells in rows for cell in cells if _COMMA_NUMBER.fullmatch(cell)]
-        self._decimal_comma = bool(commas) and (
-            self._separator == ";" or not all(map(_THOUSANDS.fullmatch, commas))
-        )
+        self._choices = [s for s in choices if any(s in line.strip() for line in body)]
+        rows = dict(zip(head, _split(head.values(), self._separator), strict=True))
+        even = [cells for cells in rows.values() if len(cells) == self._count]
+        self.width = max(map(_used_width, even))
+        self._decimal_comma = has_decimal_commas([*chain(*even)], self._separator)
+        self._header = self._uneven_header(head, rows)
 
-    def _settle_blanks(self, shapes: dict[str, tuple[float, int]], any_blank: bool) -> str:
-        """A marked separator beats blanks, which titles and names hold too, unless it is rare."""
-        marked = max(_SEPARATORS[:-1], key=lambda separator: shapes[separator][0])
-        (share, count), (blank_share, blank_count) = shapes[marked], shapes[" "]
-        if blank_share == 1 and any_blank and marked == "\t" and blank_count > count:
-            return " "
-        if share < 0.5 or (marked == "," and blank_share > share and blank_count > count):
-            return " "
-        return marked
+    @staticmethod
+    def fitting(path: Path, fits: Callable[[Table], float], *, any_blank: bool = False) -> Table:
+        """The file under the separator that `fits` the data best, on a scale up to 1.
+
+        Names may hold commas or spaces, so the evenness of the rows does not always tell.
+        """
+        require_file(path)
+        usual = Table(path, any_blank=any_blank)
+        others = [separator for separator in usual._choices if separator != usual._separator]
+        if not others or (score := fits(usual)) == 1:
+            return usual
+        tables = [Table(path, separator=separator) for separator in others]
+        scores = list(map(fits, tables))
+        return tables[int(np.argmax(scores))] if max(scores) > score else usual
+
+    def _uneven_header(self, head: dict[int, str], rows: dict[int, list[str]]) -> Row | None:
+        """A header that is a field short, as R writes it, or that has spaces over tabs."""
+        before = None
+        for line, cells in rows.items():
+            if len(cells) == self._count and not re.match(r"#(\s|$)", cells[0]):
+                break
+            before = line
+        if before is None or re.match(r"#(\s|$)", head[before]) or rows[before][0] == "track":
+            return None
+        own, words = rows[before], next(_split([head[before]], " "))
+        over_data = any(cell and self.number(cell) is not None for cell in cells)
+        if self._separator == "\t" and len(words) == self._count > len(own):
+            one_short = len(own) == self._count - 1 and any('"' in text for text in head.values())
+            if not one_short and (over_data or {"IID", "#IID"} & set(words)):
+                return Row(before, words)
+        if len(own) != self._count - 1 or own[0].startswith("#"):
+            return None
+        if self._separator != " " and len(own) > 1:
+            return Row(before, ["", *own])
+        quoted = head[before].count('"') == 2 * len(own) and cells[0] and len(own) > 1
+        return Row(before, ["", *own]) if quoted or (over_data and own == words) else None
 
     @staticmethod
     def _has_content(line: str) -> bool:
-        return bool(line.strip(_FILLER)) and not re.match(r'##|"?sep=.?"?\s*$', line)
+        return bool(line.strip(_FILLER)) and not _REMARK.match(line)
 
     @staticmethod
     def _shape(lines: list[str], separator: str) -> tuple[float, int]:
@@ -205,12 +153,13 @@ class Table(Numbers):
         return counts[count] / len(lines) * (count > 1), count
 
     def ragged_rows(self) -> Iterator[Row]:
-        with open_text(self.path) as text:
-            yield from self._ragged(text, 1)
+        return self._ragged(chain.from_iterable(line_blocks(self.path, _BLOCK_CHARACTERS)), 1)
 
     def _ragged(self, lines: Iterable[str], first: int) -> Iterator[Row]:
         for number, line in enumerate(lines, first):
-            if self._has_content(line):
+            if self._header and number == self._header.line:
+                yield self._header
+            elif self._has_content(line):
                 yield Row(number, next(_split([line], self._separator)))
 
     def rows(self) -> Iterator[Row]:
@@ -218,23 +167,22 @@ class Table(Numbers):
         return self._even(self.ragged_rows(), started=False)
 
     def blocks(self) -> Iterator[Block]:
-        """The same rows: the first alone, then many at a time, split at once where plain."""
-        with open_text(self.path) as text:
-            first, started = 1, False
-            while lines := text.readlines(_BLOCK_CHARACTERS if started else 1):
-                cells = self._plain_cells(lines) if started else None
-                if cells is not None:
-                    yield Block(first + np.arange(len(lines)), cells)
-                elif rows := list(self._even(self._ragged(lines, first), started=started)):
-                    numbers, listed = zip(*rows, strict=True)
-                    yield Block(np.array(numbers), np.array(listed, object))
-                    started = True
-                first += len(lines)
+        """The same rows, many at a time, and split at once where they are plain."""
+        first, started = 1, False
+        for lines in line_blocks(self.path, _BLOCK_CHARACTERS):
+            cells = self._plain_cells(lines) if started else None
+            if cells is not None:
+                yield Block(first + np.arange(len(lines)), cells)
+            elif rows := list(self._even(self._ragged(lines, first), started=started)):
+                numbers, listed = zip(*rows, strict=True)
+                yield Block(np.array(numbers), np.array(listed, object))
+                started = True
+            first += len(lines)
 
     def _plain_cells(self, lines: list[str]) -> np.ndarray | None:
         """The cells of full ASCII rows with no quote, comment or gap between them; else None."""
         text, separator = "".join(lines).removesuffix("\n"), self._separator
-        odd = not text.isascii() or any(mark in text for mark in ('"', "#", "sep="))
+        odd = not text.isascii() or any(mark in text for mark in ('"', "#", "!", "sep="))
         if odd or not all(map(str.strip, lines, repeat(_FILLER))):
             return None
         rows = list(
@@ -258,14 +206,10 @@ class Table(Numbers):
             )
             if comment and (not even or cells[0] == "#" or cells[0].startswith("# ")):
                 continue
-            if not started and len(cells) == self._count - 1 > 1 and self._separator != " ":
-                cells = ["", *cells]  # R leaves the row names without a heading
-            elif (
-                not started and self.width > 1 and (used == 1 or not even) and self._is_title(cells)
-            ):
+            if not started and self.width > 1 and (used == 1 or not even) and self._is_title(cells):
                 log.info("%s: line %d is taken for a title and skipped.", self.path, line)
                 continue
-            elif len(cells) < self.width or used > self.width:
+            if len(cells) < self.width or used > self.width:
                 raise ValueError(
                     f"{self.path}, line {line}: {len(cells)} fields where other lines have "
                     f"{self.width}. Quote cells that hold the separator; write NA for a gap."

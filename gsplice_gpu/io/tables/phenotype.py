@@ -56,6 +56,12 @@ def interpret(column: pd.Series, family: str, *, from_fam: bool) -> Phenotype:
                 "missing, use --family binomial.",
                 name,
             )
+    if levels == [0, 1] and from_fam:
+        log.warning(
+            "%s has the values 0 and 1, so 0 is read as control. plink2 would read it as missing, "
+            "unless given --1.",
+            name,
+        )
     if len(levels) < 2:
         held = f"is {levels[0]!r} for every sample" if levels else "is missing for every sample"
         raise ValueError(f"The phenotype {name} {held}. Choose one with --pheno and --pheno-name.")

@@ -3,35 +3,46 @@
 from __future__ import annotations
 
 import logging
-import re
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from .layout import Numbers, Table, find_column
-from .text import examples
+from . import identifiers
+from .identifiers import FID, IID
+from .layout import Table
+from .numbers import Numbers
+from .roles import Roles, find_column, heading_key, may_head_row_names
+from .text import examples, format_suffix
 
 log = logging.getLogger(__name__)
 
-_PLINK_MISSING = -9
-_ID_HEADING = re.compile(r"|iid|e?id|(sample|subject|individual|participant)s?[ _.]?(id|name)?")
-_PEDIGREE = ("sid", "pat", "mat")
+PLINK_MISSING, PLINK_NO_CATEGORY = -9, "NONE"
+_OXFORD_TYPES = {"0", "D", "C", "P", "B"}
+_FIRST_ROWS = 2000
 
 
-def heading_key(cell: str) -> str:
-    return cell.lstrip("#").strip().lower()
+@dataclass(frozen=True)
+class Samples:
+    """The samples that a table is joined to.
 
+    Attributes
+    ----------
+    ids : fid and iid; "" where the data have none.
+    aliases : a matrix's columns of names, by heading. A table may be joined on any of them.
+    counted : whether the IDs are only row numbers.
+    """
 
-def id_columns(header: list[str]) -> tuple[int | None, int | None]:
-    """Which columns of a header hold the FID and the IID."""
-    keys = [heading_key(cell) for cell in header]
-    fid = keys.index("fid") if "fid" in keys else None
-    if "iid" in keys:
-        return fid, keys.index("iid")
-    named = [place for place, key in enumerate(keys) if key and _ID_HEADING.fullmatch(key)]
-    return fid, named[0] if named else 0 if keys[0] == "" else None
+    ids: pd.DataFrame
+    aliases: Mapping[str, np.ndarray] = field(default_factory=dict)
+    counted: bool = False
+
+    @property
+    def named(self) -> bool:
+        return bool((self.ids["iid"] != "").any())
 
 
 @dataclass(frozen=True)
@@ -44,6 +55,10 @@ class SampleTable:
     cells : the other columns.
     lines : each row's line in the file.
     named : whether the file gave the columns their names.
+    types : where the layout tells, Oxford's letter for a column: P or B for a phenotype, C or D
+        for a continuous or discrete covariate, and 0 for neither.
+    alias : the heading that the IDs share with a column of the matrix.
+    counted : whether the IDs are only row numbers.
     """
 
     source: Numbers
@@ -51,16 +66,48 @@ class SampleTable:
     cells: pd.DataFrame
     lines: np.ndarray
     named: bool
+    types: Mapping[str, str] = field(default_factory=dict)
+    alias: str | None = None
+    counted: bool = False
 
-    def column(self, name: str) -> pd.Series:
-        """A column as floats or text, with NaN where missing; -9 is missing, as in PLINK."""
+    def of_type(self, letters: str) -> list[str]:
+        """The names of the columns that have one of these types, or none."""
+        return [name for name in self.cells if self.types.get(name, letters) in letters]
+
+    def column(
+        self, name: str, *, categorical: bool = False, levels: Collection[str] = ()
+    ) -> pd.Series:
+        """A column as floats or text, with NaN where missing.
+
+        As in plink2, -9 is missing, and so is NONE, unless it is among a model's `levels`.
+        """
         name = find_column(name, list(self.cells.columns), self.source.path)
-        return self.source.column(
-            name, self.cells[name].to_numpy(object), self.lines, _PLINK_MISSING
-        )
+        cells = self.cells[name].to_numpy(object)
+        if PLINK_NO_CATEGORY not in levels and (gaps := cells == PLINK_NO_CATEGORY).any():
+            log.warning(
+                "%s: NONE is read as missing, as by plink2, in %d rows of %s.",
+                *(self.source.path, gaps.sum(), name),
+            )
+            cells = np.where(gaps, "NA", cells)
+        if categorical:
+            return self.source.categories(name, cells, PLINK_MISSING)
+        return self.source.column(name, cells, self.lines, PLINK_MISSING)
+
+    def join(self, samples: Samples) -> np.ndarray:
+        """This table's row for each of `samples`, or -1."""
+        if self.alias is not None:
+            return self.rows_for(pd.DataFrame({"fid": "", "iid": samples.aliases[self.alias]}))
+        rows = self.rows_for(samples.ids)
+        if (self.counted or samples.counted) and (rows >= 0).sum() < min(len(rows), len(self.ids)):
+            raise ValueError(
+                f"{self.source.path} has the IDs {examples(self.ids['iid'])} and the data "
+                f"{examples(samples.ids['iid'])}. One side's are only row numbers, which would "
+                "pair the wrong samples. Give both files a column of sample IDs."
+            )
+        return rows
 
     def rows_for(self, samples: pd.DataFrame) -> np.ndarray:
-        """This table's row for each of `samples`, or -1."""
+        """`join`, on the columns fid and iid."""
         path = self.source.path
         if not (samples["iid"] != "").any() or not (self.ids["iid"] != "").any():
             if len(samples) != len(self.ids):
@@ -101,31 +148,110 @@ def _show(keys: pd.Index) -> str:
     return examples(key.replace("\n", " ") for key in keys[:4])
 
 
-def read_sample_table(path: Path, stem: str, *, needs_ids: bool = True) -> SampleTable:
-    """Read a table with PLINK's conventions. Unnamed columns become `stem`1, `stem`2 …"""
-    table = Table(path, any_blank=True)
+def read_sample_table(
+    path: Path,
+    stem: str,
+    samples: Samples | None = None,
+    id_columns: Sequence[str] = (),
+    first: int = 1,
+) -> SampleTable:
+    """Read a table of `samples`. Unnamed columns are `stem` and a number, from `first` on."""
+    known = pd.Index(samples.ids["iid"].unique() if samples and samples.named else [], dtype=object)
+    table = Table.fitting(path, lambda table: _share_known(table, known), any_blank=True)
     if not (blocks := list(table.blocks())):
         raise ValueError(f"{path} has no rows.")
     lines, rows = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
     top = next((i for i, row in enumerate(rows[:10]) if "iid" in map(heading_key, row)), 0)
-    first, second = rows[top].tolist(), rows[min(top + 1, len(rows) - 1)].tolist()
-    fid, iid = id_columns(first)
-    words = [table.number(cell) is None for cell in first]
-    named = iid is not None or (words[-1] and all(words) and table.number(second[-1]) is not None)
-    if iid is None and (needs_ids or (table.width > 1 and table.number(second[0]) is None)):
-        two = table.width > 2 and (not named or table.number(second[1]) is None or fid == 0)
-        fid, iid = (0, 1) if two else (None, 0)
-    lines, cells = lines[top + named :], pd.DataFrame(rows[top + named :], dtype=object)
-    ids = pd.DataFrame(
-        {name: "" if at is None else cells[at] for name, at in (("fid", fid), ("iid", iid))},
-        index=cells.index,
-    )
-    others = [
-        at
-        for at in range(table.width)
-        if at not in (fid, iid) and not (named and heading_key(first[at]) in ("", *_PEDIGREE))
-    ]
-    if not others or cells.empty:
+    named = _is_header(table, rows[top:], known, id_columns)
+    header, start = rows[top].tolist() if named else None, top + named
+    letters = _oxford_types(header, rows[start : start + 1])
+    start += bool(letters)
+    if start == len(rows):
         raise ValueError(f"{path} needs sample IDs, then at least one column and row of values.")
-    names = [first[at] if named else f"{stem}{k}" for k, at in enumerate(others, 1)]
-    return SampleTable(table, ids, cells[others].set_axis(names, axis=1), lines, named)
+    flag = f"--{stem.lower()}-id"
+    roles = Roles.of(path, f"{flag} IID or {flag} FID,IID", header, rows[start:])
+    layout, alias = _settle_ids(roles, samples, id_columns)
+    roles.announce("an Oxford sample file" if letters else layout)
+    others = [at for at in roles.free if roles.keys.get(at) not in ("sid", "pat", "mat")]
+    if not others:
+        raise ValueError(f"{path} needs sample IDs, then at least one column and row of values.")
+    names = {at: header[at] if header else f"{stem}{k}" for k, at in enumerate(others, first)}
+    if not header and format_suffix(path) == ".fam":
+        letters = {2: "0", 3: "0", 4: "D"} | dict.fromkeys(others[3:], "P")
+    letters |= dict.fromkeys(_spare_ids(roles) + roles.headed("father|mother") * bool(letters), "0")
+    ids = {
+        name: roles[role] if role in roles.places else ""
+        for name, role in (("fid", FID), ("iid", IID))
+    }
+    return SampleTable(
+        table,
+        pd.DataFrame(ids, index=range(len(rows) - start), dtype=object),
+        pd.DataFrame(rows[start:, others], columns=list(names.values()), dtype=object),
+        lines[start:],
+        named,
+        {name: letters[at] for at, name in names.items() if at in letters},
+        alias,
+        identifiers.are_row_numbers(roles),
+    )
+
+
+def _share_known(table: Table, known: pd.Index) -> float:
+    """The share of the first rows that hold one of the data's IDs."""
+    rows, ids = [row.cells for row in islice(table.ragged_rows(), _FIRST_ROWS)], set(known)
+    if not ids or {"IID", "#IID"} & set(rows[0]):
+        return 1.0
+    widest = max(map(len, rows))
+    columns = ({row[at] for row in rows if at < len(row)} for at in range(min(widest, 100)))
+    return max(len(ids & column) for column in columns) / len(rows) * (widest > 1)
+
+
+def _is_header(table: Table, rows: np.ndarray, known: pd.Index, wanted: Sequence[str]) -> bool:
+    first = rows[0].tolist()
+    words = [at for at, cell in enumerate(first) if table.number(cell) is None]
+    if any(map(identifiers.surely_heads_ids, first)) or not all(map(str.isdecimal, wanted)):
+        return True
+    if first[0] == "" and table.width > 1:
+        return True
+    if known.isin([first[at] for at in words]).any():
+        return False
+    below = rows[1:20].T
+    over_numbers = any(None not in map(table.number, below[at]) for at in words) and len(rows) > 1
+    labelled = any(identifiers.may_head_ids(c) or may_head_row_names(c) for c in first)
+    labelled &= not set(first) & set(chain(*below)) and not any(map(str.isdigit, first[0][-1:]))
+    return (over_numbers or labelled) and (0 in words or labelled)
+
+
+def _oxford_types(header: list[str] | None, row: np.ndarray) -> dict[int, str]:
+    """The row of types under the header of an Oxford .sample file, if this is one."""
+    if not header or not len(row) or heading_key(header[0]) not in ("id 1", "id", "id1"):
+        return {}
+    cells = row[0].tolist()
+    typed = cells[0] == "0" and _OXFORD_TYPES.issuperset(cells)
+    return dict(enumerate(cells)) if typed and (header[0][-1] == "1" or len(set(cells)) > 1) else {}
+
+
+def _settle_ids(
+    roles: Roles, samples: Samples | None, wanted: Sequence[str]
+) -> tuple[str, str | None]:
+    """Returns the layout, and the heading if the IDs are those of a matrix's column."""
+    if layout := identifiers.by_convention(roles, wanted):
+        return layout, None
+    layout = f"a table {'with' if roles.header else 'without'} a header"
+    aliases = samples.aliases if samples else {}
+    for alias in aliases:  # the matrix's own IDs come first
+        if shared := [at for at in roles.free if roles.keys.get(at) == alias]:
+            roles.settle(IID, shared)
+            return layout, alias
+    if samples and samples.named:
+        identifiers.against_data(roles, samples.ids)
+    elif not roles.header and len(roles.cells) > 2 and identifiers.begins_as_plink(roles):
+        roles.places.update({FID: 0, IID: 1})
+    elif len(roles.cells) > 1:
+        identifiers.without_data(roles)
+    return layout, None
+
+
+def _spare_ids(roles: Roles) -> list[int]:
+    """Further columns of IDs, which are neither phenotypes nor covariates unless asked for."""
+    distinct = identifiers.labels(roles, distinct=True)
+    return [at for at in identifiers.labels(roles, distinct=False) if at in distinct]

@@ -8,18 +8,26 @@ import gzip
 import io
 import logging
 import lzma
+import re
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
+from .workbook import is_workbook, sheet_text
+
 log = logging.getLogger(__name__)
 
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSED: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ": lzma.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
+}
+_OPEN_QUOTE = re.compile(r'(?:^|[\t,;| ])"(?:[^"]|"")*+$')
+_OPENING_LINES, _LONGEST_CELL = 5, 200
 _NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet or zip archive; save it as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
+    b"PK\x03\x04": "a compressed spreadsheet or zip archive; decompress it first",
     b"\x6c\x1b": "a PLINK genotype file, not a text table",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; decompress it first",
 }
@@ -46,6 +54,9 @@ def examples(values: Iterable[object], limit: int = 3) -> str:
 def open_text(path: Path) -> Iterator[TextIO]:
     """The file's lines, decompressed and decoded, with any line ends as "\\n"."""
     require_file(path)
+    if is_workbook(path):
+        yield io.StringIO(sheet_text(path))
+        return
     with path.open("rb") as raw:
         head = raw.read(8)
     opener = next((f for magic, f in _COMPRESSED.items() if head.startswith(magic)), open)
@@ -59,6 +70,37 @@ def open_text(path: Path) -> Iterator[TextIO]:
         raise ValueError(f"{path} is truncated or damaged: {error}.") from error
     except UnicodeError as error:
         raise ValueError(f"{path} cannot be decoded ({error}). Save it as UTF-8.") from error
+
+
+def format_suffix(path: Path) -> str:
+    """The extension that names the format, under any that names the compression."""
+    return Path(re.sub(r"\.(b?gz|bz2|xz)$", "", path.name.lower())).suffix
+
+
+def line_blocks(path: Path, characters: int) -> Iterator[list[str]]:
+    """A table's lines: the first few singly, and then about so many `characters` at a time.
+
+    A quoted cell that runs over several lines is put on its first, and the others are left empty.
+    """
+    with open_text(path) as text:
+        done = 0
+        while lines := text.readlines(characters if done >= _OPENING_LINES else 1):
+            if any('"' in line for line in lines):
+                lines = list(_whole_cells(iter(lines), text, path, done))
+            done += len(lines)
+            yield lines
+
+
+def _whole_cells(lines: Iterator[str], rest: TextIO, path: Path, done: int) -> Iterator[str]:
+    for line in lines:
+        count = 1
+        while line.count('"') % 2 and _OPEN_QUOTE.search(line) and not line.startswith(("#", "!")):
+            more = next(lines, "") or rest.readline()
+            if not more or count == _LONGEST_CELL:
+                raise ValueError(f"{path}, line {done + 1}: a quotation mark is never closed.")
+            line, count = f"{line.rstrip()} {more}", count + 1
+        done += count
+        yield from [line] + ["\n"] * (count - 1)
 
 
 def _encoding(path: Path, raw: Any) -> str:

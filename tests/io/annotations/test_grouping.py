@@ -44,6 +44,7 @@ def test_spellings_and_both_boundaries(name, spelling, tmp_path):
 
 def test_23_is_not_x_in_a_species_that_has_both():
     regions = pd.DataFrame({"chrom": ["23", "X"], "start": 1, "end": 9, "name": ["auto", "sex"]})
+    regions = regions.assign(id="", key=regions["name"])
     assert members(in_regions(variants(("23", 5)), regions, 0)) == {"auto": [0]}
 
 

@@ -29,7 +29,7 @@ def matrix(path):
 
 
 def groups(path):
-    index = from_lists(path, pd.Series(["a", "b", "c"]))
+    index = from_lists([(path, [])], pd.DataFrame({"id": ["a", "b", "c"]}))
     return {label: index.members(j).tolist() for j, label in enumerate(index.labels)}
 
 
@@ -46,7 +46,7 @@ FILES = {
         (["01", "02", "03"], ["a", "b"], [[-9, 0.5], [1.25, 0.03], [4, 5]]),
     ),
     groups: ("feature\tgroup\na\tgène\nc\tgène\nc\ttwo\n", {"gène": [0, 2], "two": [2]}),
-    lambda path: read_regions(path).to_numpy().tolist(): (
+    lambda path: read_regions(path).iloc[:, :4].to_numpy().tolist(): (
         "chr\tstart\tend\tgene\n1\t5\t9\tA\nX\t7\t8\tB\n2\t1\t2\tC\n",
         [["1", 5, 9, "A"], ["X", 7, 8, "B"], ["2", 1, 2, "C"]],
     ),

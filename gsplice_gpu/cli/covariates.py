@@ -1,0 +1,118 @@
+"""Gather the covariates that the flags name, from files or from the data's own columns."""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from types import SimpleNamespace
+from typing import NamedTuple
+
+import pandas as pd
+
+from ..io.tables.numbers import NotANumberError
+from ..io.tables.roles import find_column, find_columns, heading_key
+from ..io.tables.text import examples
+from .options import for_each_file
+from .sources import Source, aligned
+
+log = logging.getLogger(__name__)
+
+_CATEGORY = re.compile(r"batch|site|cent(er|re)|plate|cohort|array|chip|cage|family|.+ id")
+
+
+class _Offer(NamedTuple):
+    """The columns of one file: all, those used by default, and those known to be categories."""
+
+    place: str
+    names: list[str]
+    usual: list[str]
+    discrete: list[str]
+    read: Callable[..., pd.Series]
+
+
+def _offers(arguments: SimpleNamespace, source: Source) -> list[_Offer]:
+    if not arguments.covar:
+        return [_Offer(source.name, source.own_names, [], [], source.own_column)]
+    offers, first = [], 1
+    for path, id_columns in for_each_file(arguments, "covar", "covar_id"):
+        table, rows = source.table(path, "COVAR", id_columns, first)
+        names = list(table.cells.columns)
+        first += 0 if table.named else len(names)
+        discrete = [name for name in names if table.types.get(name) == "D"]
+        read = partial(aligned, table, rows)
+        offers.append(_Offer(str(path), names, table.of_type("CD"), discrete, read))
+    return offers
+
+
+def _read(offers: Sequence[_Offer], name: str, **how: object) -> pd.Series:
+    """One covariate. Files that share its name must agree on it."""
+    holders = [offer for offer in offers if name in offer.names]
+    try:
+        first, *others = (offer.read(name, **how) for offer in holders)
+    except NotANumberError as error:
+        raise ValueError(f"{error} For categories, give --covar-categorical {name}.") from None
+    if not all(map(first.equals, others)):
+        raise ValueError(
+            f"{' and '.join(offer.place for offer in holders)} each have a column {name!r}, with "
+            "different values. Rename or remove one."
+        )
+    if first.isna().all():
+        raise ValueError(
+            f"{holders[0].place}: the covariate {name!r} has no value for any sample. Remove it, "
+            "or choose the others with --covar-name."
+        )
+    return first
+
+
+def _all_names(offers: Sequence[_Offer]) -> tuple[list[str], str]:
+    names = list(dict.fromkeys(name for offer in offers for name in offer.names))
+    return names, " with ".join(offer.place for offer in offers)
+
+
+def for_fitting(arguments: SimpleNamespace, source: Source, phenotype: str) -> pd.DataFrame:
+    """The covariates for each sample of X, as numbers or text."""
+    offers = _offers(arguments, source)
+    names, place = _all_names(offers)
+    if phenotype.lower() in map(str.lower, arguments.covar_name):
+        raise ValueError(f"{phenotype} is the phenotype, so it cannot be a covariate too.")
+    categorical = find_columns(arguments.covar_categorical, names, place)
+    usual = [name for offer in offers for name in offer.usual]
+    chosen = find_columns(arguments.covar_name, names, place) or usual
+    chosen = list(dict.fromkeys([*chosen, *categorical]))
+    if not arguments.covar_name and (spare := [name for name in names if name not in chosen]):
+        (log.info if arguments.covar else log.debug)("Not used as covariates: %s.", examples(spare))
+    if phenotype in chosen:
+        log.warning("%s is the phenotype, so it is left out of the covariates.", phenotype)
+        chosen.remove(phenotype)
+    categorical += [name for offer in offers for name in offer.discrete]
+    columns = {name: _read(offers, name, categorical=name in categorical) for name in chosen}
+    for name, column in columns.items():
+        coded = column.dtype != object and (column.dropna() % 1 == 0).all() and column.nunique() > 2
+        if coded and _CATEGORY.fullmatch(heading_key(name)):
+            log.warning(
+                "The covariate %s is read as a quantity. If its numbers stand for categories, give "
+                "--covar-categorical %s.",
+                *(name, name),
+            )
+    return pd.DataFrame(columns, index=range(len(source.X.samples)))
+
+
+def for_prediction(
+    arguments: SimpleNamespace, source: Source, levels: Mapping[str, Collection[str] | None]
+) -> pd.DataFrame:
+    """A model's covariates for each sample of X. `levels` is None for one that is a number."""
+    if not arguments.covar and not set(levels) <= set(source.own_names):
+        raise ValueError(f"The model needs the covariates {', '.join(levels)}: give --covar.")
+    if arguments.covar and not levels:
+        log.warning("The model has no covariates, so --covar is not used.")
+    offers = _offers(arguments, source) if levels else []
+    names, place = _all_names(offers)
+    columns = {
+        name: _read(
+            offers, find_column(name, names, place), categorical=bool(own), levels=own or ()
+        )
+        for name, own in levels.items()
+    }
+    return pd.DataFrame(columns, index=range(len(source.X.samples)))
