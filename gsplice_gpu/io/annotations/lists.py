@@ -166,7 +166,9 @@ def _by_layout(rows: list[list[str]], find: Finder) -> tuple[str, list[Pair]] | 
         return "a PLINK .set file", _pairs((own[0], own[1:]) for own in sets if own)
     if not words or _is_header(rows[0], find):
         return None
-    placed = all(len(r) == 4 and looks_like_chromosome(r[1]) and r[2].isdecimal() for r in words)
+    placed = all(len(r) == 4 and re.fullmatch(r"[\d.,]+", r[2]) for r in words) and (
+        2 * sum(map(looks_like_chromosome, seconds)) > len(seconds)
+    )
     if placed and find.count(r[3] for r in words) > find.count(r[0] for r in words):
         return "a regenie set list", _pairs((r[0], find.listed(r[3])) for r in words)
     rows = [[cell for cell in cells if cell] for cells in rows if cells[0][:1] not in ("", "#")]
@@ -212,7 +214,8 @@ def _settle(roles: Roles, find: Finder) -> str:
 
 def _could_group(roles: Roles, find: Finder) -> list[int]:
     """The free columns, less those that hold chromosomes, positions, scores or effects."""
-    places, details = [find(cell)[:1] for cell in roles[FEATURE]], roles.headed(DETAIL)
+    listed, details = list(map(find.listed, roles[FEATURE])), roles.headed(DETAIL)
+    places = [next(filter(None, map(find, names)), []) for names in listed]
     found, fits = np.flatnonzero(list(map(len, places))), []
     described = find.features.iloc[[places[row][0] for row in found]]
     for at in roles.free:
@@ -224,7 +227,7 @@ def _could_group(roles: Roles, find: Finder) -> list[int]:
                 details += [at, at + 1] if all(map(str.isdecimal, following)) else [at]
             alleles = described[["allele1", "allele2"]].to_numpy()
             details += [at] * bool((alleles == cells[found, None]).any(axis=1).all())
-        each_its_own = len(values) == len(cells) > 3
+        each_its_own = len(values) == sum(map(len, listed)) > 3
         if at not in details and not each_its_own and not all(map(_NO_GROUP.fullmatch, values)):
             fits.append(at)
     return fits

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..tables.layout import Row, Table
 from ..tables.numbers import is_missing
-from ..tables.roles import DETAIL, GENE_ID, GENE_NAME, GENE_SET, Roles, counts_rows
+from ..tables.roles import DETAIL, GENE_ID, GENE_NAME, GENE_SET, Roles, counts_rows, heading_key
 from ..tables.text import format_suffix
 from .chromosomes import looks_like_chromosome, plain_name
 from .gff import is_gff, read_genes
@@ -80,18 +80,24 @@ def _share_with_positions(table: Table) -> float:
 def _rows(path: Path) -> tuple[list[str] | None, list[Row]]:
     """The header, if there is one, and the rows from the first with a start and an end."""
     rows = list(Table.fitting(path, _share_with_positions, any_blank=True).ragged_rows())
-    remark = re.compile(r"#|(track|browser)\b")
+    remark = re.compile(r"#(?!N/A|DIV/0|[A-Z]+[!?])|(track|browser)\b")  # not Excel's errors
     first = next(
         (i for i, (_, c) in enumerate(rows) if _has_positions(c) and not remark.match(c[0])), None
     )
     if first is None:
         raise ValueError(f"{path} holds no regions: no line has both a start and an end.")
     body = [row for row in rows[first:] if not remark.match(row.cells[0])]
-    above = rows[first - 1].cells if first else []
-    above = above[1:] if above[:1] == ["#"] else above
     widths = {len(row.cells) for row in body[:100]}
-    headed = min(widths) <= len(above) <= max(widths) and above[0] not in ("track", "browser")
-    return above if headed else None, body
+    above = [cells[cells[0] == "#" :] for _, cells in rows[:first][::-1]]
+    above = [cells for cells in above if min(widths) <= len(cells) <= max(widths)]
+    # A row of units may stand under the header, and a title may be padded to the table's width.
+    known = [cells for cells in above if any(map(_heads_start, cells))]
+    full = [cells for cells in above if all(cells[1:]) and cells[0] not in ("track", "browser")]
+    return next(iter(known or full), None), body
+
+
+def _heads_start(cell: str) -> bool:
+    return bool(re.fullmatch("|".join(_HEADINGS[START]), heading_key(cell)))
 
 
 def _from_table(path: Path, chromosomes: set[str], wanted: Sequence[str]) -> pd.DataFrame:

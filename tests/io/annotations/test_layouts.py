@@ -78,6 +78,8 @@ REGIONS = {
         "{gene}\tchr{chrom}\t{start}\t{end}\t101\t{strand}", "seqnames\tstart\tend\twidth\tstrand"
     ),
     "pandas": by_gene("{n},{chrom},{start},{end},{gene}", ",chrom,start,end,gene"),
+    "a row of units": by_gene("{gene},{chrom},{start},{end},7", "gene,chr,start,end,n\n,,bp,bp,"),
+    "a padded title": by_gene("{m},{chrom},{start},{end},{strand},{gene}", "Genes,,,,,"),
     "pandas without a header": by_gene("{n},{chrom},{start},{end},{gene}"),
     "UCSC refGene": by_gene(
         "5\tNM_{n}\tchr{chrom}\t{strand}\t{zero}\t{end}\t7\t8\t{gene}",
@@ -108,6 +110,7 @@ LISTS = {
     "MAGMA with spaces": by_gene("{gene}\t{chrom}:{start}:{end}\t{all}"),
     "regenie sets": by_gene("{gene}\t{chrom}\t{start}\t{all}", glue=","),
     "regenie sets with spaces": by_gene("{gene} {chrom} {start} {all}", glue=","),
+    "lists beside positions": by_gene("{chrom}\t{start}\t{gene}\t{all}", glue=","),
     "PLINK sets": by_gene("{gene}\n{all}\nEND\n", glue="\n"),
     "lists in a cell": by_gene("{gene}\t{all}", "gene\tvariants", ","),
     "lists without a header": by_gene("{gene}\t{all}", glue=","),
