@@ -4,7 +4,9 @@ import json
 import os
 import subprocess
 import tempfile
+from functools import cache
 from pathlib import Path
+from shutil import which
 
 import abess
 import numpy as np
@@ -25,6 +27,50 @@ def abess_fit(X, y, groups, *, golden, logistic=False, max_size=None):
         thread=0,
     )
     return model.fit(X, y).coef_
+
+
+class R:
+    """Peers in R, which are optional. X and y go to a script as `X` and `y`."""
+
+    @staticmethod
+    @cache
+    def has(package):
+        command = ["Rscript", "-e", f"library({package})"]
+        return (
+            bool(which("Rscript")) and not subprocess.run(command, capture_output=True).returncode
+        )
+
+    @staticmethod
+    def run(script, X, y, **values):
+        """The seconds that `script` took, and the `result` that it left."""
+        with tempfile.TemporaryDirectory() as folder:
+            lines = []
+            for name, array in {"X": X, "y": y, **values}.items():
+                np.asarray(array, float).T.tofile(f"{folder}/{name}")
+                lines.append(f'{name} <- readBin("{name}", "double", {np.size(array)})')
+            lines += [f"dim(X) <- c{X.shape}", f"took <- system.time({{{script}}})[[3]]"]
+            lines.append('writeBin(as.double(c(took, result)), "result")')
+            command = ["Rscript", "-e", "; ".join(lines)]
+            subprocess.run(command, cwd=folder, check=True, capture_output=True)
+            seconds, *result = np.fromfile(f"{folder}/result")
+        return seconds, np.array(result)
+
+
+def group_mcp(X, y, groups):
+    """grpreg with the paper's settings: the seconds, and the coefficients that BIC chooses."""
+    script = (
+        'path <- grpreg::grpreg(X, y, groups, penalty="grMCP", gmax=50); '
+        'result <- grpreg::select(path, "BIC", df.method="active")$beta[-1]'
+    )
+    return R.run(script, X, y, groups=groups + 1)
+
+
+def susie_sets(X, y):
+    """susieR with L = 10: the seconds, and the columns of each 95% credible set."""
+    script = "sets <- susieR::susie(X, y, L=10)$sets$cs; result <- unlist(lapply(sets, c, 0))"
+    seconds, listed = R.run(script, X, y)
+    ends = np.flatnonzero(listed == 0) + 1
+    return seconds, [own[:-1].astype(int) - 1 for own in np.split(listed, ends)[:-1]]
 
 
 class Adelie:

@@ -4,18 +4,23 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import datasets, io, metrics, plot, preprocessing
+    from . import datasets, grouping, io, metrics, plot, preprocessing
     from .algorithms import ggsplicing, gsplicing, sgsplicing
-    from .estimators import GroupSplicingClassifier, GroupSplicingRegressor
+    from .credible import credible_sets
+    from .estimators import GroupSelector, GroupSplicingClassifier, GroupSplicingRegressor
+    from .inputs import with_covariates
     from .stability import stability_selection
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "GroupSelector",
     "GroupSplicingClassifier",
     "GroupSplicingRegressor",
+    "credible_sets",
     "datasets",
     "ggsplicing",
+    "grouping",
     "gsplicing",
     "io",
     "metrics",
@@ -23,15 +28,19 @@ __all__ = [
     "preprocessing",
     "sgsplicing",
     "stability_selection",
+    "with_covariates",
 ]
 
 _HOMES = {
+    "GroupSelector": "estimators",
     "GroupSplicingClassifier": "estimators",
     "GroupSplicingRegressor": "estimators",
+    "credible_sets": "credible",
     "ggsplicing": "algorithms",
     "gsplicing": "algorithms",
     "sgsplicing": "algorithms",
     "stability_selection": "stability",
+    "with_covariates": "inputs",
 }
 
 

@@ -6,9 +6,10 @@ Nothing here imports scikit-learn, which alone takes longer to load than most fi
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,6 +23,9 @@ from .groups import GroupIndex
 from .inputs import Data, make_splits
 from .solver import Loss, Problem, Settings, Solution, choose_groups, select
 from .solver.cross_validation import Split
+from .solver.engine import stand_ins
+from .solver.evidence.own_tests import OwnTests
+from .solver.evidence.stand_ins import StandIn
 from .solver.problem import check_count
 
 if TYPE_CHECKING:
@@ -39,6 +43,7 @@ class Result:
     family: str
     n_columns: int
     location: str
+    leads: tuple[Any, ...] | None = None  # the names of `solution.leads`
 
     @property
     def labels(self) -> np.ndarray:
@@ -62,8 +67,53 @@ class Result:
                 "rank": self.solution.ranks[groups],
                 "importance": self.solution.importance,
                 "always_included": np.isin(groups, self.forced),
+                "lead": None if self.leads is None else list(self.leads),
+                "explained": np.nan if self.solution.shares is None else self.solution.shares,
             }
         )
+
+    def minus_log10_p(self) -> np.ndarray:
+        """Of every group's own test; NaN for a group that cannot be tested."""
+        tests = self.solution.tests or OwnTests(self.solution.scores)
+        return -tests.log_p(self.solution.ranks) / np.log(10) + 0.0
+
+    def group_tests(self) -> pd.DataFrame:
+        solution, minus_log10_p = self.solution, self.minus_log10_p()
+        statistics = solution.tests.statistics if solution.tests else solution.scores
+        return pd.DataFrame(
+            {
+                "group": self.index.labels,
+                "size": self.index.sizes,
+                "rank": solution.ranks,
+                "statistic": np.where(np.isnan(minus_log10_p), np.nan, statistics),
+                "p_value": 10**-minus_log10_p,
+                "selected": np.isin(np.arange(len(self.index)), solution.groups),
+                "minus_log10_p": minus_log10_p,
+            }
+        )
+
+    @property
+    def measure(self) -> str:
+        return "deviance" if self.family == "binomial" else "variance"
+
+    def fit_in_words(self) -> str:
+        """The fit to the training samples, where the losses tell it."""
+        solution, losses = self.solution, self.solution.path.set_index("size")["loss"]
+        if not self.size or not losses.get(0, 0) > 0 or solution.ridge:
+            return ""
+        others = ["the covariates"] * bool(len(solution.coefficients.covariates))
+        others += ["the groups always included"] * bool(self.forced)
+        left = f" left after {' and '.join(others)}" * bool(others)
+        left += ", on the mixed model's scale" * self.settings.mixed
+        return (
+            f"The selected groups explain {1 - losses[self.size] / losses[0]:.1%} of the "
+            f"{self.measure}{left}. That is an in-sample figure: expect less in new samples."
+        )
+
+    @property
+    def significance(self) -> float:
+        """The −log10 p that one of all the groups' tests exceeds by chance, at the error rate."""
+        return -np.log10(self.settings.error_rate / max(int((self.solution.ranks > 0).sum()), 1))
 
     @property
     def inflation(self) -> float:
@@ -86,6 +136,23 @@ def _mixed_model(problem: Problem, settings: Settings, data: Data) -> MixedModel
     from .solver.mixed import MixedModel  # it loads SciPy's optimisers
 
     return MixedModel(problem, settings, data.kinship)
+
+
+def _stand_ins(
+    problem: Problem, settings: Settings, mixed: MixedModel | None, solution: Solution, level: float
+) -> list[StandIn]:
+    groups = tuple(solution.groups.tolist())
+    if mixed:
+        return mixed.stand_ins(groups, level)
+    return stand_ins(problem, settings.for_evidence(), groups, level)
+
+
+def credible_table(members: list[StandIn], index: GroupIndex, leads: list[Any]) -> pd.DataFrame:
+    """A row for each member of a credible set. `leads` names their lead columns."""
+    signals, groups = (np.array([member[at] for member in members], int) for at in (0, 1))
+    probabilities = np.array([member.probability for member in members], float)
+    labels = {"signal": index.labels[signals], "group": index.labels[groups]}
+    return pd.DataFrame({**labels, "probability": probabilities, "lead": leads})
 
 
 @dataclass(frozen=True)
@@ -132,20 +199,36 @@ class Analysis:
         return make_splits(self.cv, problem.y, problem.weights, stratify=self.loss.has_classes)
 
     def fit(self, data: Data) -> Result:
+        with self.fitted(data) as (result, _):
+            return result
+
+    @contextmanager
+    def fitted(self, data: Data) -> Iterator[tuple[Result, Callable[[float], list[StandIn]]]]:
+        """The result; and, while X is still in place, the way to its credible sets at a level."""
         with self.problem(data) as problem:
             settings = replace(
                 self._settings(data), start=problem.index.numbers(self.start, "start")
             )
             splits, mixed = self._splits(problem), _mixed_model(problem, settings, data)
-            return Result(
-                mixed.select(splits) if mixed else select(problem, settings, splits),
+            solution = mixed.select(splits) if mixed else select(problem, settings, splits)
+            result = Result(
+                solution,
                 problem.index,
                 problem.forced,
                 settings,
                 self.loss.name,
                 data.X.shape[1],
                 problem.design.location,
+                tuple(data.names_of(np.asarray(solution.leads))),
             )
+            yield result, partial(_stand_ins, problem, settings, mixed, solution)
+
+    def stand_ins(self, data: Data, solution: Solution, level: float) -> list[StandIn]:
+        """The credible sets of an earlier fit."""
+        with self.problem(data) as problem:
+            settings = self._settings(data)
+            mixed = _mixed_model(problem, settings, data)
+            return _stand_ins(problem, settings, mixed, solution, level)
 
     def stability(self, data: Data, n_resamples: int, random_state: Any) -> pd.Series:
         """See `stability_selection`."""

@@ -12,7 +12,7 @@ import pandas as pd
 
 from .backend import HOST, backend_of, to_host
 from .designs import is_dask
-from .designs.genotypes import Genotypes
+from .designs.genotypes import Genotypes, variant_names
 from .frames import Dummies, as_pandas, numeric_values
 from .groups import GroupIndex, index_groups
 from .solver.cross_validation import Split
@@ -22,6 +22,56 @@ def column_names(X: Any) -> Any:
     if isinstance(X, Genotypes):
         return X.variants["id"]
     return X.columns if isinstance(X, pd.DataFrame) else None
+
+
+class WithCovariates:
+    """X and its covariates as one object, which can be split by rows."""
+
+    ndim = 2
+
+    def __init__(self, X: Any, covariates: Any) -> None:
+        self.X, self.covariates = as_pandas(X), as_pandas(covariates)
+        if not hasattr(self.covariates, "shape"):
+            self.covariates = np.asarray(covariates)
+        if hasattr(self.X, "tocsr") and self.X.format not in ("csr", "csc"):
+            self.X = self.X.tocsr()
+        self.shape = self.X.shape
+        _check_length(self.covariates, self.shape[0], "covariates")
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, key: Any) -> WithCovariates:
+        rows, *others = key if isinstance(key, tuple) else (key,)
+        if others not in ([], [...], [slice(None)]):
+            raise IndexError("X with its covariates can be indexed only by rows.")
+        rows = np.atleast_1d(np.arange(len(self))[rows])
+        parts = (getattr(part, "iloc", part)[rows] for part in (self.X, self.covariates))
+        return WithCovariates(*parts)
+
+    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
+        raise TypeError(
+            "X with its covariates is for this package's estimators, which must come first in a "
+            "Pipeline. Transform X beforehand."
+        )
+
+
+def with_covariates(X: Any, covariates: Any) -> WithCovariates:
+    """X and its covariates as one object, which every estimator takes in place of X.
+
+    scikit-learn's `cross_val_score`, `GridSearchCV` and `train_test_split` then split the two
+    together, and any scorer works. X is not copied.
+    """
+    return WithCovariates(X, covariates)
+
+
+def apart(X: Any, covariates: Any) -> tuple[Any, Any]:
+    """X and the covariates, however they were passed, with any frames as pandas ones."""
+    if not isinstance(X, WithCovariates):
+        return as_pandas(X), as_pandas(covariates)
+    if covariates is not None:
+        raise ValueError("X already holds its covariates, so `covariates` must be left out.")
+    return X.X, X.covariates
 
 
 def _without_frame(values: Any, dummies: Dummies | None, argument: str) -> Any:
@@ -153,7 +203,7 @@ class Data:
 
     @staticmethod
     def check(X: Any, y: Any, sample_weight: Any, covariates: Any, kinship: Any = None) -> Data:
-        X, covariates = as_pandas(X), as_pandas(covariates)
+        X, covariates = apart(X, covariates)
         dummies, of_covariates = Dummies.learn(X, "X"), Dummies.learn(covariates, "covariates")
         matrix = as_matrix(X, dummies)
         n = matrix.shape[0]
@@ -170,10 +220,19 @@ class Data:
 
     def index(self, groups: Any) -> GroupIndex:
         """The groups of the user's columns, over the columns of `X`."""
-        if self.dummies is None:
+        if self.dummies is None or isinstance(groups, GroupIndex):
             return index_groups(groups, self.X.shape[1], self.names)
         index = index_groups(groups, self.dummies.n_columns, self.names)
         return index_groups(index.widened(self.dummies.widths), self.X.shape[1])
+
+    def names_of(self, columns: np.ndarray) -> list[Any]:
+        """The names of some columns of `X`, or else their numbers."""
+        if isinstance(self.X, Genotypes):
+            return variant_names(self.X.variants.iloc[columns])
+        if self.names is None:
+            return columns.tolist()
+        names = self.dummies.names(self.names) if self.dummies else self.names
+        return [names[column] for column in columns.tolist()]
 
     def numeric(self) -> Data:
         """The same, with y checked to be finite numbers."""

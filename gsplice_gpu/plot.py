@@ -22,23 +22,22 @@ def criterion(model: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def genome(model: Any, variants: pd.DataFrame | None = None, *, ax: Axes | None = None) -> Axes:
-    """Each group's score on its own, along the genome, with the selected ones marked by rank.
+    """A Manhattan plot of `group_tests`, with the selected groups numbered as in `summary`.
 
-    The score is −log10 of the χ² tail of the group's score statistic, adjusted for covariates
-    only. `variants` has chrom and pos for each column of X, as `Genotypes.variants` does; without
-    it the groups are drawn in order.
+    The dashed line is `error_rate` over the number of groups. `variants` has chrom and pos for
+    each column of X, as `Genotypes.variants` does; without it the groups are drawn in order.
     """
     check_is_fitted(model)
     return drawing.genome(model._result, variants, ax)
 
 
 def stability(frequency: pd.Series, *, top: int = 20, ax: Axes | None = None) -> Axes:
-    """The `top` groups of a `stability_selection` result."""
+    """The `top` groups of a `stability_selection` result, less any never selected."""
     return drawing.stability(frequency, top, ax)
 
 
 def spline(model: Any, splines: Any, feature: int | str, *, ax: Axes | None = None) -> Axes:
-    """The fitted curve of one feature, by number or name, with its knots marked.
+    """The fitted curve of one feature, by number or name, with dotted lines at its knots.
 
     `splines` is the fitted `NaturalSplines` whose output `model` was fitted on.
     """

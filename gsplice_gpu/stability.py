@@ -6,9 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from .analysis import Analysis
-from .estimators.base import GroupSplicing
-from .inputs import Data
+from .estimators.base import GroupSplicing, require_estimator
 
 
 def stability_selection(
@@ -32,12 +30,7 @@ def stability_selection(
     -------
     A Series named "frequency", indexed by group label, with an entry for every group.
     """
-    if not isinstance(estimator, GroupSplicing):
-        raise TypeError(
-            "estimator must be a GroupSplicingRegressor or GroupSplicingClassifier; got "
-            f"{type(estimator).__name__}. Apply any transformer to X first."
-        )
-    parameters = estimator.get_params(deep=False) | {"verbose": verbose or estimator.verbose}
-    analysis = Analysis.from_parameters(estimator._loss, parameters)
-    data, _ = estimator._encode(Data.check(X, y, sample_weight, covariates, kinship))
+    require_estimator(estimator, "estimator")
+    verbose = verbose or estimator.verbose
+    analysis, data = estimator._rerun(X, y, sample_weight, covariates, kinship, verbose=verbose)
     return analysis.stability(data, n_resamples, random_state)

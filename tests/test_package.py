@@ -24,7 +24,7 @@ LAYERS = {
         "io",
         "analysis",
         "estimators algorithms datasets metrics preprocessing drawing",
-        "stability plot report",
+        "credible grouping stability plot report",
         "cli __main__",
     ],
     ("solver",): [
@@ -34,17 +34,19 @@ LAYERS = {
         "problem refit",
         "setup",
         "cross_validation",
-        "choice",
+        "choice evidence",
         "engine",
         "mixed",
     ],
-    ("io",): ["tables", "annotations", "genotypes", "covariates output weights model_file"],
+    ("io",): ["tables", "annotations", "genotypes", "covariates output weights model_file saving"],
 }
 PUBLIC = {
-    "": "GroupSplicingClassifier GroupSplicingRegressor datasets ggsplicing gsplicing io metrics "
-    "plot preprocessing sgsplicing stability_selection",
+    "": "GroupSelector GroupSplicingClassifier GroupSplicingRegressor credible_sets datasets "
+    "ggsplicing grouping gsplicing io metrics plot preprocessing sgsplicing stability_selection "
+    "with_covariates",
+    ".grouping": "regions windows",
     ".datasets": "make_group_regression",
-    ".io": "Genotypes SavedModel load_model read_pgen read_plink read_vcf",
+    ".io": "Genotypes SavedModel load_model read_pgen read_plink read_vcf save_model",
     ".metrics": "fpr gse mcc reee tpr",
     ".plot": "criterion genome spline stability",
     ".preprocessing": "NaturalSplines",

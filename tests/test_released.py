@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from sklearn.base import clone
 
-from gsplice_gpu import io, plot, sgsplicing
+from gsplice_gpu import credible_sets, io, plot, sgsplicing
 from tests.support import interface
 
 FIXTURES = Path(__file__).with_name("fixtures")
@@ -72,10 +72,21 @@ def test_pickled_estimators(name, stored):
     assert repr(model) == repr(fresh)
 
 
+def test_a_pickled_fit_has_credible_sets_and_can_be_saved(stored, tmp_path):
+    (X, y, _, covariates), (model, predicted, _) = stored["data"], stored["regressor"]
+    sets = credible_sets(model, X, y, covariates=covariates)
+    assert set(sets["signal"]) == set(model.selected_groups_) - {"f"}
+    io.save_model(model, tmp_path / "m.json")
+    np.testing.assert_allclose(io.load_model(tmp_path / "m.json").predict(X, covariates), predicted)
+    with pytest.warns(UserWarning, match="earlier release"):
+        assert model.group_tests()["p_value"].min() < 1e-3
+
+
 def test_a_pickled_fit_can_be_drawn(stored):
     from matplotlib.figure import Figure
 
     model = stored["regressor"][0]
+    assert len(plot.genome(model, ax=Figure().subplots()).texts) == len(model.selected_groups_)
     (line, _) = plot.criterion(model, ax=Figure().subplots()).lines
     np.testing.assert_array_equal(line.get_ydata(), model.path_["criterion"])
 

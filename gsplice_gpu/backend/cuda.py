@@ -12,8 +12,8 @@ import numpy as np
 from .base import Array, Backend
 
 _INSTALL = (
-    "Install the extra that matches the CUDA version shown by nvidia-smi, "
-    'with `pip install ".[cuda13]"` or `pip install ".[cuda12]"` in the source folder.'
+    "Install the CuPy that matches the CUDA version shown by nvidia-smi: "
+    'pip install "cupy-cuda13x[ctk]", or "cupy-cuda12x[ctk]".'
 )
 
 #: The card that "auto" and "cuda" mean in this process. None follows CuPy's current device, which

@@ -1,7 +1,9 @@
-"""Progress bars, with one for any single pass over X that turns out to be long."""
+"""Progress bars on a terminal, and plain lines in a log; also for any long pass over X."""
 
 from __future__ import annotations
 
+import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
@@ -9,6 +11,7 @@ from typing import Any
 
 #: Seconds that a pass runs before its bar appears.
 DELAY = 2.0
+_DELAYS_PER_LINE = 30  # where standard error is not a terminal
 _shown = ContextVar("shown", default=False)
 
 
@@ -21,18 +24,43 @@ def show_passes(shown: bool) -> Iterator[None]:
         _shown.reset(token)
 
 
-@contextmanager
-def progress_bar(shown: bool, **layout: Any) -> Iterator[Callable[[int], object]]:
-    """Gives a function to call with each amount that is done. `layout` is for tqdm."""
-    if not shown:
-        yield lambda _: None
-        return
-    from tqdm import tqdm
+class _Lines:
+    def __init__(self, title: str, total: int | None, unit: str) -> None:
+        self._title, self._total, self._unit, self.done = title, total, unit, 0
+        self._started = self._last = time.monotonic()
 
-    with tqdm(**layout) as bar:
-        yield bar.update
+    def advance(self, amount: int) -> None:
+        self.done += amount
+        if time.monotonic() - self._last >= _DELAYS_PER_LINE * DELAY:
+            self.write()
+
+    def write(self) -> None:
+        self._last = time.monotonic()
+        done = f"{self.done}/{self._total}" if self._total else f"{self.done:,}{self._unit}"
+        print(f"{self._title}: {done} after {self._last - self._started:.0f} s.", file=sys.stderr)
+
+
+@contextmanager
+def progress_bar(
+    shown: bool, desc: str, total: int | None = None, unit: str = "", **layout: Any
+) -> Iterator[Callable[[int], object]]:
+    """Gives a function to call with each amount that is done. `layout` is for tqdm."""
+    if not shown or sys.stderr is None:
+        yield lambda _: None
+    elif sys.stderr.isatty():
+        from tqdm import tqdm
+
+        with tqdm(desc=desc, total=total, unit=unit or "it", **layout) as bar:
+            yield bar.update
+    else:
+        lines = _Lines(desc, total, unit)
+        yield lines.advance
+        if lines.done and layout.get("leave", True):
+            lines.write()
 
 
 def pass_progress(total: int) -> AbstractContextManager[Callable[[int], object]]:
-    layout = "Reading X: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    return progress_bar(_shown.get(), total=total, delay=DELAY, leave=False, bar_format=layout)
+    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    return progress_bar(
+        _shown.get(), "Reading X", total, delay=DELAY, leave=False, bar_format=layout
+    )

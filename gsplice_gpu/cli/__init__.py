@@ -42,47 +42,80 @@ def main() -> None:
     """Find the best few groups of predictors among very many."""
 
 
-@main.command("fit")
+@main.command("fit", cls=options.Sectioned)
 @options.analysis
-@click.option(
-    "--report", is_flag=True, help="Also write PREFIX.report.html (needs the plot extra)."
+@options.section(
+    "Output",
+    options.out,
+    click.option(
+        "--credible-sets",
+        is_flag=True,
+        help="Also write PREFIX.credible.tsv: for each selected group, the groups that could carry "
+        "its signal instead, up to 95% probability.",
+    ),
+    options.one_file(
+        "--annotate", "Name the genes that each group overlaps, from a file as for --regions."
+    ),
+    click.option(
+        "--report",
+        is_flag=True,
+        help="Also write PREFIX.report.html, and the credible sets. Needs Matplotlib.",
+    ),
 )
+@options.devices
+@options.running
 def _fit(**arguments: Any) -> None:
-    """Select groups and fit them.
+    """Select the groups that explain a trait, and fit them.
 
-    Writes PREFIX.groups.tsv, .coef.tsv, .path.tsv, .model.json and .log. A group may have up to
-    5,000 variants or features.
+    Writes the selected groups to PREFIX.groups.tsv, every group's own test to .tests.tsv, a
+    scoring file to .coef.tsv, the models tried to .path.tsv, the model to .model.json, and a .log.
+    A group may have up to 5,000 variants or features.
     """
     _run("fit", arguments)
 
 
-@main.command("stability")
+@main.command("stability", cls=options.Sectioned)
 @options.analysis
-@click.option("--resamples", type=click.IntRange(1), default=100, help="Half-samples to draw.")
-@click.option("--seed", type=click.IntRange(0), default=0, help="Seed of the half-samples.")
+@options.section(
+    "Resampling and output",
+    click.option(
+        "--resamples", type=click.IntRange(1), metavar="N", default=100, help="Halves to draw."
+    ),
+    click.option(
+        "--seed", type=click.IntRange(0), metavar="N", default=0, help="Their random seed."
+    ),
+    options.out,
+)
+@options.devices
+@options.running
 def _stability(**arguments: Any) -> None:
-    """Count how often each group is selected in halves of the samples.
+    """Count how often each group is selected in random halves of the samples.
 
     Writes PREFIX.stability.tsv and .stability.log.
     """
     _run("stability", arguments)
 
 
-@main.command("predict")
-@options.one_file("--model", required=True, help="A PREFIX.model.json from `fit`.")
-@options.sources
-@options.covar
-@click.option(
-    "--max-absent",
-    type=click.FloatRange(0, 1),
-    default=0.2,
-    help="The largest share of the model's variants that may be absent.",
+@main.command("predict", cls=options.Sectioned)
+@options.section(
+    "Model",
+    options.one_file("--model", "A PREFIX.model.json from `gsplice fit`.", required=True),
+    click.option(
+        "--max-absent",
+        type=click.FloatRange(0, 1),
+        metavar="SHARE",
+        default=0.2,
+        help="Stop if more than this share of the model's variants is not in the genotypes.",
+    ),
 )
-@options.common
+@options.sources
+@options.traits_to_score
+@options.section("Output", options.out)
+@options.running
 def _predict(**arguments: Any) -> None:
-    """Score samples with a saved model.
+    """Predict a trait with a saved model.
 
-    Writes PREFIX.pred.tsv and .pred.log.
+    Writes PREFIX.pred.tsv and .pred.log; with --pheno or --pheno-name, also .accuracy.tsv.
     """
     _run("predict", arguments)
 

@@ -21,7 +21,9 @@ def connect(arguments: SimpleNamespace) -> Iterator[None]:
         import dask
         from distributed import Client, LocalCluster
     except ImportError as error:
-        raise ImportError('--scheduler and --workers need Dask: pip install ".[dask]".') from error
+        raise ImportError(
+            '--scheduler and --workers need Dask: pip install "dask[array,distributed]".'
+        ) from error
     with ExitStack() as stack:
         target = arguments.scheduler
         if target is None:

@@ -108,6 +108,10 @@ def for_prediction(
     if arguments.covar and not levels:
         log.warning("The model has no covariates, so --covar is not used.")
     offers = _offers(arguments, source) if levels else []
+    if arguments.covar and (own := set(levels) - set(_all_names(offers)[0])) & set(
+        source.own_names
+    ):
+        offers.append(_Offer(source.name, sorted(own), [], [], source.own_column))
     names, place = _all_names(offers)
     columns = {
         name: _read(

@@ -6,6 +6,7 @@ import logging
 import os
 import shlex
 import sys
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -21,6 +22,10 @@ from ..io.output import write_together
 log = logging.getLogger("gsplice_gpu")
 
 
+def _timed(line: str) -> str:
+    return f"{time.strftime('%H:%M:%S')} {line}"
+
+
 class Job(logging.Handler):
     """Collects the log, which is written with the results, and only if there are results."""
 
@@ -29,7 +34,11 @@ class Job(logging.Handler):
         self.prefix, self._quiet, self._log_suffix = arguments.out, arguments.quiet, log_suffix
         given = (v if isinstance(v, tuple) else [v] for v in vars(arguments).values())
         self._inputs = [path for paths in given for path in paths if isinstance(path, Path)]
-        self.lines = [f"gsplice {__version__}", shlex.join(["gsplice", *sys.argv[1:]])]
+        self._started, began = time.monotonic(), time.strftime("%Y-%m-%d %H:%M:%S %Z")
+        self.lines = [
+            f"gsplice {__version__}, started {began}",
+            shlex.join(["gsplice", *sys.argv[1:]]),
+        ]
         self.warnings: list[str] = []
         folder = self.path(log_suffix).parent
         if not os.path.basename(self.prefix):
@@ -45,9 +54,13 @@ class Job(logging.Handler):
         if serious:
             self.warnings.append(line)
             line = f"Warning: {line}"
-        self.lines.append(line)
+        self.lines.append(_timed(line))
         if serious or not self._quiet:
             click.echo(line, err=True)
+
+    def record(self, table: str) -> None:
+        """Put a table in the log, but not on the screen."""
+        self.lines += ["", table, ""] * bool(table)
 
     def finish(self, contents: dict[str, str]) -> None:
         files = {self.path(suffix): content for suffix, content in contents.items()}
@@ -55,9 +68,9 @@ class Job(logging.Handler):
             if path.exists() and any(map(path.samefile, filter(Path.exists, self._inputs))):
                 raise ValueError(f"--out would overwrite the input {path}; choose another prefix.")
         written = f"Results: {', '.join(map(str, files))}"
-        write_together(
-            {**files, self.path(self._log_suffix): "\n".join([*self.lines, written, ""])}
-        )
+        ended = f"Finished in {time.monotonic() - self._started:.1f} s."
+        text = "\n".join([*self.lines, _timed(written), _timed(ended), ""])
+        write_together({**files, self.path(self._log_suffix): text})
         log.info(written)
 
 

@@ -1,7 +1,8 @@
-"""The flags that several commands share."""
+"""The flags that several commands share, in the sections that --help shows."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import SimpleNamespace
@@ -12,14 +13,41 @@ from click import option
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 _COUNT, _POSITIVE = click.IntRange(0), click.IntRange(1)
+_RANGE = re.compile(r"(; )?([\d.]+<=)?x[<>]=[\d.]+")  # click's note of a number's limits
 
 Decorator = Callable[[Any], Any]
+
+
+class Sectioned(click.Command):
+    """A command whose help lists its options under the titles that `section` gave them."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                text = _RANGE.sub("", record[1]).removesuffix("  []")
+                title = getattr(parameter, "section", "Running")
+                sections.setdefault(title, []).append((record[0], text))
+        for title, records in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(records, col_max=26)
 
 
 def _all_of(*decorators: Decorator) -> Decorator:
     def apply(command: Any) -> Any:
         for decorator in reversed(decorators):
             command = decorator(command)
+        return command
+
+    return apply
+
+
+def section(title: str, *options: Decorator) -> Decorator:
+    def apply(command: Any) -> Any:
+        known = len(getattr(command, "__click_params__", ()))
+        command = _all_of(*options)(command)
+        for parameter in command.__click_params__[known:]:
+            parameter.section = title
         return command
 
     return apply
@@ -32,12 +60,12 @@ def _ridge(_context: Any, _parameter: Any, value: str) -> float | str:
         raise click.BadParameter(f"{value!r} is neither a number nor 'cv'.") from None
 
 
-def _names(_context: Any, _parameter: Any, values: tuple[str, ...]) -> list[str]:
+def _split(_context: Any, _parameter: Any, values: tuple[str, ...]) -> list[str]:
     return [name.strip() for value in values for name in value.split(",") if name.strip()]
 
 
 def _lists(context: Any, parameter: Any, values: tuple[str, ...]) -> list[list[str]]:
-    return [[] if value == "auto" else _names(context, parameter, (value,)) for value in values]
+    return [[] if value == "auto" else _split(context, parameter, (value,)) for value in values]
 
 
 def _once(_context: Any, parameter: Any, values: tuple[Any, ...]) -> Any:
@@ -46,12 +74,21 @@ def _once(_context: Any, parameter: Any, values: tuple[Any, ...]) -> Any:
     return values[0] if values else None
 
 
-def one_file(flag: str, **details: Any) -> Decorator:
+def one_file(flag: str, text: str, **details: Any) -> Decorator:
     """A flag that is refused if it is repeated, where click would keep the last."""
-    return option(flag, **{"type": FILE, "multiple": True, "callback": _once, **details})
+    return option(flag, **{"type": FILE, "multiple": True, "callback": _once, **details}, help=text)
 
 
-def _columns(flag: str, metavar: str, text: str) -> Decorator:
+def _files(flag: str, text: str) -> Decorator:
+    return option(flag, type=FILE, multiple=True, help=f"{text} May be repeated.")
+
+
+def _names(flag: str, text: str) -> Decorator:
+    return option(flag, metavar="A,B", multiple=True, callback=_split, help=text)
+
+
+def _columns(flag: str, metavar: str, what: str) -> Decorator:
+    text = f"{what}, by heading or number. Needed only if they are not recognised."
     return option(flag, metavar=metavar, multiple=True, callback=_lists, help=text)
 
 
@@ -69,93 +106,127 @@ def for_each_file(
     return zip(paths, lists * len(paths) or [[]] * len(paths), strict=False)
 
 
-sources = _all_of(
+sources = section(
+    "Genotypes or features (give one source)",
     option(
         "--bfile",
         metavar="PREFIX",
         multiple=True,
-        help="PLINK .bed/.bim/.fam. Repeat it, or quote a pattern like 'chr*', for several "
-        "filesets.",
+        help="PLINK .bed, .bim and .fam files. For one fileset per chromosome, repeat the flag or "
+        "quote a pattern such as 'chr*'.",
     ),
-    option("--pfile", metavar="PREFIX", multiple=True, help="PLINK 2 .pgen/.pvar/.psam."),
-    option("--vcf", metavar="FILE", multiple=True, help="VCF or BCF."),
-    one_file("--matrix", help="A table or a .npy file, with samples in rows."),
-    _columns("--matrix-id", "[FID,]IID", "The columns of --matrix that name its rows."),
-    option("--transposed", is_flag=True, help="The matrix has features in rows."),
-)
-covar = _all_of(
     option(
-        "--covar",
-        type=FILE,
-        multiple=True,
-        help="Covariate table; may be repeated. Text columns are dummy-coded.",
+        "--pfile", metavar="PREFIX", multiple=True, help="PLINK 2 .pgen, .pvar and .psam files."
     ),
-    _columns("--covar-id", "[FID,]IID", "The ID columns of --covar."),
+    option("--vcf", metavar="FILE", multiple=True, help="A VCF or BCF file."),
+    one_file("--matrix", "A table of numbers or a .npy file, with a row for each sample."),
+    option("--transposed", is_flag=True, help="The matrix has a row for each feature instead."),
+    _columns("--matrix-id", "[FID,]IID", "The columns that name the matrix's rows"),
 )
-common = _all_of(
-    option("--out", metavar="PREFIX", required=True, help="Prefix of the output files."),
-    option("--threads", type=_POSITIVE, help="CPU threads. [default: all]"),
-    option("--quiet", is_flag=True, help="Print only warnings and errors."),
+_pheno_id = _columns("--pheno-id", "[FID,]IID", "The ID columns of --pheno")
+_covar_id = _columns("--covar-id", "[FID,]IID", "The ID columns of --covar")
+traits_to_score = section(
+    "Phenotype and covariates",
+    _files("--covar", "A table with the covariates that the model was fitted with."),
+    _covar_id,
+    one_file("--pheno", "A table of measured phenotypes, to report the R-squared or the AUC."),
+    option(
+        "--pheno-name",
+        metavar="NAME",
+        help="The column of --pheno to compare with, or else of the matrix, .fam or .psam. "
+        "[default: the model's phenotype]",
+    ),
+    _pheno_id,
 )
-analysis = _all_of(
-    sources,
-    one_file("--pheno", help="Phenotype table. [default: the .fam's sixth column]"),
-    _columns("--pheno-id", "[FID,]IID", "The ID columns of --pheno."),
-    option("--pheno-name", metavar="NAME", help="The column of --pheno, or of --matrix, to fit."),
+_traits = section(
+    "Phenotype and covariates",
+    one_file("--pheno", "A table of phenotypes. [default: the sixth column of the .fam]"),
+    option(
+        "--pheno-name",
+        metavar="NAME",
+        help="The column of --pheno to fit, or else of the matrix, .fam or .psam.",
+    ),
+    _pheno_id,
     option(
         "--family",
         type=click.Choice(["auto", "gaussian", "binomial"]),
         default="auto",
-        help="auto: binomial for a phenotype with two values.",
+        help="Linear (gaussian) or logistic (binomial) regression. auto chooses logistic for a "
+        "phenotype with two values.",
     ),
-    covar,
-    option(
+    _files("--covar", "A table of covariates. Columns of text are read as categories."),
+    _names(
         "--covar-name",
-        metavar="A,B",
-        multiple=True,
-        callback=_names,
-        help="Columns of --covar, or of --matrix. PC1-PC10 is a range. [default: all of --covar]",
+        "The columns of --covar to use, or else of the matrix, .fam or .psam. PC1-PC10 is a range. "
+        "[default: all columns of --covar]",
     ),
+    _names("--covar-categorical", "Covariates whose numbers stand for categories."),
+    _covar_id,
+)
+_groups = section(
+    "Groups (for genotypes, give one way of grouping)",
+    option("--window-variants", type=_POSITIVE, metavar="N", help="Windows of N variants."),
     option(
-        "--covar-categorical",
-        metavar="A,B",
-        multiple=True,
-        callback=_names,
-        help="Covariates whose numbers stand for categories.",
+        "--window-kb",
+        type=click.FloatRange(0.001, 1e9),
+        metavar="N",
+        help="Windows of N kilobases.",
     ),
-    option("--window-variants", type=_POSITIVE, help="Group by windows of this many variants."),
+    _files("--regions", "Genes or other regions: a BED, GTF or GFF3 file, or a table of ranges."),
     option(
-        "--window-kb", type=click.FloatRange(0.001, 1e9), help="Group by windows of this length."
+        "--flank-kb",
+        type=click.FloatRange(0, 1e9),
+        metavar="N",
+        default=0.0,
+        help="Extend each region by N kilobases on both sides.",
     ),
-    option(
-        "--regions",
-        type=FILE,
-        multiple=True,
-        help="Group by regions: BED, GTF, GFF3, or a table of ranges; may be repeated.",
-    ),
-    _columns("--regions-columns", "CHROM,START,END[,NAME]", "The columns of --regions."),
-    one_file(
-        "--gene-sets", help="Group by the gene sets of a .gmt file, with genes from --regions."
-    ),
-    option("--flank-kb", type=click.FloatRange(0, 1e9), default=0.0, help="Widen each region."),
-    option(
+    one_file("--gene-sets", "Pathways from a .gmt file, each as the variants in its --regions."),
+    _columns("--regions-columns", "CHROM,START,END[,NAME]", "The columns of --regions"),
+    _files(
         "--groups",
-        type=FILE,
-        multiple=True,
-        help="Group by a table of features and groups, or a set list; may be repeated.",
+        "A table of variants or features and their groups, or a set file for regenie, SAIGE, "
+        "EPACTS or MAGMA.",
     ),
-    _columns("--groups-columns", "FEATURE,GROUP", "The columns of --groups."),
+    _columns("--groups-columns", "FEATURE,GROUP", "The columns of --groups"),
     option(
-        "--splines", type=_POSITIVE, help="Expand each matrix feature to this many spline columns."
+        "--splines",
+        type=_POSITIVE,
+        metavar="N",
+        help="Allow curved effects: expand each feature of a matrix to N spline columns.",
     ),
-    option("--size", type=_COUNT, help="Select this many groups. [default: by the criterion]"),
-    option("--max-size", type=_COUNT, help="Try every size up to this."),
-    option("--search", type=click.Choice(["sequential", "golden"]), default="sequential"),
+)
+_model = section(
+    "Model",
+    option(
+        "--mixed",
+        is_flag=True,
+        help="For related samples: fit a mixed model, with a kinship from the variants. This also "
+        "predicts best for most polygenic traits.",
+    ),
+    one_file(
+        "--grm",
+        "Fit a mixed model with a kinship from GCTA (.grm.bin, .grm.sp), plink2 (.rel) or GEMMA.",
+        type=str,
+        metavar="FILE",
+    ),
+    _names("--always-include", "Groups to keep in every model."),
+    option(
+        "--ridge",
+        metavar="NUMBER|cv",
+        default="0",
+        callback=_ridge,
+        help="Shrink the coefficients by this ridge penalty. cv tunes it, with --criterion cv.",
+    ),
+    option("--fit-intercept/--no-intercept", default=True, help="Whether there is an intercept."),
+)
+_selection = section(
+    "How many groups are selected",
     option(
         "--criterion",
         type=click.Choice(["calibrated", "gic", "bic", "ebic", "cv"]),
         default="calibrated",
-        help="calibrated for discovery, cv for prediction.",
+        help="calibrated keeps false groups within --error-rate. cv is cross-validation; for "
+        "prediction give --ridge cv too, since cv alone can do worse than the default.",
     ),
     option(
         "--error-rate",
@@ -166,33 +237,47 @@ analysis = _all_of(
     option(
         "--robust/--no-robust",
         default=True,
-        help="Keep that rate for skewed traits, and for rare variants in case/control data.",
+        help="Keep that rate, and the p-values, valid for skewed traits and for rare variants in "
+        "case/control data.",
     ),
     option(
-        "--mixed",
-        is_flag=True,
-        help="For related samples: fit a polygenic background, with a kinship from the variants.",
+        "--cv", type=click.IntRange(2), metavar="N", default=5, help="Folds for --criterion cv."
     ),
-    one_file(
-        "--grm",
-        type=str,
-        metavar="FILE",
-        help="A kinship from GCTA (.grm.bin, .grm.sp), plink2 (.rel) or GEMMA. Implies --mixed.",
-    ),
-    option("--max-exchange", type=_COUNT, default=2, help="Most groups exchanged at once."),
-    option("--threshold", type=click.Choice(["auto", "paper"]), default="auto"),
-    option("--ridge", metavar="NUMBER|cv", default="0", callback=_ridge, help="Ridge penalty."),
+    option("--size", type=_COUNT, metavar="N", help="Select exactly N groups."),
+    option("--max-size", type=_COUNT, metavar="N", help="Try every number of groups up to N."),
+)
+_search = section(
+    "Search (rarely needed)",
     option(
-        "--always-include",
-        metavar="A,B",
-        multiple=True,
-        callback=_names,
-        help="Groups to keep in every model.",
+        "--search",
+        type=click.Choice(["sequential", "golden"]),
+        default="sequential",
+        help="Try the numbers of groups in order, or only a few by golden-section search.",
     ),
-    option("--fit-intercept/--no-intercept", default=True),
-    option("--cv", type=click.IntRange(2), default=5, help="Folds for --criterion cv."),
-    option("--device", default="auto", help="auto, cpu, cuda or cuda:N."),
-    option("--scheduler", metavar="ADDRESS", help="Join a running Dask cluster."),
-    option("--workers", type=_POSITIVE, help="Start a local Dask cluster of this many processes."),
-    common,
+    option(
+        "--max-exchange",
+        type=_COUNT,
+        metavar="N",
+        default=2,
+        help="The most groups that are swapped in and out in one step. 0 is forward selection.",
+    ),
+    option(
+        "--threshold",
+        type=click.Choice(["auto", "paper"]),
+        default="auto",
+        help="How much a swap must improve the fit: at all (auto), or by the paper's threshold.",
+    ),
+)
+analysis = _all_of(sources, _traits, _groups, _model, _selection, _search)
+out = option("--out", metavar="PREFIX", required=True, help="The prefix of the output files.")
+running = _all_of(
+    option("--threads", type=_POSITIVE, metavar="N", help="CPU threads. [default: all]"),
+    option("--quiet", is_flag=True, help="Print only warnings and errors."),
+)
+devices = _all_of(
+    option(
+        "--device", default="auto", help="cpu, cuda or cuda:N. auto uses a GPU if there is one."
+    ),
+    option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."),
+    option("--workers", type=_POSITIVE, metavar="N", help="Run on N local Dask processes."),
 )

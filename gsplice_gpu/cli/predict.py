@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from ..io import load_model
+from ..io import SavedModel, load_model
 from ..io.output import to_tsv
+from ..io.tables.covariates import encode
 from ..io.tables.matrix import Matrix
+from ..io.tables.phenotype import Phenotype, interpret
 from . import covariates, job
-from .sources import open_source
+from .accuracy import assess
+from .sources import Source, open_source, phenotype_column
 
 log = logging.getLogger(__name__)
 
@@ -35,4 +38,19 @@ def run(arguments: SimpleNamespace) -> None:
         )
         if model.family == "binomial":
             table = table.assign(prediction=expit(eta), log_odds=eta)
-        current.finish({"pred.tsv": to_tsv(table)})
+        outputs = {"pred.tsv": to_tsv(table)}
+        if arguments.pheno or arguments.pheno_name:
+            measured, coded = _measured(arguments, source, model), encode(model._coding, frame)
+            outputs["accuracy.tsv"] = to_tsv(assess(eta, measured, coded))
+        current.finish(outputs)
+
+
+def _measured(arguments: SimpleNamespace, source: Source, model: SavedModel) -> Phenotype:
+    """The phenotype, with its cases and controls as the model has them."""
+    column, from_fam = phenotype_column(arguments, source, model._trait)
+    phenotype = interpret(column, model.family, from_fam=from_fam)
+    ours = tuple(label.lower() for label in model.classes or ())
+    if phenotype.classes == ours[::-1]:
+        log.info("The model has these the other way round, and its coding is used.")
+        return phenotype._replace(values=1 - phenotype.values)
+    return phenotype

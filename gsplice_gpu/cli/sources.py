@@ -148,12 +148,15 @@ def aligned(table: SampleTable, rows: np.ndarray, name: str, **how: Any) -> pd.S
     return table.column(name, **how).reindex(rows).reset_index(drop=True)
 
 
-def phenotype_column(arguments: SimpleNamespace, source: Source) -> tuple[pd.Series, bool]:
+def phenotype_column(
+    arguments: SimpleNamespace, source: Source, usual: str | None = None
+) -> tuple[pd.Series, bool]:
     """The phenotype for each sample of X, and whether it is in a pedigree file's coding."""
     name = arguments.pheno_name
     for path, id_columns in for_each_file(arguments, "pheno", "pheno_id"):
         table, rows = source.table(path, "PHENO", id_columns)
         names = table.of_type("PB") or list(table.cells.columns)
+        name = name or (usual if table.named and usual in names else None)
         if name is None and table.named and len(names) > 1:
             raise ValueError(
                 f"{path} has the columns {examples(names, 12)}: choose one with --pheno-name."

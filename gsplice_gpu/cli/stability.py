@@ -18,6 +18,7 @@ def run(arguments: SimpleNamespace) -> None:
         frequency = study.analysis.stability(study.data, arguments.resamples, arguments.seed)
         table = study.describe(pd.Index(study.index.labels).get_indexer(frequency.index))
         table["frequency"] = frequency.to_numpy()
+        current.record(leading := table.head(10).to_string(index=False))
         current.finish({"stability.tsv": to_tsv(table)})
     if not arguments.quiet:
-        click.echo(table.head(10).to_string(index=False))
+        click.echo(leading)

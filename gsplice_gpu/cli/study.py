@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any
@@ -11,13 +12,14 @@ import numpy as np
 import pandas as pd
 
 from ..analysis import Analysis
+from ..designs.genotypes import variant_names
 from ..groups import GroupIndex, index_groups
 from ..inputs import Data
 from ..io.annotations import grouping
-from ..io.annotations.regions import read_regions
 from ..io.tables import covariates, leaks
 from ..io.tables.matrix import Matrix
 from ..io.tables.phenotype import Phenotype, interpret
+from ..io.weights import describe_groups
 from ..solver import Gaussian, Logistic
 from ..splines import natural_basis, quantile_knots
 from .covariates import for_fitting
@@ -50,18 +52,13 @@ class Study:
 
     def describe(self, groups: np.ndarray) -> pd.DataFrame:
         """The label, position and size of some groups."""
-        chosen, index = self.index.subset(groups)
-        table = pd.DataFrame({"group": self.index.labels[groups], "size": index.sizes})
-        if "pos" not in self.features:
-            return table
-        members = self.features.iloc[chosen[index.columns]]
-        by_group = members.groupby(np.repeat(np.arange(len(groups)), index.sizes))
-        # A gene set may span chromosomes, and then has no one position.
-        single = by_group["chrom"].nunique() == 1
-        table.insert(1, "chrom", by_group["chrom"].first().where(single))
-        table.insert(2, "start", by_group["pos"].min().astype("Int64").where(single))
-        table.insert(3, "end", by_group["pos"].max().astype("Int64").where(single))
-        return table
+        return describe_groups(self.index, self.features, groups)
+
+    def names(self, columns: Sequence[int] | np.ndarray) -> list[str]:
+        """The variants or features that some columns of X belong to."""
+        width = 1 if self.knots is None else self.knots.shape[1] - 1
+        rows = self.features.iloc[np.asarray(columns, int) // width]
+        return variant_names(rows) if "pos" in rows else rows["id"].tolist()
 
 
 def load_study(arguments: SimpleNamespace) -> Study:
@@ -170,10 +167,8 @@ def _group(arguments: SimpleNamespace, source: Source, set_aside: list[str]) -> 
     if files := list(for_each_file(arguments, "groups", "groups_columns")):
         return grouping.from_lists(files, features.assign(id=names))
     if files := list(for_each_file(arguments, "regions", "regions_columns")):
-        chromosomes = set(features["chrom"].unique())
-        regions = [read_regions(path, chromosomes, columns) for path, columns in files]
-        joined = pd.concat(regions, ignore_index=True)
-        return grouping.in_regions(features, joined, arguments.flank_kb, arguments.gene_sets)
+        regions = grouping.regions_of(files, features)
+        return grouping.in_regions(features, regions, arguments.flank_kb, arguments.gene_sets)
     if not is_matrix:
         return grouping.windows(features, count=arguments.window_variants, kb=arguments.window_kb)
     columns = np.flatnonzero(names != ".")

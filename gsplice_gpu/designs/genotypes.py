@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..backend import HOST
 from ..backend.memory import NotEnoughMemoryError, amount
 
 #: Copies of allele 1 for each 2-bit code of a PLINK .bed file.
@@ -135,8 +136,18 @@ class Genotypes:
             self._numbers[columns],
         )
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if copy is False:
+            raise ValueError("Genotypes are packed, so an array of them is always a copy.")
+        return self.to_numpy().astype(dtype or np.float64, copy=False)
+
     def to_numpy(self) -> np.ndarray:
         """The counts as float64, with NaN for missing calls: 32 times the packed size."""
+        HOST.require(
+            18 * self.shape[0] * self.shape[1],
+            f"unpacking {self.shape[1]:,} variants",
+            "Subset them first. The estimators and GroupSelector take genotypes as they are.",
+        )
         dense = np.empty(self.shape[::-1])
         for bed, columns, variants in pieces(self):
             codes = unpack(np, bed.rows[variants], bed.n_samples)
@@ -153,6 +164,11 @@ def pieces(genotypes: Genotypes) -> list[tuple[Bed, np.ndarray, np.ndarray]]:
             result.append((bed, columns, numbers[columns] - start))
         start += bed.n_variants
     return result
+
+
+def variant_names(variants: pd.DataFrame) -> list[str]:
+    """Their IDs; for a variant that has none, its position."""
+    return [f"{row.chrom}:{row.pos}" if row.id == "." else row.id for row in variants.itertuples()]
 
 
 def missing_share(genotypes: Genotypes, calls: int = 1 << 21) -> float:

@@ -2,5 +2,6 @@
 
 from .classifier import GroupSplicingClassifier
 from .regressor import GroupSplicingRegressor
+from .selector import GroupSelector
 
-__all__ = ["GroupSplicingClassifier", "GroupSplicingRegressor"]
+__all__ = ["GroupSelector", "GroupSplicingClassifier", "GroupSplicingRegressor"]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,8 +14,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ..analysis import Analysis
 from ..backend import backend_of
 from ..designs.genotypes import Genotypes
-from ..frames import as_pandas
-from ..inputs import Data, as_covariates, as_matrix
+from ..inputs import Data, WithCovariates, apart, as_covariates, as_matrix
+from ..io.weights import model_variants
 from ..prediction import check_finite, linear_predictor
 from ..solver import Loss
 
@@ -79,6 +81,14 @@ def _variants(X: Any, columns: np.ndarray) -> list[list[str]]:
     return X.variants[["id", "allele1"]].iloc[columns].to_numpy().tolist()
 
 
+def require_estimator(estimator: Any, argument: str) -> None:
+    if not isinstance(estimator, GroupSplicing):
+        raise TypeError(
+            f"{argument} must be a GroupSplicingRegressor or GroupSplicingClassifier; got "
+            f"{type(estimator).__name__}. Apply any transformer to X first."
+        )
+
+
 class GroupSplicing(BaseEstimator):
     _loss: ClassVar[Loss]
 
@@ -128,6 +138,8 @@ class GroupSplicing(BaseEstimator):
             self.heritability_: float | None = None
             self.background_coef_: Any = None
         if "_result" in state and "_dummies" not in state:
+            self._trait = "y"
+            self._features: pd.DataFrame | None = None
             self._dummies: Any = None
             self._covariate_dummies: Any = None
 
@@ -150,7 +162,7 @@ class GroupSplicing(BaseEstimator):
         dense or sparse, implies `mixed`; predictions then leave the background out.
         """
         analysis = Analysis.from_parameters(self._loss, self.get_params(deep=False))
-        X, covariates = as_pandas(X), as_pandas(covariates)
+        X, covariates = apart(X, covariates)
         data, coding = self._encode(Data.check(X, y, sample_weight, covariates, kinship))
         result = analysis.fit(data)
         # Nothing is set before here, so a failed fit leaves an earlier one whole.
@@ -160,6 +172,8 @@ class GroupSplicing(BaseEstimator):
         like_input, coefficients = backend_of(X).upload, result.solution.predictor
         self._result, self._variants = result, _variants(X, coefficients.columns)
         self._covariate_names = covariates.columns if isinstance(covariates, pd.DataFrame) else None
+        self._trait = str(getattr(y, "name", None) or "y")
+        self._features = model_variants(X, result.solution, result.index)
         self._dummies, self._covariate_dummies = data.dummies, data.covariate_dummies
         self.selected_groups_, self.device_ = result.labels, result.location
         self.coef_, self.intercept_ = like_input(result.coef()), coefficients.intercept
@@ -180,14 +194,25 @@ class GroupSplicing(BaseEstimator):
         return np.array(self._dummies.names(names), object)
 
     def _linear_predictor(self, X: Any, covariates: Any) -> np.ndarray:
+        X, covariates = apart(X, covariates)
+        matrix, coefficients = self._same_columns(X), self._result.solution.predictor
+        check_finite(matrix, self._result.index.columns)
+        return linear_predictor(coefficients, matrix, self._covariates(covariates, matrix.shape[0]))
+
+    @staticmethod
+    def _like(X: Any) -> Callable[[np.ndarray], Any]:
+        """The way from a NumPy array to the namespace of X."""
+        return backend_of(X.X if isinstance(X, WithCovariates) else X).upload
+
+    def _same_columns(self, X: Any) -> Any:
+        """X as a matrix, once it is known to have the training columns."""
         check_is_fitted(self)
-        X, coefficients = as_pandas(X), self._result.solution.predictor
         if isinstance(X, pd.DataFrame):  # first, so that reordered columns are called that
             validate_data(self, X, reset=False, skip_check_array=True)
         matrix = as_matrix(X, self._dummies)
         if not isinstance(X, pd.DataFrame):
             validate_data(self, matrix, reset=False, skip_check_array=True)
-        variants = _variants(X, coefficients.columns)
+        variants = _variants(X, self._result.solution.predictor.columns)
         if variants and self._variants and variants != self._variants:
             pairs = zip(variants, self._variants, strict=True)
             new, old = next((new, old) for new, old in pairs if new != old)
@@ -195,11 +220,10 @@ class GroupSplicing(BaseEstimator):
                 f"X has the variant and allele {new} where the model has {old}. Subset X to the "
                 "training variants, or use `gsplice predict`, which aligns them."
             )
-        check_finite(matrix, self._result.index.columns)
-        return linear_predictor(coefficients, matrix, self._covariates(covariates, matrix.shape[0]))
+        return matrix
 
     def _covariates(self, covariates: Any, n: int) -> np.ndarray:
-        names, covariates = self._covariate_names, as_pandas(covariates)
+        names = self._covariate_names
         named = isinstance(covariates, pd.DataFrame)
         if named and names is not None and not covariates.columns.equals(names):
             absent = [name for name in names if name not in covariates.columns]
@@ -213,7 +237,8 @@ class GroupSplicing(BaseEstimator):
         if values.shape[1] != wanted:
             raise ValueError(
                 f"The model was fitted with {wanted} covariates but got {values.shape[1]}. Pass "
-                "the same columns as `covariates`."
+                "the same columns as `covariates`. For cross_val_score or GridSearchCV, pass "
+                "with_covariates(X, covariates) as X."
             )
         return values
 
@@ -221,7 +246,29 @@ class GroupSplicing(BaseEstimator):
         """One row per selected group, most important first.
 
         The columns are group, size (its number of columns), rank, importance (the rise in
-        −2 log likelihood if it is dropped and the rest refitted) and always_included.
+        −2 log likelihood if it is dropped and the rest refitted), always_included, lead (the
+        column that explains most) and explained (the share of the variance that only it explains).
         """
         check_is_fitted(self)
         return self._result.summary()
+
+    def group_tests(self) -> pd.DataFrame:
+        """Every group's own test, beside the covariates but no other group.
+
+        The columns are group, size, rank, statistic, p_value, selected and minus_log10_p. These
+        tests come before selection, so they are valid; a refit's p-values are not.
+        """
+        check_is_fitted(self)
+        if self._result.solution.tests is None:
+            warnings.warn(
+                "This fit is from an earlier release, so its p-values assume normal errors and a "
+                "large sample. Fit it again for calibrated ones.",
+                UserWarning,
+                stacklevel=2,
+            )
+        return self._result.group_tests()
+
+    def _rerun(self, X: Any, y: Any, *more: Any, **changes: Any) -> tuple[Analysis, Data]:
+        """This estimator's analysis, and the arguments of `fit` as its data."""
+        analysis = Analysis.from_parameters(self._loss, self.get_params(deep=False) | changes)
+        return analysis, self._encode(Data.check(X, y, *more))[0]

@@ -11,7 +11,7 @@ from scipy.special import expit
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
-from ..backend import backend_of, to_host
+from ..backend import to_host
 from ..inputs import Data, as_finite, as_vector
 from ..solver import Logistic
 from .base import PARAMETERS, GroupSplicing
@@ -51,18 +51,18 @@ class GroupSplicingClassifier(ClassifierMixin, GroupSplicing):
 
     def decision_function(self, X: Any, covariates: Any = None) -> Any:
         """The log odds of ``classes_[1]``."""
-        return backend_of(X).upload(self._linear_predictor(X, covariates))
+        return self._like(X)(self._linear_predictor(X, covariates))
 
     def predict_proba(self, X: Any, covariates: Any = None) -> Any:
         """The probabilities of ``classes_``, as (n, 2)."""
         eta = self._linear_predictor(X, covariates)
-        return backend_of(X).upload(expit(np.column_stack([-eta, eta])))
+        return self._like(X)(expit(np.column_stack([-eta, eta])))
 
     def predict(self, X: Any, covariates: Any = None) -> Any:
         """The more probable class of each row. Text labels come back as a NumPy array."""
         second = self._linear_predictor(X, covariates) > 0
         labels = self.classes_[second.astype(int)]
-        return backend_of(X).upload(labels) if labels.dtype.kind in "biuf" else labels
+        return self._like(X)(labels) if labels.dtype.kind in "biuf" else labels
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
         """The share of rows classified correctly."""

@@ -7,7 +7,7 @@ from typing import Any
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
-from ..backend import backend_of, to_host
+from ..backend import to_host
 from ..inputs import Data
 from ..solver import Gaussian
 from .base import PARAMETERS, GroupSplicing
@@ -23,7 +23,7 @@ class GroupSplicingRegressor(RegressorMixin, GroupSplicing):
 
     def predict(self, X: Any, covariates: Any = None) -> Any:
         """The fitted mean of each row, in the namespace of X."""
-        return backend_of(X).upload(self._linear_predictor(X, covariates))
+        return self._like(X)(self._linear_predictor(X, covariates))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
         """The coefficient of determination, R²."""

@@ -67,7 +67,7 @@ class SavedModel:
         self.intercept, self.parameters = float(document["intercept"]), document["parameters"]
         self._genotypes = {"genotypes": True, "matrix": False}[document["input"]]
         fields = [*VARIANT_FIELDS, "mean"] if self._genotypes else ["id", "knots"]
-        self.heritability = document["heritability"]
+        self.heritability, self._trait = document["heritability"], document.get("phenotype")
         fields += ["weights", "selected", "background"] if document["background"] else ["weights"]
         records = [[feature[field] for field in fields] for feature in document["features"]]
         self.features = pd.DataFrame(records, columns=fields)
@@ -85,7 +85,9 @@ class SavedModel:
             raise ValueError("a weight is not a number")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"heritability": None} | state)  # an earlier release's pickle has none
+        vars(self).update(
+            {"heritability": None, "_trait": None} | state
+        )  # new since the first release
 
     def predict(self, X: Any, covariates: Any = None, *, max_absent: float = 0.2) -> np.ndarray:
         """The fitted mean of each row: for a binomial model, the probability of being a case.

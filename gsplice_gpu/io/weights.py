@@ -3,14 +3,43 @@
 from __future__ import annotations
 
 import logging
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..designs.genotypes import Genotypes
 from ..groups import GroupIndex
 from ..solver import Solution
 
 log = logging.getLogger(__name__)
+
+
+def model_variants(X: Any, solution: Solution, index: GroupIndex) -> pd.DataFrame | None:
+    """Of genotypes, the rows of the variant table that `weighted_features` needs."""
+    if not isinstance(X, Genotypes):
+        return None
+    ids, columns = X.variants["id"], solution.predictor.columns
+    namesakes = np.flatnonzero(ids.isin(ids.iloc[columns]).to_numpy())
+    return X.variants.iloc[np.union1d(namesakes, index.subset(solution.groups)[0])]
+
+
+def describe_groups(index: GroupIndex, features: pd.DataFrame, groups: np.ndarray) -> pd.DataFrame:
+    """The label, position and size of some groups. `features` is indexed by column."""
+    chosen, own = index.subset(groups)
+    table = pd.DataFrame({"group": own.labels, "size": own.sizes})
+    if "pos" not in features:
+        return table
+    members, starts = features.loc[chosen], own.starts[:-1]
+    codes, names = pd.factorize(members["chrom"])
+    codes, positions = codes[own.columns], members["pos"].to_numpy()[own.columns]
+    # A gene set may span chromosomes, and then has no one position.
+    single = np.minimum.reduceat(codes, starts) == np.maximum.reduceat(codes, starts)
+    table.insert(1, "chrom", pd.Series(names[codes[starts]], dtype=object).where(single))
+    for at, (name, extreme) in enumerate((("start", np.minimum), ("end", np.maximum)), 2):
+        ends = pd.Series(extreme.reduceat(positions, starts), dtype="Int64")
+        table.insert(at, name, ends.where(single))
+    return table
 
 
 def weighted_features(
@@ -18,16 +47,17 @@ def weighted_features(
 ) -> pd.DataFrame:
     """The features with a coefficient: their description, list of weights and groups.
 
-    `index` groups the rows of `features`. With `knots`, each row stands for several columns of X.
+    `index` groups `features` by their index. With `knots`, each stands for several columns of X.
     """
     coefficients, width = solution.predictor, 1 if knots is None else knots.shape[1] - 1
-    weights = coefficients.spread(len(features) * width).reshape(-1, width)
+    count = max(features.index.max() + 1 if len(features) else 0, 1)
+    weights = coefficients.spread(count * width).reshape(-1, width)
     rows = np.flatnonzero(weights.any(axis=1))
-    table = features.iloc[rows].assign(weights=weights[rows].tolist())
+    table = features.loc[rows].assign(weights=weights[rows].tolist())
     owners: dict[int, list[str]] = {}
     for group in solution.groups:
         for row in index.members(group):
-            owners.setdefault(row, []).append(index.labels[group])
+            owners.setdefault(row, []).append(str(index.labels[group]))
     table["groups"] = [owners.get(row, []) for row in rows.tolist()]
     if solution.background is not None:
         own = solution.background.spread(weights.size).reshape(weights.shape)

@@ -78,7 +78,7 @@ def guarded(
             return (yield from Stepwise(search, criterion, limit).run(start))
         return _choose_size(search, settings)
 
-    search, fit = yield from RobustSelection(plain, criterion, run, guard).select(start)
+    search, fit = yield from RobustSelection(plain, guard).select(run, start)
     if not search.steps or set(search.steps[search.best_size()].groups) != set(fit.groups):
         Stepwise(search, criterion, limit).describe(fit, whole=settings.max_size is not None)
     return search, fit

@@ -17,13 +17,22 @@ from ..designs.base import MAX_KERNEL_WIDTH
 from .choice import Choice, choose
 from .columns.passes import together
 from .cross_validation import Split
-from .models.subset_fit import Groups
+from .evidence.columns import beside, members_alone
+from .evidence.own_tests import OwnTests, linear_tests, logistic_tests
+from .evidence.stand_ins import StandIn, credible_sets
+from .models.subset_fit import Fit, Groups
 from .problem import Problem, Settings
 from .refit import Coefficients, Refit, refit
+from .selection.robust import Guard, RobustSelection
 from .selection.search import Search
 from .selection.splicing import by_score
+from .setup import set_up
 
 T = TypeVar("T")
+
+
+class TooManyColumnsError(ValueError):
+    """A model that only a ridge penalty made possible."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +49,9 @@ class Solution:
     notes : what the user should be warned of.
     heritability, heritability_left : under a mixed model, without the groups and with them.
     background : under a mixed model with a kinship from X, the background's predictor.
+    tests : every group's own test. None, as are the next two, in an earlier release's pickle.
+    leads : for each selected group, the column that explains most beside the other groups.
+    shares : for each, the rise in deviance if it is dropped, over the deviance with no group.
     """
 
     groups: np.ndarray
@@ -55,6 +67,9 @@ class Solution:
     heritability: float | None = None
     heritability_left: float | None = None
     background: Coefficients | None = None
+    tests: OwnTests | None = None
+    leads: np.ndarray | None = None
+    shares: np.ndarray | None = None
 
     @property
     def predictor(self) -> Coefficients:
@@ -87,6 +102,33 @@ def choose_groups(
     return run(problems[0], settings, work)
 
 
+def stand_ins(problem: Problem, settings: Settings, groups: Groups, level: float) -> list[StandIn]:
+    """The credible sets of a model's `groups`. `settings` are `Settings.for_evidence`."""
+
+    def work(on_step: Callable[[int], object]) -> list[StandIn]:
+        search = set_up(problem, settings, on_step).search
+        return stand_ins_of(search, problem.guard, settings.robust, groups, level)
+
+    return run(problem, settings, work)
+
+
+def stand_ins_of(
+    search: Search, guard: Guard | None, robust: bool, groups: Groups, level: float
+) -> list[StandIn]:
+    forced, dimensions = search.splicer.forced, search.judge.dimensions
+    signals = tuple(group for group in groups if group not in forced and dimensions.ranks[group])
+    if dimensions.ranks[list(signals)].sum() > dimensions.room:
+        raise TooManyColumnsError(
+            "Credible sets need a model with fewer independent columns than there are samples."
+        )
+    if not signals:
+        return []
+    fit = search.fit(forced + signals)
+    if robust:
+        search = RobustSelection(search, guard).search_at(fit)
+    return credible_sets(search, search.fitter.renewed(fit), signals, level)
+
+
 def run(
     problem: Problem,
     settings: Settings,
@@ -116,8 +158,29 @@ def own_scores(problem: Problem, search: Search) -> np.ndarray:
     return n * problem.loss.scale * search.scan.first_gains() / (variance or 1.0)
 
 
-def solution(problem: Problem, choice: Choice, final: Refit | None = None) -> Solution:
-    """`final` is the fit to report, if that is not the choice's own."""
+def _members(search: Search, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """For each member, the deviance without it, and its lead column."""
+    working, members = search.working, np.array(fit.groups, int)
+    varied = working.widths_of(fit.groups) > 0
+    listed, deviances = members[varied].tolist(), np.full(len(members), fit.deviance)
+    if fit.response.loss.quadratic and listed:
+        deviances[varied] = fit.deviances_without(listed)
+        candidates = members_alone(search.fitter.renewed(fit), search.scan, listed)
+    else:
+        candidates = []
+        for place, group in zip(np.flatnonzero(varied), listed, strict=True):
+            smaller = fit.exchanged((group,), ())
+            deviances[place] = smaller.deviance
+            candidates += beside(smaller, search.scan, (), [group])
+    leads = working.index.starts[members]
+    leads[varied] += np.array([candidate.lead() for candidate in candidates], int)
+    return deviances, working.index.columns[leads]
+
+
+def solution(
+    problem: Problem, choice: Choice, final: Refit | None = None, tests: OwnTests | None = None
+) -> Solution:
+    """`final` is the fit to report and `tests` the tests, where they are not the choice's own."""
     settings, setup, search, fit, notes = choice
     loss, unit = problem.loss, fit.response.unit
     final = final or refit(fit, problem.index, search.scan.means, setup.covariates)
@@ -127,12 +190,13 @@ def solution(problem: Problem, choice: Choice, final: Refit | None = None) -> So
             "no maximum and some coefficients are arbitrarily large. Set ridge above 0."
         )
     n, ranks, members = search.judge.dimensions.n, search.scan.ranks, np.array(fit.groups, int)
-    varied = search.working.widths_of(fit.groups) > 0
-    importance = np.zeros(len(members))
-    importance[varied] = [
-        loss.misfit(deviance, n) - loss.misfit(fit.deviance, n)
-        for deviance in fit.deviances_without(members[varied].tolist())
-    ]
+    (without, leads), null_deviance = _members(search, fit), 1.0
+    importance = np.array([loss.misfit(d, n) - loss.misfit(fit.deviance, n) for d in without])
+    if not loss.quadratic:
+        null = search.observed.fit(())
+        null_deviance, tests = null.deviance, logistic_tests(problem, search, null, settings.robust)
+    elif tests is None and not settings.paper:
+        tests = linear_tests(search, problem.guard, settings.robust)
     order = [fit.groups.index(group) for group in by_score(members, importance)]
     return Solution(
         groups=members[order],
@@ -145,6 +209,9 @@ def solution(problem: Problem, choice: Choice, final: Refit | None = None) -> So
         ridge=float(settings.ridge),
         dual=search.scan.dual(final.residual) * unit if settings.paper else None,
         notes=tuple(notes),
+        tests=tests,
+        leads=leads[order],
+        shares=np.maximum(without - fit.deviance, 0.0)[order] / null_deviance,
     )
 
 

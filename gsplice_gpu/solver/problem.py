@@ -94,6 +94,11 @@ class Settings:
         unbounded = self.search == "sequential" and self.max_size is None
         return self.guarded and unbounded and not self.literal
 
+    def for_evidence(self) -> Settings:
+        """The settings under which a fitted model's groups are weighed: with no ridge or limit."""
+        kept = ("fit_intercept", "verbose", "robust", "mixed")
+        return Settings(**{name: getattr(self, name) for name in kept})
+
     def __post_init__(self) -> None:
         for name in ("size", "max_size"):
             if getattr(self, name) is not None:

@@ -41,7 +41,7 @@ def test_a_worker_can_be_given_its_own_card(cupy, monkeypatch):
 def test_without_cupy_auto_is_silent_and_cuda_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
     assert choose_backend("auto") is HOST
-    with pytest.raises(ValueError, match=r'CuPy is not installed.*pip install "\.\[cuda13\]"'):
+    with pytest.raises(ValueError, match=r'CuPy is not installed.*pip install "cupy-cuda13x'):
         choose_backend("cuda")
 
 

@@ -165,7 +165,7 @@ def test_overlapping_genes_and_hostile_names(study):
     page = Path("out.report.html").read_text()
     assert "<td>&lt;b&gt;</td>" in page
     assert "<td>=SUM(A1)</td>" in page
-    assert page.count("src=") == page.count("src='data:image/png") == 2
+    assert page.count("src=") == page.count("src='data:image/png") == 3
     assert "href" not in page
 
 
@@ -231,7 +231,7 @@ def test_mistakes_get_one_message(flags, message, study):
 
 def test_a_report_without_matplotlib_is_refused_before_the_fit(study, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    assert '".[plot]"' in refused("fit --bfile nothing --window-kb 1 --report --out x")
+    assert "pip install matplotlib" in refused("fit --bfile nothing --window-kb 1 --report --out x")
 
 
 def test_an_input_is_not_overwritten(study):

@@ -90,6 +90,10 @@ def test_progress_is_shown_only_on_request(capsys, monkeypatch):
     printed = capsys.readouterr().err
     assert "sizes" in printed
     assert "Reading X" in printed
+    assert "\r" not in printed
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    Regressor(3, verbose=True).fit(X, y)
+    assert "\r" in capsys.readouterr().err
 
 
 @given(st.permutations(range(90)), st.sampled_from([str, lambda j: 7 * j - 40, lambda j: (j, "x")]))

@@ -21,7 +21,7 @@ from gsplice_gpu.cli import main
 from tests.support.data import easy
 from tests.support.study import Study, gsplice, table
 
-MODULES = ["", ".datasets", ".io", ".metrics", ".plot", ".preprocessing"]
+MODULES = ["", ".datasets", ".grouping", ".io", ".metrics", ".plot", ".preprocessing"]
 NOT_BUILT_DIRECTLY = ("Genotypes", "SavedModel")
 
 

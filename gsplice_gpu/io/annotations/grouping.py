@@ -15,6 +15,7 @@ from ..tables.roles import warn_of_lookalikes
 from ..tables.text import examples
 from .chromosomes import common_names
 from .lists import Finder, read_gmt, read_pairs
+from .regions import read_regions
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +37,13 @@ def windows(variants: pd.DataFrame, *, count: int | None, kb: float | None) -> G
         repeat = labels.groupby(labels).cumcount()
         labels = labels.where(repeat == 0, labels + "#" + (repeat + 1).astype(str))
     return GroupIndex(labels.to_numpy(object), starts, order)
+
+
+def regions_of(files: Iterable[tuple[Path, Sequence[str]]], variants: pd.DataFrame) -> pd.DataFrame:
+    """The regions of several files, each with the columns that a flag names, if any."""
+    chromosomes = set(variants["chrom"].unique())
+    tables = [read_regions(path, chromosomes, columns) for path, columns in files]
+    return pd.concat(tables, ignore_index=True)
 
 
 def covered(variants: pd.DataFrame, regions: pd.DataFrame, flank_kb: float) -> pd.DataFrame:

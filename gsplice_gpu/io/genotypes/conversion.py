@@ -16,6 +16,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...backend.progress import progress_bar
 from ...designs.genotypes import MISSING_CODE, Bed, Genotypes, bytes_per_variant, pack
 
 log = logging.getLogger(__name__)
@@ -35,7 +36,9 @@ def import_reader(module: str) -> Any:
     try:
         return import_module(module)
     except ImportError as error:
-        raise ImportError(f'This format needs {module}: pip install ".[formats]".') from error
+        raise ImportError(
+            f"This format needs the package {module}: pip install {module}."
+        ) from error
 
 
 @contextmanager
@@ -56,13 +59,13 @@ def _scratch_file(name: str) -> Iterator[IO[bytes]]:
 def convert(
     name: str, sites: Iterable[Site | None], samples: pd.DataFrame, verbose: bool
 ) -> Genotypes:
-    from tqdm import tqdm
-
     if samples.empty:
         raise ValueError(f"{name} has no samples.")
     records, skipped, missing, dosages = [], 0, 0, False
-    with _scratch_file(name) as file:
-        for site in tqdm(sites, f"Reading {name}", unit=" variants", disable=not verbose):
+    bar = progress_bar(verbose, f"Reading {name}", unit=" variants")
+    with _scratch_file(name) as file, bar as advance:
+        for site in sites:
+            advance(1)
             if site is None:
                 skipped += 1
             else:

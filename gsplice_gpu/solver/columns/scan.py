@@ -131,6 +131,7 @@ class LocalScan:
             order.append(bucket.groups)
         self._order = np.concatenate(order)
         self._first = self._first_gains()
+        self._first_on_host: np.ndarray | None = None
         self._ranks = self._backend.upload(self.ranks[self._order])
         self.centre = Centre(design.backend, self.means, self._distant, self._benign)
 
@@ -142,10 +143,11 @@ class LocalScan:
         scan, old = copy(self), self._frame.ridge
         scan._frame, scan._batches = frame, []
         for batch in self._batches:
-            scale = self._xp.sqrt((batch.strength + old) / (batch.strength + frame.ridge))
+            strength = self._xp.where(batch.strength > 0, batch.strength, 1.0)
+            scale = self._xp.sqrt((strength + old) / (strength + frame.ridge))
             factors = batch.factors * scale[:, :, None]
             scan._batches.append(replace(batch, factors=factors, first=batch.first * scale))
-        scan._first = scan._first_gains()
+        scan._first, scan._first_on_host = scan._first_gains(), None
         return scan
 
     def _add(self, bucket: Bucket) -> None:
@@ -265,9 +267,10 @@ class LocalScan:
         return self._order[backend.download(top)], values
 
     def first_gains(self) -> np.ndarray:
-        gains = np.empty(len(self._order))
-        gains[self._order] = self._backend.download(self._first)[0]
-        return gains
+        if self._first_on_host is None:
+            self._first_on_host = np.empty(len(self._order))
+            self._first_on_host[self._order] = self._backend.download(self._first)[0]
+        return self._first_on_host
 
     def dual(self, residual: Array) -> np.ndarray:
         products = self._products(residual[None, :], replace(self.centre, benign=False))

@@ -17,12 +17,14 @@ from ...backend import Array
 from ..choice import Choice, guarded, notes_on
 from ..columns.passes import together
 from ..engine import Solution, solution
+from ..evidence.own_tests import OwnTests, audited, gains_for
 from ..models.losses import Gaussian
-from ..models.subset_fit import Fit
+from ..models.subset_fit import Fit, Groups
 from ..problem import Settings
 from ..refit import Refit, to_columns
 from ..selection.criteria import Calibrated
 from ..selection.robust import CLEAR, Guard, would_mislead
+from ..selection.search import Search
 from ..setup import set_up
 from .background import Background
 from .effects import ImplicitEffects
@@ -111,17 +113,37 @@ class Cohort:
 
         return Guard(scores, audit, not study.cases, scores.gamma if study.cases else None)
 
-    def _own_scores(self, model: Background, scores: _SolvedScores) -> np.ndarray:
-        scan, weights = self._scan, self._study.frame.weights
-        solved = model.covariance.solve_on_host(model.residual()) / scores.gamma
-        hurdles, gains = np.zeros((1, scan.ranks.max() + 1)), np.zeros(len(scan.ranks))
-        groups, found = scan.best(self._backend.upload(solved[None, :]), hurdles, len(gains))
-        gains[groups[0]] = found[0]
-        variance = np.sum(solved[weights > 0] ** 2 / weights[weights > 0]) or 1.0
+    def _own_scores(self, residual: np.ndarray, scores: _SolvedScores) -> np.ndarray:
+        weights, used = self._study.frame.weights, self._study.frame.weights > 0
+        solved = scores.of(residual, scores.spread(residual)) * weights
+        gains = gains_for(self._scan, self._backend.upload(solved))
+        variance = np.sum(solved[used] ** 2 / weights[used]) or 1.0
         return self._study.n * scores.factor * gains / variance
 
+    def _judged(self, model: Background, scores: _SolvedScores) -> tuple[Search, Guard]:
+        plain, rate = self._setup.search, self._settings.error_rate
+        criterion = Calibrated(Gaussian(scores.factor), plain.judge.dimensions, rate)
+        return plain.judged_by(criterion), self._guard(model, scores)
+
+    def search_for(self, groups: Groups) -> tuple[Search, Guard]:
+        """The search and guard for a model with `groups`."""
+        study, fit = self._study, self._setup.search.fit(groups)
+        effects = ImplicitEffects(fit, study.base, self._typical, study.null.covariance.ratio)
+        model, normal = study.for_selection(study.linearised(effects), effects, True)
+        return self._judged(model, _SolvedScores(study, model, normal, self._typical))
+
+    def _tests(self, first: np.ndarray, on_scores: bool) -> OwnTests:
+        """`first` has the own scores of the first round, which may have been `on_scores`."""
+        study = self._study
+        model, normal = (
+            (study.null, True) if on_scores else study.for_selection(study.null, study.base, True)
+        )
+        scores = _SolvedScores(study, model, normal, self._typical)
+        statistics = first.copy() if normal else self._own_scores(study.null.residual(), scores)
+        return OwnTests(audited(statistics, self._scan.ranks, self._guard(model, scores)))
+
     def run(self) -> Outcome:
-        study, settings, plain = self._study, self._settings, self._setup.search
+        study, settings = self._study, self._settings
         fitted = study.null
         fit: Fit | None = None
         odd = not study.cases and would_mislead(
@@ -131,9 +153,8 @@ class Cohort:
         for _ in range(_ROUNDS):
             scores, known = _SolvedScores(study, model, normal, self._typical), fit
             if known is None:
-                first = self._own_scores(model, scores)
-            loss, guard = Gaussian(scores.factor), self._guard(model, scores)
-            judged = plain.judged_by(Calibrated(loss, plain.judge.dimensions, settings.error_rate))
+                first, on_scores = self._own_scores(fitted.residual(), scores), not normal
+            judged, guard = self._judged(model, scores)
             ((search, fit),) = together([guarded(judged, settings, guard, known)])
             effects = ImplicitEffects(fit, study.base, self._typical, fitted.covariance.ratio)
             fitted, before = study.linearised(effects), model.covariance
@@ -148,12 +169,12 @@ class Cohort:
 
         def finish() -> tuple[Solution, Background]:
             effects.rough = False
-            final, problem = study.final(effects, fitted), replace(self._problem, loss=loss)
+            final, tests = study.final(effects, fitted), self._tests(first, on_scores)
+            problem = replace(self._problem, loss=judged.judge.loss)
             coef = final.coef.copy()
             coef[: fit.working.n_base] -= fit.response.base_coef
             found = to_columns(fit, coef, problem.index, self._scan.means, self._setup.covariates)
-            return solution(
-                problem, choice, Refit(found, fit.deviance, None, final.separated)
-            ), final
+            own = Refit(found, fit.deviance, None, final.separated)
+            return solution(problem, choice, own, tests), final
 
         return Outcome(fit.groups, first, finish)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
+from typing import cast
 
 import numpy as np
 
@@ -13,11 +14,14 @@ from ..choice import Choice, choose
 from ..columns.passes import together
 from ..cross_validation import Split
 from ..engine import Solution, own_scores, solution
+from ..evidence.own_tests import OwnTests, linear_tests
 from ..models.losses import Gaussian
 from ..models.subset_fit import Groups
 from ..problem import Problem, Settings
 from ..refit import Coefficients, Refit, from_base
 from ..selection.robust import Guard
+from ..selection.search import Search
+from ..setup import set_up
 from .background import Background, working_response
 from .covariance import Covariance
 from .effects import HeldEffects
@@ -152,15 +156,24 @@ class Exact:
         covariates, means = self._study.covariates, self._columns.means[columns]
         return from_base(columns, means, weights, on_base, covariates, self._intercept)
 
+    def search_for(self, groups: Groups, on_step: Callable[[int], object]) -> tuple[Search, Guard]:
+        """A search on the data as whitened for a model with `groups`, and its guard."""
+        study, effects = self._study, self._effects(groups)[0]
+        model = study.for_selection(study.linearised(effects), effects, self._settings.robust)
+        problem = self._problem(*model)
+        return set_up(problem, self._settings, on_step).search, cast(Guard, problem.guard)
+
     def run(self, splits: Sequence[Split], on_step: Callable[[int], object]) -> Outcome:
         study, settings, robust = self._study, self._settings, self._settings.guarded
         model, normal = study.for_selection(study.null, study.base, robust)
-        scores, groups = [], Groups()
+        scores, groups = list[np.ndarray](), Groups()
         fitted, (effects, coefficients) = study.null, self._effects(())
         for _ in range(_ROUNDS):
             problem = self._problem(model, normal)
             (choice,) = together([choose(problem, settings, splits, on_step)])
-            scores.append(own_scores(problem, choice.search))
+            if not scores:
+                scores.append(own_scores(problem, choice.search))
+                tests = partial(linear_tests, choice.search, problem.guard, settings.robust)
             if choice.settings.ridge or set(choice.fit.groups) == set(groups):
                 break
             groups = choice.fit.groups
@@ -172,16 +185,18 @@ class Exact:
 
         def finish() -> tuple[Solution, Background]:
             if choice.settings.ridge:
-                return self._penalised(problem, choice)
+                return self._penalised(problem, choice, tests())
             final = study.final(effects, fitted) if groups else study.null
             own = Refit(coefficients(final.coef), choice.fit.deviance, None, final.separated)
-            return solution(problem, choice, own), final
+            return solution(problem, choice, own, tests()), final
 
         return Outcome(choice.fit.groups, scores[0], finish)
 
-    def _penalised(self, problem: Problem, choice: Choice) -> tuple[Solution, Background]:
+    def _penalised(
+        self, problem: Problem, choice: Choice, tests: OwnTests
+    ) -> tuple[Solution, Background]:
         """Ridge coefficients are the search's own, at the null model's ratio and weights."""
-        found, null = solution(problem, choice), self._study.null
+        found, null = solution(problem, choice, tests=tests), self._study.null
         columns, _, weights, on_base, _ = found.coefficients
         fixed = null.fixed + on_base @ self._study.frame.base
         if len(columns):

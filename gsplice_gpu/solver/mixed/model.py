@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -11,7 +12,8 @@ from scipy import sparse
 
 from ...designs.base import Design
 from ..cross_validation import Split
-from ..engine import Solution, run
+from ..engine import Solution, run, stand_ins_of
+from ..evidence.stand_ins import StandIn
 from ..models.subset_fit import Groups
 from ..problem import Problem, Settings
 from .cohort import Cohort
@@ -50,19 +52,22 @@ class MixedModel:
         if self._from_x:
             self._kinship = Kinship(design.within_memory(self._columns.kinship), used, check=False)
 
+    @cached_property
+    def _study(self) -> Study:
+        return Study(self._problem, self._kinship, bool(self._settings.fit_intercept))
+
     def _select(
-        self, problem: Problem, splits: Sequence[Split], on_step: Callable[[int], object]
-    ) -> tuple[Study, Outcome]:
-        study = Study(problem, self._kinship, bool(self._settings.fit_intercept))
+        self, study: Study, splits: Sequence[Split], on_step: Callable[[int], object]
+    ) -> Outcome:
         if self._cohort:
-            return study, Cohort(study, self._settings, on_step).run()
-        return study, Exact(study, self._columns, self._settings).run(splits, on_step)
+            return Cohort(study, self._settings, on_step).run()
+        return Exact(study, self._columns, self._settings).run(splits, on_step)
 
     def select(self, splits: Sequence[Split]) -> Solution:
         """As `engine.select`."""
 
         def work(on_step: Callable[[int], object]) -> Solution:
-            study, outcome = self._select(self._problem, splits, on_step)
+            study, outcome = self._study, self._select(self._study, splits, on_step)
             found, final = outcome.finish()
             return replace(
                 found,
@@ -79,6 +84,20 @@ class MixedModel:
         """Only the groups, for a problem that differs from this one in leaving out some rows."""
 
         def work(on_step: Callable[[int], object]) -> Groups:
-            return self._select(problem, splits, on_step)[1].groups
+            study = Study(problem, self._kinship, bool(self._settings.fit_intercept))
+            return self._select(study, splits, on_step).groups
 
         return run(problem, self._settings, work, by_blas=not self._cohort)
+
+    def stand_ins(self, groups: Groups, level: float) -> list[StandIn]:
+        """As `engine.stand_ins`."""
+        settings = self._settings.for_evidence()
+
+        def work(on_step: Callable[[int], object]) -> list[StandIn]:
+            if self._cohort:
+                judged = Cohort(self._study, settings, on_step).search_for(groups)
+            else:
+                judged = Exact(self._study, self._columns, settings).search_for(groups, on_step)
+            return stand_ins_of(*judged, settings.robust, groups, level)
+
+        return run(self._problem, settings, work, by_blas=not self._cohort)

@@ -97,20 +97,23 @@ class Fit(ABC):
 
     def promised_deviance(self, leaving: Groups, entering: Groups) -> float:
         """`deviance_after` by the quadratic model at this fit, which is exact for least squares."""
+        gradient, schur, change = self.outside(leaving, self.working.slots(entering))
+        if entering:
+            system = self.backend.plus_diagonal(schur, NUGGET)
+            change = change - gradient @ self.xp.linalg.solve(system, gradient)
+        return max(self.deviance + float(self.backend.download(change)), self.response.floor)
+
+    def outside(self, leaving: Groups, slots: np.ndarray) -> tuple[Array, Array, Array]:
+        """By the quadratic model without `leaving`: the gradient and the Schur complement of
+        `slots`, and the rise in deviance."""
         backend, lost = self.backend, self.lost_directions(leaving)
         freed = self.coordinates @ lost
-        change = freed @ freed
-        if entering:
-            slots = self.working.slots(entering)
-            overlap = self.overlap(slots)
-            regained, shared = backend.product(lost.T, overlap), overlap.T
-            schur = (
-                self.hessian(slots, slots) - backend.inner(shared, shared) + regained.T @ regained
-            )
-            gradient = backend.upload(self.gradient[slots]) + freed @ regained
-            system = backend.plus_diagonal(schur, NUGGET)
-            change = change - gradient @ self.xp.linalg.solve(system, gradient)
-        return max(self.deviance + float(backend.download(change)), self.response.floor)
+        if not len(slots):
+            return None, None, freed @ freed
+        overlap = self.overlap(slots)
+        regained, shared = backend.product(lost.T, overlap), overlap.T
+        schur = self.hessian(slots, slots) - backend.inner(shared, shared) + regained.T @ regained
+        return backend.upload(self.gradient[slots]) + freed @ regained, schur, freed @ freed
 
     def lost_directions(self, leaving: Groups) -> Array:
         """An orthonormal basis, among the coordinates, of what the model loses with `leaving`."""

@@ -9,7 +9,7 @@ tested on the scores of the residuals without it. The two steps alternate until 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -61,18 +61,10 @@ class Guard(NamedTuple):
 
 
 class RobustSelection:
-    """`run` takes a search and a fit to start from, and gives the fit that the search chooses."""
-
-    def __init__(
-        self,
-        search: Search,
-        criterion: Calibrated,
-        run: Callable[[Search, Fit], Task[Fit]],
-        guard: Guard | None,
-    ) -> None:
-        self._plain, self._criterion, self._run = search, criterion, run
+    def __init__(self, search: Search, guard: Guard | None) -> None:
+        self._plain, self._criterion = search, cast(Calibrated, search.judge)
         self._working, self._backend = search.working, search.working.backend
-        self._splicer, self._n = search.splicer, criterion.dimensions.n
+        self._splicer, self._n = search.splicer, search.judge.dimensions.n
         self._quadratic = search.response.loss.quadratic
         if self._quadratic:
             self._scores, self._audit, self._by_sample, self._precision = guard or Guard(
@@ -81,21 +73,26 @@ class RobustSelection:
             self._y = self._backend.download(search.response.y)
         self._spread: np.ndarray | None = None
 
-    def select(self, start: Fit | None) -> Task[tuple[Search, Fit]]:
-        """The last search, and the chosen model as a fit of its response."""
+    def select(
+        self, run: Callable[[Search, Fit], Task[Fit]], start: Fit | None
+    ) -> Task[tuple[Search, Fit]]:
+        """The last search, and the chosen model as a fit of its response.
+
+        `run` takes a search and a fit to start from, and gives the fit that the search chooses.
+        """
         fit = self._plain.fitter.renewed(start) if start else self._plain.fit(self._splicer.forced)
         odd = self._quadratic and would_mislead(self._scores, self._residuals(fit.coef))
-        search, seen = self._search_at(fit) if odd else self._plain, set()
+        search, seen = self.search_at(fit) if odd else self._plain, set()
         if odd:
             seen.add(frozenset(fit.groups))
         for _ in range(_MAX_ROUNDS):
-            found = yield from self._run(search, search.fitter.renewed(fit))
+            found = yield from run(search, search.fitter.renewed(fit))
             unchanged = set(found.groups) == set(fit.groups)
             fit = found if unchanged else self._pruned(search, found)
             if (chosen := frozenset(fit.groups)) in seen:
                 break
             seen.add(chosen)
-            following = self._search_at(fit)
+            following = self.search_at(fit)
             if following is search and fit is found:
                 break
             search = following
@@ -104,7 +101,7 @@ class RobustSelection:
     def _residuals(self, coef: np.ndarray) -> np.ndarray:
         return self._y - self._backend.download(self._working.rows.combine(coef))
 
-    def _search_at(self, fit: Fit) -> Search:
+    def search_at(self, fit: Fit) -> Search:
         """The search that judges entries to `fit`: on y itself while residuals look normal."""
         plain = self._plain
         if not self._quadratic:

@@ -1,0 +1,161 @@
+"""The report's sections, in order."""
+
+from __future__ import annotations
+
+from datetime import date
+from functools import partial
+from html import escape
+from importlib.resources import files
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .. import __version__, drawing
+from ..analysis import Result
+from . import tables
+from .figures import figure
+
+_CURVES = _LOCI = 6
+_CAUTIONS = (
+    "A selected group marks a region that helps to explain the trait. A correlated neighbour may "
+    "hold the cause.",
+    "The data chose these groups, so the ordinary p-values and intervals of a refit are invalid, "
+    "and the fit to these samples overstates the fit to new ones. The p-values on this page are "
+    "of tests made before selection, and are valid.",
+)
+_UNRELATED = (
+    "Related samples, or population structure that the covariates do not capture, let in more "
+    "false groups than the error rate promises. --mixed allows for them.",
+)
+
+
+class Context(NamedTuple):
+    """What the fit itself does not know."""
+
+    phenotype: str
+    counts: dict[str, str]
+    warnings: list[str]
+    log: list[str]
+
+
+def render(
+    result: Result,
+    context: Context,
+    results: dict[str, pd.DataFrame],
+    features: pd.DataFrame,
+    knots: np.ndarray | None,
+) -> str:
+    """`results` has the result tables by name; `features` and `knots` describe X's columns."""
+    title = escape(f"Groups selected for {context.phenotype}")
+    scores = partial(drawing.genome, result, features if "pos" in features else None)
+    own_tests = results["tests"]["minus_log10_p"].to_numpy()[result.solution.groups]
+    log = escape("\n".join(context.log))
+    sections = [
+        f"<h1>{title}</h1><p class='lead'>{_lead(result)}</p>",
+        _items(context.warnings, "warnings"),
+        "<h2>Selected groups</h2>" + tables.selected(results["groups"], own_tests, result.measure),
+        "<h2>All groups</h2>"
+        + figure(
+            [scores],
+            "Each point is one group, tested without the others. The dashed line is the "
+            f"significance level, {result.settings.error_rate:g} over the number of groups. Red "
+            "points were selected, and carry their number in the table. A high point is passed "
+            "over when a selected group explains its signal, and a low one can be selected for "
+            "what it adds to the rest.",
+        ),
+        _loci(result, results),
+        _curves(result, features, knots),
+        "<h2>Checks</h2>"
+        + figure(
+            [partial(drawing.qq, result), partial(drawing.criterion, result)],
+            "The QQ plot compares all groups' p-values with those of noise, which stay near the "
+            "shaded band. Points that leave it early suggest relatedness, population structure or "
+            "very many small effects. In the plot of the criterion, lower is better, and the red "
+            "point is the chosen model.",
+            across=2,
+        ),
+        "<h2>Data and settings</h2>" + _facts(result, context),
+        "<h2>Before you interpret it</h2>"
+        + _items(_CAUTIONS + _UNRELATED * (not result.settings.mixed), ""),
+        f"<details><summary>Command and log</summary><pre>{log}</pre></details>",
+        f"<footer>gsplice {__version__}, {date.today():%Y-%m-%d}. Method: Zhang, Zhu, Zhu and "
+        "Wang, <i>A Splicing Approach to Best Subset of Groups Selection</i>.</footer>",
+    ]
+    style = files(__package__).joinpath("page.css").read_text("utf-8")
+    return (
+        "<!doctype html>\n<html lang='en'><head><meta charset='utf-8'>"
+        "<meta name='viewport' content='width=device-width, initial-scale=1'>"
+        f"<title>{title}</title><style>{style}</style></head>\n<body>\n"
+        + "\n".join(sections)
+        + "\n</body></html>\n"
+    )
+
+
+def _lead(result: Result) -> str:
+    count = len(result.labels)
+    verb = "was" if count == 1 else "were"
+    text = f"<b>{count:,} of {len(result.index):,} groups</b> {verb} selected."
+    return f"{text} {escape(result.fit_in_words())}"
+
+
+def _items(lines: Any, kind: str) -> str:
+    items = "".join(f"<li>{escape(line)}</li>" for line in lines)
+    return f"<ul class='{kind}'>{items}</ul>" if items else ""
+
+
+def _loci(result: Result, results: dict[str, pd.DataFrame]) -> str:
+    members, order = results.get("credible"), result.labels.tolist()
+    if members is None or members.empty:
+        return ""
+    panels = [
+        partial(drawing.locus, result, results["tests"], own, order.index(signal))
+        for signal, own in list(members.groupby("signal", sort=False))[:_LOCI]
+    ]
+    return (
+        "<h2>Which group carries each signal</h2><p>A neighbour in linkage disequilibrium, or any "
+        "correlated group, may explain a signal as well as the selected group does. If the signal "
+        "is real, its <i>credible set</i> holds the group that carries it with 95% probability.</p>"
+        + figure(
+            panels,
+            "The groups around each leading signal, each tested alone. The selected group is red, "
+            "and the rest of its credible set is orange. The percentages are their probabilities, "
+            "which allow for the other selected groups.",
+            across=min(len(panels), 2 if len(panels) == 4 else 3),
+        )
+        + tables.credible(members, order)
+    )
+
+
+def _curves(result: Result, features: pd.DataFrame, knots: np.ndarray | None) -> str:
+    if knots is None or not result.coef().any():
+        return ""
+    weights = result.coef().reshape(len(knots), -1)
+    columns = np.concatenate([result.index.members(group) for group in result.solution.groups])
+    rows = pd.unique(columns // weights.shape[1])[:_CURVES]
+    panels = [partial(drawing.curve, knots[row], weights[row], features["id"][row]) for row in rows]
+    caption = "The leading features. Dotted lines mark the spline's knots."
+    return "<h2>Fitted curves</h2>" + figure(panels, caption, across=min(len(panels), 3))
+
+
+def _facts(result: Result, context: Context) -> str:
+    settings = result.settings
+    rule = settings.criterion + f", error rate {settings.error_rate:g}" * (
+        settings.criterion == "calibrated"
+    )
+    facts = {
+        **context.counts,
+        "Model": ("logistic" if result.family == "binomial" else "linear")
+        + " mixed model" * settings.mixed
+        + f", ridge {result.solution.ridge:g}" * bool(result.solution.ridge),
+        "Criterion": rule if settings.size is None else f"none: size fixed at {settings.size}",
+        "Inflation factor": f"{result.inflation:.2f}, where noise gives about 1",
+        "Device": result.location,
+    }
+    if settings.mixed:
+        facts["Heritability"] = (
+            f"{result.solution.heritability:.3f}"
+            + " on the liability scale" * (result.family == "binomial")
+            + f"; {result.solution.heritability_left:.3f} with the selected groups in the model"
+        )
+    return "<dl>" + "".join(f"<dt>{k}</dt><dd>{escape(v)}</dd>" for k, v in facts.items()) + "</dl>"
