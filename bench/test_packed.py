@@ -2,6 +2,8 @@
 
 import os
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -69,6 +71,34 @@ def test_a_pass_beside_a_plain_read(study, figures):
         residuals = np.ones((count, X.shape[0]))
         time = seconds(lambda r=residuals: design.correlate(r, centre), 5)
         figures(residuals=count, seconds=time, plain_read=read, reads=time / read)
+
+
+GENERIC = """
+import sys, numpy as np
+from bench.measure import seconds
+from gsplice_gpu import GroupSplicingRegressor, io
+from gsplice_gpu.backend import HOST
+from gsplice_gpu.designs import base, open_local
+X, y = io.read_plink(sys.argv[1]), np.load(sys.argv[2])
+design, centre = open_local(X, HOST), base.Centre(HOST, np.ones(X.shape[1]))
+model = GroupSplicingRegressor(20, device="cpu")
+for work in (lambda: design.correlate(y[None, :], centre), lambda: model.fit(X, y)):
+    work()
+    print(seconds(work, 5))
+"""
+
+
+def test_on_a_generic_processor(study, tmp_path, figures):
+    np.save(tmp_path / "y.npy", study.y)
+    command = [sys.executable, "-c", GENERIC, study.fileset.stem, tmp_path / "y.npy"]
+    native, generic = (
+        np.array(subprocess.check_output(command, env=os.environ | target).split(), float)
+        for target in ({}, {"NUMBA_CPU_NAME": "generic"})
+    )
+    one_pass, fit = generic / native
+    figures(one_pass=one_pass, fit=fit, native_pass=native[0], native_fit=native[1])
+    assert one_pass <= 5
+    assert fit <= 2.5
 
 
 def test_ten_times_the_variants(study, tmp_path, figures):

@@ -18,7 +18,7 @@ import pandas as pd
 from . import diagnostics
 from .backend import HOST, backend_of, spans, to_host
 from .backend.progress import progress_bar
-from .designs import is_dask, open_design
+from .designs import fit_needs, is_dask, open_design
 from .groups import GroupIndex
 from .inputs import Data, make_splits
 from .solver import Loss, Problem, Settings, Solution, choose_groups, select
@@ -190,7 +190,9 @@ class Analysis:
             raise ValueError(
                 "A mixed model cannot be fitted on Dask. Pass X as a local array, or as genotypes."
             )
-        with open_design(data.X, self.device, index, local=mixed) as design:
+        dense_kinship = mixed and not hasattr(data.kinship, "tocsr")
+        needs = fit_needs(data.X, index, data.covariates.shape[1], dense_kinship)
+        with open_design(data.X, self.device, index, local=mixed, needs=needs) as design:
             yield Problem(design, index, self.loss, data.y, data.weights, data.covariates, forced)
 
     def _splits(self, problem: Problem) -> list[Split]:

@@ -51,6 +51,7 @@ def backend(request, monkeypatch):
         request.getfixturevalue("compiled")
     if request.param != "numpy":
         monkeypatch.setattr(working_set, "PACKED_FROM", 0)
+        monkeypatch.setattr(working_set, "COPIED_BELOW", 0)  # or the host would do the most
     if request.param == "strict":
         import array_api_strict as xp
 

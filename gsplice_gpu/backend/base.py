@@ -49,6 +49,13 @@ class Backend:
         """Put a small host array on the device."""
         return self.xp.asarray(np.array(host, order="C"), device=self.device)
 
+    def receive(self, array: Array) -> Array:
+        """An array that is on the host or on the device, on the device."""
+        return self.upload(array) if isinstance(array, np.ndarray) else array
+
+    def end_staging(self) -> None:
+        """Give back the buffers of `stage`, until it is called again."""
+
     def stage(self, host: np.ndarray) -> Array:
         """Put a block of X on the device. It stays valid only until the next call."""
         return self.upload(host)
@@ -107,6 +114,10 @@ class Backend:
     def take(self, array: Array, places: np.ndarray, axis: int = 0) -> Array:
         """The entries at some `places` along an axis, which are given on the host."""
         return self.xp.take(array, self.upload(places), axis=axis)
+
+    def joined(self, parts: Sequence[Array], axis: int = 0) -> Array:
+        """The parts end to end. A single one is not copied."""
+        return parts[0] if len(parts) == 1 else self.xp.concat(list(parts), axis=axis)
 
     def inner(self, left: Array, right: Array) -> Array:
         """``left @ right.mT``, for long rows."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from . import threads
 from .base import Array, Backend
 
 _INSTALL = (
@@ -135,16 +136,22 @@ class CudaBackend(Backend):
             total = self.device.mem_info[1]
             return int(min(total, self.cupy.get_default_memory_pool().get_limit() or total))
 
+    def end_staging(self) -> None:
+        if self._stager is not None:
+            self.synchronize()
+            self._stager = None
+            self.cupy.get_default_pinned_memory_pool().free_all_blocks()
+
     def release(self) -> None:
         self.synchronize()
-        self._stager = None
+        self.end_staging()
         with self.activate():
             self.cupy.get_default_memory_pool().free_all_blocks()
 
     def top(self, scores: Array, count: int) -> Array:
         if count == scores.shape[1]:
             return super().top(scores, count)
-        return self.cupy.argpartition(-scores, count - 1, axis=1)[:, :count]
+        return self.cupy.argpartition(-scores, int(count) - 1, axis=1)[:, :count]
 
 
 class _Slot:
@@ -181,7 +188,7 @@ class _Stager:
         dtype = block.dtype.newbyteorder("=")
         pinned = slot.host[: block.nbytes].view(dtype).reshape(block.shape)
         target = slot.device[: block.nbytes].view(dtype).reshape(block.shape)
-        np.copyto(pinned, block)
+        threads.copy_into(pinned, block)
         self._copies.wait_event(slot.consumed)
         target.set(pinned, stream=self._copies)
         slot.copied.record(self._copies)

@@ -65,29 +65,24 @@ def _address_space() -> Iterator[Limit]:
                     yield Limit(limit - used, f"the limit set by `ulimit {flag}`")
 
 
-def _cgroups() -> Iterator[Limit]:
-    """The limits of this process's control group and of those above it, in either version.
-
-    Cached files, such as a mapped .bed, can be given back and so do not count as used.
-    """
+def cgroup_folders(controller: str) -> Iterator[tuple[Path, bool]]:
+    """The folders of this process's control group and those above it; True for version 2."""
     try:
         lines = (PROC / "self/cgroup").read_text("utf-8", "replace").splitlines()
     except OSError:
         return
     for _, controllers, path in (line.split(":", 2) for line in lines):
-        if not controllers:
-            root, limit, used = CGROUPS, "memory.max", ("anon", "shmem")
-        elif "memory" in controllers.split(","):
-            root, limit, used = (
-                CGROUPS / "memory",
-                "memory.limit_in_bytes",
-                ("total_rss", "total_shmem"),
-            )
-        else:
-            continue
-        own = Path(path.lstrip("/"))
-        for folder in (root / part for part in (own, *own.parents)):
-            with suppress(OSError, ValueError):  # "max" means no limit
-                allowed = int((folder / limit).read_text("ascii"))
-                taken = sum(_field(folder / "memory.stat", name) for name in used)
-                yield Limit(allowed - taken, "the memory limit of this job or container")
+        if not controllers or controller in controllers.split(","):
+            root, own = CGROUPS / controller if controllers else CGROUPS, Path(path.lstrip("/"))
+            yield from ((root / part, not controllers) for part in (own, *own.parents))
+
+
+def _cgroups() -> Iterator[Limit]:
+    """Cached files, such as a mapped .bed, can be given back and so do not count as used."""
+    for folder, unified in cgroup_folders("memory"):
+        limit = "memory.max" if unified else "memory.limit_in_bytes"
+        used = ("anon", "shmem") if unified else ("total_rss", "total_shmem")
+        with suppress(OSError, ValueError):  # "max" means no limit
+            allowed = int((folder / limit).read_text("ascii"))
+            taken = sum(_field(folder / "memory.stat", name) for name in used)
+            yield Limit(allowed - taken, "the memory limit of this job or container")

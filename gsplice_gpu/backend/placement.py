@@ -2,28 +2,35 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
 
 from .base import Array, Backend, spans
+from .memory import amount
 from .progress import pass_progress
 
+log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-_RESIDENT_SHARE = 0.7  # of free device memory; the rest is for blocks, factors and the working set
-_RESERVE = 0.1  # of all device memory
-_SMALLEST_BLOCK = 1 << 12
+_SPARE = 0.05  # of all device memory: for CUDA's libraries, and for gaps in the pool
+_BLOCKS_AT_ONCE = 8  # two that are staged, and the temporaries of one
+_BLOCK_SHARE, _SMALLEST_BLOCK = 1 / 40, 1 << 12  # of free memory; bytes
 
 
-def resident_budget(backend: Backend) -> int | None:
-    """The bytes of X that may stay on the device; None for no limit."""
+def _block_bytes(backend: Backend) -> int:
+    free, most = backend.free_bytes(), backend.block_bytes
+    return most if free is None else max(_SMALLEST_BLOCK, min(most, int(_BLOCK_SHARE * free)))
+
+
+def resident_budget(backend: Backend, needs: float = 0) -> int | None:
+    """The bytes of X that may stay on the device, beside a fit's other `needs`; None for any."""
     free, total = backend.free_bytes(), backend.total_bytes()
     if free is None or total is None:
         return None
-    # The reserve matters when several shards share a card, each taking its share of what is left.
-    return max(0, int(min(_RESIDENT_SHARE * free, free - _RESERVE * total)))
+    return max(0, int(free - needs - _BLOCKS_AT_ONCE * _block_bytes(backend) - _SPARE * total))
 
 
 class ColumnStore:
@@ -33,7 +40,8 @@ class ColumnStore:
     ----------
     source : (any, width) array, on the host or already on the backend's device.
     rows : (p,) optional. The rows of a host `source` that are the columns of X.
-    budget : the bytes that may stay on the device, if not `resident_budget`.
+    budget : the bytes that may stay on the device; None for no limit.
+    alignment : on the device, rows are padded with zeros to a multiple of this many entries.
 
     Attributes
     ----------
@@ -46,16 +54,19 @@ class ColumnStore:
         source: Array,
         rows: np.ndarray | None = None,
         budget: int | None = None,
+        alignment: int = 1,
     ) -> None:
         self.backend = backend
         self.count = source.shape[0] if rows is None else len(rows)
-        self.width = source.shape[1]
+        self.width = source.shape[1] + -source.shape[1] % alignment
         self.block_bytes = backend.block_bytes
         self._source, self._rows = source, rows
         self._resident, self.kept = source, self.count
         self._ours = isinstance(source, np.ndarray) and not (backend.is_host and rows is None)
         if self._ours:
-            self._place(resident_budget(backend) if budget is None else budget)
+            self._place(budget)
+        # Streaming X costs less than going on in blocks smaller than this.
+        self._least_block = max(_SMALLEST_BLOCK, self.block_bytes // 64)
 
     def _place(self, budget: int | None) -> None:
         if self.backend.is_host:
@@ -63,26 +74,38 @@ class ColumnStore:
         elif budget is not None:
             column_bytes = self.width * self._source.itemsize
             self.kept = min(self.count, budget // column_bytes)
-            free = self.backend.free_bytes() or 0
-            self.block_bytes = max(_SMALLEST_BLOCK, min(self.block_bytes, free // 40))
+            self.block_bytes = _block_bytes(self.backend)
         self._resident = None
         while self.kept and self._resident is None:
             try:
                 self._resident = self._upload_resident()
             except MemoryError:
                 self.kept //= 2
+        if self.kept == self.count:
+            self.backend.end_staging()
+        elif not self.backend.is_host:
+            self._log_streaming()
+
+    def _log_streaming(self) -> None:
+        column_bytes = self.width * self._source.itemsize
+        log.info(
+            "X does not fit on %s: %s of its %s is streamed from the host at each pass. The CPU "
+            "may then be faster.",
+            self.backend.name,
+            *(amount(count * column_bytes) for count in (self.count - self.kept, self.count)),
+        )
 
     def _upload_resident(self) -> Array:
         backend, source = self.backend, self._source
         dtype = getattr(backend.xp, source.dtype.name)
-        resident = backend.xp.empty((self.kept, self.width), dtype=dtype, device=backend.device)
-        entries = self.block_bytes // source.itemsize
+        resident = backend.xp.zeros((self.kept, self.width), dtype=dtype, device=backend.device)
+        entries, width = self.block_bytes // source.itemsize, source.shape[1]
         if self._rows is None and _is_transposed(source):
-            for span in spans(self.width, entries // self.kept):
+            for span in spans(width, entries // self.kept):
                 resident[:, span] = self._stage(source[: self.kept, span])
         else:
             for span in spans(self.kept, entries // self.width):
-                resident[span, :] = self._fetch(span)
+                resident[span, :width] = self._stage(source[self._in_source(span)])
         return resident
 
     def _stage(self, block: np.ndarray) -> Array:
@@ -91,13 +114,25 @@ class ColumnStore:
             return self.backend.stage(block.T).T
         return self.backend.stage(block)
 
+    def _in_source(self, columns: slice | np.ndarray) -> slice | np.ndarray:
+        """Their rows. Where those are consecutive, a slice spares the host a copy."""
+        rows = columns if self._rows is None else self._rows[columns]
+        if isinstance(rows, np.ndarray) and (np.diff(rows) == 1).all():
+            return slice(rows[0], rows[-1] + 1)
+        return rows
+
     def _fetch(self, columns: slice | np.ndarray) -> Array:
-        return self._stage(self._source[columns if self._rows is None else self._rows[columns]])
+        block, backend = self._stage(self._source[self._in_source(columns)]), self.backend
+        if block.shape[1] == self.width:
+            return block
+        shape = (block.shape[0], self.width)
+        padded = backend.xp.zeros(shape, dtype=block.dtype, device=backend.device)
+        padded[:, : block.shape[1]] = block
+        return padded
 
     def _take(self, columns: np.ndarray, on_device: Array) -> Array:
         if columns.max() >= self.kept:
-            consecutive = (np.diff(columns) == 1).all()  # a slice spares the host a copy
-            return self._fetch(slice(columns[0], columns[-1] + 1) if consecutive else columns)
+            return self._fetch(columns)
         if self.backend.is_host:
             return self._resident[columns]  # np.take would first copy a strided source whole
         return self.backend.xp.take(self._resident, on_device, axis=0)
@@ -133,6 +168,30 @@ class ColumnStore:
 
         return self._sweep(attempt, n_groups)
 
+    def map_in_place(
+        self, work: Callable[[slice, Array, np.ndarray], T], columns: np.ndarray, group_bytes: int
+    ) -> list[T]:
+        """Apply ``work(span, rows, places)``, where ``rows[places]`` are ``columns[span]``.
+
+        Resident groups are not copied, so only the `group_bytes` of temporary memory that `work`
+        needs for each limit how many it gets at once.
+        """
+        last, size = columns.max(axis=1), columns.shape[1]
+        streamed_bytes = group_bytes + size * self.width * self._source.itemsize
+
+        def attempt(start: int) -> tuple[T, int]:
+            kept = last[start : start + max(1, self.block_bytes // group_bytes)] < self.kept
+            run = len(kept) if kept.all() else int(kept.argmin())
+            stop = min(len(columns), start + max(1, self.block_bytes // streamed_bytes))
+            # A short run goes with the streamed groups after it, or mixed lists would go singly.
+            if start + run >= stop:
+                span = slice(start, start + run)
+                return work(span, self._resident, columns[span]), span.stop
+            places = np.arange((stop - start) * size).reshape(-1, size)
+            return work(slice(start, stop), self._fetch(columns[start:stop].ravel()), places), stop
+
+        return self._sweep(attempt, len(columns))
+
     def _sweep(self, attempt: Callable[[int], tuple[T, int]], count: int) -> list[T]:
         results, start = [], 0
         with pass_progress(count) as advance:
@@ -140,25 +199,31 @@ class ColumnStore:
                 try:
                     result, stop = attempt(start)
                 except MemoryError:
-                    if self.block_bytes <= _SMALLEST_BLOCK and not self.evict():
+                    if self.block_bytes <= _SMALLEST_BLOCK and not self._evictable:
                         raise
                     stop = start
-                if stop == start:
-                    # Outside the handler, whose traceback keeps the failed block's arrays alive.
+                # Outside the handler, whose traceback keeps the failed block's arrays alive.
+                if stop > start:
+                    results.append(result)
+                elif self.block_bytes > self._least_block or not self.evict():
                     self.block_bytes = max(_SMALLEST_BLOCK, self.block_bytes // 2)
                     self.backend.release()
-                else:
-                    results.append(result)
                 advance(stop - start)
                 start = stop
         return results
 
+    @property
+    def _evictable(self) -> bool:
+        return self._ours and self._resident is not None
+
     def evict(self) -> bool:
         """Give up the device's copy of X and stream it all. False if there is none to give up."""
-        if not self._ours or self._resident is None:
+        if not self._evictable:
             return False
         self._resident, self.kept = None, 0
         self.backend.release()
+        self.block_bytes = _block_bytes(self.backend)  # there is room for large blocks again
+        self._log_streaming()
         return True
 
 

@@ -7,13 +7,14 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
+from . import processors
 from .progress import pass_progress
 
 T = TypeVar("T")
@@ -22,6 +23,7 @@ _NAME = "gsplice-kernels"
 _COMPILER_BYTES, _THREAD_BYTES, _BLAS_BUFFER_BYTES = 200 << 20, 72 << 20, 40 << 20
 _PIECES_PER_THREAD = 8
 _SHARED_FROM = 1 << 24  # multiplications
+_COPY_SHARED_FROM = 1 << 22  # bytes
 _READ_COST = 8  # of one entry, in multiplications
 
 
@@ -31,8 +33,13 @@ def _blas() -> ThreadpoolController:
 
 
 def _blas_threads() -> int:
+    if _Takeover.requested:
+        return _Takeover.requested
     counts = [library.num_threads for library in _blas().lib_controllers]
-    return min(counts) if counts else os.cpu_count() or 1
+    if not counts:  # as with Apple's Accelerate, which threadpoolctl does not know
+        given = (os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"))
+        counts = [int(value) for value in given if value.isdecimal() and int(value)]
+    return min([*counts, processors.available()])
 
 
 class _Takeover:
@@ -42,12 +49,42 @@ class _Takeover:
     depth = 0
     threads = 1
     limiter: Any = None
+    requested: int | None = None
 
 
 def thread_count() -> int:
     """As many threads as BLAS may use, so that OMP_NUM_THREADS and threadpoolctl govern both."""
     with _Takeover.lock:
         return _Takeover.threads if _Takeover.depth else _blas_threads()
+
+
+@contextmanager
+def exactly(count: int) -> Iterator[None]:
+    """Use `count` threads, whether or not BLAS can be told so."""
+    before, _Takeover.requested = _Takeover.requested, count
+    try:
+        with threadpool_limits(count):
+            yield
+    finally:
+        _Takeover.requested = before
+
+
+def within_quota() -> AbstractContextManager[Any]:
+    """Hold BLAS to the processors that this process may use: it does not know of quotas."""
+    count = thread_count()
+    over = any(library.num_threads > count for library in _blas().lib_controllers)
+    return _blas().limit(limits=count) if over else nullcontext()
+
+
+def copy_into(target: np.ndarray, source: np.ndarray) -> None:
+    """``target[...] = source``, shared out: one thread cannot keep a card's bus busy."""
+    if source.nbytes < _COPY_SHARED_FROM:
+        np.copyto(target, source)
+        return
+    if len(source) < thread_count():
+        target, source = target.T, source.T
+    grain = -(-len(source) // thread_count())
+    in_parallel(lambda a, b: np.copyto(target[a:b], source[a:b]), len(source), grain)
 
 
 def address_space() -> int:

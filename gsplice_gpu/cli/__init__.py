@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import atexit
 import gc
+import os
+import sys
 from importlib import import_module
 from types import SimpleNamespace
 from typing import Any
@@ -16,6 +18,9 @@ from . import options
 
 def _run(command: str, arguments: dict[str, Any]) -> None:
     """Run the module of that name. A user's mistake becomes one message and exit status 1."""
+    if arguments.get("threads") and "numpy" not in sys.modules:
+        # Apple's Accelerate can be limited only before it is loaded.
+        os.environ["VECLIB_MAXIMUM_THREADS"] = str(arguments["threads"])
     try:
         import_module(f".{command}", __name__).run(SimpleNamespace(**arguments))
     except BrokenPipeError:

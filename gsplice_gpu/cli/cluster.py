@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import logging
-import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from types import SimpleNamespace
 
 from ..backend import cuda
+from ..backend.threads import thread_count
 
 log = logging.getLogger(__name__)
 
@@ -27,8 +27,9 @@ def connect(arguments: SimpleNamespace) -> Iterator[None]:
     with ExitStack() as stack:
         target = arguments.scheduler
         if target is None:
-            threads = max(1, (arguments.threads or os.cpu_count() or 1) // arguments.workers)
+            threads = max(1, thread_count() // arguments.workers)
             limits = {f"{name}_NUM_THREADS": threads for name in ("OMP", "MKL", "OPENBLAS")}
+            limits["VECLIB_MAXIMUM_THREADS"] = threads
             stack.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ": limits}))
             cluster = LocalCluster(
                 n_workers=arguments.workers,

@@ -12,7 +12,9 @@ from ..backend import HOST, Backend
 from ..backend.cuda import NoGpuError, count_gpus, import_cupy, open_gpu
 from ..backend.threads import thread_count
 from ..datasets import make_group_regression
-from ..designs.packed_kernels import CudaDesign, NumbaDesign
+from ..designs.packed_gpu import CudaDesign, CudaPanel
+from ..designs.packed_kernels import NumbaDesign
+from ..designs.panel import NumbaPanel
 from ..designs.self_check import check_kernels
 from ..estimators import GroupSplicingRegressor
 
@@ -41,7 +43,10 @@ def run(_: SimpleNamespace) -> None:
 
 
 def _check(backend: Backend) -> bool:
-    fault = check_kernels(CudaDesign if backend.is_cuda else NumbaDesign, backend)
+    if backend.is_cuda:
+        fault = check_kernels(CudaDesign, CudaPanel, backend)
+    else:
+        fault = check_kernels(NumbaDesign, NumbaPanel, backend)
     click.echo(f"  genotype kernels: {'ok' if fault is None else f'FAILED: {fault}'}")
     X, y, _, coef, _ = make_group_regression(100, 200, 3, 3, noise=0, random_state=0)
     model = GroupSplicingRegressor(3, device=backend.name).fit(X, y)

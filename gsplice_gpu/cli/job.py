@@ -14,9 +14,9 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import click
-from threadpoolctl import threadpool_limits
 
 from .. import __version__
+from ..backend import threads
 from ..io.output import write_together
 
 log = logging.getLogger("gsplice_gpu")
@@ -85,7 +85,7 @@ def start(arguments: SimpleNamespace, log_suffix: str) -> Iterator[Job]:
             warnings.filterwarnings("always", module="gsplice_gpu")
             warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
             if arguments.threads:
-                stack.enter_context(threadpool_limits(arguments.threads))
+                stack.enter_context(threads.exactly(arguments.threads))
             if getattr(arguments, "scheduler", None) or getattr(arguments, "workers", None):
                 if arguments.mixed or arguments.grm:
                     raise ValueError(

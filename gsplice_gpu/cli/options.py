@@ -271,7 +271,12 @@ _search = section(
 analysis = _all_of(sources, _traits, _groups, _model, _selection, _search)
 out = option("--out", metavar="PREFIX", required=True, help="The prefix of the output files.")
 running = _all_of(
-    option("--threads", type=_POSITIVE, metavar="N", help="CPU threads. [default: all]"),
+    option(
+        "--threads",
+        type=_POSITIVE,
+        metavar="N",
+        help="CPU threads. [default: all that this job may use]",
+    ),
     option("--quiet", is_flag=True, help="Print only warnings and errors."),
 )
 devices = _all_of(

@@ -10,19 +10,19 @@ from array_api_compat import is_dask_array as is_dask
 from ..backend import Backend, choose_backend
 from ..groups import GroupIndex
 from .base import Columns
-from .choice import open_local
+from .choice import fit_needs, open_local
 from .genotypes import Genotypes
 from .sharded import ShardedDesign, find_client
 
-__all__ = ["is_dask", "open_design", "open_local"]
+__all__ = ["fit_needs", "is_dask", "open_design", "open_local"]
 
 
 def open_design(
-    X: Any, device: str | Backend, index: GroupIndex, *, local: bool = False
+    X: Any, device: str | Backend, index: GroupIndex, *, local: bool = False, needs: float = 0
 ) -> Columns:
     """The design for a checked `X`: on Dask's workers where that applies, else on `device`."""
     if is_dask(X) or (isinstance(X, Genotypes) and "distributed" in sys.modules and not local):
         client = find_client(required=is_dask(X))
         if client is not None:
             return ShardedDesign(client, X, device, index)
-    return open_local(X, choose_backend(device, X))
+    return open_local(X, choose_backend(device, X), needs)

@@ -6,38 +6,64 @@ from typing import Any
 
 from ..backend import HOST, Backend, backend_of, to_host
 from ..backend.placement import resident_budget
-from .base import Design, worth_compiling
+from ..groups import GroupIndex
+from .base import Columns, Design, worth_compiling
 from .dense import DenseDesign
 from .genotypes import Genotypes, pieces
 from .joined import JoinedDesign
 from .packed import PackedDesign
-from .packed_kernels import CudaDesign, NumbaDesign
+from .packed_gpu import CudaDesign, CudaPanel
+from .packed_kernels import NumbaDesign
+from .panel import NumbaPanel, Panel
 from .self_check import kernels_work
 
+_WORKING_COLUMNS, _WORKING_GROUPS = 1000, 12  # of a usual working set, whichever is more
+_RESIDUALS = 16
 
-def open_local(X: Any, backend: Backend) -> Design:
+
+def fit_needs(X: Any, index: GroupIndex, covariates: int = 0, dense_kinship: bool = False) -> float:
+    """About how many bytes a fit takes on its device, besides X and the blocks of a pass."""
+    n, p = X.shape
+    m = min(max(_WORKING_COLUMNS, _WORKING_GROUPS * int(index.sizes.max())), len(index.columns))
+    by_sample = m * (1 if isinstance(X, Genotypes) else 28) + 8 * (6 * covariates + 4 * _RESIDUALS)
+    by_column = 8 * (4 * _RESIDUALS + covariates)
+    kinship = 48 * n**2 * dense_kinship
+    return 2 * index.factor_bytes + 56 * m**2 + n * by_sample + p * by_column + kinship
+
+
+def open_local(X: Any, backend: Backend, needs: float = 0) -> Design:
+    """As much of X stays on a card as leaves room for the fit's other `needs`, in bytes."""
     with backend.activate():
+        budget = resident_budget(backend, needs)
         if isinstance(X, Genotypes):
-            return _open_genotypes(X, backend)
+            return _open_genotypes(X, backend, budget)
         if hasattr(X, "tocsr"):  # SciPy's or CuPy's
             from .sparse import SparseDesign
 
-            return SparseDesign(X, backend)
+            return SparseDesign(X, backend, budget)
         home = backend_of(X)
-        return DenseDesign(X if home is HOST or home.name == backend.name else to_host(X), backend)
+        X = X if home is HOST or home.name == backend.name else to_host(X)
+        return DenseDesign(X, backend, budget)
 
 
-def _open_genotypes(X: Genotypes, backend: Backend) -> Design:
-    kind = PackedDesign
-    if worth_compiling(backend, X.shape):
-        kind = NumbaDesign
-    elif backend.is_cuda and kernels_work(backend):
-        kind = CudaDesign
-    files = pieces(X)
+def _kinds(backend: Backend, shape: tuple[int, int]) -> tuple[type[PackedDesign], type[Panel]]:
+    if worth_compiling(backend, shape):
+        return NumbaDesign, NumbaPanel
+    if backend.is_cuda and kernels_work(backend):
+        return CudaDesign, CudaPanel
+    return PackedDesign, Panel
+
+
+def _open_genotypes(X: Genotypes, backend: Backend, budget: int | None) -> Design:
+    kind, files = _kinds(backend, X.shape)[0], pieces(X)
     # Each file may keep its share of the device's memory, not a share of what the others left.
-    budget = resident_budget(backend)
     parts = [
         kind(bed, rows, backend, None if budget is None else budget * len(rows) // X.shape[1])
         for bed, _, rows in files
     ]
     return parts[0] if len(parts) == 1 else JoinedDesign(parts, [own for _, own, _ in files])
+
+
+def open_panel(design: Columns) -> Panel:
+    """An empty panel for a packed design."""
+    return _kinds(design.backend, design.shape)[1](design.backend, design.shape[0])

@@ -11,13 +11,13 @@ from .base import MAX_KERNEL_WIDTH, Centre, Design, Moments, Weighting
 class DenseDesign(Design):
     """`X` is a NumPy array, or an array on the backend's device."""
 
-    def __init__(self, X: Array, backend: Backend) -> None:
+    def __init__(self, X: Array, backend: Backend, budget: int | None = None) -> None:
         self.backend, self.shape, self._X = backend, (X.shape[0], X.shape[1]), X
         stored = np.dtype(str(X.dtype).rpartition(".")[2].replace("bfloat16", "float16"))
         self.precision = np.result_type(stored, np.float32)
         if stored.kind == "f":
             self.epsilon = max(self.epsilon, float(np.finfo(stored).eps))
-        self._store = ColumnStore(backend, X.T)
+        self._store = ColumnStore(backend, X.T, budget=budget)
 
     @property
     def _use_kernels(self) -> bool:
@@ -68,7 +68,7 @@ class DenseDesign(Design):
             return block @ residuals.T - means[span, :] * sums
 
         parts = self._store.map_blocks(multiply, self.precision.itemsize * self.shape[0])
-        return self.backend.xp.concat(parts, axis=0)
+        return self.backend.joined(parts)
 
     def gather(self, columns: np.ndarray, fill: np.ndarray) -> Array:
         if self._use_kernels:
@@ -81,7 +81,7 @@ class DenseDesign(Design):
             columns[:, None],
             8 * self.shape[0],
         )
-        return parts[0] if len(parts) == 1 else xp.concat(parts, axis=0)
+        return self.backend.joined(parts)
 
     def evict(self) -> bool:
         return self._store.evict()

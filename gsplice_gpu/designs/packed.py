@@ -16,6 +16,7 @@ class PackedDesign(Design):
 
     precision = np.dtype(np.float32)
     is_packed = True
+    _alignment = 1  # of the rows on the device, in bytes
 
     def __init__(
         self, bed: Bed, variants: np.ndarray, backend: Backend, budget: int | None = None
@@ -24,7 +25,9 @@ class PackedDesign(Design):
         self.shape = (bed.n_samples if bed.samples is None else len(bed.samples), len(variants))
         self._samples = None if bed.samples is None else backend.upload(bed.samples)
         whole = np.array_equal(variants, np.arange(bed.n_variants))
-        self._store = ColumnStore(backend, bed.rows, None if whole else variants, budget)
+        self._store = ColumnStore(
+            backend, bed.rows, None if whole else variants, budget, self._alignment
+        )
 
     def _decode(self, block: Array, dtype: Any) -> tuple[Array, Array]:
         xp = self.backend.xp

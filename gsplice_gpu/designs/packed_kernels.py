@@ -1,4 +1,4 @@
-"""Genotypes as a design, by compiled kernels: Numba on the CPU, a RawKernel on a GPU."""
+"""Genotypes as a design, by compiled kernels: what they all share, and Numba's."""
 
 from __future__ import annotations
 
@@ -7,9 +7,8 @@ from abc import abstractmethod
 import numpy as np
 
 from ..backend import Array
-from ..kernels.counts import centred_product
 from .base import Centre, Moments, Weighting
-from .packed import PackedDesign, ratio
+from .packed import PackedDesign
 
 
 class KernelDesign(PackedDesign):
@@ -87,47 +86,3 @@ class NumbaDesign(KernelDesign):
 
         samples = np.arange(self.shape[0]) if self._bed.samples is None else self._bed.samples
         return packed_cpu.gather(self._bed.rows, self._variants[columns], samples, fill)
-
-
-class CudaDesign(KernelDesign):
-    def _products(self, columns: np.ndarray | None, residuals: np.ndarray, means: Array) -> Array:
-        from ..kernels import packed_cuda
-
-        xp, launch = self.backend.xp, packed_cuda.Products(self.backend, residuals)
-
-        def work(span: slice, block: Array) -> Array:
-            return launch(xp.reshape(block, (-1, self._store.width)), means[span])
-
-        column_bytes = self._store.width + 2 * residuals.itemsize * len(residuals)
-        if columns is None:
-            return xp.concat(self._store.map_blocks(work, column_bytes), axis=0)
-        return xp.concat(self._store.map_batches(work, columns[:, None], column_bytes), axis=0)
-
-    def _counted(self, columns: np.ndarray, used: np.ndarray) -> tuple[Array, Array]:
-        from ..kernels import packed_cuda
-
-        xp, launch = self.backend.xp, packed_cuda.Counts(self.backend, used)
-
-        def work(_: slice, block: Array) -> tuple[Array, Array]:
-            counts = xp.astype(launch(block), xp.float64)
-            ss, so, oo = (counts[:, part, :, :] for part in range(3))
-            mean = ratio(xp, xp.linalg.diagonal(so), xp.linalg.diagonal(oo))
-            whole = xp.round(mean)
-            down, across = (..., slice(None), None), (..., None, slice(None))
-            sums = centred_product(
-                ss, so, so.mT, oo, whole[down], whole[across], mean[down], mean[across]
-            )
-            return xp.where(xp.linalg.diagonal(oo) > 0, mean + 1, 0.0), sums
-
-        parts = self._store.map_batches(work, columns, self._store.width + 100 * columns.shape[1])
-        means, sums = zip(*parts, strict=True)
-        return xp.concat(means, axis=0), xp.concat(sums, axis=0)
-
-    def _weighted(
-        self, columns: np.ndarray, weighting: Weighting, weights: np.ndarray
-    ) -> tuple[Array, Array]:
-        flat, zeros = columns.ravel(), self.backend.zeros(columns.size)
-        total = self._products(flat, weights, zeros)[:, 0]
-        observed = total - self._products(flat, weights, zeros + 1)[:, 0]
-        means = self.backend.download(ratio(self.backend.xp, total, observed))
-        return self.gathered_moments(columns, weighting, means.reshape(columns.shape))[:2]

@@ -8,7 +8,6 @@ from typing import Self
 import numpy as np
 
 from ..backend import Array, Backend
-from .base import Columns, worth_compiling
 from .genotypes import bytes_per_variant, unpack
 from .packed import decode
 
@@ -108,9 +107,3 @@ class NumbaPanel(Panel):
         sums = counts_cpu.cross(self._bed, np.arange(len(self.means)), known, self.means, used)
         sums *= weights.max()
         return sums[:, :known], sums[:, known:]
-
-
-def open_panel(design: Columns) -> Panel:
-    """An empty panel for a packed design."""
-    kind = NumbaPanel if worth_compiling(design.backend, design.shape) else Panel
-    return kind(design.backend, design.shape[0])

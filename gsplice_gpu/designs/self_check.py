@@ -7,10 +7,12 @@ import warnings
 import numpy as np
 
 from ..backend import Backend
-from .base import Centre, Design, Weighting
+from ..kernels.packed_cuda import WIDTHS
+from .base import Centre, Weighting
 from .genotypes import Bed, pack
 from .packed import PackedDesign
-from .packed_kernels import CudaDesign
+from .packed_gpu import CudaDesign, CudaPanel
+from .panel import Panel
 
 _verdicts: dict[str, bool] = {}
 
@@ -18,7 +20,7 @@ _verdicts: dict[str, bool] = {}
 def kernels_work(backend: Backend) -> bool:
     """Whether the kernels pass `check_kernels`. The first failure on each card warns."""
     if backend.name not in _verdicts:
-        fault = check_kernels(CudaDesign, backend)
+        fault = check_kernels(CudaDesign, CudaPanel, backend)
         _verdicts[backend.name] = fault is None
         if fault is not None:
             warnings.warn(
@@ -30,7 +32,9 @@ def kernels_work(backend: Backend) -> bool:
     return _verdicts[backend.name]
 
 
-def check_kernels(kind: type[PackedDesign], backend: Backend) -> str | None:
+def check_kernels(
+    kind: type[PackedDesign], panel_kind: type[Panel], backend: Backend
+) -> str | None:
     """Run every kernel instance on a tiny ragged input; say what is wrong, or None."""
     rng = np.random.default_rng(0)
     n, p = 531, 36
@@ -38,17 +42,22 @@ def check_kernels(kind: type[PackedDesign], backend: Backend) -> str | None:
     weights = (rng.random(n) < 0.8).astype(float)
     weights, residuals = weights / weights.sum(), rng.standard_normal((20, n)) / n
 
-    def outputs(design: Design) -> list[np.ndarray]:
-        results = [design.correlate(backend.upload(residuals), Centre(backend, np.ones(p)))]
-        for probes in (1, 9):
-            weighting = Weighting(backend, weights, residuals[:probes] * n)
-            results.extend(design.moments(np.arange(p).reshape(2, -1), weighting))
+    def outputs(design_kind: type[PackedDesign], panel_kind: type[Panel]) -> list[np.ndarray]:
+        design, every, means = design_kind(bed, np.arange(p), backend), np.arange(p), np.ones(p) / 3
+        panel = panel_kind(backend, n).extended(design.packed_rows(every), means)
+        results = [*panel.cross(3, weights), design.gather(every, means)]
+        for count in WIDTHS["float"]:
+            results.append(
+                design.correlate(backend.upload(residuals[:count]), Centre(backend, means))
+            )
+        results += [panel.products(every, backend.upload(residuals[:k])) for k in WIDTHS["double"]]
+        results += design.moments(every.reshape(2, -1), Weighting(backend, weights, residuals * n))
         return [backend.download(result) for result in results]
 
     with backend.activate():
-        expected = outputs(PackedDesign(bed, np.arange(p), backend))
+        expected = outputs(PackedDesign, Panel)
         try:
-            actual = outputs(kind(bed, np.arange(p), backend))
+            actual = outputs(kind, panel_kind)
         except MemoryError:
             raise
         except Exception as error:  # NVRTC, the driver and CuPy each have their own exceptions

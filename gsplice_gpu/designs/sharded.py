@@ -16,13 +16,27 @@ import numpy as np
 from ..backend import HOST, Array, Backend, choose_backend
 from ..groups import GroupIndex
 from .base import Columns, Design
-from .choice import open_local
+from .choice import fit_needs, open_local
 from .genotypes import Genotypes, without_tables
 
 #: Seconds to wait for a replacement when the cluster has no worker.
 WORKER_TIMEOUT = 30.0
 #: A dense shard is assembled from its chunks in one piece, so this bounds the memory that takes.
 SHARD_BYTES = 1 << 30
+#: Larger arrays stay out of each shard's task, and Dask warns of any task over 10 MB.
+_SENT_APART_FROM, _PIECE_BYTES = 1 << 14, 4 << 20
+
+
+class _LostError(RuntimeError):
+    pass
+
+
+def _is_large(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.nbytes > _SENT_APART_FROM
+
+
+def _side_by_side(*pieces: np.ndarray) -> np.ndarray:
+    return np.concatenate(pieces, axis=-1)
 
 
 def find_client(*, required: bool) -> Any:
@@ -56,11 +70,14 @@ class Shard:
         return Shard, (self._X, self.index, self._device)
 
     def __sizeof__(self) -> int:
-        return int(getattr(self._X, "nbytes", 0))
+        """What moving it would cost, by which Dask decides whether to steal its tasks."""
+        n, p = self._X.shape
+        return int(getattr(self._X, "nbytes", n * p // 4))
 
     @cached_property
     def design(self) -> Design:
-        return open_local(self._X, choose_backend(self._device, self._X))
+        needs = fit_needs(self._X, self.index)
+        return open_local(self._X, choose_backend(self._device, self._X), needs)
 
     def describe(self) -> tuple[str, float]:
         return self.design.location, self.design.epsilon
@@ -138,8 +155,31 @@ class ShardedDesign(Columns):
         return future
 
     def run(self, function: Callable[..., Any], targets: Sequence[Any], *args: Any) -> list[Any]:
-        """``function(target, *args)`` for each shard's target."""
-        return self._collect([self.submit(i, function, t, *args) for i, t in enumerate(targets)])
+        """``function(target, *args)`` for each shard's target. Large arrays are sent only once."""
+
+        def attempt(args: Sequence[Any]) -> list[Any]:
+            return self._collect(
+                [self.submit(i, function, t, *args) for i, t in enumerate(targets)]
+            )
+
+        if not any(map(_is_large, args)):
+            return attempt(args)
+        self._await_workers()
+        sent = [self._client.scatter(arg, hash=False) if _is_large(arg) else arg for arg in args]
+        try:
+            return attempt(sent)
+        except _LostError:  # what was scattered cannot be rebuilt if its worker dies
+            return attempt([self.share(arg) for arg in args])
+        finally:
+            for future in (own for own, arg in zip(sent, args, strict=True) if own is not arg):
+                future.release()
+
+    def share(self, value: Any) -> Any:
+        """A value for the tasks of all shards. A large array is sent once, and can be rebuilt."""
+        if not _is_large(value):
+            return value
+        pieces = np.array_split(value, -(-value.nbytes // _PIECE_BYTES), axis=-1)
+        return self.keep(0, _side_by_side, *(self.keep(0, np.array, piece) for piece in pieces))
 
     def _collect(self, futures: list[Any]) -> list[Any]:
         from distributed import KilledWorker, wait
@@ -152,7 +192,7 @@ class ShardedDesign(Columns):
                 except TimeoutError:
                     self._await_workers()
         except (KilledWorker, CancelledError) as error:
-            raise RuntimeError(
+            raise _LostError(
                 "The cluster lost a part of X that it could not rebuild: workers died, perhaps for "
                 f"lack of memory, or the scheduler went away. Run the fit again. ({error})"
             ) from error

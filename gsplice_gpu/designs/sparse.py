@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from ..backend import HOST, Array, Backend
-from ..backend.placement import resident_budget
 from .base import Centre, Design, Moments, Weighting
 
 _DISTANT = 1e2  # mean² / variance, which only a column over 99% full can reach
@@ -18,7 +17,7 @@ _DISTANT = 1e2  # mean² / variance, which only a column over 99% full can reach
 class SparseDesign(Design):
     """Moments and gathers are made on the host. Passes run on a GPU when the matrix fits there."""
 
-    def __init__(self, X: Any, backend: Backend) -> None:
+    def __init__(self, X: Any, backend: Backend, budget: int | None = None) -> None:
         X = sparse.csc_array(X if sparse.issparse(X) else X.get())
         if X.dtype.kind == "f":
             self.epsilon = max(self.epsilon, float(np.finfo(X.dtype).eps))
@@ -27,12 +26,12 @@ class SparseDesign(Design):
             X.sum_duplicates()
         self.backend, self.shape = backend, X.shape
         self._lines = X.T.astype(np.float64, copy=False)  # CSR, a row for each column of X
-        self._resident = self._place() if backend.is_cuda else None
+        self._resident = self._place(budget or 0) if backend.is_cuda else None
 
-    def _place(self) -> Any:
+    def _place(self, budget: int) -> Any:
         lines = self._lines
         # cuSPARSE takes 32-bit indices.
-        if lines.nnz >= 2**31 or 12 * lines.nnz > (resident_budget(self.backend) or 0):
+        if lines.nnz >= 2**31 or 12 * lines.nnz > budget:
             return None
         try:
             parts = (lines.data, lines.indices.astype(np.int32), lines.indptr.astype(np.int32))

@@ -46,7 +46,7 @@ def save_model(model: Any, path: str | os.PathLike[str]) -> None:
     classes = getattr(model, "classes_", None)
     classes = None if classes is None else (_level(classes[0]), _level(classes[1]))
     forced = [str(index.labels[group]) for group in result.forced]
-    options = {name: np.asarray(value).tolist() for name, value in asdict(result.settings).items()}
+    options = asdict(replace(result.settings))
     options |= {"always_include": forced, "cv": int(model.cv) if _is_count(model.cv) else None}
     text = format_model(
         replace(solution, path=paths),

@@ -1,121 +1,140 @@
 // CUDA kernels on the rows of a PLINK .bed file. Codes 0 to 3 mean 2, missing, 1 and 0 copies.
 //
-// No headers, so that NVRTC needs no toolkit. Rows have any length and so no alignment: they are
-// read as bytes, neighbouring threads taking neighbouring bytes. Offsets are 64-bit throughout.
+// No headers, so that NVRTC needs no toolkit. On the device, rows are padded to whole tiles of 128
+// bytes, so loads are wide and aligned, and need no bounds check. Variants are given as lists of
+// row numbers. Kernels that sum over samples also split them, `run` tiles to a block, so that few
+// variants still fill a card; each split has its own slice of the output. Offsets are 64-bit.
 
-constexpr int WARP = 32;
-constexpr int THREADS = 256;
-constexpr int VARIANTS_PER_WARP = 4;
-constexpr int TILE_BYTES = 128;  // of each row, between two loads of the residuals
+constexpr int TILE_BYTES = 128;
+constexpr int TILE_SAMPLES = 4 * TILE_BYTES;
 
-// out[v, r] = sum over observed calls of (g - means[v]) * residual r.
+struct alignas(16) Words { unsigned at[4]; };
+template <typename Real> struct alignas(16) Four { Real at[4]; };
+
+template <typename Real>
+__device__ inline Real value_of(unsigned code, Real missing, Real centre) {
+    return code == 1 ? missing : (code == 0 ? Real(2) : code == 2 ? Real(1) : Real(0)) - centre;
+}
+
+constexpr int PRODUCT_THREADS = 128;
+constexpr int VARIANTS_PER_THREAD = 2;
+
+// out[split, v, r] = sum over that split's observed calls of (g - means[v]) * residual r.
 //
-// residuals: (RESIDUALS, 4, row_bytes), where entry (r, k, b) belongs to sample 4 b + k, and is 0
-// beyond the last sample. out: (n_variants, RESIDUALS).
-// Grid: one block of THREADS for every THREADS / WARP * VARIANTS_PER_WARP variants.
+// residuals: (RESIDUALS, tiles * TILE_SAMPLES), 0 beyond the last sample. A thread owns whole
+// variants, so all threads read the same residuals, which shared memory broadcasts.
+// Grid: splits x blocks of PRODUCT_THREADS * VARIANTS_PER_THREAD variants.
 template <typename Real, int RESIDUALS>
-__global__ void products(const unsigned char* __restrict__ bed, long long n_variants,
-                         long long row_bytes, const Real* __restrict__ residuals,
-                         const Real* __restrict__ means, Real* __restrict__ out) {
-    __shared__ Real tile[RESIDUALS * 4][TILE_BYTES];
-    const int lane = threadIdx.x % WARP;
-    const long long first =
-        ((long long)blockIdx.x * (THREADS / WARP) + threadIdx.x / WARP) * VARIANTS_PER_WARP;
+__global__ void __launch_bounds__(PRODUCT_THREADS)
+products(const Words* __restrict__ bed, long long tiles, long long run,
+         const long long* __restrict__ variants, long long count,
+         const Four<Real>* __restrict__ residuals, const Real* __restrict__ means,
+         Real* __restrict__ out) {
+    constexpr int PER_BLOCK = PRODUCT_THREADS * VARIANTS_PER_THREAD, FOURS = TILE_SAMPLES / 4;
+    __shared__ Four<Real> tile[RESIDUALS][FOURS];
+    // Each thread's four values for each of its variants, in a bank of its own.
+    __shared__ Real table[VARIANTS_PER_THREAD][4][PRODUCT_THREADS];
+    const long long across = (count + PER_BLOCK - 1) / PER_BLOCK, split = blockIdx.x / across;
+    const long long first = blockIdx.x % across * PER_BLOCK + threadIdx.x;
+    const long long end = (split + 1) * run < tiles ? (split + 1) * run : tiles;
 
-    Real mean[VARIANTS_PER_WARP];
-    Real sums[VARIANTS_PER_WARP][RESIDUALS];
+    const Words* rows[VARIANTS_PER_THREAD];
+    Real totals[VARIANTS_PER_THREAD][RESIDUALS] = {};
 #pragma unroll
-    for (int v = 0; v < VARIANTS_PER_WARP; ++v) {
-        mean[v] = first + v < n_variants ? means[first + v] : Real(0);
+    for (int v = 0; v < VARIANTS_PER_THREAD; ++v) {
+        const long long own = first + v * PRODUCT_THREADS, place = own < count ? own : count - 1;
+        rows[v] = bed + variants[place] * tiles * (TILE_BYTES / 16);
 #pragma unroll
-        for (int r = 0; r < RESIDUALS; ++r) sums[v][r] = 0;
+        for (int code = 0; code < 4; ++code) {
+            table[v][code][threadIdx.x] = value_of(code, Real(0), means[place]);
+        }
     }
 
-    for (long long start = 0; start < row_bytes; start += TILE_BYTES) {
-        for (int i = threadIdx.x; i < RESIDUALS * 4 * TILE_BYTES; i += THREADS) {
-            const int line = i / TILE_BYTES, byte = i % TILE_BYTES;
-            const bool inside = start + byte < row_bytes;
-            tile[line][byte] = inside ? residuals[line * row_bytes + start + byte] : Real(0);
+    for (long long t = split * run; t < end; ++t) {
+#pragma unroll
+        for (int r = 0; r < RESIDUALS; ++r) {
+            tile[r][threadIdx.x] = residuals[(r * tiles + t) * FOURS + threadIdx.x];
         }
         __syncthreads();
-        for (int byte = lane; byte < TILE_BYTES && start + byte < row_bytes; byte += WARP) {
-            unsigned codes[VARIANTS_PER_WARP];
+        Real sums[VARIANTS_PER_THREAD][RESIDUALS] = {};  // by tile, which keeps float's digits
+#pragma unroll 1
+        for (int piece = 0; piece < TILE_BYTES / 16; ++piece) {
+            Words codes[VARIANTS_PER_THREAD];
 #pragma unroll
-            for (int v = 0; v < VARIANTS_PER_WARP; ++v) {
-                codes[v] = first + v < n_variants ? bed[(first + v) * row_bytes + start + byte] : 0;
+            for (int v = 0; v < VARIANTS_PER_THREAD; ++v) {
+                codes[v] = rows[v][t * (TILE_BYTES / 16) + piece];
             }
 #pragma unroll
-            for (int k = 0; k < 4; ++k) {
+            for (int byte = 0; byte < 16; ++byte) {
+                Real values[VARIANTS_PER_THREAD][4];
 #pragma unroll
-                for (int v = 0; v < VARIANTS_PER_WARP; ++v) {
-                    const unsigned code = codes[v] >> (2 * k) & 3;
-                    const Real copies = code == 0 ? Real(2) : code == 2 ? Real(1) : Real(0);
-                    const Real value = code == 1 ? Real(0) : copies - mean[v];
+                for (int i = 0; i < 4 * VARIANTS_PER_THREAD; ++i) {
+                    const unsigned code = codes[i / 4].at[byte / 4] >> (byte % 4 * 8 + i % 4 * 2) & 3;
+                    values[i / 4][i % 4] = table[i / 4][code][threadIdx.x];
+                }
 #pragma unroll
-                    for (int r = 0; r < RESIDUALS; ++r) sums[v][r] += value * tile[4 * r + k][byte];
+                for (int r = 0; r < RESIDUALS; ++r) {
+                    const Four<Real> four = tile[r][16 * piece + byte];
+#pragma unroll
+                    for (int i = 0; i < 4 * VARIANTS_PER_THREAD; ++i) {
+                        sums[i / 4][r] += values[i / 4][i % 4] * four.at[i % 4];
+                    }
                 }
             }
         }
-        __syncthreads();
+#pragma unroll
+        for (int i = 0; i < VARIANTS_PER_THREAD * RESIDUALS; ++i) {
+            totals[i / RESIDUALS][i % RESIDUALS] += sums[i / RESIDUALS][i % RESIDUALS];
+        }
+        __syncthreads();  // the tile is free again
     }
 
 #pragma unroll
-    for (int v = 0; v < VARIANTS_PER_WARP; ++v) {
-#pragma unroll
-        for (int r = 0; r < RESIDUALS; ++r) {
-            Real sum = sums[v][r];
-            for (int apart = WARP / 2; apart > 0; apart /= 2) {
-                sum += __shfl_down_sync(0xffffffffu, sum, apart);
-            }
-            if (lane == 0 && first + v < n_variants) out[(first + v) * RESIDUALS + r] = sum;
+    for (int i = 0; i < VARIANTS_PER_THREAD * RESIDUALS; ++i) {
+        const long long own = first + i / RESIDUALS * PRODUCT_THREADS;
+        if (own < count) {
+            out[(split * count + own) * RESIDUALS + i % RESIDUALS] = totals[i / RESIDUALS][i % RESIDUALS];
         }
     }
 }
+static_assert(PRODUCT_THREADS == TILE_SAMPLES / 4, "each thread loads one Four of a residual");
 
-constexpr int SIDE = 16;   // a block counts SIDE x SIDE pairs of variants
-constexpr int WORDS = 16;  // of 32 samples, for each variant, between two loads
+constexpr int SIDE = 16;  // a block counts SIDE x SIDE pairs of variants
+static_assert(8 * SIDE == TILE_BYTES, "each thread loads eight bytes of a tile");
 constexpr unsigned LOW_BITS = 0x55555555u;
 
-__device__ inline unsigned word_at(const unsigned char* row, long long byte, long long row_bytes) {
-    unsigned word = 0;
-#pragma unroll
-    for (int i = 0; i < 4; ++i) {
-        if (byte + i < row_bytes) word |= (unsigned)row[byte + i] << (8 * i);
-    }
-    return word;
-}
-
 // For each pair (a, b) of a group's variants, with s = g - 1 and o = 1 where a call is observed
-// and both 0 elsewhere: the sums of s_a s_b, s_a o_b and o_a o_b. Integers only.
+// and both 0 elsewhere: the sums of s_a s_b, s_a o_b and o_a o_b; with four SUMS, also of o_a s_b.
 //
-// bed: (groups, size, row_bytes). mask: a row with code 01 for the samples to count.
-// out: (groups, 3, size, size). Grid: one block of THREADS for every SIDE x SIDE pairs of a group.
-__global__ void counts(const unsigned char* __restrict__ bed, int size, long long row_bytes,
-                       const unsigned char* __restrict__ mask, int* __restrict__ out) {
+// down: (groups, height) and across: (groups, width) list the variants. mask: a row with code 01
+// for the samples to count. out: (splits, groups, SUMS, height, width).
+// Grid: splits x groups x blocks of SIDE x SIDE pairs, with a thread for each pair.
+template <int SUMS>
+__global__ void counts(const unsigned long long* __restrict__ bed, long long tiles, long long run,
+                       const long long* __restrict__ down, const long long* __restrict__ across,
+                       long long groups, int height, int width,
+                       const unsigned long long* __restrict__ mask, int* __restrict__ out) {
     // One bit a sample, for the block's rows and its columns. The odd width spreads the banks.
-    __shared__ unsigned nonzero[2][SIDE][WORDS + 1];
-    __shared__ unsigned negative[2][SIDE][WORDS + 1];
-    __shared__ unsigned observed[2][SIDE][WORDS + 1];
-    const int tiles = (size + SIDE - 1) / SIDE;
-    const long long group = blockIdx.x / (tiles * tiles);
-    const int tile = blockIdx.x % (tiles * tiles);
-    const int top = tile / tiles * SIDE, left = tile % tiles * SIDE;
+    __shared__ unsigned nonzero[2][SIDE][SIDE + 1];
+    __shared__ unsigned negative[2][SIDE][SIDE + 1];
+    __shared__ unsigned observed[2][SIDE][SIDE + 1];
+    const int wide = (width + SIDE - 1) / SIDE, squares = wide * ((height + SIDE - 1) / SIDE);
+    const long long slice = blockIdx.x / squares, split = slice / groups, group = slice % groups;
+    const int top = blockIdx.x % squares / wide * SIDE, left = blockIdx.x % squares % wide * SIDE;
     const int i = threadIdx.x / SIDE, j = threadIdx.x % SIDE;
+    const long long end = (split + 1) * run < tiles ? (split + 1) * run : tiles;
+    const long long rows[2] = {down[group * height + (top + i < height ? top + i : height - 1)],
+                               across[group * width + (left + i < width ? left + i : width - 1)]};
+    const bool wanted = top + i < height && left + j < width;
 
-    int ss = 0, so = 0, oo = 0;
-    for (long long start = 0; start < row_bytes; start += 8 * WORDS) {
-        const long long byte = start + 8 * j;
-        const unsigned used =
-            word_at(mask, byte, row_bytes) | word_at(mask, byte + 4, row_bytes) << 1;
+    int ss = 0, so = 0, oo = 0, os = 0;
+    for (long long t = split * run; t < end; ++t) {
+        const unsigned long long marks = mask[t * SIDE + j];
+        const unsigned used = unsigned(marks) | unsigned(marks >> 32) << 1;
 #pragma unroll
         for (int side = 0; side < 2; ++side) {
-            const int variant = (side == 0 ? top : left) + i;
-            unsigned x = 0, y = 0;
-            if (variant < size) {
-                const unsigned char* row = bed + (group * size + variant) * row_bytes;
-                x = word_at(row, byte, row_bytes);
-                y = word_at(row, byte + 4, row_bytes);
-            }
+            const unsigned long long word = bed[(rows[side] * tiles + t) * SIDE + j];
+            const unsigned x = unsigned(word), y = unsigned(word >> 32);
             const unsigned low = (x & LOW_BITS) | (y & LOW_BITS) << 1;
             const unsigned high = (x >> 1 & LOW_BITS) | (y & ~LOW_BITS);
             nonzero[side][i][j] = ~(low ^ high) & used;
@@ -123,23 +142,48 @@ __global__ void counts(const unsigned char* __restrict__ bed, int size, long lon
             observed[side][i][j] = (high | ~low) & used;
         }
         __syncthreads();
-        if (top + i < size && left + j < size) {
-            for (int w = 0; w < WORDS; ++w) {
-                const unsigned both = nonzero[0][i][w] & nonzero[1][j][w];
-                const unsigned seen = nonzero[0][i][w] & observed[1][j][w];
-                ss += __popc(both) - 2 * __popc(both & (negative[0][i][w] ^ negative[1][j][w]));
-                so += __popc(seen) - 2 * __popc(seen & negative[0][i][w]);
-                oo += __popc(observed[0][i][w] & observed[1][j][w]);
+        for (int w = 0; wanted && w < SIDE; ++w) {
+            const unsigned both = nonzero[0][i][w] & nonzero[1][j][w];
+            const unsigned seen = nonzero[0][i][w] & observed[1][j][w];
+            ss += __popc(both) - 2 * __popc(both & (negative[0][i][w] ^ negative[1][j][w]));
+            so += __popc(seen) - 2 * __popc(seen & negative[0][i][w]);
+            oo += __popc(observed[0][i][w] & observed[1][j][w]);
+            if (SUMS == 4) {
+                const unsigned mirrored = observed[0][i][w] & nonzero[1][j][w];
+                os += __popc(mirrored) - 2 * __popc(mirrored & negative[1][j][w]);
             }
         }
         __syncthreads();
     }
 
-    if (top + i < size && left + j < size) {
-        const long long plane = (long long)size * size;
-        int* cell = out + 3 * group * plane + (long long)(top + i) * size + left + j;
+    if (wanted) {
+        const long long plane = (long long)height * width;
+        int* cell = out + SUMS * slice * plane + (long long)(top + i) * width + left + j;
         cell[0] = ss;
         cell[plane] = so;
         cell[2 * plane] = oo;
+        if (SUMS == 4) cell[3 * plane] = os;
+    }
+}
+
+constexpr int DECODE_THREADS = 256;
+constexpr int DECODE_STEPS = 16;
+
+// out[v, i] = the call of sample samples[i] less centres[v], or fills[v] where it is missing.
+//
+// It writes 32 times what it reads, so it is the writes that are kept side by side.
+// Grid: variants x blocks of DECODE_THREADS * DECODE_STEPS samples.
+__global__ void decode(const unsigned* __restrict__ bed, long long tiles,
+                       const long long* __restrict__ variants, const int* __restrict__ samples,
+                       long long length, const double* __restrict__ fills,
+                       const double* __restrict__ centres, double* __restrict__ out) {
+    constexpr int PER_BLOCK = DECODE_THREADS * DECODE_STEPS;
+    const long long along = (length + PER_BLOCK - 1) / PER_BLOCK, v = blockIdx.x / along;
+    const unsigned* row = bed + variants[v] * tiles * (TILE_BYTES / 4);
+    const double fill = fills[v], centre = centres[v];
+    long long i = blockIdx.x % along * PER_BLOCK + threadIdx.x;
+    for (int step = 0; step < DECODE_STEPS && i < length; ++step, i += DECODE_THREADS) {
+        const unsigned sample = samples[i];
+        out[v * length + i] = value_of(row[sample / 16] >> (sample % 16 * 2) & 3, fill, centre);
     }
 }

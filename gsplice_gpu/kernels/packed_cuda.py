@@ -1,6 +1,7 @@
 """Compile and launch the kernels of packed.cu.
 
-A RawKernel checks nothing, so every array passed is made contiguous and every scalar typed.
+A RawKernel checks nothing, so every array passed is made contiguous and every scalar typed. `rows`
+are packed rows on the device, padded to whole tiles; `variants` number some of them, on the host.
 """
 
 from __future__ import annotations
@@ -17,11 +18,15 @@ from .counts import sample_mask
 
 OPTIONS = ("--std=c++17",)
 # These mirror the constants of packed.cu.
-_THREADS, _VARIANTS_PER_BLOCK, _SIDE = 256, 32, 16
+TILE_BYTES = 128
+_PRODUCT_THREADS, _VARIANTS_PER_BLOCK, _SIDE = 128, 256, 16
+_DECODE_THREADS, _SAMPLES_PER_BLOCK = 256, 4096
+#: Samples are split until a launch has this many blocks: about twice what a large card holds.
+WANTED_BLOCKS = 4096
 #: The numbers of residuals that `products` is compiled for. The last fills 32 kB of shared memory.
-WIDTHS = {"float": (1, 4, 16), "double": (1, 8)}
+WIDTHS = {"float": (1, 2, 3, 4, 5, 6, 8, 12, 16), "double": (1, 2, 4, 8)}
 INSTANCES = (
-    "counts",
+    *("counts<3>", "counts<4>", "decode"),
     *(f"products<{real}, {width}>" for real, widths in WIDTHS.items() for width in widths),
 )
 
@@ -35,49 +40,96 @@ def _module(device: int) -> Any:
     return import_cupy().RawModule(code=source(), options=OPTIONS, name_expressions=INSTANCES)
 
 
-def _launch(backend: Backend, name: str, blocks: int, *args: Any) -> None:
-    _module(backend.device.id).get_function(name)((blocks,), (_THREADS,), args)
+def _launch(
+    backend: Backend, name: str, blocks: int, threads: int, rows: Array, *args: Any
+) -> None:
+    rows, tiles = import_cupy().ascontiguousarray(rows), np.int64(rows.shape[1] // TILE_BYTES)
+    _module(backend.device.id).get_function(name)((blocks,), (threads,), (rows, tiles, *args))
+
+
+def _split(rows: Array, blocks: int) -> tuple[int, np.int64]:
+    """The number of splits of the samples, and the tiles in each, for so many blocks a split."""
+    tiles = rows.shape[1] // TILE_BYTES
+    run = -(-tiles // -(-WANTED_BLOCKS // blocks))
+    return -(-tiles // run), np.int64(run)
+
+
+def _numbers(backend: Backend, variants: np.ndarray) -> Array:
+    return backend.upload(variants.astype(np.int64, copy=False))
 
 
 class Products:
-    """Uploads `residuals` (R, file samples) once, to multiply any number of blocks of variants."""
+    """Pads `residuals` (R, file samples) once, to multiply any number of blocks of variants."""
 
-    def __init__(self, backend: Backend, residuals: np.ndarray) -> None:
+    def __init__(self, backend: Backend, residuals: Array) -> None:
         self._backend, self._cupy, self._dtype = backend, import_cupy(), residuals.dtype
         self._count, n = residuals.shape
         self._real = "float" if residuals.dtype == np.float32 else "double"
         widths, self._widths = WIDTHS[self._real], list[int]()
         while (left := self._count - sum(self._widths)) > 0:
             self._widths.append(next((width for width in widths if width >= left), widths[-1]))
-        padded = np.pad(residuals, ((0, sum(self._widths) - self._count), (0, -n % 4)))
-        # By place within the byte, so that neighbouring threads read neighbouring values.
-        self._residuals = backend.upload(padded.reshape(len(padded), -1, 4).transpose(0, 2, 1))
+        shape = (sum(self._widths), n + -n % (4 * TILE_BYTES))
+        self._residuals = backend.xp.zeros(shape, dtype=self._dtype, device=backend.device)
+        self._residuals[: self._count, :n] = residuals
 
-    def __call__(self, rows: Array, means: Array) -> Array:
-        cupy, (count, row_bytes) = self._cupy, rows.shape
-        rows, means = cupy.ascontiguousarray(rows), cupy.ascontiguousarray(means, self._dtype)
+    def __call__(self, rows: Array, variants: np.ndarray, means: Array) -> Array:
+        """Σ (g − mean) · residual over the observed calls, as (variants, R)."""
+        backend, cupy, count = self._backend, self._cupy, len(variants)
+        listed, means = _numbers(backend, variants), cupy.ascontiguousarray(means, self._dtype)
         blocks, parts, start = -(-count // _VARIANTS_PER_BLOCK), [], 0
+        splits, run = _split(rows, blocks)
         for width in self._widths:
-            parts.append(cupy.empty((count, width), self._dtype))
-            residuals = self._residuals[start : start + width]
-            args = (rows, np.int64(count), np.int64(row_bytes), residuals, means, parts[-1])
-            _launch(self._backend, f"products<{self._real}, {width}>", blocks, *args)
+            out, name = cupy.empty((splits, count, width), self._dtype), f"{self._real}, {width}"
+            args = (run, listed, np.int64(count), self._residuals[start : start + width, :], means)
+            _launch(
+                backend, f"products<{name}>", splits * blocks, _PRODUCT_THREADS, rows, *args, out
+            )
+            parts.append(backend.xp.sum(out, axis=0) if splits > 1 else out[0, ...])
             start += width
-        return cupy.concatenate(parts, axis=1)[:, : self._count]
+        return backend.joined(parts, axis=1)[:, : self._count]
 
 
 class Counts:
     """Uploads the mask of the file samples `used` once, to count any number of batches."""
 
     def __init__(self, backend: Backend, used: np.ndarray) -> None:
-        self._backend, self._cupy = backend, import_cupy()
-        self._mask = backend.upload(sample_mask(used, 1))
+        self._backend, self._mask = backend, backend.upload(sample_mask(used, TILE_BYTES))
 
-    def __call__(self, groups: Array) -> Array:
-        """Σ s_a s_b, Σ s_a o_b and Σ o_a o_b, as (B, 3, K, K), for packed rows (B, K, bytes)."""
-        count, size, row_bytes = groups.shape
-        out = self._cupy.empty((count, 3, size, size), np.int32)
-        groups, tiles = self._cupy.ascontiguousarray(groups), -(-size // _SIDE)
-        args = (groups, np.int32(size), np.int64(row_bytes), self._mask, out)
-        _launch(self._backend, "counts", count * tiles * tiles, *args)
-        return out
+    def __call__(
+        self, rows: Array, down: np.ndarray, across: np.ndarray | None = None
+    ) -> tuple[Array, Array, Array, Array]:
+        """Σ s_a s_b, Σ s_a o_b, Σ o_a s_b and Σ o_a o_b, each (B, K, L) in float64.
+
+        The a are the variants `down` (B, K), and the b those `across` (B, L), or else the same.
+        """
+        backend, (groups, height), listed = self._backend, down.shape, _numbers(self._backend, down)
+        others, kinds = (listed, 3) if across is None else (_numbers(backend, across), 4)
+        width = others.shape[1]
+        blocks = groups * -(-height // _SIDE) * -(-width // _SIDE)
+        splits, run = _split(rows, blocks)
+        out = import_cupy().empty((splits, groups, kinds, height, width), np.int32)
+        args = (run, listed, others, np.int64(groups), np.int32(height), np.int32(width))
+        _launch(
+            backend, f"counts<{kinds}>", splits * blocks, _SIDE**2, rows, *args, self._mask, out
+        )
+        sums = backend.xp.sum(out, axis=0, dtype=backend.xp.float64)
+        ss, so, oo = (sums[:, kind, :, :] for kind in range(3))
+        return ss, so, so.mT if across is None else sums[:, 3, :, :], oo
+
+
+def decode(
+    backend: Backend,
+    rows: Array,
+    variants: np.ndarray,
+    samples: Array,
+    fills: Array,
+    centres: Array,
+) -> Array:
+    """The calls of `samples` (int32) less `centres`, with `fills` where missing, in float64."""
+    cupy, length = import_cupy(), samples.shape[0]
+    out = cupy.empty((len(variants), length), np.float64)
+    if blocks := len(variants) * -(-length // _SAMPLES_PER_BLOCK):
+        samples, fills, centres = map(cupy.ascontiguousarray, (samples, fills, centres))
+        args = (_numbers(backend, variants), samples, np.int64(length), fills, centres, out)
+        _launch(backend, "decode", blocks, _DECODE_THREADS, rows, *args)
+    return out

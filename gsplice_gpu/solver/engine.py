@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 from math import log
 from typing import TypeVar
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..backend.progress import progress_bar, show_passes
-from ..backend.threads import own_threads
+from ..backend.threads import own_threads, within_quota
 from ..designs.base import MAX_KERNEL_WIDTH
 from .choice import Choice, choose
 from .columns.passes import together
@@ -20,6 +19,7 @@ from .cross_validation import Split
 from .evidence.columns import beside, members_alone
 from .evidence.own_tests import OwnTests, linear_tests, logistic_tests
 from .evidence.stand_ins import StandIn, credible_sets
+from .models.fitter import on_device
 from .models.subset_fit import Fit, Groups
 from .problem import Problem, Settings
 from .refit import Coefficients, Refit, refit
@@ -143,7 +143,7 @@ def run(
             raise ValueError(f"{name}={size} is above the {free} groups to choose from; lower it.")
     # Wide groups of a dense matrix spend their time in BLAS, which then keeps its threads.
     narrow = design.is_packed or problem.index.sizes.max() <= MAX_KERNEL_WIDTH
-    threads = own_threads if design.compiled and narrow and not by_blas else nullcontext
+    threads = own_threads if design.compiled and narrow and not by_blas else within_quota
     with (
         progress_bar(settings.verbose, desc="Fitting", unit=" sizes") as advance,
         threads(),
@@ -183,7 +183,7 @@ def solution(
     """`final` is the fit to report and `tests` the tests, where they are not the choice's own."""
     settings, setup, search, fit, notes = choice
     loss, unit = problem.loss, fit.response.unit
-    final = final or refit(fit, problem.index, search.scan.means, setup.covariates)
+    final = final or refit(on_device(fit), problem.index, search.scan.means, setup.covariates)
     if final.separated:
         notes.append(
             "The selected columns separate the classes, wholly or in part, so the likelihood has "
@@ -193,7 +193,7 @@ def solution(
     (without, leads), null_deviance = _members(search, fit), 1.0
     importance = np.array([loss.misfit(d, n) - loss.misfit(fit.deviance, n) for d in without])
     if not loss.quadratic:
-        null = search.observed.fit(())
+        null = on_device(search.observed.fit(()))
         null_deviance, tests = null.deviance, logistic_tests(problem, search, null, settings.robust)
     elif tests is None and not settings.paper:
         tests = linear_tests(search, problem.guard, settings.robust)

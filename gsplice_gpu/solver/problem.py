@@ -100,6 +100,9 @@ class Settings:
         return Settings(**{name: getattr(self, name) for name in kept})
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, np.generic):  # CuPy and JSON take only Python's own numbers
+                object.__setattr__(self, name, value.item())
         for name in ("size", "max_size"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from math import log
 from typing import NamedTuple, cast
 
 import numpy as np
 
+from ..backend import HOST
 from ..designs.base import Design
 from ..designs.sharded import ShardedDesign
 from .columns.basis import Basis, Frame, covariate_basis
 from .columns.scan import LocalScan, Scan
 from .columns.sharded_scan import ShardedScan
-from .columns.working_set import WorkingSet
+from .columns.working_set import WorkingSet, worth_copying
 from .models.fitter import Fitter
 from .models.losses import Loss
 from .models.response import Response
@@ -46,12 +48,21 @@ def set_up(
     on_step: Callable[[int], object],
     test_weights: np.ndarray | None = None,
     known: Scan | None = None,
+    may_copy: bool = True,
 ) -> Setup:
-    """`known` is a scan of the same problem under another ridge penalty, which spares a read."""
+    """`known` is a scan of the same problem under another ridge penalty, which spares a read.
+
+    With `may_copy`, a small working set is searched on the host.
+    """
     frame, covariates = frame_of(problem, bool(settings.fit_intercept), float(settings.ridge))
     design, loss = problem.design, problem.loss
-    response = Response(problem.y, loss, frame)
-    scan = _open_scan(problem, frame, response.probe) if known is None else known.with_ridge(frame)
+    copied = may_copy and worth_copying(design, problem.index)
+    response = Response(problem.y, loss, replace(frame, backend=HOST) if copied else frame)
+    scan = (
+        _open_scan(problem, frame, response.probe)
+        if known is None
+        else known.with_ridge(frame.ridge)
+    )
     dimensions, too_wide = _dimensions(problem, settings, frame, scan.ranks)
 
     def paper_threshold(size: int) -> float:
@@ -69,7 +80,7 @@ def set_up(
         exact=not literal and settings.criterion != "cv",
         screen=settings.stepwise,
     )
-    working = WorkingSet(design, problem.index, frame, scan.means)
+    working = WorkingSet(design, problem.index, frame, scan.means, copied)
     search = Search(
         scan,
         Fitter(working, response),

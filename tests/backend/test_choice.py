@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gsplice_gpu import GroupSplicingRegressor
-from gsplice_gpu.backend import HOST, choose_backend, cuda
+from gsplice_gpu.backend import HOST, backend_of, choose_backend, cuda
 from tests.support.data import easy
 from tests.support.study import gsplice, refused
 
@@ -39,6 +39,7 @@ def test_a_worker_can_be_given_its_own_card(cupy, monkeypatch):
 
 
 def test_without_cupy_auto_is_silent_and_cuda_says_what_to_install(monkeypatch):
+    backend_of(None)  # array-api-compat looks for CuPy once for each type
     monkeypatch.setitem(sys.modules, "cupy", None)
     assert choose_backend("auto") is HOST
     with pytest.raises(ValueError, match=r'CuPy is not installed.*pip install "cupy-cuda13x'):

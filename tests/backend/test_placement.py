@@ -1,13 +1,21 @@
 """Traffic between host and device, memory budgets, and running out of memory."""
 
+from threading import current_thread
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import sparse
 
-from gsplice_gpu import GroupSplicingRegressor
+from gsplice_gpu import GroupSplicingRegressor, analysis
+from gsplice_gpu.backend import threads
 from gsplice_gpu.backend.cuda import CudaBackend
+from gsplice_gpu.backend.placement import resident_budget
+from gsplice_gpu.designs import fit_needs, open_local
 from gsplice_gpu.designs.base import Weighting
+from gsplice_gpu.groups import index_groups
 from gsplice_gpu.solver.columns.rows import HeldRows
+from tests.support.card_arrays import bare
 from tests.support.data import easy, genotypes, imputed, random_calls
 from tests.support.simulated_cupy import Stream
 
@@ -54,16 +62,19 @@ def test_x_goes_up_once_and_traffic_does_not_grow_with_the_groups(order, cupy, r
     assert len(many.downloads) <= len(few.downloads) < 120
     assert len(many.uploads) <= len(few.uploads)
     # The means and variances, the ranks, and the first scores: each once, outside the loop.
-    assert sum(size >= 20_000 for size in many.downloads) == 3
+    assert sum(size % 20_000 == 0 for size in many.downloads) == 3
 
 
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("free", [100_000, 1_500_000], ids=["little kept", "half kept"])
-def test_streaming_gives_the_resident_result(order, free, cupy):
+def test_streaming_gives_the_resident_result(order, free, cupy, monkeypatch, caplog):
+    monkeypatch.setattr(analysis, "fit_needs", lambda *_: 0)
+    caplog.set_level("INFO")
     meter = Metered(free)
     np.testing.assert_allclose(fit(meter, np.asarray(X, order=order)), EXPECTED, atol=1e-12)
     assert sum(meter.staged) > 1.4 * X.nbytes
     assert max(meter.staged) <= free / 10
+    assert "is streamed from the host" in caplog.text
 
 
 def test_streaming_packed_genotypes_by_the_portable_route(cupy, rng):
@@ -95,15 +106,54 @@ def test_out_of_memory_in_a_block_shrinks_it(cupy, monkeypatch):
     assert sizes[0] > 100_000 >= sizes[-1]
 
 
+def test_blocks_are_large_again_once_x_is_evicted(cupy, monkeypatch):
+    meter, moments = Metered(), Weighting.moments
+
+    def limited(self, block):
+        if sum(meter.staged) <= X.nbytes:  # for as long as X is resident
+            raise MemoryError
+        return moments(self, block)
+
+    monkeypatch.setattr(Weighting, "moments", limited)
+    np.testing.assert_allclose(fit(meter), EXPECTED, atol=1e-12)
+    assert len(meter.staged) < 10
+
+
+def test_a_resident_x_keeps_no_staging_buffers(cupy):
+    assert open_local(X, meter := Metered()).backend._stager is None
+    assert meter.staged
+
+
+def test_the_reserve_follows_the_fits_needs(cupy):
+    def kept_share(n, p, **options):
+        X, backend = SimpleNamespace(shape=(n, p)), Metered(24 << 30)
+        needs = fit_needs(X, index_groups(10, p), **options)
+        return resident_budget(backend, needs) / backend.free_bytes()
+
+    assert kept_share(2000, 100_000) > 0.85
+    assert kept_share(500_000, 10_000) < 0.4  # the working set's rows take 14 GB
+    assert kept_share(20_000, 100_000, dense_kinship=True) < 0.2
+
+
+@pytest.mark.parametrize("shape", [(1, 600_000), (700, 900)])
+def test_blocks_are_copied_by_several_threads(shape, cupy, compiled, rng, monkeypatch):
+    copy, copiers, block = np.copyto, [], rng.standard_normal(shape)
+    monkeypatch.setattr(np, "copyto", lambda *a: copiers.append(current_thread().name) or copy(*a))
+    with threads.exactly(2):
+        np.testing.assert_array_equal(bare(CudaBackend(0).stage(block)), block)
+    assert sum(name.startswith("gsplice") for name in copiers) == 2
+
+
 def test_out_of_memory_while_placing_x_keeps_less(cupy, monkeypatch):
-    meter, empty = Metered(), np.empty
+    meter = Metered()
+    zeros = meter.xp.zeros
 
     def limited(shape, dtype, device):
         if shape == X.T.shape:
             raise MemoryError
-        return empty(shape, dtype)
+        return zeros(shape, dtype=dtype)
 
-    monkeypatch.setattr(meter.xp, "empty", limited)
+    monkeypatch.setattr(meter.xp, "zeros", limited)
     np.testing.assert_allclose(fit(meter), EXPECTED, atol=1e-12)
     assert sum(meter.staged) > X.nbytes
 
@@ -140,7 +190,7 @@ def test_buffers_are_not_reused_too_soon(copies_run_ahead, cupy, monkeypatch):
     blocks = [np.full((2, width), float(k)) for k, width in enumerate([3, 3, 3, 3, 2, 5, 3, 3])]
     for block in blocks:
         staged = backend.stage(block)
-        compute._submit(lambda staged=staged: seen.append(staged.tolist()))
+        compute._submit(lambda staged=staged: seen.append(bare(staged).tolist()))
     assert len(seen) < len(blocks)  # the host did not wait for the kernels
     compute.synchronize()
     assert seen == [block.tolist() for block in blocks]

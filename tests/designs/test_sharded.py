@@ -166,6 +166,23 @@ def test_bytes_per_pass_do_not_grow_with_p(client, monkeypatch):
     assert traffic[30_000] == traffic[3000] < 8 * 200 + 2000
 
 
+def test_many_samples_send_no_large_graph_and_scans_weigh_what_they_hold(client, rng, monkeypatch):
+    lazy = da.random.default_rng(0).standard_normal((100_000, 40), chunks=(-1, 20))
+    covariates, sizes = rng.standard_normal((100_000, 15)), []
+    target = lazy[:, 3].compute() + rng.exponential(size=100_000)
+    scatter, scattered = client.scatter, []
+    monkeypatch.setattr(
+        client, "scatter", lambda a, **k: scattered.append(a.shape) or scatter(a, **k)
+    )
+    before_the_first_pass(monkeypatch, lambda: sizes.extend(client.nbytes(summary=False).items()))
+    model = GroupSplicingRegressor(4).fit(lazy, target, covariates=covariates)  # or Dask warns
+    assert model.selected_groups_.tolist() == [0]
+    assert (1, 100_000) in scattered
+    scans = [size for key, size in sizes if "ShardScan" in key]
+    assert len(scans) == 2
+    assert min(scans) >= lazy.nbytes / 2
+
+
 def test_workers_hold_nothing_after_a_fit(client):
     def held(dask_worker):
         import gc
@@ -200,6 +217,7 @@ def kill_a_worker(client):
 
 
 def test_a_worker_killed_in_mid_fit_is_recovered_from(doomed, monkeypatch):
+    monkeypatch.setattr(sharded, "_SENT_APART_FROM", 1000)
     pending = before_the_first_pass(monkeypatch, lambda: kill_a_worker(doomed))
     assert_same(GroupSplicingRegressor(3).fit(da.from_array(X, 100), y), LOCAL)
     assert not pending

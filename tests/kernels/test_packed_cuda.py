@@ -7,8 +7,9 @@ from gsplice_gpu import GroupSplicingRegressor
 from gsplice_gpu.backend import choose_backend
 from gsplice_gpu.designs import choice, open_local, self_check
 from gsplice_gpu.designs.packed import PackedDesign
-from gsplice_gpu.designs.packed_kernels import CudaDesign
+from gsplice_gpu.designs.packed_gpu import CudaDesign, CudaPanel
 from gsplice_gpu.kernels import packed_cuda
+from gsplice_gpu.solver.columns import working_set
 from tests.support import simulated_cupy
 from tests.support.contract import assert_contract
 from tests.support.cuda_on_cpu import CpuKernels
@@ -32,7 +33,7 @@ def card(kernels, monkeypatch):
 def test_the_self_check_passes_and_launches_every_instance(card, kernels, monkeypatch):
     launched, get = set(), kernels.get_function
     monkeypatch.setattr(kernels, "get_function", lambda name: launched.add(name) or get(name))
-    assert self_check.check_kernels(CudaDesign, card) is None
+    assert self_check.check_kernels(CudaDesign, CudaPanel, card) is None
     assert launched == set(packed_cuda.INSTANCES)
 
 
@@ -51,17 +52,41 @@ def test_a_streamed_fit_with_uneven_groups(card, rng, monkeypatch):
     calls, groups = random_calls(rng, 90, 130), np.repeat(np.arange(112), [1] * 110 + [2, 18])
     y = imputed(calls)[:, [4, 111]].sum(axis=1) + 0.1 * rng.standard_normal(90)
     plain = GroupSplicingRegressor(groups, size=2, device="cpu").fit(imputed(calls), y)
-    monkeypatch.setattr(choice, "resident_budget", lambda _: 2000)  # two thirds of the variants
+    monkeypatch.setattr(choice, "resident_budget", lambda *_: 11_000)  # two thirds of the variants
     model = GroupSplicingRegressor(groups, size=2, device=card).fit(genotypes(calls), y)
     np.testing.assert_allclose(model.coef_, plain.coef_, atol=1e-10)
+
+
+@pytest.mark.parametrize("blocks", [1, 4], ids=["whole rows", "split samples"])
+def test_several_blocks_and_tiles_with_repeated_samples(blocks, card, rng, monkeypatch):
+    monkeypatch.setattr(packed_cuda, "WANTED_BLOCKS", blocks)
+    calls, rows = random_calls(rng, 1300, 270), np.append(np.arange(4200) % 1300, 7)
+    design = open_local(genotypes(calls)[rows], card)
+    assert_contract(design, calls[rows], "subset", rng, width=2, residuals=17)
+
+
+@pytest.mark.parametrize("options", [{}, {"sample_weight": 1 + np.arange(90) % 3}, {"mixed": True}])
+def test_a_packed_working_set_weights_and_a_kinship(options, card, rng, monkeypatch):
+    monkeypatch.setattr(working_set, "PACKED_FROM", 0)
+    monkeypatch.setattr(working_set, "COPIED_BELOW", 0)
+    calls = random_calls(rng, 90, 24)
+    y = imputed(calls)[:, 4] + 0.2 * rng.standard_normal(90)
+    plain, model = (
+        GroupSplicingRegressor(3, device=device, mixed="mixed" in options).fit(
+            genotypes(calls), y, options.get("sample_weight")
+        )
+        for device in ("cpu", card)
+    )
+    assert len(plain.selected_groups_) == 1
+    np.testing.assert_allclose(model.coef_, plain.coef_, atol=1e-6)
 
 
 @pytest.mark.parametrize(
     ("sanitizer", "right", "wrong", "report"),
     [
-        ("thread", "        __syncthreads();\n    }\n\n#pragma", "    }\n\n#pragma", "data race"),
-        ("address", "byte + i < row_bytes", "byte + i <= row_bytes", "heap-buffer-overflow"),
-        ("undefined", "code == 1 ? Real(0)", "code == 9 ? Real(0)", "differ from the portable"),
+        ("thread", "__syncthreads();  // the tile is free again", "", "data race"),
+        ("address", "own < count ? own", "own <= count ? own", "heap-buffer-overflow"),
+        ("undefined", "code == 1 ? missing", "code == 9 ? missing", "differ from the portable"),
     ],
     ids=["no barrier", "off by one", "wrong sum"],
 )
@@ -69,6 +94,7 @@ def test_a_broken_kernel_is_caught_and_replaced(
     sanitizer, right, wrong, report, tmp_path, monkeypatch
 ):
     assert right in packed_cuda.source()
+    monkeypatch.setattr(packed_cuda, "WANTED_BLOCKS", 1)  # so that a block reads several tiles
     broken = CpuKernels(packed_cuda.source().replace(right, wrong), tmp_path, sanitizer)
     simulated_cupy.install(monkeypatch, broken)
     with pytest.warns(RuntimeWarning, match=report):

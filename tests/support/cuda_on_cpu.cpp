@@ -18,25 +18,15 @@
 #define __global__
 #define __device__
 #define __shared__ static
+#define __launch_bounds__(threads)
 
 struct Index { unsigned x; };
 thread_local Index threadIdx, blockIdx;
 
 std::unique_ptr<std::barrier<>> block_barrier;
-std::vector<std::unique_ptr<std::barrier<>>> warp_barriers;
 
 void __syncthreads() { block_barrier->arrive_and_wait(); }
 int __popc(unsigned word) { return __builtin_popcount(word); }
-
-template <typename T>
-T __shfl_down_sync(unsigned, T value, int apart) {
-    static T mailbox[2][1024];  // used in turn, so that one barrier a shuffle is enough
-    thread_local int turn = 0;
-    turn ^= 1;
-    mailbox[turn][threadIdx.x] = value;
-    warp_barriers[threadIdx.x / 32]->arrive_and_wait();
-    return threadIdx.x % 32 + apart < 32 ? mailbox[turn][threadIdx.x + apart] : value;
-}
 
 #include KERNEL_FILE
 
@@ -67,9 +57,6 @@ void launch(void (*kernel)(Parameters...), unsigned blocks, unsigned threads) {
     std::size_t next = 0;
     const std::tuple<Parameters...> values{take<Parameters>(next)...};
     block_barrier = std::make_unique<std::barrier<>>(threads);
-    for (unsigned w = 0; w < threads / 32; ++w) {
-        warp_barriers.push_back(std::make_unique<std::barrier<>>(32));
-    }
     std::vector<std::jthread> pool;
     for (unsigned thread = 0; thread < threads; ++thread) {
         pool.emplace_back([=] {

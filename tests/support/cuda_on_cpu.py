@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from gsplice_gpu.kernels.packed_cuda import INSTANCES
+from tests.support.card_arrays import bare
 
 
 class CpuKernels:
@@ -25,7 +26,7 @@ class CpuKernels:
 
     def get_function(self, name):
         def launch(grid, block, arguments):
-            message = b""
+            message, arguments = b"", bare(arguments)
             for argument in arguments:
                 is_array = isinstance(argument, np.ndarray)
                 assert argument.flags.c_contiguous

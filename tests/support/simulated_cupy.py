@@ -7,12 +7,12 @@ import sys
 from collections import deque
 from types import SimpleNamespace
 
-import array_api_compat.numpy
 import numpy as np
 import scipy.sparse
 
 from gsplice_gpu.designs import self_check
 from gsplice_gpu.kernels import packed_cuda
+from tests.support.card_arrays import OPERATIONS, Device, Namespace, bare, counted, ndarray, wrap
 
 
 class Stream:
@@ -53,32 +53,39 @@ class Event:
         self._wait()
 
 
-class ndarray(np.ndarray):
-    def set(self, arr, stream):
-        assert (self.shape, self.dtype) == (arr.shape, arr.dtype)
-        assert self.flags.c_contiguous
-        assert arr.flags.c_contiguous
-        stream._submit(lambda: np.copyto(self, arr))
+class csr_matrix:
+    __module__ = "cupyx.scipy.sparse._csr"
+    ndim = 2
 
+    def __init__(self, parts, shape):
+        self._matrix = scipy.sparse.csr_array(bare(parts), shape)
+        self.data, self.shape, self.dtype = parts[0], shape, parts[0].dtype
 
-class Device(str):
-    """To NumPy it is the device "cpu"."""
+    def __matmul__(self, other):
+        return counted(self._matrix.__matmul__, "sparse product")(other)
 
-    mem_info = (1 << 32, 1 << 32)
+    def get(self):
+        return self._matrix
 
-    def __new__(cls, device):
-        self = super().__new__(cls, "cpu")
-        self.id = device
+    def tocsr(self):
         return self
 
-    def __enter__(self):
-        return self
 
-    def __exit__(self, *exception):
-        pass
+def _argpartition(values, kth, axis):
+    if type(kth) is not int:
+        raise NotImplementedError("kth must be an int")
+    return np.argpartition(values, kth, axis)
 
-    def synchronize(self):
-        pass
+
+def _upload(host):
+    assert isinstance(host, np.ndarray)
+    OPERATIONS["upload"] += 1
+    return wrap(np.array(host))
+
+
+def _download(array):
+    OPERATIONS["download"] += 1
+    return np.array(bare(array))
 
 
 class MemoryPool:
@@ -102,18 +109,19 @@ def _no_compiler(code, options, name_expressions):
 def install(monkeypatch, kernels=None):
     """Make `import cupy` give one simulated card. `kernels` stands for a compiled RawModule."""
     compute = Stream()
+    OPERATIONS.clear()
     card = {"name": b"Simulated", "major": 8, "minor": 0, "totalGlobalMem": 1 << 32}
     cupy = SimpleNamespace(
         __version__="simulated",
         __spec__=None,
-        argpartition=np.argpartition,
-        asarray=np.array,
-        ascontiguousarray=np.ascontiguousarray,
-        asnumpy=np.array,
-        concatenate=np.concatenate,
-        empty=lambda shape, dtype: np.full(shape, 99, dtype).view(ndarray),
+        argpartition=counted(_argpartition, "argpartition"),
+        asarray=_upload,
+        ascontiguousarray=lambda array, dtype=None: wrap(np.ascontiguousarray(bare(array), dtype)),
+        asnumpy=_download,
+        empty=lambda shape, dtype: wrap(np.full(shape, 99, dtype)),
         get_default_memory_pool=MemoryPool,
-        ndarray=type("NeverSeen", (), {}),
+        get_default_pinned_memory_pool=MemoryPool,
+        ndarray=ndarray,
         RawModule=(lambda code, options, name_expressions: kernels) if kernels else _no_compiler,
         cuda=SimpleNamespace(
             Device=Device,
@@ -132,8 +140,8 @@ def install(monkeypatch, kernels=None):
         ),
     )
     monkeypatch.setitem(sys.modules, "cupy", cupy)
-    monkeypatch.setitem(sys.modules, "array_api_compat.cupy", array_api_compat.numpy)
-    monkeypatch.setitem(sys.modules, "cupyx.scipy.sparse", scipy.sparse)
+    monkeypatch.setitem(sys.modules, "array_api_compat.cupy", Namespace())
+    monkeypatch.setitem(sys.modules, "cupyx.scipy.sparse", SimpleNamespace(csr_matrix=csr_matrix))
     monkeypatch.setattr(self_check, "_verdicts", {})
     monkeypatch.setattr(packed_cuda, "_module", packed_cuda._module.__wrapped__)
     return cupy

@@ -112,7 +112,7 @@ def whiten(backend: Backend, gram: Array, scale: Array, ridge: float = 0.0) -> t
 
     cost = _EIGH_COST * size**2
     parts = backend.map(work, backend.stack_spans(count, cost), count * cost)
-    factors, strengths = (xp.concat(list(field), axis=0) for field in zip(*parts, strict=True))
+    factors, strengths = map(backend.joined, zip(*parts, strict=True))
     return factors, strengths
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from ...backend import Array, spans
 from ...designs.base import Columns
-from ...designs.panel import Panel, open_panel
+from ...designs.choice import open_panel
+from ...designs.panel import Panel
 from ...groups import Bucket
 from .basis import DOUBTFUL, NULL, Basis, Frame, orthonormalise, whiten
 from .rows import Member, Rows, members_of

@@ -109,7 +109,7 @@ class HeldRows(Rows):
         columns = np.concatenate([bucket.columns.ravel() for bucket in buckets])
         self._reserve(len(columns))
         gathered = self._design.gather(columns, self._means[columns])
-        (old, n), start, batches = self._rows.shape, 0, []
+        n, start, batches = self._rows.shape[1], 0, []
         for bucket in buckets:
             block = gathered[start : start + bucket.columns.size, :]
             block, start = xp.reshape(block, (*bucket.columns.shape, n)), start + block.shape[0]
@@ -122,12 +122,17 @@ class HeldRows(Rows):
             rows = xp.reshape(basis.rows, (strength.size, n))
             return own, rows if strength.all() else backend.take(rows, np.flatnonzero(strength))
 
-        end = old
+        known = self._rows
         for own, rows in backend.map(enrol, batches, len(columns) * n):
-            self._buffer[end : end + rows.shape[0], :] = rows
-            end, members = end + rows.shape[0], members | own
-        known, added, self._rows = self._rows, self._buffer[old:end, :], self._buffer[:end, :]
+            self._append(rows)
+            members |= own
+        added = self._buffer[known.shape[0] : self._rows.shape[0], :]
         return members, self._frame.inner(added, known), self._frame.inner(added, added)
+
+    def _append(self, rows: Array) -> None:
+        start, end = self._rows.shape[0], self._rows.shape[0] + rows.shape[0]
+        self._buffer[start:end, :] = rows
+        self._rows = self._buffer[:end, :]
 
     def bytes_to_add(self, columns: int) -> int:
         size, n = self._rows.shape
@@ -180,8 +185,39 @@ class HeldRows(Rows):
         parts = [
             self._centred(columns[span]) @ residual[0, :] for span in spans(len(columns), step)
         ]
-        return self._backend.download(self._xp.concat(parts))
+        return self._backend.download(self._backend.joined(parts))
 
     def column_gram(self, columns: np.ndarray) -> np.ndarray:
         block = self._centred(columns)
         return self._backend.download(self._frame.inner(block, block))
+
+
+class CopiedRows(HeldRows):
+    """The host's copy of rows that the device makes, with their products, and keeps too.
+
+    Attributes
+    ----------
+    original : the device's rows.
+    """
+
+    def __init__(self, design: Columns, frame: Frame, original: HeldRows) -> None:
+        super().__init__(design, frame, original._means)
+        self.original, self._device = original, design.backend
+
+    def extend(self, buckets: Sequence[Bucket]) -> tuple[dict[int, Member], Array, Array]:
+        (old, n), (members, *products) = self._rows.shape, self.original.extend(buckets)
+        added = self.original._buffer[old : self.original._rows.shape[0], :]
+        copied = self._device.download(self._device.xp.concat([added, *products], axis=1))
+        self._reserve(len(copied))
+        self._append(copied[:, :n])
+        return members, copied[:, n : n + old].copy(), copied[:, n + old :].copy()
+
+    def keep(self, groups: Sequence[int], slots: np.ndarray) -> None:
+        self.original.keep(groups, slots)
+        super().keep(groups, slots)
+
+    def column_products(self, columns: np.ndarray, residual: Array) -> np.ndarray:
+        return self.original.column_products(columns, self._device.upload(residual))
+
+    def column_gram(self, columns: np.ndarray) -> np.ndarray:
+        return self.original.column_gram(columns)

@@ -55,15 +55,16 @@ class Scan(Protocol):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The `count` groups with the largest ‖d_j‖² − hurdles[r, rank_j], and those scores.
 
-        `residuals` is (R, n), already weighted; None stands for the response, whose scores cost
-        no further read. Both results are (R, count) or narrower, in no order.
+        `residuals` is (R, n), already weighted, on the host or the device. None stands for the
+        response, whose scores cost no further read. Both results are (R, count) or narrower, in no
+        order.
         """
 
     def answer(self, queries: Sequence[Query]) -> list[Answer]:
         """`best` for several scans of this design, with other weights, in one pass."""
 
-    def with_ridge(self, frame: Frame) -> Scan:
-        """This scan, which has a ridge penalty, for a frame that differs only in having another."""
+    def with_ridge(self, ridge: float) -> Scan:
+        """This scan, which has a ridge penalty, under another."""
 
     def first_gains(self) -> np.ndarray:
         """Every group's ‖d_j‖² for the response, (J,)."""
@@ -137,14 +138,14 @@ class LocalScan:
 
     def _first_gains(self) -> Array:
         gains = [self._xp.sum(batch.first**2, axis=1) for batch in self._batches]
-        return self._xp.concat(gains)[None, :]
+        return self._backend.joined(gains)[None, :]
 
-    def with_ridge(self, frame: Frame) -> LocalScan:
+    def with_ridge(self, ridge: float) -> LocalScan:
         scan, old = copy(self), self._frame.ridge
-        scan._frame, scan._batches = frame, []
+        scan._frame, scan._batches = replace(self._frame, ridge=ridge), []
         for batch in self._batches:
             strength = self._xp.where(batch.strength > 0, batch.strength, 1.0)
-            scale = self._xp.sqrt((strength + old) / (strength + frame.ridge))
+            scale = self._xp.sqrt((strength + old) / (strength + ridge))
             factors = batch.factors * scale[:, :, None]
             scan._batches.append(replace(batch, factors=factors, first=batch.first * scale))
         scan._first, scan._first_on_host = scan._first_gains(), None
@@ -232,6 +233,7 @@ class LocalScan:
     ) -> tuple[np.ndarray, np.ndarray]:
         if residuals is None:
             return self._top(self._first, hurdles, count)
+        residuals = self._backend.receive(residuals)
         answers = [
             self._top(
                 self._gains(self._products(residuals[span, :], self.centre)), hurdles[span], count
@@ -253,7 +255,8 @@ class LocalScan:
             return [query.scan.best(*query[1:]) for query in queries]
         centre, answers = replace(self.centre, benign=all(c.benign for c in centres)), []
         for span in spans(len(queries), self._per_pass):
-            residuals = self._xp.concat([query.residuals for query in queries[span]], axis=0)
+            own = [self._backend.receive(query.residuals) for query in queries[span]]
+            residuals = self._backend.joined(own)
             products = self._design.correlate(residuals, centre)
             for row, (scan, _, hurdles, count) in enumerate(queries[span]):
                 answers.append(scan._top(scan._gains(products[:, row : row + 1]), hurdles, count))
@@ -263,8 +266,9 @@ class LocalScan:
         backend, xp = self._backend, self._xp
         scores = gains - xp.take(backend.upload(hurdles), self._ranks, axis=1)
         top = backend.top(scores, min(count, len(self.ranks)))
-        values = backend.download(xp.take_along_axis(scores, top, axis=1))
-        return self._order[backend.download(top)], values
+        both = xp.stack([xp.astype(top, xp.float64), xp.take_along_axis(scores, top, axis=1)])
+        places, values = backend.download(both)
+        return self._order[places.astype(int)], values
 
     def first_gains(self) -> np.ndarray:
         if self._first_on_host is None:
@@ -273,7 +277,9 @@ class LocalScan:
         return self._first_on_host
 
     def dual(self, residual: Array) -> np.ndarray:
-        products = self._products(residual[None, :], replace(self.centre, benign=False))
+        products = self._products(
+            self._backend.receive(residual)[None, :], replace(self.centre, benign=False)
+        )
         return self._backend.download(products)[:, 0].astype(np.float64)
 
     def _products(self, residuals: Array, centre: Centre) -> Array:
@@ -285,7 +291,7 @@ class LocalScan:
     def _gains(self, products: Array) -> Array:
         """‖d_j‖² for each residual and group, as (R, J)."""
         parts = [part for batch in self._batches for part in self._batch_gains(batch, products)]
-        return parts[0] if len(parts) == 1 else self._xp.concat(parts, axis=1)
+        return self._backend.joined(parts, axis=1)
 
     def _batch_gains(self, batch: _Batch, products: Array) -> list[Array]:
         xp, (count, width) = self._xp, batch.columns.shape

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,49 +14,55 @@ from ...designs.sharded import Shard, ShardedDesign
 from .basis import Frame
 from .scan import Answer, LocalScan, NotFiniteError, Query
 
+T = TypeVar("T")
+
 
 class _ShardScan:
     """A `LocalScan` on a worker. Like its shard, it travels as a recipe and is built again."""
 
-    def __init__(self, shard: Shard, columns: np.ndarray, frame: Frame, probe: np.ndarray) -> None:
-        self._recipe = (shard, columns, frame, probe)
+    def __init__(self, shard: Shard, columns: np.ndarray, frame: Frame, rows: np.ndarray) -> None:
+        """`rows` has the weights, the probe and then the covariates, which `frame` lacks."""
+        self._recipe = (shard, columns, frame, rows)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _ShardScan, self._recipe
 
+    def __sizeof__(self) -> int:
+        """A move would ship the shard too."""
+        return self._recipe[0].__sizeof__() + int(self._recipe[0].index.factor_bytes)
+
     @cached_property
     def _scan(self) -> LocalScan:
-        shard, columns, frame, probe = self._recipe
-        frame = replace(frame, backend=shard.design.backend)
+        shard, columns, frame, rows = self._recipe
+        frame = replace(frame, backend=shard.design.backend, weights=rows[0], covariates=rows[2:])
         try:
-            return LocalScan(shard.design, shard.index, frame, probe)
+            return LocalScan(shard.design, shard.index, frame, rows[1])
         except NotFiniteError as error:
             raise NotFiniteError(int(columns[error.column]), error.row) from None
 
-    def _call(self, work: Any) -> Any:
+    def _call(self, work: Callable[[LocalScan], T]) -> T:
         design = self._recipe[0].design
         with design.backend.activate():
-            return design.within_memory(lambda: work(design.backend.upload))
+            return design.within_memory(lambda: work(self._scan))
 
     def summary(self) -> tuple[np.ndarray, ...]:
-        scan = self._call(lambda _: self._scan)
-        by_column = np.stack([scan.means, scan.spreads, scan.first_products])
-        return scan.ranks, by_column, self._call(lambda _: scan.first_gains())
+        gains, scan = self._call(LocalScan.first_gains), self._scan
+        return scan.ranks, np.stack([scan.means, scan.spreads, scan.first_products]), gains
 
-    def best(self, residuals: np.ndarray | None, hurdles: np.ndarray, count: int) -> Any:
-        return self._call(
-            lambda up: self._scan.best(None if residuals is None else up(residuals), hurdles, count)
-        )
+    def best(self, residuals: np.ndarray | None, hurdles: np.ndarray, count: int) -> Answer:
+        return self._call(lambda scan: scan.best(residuals, hurdles, count))
 
     def dual(self, residual: np.ndarray) -> np.ndarray:
-        return self._call(lambda upload: self._scan.dual(upload(residual)))
+        return self._call(lambda scan: scan.dual(residual))
 
 
 class ShardedScan:
     def __init__(self, design: ShardedDesign, frame: Frame, probe: np.ndarray) -> None:
-        self._design, self._probe = design, probe
+        self._design, self._frame, self._probe = design, frame, probe
+        rows = design.share(np.vstack([frame.weights, probe, frame.covariates]))
+        bare = replace(frame, weights=np.zeros(0), covariates=np.zeros(0))
         self._scans = [
-            design.keep(number, _ShardScan, shard, design.columns[number], replace(frame), probe)
+            design.keep(number, _ShardScan, shard, design.columns[number], bare, rows)
             for number, shard in enumerate(design.shards)
         ]
         n_groups = sum(map(len, design.groups))
@@ -80,8 +86,8 @@ class ShardedScan:
     def answer(self, queries: Sequence[Query]) -> list[Answer]:
         return [query.scan.best(*query[1:]) for query in queries]
 
-    def with_ridge(self, frame: Frame) -> ShardedScan:
-        return ShardedScan(self._design, frame, self._probe)
+    def with_ridge(self, ridge: float) -> ShardedScan:
+        return ShardedScan(self._design, replace(self._frame, ridge=ridge), self._probe)
 
     def first_gains(self) -> np.ndarray:
         return self._first

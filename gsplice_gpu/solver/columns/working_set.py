@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
-from ...backend import Array, Backend
+from ...backend import HOST, Array, Backend
 from ...designs.base import Columns
 from ...groups import GroupIndex
 from .basis import Frame
 from .packed_rows import PackedRows
-from .rows import HeldRows, Member, Rows
+from .rows import CopiedRows, HeldRows, Member, Rows
 
 #: From this many samples, the working set keeps genotypes packed.
 PACKED_FROM = 3000
+#: While a usual working set has fewer entries than this, a search judges its exchanges on the
+#: host's copy. Each takes dozens of tiny steps, and on a card their launches would be the cost.
+COPIED_BELOW = 1 << 22
+_USUAL_COLUMNS, _USUAL_GROUPS = 640, 8
 _GRAM_COPIES = 7  # matrices of its size that exist at once while a model is factored
 
 
@@ -29,10 +35,16 @@ def bordered(backend: Backend, known: Array, across: Array, within: Array) -> Ar
     return result
 
 
+def worth_copying(design: Columns, index: GroupIndex) -> bool:
+    columns = max(_USUAL_COLUMNS, _USUAL_GROUPS * int(index.sizes.max()))
+    return not design.backend.is_host and design.shape[0] * columns < COPIED_BELOW
+
+
 class WorkingSet:
     """Orthonormal bases of some groups, as rows, after those of the intercept and covariates.
 
-    A row's position is its *slot*.
+    A row's position is its *slot*. If `copied`, the device makes the rows and their Gram matrix,
+    and this is the host's copy of them.
 
     Attributes
     ----------
@@ -44,16 +56,37 @@ class WorkingSet:
     layout : rises only when members go, which moves the slots of the others.
     """
 
-    def __init__(self, design: Columns, index: GroupIndex, frame: Frame, means: np.ndarray) -> None:
+    def __init__(
+        self,
+        design: Columns,
+        index: GroupIndex,
+        frame: Frame,
+        means: np.ndarray,
+        copied: bool = False,
+    ) -> None:
+        self._device_frame, frame = frame, replace(frame, backend=HOST) if copied else frame
         self.frame, self.backend, self.index = frame, frame.backend, index
         self.n_base, self.version, self.layout = len(frame.base), 0, 0
         self.design_entries = design.shape[0] * design.shape[1]
         self._base_slots = np.arange(self.n_base)
         self.members: dict[int, Member] = {}
         packed = design.is_packed and design.shape[0] >= PACKED_FROM
-        self.rows: Rows = (PackedRows if packed else HeldRows)(design, frame, means)
+        self.rows: Rows = (
+            CopiedRows(design, frame, HeldRows(design, self._device_frame, means))
+            if copied
+            else (PackedRows if packed else HeldRows)(design, frame, means)
+        )
         self.gram = self.backend.eye(self.n_base)
         self._renumber()
+
+    def on_device(self) -> WorkingSet:
+        """These members with the device's own rows, for as long as none comes or goes."""
+        if not isinstance(self.rows, CopiedRows):
+            return self
+        twin, backend = copy(self), self._device_frame.backend
+        twin.frame, twin.backend, twin.rows = self._device_frame, backend, self.rows.original
+        twin.gram = backend.upload(self.gram)
+        return twin
 
     def __contains__(self, group: int) -> bool:
         return group in self.members

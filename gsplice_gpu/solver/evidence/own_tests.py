@@ -77,8 +77,7 @@ def gains_for(scan: Scan, residual: Array) -> np.ndarray:
 
 
 def _unpenalised(search: Search) -> Scan:
-    frame = search.working.frame
-    return search.scan.with_ridge(replace(frame, ridge=0.0)) if frame.ridge else search.scan
+    return search.scan.with_ridge(0.0) if search.working.frame.ridge else search.scan
 
 
 def worth_checking(statistics: np.ndarray, ranks: np.ndarray) -> np.ndarray:
@@ -116,7 +115,7 @@ def linear_tests(search: Search, guard: Guard | None, robust: bool) -> OwnTests:
 
 def logistic_tests(problem: Problem, search: Search, null: Fit, robust: bool) -> OwnTests:
     """Rao's score at the `null` fit; with `robust`, the likelihood ratio if that is less."""
-    working, response, scan = search.working, null.response, _unpenalised(search)
+    working, response, scan = null.working, null.response, _unpenalised(search)
     backend, n = working.backend, search.judge.dimensions.n
     if response.explained or null.deviance <= response.floor:
         return OwnTests(np.zeros(len(scan.ranks)))

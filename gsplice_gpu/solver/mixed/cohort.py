@@ -72,7 +72,7 @@ class Cohort:
     def __init__(self, study: Study, settings: Settings, on_step: Callable[[int], object]) -> None:
         self._study, self._settings, self._backend = study, settings, study.backend
         self._problem = replace(study.problem, loss=Gaussian(), y=study.null.response)
-        self._setup = set_up(self._problem, settings, on_step)
+        self._setup = set_up(self._problem, settings, on_step, may_copy=False)
         self._scan = self._setup.search.scan
         self._typical = self._typical_columns()
         self._likelihood_share = cache(lambda group: study.likelihood_share(self._rows(group)))

@@ -46,3 +46,13 @@ class Fitter:
             return self.least_squares(fit.groups, fit.whitener)
         start = np.pad(fit.coef, (0, working.size - len(fit.coef)))
         return NewtonFit(working, self.response, fit.groups, start, fit.curvatures)
+
+
+def on_device(fit: Fit) -> Fit:
+    """A fit that was made on the host's copy of the working set, solved again on the device."""
+    if (working := fit.working.on_device()) is fit.working:
+        return fit
+    response = fit.response.on(working.frame)
+    if isinstance(fit, NewtonFit):
+        return NewtonFit(working, response, fit.groups, fit.coef)
+    return Fitter(working, response).least_squares(fit.groups)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -41,6 +42,12 @@ class Response:
         self.y = frame.backend.upload(y)
         self.probe_variance = float(weights @ self.probe**2)
         self.floor = loss.perfect
+
+    def on(self, frame: Frame) -> Response:
+        """The same, for a frame that differs only in its backend."""
+        response, y = copy(self), frame.backend.upload(self.frame.backend.download(self.y))
+        response.frame, response._xp, response.y = frame, frame.backend.xp, y
+        return response
 
     @cached_property
     def deviance_at_zero(self) -> float:
