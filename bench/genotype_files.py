@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from gsplice_gpu.designs.genotypes import BED_MAGIC, pack
-from gsplice_gpu.io import read_plink
+from gsplice_gpu.designs.codes import CALLS
+from gsplice_gpu.designs.genotypes import BED_MAGIC
+from gsplice_gpu.io import read_pgen, read_plink
 from tests.support.traits import linked_calls
 
 from .measure import process
@@ -20,14 +21,25 @@ WINDOW, SIBLINGS = 20, 4
 
 
 class Fileset(NamedTuple):
+    """With `dosages`, a PGEN that is converted into a cache beside it."""
+
     stem: Path
+    dosages: bool = False
 
     @staticmethod
-    def simulate(stem, n_samples, n_variants):
+    def simulate(stem, n_samples, n_variants, dosages=False):
         """Unlinked variants with 1% missing calls."""
-        dummy = ["--dummy", n_samples, n_variants, 0.01, "scalar-pheno", "--seed", 1]
-        process(["plink2", *dummy, *THREADS, "--make-bed", "--out", stem])
-        return Fileset(stem)
+        dummy = [
+            "--dummy",
+            n_samples,
+            n_variants,
+            0.01,
+            "scalar-pheno",
+            *["dosage-freq=1"] * dosages,
+        ]
+        make = [] if dosages else ["--make-bed"]
+        process(["plink2", *dummy, "--seed", 1, *THREADS, *make, "--out", stem])
+        return Fileset(stem, dosages)
 
     @staticmethod
     def linked(stem, n_samples, n_variants, block=250):
@@ -39,14 +51,24 @@ class Fileset(NamedTuple):
             for _ in range(n_variants // block):
                 calls = linked_calls(rng, 500, block, founders=24, switch=0.01).T
                 codes = np.array([3, 2, 0], np.uint8)[calls][:, rng.integers(500, size=n_samples)]
-                bed.write(pack(codes).tobytes())
+                bed.write(CALLS.pack(codes).tobytes())
         Path(f"{stem}.bim").write_text("".join(f"1 v{j} 0 {j} A G\n" for j in range(n_variants)))
         Path(f"{stem}.fam").write_text("".join(f"0 s{i} 0 0 0 -9\n" for i in range(n_samples)))
         return Fileset(stem)
 
     @property
     def bytes(self):
-        return os.path.getsize(f"{self.stem}.bed")
+        files = Path(f"{self.stem}.cache").iterdir() if self.dosages else [f"{self.stem}.bed"]
+        return sum(map(os.path.getsize, files))
+
+    @property
+    def source(self):
+        return ["--pfile" if self.dosages else "--bfile", self.stem]
+
+    def read(self):
+        if self.dosages:
+            return read_pgen(self.stem, dosages=True, cache=f"{self.stem}.cache")
+        return read_plink(self.stem)
 
     def sparse_kinship(self):
         """Write a .grm.sp that takes the samples as siblings, four at a time; return its flags."""
@@ -57,12 +79,12 @@ class Fileset(NamedTuple):
         Path(f"{stem}.grm.sp").write_text("".join(lines))
         return ["--grm", f"{stem}.grm.sp"]
 
-    def trait(self, name, loci, effect, covariates=0, errors="normal", familial=0.0):
+    def trait(self, name, loci, effect, covariates=0, errors="normal", familial=0.0, seed=0):
         """Write a trait with `loci` variants of `effect` per SD. `errors` may be "skewed", or
         "cases" for about 10% cases. `familial` is the variance that siblings share."""
-        X, rng = read_plink(self.stem), np.random.default_rng(0)
+        X, rng = self.read(), np.random.default_rng(seed)
         planted = rng.choice(X.shape[1], loci, replace=False)
-        ids = X.samples[["fid", "iid"]].set_axis(["FID", "IID"], axis=1)
+        ids = X.samples[["fid", "iid"]].set_axis(["FID", "IID"], axis=1).iloc[:, self.dosages :]
         signal = np.zeros(len(X))
         for part in np.array_split(planted, -(-loci // 100)):
             calls = X[:, part].to_numpy()
@@ -97,7 +119,8 @@ class Trait(NamedTuple):
         """The seconds and peak bytes of the whole command."""
         stem = self.fileset.stem
         options = ["--window-variants", WINDOW, "--device", "cpu", "--quiet", *THREADS]
-        command = [sys.executable, "-m", "gsplice_gpu", "fit", "--bfile", stem, *self.flags]
+        command = [sys.executable, "-m", "gsplice_gpu", "fit", *self.fileset.source, *self.flags]
+        options += ["--dosages", "--cache", f"{stem}.cache"] * self.fileset.dosages
         return process([*command, *options, *flags, "--out", stem])
 
     def recovery(self):
@@ -110,5 +133,5 @@ class Trait(NamedTuple):
     def scan(self):
         """The seconds of plink2's cheapest association scan: linear, with no covariates."""
         stem = self.fileset.stem
-        command = ["plink2", "--bfile", stem, *self.flags[:2], *THREADS, "--out", stem]
+        command = ["plink2", *self.fileset.source, *self.flags[:2], *THREADS, "--out", stem]
         return process([*command, "--glm", "allow-no-covars"])[0]

@@ -33,8 +33,8 @@ def compiled(architecture="sm_80"):
 def main():
     ptx, report = compiled()
     print("| Residuals | PTX instructions | Bytes from global memory | Registers | Spilled bytes |")
-    for width in packed_cuda.WIDTHS["float"]:
-        name = f"productsIfLi{width}E"
+    for width in packed_cuda.WIDTHS["float", 2]:
+        name = f"productsIfLi{width}ELi2E"
         body = next(part for part in ptx.split(".entry ") if name in part[:40])
         loop = max(re.split(r"(?m)^\$L__BB\w+:", body), key=lambda block: block.count("fma."))
         loop = loop[: loop.index(" bra", loop.rindex("fma."))]

@@ -10,7 +10,8 @@ import pytest
 from gsplice_gpu import GroupSplicingRegressor
 from gsplice_gpu.backend import HOST, backend_of, choose_backend
 from gsplice_gpu.designs import open_local
-from gsplice_gpu.designs.genotypes import Bed, Genotypes, pack
+from gsplice_gpu.designs.codes import CALLS
+from gsplice_gpu.designs.genotypes import Bed, Genotypes
 from gsplice_gpu.groups import index_groups
 from gsplice_gpu.solver import Gaussian, Problem, Settings
 from gsplice_gpu.solver.columns.scan import LocalScan
@@ -37,7 +38,7 @@ def data(storage):
     y = counts[:: P // 10].sum(axis=0) + rng.standard_normal(N)
     if storage != "packed":
         return counts.astype(storage).T, y
-    bed = Bed(pack(np.array([3, 2, 0], np.uint8)[counts]), N, P)
+    bed = Bed(CALLS.pack(np.array([3, 2, 0], np.uint8)[counts]), N, P)
     variants = pd.DataFrame({"id": np.arange(P), "allele1": "A"})
     return Genotypes([bed], pd.DataFrame(index=range(N)), variants), y
 

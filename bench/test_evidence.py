@@ -13,7 +13,10 @@ from tests.support.traits import LAWS, plant, standard
 from .mice import data_file
 from .peers import R, susie_sets
 
-pytestmark = pytest.mark.usefixtures("real_data")
+pytestmark = [
+    pytest.mark.usefixtures("real_data"),
+    pytest.mark.filterwarnings("ignore:The selected columns separate"),
+]
 
 
 @cache

@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from gsplice_gpu import GroupSplicingRegressor
@@ -44,6 +45,32 @@ def test_beside_plink2(study, scan, figures):
     figures(ours=ours, plink2=scan, ratio=scan / ours, megabytes_beyond_bed=beyond)
     figures(**study.recovery())
     assert scan / ours >= 4
+    assert beyond < 700
+
+
+def test_twenty_traits(study, figures):
+    fileset, path = study.fileset, f"{study.fileset.stem}.twenty.pheno"
+    traits = {f"y{k}": fileset.trait("other", 20, 0.15, seed=k).y for k in range(20)}
+    pd.read_csv(study.flags[1], sep="\t").drop(columns="y").assign(**traits).to_csv(
+        path, sep="\t", index=False
+    )
+    twenty = study._replace(flags=["--pheno", path, "--pheno-name", "all"])
+    study.fit()
+    one, many = np.median([(study.fit(), twenty.fit()) for _ in range(3)], axis=0)
+    figures(one=one[0], twenty=many[0], ratio=many[0] / one[0], megabytes=many[1] / 1e6)
+    assert many[0] <= 6 * one[0]
+
+
+def test_dosages(tmp_path, figures):
+    fileset = Fileset.simulate(tmp_path / "imputed", 10_000, 200_000, dosages=True)
+    conversion, trait = seconds(fileset.read), fileset.trait("y", 20, 0.15)
+    trait.fit()
+    (ours, peak), scan = np.median([trait.fit() for _ in range(3)], axis=0), trait.scan()
+    beyond, recovery = (peak - fileset.bytes) / 1e6, trait.recovery()
+    shutil.rmtree(tmp_path)
+    figures(ours=ours, plink2=scan, ratio=scan / ours, megabytes_beyond_cache=beyond)
+    figures(conversion=conversion, **recovery)
+    assert scan / ours >= 2
     assert beyond < 700
 
 

@@ -6,11 +6,11 @@ Nothing here imports scikit-learn, which alone takes longer to load than most fi
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from .groups import GroupIndex
 from .inputs import Data, make_splits
 from .solver import Loss, Problem, Settings, Solution, choose_groups, select
 from .solver.cross_validation import Split
-from .solver.engine import stand_ins
+from .solver.engine import select_each, stand_ins
 from .solver.evidence.own_tests import OwnTests
 from .solver.evidence.stand_ins import StandIn
 from .solver.problem import check_count
@@ -96,17 +96,24 @@ class Result:
     def measure(self) -> str:
         return "deviance" if self.family == "binomial" else "variance"
 
+    @property
+    def explained(self) -> float:
+        """The selected groups' in-sample share of the `measure`; NaN if no loss tells it."""
+        losses = self.solution.path.set_index("size")["loss"]
+        if not losses.get(0, 0) > 0 or self.solution.ridge:
+            return np.nan
+        return 1 - losses[self.size] / losses[0]
+
     def fit_in_words(self) -> str:
-        """The fit to the training samples, where the losses tell it."""
-        solution, losses = self.solution, self.solution.path.set_index("size")["loss"]
-        if not self.size or not losses.get(0, 0) > 0 or solution.ridge:
+        solution = self.solution
+        if not self.size or np.isnan(self.explained):
             return ""
         others = ["the covariates"] * bool(len(solution.coefficients.covariates))
         others += ["the groups always included"] * bool(self.forced)
         left = f" left after {' and '.join(others)}" * bool(others)
         left += ", on the mixed model's scale" * self.settings.mixed
         return (
-            f"The selected groups explain {1 - losses[self.size] / losses[0]:.1%} of the "
+            f"The selected groups explain {self.explained:.1%} of the "
             f"{self.measure}{left}. That is an in-sample figure: expect less in new samples."
         )
 
@@ -128,6 +135,13 @@ class Result:
     def warn(self, stacklevel: int) -> None:
         for note in self.cautions:
             warnings.warn(note, UserWarning, stacklevel=stacklevel + 1)
+
+
+class Fitted(NamedTuple):
+    """A result; and, while X is still in place, the way to its credible sets at a level."""
+
+    result: Result
+    stand_ins: Callable[[float], list[StandIn]]
 
 
 def _mixed_model(problem: Problem, settings: Settings, data: Data) -> MixedModel | None:
@@ -198,32 +212,56 @@ class Analysis:
     def _splits(self, problem: Problem) -> list[Split]:
         if self.settings.criterion != "cv":
             return []
-        return make_splits(self.cv, problem.y, problem.weights, stratify=self.loss.has_classes)
+        return make_splits(self.cv, problem.y, problem.weights, stratify=problem.loss.has_classes)
 
     def fit(self, data: Data) -> Result:
-        with self.fitted(data) as (result, _):
-            return result
+        with closing(self.each_fitted(data, [(self.loss, data.y)])) as fits:
+            fitted = next(fits)
+        if isinstance(fitted, ValueError):
+            raise fitted
+        return fitted.result
 
-    @contextmanager
-    def fitted(self, data: Data) -> Iterator[tuple[Result, Callable[[float], list[StandIn]]]]:
-        """The result; and, while X is still in place, the way to its credible sets at a level."""
-        with self.problem(data) as problem:
+    def each_fitted(
+        self, data: Data, responses: Sequence[tuple[Loss, np.ndarray]]
+    ) -> Generator[Fitted | ValueError, None, None]:
+        """A fit for each loss and y in place of the data's own, or the error that stopped it.
+
+        X is placed once, and stays until the last fit has been taken.
+        """
+        with self.problem(data) as shared:
             settings = replace(
-                self._settings(data), start=problem.index.numbers(self.start, "start")
+                self._settings(data), start=shared.index.numbers(self.start, "start")
             )
-            splits, mixed = self._splits(problem), _mixed_model(problem, settings, data)
-            solution = mixed.select(splits) if mixed else select(problem, settings, splits)
-            result = Result(
-                solution,
-                problem.index,
-                problem.forced,
-                settings,
-                self.loss.name,
-                data.X.shape[1],
-                problem.design.location,
-                tuple(data.names_of(np.asarray(solution.leads))),
-            )
-            yield result, partial(_stand_ins, problem, settings, mixed, solution)
+            problems = [replace(shared, loss=loss, y=y) for loss, y in responses]
+            first = _mixed_model(shared, settings, data)
+            together = len(problems) > 1 and not first and settings.criterion != "cv"
+            solutions = select_each(problems, settings)
+            for problem in problems:
+                mixed = first and first.of(problem)
+                solution = next(solutions) if together else self._alone(problem, settings, mixed)
+                if isinstance(solution, ValueError):
+                    yield solution
+                    continue
+                result = Result(
+                    solution,
+                    problem.index,
+                    problem.forced,
+                    settings,
+                    problem.loss.name,
+                    data.X.shape[1],
+                    problem.design.location,
+                    tuple(data.names_of(np.asarray(solution.leads))),
+                )
+                yield Fitted(result, partial(_stand_ins, problem, settings, mixed, solution))
+
+    def _alone(
+        self, problem: Problem, settings: Settings, mixed: MixedModel | None
+    ) -> Solution | ValueError:
+        try:
+            splits = self._splits(problem)
+            return mixed.select(splits) if mixed else select(problem, settings, splits)
+        except ValueError as error:
+            return error
 
     def stand_ins(self, data: Data, solution: Solution, level: float) -> list[StandIn]:
         """The credible sets of an earlier fit."""

@@ -46,7 +46,7 @@ PUBLIC = {
     "with_covariates",
     ".grouping": "regions windows",
     ".datasets": "make_group_regression",
-    ".io": "Genotypes SavedModel load_model read_pgen read_plink read_vcf save_model",
+    ".io": "Genotypes SavedModel load_model read_bgen read_pgen read_plink read_vcf save_model",
     ".metrics": "fpr gse mcc reee tpr",
     ".plot": "criterion genome spline stability",
     ".preprocessing": "NaturalSplines",

@@ -74,6 +74,7 @@ def _fit(**arguments: Any) -> None:
 
     Writes the selected groups to PREFIX.groups.tsv, every group's own test to .tests.tsv, a
     scoring file to .coef.tsv, the models tried to .path.tsv, the model to .model.json, and a .log.
+    With several traits, each has its PREFIX.TRAIT files, and PREFIX.traits.tsv sums them up.
     A group may have up to 5,000 variants or features.
     """
     _run("fit", arguments)
@@ -114,6 +115,7 @@ def _stability(**arguments: Any) -> None:
     ),
 )
 @options.sources
+@options.samples
 @options.traits_to_score
 @options.section("Output", options.out)
 @options.running

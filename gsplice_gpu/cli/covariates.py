@@ -71,32 +71,52 @@ def _all_names(offers: Sequence[_Offer]) -> tuple[list[str], str]:
     return names, " with ".join(offer.place for offer in offers)
 
 
-def for_fitting(arguments: SimpleNamespace, source: Source, phenotype: str) -> pd.DataFrame:
-    """The covariates for each sample of X, as numbers or text."""
-    offers = _offers(arguments, source)
-    names, place = _all_names(offers)
-    if phenotype.lower() in map(str.lower, arguments.covar_name):
-        raise ValueError(f"{phenotype} is the phenotype, so it cannot be a covariate too.")
-    categorical = find_columns(arguments.covar_categorical, names, place)
-    usual = [name for offer in offers for name in offer.usual]
-    chosen = find_columns(arguments.covar_name, names, place) or usual
-    chosen = list(dict.fromkeys([*chosen, *categorical]))
-    if not arguments.covar_name and (spare := [name for name in names if name not in chosen]):
-        (log.info if arguments.covar else log.debug)("Not used as covariates: %s.", examples(spare))
-    if phenotype in chosen:
-        log.warning("%s is the phenotype, so it is left out of the covariates.", phenotype)
-        chosen.remove(phenotype)
-    categorical += [name for offer in offers for name in offer.discrete]
-    columns = {name: _read(offers, name, categorical=name in categorical) for name in chosen}
-    for name, column in columns.items():
-        coded = column.dtype != object and (column.dropna() % 1 == 0).all() and column.nunique() > 2
-        if coded and _CATEGORY.fullmatch(heading_key(name)):
+class CovariateFiles:
+    """The covariates for each sample of X, as numbers or text. Each column is read once."""
+
+    def __init__(self, arguments: SimpleNamespace, source: Source) -> None:
+        self._offers, self._asked = _offers(arguments, source), arguments.covar_name
+        self._index, self._columns = range(len(source.X.samples)), dict[str, pd.Series]()
+        names, place = _all_names(self._offers)
+        categorical = find_columns(arguments.covar_categorical, names, place)
+        usual = [name for offer in self._offers for name in offer.usual]
+        chosen = find_columns(self._asked, names, place) or usual
+        self._chosen = list(dict.fromkeys([*chosen, *categorical]))
+        self._categorical = categorical + [n for offer in self._offers for n in offer.discrete]
+        if (
+            arguments.covar
+            and not self._asked
+            and (spare := [n for n in names if n not in self._chosen])
+        ):
+            log.info("Not used as covariates: %s.", examples(spare))
+
+    def for_trait(self, phenotype: str) -> pd.DataFrame:
+        if phenotype.lower() in map(str.lower, self._asked):
+            raise ValueError(f"{phenotype} is the phenotype, so it cannot be a covariate too.")
+        if phenotype in self._chosen:
+            log.warning("%s is the phenotype, so it is left out of the covariates.", phenotype)
+        return self.frame([name for name in self._chosen if name != phenotype])
+
+    def read_all_but(self, traits: Collection[str]) -> None:
+        """Meet the faults that every trait would."""
+        self.frame([name for name in self._chosen if name not in traits])
+
+    def frame(self, names: Sequence[str]) -> pd.DataFrame:
+        for name in names:
+            if name not in self._columns:
+                self._columns[name] = self._column(name)
+        return pd.DataFrame({name: self._columns[name] for name in names}, index=self._index)
+
+    def _column(self, name: str) -> pd.Series:
+        column = _read(self._offers, name, categorical=name in self._categorical)
+        suspect = column.dtype != object and _CATEGORY.fullmatch(heading_key(name))
+        if suspect and (column.dropna() % 1 == 0).all() and column.nunique() > 2:
             log.warning(
                 "The covariate %s is read as a quantity. If its numbers stand for categories, give "
                 "--covar-categorical %s.",
                 *(name, name),
             )
-    return pd.DataFrame(columns, index=range(len(source.X.samples)))
+        return column
 
 
 def for_prediction(

@@ -10,7 +10,8 @@ import click
 import numpy as np
 import pandas as pd
 
-from ..designs.genotypes import BED_MAGIC, pack
+from ..designs.codes import CALLS
+from ..designs.genotypes import BED_MAGIC
 from ..io.output import write_together
 from . import main
 
@@ -75,4 +76,4 @@ def _simulate(rng: np.random.Generator) -> tuple[dict[str, str | bytes], set[str
         ],
     }
     text = {suffix: "\n".join([*rows, ""]) for suffix, rows in lines.items()}
-    return {"bed": BED_MAGIC + pack(codes).tobytes(), **text}, planted
+    return {"bed": BED_MAGIC + CALLS.pack(codes).tobytes(), **text}, planted

@@ -10,6 +10,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -26,37 +27,30 @@ def _timed(line: str) -> str:
     return f"{time.strftime('%H:%M:%S')} {line}"
 
 
-class Job(logging.Handler):
-    """Collects the log, which is written with the results, and only if there are results."""
+@dataclass
+class Output:
+    """The files under one prefix. The log is written with the results, or not at all."""
 
-    def __init__(self, arguments: SimpleNamespace, log_suffix: str) -> None:
-        super().__init__()
-        self.prefix, self._quiet, self._log_suffix = arguments.out, arguments.quiet, log_suffix
-        given = (v if isinstance(v, tuple) else [v] for v in vars(arguments).values())
-        self._inputs = [path for paths in given for path in paths if isinstance(path, Path)]
-        self._started, began = time.monotonic(), time.strftime("%Y-%m-%d %H:%M:%S %Z")
-        self.lines = [
-            f"gsplice {__version__}, started {began}",
-            shlex.join(["gsplice", *sys.argv[1:]]),
-        ]
-        self.warnings: list[str] = []
-        folder = self.path(log_suffix).parent
-        if not os.path.basename(self.prefix):
-            raise ValueError(f"--out {self.prefix} is a folder; add a file prefix to it.")
-        if not folder.is_dir() or not os.access(folder, os.W_OK):
-            raise ValueError(f"--out: the folder {folder} does not exist or cannot be written to.")
+    prefix: str
+    log_suffix: str
+    inputs: list[Path]
+    lines: list[str]
+    warnings: list[str] = field(default_factory=list)
+    started: float = field(default_factory=time.monotonic)
 
     def path(self, suffix: str) -> Path:
         return Path(f"{self.prefix}.{suffix}")
 
-    def emit(self, record: logging.LogRecord) -> None:
-        line, serious = record.getMessage(), record.levelno >= logging.WARNING
-        if serious:
-            self.warnings.append(line)
-            line = f"Warning: {line}"
-        self.lines.append(_timed(line))
-        if serious or not self._quiet:
-            click.echo(line, err=True)
+    def branch(self, name: str) -> Output:
+        """The output for one trait of many, with the log so far."""
+        lines, warnings = list(self.lines), list(self.warnings)
+        return replace(self, prefix=f"{self.prefix}.{name}", lines=lines, warnings=warnings)
+
+    def add(self, line: str, serious: bool) -> str:
+        """Returns the line as it is shown."""
+        self.warnings += [line] * serious
+        self.lines.append(_timed(shown := "Warning: " * serious + line))
+        return shown
 
     def record(self, table: str) -> None:
         """Put a table in the log, but not on the screen."""
@@ -65,13 +59,51 @@ class Job(logging.Handler):
     def finish(self, contents: dict[str, str]) -> None:
         files = {self.path(suffix): content for suffix, content in contents.items()}
         for path in files:
-            if path.exists() and any(map(path.samefile, filter(Path.exists, self._inputs))):
+            if path.exists() and any(map(path.samefile, filter(Path.exists, self.inputs))):
                 raise ValueError(f"--out would overwrite the input {path}; choose another prefix.")
         written = f"Results: {', '.join(map(str, files))}"
-        ended = f"Finished in {time.monotonic() - self._started:.1f} s."
+        ended = f"Finished in {time.monotonic() - self.started:.1f} s."
         text = "\n".join([*self.lines, _timed(written), _timed(ended), ""])
-        write_together({**files, self.path(self._log_suffix): text})
+        write_together({**files, self.path(self.log_suffix): text})
         log.info(written)
+
+
+class Job(logging.Handler):
+    """Sends each line of the log to the screen and to the outputs that it concerns."""
+
+    def __init__(self, arguments: SimpleNamespace, log_suffix: str) -> None:
+        super().__init__()
+        self._quiet, self._label, self._branches = arguments.quiet, "", list[Output]()
+        given = (v if isinstance(v, tuple) else [v] for v in vars(arguments).values())
+        inputs = [path for paths in given for path in paths if isinstance(path, Path)]
+        lines = [
+            f"gsplice {__version__}, started {time.strftime('%Y-%m-%d %H:%M:%S %Z')}",
+            shlex.join(["gsplice", *sys.argv[1:]]),
+        ]
+        self.output = Output(arguments.out, log_suffix, inputs, lines)
+        folder = self.output.path(log_suffix).parent
+        if not os.path.basename(arguments.out):
+            raise ValueError(f"--out {arguments.out} is a folder; add a file prefix to it.")
+        if not folder.is_dir() or not os.access(folder, os.W_OK):
+            raise ValueError(f"--out: the folder {folder} does not exist or cannot be written to.")
+
+    def emit(self, record: logging.LogRecord) -> None:
+        line, serious = record.getMessage(), record.levelno >= logging.WARNING
+        for branch in self._branches:
+            branch.add(line, serious)
+        shown = self.output.add(self._label + line, serious)
+        if serious or not self._quiet:
+            click.echo(shown, err=True)
+
+    @contextmanager
+    def copying_to(self, branches: list[Output], label: str) -> Iterator[None]:
+        """Lines also go to `branches`, and elsewhere begin with `label`."""
+        before = self._branches, self._label
+        self._branches, self._label = branches, label
+        try:
+            yield
+        finally:
+            self._branches, self._label = before
 
 
 @contextmanager

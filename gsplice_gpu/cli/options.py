@@ -119,9 +119,49 @@ sources = section(
         "--pfile", metavar="PREFIX", multiple=True, help="PLINK 2 .pgen, .pvar and .psam files."
     ),
     option("--vcf", metavar="FILE", multiple=True, help="A VCF or BCF file."),
+    option("--bgen", metavar="FILE", multiple=True, help="A BGEN 1.2 or 1.3 file of dosages."),
+    one_file("--sample", "The .sample file of --bgen. [default: the one beside it]"),
+    option("--dosages", is_flag=True, help="Read dosages from --pfile or --vcf, not hard calls."),
+    option(
+        "--cache",
+        type=click.Path(file_okay=False),
+        metavar="FOLDER",
+        help="Keep the converted PGEN, VCF or BGEN genotypes here, and reuse them in later runs.",
+    ),
     one_file("--matrix", "A table of numbers or a .npy file, with a row for each sample."),
     option("--transposed", is_flag=True, help="The matrix has a row for each feature instead."),
     _columns("--matrix-id", "[FID,]IID", "The columns that name the matrix's rows"),
+)
+_sample_filters = (
+    _files("--keep", "Use only these samples: FID and IID on each line, or IID alone."),
+    _files("--remove", "Leave out these samples."),
+)
+samples = section("Filters", *_sample_filters)
+
+
+def _limit(flag: str, largest: float, usual: float, text: str) -> Decorator:
+    details: dict[str, Any] = {
+        "type": click.FloatRange(0, largest),
+        "is_flag": False,
+        "flag_value": usual,
+    }
+    return option(flag, metavar="[X]", help=f"{text} Without X, {usual}.", default=None, **details)
+
+
+_filters = section(
+    "Filters (frequencies are of the analysed samples)",
+    *_sample_filters,
+    _files("--extract", "Use only the variants or features with these IDs."),
+    _files("--exclude", "Leave out the variants or features with these IDs."),
+    _names("--chr", "Use only these chromosomes. 1-22 is a range."),
+    _limit("--maf", 0.5, 0.01, "Leave out variants with a minor allele frequency below X."),
+    option(
+        "--mac",
+        type=click.FloatRange(0),
+        metavar="N",
+        help="Leave out variants with a minor allele count below N.",
+    ),
+    _limit("--geno", 1, 0.1, "Leave out variants with more than the share X of calls missing."),
 )
 _pheno_id = _columns("--pheno-id", "[FID,]IID", "The ID columns of --pheno")
 _covar_id = _columns("--covar-id", "[FID,]IID", "The ID columns of --covar")
@@ -144,7 +184,8 @@ _traits = section(
     option(
         "--pheno-name",
         metavar="NAME",
-        help="The column of --pheno to fit, or else of the matrix, .fam or .psam.",
+        help="The column of --pheno to fit, or else of the matrix, .fam or .psam. `gsplice fit` "
+        "also takes A,B,C, a range A-C, or all, and fits each trait on its own.",
     ),
     _pheno_id,
     option(
@@ -268,7 +309,7 @@ _search = section(
         help="How much a swap must improve the fit: at all (auto), or by the paper's threshold.",
     ),
 )
-analysis = _all_of(sources, _traits, _groups, _model, _selection, _search)
+analysis = _all_of(sources, _filters, _traits, _groups, _model, _selection, _search)
 out = option("--out", metavar="PREFIX", required=True, help="The prefix of the output files.")
 running = _all_of(
     option(

@@ -14,9 +14,10 @@ from ..io.output import to_tsv
 from ..io.tables.covariates import encode
 from ..io.tables.matrix import Matrix
 from ..io.tables.phenotype import Phenotype, interpret
-from . import covariates, job
+from . import covariates, filters, job
 from .accuracy import assess
-from .sources import Source, open_source, phenotype_column
+from .phenotypes import Phenotypes
+from .sources import Source, open_source
 
 log = logging.getLogger(__name__)
 
@@ -24,14 +25,16 @@ log = logging.getLogger(__name__)
 def run(arguments: SimpleNamespace) -> None:
     with job.start(arguments, "pred.log") as current:
         model, source = load_model(arguments.model), open_source(arguments)
-        X = source.X
+        X, rows = source.X, filters.samples_in_view(arguments, source)
         if isinstance(X, Matrix):
             X = pd.DataFrame(X.values, columns=X.features, copy=False)
-        frame = covariates.for_prediction(arguments, source, dict(model._coding))
-        eta = model.decision_function(X, frame, max_absent=arguments.max_absent)
+        frame = covariates.for_prediction(arguments, source, dict(model._coding))[rows]
+        eta = model.decision_function(
+            X if rows.all() else X[rows], frame, max_absent=arguments.max_absent
+        )
         if gaps := int(np.isnan(eta).sum()):
             log.warning("%d samples have a missing covariate or feature, and get NA.", gaps)
-        samples = source.X.samples
+        samples = source.X.samples[rows]
         ids = samples["iid"].where(samples["iid"] != "", (samples.index + 1).astype(str))
         table = pd.DataFrame(
             {"FID": samples["fid"].replace("", "0"), "IID": ids, "prediction": eta}
@@ -40,15 +43,21 @@ def run(arguments: SimpleNamespace) -> None:
             table = table.assign(prediction=expit(eta), log_odds=eta)
         outputs = {"pred.tsv": to_tsv(table)}
         if arguments.pheno or arguments.pheno_name:
-            measured, coded = _measured(arguments, source, model), encode(model._coding, frame)
+            measured, coded = (
+                _measured(arguments, source, model, rows),
+                encode(model._coding, frame),
+            )
             outputs["accuracy.tsv"] = to_tsv(assess(eta, measured, coded))
-        current.finish(outputs)
+        current.output.finish(outputs)
 
 
-def _measured(arguments: SimpleNamespace, source: Source, model: SavedModel) -> Phenotype:
+def _measured(
+    arguments: SimpleNamespace, source: Source, model: SavedModel, rows: np.ndarray
+) -> Phenotype:
     """The phenotype, with its cases and controls as the model has them."""
-    column, from_fam = phenotype_column(arguments, source, model._trait)
-    phenotype = interpret(column, model.family, from_fam=from_fam)
+    found = Phenotypes(arguments, source, model._trait)
+    name = found.only("predict")
+    phenotype = interpret(found.column(name)[rows], model.family, from_fam=found.from_fam(name))
     ours = tuple(label.lower() for label in model.classes or ())
     if phenotype.classes == ours[::-1]:
         log.info("The model has these the other way round, and its coding is used.")

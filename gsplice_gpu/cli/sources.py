@@ -1,4 +1,4 @@
-"""Open the data that the flags name, and line up phenotypes and covariates with its samples."""
+"""Open the data that the flags name, and line up tables with its samples."""
 
 from __future__ import annotations
 
@@ -14,18 +14,18 @@ import numpy as np
 import pandas as pd
 
 from ..designs.genotypes import missing_share
-from ..io import Genotypes, read_pgen, read_plink, read_vcf
+from ..io import Genotypes, read_bgen, read_pgen, read_plink, read_vcf
 from ..io.genotypes.plink import PEDIGREE
 from ..io.tables.matrix import Matrix, read_matrix
 from ..io.tables.numbers import Numbers
 from ..io.tables.roles import find_column
 from ..io.tables.samples import Samples, SampleTable, read_sample_table
-from ..io.tables.text import examples
 from .options import for_each_file
 
 log = logging.getLogger(__name__)
 
 _MANY_MISSING = 0.1
+_SOURCES = ("bfile", "pfile", "vcf", "bgen", "matrix")
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,12 @@ class Source:
         """The values, if they are a memory-mapped matrix."""
         values = self.X.values if isinstance(self.X, Matrix) else None
         return values if isinstance(values, np.memmap) else None
+
+    def with_variants(self, wanted: np.ndarray) -> Source:
+        if wanted.all() or not isinstance(self.X, Genotypes):
+            return self
+        view = self.X[:, wanted]
+        return Source(self.name, view, view.variants)
 
     def subset(self, rows: np.ndarray, columns: np.ndarray) -> Any:
         if isinstance(self.X, Genotypes):
@@ -122,9 +128,13 @@ def _warn_of_missing_calls(name: str, share: float) -> None:
 
 
 def open_source(arguments: SimpleNamespace) -> Source:
-    flags = [flag for flag in ("bfile", "pfile", "vcf", "matrix") if getattr(arguments, flag)]
+    flags = [flag for flag in _SOURCES if getattr(arguments, flag)]
     if len(flags) != 1:
-        raise ValueError("Give one of --bfile, --pfile, --vcf and --matrix.")
+        raise ValueError("Give one of --bfile, --pfile, --vcf, --bgen and --matrix.")
+    if arguments.dosages and (arguments.bfile or arguments.matrix):
+        raise ValueError(f"--dosages reads them from --pfile or --vcf; --{flags[0]} has none.")
+    if arguments.sample and not arguments.bgen:
+        raise ValueError("--sample lists the samples of --bgen, which is not given.")
     if matrices := list(for_each_file(arguments, "matrix", "matrix_id")):
         path, id_columns = matrices[0]
         matrix = read_matrix(path, transposed=arguments.transposed, id_columns=id_columns)
@@ -132,10 +142,14 @@ def open_source(arguments: SimpleNamespace) -> Source:
     if arguments.transposed:
         raise ValueError("--transposed describes a --matrix, which is not given.")
     paths = getattr(arguments, flags[0])
+    how = {"verbose": not arguments.quiet, "cache": arguments.cache}
     if arguments.bfile:
         X = read_plink(paths)
+    elif arguments.bgen:
+        X = read_bgen(paths, sample=arguments.sample, **how)
+        log.info("The dosages count each variant's second allele.")
     else:
-        X = (read_pgen if arguments.pfile else read_vcf)(paths, verbose=not arguments.quiet)
+        X = (read_pgen if arguments.pfile else read_vcf)(paths, dosages=arguments.dosages, **how)
     if not X.shape[1]:
         raise ValueError(f"{paths[0]} has no variant with a position.")
     log.info("%s: %d samples and %d variants.", ", ".join(paths), *X.shape)
@@ -146,29 +160,3 @@ def open_source(arguments: SimpleNamespace) -> Source:
 def aligned(table: SampleTable, rows: np.ndarray, name: str, **how: Any) -> pd.Series:
     """A table's column, for each sample of X."""
     return table.column(name, **how).reindex(rows).reset_index(drop=True)
-
-
-def phenotype_column(
-    arguments: SimpleNamespace, source: Source, usual: str | None = None
-) -> tuple[pd.Series, bool]:
-    """The phenotype for each sample of X, and whether it is in a pedigree file's coding."""
-    name = arguments.pheno_name
-    for path, id_columns in for_each_file(arguments, "pheno", "pheno_id"):
-        table, rows = source.table(path, "PHENO", id_columns)
-        names = table.of_type("PB") or list(table.cells.columns)
-        name = name or (usual if table.named and usual in names else None)
-        if name is None and table.named and len(names) > 1:
-            raise ValueError(
-                f"{path} has the columns {examples(names, 12)}: choose one with --pheno-name."
-            )
-        if name is None and len(names) > 1:
-            log.info("%s has no header, so its first column of values is the phenotype.", path)
-        return aligned(table, rows, name or names[0]), False
-    if isinstance(source.X, Matrix):
-        own = [n for n in source.X.others if n.lower() == "phenotype" and source.X.is_raw]
-    else:
-        own = source.own_names[1:]
-    if name is None and not own:
-        raise ValueError(f"{source.name} names no phenotype. Give --pheno or --pheno-name.")
-    column = source.own_column(name or own[0])
-    return column, isinstance(source.X, Genotypes) or column.name in own

@@ -127,7 +127,7 @@ class Columns(ABC):
     Attributes
     ----------
     epsilon : the relative rounding error of the stored values.
-    is_packed : whether these are genotypes at two bits each.
+    is_packed : whether these are genotypes, as `codes` stores them.
     """
 
     backend: Backend
@@ -140,7 +140,7 @@ class Columns(ABC):
         """``X[:, columns].T`` in float64, a new array, with `fill` (one per column) for missing."""
 
     def packed_rows(self, columns: np.ndarray) -> np.ndarray:
-        """If `is_packed`: some columns as the rows of a .bed file of these samples, on the host."""
+        """If `is_packed`: some columns as packed rows of these samples, on the host."""
         raise NotImplementedError
 
     def combine(self, columns: np.ndarray, means: np.ndarray, weights: np.ndarray) -> Array:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from ..backend import HOST, Backend, backend_of, to_host
 from ..backend.placement import resident_budget
 from ..groups import GroupIndex
 from .base import Columns, Design, worth_compiling
 from .dense import DenseDesign
-from .genotypes import Genotypes, pieces
+from .genotypes import Genotypes, packed_bytes, pieces
 from .joined import JoinedDesign
 from .packed import PackedDesign
 from .packed_gpu import CudaDesign, CudaPanel
@@ -25,7 +27,8 @@ def fit_needs(X: Any, index: GroupIndex, covariates: int = 0, dense_kinship: boo
     """About how many bytes a fit takes on its device, besides X and the blocks of a pass."""
     n, p = X.shape
     m = min(max(_WORKING_COLUMNS, _WORKING_GROUPS * int(index.sizes.max())), len(index.columns))
-    by_sample = m * (1 if isinstance(X, Genotypes) else 28) + 8 * (6 * covariates + 4 * _RESIDUALS)
+    entry = 4 * packed_bytes(X) / (n * p) if isinstance(X, Genotypes) else 28
+    by_sample = m * entry + 8 * (6 * covariates + 4 * _RESIDUALS)
     by_column = 8 * (4 * _RESIDUALS + covariates)
     kinship = 48 * n**2 * dense_kinship
     return 2 * index.factor_bytes + 56 * m**2 + n * by_sample + p * by_column + kinship
@@ -62,6 +65,23 @@ def _open_genotypes(X: Genotypes, backend: Backend, budget: int | None) -> Desig
         for bed, _, rows in files
     ]
     return parts[0] if len(parts) == 1 else JoinedDesign(parts, [own for _, own, _ in files])
+
+
+def allele_counts(X: Genotypes) -> tuple[np.ndarray, np.ndarray]:
+    """For each variant, the sum of its observed calls, and their number."""
+    totals, observed = np.zeros((2, X.shape[1]))
+    for bed, columns, rows in pieces(X):
+        if not worth_compiling(HOST, X.shape):
+            calls = X[:, columns].to_numpy()
+            totals[columns], observed[columns] = np.nansum(calls, 0), (~np.isnan(calls)).sum(0)
+            continue
+        from ..kernels.packed_cpu import products
+
+        view = np.arange(len(X)) if bed.samples is None else bed.samples
+        weights = np.bincount(view, minlength=bed.n_samples)[None, :].astype(np.float64)
+        plain, less_one = (products(bed.rows, rows, weights, np.full(len(rows), k)) for k in (0, 1))
+        totals[columns], observed[columns] = plain[:, 0], np.rint(plain - less_one)[:, 0]
+    return totals, observed
 
 
 def open_panel(design: Columns) -> Panel:

@@ -1,4 +1,4 @@
-"""Hard-called genotypes, kept at two bits each."""
+"""Genotypes, kept packed: hard calls at two bits each, or dosages at a byte."""
 
 from __future__ import annotations
 
@@ -14,57 +14,50 @@ import pandas as pd
 
 from ..backend import HOST
 from ..backend.memory import NotEnoughMemoryError, amount
+from .codes import CALLS, cells_per_variant, coding_of, unpack
 
-#: Copies of allele 1 for each 2-bit code of a PLINK .bed file.
-DOSAGE = np.array([2.0, np.nan, 1.0, 0.0])
-MISSING_CODE = 1
 BED_MAGIC = b"\x6c\x1b\x01"
-
-
-def bytes_per_variant(n_samples: int) -> int:
-    return (n_samples + 3) // 4
-
-
-def pack(codes: np.ndarray) -> np.ndarray:
-    """2-bit codes (variants, samples) as .bed rows: the first sample in the lowest bits."""
-    padded = np.pad(codes.astype(np.uint8), ((0, 0), (0, -codes.shape[1] % 4)))
-    return padded[:, 0::4] | padded[:, 1::4] << 2 | padded[:, 2::4] << 4 | padded[:, 3::4] << 6
-
-
-def unpack(xp: Any, rows: Any, n_samples: int) -> Any:
-    """The inverse of `pack`, for rows along the last axis, in any namespace."""
-    codes = xp.stack([(rows >> shift) & 3 for shift in (0, 2, 4, 6)], axis=-1)
-    return xp.reshape(codes, (*rows.shape[:-1], 4 * rows.shape[-1]))[..., :n_samples]
 
 
 @dataclass(frozen=True)
 class Bed:
-    """The rows of one .bed file, and the samples in view.
+    """The rows of one .bed file or converted file, and the samples in view.
 
     Attributes
     ----------
     source : the file's path, or the packed rows themselves. Only a path travels to a worker as a
         path; the file is mapped where it is first read.
     samples : the file's sample number for each row of the view; None for all, in order.
+    cell, margins : for a path, the cells' dtype, and the bytes before and after the rows.
     """
 
     source: Path | np.ndarray
     n_samples: int
     n_variants: int
     samples: np.ndarray | None = None
+    cell: str = CALLS.cell
+    margins: tuple[int, int] = (len(BED_MAGIC), 0)
+
+    @property
+    def row_bytes(self) -> int:
+        cell = np.dtype(self.cell) if isinstance(self.source, Path) else self.source.dtype
+        return cell.itemsize * cells_per_variant(self.n_samples)
+
+    @property
+    def file_bytes(self) -> int:
+        return sum(self.margins) + self.n_variants * self.row_bytes
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "rows"}
 
     @cached_property
     def rows(self) -> np.ndarray:
-        """(n_variants, bytes per variant), read-only."""
+        """(n_variants, cells per variant), read-only."""
         rows = self.source
         if isinstance(rows, Path):
-            shape = (self.n_variants, bytes_per_variant(self.n_samples))
-            if rows.stat().st_size != len(BED_MAGIC) + shape[0] * shape[1]:
+            if rows.stat().st_size != self.file_bytes:
                 raise ValueError(f"{rows} has changed since it was opened. Read it again.")
-            rows = _mapped(rows, shape)
+            rows = _mapped(rows, self)
         view = np.asarray(rows).view()
         view.flags.writeable = False
         return view
@@ -75,20 +68,21 @@ class Bed:
         return replace(self, samples=None if whole else samples)
 
 
-def _mapped(path: Path, shape: tuple[int, int]) -> np.ndarray:
+def _mapped(path: Path, bed: Bed) -> np.ndarray:
     try:
-        return np.memmap(path, np.uint8, "r", len(BED_MAGIC), shape)
+        shape = (bed.n_variants, cells_per_variant(bed.n_samples))
+        return np.memmap(path, bed.cell, "r", bed.margins[0], shape)
     except OSError as error:
         if error.errno != errno.ENOMEM:
             raise
         raise NotEnoughMemoryError(
-            f"Not enough memory: {path} is mapped, which takes {amount(shape[0] * shape[1])} of "
+            f"Not enough memory: {path} is mapped, which takes {amount(bed.file_bytes)} of "
             "address space. Raise the limit set by `ulimit -v` by that much."
         ) from error
 
 
 class Genotypes:
-    """A samples × variants matrix of allele-1 counts that every estimator takes as X.
+    """A samples × variants matrix of allele-1 counts or dosages that every estimator takes as X.
 
     ``genotypes[rows, columns]`` takes slices, indices or masks and gives another view of the same
     packed bytes. Missing calls read as the variant's mean in the training samples.
@@ -142,16 +136,17 @@ class Genotypes:
         return self.to_numpy().astype(dtype or np.float64, copy=False)
 
     def to_numpy(self) -> np.ndarray:
-        """The counts as float64, with NaN for missing calls: 32 times the packed size."""
+        """The counts as float64, with NaN for missing calls."""
         HOST.require(
-            18 * self.shape[0] * self.shape[1],
+            20 * self.shape[0] * self.shape[1],
             f"unpacking {self.shape[1]:,} variants",
             "Subset them first. The estimators and GroupSelector take genotypes as they are.",
         )
         dense = np.empty(self.shape[::-1])
         for bed, columns, variants in pieces(self):
             codes = unpack(np, bed.rows[variants], bed.n_samples)
-            dense[columns] = DOSAGE[codes if bed.samples is None else codes[:, bed.samples]]
+            codes = codes if bed.samples is None else codes[:, bed.samples]
+            dense[columns] = coding_of(codes).values[codes]
         return dense.T
 
 
@@ -164,6 +159,10 @@ def pieces(genotypes: Genotypes) -> list[tuple[Bed, np.ndarray, np.ndarray]]:
             result.append((bed, columns, numbers[columns] - start))
         start += bed.n_variants
     return result
+
+
+def packed_bytes(genotypes: Genotypes) -> int:
+    return sum(bed.row_bytes * len(rows) for bed, _, rows in pieces(genotypes))
 
 
 def variant_names(variants: pd.DataFrame) -> list[str]:
@@ -179,7 +178,9 @@ def missing_share(genotypes: Genotypes, calls: int = 1 << 21) -> float:
         codes = unpack(np, bed.rows[rows[::step]], bed.n_samples)
         missing.append(
             np.mean(
-                codes[:, slice(None) if bed.samples is None else bed.samples] == MISSING_CODE, 1
+                codes[:, slice(None) if bed.samples is None else bed.samples]
+                == coding_of(codes).missing,
+                1,
             )
         )
     return float(np.concatenate(missing).mean())

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..backend import Array
 from .base import Centre, Design, Moments, Weighting
-from .genotypes import bytes_per_variant
 
 
 class JoinedDesign(Design):
@@ -64,15 +63,12 @@ class JoinedDesign(Design):
         return self._merge(blocks, self._inverse(positions))
 
     def packed_rows(self, columns: np.ndarray) -> np.ndarray:
-        rows, owner = (
-            np.empty((len(columns), bytes_per_variant(self.shape[0])), np.uint8),
-            self._part[columns],
-        )
-        for number in np.unique(owner):
-            rows[owner == number] = self._parts[number].packed_rows(
-                self._local[columns[owner == number]]
-            )
-        return rows
+        owner = self._part[columns]
+        positions = [np.flatnonzero(owner == number) for number in np.unique(owner)]
+        blocks = [
+            self._parts[owner[own[0]]].packed_rows(self._local[columns[own]]) for own in positions
+        ]
+        return np.vstack(blocks)[np.argsort(np.concatenate(positions))]
 
     def evict(self) -> bool:
         return any([part.evict() for part in self._parts])  # noqa: C419 - every part must run

@@ -8,15 +8,16 @@ import numpy as np
 
 from ..backend import HOST, Array, Backend, ColumnStore, spans
 from .base import Centre, Design, Moments, Weighting
-from .genotypes import MISSING_CODE, Bed, pack, unpack
+from .codes import coding_of, decode, unpack
+from .genotypes import Bed
 
 
 class PackedDesign(Design):
-    """The rows `variants` of a .bed file, decoded a block at a time."""
+    """The rows `variants` of a file of hard calls or dosages, decoded a block at a time."""
 
     precision = np.dtype(np.float32)
     is_packed = True
-    _alignment = 1  # of the rows on the device, in bytes
+    _alignment = 1  # of the rows on the device, in cells
 
     def __init__(
         self, bed: Bed, variants: np.ndarray, backend: Backend, budget: int | None = None
@@ -73,16 +74,12 @@ class PackedDesign(Design):
     def _repacked(self, rows: np.ndarray, samples: np.ndarray) -> np.ndarray:
         n = self._bed.n_samples
         parts = spans(len(rows), HOST.block_bytes // n)
-        return np.vstack([pack(unpack(np, rows[span], n)[:, samples]) for span in parts])
+        return np.vstack(
+            [coding_of(rows).pack(unpack(np, rows[span], n)[:, samples]) for span in parts]
+        )
 
     def evict(self) -> bool:
         return self._store.evict()
-
-
-def decode(xp: Any, codes: Array, dtype: Any) -> tuple[Array, Array]:
-    """The counts, with 0 where missing, and 1 where missing, for 2-bit codes."""
-    counts = xp.astype(codes == 0, xp.uint8) * 2 + xp.astype(codes == 2, xp.uint8)
-    return xp.astype(counts, dtype), xp.astype(codes == MISSING_CODE, dtype)
 
 
 def ratio(xp: Any, total: Array, weight: Array) -> Array:

@@ -28,7 +28,7 @@ def _centred(backend: Backend, counts: tuple[Array, ...], down: Array, across: A
 class CudaDesign(KernelDesign):
     """Resident rows are read where they lie, in as few launches as the results leave room for."""
 
-    _alignment = packed_cuda.TILE_BYTES
+    _alignment = packed_cuda.TILE_CELLS
 
     @cached_property
     def _view(self) -> Array:
@@ -109,7 +109,7 @@ class CudaDesign(KernelDesign):
 class CudaPanel(Panel):
     def __init__(self, backend: Backend, n: int) -> None:
         super().__init__(backend, n)
-        self._padding = -self._rows.shape[1] % packed_cuda.TILE_BYTES
+        self._padding = -self._rows.shape[1] % packed_cuda.TILE_CELLS
         self._rows = backend.upload(np.zeros((0, self._rows.shape[1] + self._padding), np.uint8))
         self._samples = backend.upload(np.arange(n, dtype=np.int32))
 
@@ -130,7 +130,7 @@ class CudaPanel(Panel):
 
     def cross(self, known: int, weights: np.ndarray) -> tuple[Array, Array]:
         used, count = weights > 0, len(self.means)
-        if np.ptp(weights[used]) > 0:
+        if not self._countable(weights):
             return super().cross(known, weights)
         backend, launch = self._backend, packed_cuda.Counts(self._backend, used)
         every, centres, parts = np.arange(count)[None, :], backend.upload(self.means[None] - 1), []

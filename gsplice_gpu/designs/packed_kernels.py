@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backend import Array
 from .base import Centre, Moments, Weighting
+from .codes import DOSAGES, coding_of
 from .packed import PackedDesign
 
 
@@ -30,7 +31,7 @@ class KernelDesign(PackedDesign):
     def _weighted(
         self, columns: np.ndarray, weighting: Weighting, weights: np.ndarray
     ) -> tuple[Array, Array]:
-        """The same under unequal `weights` (1, file samples), which cannot be counted."""
+        """The same for dosages, or unequal `weights` (1, file samples), which cannot be counted."""
 
     def _in_file_order(self, rows: np.ndarray) -> np.ndarray:
         samples, count = self._bed.samples, self._bed.n_samples
@@ -42,7 +43,7 @@ class KernelDesign(PackedDesign):
         xp, flat = self.backend.xp, columns.ravel()
         weights = self._in_file_order(weighting.weights[None, :])
         used = weights[0] > 0
-        if np.ptp(weights[0, used]) > 0:
+        if np.ptp(weights[0, used]) > 0 or coding_of(self._bed.rows) is DOSAGES:
             mean, gram = self._weighted(columns, weighting, weights)
         else:
             mean, gram = self._counted(columns, used)
@@ -85,4 +86,7 @@ class NumbaDesign(KernelDesign):
         from ..kernels import packed_cpu
 
         samples = np.arange(self.shape[0]) if self._bed.samples is None else self._bed.samples
-        return packed_cpu.gather(self._bed.rows, self._variants[columns], samples, fill)
+        rows = self._bed.rows
+        return packed_cpu.gather(
+            rows, self._variants[columns], samples, coding_of(rows).values, fill
+        )

@@ -8,8 +8,7 @@ from typing import Self
 import numpy as np
 
 from ..backend import Array, Backend
-from .genotypes import bytes_per_variant, unpack
-from .packed import decode
+from .codes import CALLS, cells_per_variant, coding_of, decode, unpack
 
 _DIRECT_COMBINATIONS = 4  # with more, decoding once for BLAS is quicker
 
@@ -19,13 +18,14 @@ class Panel:
 
     def __init__(self, backend: Backend, n: int) -> None:
         self._backend, self._n = backend, n
-        self._rows = backend.upload(np.zeros((0, bytes_per_variant(n)), np.uint8))
+        self._rows = backend.upload(np.zeros((0, cells_per_variant(n)), np.uint8))
         self.means = np.zeros(0)
 
     def extended(self, rows: np.ndarray, means: np.ndarray) -> Self:
         """A panel with these packed rows after its own."""
         panel, backend = copy(self), self._backend
-        panel._rows = backend.xp.concat([self._rows, backend.upload(rows)], axis=0)
+        known = [self._rows] if len(self.means) else []  # an empty panel has no coding yet
+        panel._rows = backend.joined([*known, backend.upload(rows)])
         panel.means = np.concatenate([self.means, means])
         return panel
 
@@ -34,11 +34,14 @@ class Panel:
         panel._rows, panel.means = self._backend.take(self._rows, places), self.means[places]
         return panel
 
+    def _countable(self, weights: np.ndarray) -> bool:
+        return coding_of(self._rows) is CALLS and not np.ptp(weights[weights > 0])
+
     def block(self, places: np.ndarray, samples: slice) -> Array:
         """The values for a slice of samples that starts at a multiple of 4, as a new array."""
         backend, xp = self._backend, self._backend.xp
         rows = backend.take(
-            self._rows[:, samples.start // 4 : bytes_per_variant(samples.stop)], places
+            self._rows[:, samples.start // 4 : cells_per_variant(samples.stop)], places
         )
         counts, missing = decode(xp, unpack(xp, rows, samples.stop - samples.start), xp.float64)
         return (counts - backend.upload(self.means[places])[:, None]) * (1 - missing)
@@ -101,9 +104,10 @@ class NumbaPanel(Panel):
     def cross(self, known: int, weights: np.ndarray) -> tuple[Array, Array]:
         from ..kernels import counts_cpu
 
-        used = weights > 0
-        if np.ptp(weights[used]) > 0:
+        if not self._countable(weights):
             return super().cross(known, weights)
-        sums = counts_cpu.cross(self._bed, np.arange(len(self.means)), known, self.means, used)
+        sums = counts_cpu.cross(
+            self._bed, np.arange(len(self.means)), known, self.means, weights > 0
+        )
         sums *= weights.max()
         return sums[:, :known], sums[:, known:]

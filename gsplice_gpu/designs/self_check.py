@@ -6,10 +6,11 @@ import warnings
 
 import numpy as np
 
-from ..backend import Backend
+from ..backend import Array, Backend
 from ..kernels.packed_cuda import WIDTHS
 from .base import Centre, Weighting
-from .genotypes import Bed, pack
+from .codes import CALLS, DOSAGES, coding_of
+from .genotypes import Bed
 from .packed import PackedDesign
 from .packed_gpu import CudaDesign, CudaPanel
 from .panel import Panel
@@ -38,26 +39,30 @@ def check_kernels(
     """Run every kernel instance on a tiny ragged input; say what is wrong, or None."""
     rng = np.random.default_rng(0)
     n, p = 531, 36
-    bed = Bed(pack(rng.integers(0, 4, (p, n))), n, p)
+    beds = [Bed(own.pack(rng.integers(0, 2**own.bits, (p, n))), n, p) for own in (CALLS, DOSAGES)]
     weights = (rng.random(n) < 0.8).astype(float)
     weights, residuals = weights / weights.sum(), rng.standard_normal((20, n)) / n
 
-    def outputs(design_kind: type[PackedDesign], panel_kind: type[Panel]) -> list[np.ndarray]:
+    def outputs(bed: Bed, design_kind: type[PackedDesign], panel_kind: type[Panel]) -> list[Array]:
         design, every, means = design_kind(bed, np.arange(p), backend), np.arange(p), np.ones(p) / 3
         panel = panel_kind(backend, n).extended(design.packed_rows(every), means)
-        results = [*panel.cross(3, weights), design.gather(every, means)]
-        for count in WIDTHS["float"]:
+        results, bits = (
+            [*panel.cross(3, weights), design.gather(every, means)],
+            coding_of(bed.rows).bits,
+        )
+        for count in WIDTHS["float", bits]:
             results.append(
                 design.correlate(backend.upload(residuals[:count]), Centre(backend, means))
             )
-        results += [panel.products(every, backend.upload(residuals[:k])) for k in WIDTHS["double"]]
+        for count in WIDTHS["double", bits]:
+            results.append(panel.products(every, backend.upload(residuals[:count])))
         results += design.moments(every.reshape(2, -1), Weighting(backend, weights, residuals * n))
         return [backend.download(result) for result in results]
 
     with backend.activate():
-        expected = outputs(PackedDesign, Panel)
+        expected = [result for bed in beds for result in outputs(bed, PackedDesign, Panel)]
         try:
-            actual = outputs(kind, panel_kind)
+            actual = [result for bed in beds for result in outputs(bed, kind, panel_kind)]
         except MemoryError:
             raise
         except Exception as error:  # NVRTC, the driver and CuPy each have their own exceptions

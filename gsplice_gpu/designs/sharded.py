@@ -17,7 +17,7 @@ from ..backend import HOST, Array, Backend, choose_backend
 from ..groups import GroupIndex
 from .base import Columns, Design
 from .choice import fit_needs, open_local
-from .genotypes import Genotypes, without_tables
+from .genotypes import Genotypes, packed_bytes, without_tables
 
 #: Seconds to wait for a replacement when the cluster has no worker.
 WORKER_TIMEOUT = 30.0
@@ -71,8 +71,7 @@ class Shard:
 
     def __sizeof__(self) -> int:
         """What moving it would cost, by which Dask decides whether to steal its tasks."""
-        n, p = self._X.shape
-        return int(getattr(self._X, "nbytes", n * p // 4))
+        return packed_bytes(self._X) if isinstance(self._X, Genotypes) else int(self._X.nbytes)
 
     @cached_property
     def design(self) -> Design:

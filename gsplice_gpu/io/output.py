@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import pandas as pd
 
 # A lone "-" is an allele, and no spreadsheet takes it for a formula.
 _FORMULA = re.compile(r"\s*[=@]|\s*[-+].")
+_NAME_BYTES = 100
 
 
 def write_together(contents: Mapping[Path, str | bytes]) -> None:
@@ -40,6 +42,21 @@ def _write(draft: Path, content: str | bytes, target: Path) -> None:
         raise OSError(
             error.errno, f"{target} cannot be written: {error.strerror}. No result was changed."
         ) from error
+
+
+def file_names(names: Sequence[str]) -> list[str]:
+    """Users' names as parts of file names: distinct, even where letter case is not."""
+    stems = [
+        re.sub(r"[^\w+-]+", "_", name).encode()[:_NAME_BYTES].decode(errors="ignore") or "_"
+        for name in names
+    ]
+    found, taken = [], set[str]()
+    # A name that needs no change keeps its files, whatever comes before it.
+    for at in sorted(range(len(stems)), key=lambda at: stems[at] != names[at]):
+        tries = chain([stems[at]], (f"{stems[at]}_{k}" for k in count(2)))
+        found.append((at, free := next(name for name in tries if name.casefold() not in taken)))
+        taken.add(free.casefold())
+    return [name for _, name in sorted(found)]
 
 
 def _as_text(cell: Any) -> Any:

@@ -1,10 +1,11 @@
-"""Numba kernels that decode genotypes to float64, four calls at a time, by looking up each byte."""
+"""Numba kernels that decode genotypes to float64, a cell of four samples at a time."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..backend.threads import in_parallel
+from .cells import four
 from .simd import fma, helper, kernel, load, multiply, splat, store, subtract, total
 from .tiles import PAD, TILE, add_products, padded
 
@@ -46,10 +47,9 @@ def moments(
 
 
 @helper
-def _centred(table: np.ndarray, byte: int, mean: float) -> object:
-    return subtract(
-        load(table, byte, 0, table), multiply(splat(table, mean), load(table, byte, 4, table))
-    )
+def _centred(table: np.ndarray, cell: int, mean: float) -> object:
+    counts, observed = four(table, cell)
+    return subtract(counts, multiply(splat(table, mean), observed))
 
 
 @kernel
@@ -85,14 +85,9 @@ def _combine(
             a, b = splat(out, slopes[v]), splat(out, levels[v])
             c, d = splat(out, slopes[u] * paired), splat(out, levels[u] * paired)
             for i in range(min(_BYTES_AT_ONCE, stop - first)):
-                sums = load(out, 0, 4 * (first + i), out)
-                sums = fma(
-                    a, load(table, one[i], 0, out), fma(b, load(table, one[i], 4, out), sums)
-                )
-                sums = fma(
-                    c, load(table, two[i], 0, out), fma(d, load(table, two[i], 4, out), sums)
-                )
-                store(out, 0, 4 * (first + i), sums)
+                (x, x_seen), (y, y_seen) = four(table, one[i]), four(table, two[i])
+                sums = fma(a, x, fma(b, x_seen, load(out, 0, 4 * (first + i), out)))
+                store(out, 0, 4 * (first + i), fma(c, y, fma(d, y_seen, sums)))
 
 
 @helper
@@ -100,10 +95,10 @@ def _mean(row: np.ndarray, scales: np.ndarray, table: np.ndarray) -> float:
     """The weighted mean of the observed calls; 0 if there are none."""
     counts = seen = more_counts = more_seen = splat(table, 0)
     for i in range(len(row)):
-        weights = load(scales, 0, 4 * i, table)
+        weights, (calls, observed) = load(scales, 0, 4 * i, table), four(table, row[i])
         # Swapping two sets of sums lets consecutive additions overlap.
-        counts, more_counts = more_counts, fma(load(table, row[i], 0, table), weights, counts)
-        seen, more_seen = more_seen, fma(load(table, row[i], 4, table), weights, seen)
+        counts, more_counts = more_counts, fma(calls, weights, counts)
+        seen, more_seen = more_seen, fma(observed, weights, seen)
     weight = total(seen) + total(more_seen)
     return (total(counts) + total(more_counts)) / weight if weight > 0 else 0.0
 

@@ -1,18 +1,19 @@
-// CUDA kernels on the rows of a PLINK .bed file. Codes 0 to 3 mean 2, missing, 1 and 0 copies.
+// CUDA kernels on packed genotypes. With 2 BITS, as in a PLINK .bed file, codes 0 to 3 mean 2,
+// missing, 1 and 0 copies. With 8, a code is a dosage times 127, and 255 is missing.
 //
-// No headers, so that NVRTC needs no toolkit. On the device, rows are padded to whole tiles of 128
-// bytes, so loads are wide and aligned, and need no bounds check. Variants are given as lists of
+// No headers, so that NVRTC needs no toolkit. On the device, rows are padded to whole tiles of 512
+// samples, so loads are wide and aligned, and need no bounds check. Variants are given as lists of
 // row numbers. Kernels that sum over samples also split them, `run` tiles to a block, so that few
 // variants still fill a card; each split has its own slice of the output. Offsets are 64-bit.
 
-constexpr int TILE_BYTES = 128;
-constexpr int TILE_SAMPLES = 4 * TILE_BYTES;
+constexpr int TILE_SAMPLES = 512;
 
 struct alignas(16) Words { unsigned at[4]; };
 template <typename Real> struct alignas(16) Four { Real at[4]; };
 
-template <typename Real>
+template <int BITS, typename Real>
 __device__ inline Real value_of(unsigned code, Real missing, Real centre) {
+    if (BITS == 8) return code == 255 ? missing : Real(code) * Real(1.0 / 127) - centre;
     return code == 1 ? missing : (code == 0 ? Real(2) : code == 2 ? Real(1) : Real(0)) - centre;
 }
 
@@ -24,13 +25,14 @@ constexpr int VARIANTS_PER_THREAD = 2;
 // residuals: (RESIDUALS, tiles * TILE_SAMPLES), 0 beyond the last sample. A thread owns whole
 // variants, so all threads read the same residuals, which shared memory broadcasts.
 // Grid: splits x blocks of PRODUCT_THREADS * VARIANTS_PER_THREAD variants.
-template <typename Real, int RESIDUALS>
+template <typename Real, int RESIDUALS, int BITS>
 __global__ void __launch_bounds__(PRODUCT_THREADS)
 products(const Words* __restrict__ bed, long long tiles, long long run,
          const long long* __restrict__ variants, long long count,
          const Four<Real>* __restrict__ residuals, const Real* __restrict__ means,
          Real* __restrict__ out) {
     constexpr int PER_BLOCK = PRODUCT_THREADS * VARIANTS_PER_THREAD, FOURS = TILE_SAMPLES / 4;
+    constexpr int PIECES = TILE_SAMPLES * BITS / 128, PER_WORD = 32 / BITS;  // a piece is 16 bytes
     __shared__ Four<Real> tile[RESIDUALS][FOURS];
     // Each thread's four values for each of its variants, in a bank of its own.
     __shared__ Real table[VARIANTS_PER_THREAD][4][PRODUCT_THREADS];
@@ -39,14 +41,16 @@ products(const Words* __restrict__ bed, long long tiles, long long run,
     const long long end = (split + 1) * run < tiles ? (split + 1) * run : tiles;
 
     const Words* rows[VARIANTS_PER_THREAD];
+    Real mean[VARIANTS_PER_THREAD];
     Real totals[VARIANTS_PER_THREAD][RESIDUALS] = {};
 #pragma unroll
     for (int v = 0; v < VARIANTS_PER_THREAD; ++v) {
         const long long own = first + v * PRODUCT_THREADS, place = own < count ? own : count - 1;
-        rows[v] = bed + variants[place] * tiles * (TILE_BYTES / 16);
+        rows[v] = bed + variants[place] * tiles * PIECES;
+        mean[v] = means[place];
 #pragma unroll
-        for (int code = 0; code < 4; ++code) {
-            table[v][code][threadIdx.x] = value_of(code, Real(0), means[place]);
+        for (int code = 0; BITS == 2 && code < 4; ++code) {
+            table[v][code][threadIdx.x] = value_of<BITS>(code, Real(0), mean[v]);
         }
     }
 
@@ -58,23 +62,26 @@ products(const Words* __restrict__ bed, long long tiles, long long run,
         __syncthreads();
         Real sums[VARIANTS_PER_THREAD][RESIDUALS] = {};  // by tile, which keeps float's digits
 #pragma unroll 1
-        for (int piece = 0; piece < TILE_BYTES / 16; ++piece) {
+        for (int piece = 0; piece < PIECES; ++piece) {
             Words codes[VARIANTS_PER_THREAD];
 #pragma unroll
             for (int v = 0; v < VARIANTS_PER_THREAD; ++v) {
-                codes[v] = rows[v][t * (TILE_BYTES / 16) + piece];
+                codes[v] = rows[v][t * PIECES + piece];
             }
 #pragma unroll
-            for (int byte = 0; byte < 16; ++byte) {
+            for (int cell = 0; cell < PER_WORD; ++cell) {
                 Real values[VARIANTS_PER_THREAD][4];
 #pragma unroll
                 for (int i = 0; i < 4 * VARIANTS_PER_THREAD; ++i) {
-                    const unsigned code = codes[i / 4].at[byte / 4] >> (byte % 4 * 8 + i % 4 * 2) & 3;
-                    values[i / 4][i % 4] = table[i / 4][code][threadIdx.x];
+                    const int v = i / 4, sample = 4 * cell + i % 4;
+                    const unsigned word = codes[v].at[sample / PER_WORD];
+                    const unsigned code = word >> (sample % PER_WORD * BITS) & ((1 << BITS) - 1);
+                    values[v][i % 4] = BITS == 2 ? table[v][code][threadIdx.x]
+                                                 : value_of<BITS>(code, Real(0), mean[v]);
                 }
 #pragma unroll
                 for (int r = 0; r < RESIDUALS; ++r) {
-                    const Four<Real> four = tile[r][16 * piece + byte];
+                    const Four<Real> four = tile[r][PER_WORD * piece + cell];
 #pragma unroll
                     for (int i = 0; i < 4 * VARIANTS_PER_THREAD; ++i) {
                         sums[i / 4][r] += values[i / 4][i % 4] * four.at[i % 4];
@@ -100,10 +107,10 @@ products(const Words* __restrict__ bed, long long tiles, long long run,
 static_assert(PRODUCT_THREADS == TILE_SAMPLES / 4, "each thread loads one Four of a residual");
 
 constexpr int SIDE = 16;  // a block counts SIDE x SIDE pairs of variants
-static_assert(8 * SIDE == TILE_BYTES, "each thread loads eight bytes of a tile");
+static_assert(32 * SIDE == TILE_SAMPLES, "each thread loads eight bytes of a tile");
 constexpr unsigned LOW_BITS = 0x55555555u;
 
-// For each pair (a, b) of a group's variants, with s = g - 1 and o = 1 where a call is observed
+// For each pair (a, b) of a group's hard calls, with s = g - 1 and o = 1 where a call is observed
 // and both 0 elsewhere: the sums of s_a s_b, s_a o_b and o_a o_b; with four SUMS, also of o_a s_b.
 //
 // down: (groups, height) and across: (groups, width) list the variants. mask: a row with code 01
@@ -173,17 +180,19 @@ constexpr int DECODE_STEPS = 16;
 //
 // It writes 32 times what it reads, so it is the writes that are kept side by side.
 // Grid: variants x blocks of DECODE_THREADS * DECODE_STEPS samples.
+template <int BITS>
 __global__ void decode(const unsigned* __restrict__ bed, long long tiles,
                        const long long* __restrict__ variants, const int* __restrict__ samples,
                        long long length, const double* __restrict__ fills,
                        const double* __restrict__ centres, double* __restrict__ out) {
-    constexpr int PER_BLOCK = DECODE_THREADS * DECODE_STEPS;
+    constexpr int PER_BLOCK = DECODE_THREADS * DECODE_STEPS, PER_WORD = 32 / BITS;
     const long long along = (length + PER_BLOCK - 1) / PER_BLOCK, v = blockIdx.x / along;
-    const unsigned* row = bed + variants[v] * tiles * (TILE_BYTES / 4);
+    const unsigned* row = bed + variants[v] * tiles * (TILE_SAMPLES / PER_WORD);
     const double fill = fills[v], centre = centres[v];
     long long i = blockIdx.x % along * PER_BLOCK + threadIdx.x;
     for (int step = 0; step < DECODE_STEPS && i < length; ++step, i += DECODE_THREADS) {
         const unsigned sample = samples[i];
-        out[v * length + i] = value_of(row[sample / 16] >> (sample % 16 * 2) & 3, fill, centre);
+        const unsigned code = row[sample / PER_WORD] >> (sample % PER_WORD * BITS);
+        out[v * length + i] = value_of<BITS>(code & ((1 << BITS) - 1), fill, centre);
     }
 }

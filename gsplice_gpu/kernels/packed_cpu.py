@@ -1,13 +1,13 @@
-"""Numba kernels on the rows of a .bed file. Codes 0 to 3 mean 2, missing, 1 and 0 copies."""
+"""Numba kernels on packed rows of hard calls or dosages."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..backend.threads import in_parallel
+from .cells import call_at, code_bits, decode
 from .simd import (
     address,
-    decode,
     fma,
     helper,
     kernel,
@@ -39,30 +39,32 @@ def products(
 def repack(rows: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """Packed rows that hold only `samples`, in that order."""
     whole = np.pad(samples, (0, -len(samples) % 4)).astype(np.uint64)
-    out = np.empty((len(rows), len(whole) // 4), np.uint8)
+    out = np.empty((len(rows), len(whole) // 4), rows.dtype)
     in_parallel(lambda start, stop: _repack(rows, whole, out, start, stop), len(rows), grain=16)
     return out
 
 
 @kernel
 def _repack(rows: np.ndarray, samples: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
-    two, three = np.uint64(2), np.uint64(3)
+    two, three, bits = np.uint64(2), np.uint64(3), np.uint64(code_bits(rows))
+    mask = (np.uint64(1) << bits) - np.uint64(1)
     for v in range(start, stop):
         row = rows[v]
         for i in range(out.shape[1]):
             byte = np.uint64(0)
             for k in range(4):
                 sample = samples[4 * i + k]
-                byte |= (row[sample >> two] >> (two * (sample & three)) & three) << np.uint64(2 * k)
+                code = np.uint64(row[sample >> two]) >> (bits * (sample & three)) & mask
+                byte |= code << (bits * np.uint64(k))
             out[v, i] = byte
 
 
 def gather(
-    bed: np.ndarray, variants: np.ndarray, samples: np.ndarray, fill: np.ndarray
+    bed: np.ndarray, variants: np.ndarray, samples: np.ndarray, values: np.ndarray, fill: np.ndarray
 ) -> np.ndarray:
-    """The calls of `variants` for `samples`, in float64, with `fill` where missing."""
+    """The `values` of the codes of `variants` for `samples`, with `fill` in place of NaN."""
     out = np.empty((len(variants), len(samples)))
-    args = (bed, variants, samples.astype(np.uint64), fill, out)
+    args = (bed, variants, samples.astype(np.uint64), values, fill, out)
     in_parallel(lambda start, stop: _gather(*args, start, stop), len(variants), grain=16)
     return out
 
@@ -72,17 +74,21 @@ def _gather(
     bed: np.ndarray,
     variants: np.ndarray,
     samples: np.ndarray,
+    values: np.ndarray,
     fill: np.ndarray,
     out: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    table = np.array([2.0, 0.0, 1.0, 0.0])
-    two, three = np.uint64(2), np.uint64(3)
+    table, missing = np.empty(len(values)), 0
+    for code, value in enumerate(values):
+        table[code], missing = value, missing if value == value else code
+    two, three, bits = np.uint64(2), np.uint64(3), np.uint64(code_bits(bed))
+    mask = (np.uint64(1) << bits) - np.uint64(1)
     for v in range(start, stop):
-        table[1], row = fill[v], bed[variants[v]]
+        table[missing], row = fill[v], bed[variants[v]]
         for i, sample in enumerate(samples):
-            out[v, i] = table[(row[sample >> two] >> (two * (sample & three))) & three]
+            out[v, i] = table[np.uint64(row[sample >> two]) >> (bits * (sample & three)) & mask]
 
 
 @helper
@@ -116,20 +122,15 @@ def _one_product(
         ahead = address(bed, v3 + 1, 0)
         for block in range(n // step):
             byte, r = block * (step // 4), load(residuals, 0, block * step, tables)
-            prefetch(ahead + 4 * byte)
+            prefetch(ahead + 2 * code_bits(bed) * byte)
             s0, s1 = fma(decode(bed, v0, byte, t0), r, s0), fma(decode(bed, v1, byte, t1), r, s1)
             s2, s3 = fma(decode(bed, v2, byte, t2), r, s2), fma(decode(bed, v3, byte, t3), r, s3)
         sums = (total(s0), total(s1), total(s2), total(s3))
         for row in range(min(4, stop - first)):
             out[first + row, 0] = sums[row]
             for i in range(n - n % step, n):
-                code = _code(bed, variants[first + row], i)
-                out[first + row, 0] += tables[row, code] * residuals[0, i]
-
-
-@helper
-def _code(bed: np.ndarray, variant: int, sample: int) -> int:
-    return (bed[variant, sample >> 2] >> (2 * (sample & 3))) & 3
+                call = call_at(bed, variants[first + row], i, 0.0, means[first + row])
+                out[first + row, 0] += call * residuals[0, i]
 
 
 @kernel
@@ -161,6 +162,7 @@ def _products(
                         byte = offset // 4 + block * (step // 4)
                         store(tile, row, block * step, decode(bed, variant, byte, table))
                     for i in range(length - length % step, length):
-                        tile[row, i] = tables[place, _code(bed, variant, offset + i)]
-                ahead = (address(bed, variants[first] + 3, offset // 4), bed.shape[1], length // 4)
+                        tile[row, i] = call_at(bed, variant, offset + i, 0.0, means[first + row])
+                source, extent = variants[first] + 3, length * code_bits(bed) // 8
+                ahead = (address(bed, source, offset // 4), bed.strides[0], extent)
                 add_residual_products(tile, residuals, offset, length, out, first, ahead)

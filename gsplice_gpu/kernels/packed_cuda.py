@@ -18,16 +18,22 @@ from .counts import sample_mask
 
 OPTIONS = ("--std=c++17",)
 # These mirror the constants of packed.cu.
-TILE_BYTES = 128
+TILE_CELLS = 128
 _PRODUCT_THREADS, _VARIANTS_PER_BLOCK, _SIDE = 128, 256, 16
 _DECODE_THREADS, _SAMPLES_PER_BLOCK = 256, 4096
 #: Samples are split until a launch has this many blocks: about twice what a large card holds.
 WANTED_BLOCKS = 4096
-#: The numbers of residuals that `products` is compiled for. The last fills 32 kB of shared memory.
-WIDTHS = {"float": (1, 2, 3, 4, 5, 6, 8, 12, 16), "double": (1, 2, 4, 8)}
+#: The numbers of residuals that `products` is compiled for, by precision and bits for each sample.
+#: The largest fill 32 kB of shared memory.
+WIDTHS = {
+    ("float", 2): (1, 2, 3, 4, 5, 6, 8, 12, 16),
+    ("double", 2): (1, 2, 4, 8),
+    ("float", 8): (1, 4, 8, 16),
+    ("double", 8): (1, 8),
+}
 INSTANCES = (
-    *("counts<3>", "counts<4>", "decode"),
-    *(f"products<{real}, {width}>" for real, widths in WIDTHS.items() for width in widths),
+    *("counts<3>", "counts<4>", "decode<2>", "decode<8>"),
+    *(f"products<{real}, {k}, {bits}>" for (real, bits), widths in WIDTHS.items() for k in widths),
 )
 
 
@@ -43,19 +49,23 @@ def _module(device: int) -> Any:
 def _launch(
     backend: Backend, name: str, blocks: int, threads: int, rows: Array, *args: Any
 ) -> None:
-    rows, tiles = import_cupy().ascontiguousarray(rows), np.int64(rows.shape[1] // TILE_BYTES)
+    rows, tiles = import_cupy().ascontiguousarray(rows), np.int64(rows.shape[1] // TILE_CELLS)
     _module(backend.device.id).get_function(name)((blocks,), (threads,), (rows, tiles, *args))
 
 
 def _split(rows: Array, blocks: int) -> tuple[int, np.int64]:
     """The number of splits of the samples, and the tiles in each, for so many blocks a split."""
-    tiles = rows.shape[1] // TILE_BYTES
+    tiles = rows.shape[1] // TILE_CELLS
     run = -(-tiles // -(-WANTED_BLOCKS // blocks))
     return -(-tiles // run), np.int64(run)
 
 
 def _numbers(backend: Backend, variants: np.ndarray) -> Array:
     return backend.upload(variants.astype(np.int64, copy=False))
+
+
+def _bits(rows: Array) -> int:
+    return 2 * rows.dtype.itemsize
 
 
 class Products:
@@ -65,10 +75,8 @@ class Products:
         self._backend, self._cupy, self._dtype = backend, import_cupy(), residuals.dtype
         self._count, n = residuals.shape
         self._real = "float" if residuals.dtype == np.float32 else "double"
-        widths, self._widths = WIDTHS[self._real], list[int]()
-        while (left := self._count - sum(self._widths)) > 0:
-            self._widths.append(next((width for width in widths if width >= left), widths[-1]))
-        shape = (sum(self._widths), n + -n % (4 * TILE_BYTES))
+        widest = WIDTHS[self._real, 2][-1]
+        shape = (self._count + -self._count % widest, n + -n % (4 * TILE_CELLS))
         self._residuals = backend.xp.zeros(shape, dtype=self._dtype, device=backend.device)
         self._residuals[: self._count, :n] = residuals
 
@@ -76,16 +84,19 @@ class Products:
         """Σ (g − mean) · residual over the observed calls, as (variants, R)."""
         backend, cupy, count = self._backend, self._cupy, len(variants)
         listed, means = _numbers(backend, variants), cupy.ascontiguousarray(means, self._dtype)
-        blocks, parts, start = -(-count // _VARIANTS_PER_BLOCK), [], 0
+        blocks, widths, parts = (
+            -(-count // _VARIANTS_PER_BLOCK),
+            WIDTHS[self._real, _bits(rows)],
+            [],
+        )
         splits, run = _split(rows, blocks)
-        for width in self._widths:
-            out, name = cupy.empty((splits, count, width), self._dtype), f"{self._real}, {width}"
+        for start in range(0, self._count, widths[-1]):
+            width = next((width for width in widths if start + width >= self._count), widths[-1])
+            out = cupy.empty((splits, count, width), self._dtype)
             args = (run, listed, np.int64(count), self._residuals[start : start + width, :], means)
-            _launch(
-                backend, f"products<{name}>", splits * blocks, _PRODUCT_THREADS, rows, *args, out
-            )
+            name = f"products<{self._real}, {width}, {_bits(rows)}>"
+            _launch(backend, name, splits * blocks, _PRODUCT_THREADS, rows, *args, out)
             parts.append(backend.xp.sum(out, axis=0) if splits > 1 else out[0, ...])
-            start += width
         return backend.joined(parts, axis=1)[:, : self._count]
 
 
@@ -93,7 +104,7 @@ class Counts:
     """Uploads the mask of the file samples `used` once, to count any number of batches."""
 
     def __init__(self, backend: Backend, used: np.ndarray) -> None:
-        self._backend, self._mask = backend, backend.upload(sample_mask(used, TILE_BYTES))
+        self._backend, self._mask = backend, backend.upload(sample_mask(used, TILE_CELLS))
 
     def __call__(
         self, rows: Array, down: np.ndarray, across: np.ndarray | None = None
@@ -131,5 +142,5 @@ def decode(
     if blocks := len(variants) * -(-length // _SAMPLES_PER_BLOCK):
         samples, fills, centres = map(cupy.ascontiguousarray, (samples, fills, centres))
         args = (_numbers(backend, variants), samples, np.int64(length), fills, centres, out)
-        _launch(backend, "decode", blocks, _DECODE_THREADS, rows, *args)
+        _launch(backend, f"decode<{_bits(rows)}>", blocks, _DECODE_THREADS, rows, *args)
     return out

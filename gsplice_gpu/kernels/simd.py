@@ -66,7 +66,7 @@ def pointer(context: Any, builder: Any, signature: Any, args: Any, pointee: Any)
     return builder.bitcast(builder.gep(row, [j]), pointee.as_pointer())
 
 
-def _broadcast(builder: Any, scalar: Any, count: int) -> Any:
+def broadcast(builder: Any, scalar: Any, count: int) -> Any:
     empty = ir.Constant(ir.VectorType(scalar.type, count), None)
     first = builder.insert_element(empty, scalar, _I32(0))
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_I32, count), None))
@@ -84,7 +84,7 @@ def splat(typing: Any, like: Any, value: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         scalar = context.cast(builder, args[1], value, vector.dtype)
-        return _broadcast(builder, scalar, vector.lanes)
+        return broadcast(builder, scalar, vector.lanes)
 
     return vector(like, value), build
 
@@ -191,60 +191,6 @@ def total(typing: Any, vector: Any) -> Any:
         return call(builder, name, element, [element(-0.0), args[0]], fastmath=("reassoc",))
 
     return vector.dtype(vector), build
-
-
-def _decode_by_byte(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    """Without a permutation to look codes up by, each byte's four calls are loaded as vectors.
-
-    A call is then its count, plus the table's value for 0 copies if it is observed.
-    """
-    kind = args[3].type
-    four, name = ir.VectorType(kind.element, 4), f"gsplice_calls_{kind.element}"
-    if (calls := builder.module.globals.get(name)) is None:
-        codes = [[byte >> shift & 3 for shift in (0, 2, 4, 6)] for byte in range(256)]
-        values = ((2.0, 0.0, 1.0, 0.0), (1.0, 0.0, 1.0, 1.0))
-        rows = [four([own[code] for code in byte]) for byte in codes for own in values]
-        calls = cgutils.global_constant(builder, name, ir.ArrayType(four, len(rows))(rows))
-    level = _broadcast(builder, builder.extract_element(args[3], _I32(3)), 4)
-    start, parts = pointer(context, builder, signature, args, ir.IntType(8)), []
-    for k in range(kind.count // 4):
-        row = builder.shl(builder.zext(builder.load(builder.gep(start, [_I32(k)])), _I32), _I32(1))
-        first = builder.gep(calls, [_I32(0), row], inbounds=True)
-        counts, observed = builder.load(first), builder.load(builder.gep(first, [_I32(1)]))
-        fused = f"llvm.fmuladd.v4f{signature.args[3].dtype.bitwidth}"
-        parts.append(call(builder, fused, four, [observed, level, counts]))
-    if len(parts) == 1:
-        return parts[0]
-    return builder.shuffle_vector(*parts, ir.VectorType(_I32, 8)(list(range(8))))
-
-
-@intrinsic
-def decode(typing: Any, packed: Any, i: Any, j: Any, table: Any) -> Any:
-    """``decode(packed, i, j, table)``: look up the 2-bit codes from byte ``packed[i, j]`` on.
-
-    A float32 table repeats its four values in both halves.
-    """
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        if "+avx2" not in context.codegen().magic_tuple()[2].split(","):
-            return _decode_by_byte(context, builder, signature, args)
-        # A float64 is looked up as two halves, since only 32-bit lanes can be permuted at will.
-        parts, integers = 8 // table.lanes, ir.VectorType(_I32, 8)
-        place = pointer(context, builder, signature, args, ir.IntType(2 * table.lanes))
-        word = _broadcast(builder, builder.zext(builder.load(place, align=1), _I32), 8)
-        codes = builder.lshr(word, integers([2 * (lane // parts) for lane in range(8)]))
-        if parts == 1:
-            # Permuting within each half is four times as quick on AMD's processors.
-            return call(builder, "llvm.x86.avx.vpermilvar.ps.256", args[3].type, [args[3], codes])
-        codes = builder.mul(builder.and_(codes, integers([3] * 8)), integers([parts] * 8))
-        codes = builder.or_(codes, integers([lane % parts for lane in range(8)]))
-        source, values = builder.bitcast(args[3], integers), integers(None)
-        for lane in map(_I32, range(8)):  # LLVM folds this loop into one permutation
-            value = builder.extract_element(source, builder.extract_element(codes, lane))
-            values = builder.insert_element(values, value, lane)
-        return builder.bitcast(values, args[3].type)
-
-    return table(packed, i, j, table), build
 
 
 @intrinsic

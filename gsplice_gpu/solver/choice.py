@@ -9,6 +9,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from .columns.passes import Task
+from .columns.scan import Scan
 from .cross_validation import Split, cross_validate, is_ridge_path
 from .models.subset_fit import Fit
 from .problem import Problem, Settings
@@ -31,13 +32,17 @@ class Choice(NamedTuple):
 
 
 def choose(
-    problem: Problem, settings: Settings, splits: Sequence[Split], on_step: Callable[[int], object]
+    problem: Problem,
+    settings: Settings,
+    splits: Sequence[Split],
+    on_step: Callable[[int], object],
+    scan: Scan | None = None,
 ) -> Task[Choice]:
     errors = None
     if settings.criterion == "cv":
         ridge, errors = cross_validate(problem, settings, splits, on_step)
         settings = replace(settings, ridge=ridge)
-    setup = set_up(problem, settings, on_step)
+    setup = set_up(problem, settings, on_step, known=scan)
     search = setup.search
     if errors is not None:
         fit = yield from _by_held_out_error(problem, search, settings, errors)

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import repeat
 from math import log
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from ..backend import spans
 from ..backend.progress import progress_bar, show_passes
 from ..backend.threads import own_threads, within_quota
 from ..designs.base import MAX_KERNEL_WIDTH
 from .choice import Choice, choose
-from .columns.passes import together
+from .columns.passes import Task, together
+from .columns.scan import Scan
 from .cross_validation import Split
 from .evidence.columns import beside, members_alone
 from .evidence.own_tests import OwnTests, linear_tests, logistic_tests
@@ -26,7 +30,7 @@ from .refit import Coefficients, Refit, refit
 from .selection.robust import Guard, RobustSelection
 from .selection.search import Search
 from .selection.splicing import by_score
-from .setup import set_up
+from .setup import SharedScans, set_up
 
 T = TypeVar("T")
 
@@ -87,6 +91,26 @@ def select(problem: Problem, settings: Settings, splits: Sequence[Split] = ()) -
         return solution(problem, choice)
 
     return run(problem, settings, work)
+
+
+def select_each(problems: Sequence[Problem], settings: Settings) -> Iterator[Solution | ValueError]:
+    """`select` for problems that differ only in response and loss, without cross-validation.
+
+    They share the groups' factors, and their passes. One that fails gives its error.
+    """
+
+    def alone(problem: Problem, scan: Scan, on_step: Callable[[int], object]) -> Task[Any]:
+        try:
+            return solution(problem, (yield from choose(problem, settings, (), on_step, scan)))
+        except ValueError as error:
+            return error
+
+    def work(batch: Sequence[Problem], on_step: Callable[[int], object]) -> list[Any]:
+        return together(list(map(alone, batch, scans.of(batch), repeat(on_step))))
+
+    scans = SharedScans(settings)
+    for span in spans(len(problems), problems[0].fits_at_once()):
+        yield from run(problems[0], settings, partial(work, problems[span]))
 
 
 def choose_groups(

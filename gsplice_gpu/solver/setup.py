@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import log
 from typing import NamedTuple, cast
@@ -50,7 +50,7 @@ def set_up(
     known: Scan | None = None,
     may_copy: bool = True,
 ) -> Setup:
-    """`known` is a scan of the same problem under another ridge penalty, which spares a read.
+    """`known` is a scan of this problem, under any ridge penalty, which spares a read.
 
     With `may_copy`, a small working set is searched on the host.
     """
@@ -91,6 +91,23 @@ def set_up(
         on_step=on_step,
     )
     return Setup(search, covariates, too_wide)
+
+
+class SharedScans:
+    """Scans for problems that differ only in response. The groups are factored once."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._first = settings, list[Scan]()
+
+    def of(self, problems: Sequence[Problem]) -> list[Scan]:
+        settings = self._settings
+        frame = frame_of(problems[0], bool(settings.fit_intercept), float(settings.ridge))[0]
+        on_host = replace(frame, backend=HOST)
+        probes = np.stack([Response(own.y, own.loss, on_host).probe for own in problems])
+        if self._first:
+            return self._first[0].for_probes(probes)
+        self._first = [_open_scan(problems[0], frame, probes[0])]
+        return self._first + self._first[0].for_probes(probes[1:])
 
 
 def _open_scan(problem: Problem, frame: Frame, probe: np.ndarray) -> Scan:

@@ -12,7 +12,7 @@ from gsplice_gpu.designs import open_local
 from gsplice_gpu.designs.base import Weighting
 from gsplice_gpu.designs.genotypes import side_by_side
 from tests.support.contract import assert_contract
-from tests.support.data import genotypes, imputed, random_calls
+from tests.support.data import genotypes, imputed, random_calls, random_dosages
 
 
 def subset_view(calls):
@@ -29,6 +29,13 @@ def two_files(calls):
 
 
 PACKED = {"packed": genotypes, "view": subset_view, "two files": two_files}
+PACKED |= {f"dosages, {name}": store for name, store in PACKED.items()}
+
+
+def drawn(storage, *args, **options):
+    return (random_dosages if "dosages" in storage else random_calls)(*args, **options)
+
+
 COMPLETE = {
     "row-major": np.ascontiguousarray,
     "column-major": np.asfortranarray,
@@ -42,7 +49,7 @@ COMPLETE = {
 @pytest.mark.parametrize("weights", ["equal", "subset", "unequal"])
 @pytest.mark.parametrize("storage", [*PACKED, *COMPLETE])
 def test_contract(storage, weights, backend, rng):
-    calls = random_calls(rng, 141, 50, missing=0.1 * (storage in PACKED))
+    calls = drawn(storage, rng, 141, 50, missing=0.1 * (storage in PACKED))
     calls[:, 2], calls[:, 3] = 2, np.nan if storage in PACKED else 0
     assert_contract(open_local((PACKED | COMPLETE)[storage](calls), backend), calls, weights, rng)
 
@@ -56,7 +63,7 @@ def test_contract(storage, weights, backend, rng):
 )
 def test_kernels_at_ragged_sizes(compiled, storage, n, p, width, residuals):
     rng = np.random.default_rng(n * p)
-    calls = random_calls(rng, n, p, missing=0.2 * (storage in PACKED))
+    calls = drawn(storage, rng, n, p, missing=0.2 * (storage in PACKED))
     design = open_local((PACKED | COMPLETE)[storage](calls), HOST)
     assert_contract(design, calls, "subset", rng, width=width, residuals=residuals)
 
@@ -83,9 +90,9 @@ def test_repeated_samples(backend, rng):
 
 
 @pytest.mark.parametrize("estimator", [GroupSplicingRegressor, GroupSplicingClassifier])
-@pytest.mark.parametrize("storage", [*PACKED, "csr"])
+@pytest.mark.parametrize("storage", ["packed", "view", "two files", "dosages, two files", "csr"])
 def test_every_storage_gives_the_dense_fit(storage, estimator, backend, rng):
-    calls = random_calls(rng, 403, 700, missing=0.05 * (storage in PACKED))
+    calls = drawn(storage, rng, 403, 700, missing=0.05 * (storage in PACKED))
     calls[:, 11], calls[:, 12] = calls[:, 10], 2 - calls[:, 10]
     dense, covariates = imputed(calls), rng.standard_normal((403, 2))
     y = dense[:, [10, 300, 651]] @ [1, -1, 1] + covariates[:, 0] + 0.5 * rng.standard_normal(403)
@@ -98,6 +105,20 @@ def test_every_storage_gives_the_dense_fit(storage, estimator, backend, rng):
     assert set(model.selected_groups_) == {2, 60, 130}
     np.testing.assert_allclose(model.coef_, plain.coef_, atol=1e-8)
     np.testing.assert_allclose(model.predict(stored, covariates), plain.predict(dense, covariates))
+
+
+@pytest.mark.parametrize("options", [{"mixed": True}, {"criterion": "cv", "ridge": "cv"}])
+def test_dosages_beside_calls_give_the_dense_fit(options, compiled, rng):
+    values = np.hstack([random_dosages(rng, 300, 42), random_calls(rng, 300, 18)])
+    stored, dense = (
+        side_by_side([genotypes(values[:, :42]), genotypes(values[:, 42:])]),
+        imputed(values),
+    )
+    y = dense[:, 7] - dense[:, 50] + 0.05 * dense.sum(axis=1) + 0.5 * rng.standard_normal(300)
+    model, plain = (GroupSplicingRegressor(3, **options).fit(X, y) for X in (stored, dense))
+    assert {2, 16} <= set(model.selected_groups_)
+    assert model.selected_groups_.tolist() == plain.selected_groups_.tolist()
+    np.testing.assert_allclose(model.predict(stored), plain.predict(dense), atol=1e-3)
 
 
 def test_a_sparse_matrix_too_large_to_densify(rng):

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gsplice_gpu.backend import HOST
-from gsplice_gpu.designs.genotypes import pack
+from gsplice_gpu.designs.codes import CALLS, DOSAGES
 from gsplice_gpu.designs.panel import NumbaPanel
-from tests.support.data import imputed, random_calls
+from tests.support.data import imputed, random_calls, random_dosages
 
 
 @given(
@@ -15,10 +15,14 @@ from tests.support.data import imputed, random_calls
     st.integers(1, 70),
     st.sampled_from([0, 0.02, 0.9]),
     st.sampled_from(["equal", "subset", "unequal"]),
+    st.booleans(),
 )
-def test_products_of_a_panel(compiled, n, p, missing, weighting):
+def test_products_of_a_panel(compiled, n, p, missing, weighting, dosages):
     rng = np.random.default_rng(n * p)
-    calls, known = random_calls(rng, n, p, missing), rng.integers(p)
+    calls, known = (
+        (random_dosages if dosages else random_calls)(rng, n, p, missing),
+        rng.integers(p),
+    )
     weights = {"equal": np.ones(n), "subset": rng.random(n) < 0.7, "unequal": rng.random(n)}[
         weighting
     ]
@@ -27,7 +31,8 @@ def test_products_of_a_panel(compiled, n, p, missing, weighting):
     means = weights @ imputed(calls, weights)
     Z = np.nan_to_num(calls - means).T
     codes = np.array([3, 2, 0, 1])[np.nan_to_num(calls, nan=3).astype(int)]
-    panel = NumbaPanel(HOST, n).extended(pack(codes.T), means)
+    rows = DOSAGES.pack(DOSAGES.encode(calls.T)) if dosages else CALLS.pack(codes.T)
+    panel = NumbaPanel(HOST, n).extended(rows, means)
     np.testing.assert_allclose(
         np.hstack(panel.cross(known, weights)), (Z[known:] * weights) @ Z.T, atol=1e-12
     )

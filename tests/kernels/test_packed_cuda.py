@@ -13,7 +13,7 @@ from gsplice_gpu.solver.columns import working_set
 from tests.support import simulated_cupy
 from tests.support.contract import assert_contract
 from tests.support.cuda_on_cpu import CpuKernels
-from tests.support.data import genotypes, imputed, random_calls
+from tests.support.data import genotypes, imputed, random_calls, random_dosages
 
 pytestmark = pytest.mark.sanitizer
 
@@ -38,10 +38,16 @@ def test_the_self_check_passes_and_launches_every_instance(card, kernels, monkey
 
 
 @pytest.mark.parametrize(
-    ("n", "width", "weights"), [(3, 1, "equal"), (518, 17, "subset"), (61, 3, "unequal")]
+    ("n", "width", "weights", "draw"),
+    [
+        (3, 1, "equal", random_calls),
+        (518, 17, "subset", random_calls),
+        (61, 3, "unequal", random_calls),
+        (518, 3, "subset", random_dosages),
+    ],
 )
-def test_ragged_sizes_and_missing_calls(n, width, weights, card, rng):
-    calls = random_calls(rng, n + 3, 35, missing=0.2)
+def test_ragged_sizes_and_missing_calls(n, width, weights, draw, card, rng):
+    calls = draw(rng, n + 3, 35, missing=0.2)
     calls[:, 1] = np.nan
     design = open_local(genotypes(calls)[3:], card)
     assert type(design) is CudaDesign

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 from gsplice_gpu.designs.base import Centre, Weighting
-from gsplice_gpu.designs.genotypes import DOSAGE, unpack
+from gsplice_gpu.designs.codes import coding_of, unpack
 from tests.support.data import imputed
 
 
@@ -46,4 +46,4 @@ def assert_contract(design, values, weighting, rng, width=4, residuals=6):
     np.testing.assert_allclose(gathered, dense[:, wanted].T, atol=1e-13)
     if design.is_packed:
         codes = unpack(np, design.packed_rows(wanted), n)
-        np.testing.assert_array_equal(DOSAGE[codes], values[:, wanted].T)
+        np.testing.assert_array_equal(coding_of(codes).values[codes], values[:, wanted].T)

@@ -43,9 +43,20 @@ def bed_bytes(calls):
     return b"".join(rows)
 
 
+def random_dosages(rng, n, p, missing=0.05):
+    """Calls with imputation noise, in the steps that a byte holds."""
+    blurred = random_calls(rng, n, p, missing) + 0.3 * rng.standard_normal((n, p))
+    return np.round(127 * blurred.clip(0, 2)) / 127
+
+
 def genotypes(calls):
+    """Packed at two bits; or at a byte, if any value is not whole."""
     n, p = calls.shape
-    rows = np.frombuffer(bed_bytes(calls), np.uint8).reshape(p, -1)
+    if np.nansum(calls % 1):
+        steps = np.pad(np.nan_to_num(np.round(127 * calls), nan=255).T, ((0, 0), (0, -n % 4)))
+        rows = steps.astype(np.uint8, order="C").view("<i4")
+    else:
+        rows = np.frombuffer(bed_bytes(calls), np.uint8).reshape(p, -1)
     variants = pd.DataFrame({"id": [f"rs{j}" for j in range(p)], "allele1": "A"})
     return Genotypes([Bed(rows, n, p)], pd.DataFrame(index=range(n)), variants)
 

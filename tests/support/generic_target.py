@@ -6,7 +6,7 @@ import re
 import llvmlite.binding as llvm
 import numpy as np
 
-from gsplice_gpu.designs.genotypes import DOSAGE, pack
+from gsplice_gpu.designs.codes import CALLS
 from gsplice_gpu.kernels import packed_cpu
 
 TARGETS = {"neoverse-n1": "aarch64-linux-gnu", "apple-m1": "arm64-apple-darwin"}
@@ -30,8 +30,8 @@ if __name__ == "__main__":
     codes, means = rng.integers(0, 4, (9, 1003)), rng.random(9)
     for dtype in (np.float32, np.float64):
         residuals = rng.standard_normal((1, 1003)).astype(dtype)
-        found = packed_cpu.products(pack(codes), np.arange(9), residuals, means)
-        expected = np.nan_to_num(DOSAGE[codes] - means[:, None]) @ residuals.T
+        found = packed_cpu.products(CALLS.pack(codes), np.arange(9), residuals, means)
+        expected = np.nan_to_num(CALLS.values[codes] - means[:, None]) @ residuals.T
         np.testing.assert_allclose(found, expected, atol=2000 * np.finfo(dtype).eps)
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()

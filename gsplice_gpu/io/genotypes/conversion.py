@@ -1,31 +1,42 @@
-"""PGEN and VCF/BCF as hard calls, converted once to packed rows in a temporary file.
+"""Convert PGEN, VCF and BGEN to rows that can be mapped: hard calls, or dosages of a byte each.
 
-Both count the ALT allele. Dosages are ignored, and sites with several ALT alleles are left out.
+Sites with more than two alleles are left out.
 """
 
 from __future__ import annotations
 
 import errno
 import logging
+import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from importlib import import_module
+from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ...backend.progress import progress_bar
-from ...designs.genotypes import MISSING_CODE, Bed, Genotypes, bytes_per_variant, pack
+from ...designs.codes import CALLS, DOSAGES, Coding
+from ...designs.genotypes import Bed, Genotypes
+from ..tables.text import require_file
+from .cache import CacheEntry
 
 log = logging.getLogger(__name__)
 
-_CODES = np.array([3, 2, 0, MISSING_CODE], np.uint8)
+Folder = str | os.PathLike[str]
+_FIELDS = ["chrom", "id", "pos", "allele1", "allele2"]
+_ROUNDED_OVER = 0.01  # a dosage may lie this far outside 0 to 2
 
 
 class Site(NamedTuple):
-    """chrom, id, pos, ALT and REF; and each sample's ALT count, negative where missing."""
+    """`variant` has chrom, id, pos, the counted allele and the other.
+
+    `counts` has each sample's hard call or dosage, which is negative or NaN where it is missing.
+    """
 
     variant: tuple[str, str, int, str, str]
     counts: np.ndarray
@@ -41,53 +52,96 @@ def import_reader(module: str) -> Any:
         ) from error
 
 
+@dataclass(frozen=True)
+class Conversion:
+    """How files are converted. Without a `cache`, the rows go to a temporary file."""
+
+    dosages: bool
+    cache: Folder | None
+    verbose: bool
+
+    @property
+    def _coding(self) -> Coding:
+        return DOSAGES if self.dosages else CALLS
+
+    def run(
+        self,
+        files: Sequence[Path],
+        sites: Callable[[], Iterable[Site | None]],
+        samples: pd.DataFrame,
+    ) -> Genotypes:
+        """`files` are all that `sites` reads, with the genotypes first."""
+        name, n = str(files[0]), len(samples)
+        for path in files:
+            require_file(path)
+        if not n:
+            raise ValueError(f"{name} has no samples.")
+        if self.cache is None:
+            with _room(name, tempfile.gettempdir()), tempfile.TemporaryFile() as file:
+                facts = self._write(name, sites(), file)
+                file.flush()
+                shape = (len(facts["id"]), -(-n // 4))
+                bed = Bed(np.memmap(file, self._coding.cell, "r", shape=shape), n, shape[0])
+        else:
+            entry = CacheEntry(Path(self.cache), files, self._coding, n)
+            if (found := entry.open()) is not None:
+                log.info("%s is read from the cache, %s.", name, entry.path)
+            else:
+                with _room(name, str(self.cache)):
+                    found = entry.write(lambda file: self._write(name, sites(), file))
+            bed, facts = found
+        self._report(name, facts)
+        return Genotypes([bed], samples, pd.DataFrame({field: facts[field] for field in _FIELDS}))
+
+    def _write(self, name: str, sites: Iterable[Site | None], file: IO[bytes]) -> dict[str, Any]:
+        """Write the rows. Returns the variants' fields as lists, and what `_report` needs."""
+        records, skipped, missing, dosages = [], 0, 0.0, False
+        with progress_bar(self.verbose, f"Reading {name}", unit=" variants") as advance:
+            for site in sites:
+                advance(1)
+                if site is None:
+                    skipped += 1
+                    continue
+                if (site.counts > 2 + _ROUNDED_OVER).any():
+                    raise ValueError(
+                        f"{name}: a dosage at {site.variant[0]}:{site.variant[2]} is "
+                        f"{np.nanmax(site.counts):g}, and must lie between 0 and 2."
+                    )
+                codes = self._coding.encode(site.counts)
+                records.append(site.variant)
+                missing += np.count_nonzero(codes == self._coding.missing) / len(codes)
+                dosages |= site.has_dosages
+                file.write(self._coding.pack(codes[None, :]).tobytes())
+        if not records:
+            raise ValueError(f"{name} has no site with exactly two alleles.")
+        fields = dict(zip(_FIELDS, map(list, zip(*records, strict=True)), strict=True))
+        return fields | {"skipped": skipped, "missing": missing / len(records), "dosages": dosages}
+
+    def _report(self, name: str, facts: dict[str, Any]) -> None:
+        if facts["skipped"]:
+            log.warning(
+                "%s: %d multi-allelic sites are left out. `bcftools norm -m-` splits them.",
+                *(name, facts["skipped"]),
+            )
+        if facts["dosages"] and not self.dosages:
+            log.warning(
+                "%s has dosages, which are ignored: only its hard calls are read, and %.0f%% of "
+                "those are missing. --dosages, or dosages=True, reads them.",
+                *(name, 100 * facts["missing"]),
+            )
+        if self.dosages and not facts["dosages"]:
+            log.warning("%s seems to have no dosages, so its hard calls are used.", name)
+
+
 @contextmanager
-def _scratch_file(name: str) -> Iterator[IO[bytes]]:
+def _room(name: str, folder: str) -> Iterator[None]:
     try:
-        with tempfile.TemporaryFile() as file:
-            yield file
+        yield
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise
         raise OSError(
             error.errno,
-            f"{name} cannot be converted in {tempfile.gettempdir()}: {error.strerror}. Set TMPDIR "
-            "to a folder with more room.",
+            f"{name} cannot be converted in {folder}: {error.strerror}. Give --cache a folder with "
+            "more room.",
         ) from error
-
-
-def convert(
-    name: str, sites: Iterable[Site | None], samples: pd.DataFrame, verbose: bool
-) -> Genotypes:
-    if samples.empty:
-        raise ValueError(f"{name} has no samples.")
-    records, skipped, missing, dosages = [], 0, 0, False
-    bar = progress_bar(verbose, f"Reading {name}", unit=" variants")
-    with _scratch_file(name) as file, bar as advance:
-        for site in sites:
-            advance(1)
-            if site is None:
-                skipped += 1
-            else:
-                records.append(site.variant)
-                missing += int(np.count_nonzero(site.counts < 0))
-                dosages |= site.has_dosages
-                file.write(pack(_CODES[np.maximum(site.counts, -1)][None, :]).tobytes())
-        if not records:
-            raise ValueError(f"{name} has no site with exactly two alleles.")
-        file.flush()
-        rows = np.memmap(file, np.uint8, "r", shape=(len(records), bytes_per_variant(len(samples))))
-    if skipped:
-        log.warning(
-            "%s: %d multi-allelic sites are left out. `bcftools norm -m-` splits them.",
-            name,
-            skipped,
-        )
-    if dosages:
-        log.warning(
-            "%s has dosages, which are ignored: only its hard calls are read, and %.0f%% of those "
-            "are missing.",
-            *(name, 100 * missing / (len(records) * len(samples))),
-        )
-    variants = pd.DataFrame(records, columns=["chrom", "id", "pos", "allele1", "allele2"])
-    return Genotypes([Bed(rows, len(samples), len(records))], samples, variants)

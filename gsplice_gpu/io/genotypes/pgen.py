@@ -3,61 +3,64 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ...backend import spans
 from ...designs.genotypes import Genotypes
-from ..tables.text import require_file
-from .conversion import Site, convert, import_reader
+from .conversion import Conversion, Folder, Site, import_reader
 from .plink import Paths, read_each, read_fam
 
 _PROBED = 1000  # variants that are looked at for dosages
 
 
-def read_pgen(prefix: Paths, *, verbose: bool = False) -> Genotypes:
-    """Read the hard calls of a PLINK 2 fileset (.pgen, .pvar, .psam). Needs the `formats` extra."""
+def read_pgen(
+    prefix: Paths, *, verbose: bool = False, dosages: bool = False, cache: Folder | None = None
+) -> Genotypes:
+    """Read a PLINK 2 fileset (.pgen, .pvar, .psam), counting ALT. Needs the `formats` extra.
+
+    Parameters
+    ----------
+    dosages : read dosages, to the nearest 1/127, in place of hard calls.
+    cache : a folder in which the converted genotypes are kept for later calls.
+    """
 
     def read(stem: str) -> Genotypes:
-        samples = read_fam(Path(f"{stem}.psam"))
-        return convert(f"{stem}.pgen", _pgen_sites(stem, len(samples)), samples, verbose)
+        samples, pgen, pvar = (
+            read_fam(Path(f"{stem}.psam")),
+            Path(f"{stem}.pgen"),
+            Path(f"{stem}.pvar"),
+        )
+        if not pvar.exists() and Path(f"{pvar}.zst").exists():
+            pvar = Path(f"{pvar}.zst")
+        sites = partial(_sites, pgen, pvar, len(samples), dosages)
+        return Conversion(dosages, cache, verbose).run([pgen, pvar], sites, samples)
 
     return read_each(prefix, ".pgen", read)
 
 
-def _has_dosages(reader: Any, variant: int, calls: np.ndarray) -> bool:
-    dosages = np.empty(len(calls), np.float32)
-    reader.read_dosages(variant, dosages)
-    return not np.array_equal(dosages, calls)
-
-
-def _pgen_sites(stem: str, n_samples: int) -> Iterator[Site | None]:
-    pgenlib, pvar = import_reader("pgenlib"), Path(f"{stem}.pvar")
-    if not pvar.exists() and Path(f"{pvar}.zst").exists():
-        pvar = Path(f"{pvar}.zst")
-    require_file(pvar)
-    require_file(Path(f"{stem}.pgen"))
+def _sites(pgen: Path, pvar: Path, n_samples: int, dosages: bool) -> Iterator[Site | None]:
+    pgenlib = import_reader("pgenlib")
+    calls, expected = np.empty(n_samples, np.int8), np.empty(n_samples, np.float32)
     try:
         with (
             pgenlib.PvarReader(bytes(pvar)) as table,
-            pgenlib.PgenReader(bytes(Path(f"{stem}.pgen")), n_samples, pvar=table) as reader,
+            pgenlib.PgenReader(bytes(pgen), n_samples, pvar=table) as reader,
         ):
             step = max(table.get_variant_ct() // _PROBED, 1)
-            for span in spans(table.get_variant_ct(), (1 << 24) // n_samples):
-                counts = np.empty((span.stop - span.start, n_samples), np.int8)
-                reader.read_range(span.start, span.stop, counts)
-                for v, row in enumerate(counts, span.start):
-                    if table.get_allele_ct(v) > 2:
-                        yield None
-                        continue
-                    chrom, name = (
-                        table.get_variant_chrom(v).decode(),
-                        table.get_variant_id(v).decode(),
-                    )
-                    alt, ref = (table.get_allele_code(v, allele).decode() for allele in (1, 0))
-                    dosages = v % step == 0 and _has_dosages(reader, v, row)
-                    yield Site((chrom, name, table.get_variant_pos(v), alt, ref), row, dosages)
+            for v in range(table.get_variant_ct()):
+                if table.get_allele_ct(v) > 2:
+                    yield None
+                    continue
+                if (probed := v % step == 0) or not dosages:
+                    reader.read(v, calls)
+                if probed or dosages:
+                    reader.read_dosages(v, expected)
+                chrom, name = table.get_variant_chrom(v).decode(), table.get_variant_id(v).decode()
+                alt, ref = (table.get_allele_code(v, allele).decode() for allele in (1, 0))
+                variant = (chrom, name, table.get_variant_pos(v), alt, ref)
+                differ = probed and not np.array_equal(expected, calls)
+                yield Site(variant, expected if dosages else calls, differ)
     except RuntimeError as error:
-        raise ValueError(f"{stem}.pgen cannot be read with its .pvar and .psam: {error}") from error
+        raise ValueError(f"{pgen} cannot be read with its .pvar and .psam: {error}") from error

@@ -13,7 +13,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ...designs.genotypes import BED_MAGIC, Bed, Genotypes, bytes_per_variant, side_by_side
+from ...designs.codes import cells_per_variant
+from ...designs.genotypes import BED_MAGIC, Bed, Genotypes, side_by_side
 from ..tables.text import examples, open_text, require_file
 
 log = logging.getLogger(__name__)
@@ -77,7 +78,7 @@ def _read_fileset(stem: str) -> Genotypes:
     samples, variants = read_fam(fam), _read_bim(bim)
     with bed.open("rb") as file:
         magic = file.read(3)
-    actual, expected = bed.stat().st_size, 3 + len(variants) * bytes_per_variant(len(samples))
+    actual, expected = bed.stat().st_size, 3 + len(variants) * cells_per_variant(len(samples))
     sizes = (
         f"{len(samples):,} samples and {len(variants):,} variants take {expected:,} bytes, and it "
         f"has {actual:,}"

@@ -63,6 +63,7 @@ def phenotype_columns(
     # A few rows from all along y's range spare a read of the whole matrix.
     spaced = np.linspace(0, len(rows) - 1, min(len(rows), _SCREENED_ROWS)).astype(int)
     few, copies, near = np.sort(rows[np.argsort(y[rows])[spaced]]), list[str](), list[str]()
+    known = set(set_aside)
     for start in range(0, len(features), _BLOCK):
         block = values[few, start : start + _BLOCK].astype(np.float64)
         for column in start + np.flatnonzero(_correlations(block, y[few]) > _SCREEN):
@@ -70,7 +71,7 @@ def phenotype_columns(
             closeness = _correlations(own[:, None], y[rows])[0]
             # A multiple of y may be the one true feature of a response with no noise.
             equal = len(np.unique(own)) == 2 or abs(own - y[rows]).max() < 0.05 * y[rows].std()
-            if feature not in set_aside and closeness > _NEARLY:
+            if feature not in known and closeness > _NEARLY:
                 (copies if equal and closeness > _SAME else near).append(feature)
     if copies:
         log.warning("Left out of the features, as the phenotype %s: %s.", name, examples(copies))

@@ -31,7 +31,7 @@ class _Entry(NamedTuple):
 
 
 class PackedRows(Rows):
-    """Keeps 2 bits for each entry of a column, where `HeldRows` keeps 64."""
+    """Keeps 2 or 8 bits for each entry of a column, where `HeldRows` keeps 64."""
 
     def __init__(self, design: Columns, frame: Frame, means: np.ndarray) -> None:
         super().__init__(design, frame, means)
@@ -78,7 +78,7 @@ class PackedRows(Rows):
         return members, *self._safeguarded(across, within, new)
 
     def bytes_to_add(self, columns: int) -> int:
-        return (len(self._offsets) + columns) * self._n  # the panel twice, and its bit planes
+        return (len(self._offsets) + columns) * 2 * self._n  # at most: dosages, twice
 
     def _offsets_of(self, places: np.ndarray) -> np.ndarray:
         frame, offsets = self._frame, np.zeros((len(places), self._offsets.shape[1]))

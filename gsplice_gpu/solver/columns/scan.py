@@ -66,6 +66,9 @@ class Scan(Protocol):
     def with_ridge(self, ridge: float) -> Scan:
         """This scan, which has a ridge penalty, under another."""
 
+    def for_probes(self, probes: np.ndarray) -> list[Scan]:
+        """This scan for each of several other responses (R, n), with the same factors."""
+
     def first_gains(self) -> np.ndarray:
         """Every group's ‖d_j‖² for the response, (J,)."""
 
@@ -141,6 +144,8 @@ class LocalScan:
         return self._backend.joined(gains)[None, :]
 
     def with_ridge(self, ridge: float) -> LocalScan:
+        if ridge == self._frame.ridge:
+            return self
         scan, old = copy(self), self._frame.ridge
         scan._frame, scan._batches = replace(self._frame, ridge=ridge), []
         for batch in self._batches:
@@ -150,6 +155,25 @@ class LocalScan:
             scan._batches.append(replace(batch, factors=factors, first=batch.first * scale))
         scan._first, scan._first_on_host = scan._first_gains(), None
         return scan
+
+    def for_probes(self, probes: np.ndarray) -> list[Scan]:
+        backend, xp, scans = self._backend, self._xp, list[Scan]()
+        for span in spans(len(probes), self._per_pass):
+            weighted = backend.upload(probes[span] * self._frame.weights)
+            products = self._products(weighted, replace(self.centre, benign=False))
+            for row in range(products.shape[1]):
+                scan, own = copy(self), xp.astype(products[:, row], xp.float64)
+                scan.first_products, scan._batches = backend.download(own), []
+                for batch in self._batches:
+                    cross = xp.reshape(
+                        xp.take(own, xp.reshape(batch.columns, (-1,))), batch.columns.shape
+                    )
+                    scan._batches.append(
+                        replace(batch, first=backend.each_times(batch.factors, cross))
+                    )
+                scan._first, scan._first_on_host = scan._first_gains(), None
+                scans.append(scan)
+        return scans
 
     def _add(self, bucket: Bucket) -> None:
         """Factor a batch of groups."""

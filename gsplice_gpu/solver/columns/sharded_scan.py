@@ -12,7 +12,7 @@ import numpy as np
 from ...backend import Array
 from ...designs.sharded import Shard, ShardedDesign
 from .basis import Frame
-from .scan import Answer, LocalScan, NotFiniteError, Query
+from .scan import Answer, LocalScan, NotFiniteError, Query, Scan
 
 T = TypeVar("T")
 
@@ -87,7 +87,12 @@ class ShardedScan:
         return [query.scan.best(*query[1:]) for query in queries]
 
     def with_ridge(self, ridge: float) -> ShardedScan:
+        if ridge == self._frame.ridge:
+            return self
         return ShardedScan(self._design, replace(self._frame, ridge=ridge), self._probe)
+
+    def for_probes(self, probes: np.ndarray) -> list[Scan]:
+        return [ShardedScan(self._design, self._frame, probe) for probe in probes]
 
     def first_gains(self) -> np.ndarray:
         return self._first

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
@@ -17,6 +18,7 @@ from ..evidence.stand_ins import StandIn
 from ..models.subset_fit import Groups
 from ..problem import Problem, Settings
 from .cohort import Cohort
+from .covariance import Spectrum
 from .exact import Exact
 from .kinship import Kinship, require_dense
 from .outcome import Outcome
@@ -37,6 +39,7 @@ class MixedModel:
 
     def __init__(self, problem: Problem, settings: Settings, kinship: Any) -> None:
         self._problem, self._settings, self._from_x = problem, settings, kinship is None
+        self._spectra = list[Spectrum]()
         design, used = cast(Design, problem.design), problem.weights > 0
         default = settings.stepwise and not settings.ridge
         self._cohort = default and sparse.issparse(kinship) and used.sum() >= COHORT_FROM
@@ -54,7 +57,15 @@ class MixedModel:
 
     @cached_property
     def _study(self) -> Study:
-        return Study(self._problem, self._kinship, bool(self._settings.fit_intercept))
+        intercept = bool(self._settings.fit_intercept)
+        return Study(self._problem, self._kinship, intercept, self._spectra)
+
+    def of(self, problem: Problem) -> MixedModel:
+        """The model for another response of the same samples. The kinship is shared."""
+        other = copy(self)
+        vars(other).pop("_study", None)
+        other._problem = problem
+        return other
 
     def _select(
         self, study: Study, splits: Sequence[Split], on_step: Callable[[int], object]

@@ -29,7 +29,14 @@ class Study:
     null : the mixed model with those alone.
     """
 
-    def __init__(self, problem: Problem, kinship: Kinship, intercept: bool) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        kinship: Kinship,
+        intercept: bool,
+        spectra: list[Spectrum] | None = None,
+    ) -> None:
+        """`spectra` keeps the kinship's decomposition for other traits of the same samples."""
         self.problem, self.kinship, self.backend = problem, kinship, problem.design.backend
         self.cases, self.n = problem.loss.has_classes, int(np.count_nonzero(problem.weights))
         self.frame, self.covariates = frame_of(problem, intercept)
@@ -42,8 +49,9 @@ class Study:
             )
             self._eta = self.null.predictor()
         else:
-            spectrum = Spectrum(kinship, self._precisions, self.backend)
-            self.null = fit_linear(spectrum, self.base, problem.y, False)
+            spectra = [] if spectra is None else spectra
+            spectra[:] = spectra or [Spectrum(kinship, self._precisions, self.backend)]
+            self.null = fit_linear(spectra[0], self.base, problem.y, False)
 
     def linearised(self, effects: Effects) -> Background:
         """The null model's response and weights, fitted again with more effects."""

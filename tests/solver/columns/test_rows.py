@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from gsplice_gpu import GroupSplicingRegressor
 from gsplice_gpu.backend import HOST
 from gsplice_gpu.designs import open_local
-from gsplice_gpu.designs.genotypes import Bed, Genotypes, pack
+from gsplice_gpu.designs.codes import CALLS
+from gsplice_gpu.designs.genotypes import Bed, Genotypes
 from gsplice_gpu.groups import index_groups
 from gsplice_gpu.solver.columns import working_set
 from gsplice_gpu.solver.columns.basis import Frame, covariate_basis
@@ -109,7 +110,7 @@ def test_a_fit_of_many_samples_holds_no_dense_columns(rng):
     n, p = 60_000, 1200
     codes = np.array([3, 2, 0], np.uint8)[rng.integers(0, 3, (p, n), np.uint8)]
     variants = pd.DataFrame({"id": np.arange(p), "allele1": "A"})
-    X = Genotypes([Bed(pack(codes), n, p)], pd.DataFrame(index=range(n)), variants)
+    X = Genotypes([Bed(CALLS.pack(codes), n, p)], pd.DataFrame(index=range(n)), variants)
     y = 0.05 * X[:, ::40].to_numpy().sum(axis=1) + rng.standard_normal(n)
     model = GroupSplicingRegressor(20).fit(X, y)  # loads the kernels
     tracemalloc.start()

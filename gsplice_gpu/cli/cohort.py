@@ -1,0 +1,150 @@
+"""What the traits of one command share: the files, read once; and each trait's samples."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Hashable
+from functools import cached_property
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..analysis import Analysis
+from ..io.tables import leaks
+from ..io.tables.matrix import Matrix
+from ..io.tables.phenotype import Phenotype, interpret
+from ..io.tables.text import examples
+from ..solver import Gaussian, Logistic, Loss
+from . import filters
+from .covariates import CovariateFiles
+from .phenotypes import Phenotypes
+from .sources import open_source
+
+if TYPE_CHECKING:
+    from ..io.genotypes.kinship import KinshipFile
+
+log = logging.getLogger(__name__)
+
+
+class Trait(NamedTuple):
+    """A phenotype, and what it is fitted with.
+
+    Attributes
+    ----------
+    kept : which samples of X are analysed.
+    covariates : the names of its covariates.
+    set_aside : the columns of a matrix that are no features.
+    """
+
+    phenotype: Phenotype
+    kept: np.ndarray
+    covariates: tuple[str, ...]
+    set_aside: tuple[str, ...]
+
+    @property
+    def loss(self) -> Loss:
+        return Logistic() if self.phenotype.family == "binomial" else Gaussian()
+
+    @property
+    def design(self) -> Hashable:
+        """Equal for traits that differ in nothing but their values."""
+        return self.kept.tobytes(), self.covariates, self.set_aside
+
+
+class Cohort:
+    def __init__(self, arguments: SimpleNamespace) -> None:
+        parameters = vars(arguments) | {"verbose": not arguments.quiet}
+        self.analysis = Analysis.from_parameters(
+            Gaussian(), parameters
+        )  # refuses bad options early
+        _check_grouping(arguments)
+        self.arguments, source = arguments, open_source(arguments)
+        self._in_view = filters.samples_in_view(arguments, source)
+        wanted = filters.features_in_view(arguments, source)
+        if isinstance(source.X, Matrix):  # the others may still be phenotypes and covariates
+            self.source, self._unwanted = source, source.features["id"][~wanted].tolist()
+        else:
+            self.source, self._unwanted = source.with_variants(wanted), []
+        self.phenotypes = Phenotypes(arguments, self.source)
+
+    @cached_property
+    def covariates(self) -> CovariateFiles:
+        return CovariateFiles(self.arguments, self.source)
+
+    @cached_property
+    def kinship(self) -> tuple[KinshipFile, np.ndarray]:
+        """The file of --grm, and its row for each sample of X."""
+        from ..io.genotypes.kinship import KinshipFile
+
+        file = KinshipFile(self.arguments.grm)
+        return file, file.rows_for(self.source.X.samples)
+
+    def trait(self, name: str) -> Trait:
+        column = self.phenotypes.column(name).where(self._in_view)
+        from_fam = self.phenotypes.from_fam(name)
+        phenotype = interpret(column, self.arguments.family, from_fam=from_fam)
+        offered = self.covariates.for_trait(name)
+        frame = leaks.without_phenotype(offered, phenotype.values, name)
+        kept = self._analysed(phenotype, frame)
+        set_aside = self._set_aside(phenotype, list(offered))
+        X = self.source.X
+        predictors = {*frame, *(X.features.difference(set_aside) if isinstance(X, Matrix) else ())}
+        if others := [other for other in self.phenotypes.names if other in predictors]:
+            log.warning(
+                "Other traits are among the covariates or features of %s: %s. --covar-name and "
+                "--exclude can leave them out.",
+                *(name, examples(others)),
+            )
+        return Trait(phenotype, kept, tuple(frame), tuple(set_aside))
+
+    def _analysed(self, phenotype: Phenotype, covariates: pd.DataFrame) -> np.ndarray:
+        measured = ~np.isnan(phenotype.values)
+        kept = measured & covariates.notna().all(axis=1).to_numpy()
+        log.info(
+            "%d samples are used; %d have a missing phenotype, and %d more a missing covariate.",
+            *(kept.sum(), (self._in_view & ~measured).sum(), (measured & ~kept).sum()),
+        )
+        if self.arguments.grm:
+            file, rows = self.kinship
+            if absent := int((kept & (rows < 0)).sum()):
+                log.warning(
+                    "%d more samples are left out, as they are not in %s.", absent, file.path
+                )
+            kept &= rows >= 0
+        if kept.sum() < 2:
+            raise ValueError("Fewer than 2 samples have the phenotype and all covariates.")
+        if phenotype.family == "binomial" and np.ptp(phenotype.values[kept]) == 0:
+            raise ValueError("The samples that have all covariates are all cases, or all controls.")
+        return kept
+
+    def _set_aside(self, phenotype: Phenotype, adjusted_for: list[str]) -> list[str]:
+        X, name = self.source.X, phenotype.name
+        if not isinstance(X, Matrix):
+            return []
+        if self.arguments.pheno and name in X.features and name not in self._unwanted:
+            log.warning("%s is the phenotype, so it is left out of the features.", name)
+        names = [name, *self._unwanted, *([] if self.arguments.covar else adjusted_for)]
+        names += leaks.phenotype_columns(X.values, X.features, phenotype.values, name, names)
+        return X.features[X.features.isin(names)].tolist()
+
+
+def _check_grouping(arguments: SimpleNamespace) -> None:
+    flags = ("window_variants", "window_kb", "regions", "groups")
+    given = [flag for flag in flags if getattr(arguments, flag)]
+    if len(given) > 1 or not (given or arguments.matrix):
+        raise ValueError("Give one of --window-variants, --window-kb, --regions and --groups.")
+    if arguments.matrix and (arguments.window_kb or arguments.regions):
+        raise ValueError("A matrix has no positions: group it with --groups or --window-variants.")
+    if arguments.flank_kb and not arguments.regions:
+        raise ValueError("--flank-kb widens --regions, which is not given.")
+    if arguments.gene_sets and not arguments.regions:
+        raise ValueError("--gene-sets needs --regions, to tell where its genes are.")
+    if arguments.splines and not arguments.matrix:
+        raise ValueError("--splines needs --matrix; genotypes have only three values.")
+    if arguments.matrix and (arguments.scheduler or arguments.workers):
+        raise ValueError(
+            "--scheduler and --workers take genotype files. For a matrix, pass a Dask array in "
+            "Python."
+        )

@@ -1,0 +1,134 @@
+"""The tables, model file and report of one trait's fit."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..analysis import Fitted, Result, credible_table
+from ..io.model_file import format_model
+from ..io.output import to_tsv
+from ..io.weights import scoring_table, weighted_features
+from ..solver.engine import TooManyColumnsError
+from ..solver.evidence.stand_ins import StandIn
+from .cohort import Trait
+from .job import Output
+from .study import Study
+
+log = logging.getLogger(__name__)
+
+LEVEL = 0.95
+_LEGEND = (
+    "size: the group's variants or features. rank: how many of them are linearly independent.\n"
+    "importance: the rise in -2 log likelihood without the group. lead: its strongest member.\n"
+    "explained: the share of the variance, or deviance, that is lost without it."
+)
+
+
+def write(study: Study, trait: Trait, fitted: Fitted, seconds: float, output: Output) -> str:
+    """Write one trait's files. Returns its groups, as a table for the screen."""
+    result, arguments = fitted.result, study.arguments
+    counts = study.counts(trait)
+    _log_fit(result, seconds)
+    members = _credible(fitted.stand_ins, arguments)
+    chosen, tables = result.solution.groups, {}
+    summary = result.summary().drop(columns=["group", "size"])
+    groups = pd.concat([study.describe(chosen), summary], axis=1)
+    groups["lead"] = study.names(np.asarray(result.solution.leads))
+    tables["groups"] = groups.assign(**study.genes(study.index, chosen))
+    features = weighted_features(result.solution, study.features, study.index, study.knots)
+    path = result.solution.path.assign(groups=result.solution.path["groups"].map(",".join))
+    tables["coef"] = scoring_table(features)
+    tables["path"] = path[["size", "loss", "criterion", "groups"]]
+    tables["tests"] = pd.concat([result.group_tests(), study.positions], axis=1)
+    if members is not None:
+        own = np.array([member.group for member in members], int)
+        leads = study.names([member.lead for member in members])
+        placed = study.positions.iloc[own].reset_index(drop=True)
+        sets = pd.concat([credible_table(members, result.index, leads), placed], axis=1)
+        tables["credible"] = sets.assign(**study.genes(study.index, own))
+    shown = _printable(tables["groups"])
+    output.record(shown)
+    files = {f"{name}.tsv": to_tsv(table) for name, table in tables.items()}
+    options = vars(study.analysis) | vars(result.settings)
+    files["model.json"] = format_model(
+        result.solution, features, groups, trait.phenotype, study.coding, options
+    )
+    if arguments.report:
+        from .. import report
+
+        context = report.Context(trait.phenotype.name, counts, output.warnings, output.lines)
+        files["report.html"] = report.render(result, context, tables, study.features, study.knots)
+    output.finish(files)
+    return shown
+
+
+def summary_row(trait: Trait, result: Result) -> dict[str, Any]:
+    """A trait's row in the table of many."""
+    phenotype, strongest = trait.phenotype, np.nan_to_num(result.minus_log10_p()).max()
+    return {
+        "family": phenotype.family,
+        "samples": trait.kept.sum(),
+        "cases": phenotype.values[trait.kept].sum() if phenotype.classes else None,
+        "selected": len(result.labels),
+        "explained": result.explained,
+        "inflation": result.inflation,
+        "minus_log10_p": strongest,
+        "groups": ",".join(map(str, result.labels)),
+    }
+
+
+def _log_fit(result: Result, seconds: float) -> None:
+    solution = result.solution
+    log.info("%d groups selected in %.2f s on %s.", len(result.labels), seconds, result.location)
+    if fit := result.fit_in_words():
+        log.info("%s", fit)
+    log.info("The inflation factor is %.2f.", result.inflation)
+    if result.settings.mixed:
+        log.info(
+            "The heritability%s is %.3f; with the selected groups in the model it is %.3f.",
+            " on the liability scale" * (result.family == "binomial"),
+            *(solution.heritability, solution.heritability_left),
+        )
+        if solution.background is None:
+            log.info(
+                "The kinship is from a file, so the scoring file, the model and its predictions "
+                "hold the groups alone, with no background."
+            )
+        else:
+            count = len(solution.background.columns)
+            log.info("The kinship is from %d columns, and each has a background weight.", count)
+    for note in result.cautions:
+        log.warning("%s", note)
+
+
+def _credible(
+    stand_ins: Callable[[float], list[StandIn]], arguments: SimpleNamespace
+) -> list[StandIn] | None:
+    if not (arguments.credible_sets or arguments.report):
+        return None
+    try:
+        members = stand_ins(LEVEL)
+    except (TooManyColumnsError, MemoryError) as error:
+        if arguments.credible_sets:
+            raise
+        log.warning("The report has no credible sets. %s", error)
+        return None
+    count = len({member.signal for member in members})
+    log.info("%d credible sets at %g%% hold %d groups.", count, 100 * LEVEL, len(members))
+    return members
+
+
+def _printable(groups: pd.DataFrame) -> str:
+    if groups.empty:
+        return ""
+    table = groups.drop(columns="always_included").round({"importance": 1})
+    table["explained"] = table["explained"].map("{:.1%}".format)
+    if "genes" in table:
+        table["genes"] = table["genes"].str.replace(r"^((?:[^,]*,){3}).+", r"\1...", regex=True)
+    return f"{table.to_string(index=False)}\n\n{_LEGEND}"

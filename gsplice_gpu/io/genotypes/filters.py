@@ -1,0 +1,113 @@
+"""Which samples and variants pass plink2's filters."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..annotations.chromosomes import common_names, looks_like_chromosome
+from ..tables.layout import Table
+from ..tables.roles import heading_key
+from ..tables.text import examples, open_text
+
+_ROUNDING = 1e-9  # a frequency that equals its threshold passes
+
+
+def _is_empty(path: Path) -> bool:
+    with open_text(path) as text:
+        return not any(map(str.strip, text))
+
+
+def listed_samples(paths: Iterable[Path], samples: pd.DataFrame) -> np.ndarray:
+    """Whether each sample is in any of the files: FID and IID on each line, or IID alone."""
+    listed, known = np.zeros(len(samples), bool), set(samples["iid"])
+
+    def fits(table: Table) -> float:
+        rows = [row.cells for row in table.ragged_rows()]
+        return sum(not known.isdisjoint(cells) for cells in rows) / len(rows)
+
+    for path in (path for path in paths if not _is_empty(path)):
+        rows = [row.cells for row in Table.fitting(path, fits, any_blank=True).ragged_rows()]
+        keys = list(map(heading_key, rows[0]))
+        keys = [{"id 1": "fid", "id 2": "iid"}.get(key, key) for key in keys]
+        if "iid" in keys:
+            places = [keys.index(key) for key in ("fid", "iid") if key in keys]
+            rows = [[cells[at] for at in places if at < len(cells)] for cells in rows[1:]]
+        pairs, alone = (
+            {(c[0], c[1]) for c in rows if len(c) > 1},
+            {c[0] for c in rows if len(c) == 1},
+        )
+        if not (samples["fid"] != "").any():
+            alone |= {iid for _, iid in pairs}
+        found = [
+            pair in pairs or pair[1] in alone
+            for pair in zip(samples["fid"], samples["iid"], strict=True)
+        ]
+        if rows and not any(found) and not known.isdisjoint(cell for c in rows for cell in c):
+            raise ValueError(
+                f"{path} names no sample by its FID and IID, or by its IID alone. It has "
+                f"{examples(' '.join(c[:2]) for c in rows)}, and the data have "
+                f"{examples(map(' '.join, zip(samples['fid'], samples['iid'], strict=True)))}."
+            )
+        listed |= found
+    return listed
+
+
+def listed_variants(paths: Iterable[Path], ids: pd.Series) -> np.ndarray:
+    """Whether each ID is a word in any of the files."""
+    words: set[str] = set()
+    for path in paths:
+        with open_text(path) as text:
+            for line in text:
+                cells = line.replace('"', "").split()
+                words.update(cells, [" ".join(cells)], re.split(r"[,;\s]", " ".join(cells)))
+    return ids.isin(words - {".", ""}).to_numpy()
+
+
+def on_chromosomes(wanted: Sequence[str], chrom: pd.Series) -> np.ndarray:
+    """`wanted` has names and ranges such as 1-22, in any spelling."""
+    present, names = set(chrom.unique()), list[str]()
+    for name in wanted:
+        ends = re.fullmatch(r"(?:chr)?(\d{1,3})-(?:chr)?(\d{1,3})", name, re.IGNORECASE)
+        if name not in present and ends and int(ends[1]) <= int(ends[2]):
+            names += map(str, range(int(ends[1]), int(ends[2]) + 1))
+        elif name in present or (looks_like_chromosome(name) and "-" not in name):
+            names.append(name)
+        else:
+            raise ValueError(
+                f"--chr: {name!r} is no chromosome or range. The data have "
+                f"{examples(chrom.unique(), 8)}."
+            )
+    # The pseudoautosomal regions match X elsewhere, but here they are chromosomes of their own.
+    spelling = common_names(present, *([name] for name in names))
+    apart = {"XY": "XY", "25": "XY", "PAR1": "PAR1", "PAR2": "PAR2"}
+    spelling |= {
+        name: apart.get(name.upper().removeprefix("CHR"), "X")
+        for name, common in spelling.items()
+        if common == "X"
+    }
+    return chrom.map(spelling).isin([spelling[name] for name in names]).to_numpy()
+
+
+def frequent(
+    totals: np.ndarray, observed: np.ndarray, n: int, limits: dict[str, float]
+) -> dict[str, np.ndarray]:
+    """Which variants pass each of "geno", "maf" and "mac" that has a limit.
+
+    `totals` sums each variant's allele counts over its `observed` calls, of `n`.
+    """
+    minor = np.minimum(totals, 2 * observed - totals)
+    margins = {
+        "geno": lambda limit: limit - (1 - observed / n),
+        "maf": lambda limit: minor / np.maximum(2 * observed, 1) - limit,
+        "mac": lambda limit: (minor - limit) / n,
+    }
+    return {
+        name: margin(limits[name]) >= -_ROUNDING
+        for name, margin in margins.items()
+        if name in limits
+    }
