@@ -84,7 +84,9 @@ class Fileset(NamedTuple):
         "cases" for about 10% cases. `familial` is the variance that siblings share."""
         X, rng = self.read(), np.random.default_rng(seed)
         planted = rng.choice(X.shape[1], loci, replace=False)
-        ids = X.samples[["fid", "iid"]].set_axis(["FID", "IID"], axis=1).iloc[:, self.dosages :]
+        ids = (
+            X.samples[["fid", "iid"]].set_axis(["FID", "IID"], axis=1).iloc[:, int(self.dosages) :]
+        )
         signal = np.zeros(len(X))
         for part in np.array_split(planted, -(-loci // 100)):
             calls = X[:, part].to_numpy()

@@ -15,9 +15,15 @@ def data_file(name):
 
 
 @cache
+def mouse_design():
+    """The variants that vary, still packed."""
+    X = read_plink(data_file("mouse_hs1940"))
+    return X[:, X.to_numpy().std(axis=0) > 0]
+
+
+@cache
 def _dosages():
-    X = read_plink(data_file("mouse_hs1940")).to_numpy()
-    return np.asfortranarray(X[:, X.std(axis=0) > 0])  # abess refuses constant columns
+    return np.asfortranarray(mouse_design().to_numpy())  # abess refuses constant columns
 
 
 class PlantedMice:

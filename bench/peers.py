@@ -14,19 +14,31 @@ from scipy import stats
 
 from .cases import paper_max_size
 
+ABESS = {
+    "gaussian": abess.LinearRegression,
+    "binomial": abess.LogisticRegression,
+    "poisson": abess.PoissonRegression,
+    "cox": abess.CoxPHSurvivalAnalysis,
+    "multinomial": abess.MultinomialRegression,
+    "multitask": abess.MultiTaskRegression,
+}
 
-def abess_fit(X, y, groups, *, golden, logistic=False, max_size=None):
+
+def abess_fit(X, y, groups, **options):
+    return abess_model(X, groups, **options).fit(X, y).coef_
+
+
+def abess_model(X, groups, *, golden, family="gaussian", max_size=None):
     """abess with the paper's settings: GIC, C_max = 2, sizes up to T_max, and every core."""
     limit = max_size or paper_max_size(X, groups)
     sizes = {"path_type": "gs", "s_min": 1, "s_max": limit}
-    model = (abess.LogisticRegression if logistic else abess.LinearRegression)(
+    return ABESS[family](
         **(sizes if golden else {"support_size": range(limit + 1)}),
         ic_type="gic",
         exchange_num=2,
         group=groups,
         thread=0,
     )
-    return model.fit(X, y).coef_
 
 
 class R:

@@ -7,11 +7,10 @@ import pandas as pd
 import pytest
 
 from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor
-from gsplice_gpu.io import read_plink
 from gsplice_gpu.preprocessing import NaturalSplines
 from tests.support.traits import LAWS, found_and_false, plant, principal_components, standard
 
-from .mice import data_file
+from .mice import data_file, mouse_design
 
 pytestmark = pytest.mark.filterwarnings("ignore:The selected columns separate")
 TRAITS, LIMIT = 500, 0.07  # near 5%, the standard error is one point
@@ -27,8 +26,7 @@ def design(name):
         return NaturalSplines().fit_transform(table.drop(columns="y")), 5, None
     if name == "mice with PCs":
         return *design("mice")[:2], principal_components(design("mice")[0].to_numpy(), 10)
-    X = read_plink(data_file("mouse_hs1940"))
-    return X[:, X.to_numpy().std(axis=0) > 0], 10, None
+    return mouse_design(), 10, None
 
 
 def rate(model, X, trait, covariates=None, traits=TRAITS):

@@ -76,7 +76,7 @@ def test_logistic(figures):
             fits["ours"] = GroupSplicingClassifier(5, device="cpu").fit(X, y).coef_
 
         def theirs(X=X, y=y, groups=groups, fits=fits):
-            fits["abess"] = abess_fit(X, y, groups, golden=True, logistic=True)
+            fits["abess"] = abess_fit(X, y, groups, golden=True, family="binomial")
 
         times = [seconds(ours, 3), seconds(theirs)]
         rows.append(times + [metrics.mcc(true, groups[c != 0], 10_000) for c in fits.values()])

@@ -7,7 +7,14 @@ if TYPE_CHECKING:
     from . import datasets, grouping, io, metrics, plot, preprocessing
     from .algorithms import ggsplicing, gsplicing, sgsplicing
     from .credible import credible_sets
-    from .estimators import GroupSelector, GroupSplicingClassifier, GroupSplicingRegressor
+    from .estimators import (
+        GroupSelector,
+        GroupSplicingClassifier,
+        GroupSplicingCox,
+        GroupSplicingPoisson,
+        GroupSplicingRegressor,
+        MultiTaskGroupSplicing,
+    )
     from .inputs import with_covariates
     from .stability import stability_selection
 
@@ -16,7 +23,10 @@ __version__ = "0.1.0"
 __all__ = [
     "GroupSelector",
     "GroupSplicingClassifier",
+    "GroupSplicingCox",
+    "GroupSplicingPoisson",
     "GroupSplicingRegressor",
+    "MultiTaskGroupSplicing",
     "credible_sets",
     "datasets",
     "ggsplicing",
@@ -34,7 +44,10 @@ __all__ = [
 _HOMES = {
     "GroupSelector": "estimators",
     "GroupSplicingClassifier": "estimators",
+    "GroupSplicingCox": "estimators",
+    "GroupSplicingPoisson": "estimators",
     "GroupSplicingRegressor": "estimators",
+    "MultiTaskGroupSplicing": "estimators",
     "credible_sets": "credible",
     "ggsplicing": "algorithms",
     "gsplicing": "algorithms",

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from . import diagnostics
+from . import diagnostics, families
 from .backend import HOST, backend_of, spans, to_host
 from .backend.progress import progress_bar
 from .designs import fit_needs, is_dask, open_design
@@ -55,7 +55,7 @@ class Result:
         return len(self.solution.groups) - len(self.forced)
 
     def coef(self) -> np.ndarray:
-        """A coefficient for every column of X."""
+        """A coefficient for every column of X; for several linear predictors, a row of them."""
         return self.solution.coefficients.spread(self.n_columns)
 
     def summary(self) -> pd.DataFrame:
@@ -75,7 +75,7 @@ class Result:
     def minus_log10_p(self) -> np.ndarray:
         """Of every group's own test; NaN for a group that cannot be tested."""
         tests = self.solution.tests or OwnTests(self.solution.scores)
-        return -tests.log_p(self.solution.ranks) / np.log(10) + 0.0
+        return -tests.log_p(self.solution.dof) / np.log(10) + 0.0
 
     def group_tests(self) -> pd.DataFrame:
         solution, minus_log10_p = self.solution, self.minus_log10_p()
@@ -94,7 +94,9 @@ class Result:
 
     @property
     def measure(self) -> str:
-        return "deviance" if self.family == "binomial" else "variance"
+        return {"gaussian": "variance", "multitask": "generalised variance"}.get(
+            self.family, "deviance"
+        )
 
     @property
     def explained(self) -> float:
@@ -129,8 +131,8 @@ class Result:
     @property
     def cautions(self) -> tuple[str, ...]:
         """What the user should be warned of. The paper's functions promise no error rate."""
-        inflated = () if self.settings.paper else diagnostics.inflation_notes(self.solution)
-        return self.solution.notes + inflated
+        inflated = diagnostics.inflation_notes(self.solution, self.family in families.MIXED)
+        return self.solution.notes + (() if self.settings.paper else inflated)
 
     def warn(self, stacklevel: int) -> None:
         for note in self.cautions:
@@ -191,7 +193,11 @@ class Analysis:
         return Analysis(loss, Settings(**of(Settings)), **of(Analysis))
 
     def _settings(self, data: Data) -> Settings:
-        return self.settings if data.kinship is None else replace(self.settings, mixed=True)
+        settings = self.settings if data.kinship is None else replace(self.settings, mixed=True)
+        if settings.mixed:
+            families.require(self.loss.name, families.MIXED, "A mixed model (mixed, or a kinship)")
+        # A Cox model has no intercept, and its columns are centred as if it had.
+        return replace(settings, fit_intercept=True) if self.loss.name == "cox" else settings
 
     @contextmanager
     def problem(self, data: Data) -> Iterator[Problem]:
@@ -212,7 +218,7 @@ class Analysis:
     def _splits(self, problem: Problem) -> list[Split]:
         if self.settings.criterion != "cv":
             return []
-        return make_splits(self.cv, problem.y, problem.weights, stratify=problem.loss.has_classes)
+        return make_splits(self.cv, problem.y, problem.weights, problem.loss)
 
     def fit(self, data: Data) -> Result:
         with closing(self.each_fitted(data, [(self.loss, data.y)])) as fits:
@@ -235,6 +241,7 @@ class Analysis:
             problems = [replace(shared, loss=loss, y=y) for loss, y in responses]
             first = _mixed_model(shared, settings, data)
             together = len(problems) > 1 and not first and settings.criterion != "cv"
+            together &= not any(problem.loss.stacked for problem in problems)
             solutions = select_each(problems, settings)
             for problem in problems:
                 mixed = first and first.of(problem)
@@ -265,6 +272,7 @@ class Analysis:
 
     def stand_ins(self, data: Data, solution: Solution, level: float) -> list[StandIn]:
         """The credible sets of an earlier fit."""
+        families.require(self.loss.name, families.CREDIBLE, "Making credible sets")
         with self.problem(data) as problem:
             settings = self._settings(data)
             mixed = _mixed_model(problem, settings, data)
@@ -274,9 +282,13 @@ class Analysis:
         """See `stability_selection`."""
         check_count("n_resamples", n_resamples, 1)
         rows, rng = np.flatnonzero(data.weights), np.random.default_rng(random_state)
-        strata = [rows[data.y[rows] == y] for y in (0, 1)] if self.loss.has_classes else [rows]
-        if len(rows) < 4 or min(map(len, strata)) < 2:
-            raise ValueError("Half-samples need at least 4 samples, and 2 of each class.")
+        kinds = self.loss.strata(data.y[rows])
+        strata = [rows] if kinds is None else [rows[kinds == kind] for kind in np.unique(kinds)]
+        fewest = 2 if kinds is None else np.bincount(kinds)[self.loss.needed(kinds)].min()
+        if len(rows) < 4 or fewest < 2:
+            raise ValueError(
+                "Half-samples need at least 4 samples, and 2 of each class or 2 events."
+            )
         settings = replace(self._settings(data), verbose=False)
 
         def half_weights() -> np.ndarray:

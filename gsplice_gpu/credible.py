@@ -23,6 +23,7 @@ def credible_sets(
     sample_weight: Any = None,
     covariates: Any = None,
     kinship: Any = None,
+    offset: Any = None,
 ) -> pd.DataFrame:
     """For each selected group, the groups that could stand in for it.
 
@@ -46,7 +47,9 @@ def credible_sets(
         raise ValueError("The model was fitted without `kinship`, so call this without it too.")
     fitted = {"groups": None, "always_include": result.index.labels[list(result.forced)].tolist()}
     arguments = sample_weight, model._covariates(covariates, n), kinship
-    analysis, data = model._rerun(X, y, *arguments, **fitted)
+    if offset is None and getattr(model, "_offset", None) is not None:
+        raise ValueError("The model was fitted with `offset`, so call this with it too.")
+    analysis, data, _ = model._prepared(X, y, *arguments, offset=offset, **fitted)
     if data.dummies != model._dummies:
         raise ValueError("X must have the levels of its categorical columns that training had.")
     analysis = replace(analysis, groups=result.index, settings=result.settings)

@@ -14,7 +14,7 @@ _STANDARD_ERRORS = 3.5  # the median of a few hundred groups often reaches 1.3 b
 def _score_ratios(solution: Solution) -> np.ndarray:
     """Each group's own score, over the median that noise of its rank would have."""
     tested = solution.ranks > 0
-    ranks, which = np.unique(solution.ranks[tested], return_inverse=True)
+    ranks, which = np.unique(solution.dof[tested], return_inverse=True)
     return solution.scores[tested] / special.chdtri(ranks, 0.5)[which]
 
 
@@ -24,7 +24,7 @@ def inflation(solution: Solution) -> float:
     return float(np.median(ratios)) if len(ratios) else np.nan
 
 
-def inflation_notes(solution: Solution) -> tuple[str, ...]:
+def inflation_notes(solution: Solution, can_be_mixed: bool = True) -> tuple[str, ...]:
     """A caution, if the inflation is both large and beyond chance by a sign test."""
     ratios = _score_ratios(solution)
     count, excess = len(ratios), np.sign(ratios - 1).sum()
@@ -36,5 +36,5 @@ def inflation_notes(solution: Solution) -> tuple[str, ...]:
     return (
         f"Inflation: the median group scores {median:.1f} times what noise would. Related samples, "
         "population structure or very many small effects do this, and the weaker selections may "
-        "be false." + remedy * (solution.heritability is None),
+        "be false." + remedy * (can_be_mixed and solution.heritability is None),
     )

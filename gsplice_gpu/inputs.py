@@ -15,6 +15,7 @@ from .designs import is_dask
 from .designs.genotypes import Genotypes, variant_names
 from .frames import Dummies, as_pandas, numeric_values
 from .groups import GroupIndex, index_groups
+from .solver import Loss
 from .solver.cross_validation import Split
 
 
@@ -114,6 +115,18 @@ def as_vector(values: Any, n: int, argument: str) -> np.ndarray:
     return vector
 
 
+def as_columns(values: Any, n: int, argument: str) -> np.ndarray:
+    """Several values per row."""
+    table = as_vector(values, n, argument) if values is None else to_host(as_pandas(values))
+    if table.ndim != 2 or not table.shape[1] or table.dtype.kind == "c":
+        raise ValueError(
+            f"{argument} must be real, with a column for each response; got shape {table.shape}. "
+            "For mono-output tasks, use GroupSplicingRegressor."
+        )
+    _check_length(table, n, argument)
+    return table
+
+
 def _check_length(values: np.ndarray, n: int, argument: str) -> None:
     if len(values) != n:
         raise ValueError(
@@ -124,6 +137,7 @@ def _check_length(values: np.ndarray, n: int, argument: str) -> None:
 
 def as_finite(values: np.ndarray, argument: str) -> np.ndarray:
     try:
+        values = np.where(pd.isna(values), np.nan, values) if values.dtype == object else values
         numbers = values.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{argument} must hold numbers, with none missing: {error}.") from error
@@ -202,7 +216,16 @@ class Data:
     covariate_dummies: Dummies | None = None
 
     @staticmethod
-    def check(X: Any, y: Any, sample_weight: Any, covariates: Any, kinship: Any = None) -> Data:
+    def check(
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        covariates: Any,
+        kinship: Any = None,
+        *,
+        many: bool = False,
+    ) -> Data:
+        """With `many`, y has a column for each response."""
         X, covariates = apart(X, covariates)
         dummies, of_covariates = Dummies.learn(X, "X"), Dummies.learn(covariates, "covariates")
         matrix = as_matrix(X, dummies)
@@ -210,7 +233,7 @@ class Data:
         return Data(
             matrix,
             column_names(X),
-            as_vector(y, n, "y"),
+            (as_columns if many else as_vector)(y, n, "y"),
             as_weights(sample_weight, n),
             as_covariates(covariates, n, of_covariates),
             as_kinship(kinship, n),
@@ -239,16 +262,20 @@ class Data:
         return replace(self, y=as_finite(self.y, "y"))
 
 
-def make_splits(cv: Any, y: np.ndarray, weights: np.ndarray, *, stratify: bool) -> list[Split]:
+def make_splits(cv: Any, y: np.ndarray, weights: np.ndarray, loss: Loss) -> list[Split]:
     """The folds of `cv`: a number of seeded, shuffled folds, a splitter, or explicit splits."""
     from sklearn.model_selection import KFold, StratifiedKFold, check_cv
 
-    rows = np.arange(len(y))
+    rows, strata = np.arange(len(y)), loss.strata(y)
+    labels = strata if strata is not None else y if y.ndim == 1 else y[:, 0]
+    needed = () if strata is None else loss.needed(strata[weights > 0])
     if isinstance(cv, Integral):
         rows = rows[weights > 0]
-        cv = (StratifiedKFold if stratify else KFold)(int(cv), shuffle=True, random_state=0)
+        cv = (KFold if strata is None else StratifiedKFold)(int(cv), shuffle=True, random_state=0)
     try:
-        folds = check_cv(cv, y, classifier=stratify).split(rows[:, None], y[rows])
+        folds = check_cv(cv, labels, classifier=strata is not None).split(
+            rows[:, None], labels[rows]
+        )
         splits = [(rows[train], rows[test]) for train, test in folds]
     except ValueError as error:
         raise ValueError(
@@ -256,11 +283,11 @@ def make_splits(cv: Any, y: np.ndarray, weights: np.ndarray, *, stratify: bool) 
             "cv=list(splitter.split(y, y, sample_groups)).)"
         ) from error
     for number, (train, test) in enumerate(splits):
-        outcomes = y[train][weights[train] > 0]
-        if len(outcomes) < 2 or not weights[test].any() or (stratify and np.ptp(outcomes) == 0):
+        outcomes = labels[train][weights[train] > 0]
+        if len(outcomes) < 2 or not weights[test].any() or not np.isin(needed, outcomes).all():
             raise ValueError(
                 f"cv: fold {number} needs a test row, two training rows and, for a classifier, "
-                "both classes, all with positive weight. Use fewer folds."
+                "all classes (for a Cox model, an event), with positive weight. Use fewer folds."
             )
     if not splits:
         raise ValueError("cv gave no folds. A generator is spent after one fit: pass a list.")

@@ -5,23 +5,35 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .backend import backend_of
 from .designs import is_dask, open_local
 from .solver.columns.scan import NotFiniteError
+from .solver.models.survival import Baseline
 from .solver.refit import Coefficients
 
 
 def linear_predictor(coefficients: Coefficients, X: Any, covariates: np.ndarray) -> np.ndarray:
-    """η for each row. Only the model's columns of X are read."""
+    """η for each row, or a row of them. Only the model's columns of X are read."""
     columns, means, weights = coefficients[:3]
     if is_dask(X):
         X, columns = X[:, columns].compute(), np.arange(len(columns))
     with open_local(X, backend_of(X)) as design:
-        eta = design.backend.download(design.combine(columns, means, weights))
-    if not np.isfinite(eta).all():
-        raise ValueError(f"X has NaN or infinity in row {np.isfinite(eta).argmin()}. Impute it.")
+        eta = design.backend.download(design.combine(columns, means, weights.T)).T
+    if len(faults := np.argwhere(~np.isfinite(eta))):
+        raise ValueError(f"X has NaN or infinity in row {faults[0, 0]}. Impute it.")
     return eta + covariates @ coefficients.covariates + coefficients.level
+
+
+def survival_table(baseline: Baseline | None, eta: np.ndarray, times: Any = None) -> pd.DataFrame:
+    """The chance of no event, with a row for each of `eta` and a column for each of `times`."""
+    if baseline is None:
+        raise ValueError("Only a Cox model has survival curves.")
+    times = baseline.times if times is None else np.atleast_1d(np.asarray(times, np.float64))
+    if times.ndim != 1 or not (times >= 0).all():
+        raise ValueError("times must be a list of numbers from 0 up.")
+    return pd.DataFrame(baseline.survival(eta, times), columns=pd.Index(times, name="time"))
 
 
 def check_finite(X: Any, columns: np.ndarray) -> None:

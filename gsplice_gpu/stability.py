@@ -20,11 +20,13 @@ def stability_selection(
     random_state: Any = 0,
     verbose: bool = False,
     kinship: Any = None,
+    offset: Any = None,
 ) -> pd.Series:
     """The share of half-samples in which `estimator` selects each group, highest first.
 
     A half-sample gives the other rows weight 0, so X is placed once and never copied. A
-    classifier's halves keep the class proportions. `estimator` itself is left unchanged.
+    classifier's halves keep the class proportions, and a Cox model's the share of events.
+    `estimator` itself is left unchanged.
 
     Returns
     -------
@@ -32,5 +34,6 @@ def stability_selection(
     """
     require_estimator(estimator, "estimator")
     verbose = verbose or estimator.verbose
-    analysis, data = estimator._rerun(X, y, sample_weight, covariates, kinship, verbose=verbose)
+    arguments = X, y, sample_weight, covariates, kinship
+    analysis, data, _ = estimator._prepared(*arguments, offset=offset, verbose=verbose)
     return analysis.stability(data, n_resamples, random_state)

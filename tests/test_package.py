@@ -20,7 +20,7 @@ LAYERS = {
         "kernels splines",
         "designs",
         "solver",
-        "inputs prediction diagnostics",
+        "inputs families prediction diagnostics accuracy",
         "io",
         "analysis",
         "estimators algorithms datasets metrics preprocessing drawing",
@@ -41,7 +41,8 @@ LAYERS = {
     ("io",): ["tables", "annotations", "genotypes", "covariates output weights model_file saving"],
 }
 PUBLIC = {
-    "": "GroupSelector GroupSplicingClassifier GroupSplicingRegressor credible_sets datasets "
+    "": "GroupSelector GroupSplicingClassifier GroupSplicingCox GroupSplicingPoisson "
+    "GroupSplicingRegressor MultiTaskGroupSplicing credible_sets datasets "
     "ggsplicing grouping gsplicing io metrics plot preprocessing sgsplicing stability_selection "
     "with_covariates",
     ".grouping": "regions windows",

@@ -144,12 +144,12 @@ class Columns(ABC):
         raise NotImplementedError
 
     def combine(self, columns: np.ndarray, means: np.ndarray, weights: np.ndarray) -> Array:
-        """``(X[:, columns] - means) @ weights``, a few columns at a time."""
-        result = self.backend.zeros(self.shape[0])
+        """``weights @ (X[:, columns] - means).T``, a few columns at a time."""
+        result = self.backend.zeros(*weights.shape[:-1], self.shape[0])
         for span in spans(len(columns), self.backend.block_bytes // (8 * self.shape[0])):
             block = self.gather(columns[span], means[span])
             block -= self.backend.upload(means[span])[:, None]
-            result += self.backend.upload(weights[span]) @ block
+            result += self.backend.upload(weights[..., span]) @ block
         return result
 
     @property

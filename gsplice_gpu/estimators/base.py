@@ -1,9 +1,10 @@
-"""What the regressor and the classifier share."""
+"""What the estimators share."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,10 +15,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ..analysis import Analysis
 from ..backend import backend_of
 from ..designs.genotypes import Genotypes
+from ..families import loss_of
+from ..frames import as_pandas
 from ..inputs import Data, WithCovariates, apart, as_covariates, as_matrix
 from ..io.weights import model_variants
 from ..prediction import check_finite, linear_predictor
-from ..solver import Loss
 
 PARAMETERS = """
     Parameters
@@ -50,16 +52,17 @@ PARAMETERS = """
         Show a progress bar.
     robust : bool
         For the calibrated criterion: keep the error rate for skewed, heavy-tailed or tied errors,
-        and for rare variants in case/control data. False assumes normal errors, or common
-        variants, and uses the slower search that checks every size.
+        overdispersed counts and rare variants. False assumes normal errors, Poisson counts or
+        common variants, and uses the slower search that checks every size.
     mixed : bool
         For related samples: select under a mixed model, with a polygenic background. The kinship
-        comes from the columns of X, unless `fit` is given one.
+        comes from the columns of X, unless `fit` is given one. Only for linear and binary models.
 
     Attributes
     ----------
     selected_groups_ : NumPy array of labels, most important first.
     coef_ : (p,), in the units and column order of X. A categorical column has one for each level.
+        With several classes or responses, the coefficients have a first axis for them.
     coef_names_ : for a data frame, the name of each coefficient; otherwise None.
     intercept_ : float.
     covariate_coef_ : (c,).
@@ -84,13 +87,13 @@ def _variants(X: Any, columns: np.ndarray) -> list[list[str]]:
 def require_estimator(estimator: Any, argument: str) -> None:
     if not isinstance(estimator, GroupSplicing):
         raise TypeError(
-            f"{argument} must be a GroupSplicingRegressor or GroupSplicingClassifier; got "
+            f"{argument} must be a GroupSplicingRegressor or another of this package's models; got "
             f"{type(estimator).__name__}. Apply any transformer to X first."
         )
 
 
 class GroupSplicing(BaseEstimator):
-    _loss: ClassVar[Loss]
+    _family: ClassVar[str]
 
     def __init__(
         self,
@@ -142,11 +145,16 @@ class GroupSplicing(BaseEstimator):
             self._features: pd.DataFrame | None = None
             self._dummies: Any = None
             self._covariate_dummies: Any = None
+        if "_result" in state and "_responses" not in state:
+            self._responses: list[str] = []
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    def _check(self, X: Any, y: Any, *more: Any) -> Data:
+        return Data.check(X, y, *more)
 
     def _encode(self, data: Data) -> tuple[Data, dict[str, Any]]:
         """The data with y as numbers, and the fitted attributes that describe the coding."""
@@ -161,9 +169,13 @@ class GroupSplicing(BaseEstimator):
         loss; its scale has no effect, and rows of weight 0 are as if deleted. `kinship` (n, n),
         dense or sparse, implies `mixed`; predictions then leave the background out.
         """
-        analysis = Analysis.from_parameters(self._loss, self.get_params(deep=False))
+        return self._fit(X, y, sample_weight, covariates, kinship)
+
+    def _fit(
+        self, X: Any, y: Any, weights: Any, covariates: Any, kinship: Any, offset: Any = None
+    ) -> Self:
         X, covariates = apart(X, covariates)
-        data, coding = self._encode(Data.check(X, y, sample_weight, covariates, kinship))
+        analysis, data, coding = self._prepared(X, y, weights, covariates, kinship, offset=offset)
         result = analysis.fit(data)
         # Nothing is set before here, so a failed fit leaves an earlier one whole.
         validate_data(self, X if isinstance(X, pd.DataFrame) else data.X, skip_check_array=True)
@@ -173,16 +185,17 @@ class GroupSplicing(BaseEstimator):
         self._result, self._variants = result, _variants(X, coefficients.columns)
         self._covariate_names = covariates.columns if isinstance(covariates, pd.DataFrame) else None
         self._trait = str(getattr(y, "name", None) or "y")
+        self._responses = [str(name) for name in getattr(as_pandas(y), "columns", ())]
         self._features = model_variants(X, result.solution, result.index)
         self._dummies, self._covariate_dummies = data.dummies, data.covariate_dummies
         self.selected_groups_, self.device_ = result.labels, result.location
-        self.coef_, self.intercept_ = like_input(result.coef()), coefficients.intercept
-        self.covariate_coef_ = like_input(coefficients.covariates.copy())
+        self.coef_, self.intercept_ = like_input(result.coef().T), coefficients.intercept
+        self.covariate_coef_ = like_input(coefficients.covariates.T.copy())
         self.path_, self.ridge_ = result.solution.path, result.solution.ridge
         self.inflation_ = result.inflation
         self.heritability_, background = result.solution.heritability, result.solution.background
         self.background_coef_ = background and like_input(background.spread(result.n_columns))
-        result.warn(stacklevel=2)
+        result.warn(stacklevel=3)
         return self
 
     @property
@@ -268,7 +281,15 @@ class GroupSplicing(BaseEstimator):
             )
         return self._result.group_tests()
 
-    def _rerun(self, X: Any, y: Any, *more: Any, **changes: Any) -> tuple[Analysis, Data]:
-        """This estimator's analysis, and the arguments of `fit` as its data."""
-        analysis = Analysis.from_parameters(self._loss, self.get_params(deep=False) | changes)
-        return analysis, self._encode(Data.check(X, y, *more))[0]
+    def _prepared(
+        self, X: Any, y: Any, *more: Any, offset: Any = None, **changes: Any
+    ) -> tuple[Analysis, Data, dict[str, Any]]:
+        """This estimator's analysis, the arguments of `fit` as its data, and their coding."""
+        parameters = self.get_params(deep=False) | changes
+        analysis = Analysis.from_parameters(loss_of(self._family), parameters)
+        if offset is not None and self._family != "poisson":
+            raise ValueError("Only GroupSplicingPoisson takes an offset.")
+        data, coding = self._encode(self._check(X, y, *more), *[offset] * (offset is not None))
+        if (count := len(coding.get("classes_", ()))) > 2:
+            analysis = replace(analysis, loss=loss_of("multinomial", count))
+        return analysis, data, coding

@@ -1,4 +1,4 @@
-"""Binary logistic regression on the best subset of groups."""
+"""Logistic regression on the best subset of groups."""
 
 from __future__ import annotations
 
@@ -7,29 +7,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, softmax
 from sklearn.base import ClassifierMixin
-from sklearn.utils.multiclass import check_classification_targets
 
 from ..backend import to_host
+from ..families import check_classes
 from ..inputs import Data, as_finite, as_vector
-from ..solver import Logistic
 from .base import PARAMETERS, GroupSplicing
 
 
 class GroupSplicingClassifier(ClassifierMixin, GroupSplicing):
     __doc__ = (
-        "Binary logistic regression on the best few groups of columns.\n"
+        "Logistic regression, binary or multinomial, on the best few groups of columns.\n"
         + PARAMETERS
-        + "    classes_ : the two labels, sorted. The model gives the log odds of the second.\n"
+        + "    classes_ : the labels, sorted. Of two, the model gives the second's log odds.\n"
     )
 
-    _loss = Logistic()
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+    _family = "binomial"
 
     def _encode(self, data: Data) -> tuple[Data, dict[str, Any]]:
         if data.y.dtype.kind == "f":
@@ -37,31 +31,35 @@ class GroupSplicingClassifier(ClassifierMixin, GroupSplicing):
         if (missing := pd.isna(data.y)).any():
             raise ValueError(f"y has no label at row {missing.argmax()}. Remove that row.")
         labels = pd.unique(data.y[data.weights > 0])
-        if len(labels) > 2:
-            check_classification_targets(data.y)
+        if len(labels) > 2 and data.y.dtype.kind == "f" and (labels % 1).any():
             raise ValueError(
-                f"Only binary classification is supported. y has {len(labels)} classes: merge "
-                "some, or use GroupSplicingRegressor."
+                "Unknown label type: y is continuous, and a classifier needs classes. Use "
+                "GroupSplicingRegressor."
             )
         if len(labels) < 2:
             raise ValueError(f"y has only one class, {labels.tolist()[0]!r}; two are needed.")
         mixed = len({isinstance(label, str) for label in labels}) > 1
         classes = labels[np.argsort(labels.astype(str) if mixed else labels)]
-        return replace(data, y=data.y == classes[1]).numeric(), {"classes_": classes}
+        if len(classes) == 2:
+            return replace(data, y=data.y == classes[1]).numeric(), {"classes_": classes}
+        codes = np.maximum(pd.Index(classes).get_indexer(pd.Index(data.y)), 0)
+        check_classes(codes[data.weights > 0], classes.tolist(), "y")
+        return replace(data, y=codes).numeric(), {"classes_": classes}
 
     def decision_function(self, X: Any, covariates: Any = None) -> Any:
-        """The log odds of ``classes_[1]``."""
+        """The log odds of ``classes_[1]``; with more classes, a linear predictor for each."""
         return self._like(X)(self._linear_predictor(X, covariates))
 
     def predict_proba(self, X: Any, covariates: Any = None) -> Any:
-        """The probabilities of ``classes_``, as (n, 2)."""
+        """The probabilities of ``classes_``, with a column for each."""
         eta = self._linear_predictor(X, covariates)
-        return self._like(X)(expit(np.column_stack([-eta, eta])))
+        chances = softmax(eta, axis=1) if eta.ndim > 1 else expit(np.column_stack([-eta, eta]))
+        return self._like(X)(chances)
 
     def predict(self, X: Any, covariates: Any = None) -> Any:
-        """The more probable class of each row. Text labels come back as a NumPy array."""
-        second = self._linear_predictor(X, covariates) > 0
-        labels = self.classes_[second.astype(int)]
+        """The most probable class of each row. Text labels come back as a NumPy array."""
+        eta = self._linear_predictor(X, covariates)
+        labels = self.classes_[eta.argmax(axis=1) if eta.ndim > 1 else (eta > 0).astype(int)]
         return self._like(X)(labels) if labels.dtype.kind in "biuf" else labels
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:

@@ -9,15 +9,10 @@ from sklearn.metrics import r2_score
 
 from ..backend import to_host
 from ..inputs import Data
-from ..solver import Gaussian
 from .base import PARAMETERS, GroupSplicing
 
 
-class GroupSplicingRegressor(RegressorMixin, GroupSplicing):
-    __doc__ = "Linear regression on the best few groups of columns.\n" + PARAMETERS
-
-    _loss = Gaussian()
-
+class LeastSquares(RegressorMixin, GroupSplicing):
     def _encode(self, data: Data) -> tuple[Data, dict[str, Any]]:
         return data.numeric(), {}
 
@@ -30,3 +25,9 @@ class GroupSplicingRegressor(RegressorMixin, GroupSplicing):
         predicted = self._linear_predictor(X, covariates)
         weights = None if sample_weight is None else to_host(sample_weight)
         return float(r2_score(to_host(y), predicted, sample_weight=weights))
+
+
+class GroupSplicingRegressor(LeastSquares):
+    __doc__ = "Linear regression on the best few groups of columns.\n" + PARAMETERS
+
+    _family = "gaussian"

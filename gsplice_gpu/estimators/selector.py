@@ -36,11 +36,18 @@ class GroupSelector(MetaEstimatorMixin, SelectorMixin, BaseEstimator):
         return tags
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None, kinship: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        covariates: Any = None,
+        kinship: Any = None,
+        offset: Any = None,
     ) -> Self:
         """Fit a copy of `estimator`, with the same arguments."""
         require_estimator(self.estimator, "estimator")
-        self.estimator_ = clone(self.estimator).fit(X, y, sample_weight, covariates, kinship)
+        arguments = X, y, sample_weight, covariates, kinship, offset
+        self.estimator_ = clone(self.estimator)._fit(*arguments)
         return self
 
     @property

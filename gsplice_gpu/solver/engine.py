@@ -21,10 +21,12 @@ from .columns.passes import Task, together
 from .columns.scan import Scan
 from .cross_validation import Split
 from .evidence.columns import beside, members_alone
-from .evidence.own_tests import OwnTests, linear_tests, logistic_tests
+from .evidence.own_tests import OwnTests, likelihood_tests, linear_tests
 from .evidence.stand_ins import StandIn, credible_sets
+from .models.extended import Extended
 from .models.fitter import on_device
 from .models.subset_fit import Fit, Groups
+from .models.survival import Baseline
 from .problem import Problem, Settings
 from .refit import Coefficients, Refit, refit
 from .selection.robust import Guard, RobustSelection
@@ -48,7 +50,7 @@ class Solution:
     groups : the selected group numbers, most important first.
     importance : for each of those, the rise in −2 log likelihood if it is dropped.
     ranks : (J,).
-    scores : (J,), each group's score statistic on its own: χ² on its rank under noise.
+    scores : (J,), each group's score statistic on its own: χ² on its `dof` under noise.
     dual : (p,), Xᵀ r / n; only for the paper's functions.
     notes : what the user should be warned of.
     heritability, heritability_left : under a mixed model, without the groups and with them.
@@ -56,6 +58,8 @@ class Solution:
     tests : every group's own test. None, as are the next two, in an earlier release's pickle.
     leads : for each selected group, the column that explains most beside the other groups.
     shares : for each, the rise in deviance if it is dropped, over the deviance with no group.
+    outputs : the number of free linear predictors.
+    baseline : a Cox model's baseline hazard.
     """
 
     groups: np.ndarray
@@ -74,6 +78,13 @@ class Solution:
     tests: OwnTests | None = None
     leads: np.ndarray | None = None
     shares: np.ndarray | None = None
+    outputs: int = 1
+    baseline: Baseline | None = None
+
+    @property
+    def dof(self) -> np.ndarray:
+        """Each group's degrees of freedom."""
+        return self.outputs * self.ranks
 
     @property
     def predictor(self) -> Coefficients:
@@ -206,27 +217,31 @@ def solution(
 ) -> Solution:
     """`final` is the fit to report and `tests` the tests, where they are not the choice's own."""
     settings, setup, search, fit, notes = choice
-    loss, unit = problem.loss, fit.response.unit
-    final = final or refit(on_device(fit), problem.index, search.scan.means, setup.covariates)
+    loss, unit = fit.response.loss, fit.response.unit
+    final = final or refit(on_device(fit), search.scan.means, setup.covariates)
     if final.separated:
         notes.append(
-            "The selected columns separate the classes, wholly or in part, so the likelihood has "
-            "no maximum and some coefficients are arbitrarily large. Set ridge above 0."
+            f"The selected columns {loss.unbounded}, so the likelihood has no maximum and "
+            "some coefficients are arbitrarily large. Set ridge above 0."
         )
     n, ranks, members = search.judge.dimensions.n, search.scan.ranks, np.array(fit.groups, int)
     (without, leads), null_deviance = _members(search, fit), 1.0
     importance = np.array([loss.misfit(d, n) - loss.misfit(fit.deviance, n) for d in without])
     if not loss.quadratic:
         null = on_device(search.observed.fit(()))
-        null_deviance, tests = null.deviance, logistic_tests(problem, search, null, settings.robust)
+        null_deviance, tests = (
+            null.deviance,
+            likelihood_tests(problem, search, null, settings.robust),
+        )
     elif tests is None and not settings.paper:
         tests = linear_tests(search, problem.guard, settings.robust)
+    extended = isinstance(fit.response, Extended)
     order = [fit.groups.index(group) for group in by_score(members, importance)]
     return Solution(
         groups=members[order],
         importance=np.maximum(importance[order], 0.0),
-        ranks=ranks,
-        scores=own_scores(problem, search),
+        ranks=ranks // fit.response.outputs,
+        scores=tests.statistics if tests and extended else own_scores(problem, search),
         coefficients=final.coefficients,
         loss=final.deviance * unit**2 / 2,
         path=_path(problem, settings, search),
@@ -236,6 +251,8 @@ def solution(
         tests=tests,
         leads=leads[order],
         shares=np.maximum(without - fit.deviance, 0.0)[order] / null_deviance,
+        outputs=fit.response.outputs,
+        baseline=final.baseline,
     )
 
 

@@ -20,7 +20,7 @@ _USUAL_WORKING_SET, _MOST_AT_ONCE = 2000, 8
 
 @dataclass(frozen=True)
 class Problem:
-    """The data: y (n,), weights (n,) on any scale, and covariates (n, c) are on the host.
+    """The data. On the host: y (n, …) as the loss takes it, weights (n,) and covariates (n, c).
 
     Attributes
     ----------

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from ..backend import Array
-from ..groups import GroupIndex
 from .columns.basis import NULL, Basis
+from .columns.stacked import StackedSet
+from .columns.working_set import WorkingSet
+from .models.classes import Classes
+from .models.fitter import Fitter
 from .models.hessian import Hessian
+from .models.joint import JointFit, JointResponse
 from .models.newton import NewtonFit, newton
-from .models.subset_fit import Fit
+from .models.subset_fit import Fit, Groups
+from .models.survival import Baseline, Survival, breslow
 
 _TOLERANCE, _DAMPING = 1e-15, 1e-12
 _REFINEMENTS = 100
@@ -23,22 +28,24 @@ _FLAT = 1e-8  # the likelihood has no maximum along a direction with less curvat
 class Coefficients(NamedTuple):
     """η = `level` + (X[:, columns] − means) @ weights + covariates @ `covariates`.
 
-    Keeping the means apart from the intercept saves the digits of columns far from zero.
+    Keeping the means apart from the intercept saves the digits of columns far from zero. With
+    several linear predictors, `weights`, `covariates` and `level` have a last axis for them.
     """
 
     columns: np.ndarray
     means: np.ndarray
     weights: np.ndarray
     covariates: np.ndarray
-    level: float
+    level: Any
 
     @property
-    def intercept(self) -> float:
-        return self.level - float(self.means @ self.weights)
+    def intercept(self) -> Any:
+        intercept = self.level - self.means @ self.weights
+        return intercept if self.weights.ndim > 1 else float(intercept)
 
     def spread(self, n_columns: int) -> np.ndarray:
         """A weight for every column of X."""
-        weights = np.zeros(n_columns)
+        weights = np.zeros((n_columns, *self.weights.shape[1:]))
         weights[self.columns] = self.weights
         return weights
 
@@ -60,10 +67,13 @@ class Refit(NamedTuple):
     deviance: float
     residual: Array
     separated: bool
+    baseline: Baseline | None = None
 
 
-def refit(fit: Fit, index: GroupIndex, means: np.ndarray, covariates: Basis) -> Refit:
+def refit(fit: Fit, means: np.ndarray, covariates: Basis) -> Refit:
     working, response, slots = fit.working, fit.response, fit.slots
+    if isinstance(fit, JointFit):
+        return _each_response(fit, means, covariates)
     if isinstance(fit, NewtonFit):
         coef, deviance, eta, hessian = newton(
             working, response, slots, fit.coef, fit.curvatures, _TOLERANCE, _DAMPING
@@ -71,8 +81,27 @@ def refit(fit: Fit, index: GroupIndex, means: np.ndarray, covariates: Basis) -> 
         separated = len(slots) > 0 and not working.frame.ridge and _separated(fit, eta, hessian)
     else:
         (coef, deviance, eta), separated = _refined(fit), False
-    coefficients = to_columns(fit, coef * response.unit, index, means, covariates)
-    return Refit(coefficients, deviance, response.derivatives(eta)[0], separated)
+    coefficients = to_columns(fit, coef * response.unit, means, covariates)
+    baseline = None
+    if isinstance(response, Survival):  # the baseline hazard takes the intercept's place
+        times, logs = breslow(response.given, working.frame.weights, fit.backend.download(eta))
+        baseline = Baseline(times, logs + coefficients.intercept)
+        coefficients = coefficients._replace(level=coefficients.means @ coefficients.weights)
+    return Refit(coefficients, deviance, response.derivatives(eta)[0], separated, baseline)
+
+
+def _each_response(fit: JointFit, means: np.ndarray, covariates: Basis) -> Refit:
+    working, parts = fit.single.working.on_device(), []
+    whitener = working.backend.receive(fit.single.whitener)
+    for column in cast(JointResponse, fit.response).columns:
+        own = Fitter(working, column.on(working.frame)).least_squares(fit.groups, whitener)
+        parts.append(refit(own, means, covariates).coefficients)
+    return Refit(_side_by_side(parts), fit.deviance, None, False)
+
+
+def _side_by_side(parts: list[Coefficients]) -> Coefficients:
+    fields = list(zip(*parts, strict=True))[2:]
+    return Coefficients(*parts[0][:2], *(np.stack(field, axis=-1) for field in fields))
 
 
 def _refined(fit: Fit) -> tuple[np.ndarray, float, Array]:
@@ -120,7 +149,7 @@ def _separated(fit: Fit, eta: Array, hessian: Hessian | None) -> bool:
     """Whether the likelihood is flat along some direction in which the predictor changes."""
     working, backend, xp, slots = fit.working, fit.backend, fit.xp, fit.slots
     if hessian is None or not hessian.worth_keeping(len(slots)):
-        hessian = Hessian(working, fit.response.derivatives(eta)[1])
+        hessian = Hessian(working, fit.response, fit.response.derivatives(eta)[1])
     values, vectors = xp.linalg.eigh(working.block(slots, slots))
     null = int((backend.download(values) <= _DISTINCT).sum())
     unit = vectors[:, null:] / xp.sqrt(values[null:])
@@ -128,17 +157,28 @@ def _separated(fit: Fit, eta: Array, hessian: Hessian | None) -> bool:
     return bool(backend.download(least) < _FLAT)
 
 
-def to_columns(
-    fit: Fit, coef: np.ndarray, index: GroupIndex, means: np.ndarray, covariates: Basis
-) -> Coefficients:
+def to_columns(fit: Fit, coef: np.ndarray, means: np.ndarray, covariates: Basis) -> Coefficients:
     """`coef` has a value per slot, in the units of y, for what the response's base leaves."""
-    working, intercept, coef = fit.working, int(fit.working.frame.intercept), _least_norm(fit, coef)
-    base = coef[: working.n_base] + fit.response.base_coef
+    working, response = fit.working, fit.response
+    coef = _least_norm(fit, coef) + np.pad(response.base_coef, (0, working.size - working.n_base))
+    if not isinstance(response, Classes):
+        return _by_column(working, fit.groups, coef, means, covariates)
+    single = cast(StackedSet, working).single
+    by_class = response.contrasts @ coef.reshape(-1, response.outputs).T
+    return _side_by_side(
+        [_by_column(single, fit.groups, own, means, covariates) for own in by_class]
+    )
+
+
+def _by_column(
+    working: WorkingSet, groups: Groups, coef: np.ndarray, means: np.ndarray, covariates: Basis
+) -> Coefficients:
+    intercept, base = int(working.frame.intercept), coef[: working.n_base].copy()
     members, parts = [np.zeros(0, int)], [np.zeros(0)]
-    for group in fit.groups:
+    for group in groups:
         member = working.members[group]
         parts.append(coef[working.slots([group])] @ member.factor)
-        members.append(index.members(group))
+        members.append(working.index.members(group))
         base[intercept:] -= parts[-1] @ member.loadings
     columns, owner = np.unique(np.concatenate(members), return_inverse=True)
     weights = np.bincount(owner, np.concatenate(parts), len(columns)).astype(np.float64)

@@ -15,8 +15,9 @@ from ..designs.sharded import ShardedDesign
 from .columns.basis import Basis, Frame, covariate_basis
 from .columns.scan import LocalScan, Scan
 from .columns.sharded_scan import ShardedScan
+from .columns.stacked import StackedScan
 from .columns.working_set import WorkingSet, worth_copying
-from .models.fitter import Fitter
+from .models.fitter import open_fitter
 from .models.losses import Loss
 from .models.response import Response
 from .problem import Problem, Settings
@@ -55,15 +56,16 @@ def set_up(
     With `may_copy`, a small working set is searched on the host.
     """
     frame, covariates = frame_of(problem, bool(settings.fit_intercept), float(settings.ridge))
-    design, loss = problem.design, problem.loss
+    design = problem.design
     copied = may_copy and worth_copying(design, problem.index)
-    response = Response(problem.y, loss, replace(frame, backend=HOST) if copied else frame)
+    response = problem.loss.response(problem.y, replace(frame, backend=HOST) if copied else frame)
+    loss = response.loss
     scan = (
         _open_scan(problem, frame, response.probe)
         if known is None
         else known.with_ridge(frame.ridge)
     )
-    dimensions, too_wide = _dimensions(problem, settings, frame, scan.ranks)
+    dimensions, too_wide = _dimensions(problem, settings, response, scan.ranks)
 
     def paper_threshold(size: int) -> float:
         return 2 * dimensions.paper_threshold(size) / response.unit**2
@@ -83,7 +85,7 @@ def set_up(
     working = WorkingSet(design, problem.index, frame, scan.means, copied)
     search = Search(
         scan,
-        Fitter(working, response),
+        open_fitter(working, response),
         splicer,
         judge,
         literal=literal,
@@ -103,7 +105,7 @@ class SharedScans:
         settings = self._settings
         frame = frame_of(problems[0], bool(settings.fit_intercept), float(settings.ridge))[0]
         on_host = replace(frame, backend=HOST)
-        probes = np.stack([Response(own.y, own.loss, on_host).probe for own in problems])
+        probes = np.stack([own.loss.response(own.y, on_host).probe for own in problems])
         if self._first:
             return self._first[0].for_probes(probes)
         self._first = [_open_scan(problems[0], frame, probes[0])]
@@ -111,19 +113,22 @@ class SharedScans:
 
 
 def _open_scan(problem: Problem, frame: Frame, probe: np.ndarray) -> Scan:
+    if probe.ndim == 2:
+        first = _open_scan(problem, frame, probe[0])
+        return StackedScan([first, *first.for_probes(probe[1:])])
     if isinstance(problem.design, Design):
         return LocalScan(problem.design, problem.index, frame, probe)
     return ShardedScan(cast(ShardedDesign, problem.design), frame, probe)
 
 
 def _dimensions(
-    problem: Problem, settings: Settings, frame: Frame, ranks: np.ndarray
+    problem: Problem, settings: Settings, response: Response, ranks: np.ndarray
 ) -> tuple[Dimensions, np.ndarray]:
-    used = problem.weights > 0
+    used, frame, outputs = problem.weights > 0, response.frame, response.outputs
     n, forced = int(used.sum()), list(problem.forced)
-    fixed = len(frame.base) + int(ranks[forced].sum())
+    fixed = len(frame.base) + int(ranks[forced].sum()) // outputs
     # No model may be large enough to fit noise perfectly, unless held-out data judge a ridge fit.
-    room = n - fixed - 1
+    room = outputs * response.loss.room(n - fixed)
     if settings.ridge and settings.criterion == "cv":
         room = int(ranks.sum())
     elif fixed >= n and (forced or len(frame.covariates)):
@@ -135,7 +140,7 @@ def _dimensions(
     ranks[forced] = 0
     too_wide = np.flatnonzero(ranks > max(room, 0))
     ranks[too_wide] = 0
-    return Dimensions(ranks, problem.y[used], n - fixed, room), too_wide
+    return Dimensions(ranks, problem.y[used], outputs * (n - fixed), room), too_wide
 
 
 def _criterion(settings: Settings, loss: Loss, dimensions: Dimensions) -> Criterion:

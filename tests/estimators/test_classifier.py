@@ -44,7 +44,6 @@ def test_any_two_labels(labels):
 @pytest.mark.parametrize(
     ("target", "message"),
     [
-        (np.arange(N) % 3, "y has 3 classes"),
         (np.ones(N), "only one class"),
         (np.array([None, "a", *["b"] * (N - 2)]), "no label at row 0"),
     ],

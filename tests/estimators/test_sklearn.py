@@ -1,7 +1,12 @@
 import pytest
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor
+from gsplice_gpu import (
+    GroupSplicingClassifier,
+    GroupSplicingPoisson,
+    GroupSplicingRegressor,
+    MultiTaskGroupSplicing,
+)
 from gsplice_gpu.preprocessing import NaturalSplines
 
 WEIGHTS = (
@@ -24,6 +29,8 @@ def exceptions(estimator):
         GroupSplicingRegressor(),
         GroupSplicingRegressor(size=1),
         GroupSplicingClassifier(),
+        GroupSplicingPoisson(),
+        MultiTaskGroupSplicing(),
         NaturalSplines(),
     ],
     expected_failed_checks=exceptions,

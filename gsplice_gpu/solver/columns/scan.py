@@ -76,6 +76,14 @@ class Scan(Protocol):
         """Xᵀ r for one weighted residual, in the columns of X."""
 
 
+def all_gains(scan: Scan, residuals: Array) -> np.ndarray:
+    """Every group's ‖d_j‖² for weighted residuals (R, n), in one pass, as (R, J)."""
+    count = residuals.shape[0]
+    hurdles, gains = np.zeros((count, scan.ranks.max() + 1)), np.zeros((count, len(scan.ranks)))
+    np.put_along_axis(gains, *scan.best(residuals, hurdles, len(scan.ranks)), axis=1)
+    return gains
+
+
 class NotFiniteError(ValueError):
     def __init__(self, column: int, row: int | None) -> None:
         super().__init__(column, row)

@@ -91,11 +91,23 @@ class WorkingSet:
     def __contains__(self, group: int) -> bool:
         return group in self.members
 
+    def _penalties(self) -> list[np.ndarray]:
+        return [member.penalty for member in self.members.values()]
+
+    def _require(self, groups: int, columns: int, more: int) -> None:
+        """Room to add so many groups and columns, and `more` bytes."""
+        size = self.size + columns
+        self.backend.require(
+            8 * (_GRAM_COPIES * size**2 - 2 * self.size**2) + more,
+            f"comparing {len(self.members) + groups:,} groups, with {size:,} columns,",
+            "Smaller groups take less, and so does a lower max_size (--max-size).",
+        )
+
     def _renumber(self) -> None:
         self.version += 1
         self.groups = np.fromiter(self.members, int, len(self.members))
         self.position = {group: place for place, group in enumerate(self.members)}
-        penalties = [member.penalty for member in self.members.values()]
+        penalties = self._penalties()
         self.widths = np.array([len(penalty) for penalty in penalties], int)
         self.penalty = np.concatenate([np.zeros(self.n_base), *penalties])
         self._owner = np.repeat(np.arange(len(self.groups)), self.widths)
@@ -151,11 +163,7 @@ class WorkingSet:
         backend, old = self.backend, self.size
         buckets = list(self.index.buckets(np.array(new)))
         added = sum(bucket.columns.size for bucket in buckets)
-        backend.require(
-            8 * (_GRAM_COPIES * (old + added) ** 2 - 2 * old**2) + self.rows.bytes_to_add(added),
-            f"comparing {len(self.members) + len(new):,} groups, with {old + added:,} columns,",
-            "Smaller groups take less, and so does a lower max_size (--max-size).",
-        )
+        self._require(len(new), added, self.rows.bytes_to_add(added))
         members, across, within = self.rows.extend(buckets)
         self.members |= members
         self._renumber()

@@ -32,10 +32,23 @@ class Candidate(NamedTuple):
         left = information > _LEFT_OF_A_COLUMN * information.max(initial=0)
         return self.loadings @ self.gradient * left, np.where(left, information, 0)
 
+    def _stacked_gains(self) -> np.ndarray:
+        """What each column would gain for several outputs together."""
+        loadings, rank = self.loadings, self.loadings.shape[1]
+        q = len(self.gradient) // rank
+        scores = loadings @ self.gradient.reshape(rank, q)
+        halves = (loadings @ self.schur.reshape(rank, -1)).reshape(-1, q, rank, q)
+        information = np.einsum("carb,cr->cab", halves, loadings)
+        information += (_LEFT_OF_A_COLUMN * information.max() + NUGGET) * np.eye(q)
+        return np.sum(scores * np.linalg.solve(information, scores[:, :, None])[:, :, 0], axis=1)
+
     def lead(self) -> int:
         """The place in the group of the column that explains most; the first of equals."""
-        score, information = self.by_column()
-        gains = score**2 / np.maximum(information, np.finfo(float).tiny)
+        if len(self.gradient) > self.loadings.shape[1]:
+            gains = self._stacked_gains()
+        else:
+            score, information = self.by_column()
+            gains = score**2 / np.maximum(information, np.finfo(float).tiny)
         return int(np.argmax(gains >= (1 - 1e-7) * gains.max()))
 
 

@@ -9,16 +9,18 @@ import numpy as np
 from scipy import special
 
 from ...backend import Array, spans
-from ..columns.basis import Frame, orthonormalise
-from ..columns.scan import Scan
+from ..columns.basis import orthonormalise
+from ..columns.scan import Scan, all_gains
+from ..models.extended import Extended
+from ..models.joint import JointFit
 from ..models.normal_scores import NormalScores
-from ..models.subset_fit import Fit
+from ..models.subset_fit import NUGGET, Fit
 from ..problem import Problem
 from ..selection.robust import Guard
 from ..selection.search import Search
 from ..setup import frame_of
 
-#: A case/control score with a smaller p-value is checked against the likelihood ratio.
+#: A likelihood's score with a smaller p-value is checked against the likelihood ratio.
 _CHECKED_BELOW = 0.01
 _LINE_STEPS, _LONGEST_STEP, _SETTLED = 25, 3.0, 1e-6
 _UNDERFLOW = 1e-300
@@ -70,10 +72,7 @@ def _log_gamma_tail(a: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 def gains_for(scan: Scan, residual: Array) -> np.ndarray:
     """Every group's ‖d_j‖² for one weighted residual, in one pass."""
-    hurdles, gains = np.zeros((1, scan.ranks.max() + 1)), np.zeros(len(scan.ranks))
-    groups, found = scan.best(residual[None, :], hurdles, len(gains))
-    gains[groups[0]] = found[0]
-    return gains
+    return all_gains(scan, residual[None, :])[0]
 
 
 def _unpenalised(search: Search) -> Scan:
@@ -113,40 +112,43 @@ def linear_tests(search: Search, guard: Guard | None, robust: bool) -> OwnTests:
     return OwnTests(n * shares, n, n - len(frame.base))
 
 
-def logistic_tests(problem: Problem, search: Search, null: Fit, robust: bool) -> OwnTests:
+def likelihood_tests(problem: Problem, search: Search, null: Fit, robust: bool) -> OwnTests:
     """Rao's score at the `null` fit; with `robust`, the likelihood ratio if that is less."""
     working, response, scan = null.working, null.response, _unpenalised(search)
-    backend, n = working.backend, search.judge.dimensions.n
+    backend, xp, n = working.backend, working.backend.xp, search.judge.dimensions.n
     if response.explained or null.deviance <= response.floor:
         return OwnTests(np.zeros(len(scan.ranks)))
-    eta = working.rows.combine(null.coef)
+    eta = null.predictor()
     residual, curvature = response.derivatives(eta)
-    plain = working.frame.intercept and not len(working.frame.covariates)
-    statistics = n * (scan.first_gains() if plain else gains_for(scan, residual)) / null.curvature
+    fitted = len(working.frame.base)
+    if evidence := isinstance(response, Extended) and response.evidence(eta, fitted, robust):
+        residual = evidence.residual
+    if isinstance(null, JointFit):  # Pillai's trace
+        return OwnTests(n * gains_for(scan, residual))
+    values, vectors = np.linalg.eigh(response.mean_curvature(curvature))
+    root = backend.upload((vectors / np.sqrt(np.maximum(values, NUGGET))) @ vectors.T)
+    residual = root @ response.apart(residual)
+    if working.frame.intercept and not len(working.frame.covariates) and not evidence:
+        statistics = n * scan.first_gains() / null.curvature
+    else:
+        statistics = n * gains_for(scan, xp.reshape(residual, (-1,)))
     # Those took every sample to have the mean curvature. The notable ones get their own.
-    weighted = replace(problem, weights=backend.download(curvature))
+    weighted = replace(problem, weights=backend.download(response.diagonal(curvature)))
     frame = frame_of(weighted, working.frame.intercept)[0]
     for bucket in problem.index.buckets(worth_checking(statistics, scan.ranks)):
         width = bucket.columns.shape[1]
         for span in spans(len(bucket.groups), backend.block_bytes // (8 * width * len(problem.y))):
             batch, columns = bucket[span], bucket.columns[span].ravel()
             block = problem.design.gather(columns, scan.means[columns])
-            block = backend.xp.reshape(block, (len(batch.groups), width, -1))
-            scores, steps = _rao(frame, block, backend.upload(batch.valid), residual, null)
-            if robust:
+            block = xp.reshape(block, (len(batch.groups), width, -1))
+            rows = orthonormalise(frame, block, backend.upload(batch.valid)).rows
+            gradient = rows @ residual.T
+            scores = backend.download(xp.sum(gradient**2, axis=(1, 2)))
+            if robust and not (evidence and evidence.transformed):
+                steps = xp.reshape(root @ gradient.mT @ rows, (len(scores), -1))  # Newton's first
                 scores = np.minimum(scores, _likelihood_ratios(null, eta, steps))
             statistics[batch.groups] = n * scores
     return OwnTests(statistics)
-
-
-def _rao(
-    frame: Frame, block: Array, valid: Array, residual: Array, null: Fit
-) -> tuple[np.ndarray, Array]:
-    """Each group's score over n, and the change in the predictor by its first Newton step."""
-    rows = orthonormalise(frame, block, valid).rows
-    gradient = rows @ residual
-    steps = (gradient[:, None, :] @ rows)[:, 0, :] / null.curvature
-    return frame.backend.download(frame.backend.xp.sum(gradient**2, axis=1)) / null.curvature, steps
 
 
 def _likelihood_ratios(null: Fit, eta: Array, steps: Array) -> np.ndarray:
@@ -159,7 +161,7 @@ def _likelihood_ratios(null: Fit, eta: Array, steps: Array) -> np.ndarray:
         residual, curvature = response.derivatives(moved)
         slope, bend = (
             xp.sum(residual * steps, axis=1),
-            xp.sum(curvature * steps**2, axis=1) + 1e-300,
+            xp.sum(response.curved(curvature, steps) * steps, axis=1) + 1e-300,
         )
         now, promised = backend.download(xp.stack([response.deviance(moved), slope**2 / bend]))
         least = np.minimum(least, now)

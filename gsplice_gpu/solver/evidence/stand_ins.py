@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ...backend import spans
+from ..models.extended import Extended
 from ..models.subset_fit import Fit, Groups
 from ..selection.search import Search
 from .columns import Candidate, beside
@@ -82,7 +83,7 @@ def _candidates(search: Search, fit: Fit, signals: Groups) -> Iterator[tuple[int
     wanted = max(_COLUMNS_EACH // int(np.median(working.index.sizes)), _FEWEST_EACH)
     hurdles = np.zeros((count, scan.ranks.max() + 1))
     ranked = scan.best(
-        working.rows.combine(summed) * curvature,
+        fit.response.curved(curvature, working.rows.combine(summed)),
         hurdles,
         wanted * len(bundles[0]) + len(fit.groups),
     )
@@ -99,13 +100,14 @@ def _candidates(search: Search, fit: Fit, signals: Groups) -> Iterator[tuple[int
 
 def _weigh(search: Search, fit: Fit, signal: int, groups: list[int]) -> list[StandIn]:
     """Those of `groups` that are linked to `signal`, with log Bayes factors for probabilities."""
-    working, backend = fit.working, fit.backend
+    working, backend, response = fit.working, fit.backend, fit.response
     (change,), (own,) = _effects(fit, [signal])
     shared = backend.upload(change[fit.slots]) @ fit.hessian(fit.slots, working.slots(groups))
     linked = working.sums(groups, backend.download(shared) ** 2) > _LINKED * own
     if not (groups := [g for g, near in zip(groups, linked, strict=True) if near or g == signal]):
         return []
     leaving: Groups = (signal,)
+    dispersion = response.dispersion(fit.predictor()) if isinstance(response, Extended) else 1.0
     if not fit.response.loss.quadratic:  # Wald's statistic would fade near separation
         fit, leaving = fit.exchanged(leaving, ()), ()
     deviance = fit.promised_deviance(leaving, ())
@@ -113,14 +115,16 @@ def _weigh(search: Search, fit: Fit, signal: int, groups: list[int]) -> list[Sta
         StandIn(
             signal,
             group,
-            _log_bayes_factor(search, fit, deviance, candidate),
+            _log_bayes_factor(search, fit, deviance, candidate, dispersion),
             int(working.index.members(group)[candidate.lead()]),
         )
         for group, candidate in zip(groups, beside(fit, search.scan, leaving, groups), strict=True)
     ]
 
 
-def _log_bayes_factor(search: Search, fit: Fit, deviance: float, candidate: Candidate) -> float:
+def _log_bayes_factor(
+    search: Search, fit: Fit, deviance: float, candidate: Candidate, dispersion: float
+) -> float:
     """Effects on standardised columns are normal, with a variance from a geometric ladder."""
     loss, n = search.judge.loss, search.judge.dimensions.n
     count = max(int(np.log(_PRIOR_STEP * n / _LEAST_PRIOR) / np.log(_PRIOR_STEP)), 0) + 2
@@ -128,7 +132,9 @@ def _log_bayes_factor(search: Search, fit: Fit, deviance: float, candidate: Cand
 
     def averaged(gains: np.ndarray, dilutions: np.ndarray) -> float:
         left = np.maximum(deviance - gains, fit.response.floor if loss.quadratic else -np.inf)
-        falls = loss.scale * n * np.log(deviance / left) if loss.quadratic else n * gains
+        falls = (
+            loss.scale * n * np.log(deviance / left) if loss.quadratic else n * gains / dispersion
+        )
         return float(logsumexp((falls - dilutions) / 2) - np.log(gains.size))
 
     score, information = candidate.by_column()

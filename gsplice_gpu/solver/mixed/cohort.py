@@ -173,7 +173,7 @@ class Cohort:
             problem = replace(self._problem, loss=judged.judge.loss)
             coef = final.coef.copy()
             coef[: fit.working.n_base] -= fit.response.base_coef
-            found = to_columns(fit, coef, problem.index, self._scan.means, self._setup.covariates)
+            found = to_columns(fit, coef, self._scan.means, self._setup.covariates)
             own = Refit(found, fit.deviance, None, final.separated)
             return solution(problem, choice, own, tests), final
 

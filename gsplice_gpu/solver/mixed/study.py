@@ -38,7 +38,7 @@ class Study:
     ) -> None:
         """`spectra` keeps the kinship's decomposition for other traits of the same samples."""
         self.problem, self.kinship, self.backend = problem, kinship, problem.design.backend
-        self.cases, self.n = problem.loss.has_classes, int(np.count_nonzero(problem.weights))
+        self.cases, self.n = not problem.loss.quadratic, int(np.count_nonzero(problem.weights))
         self.frame, self.covariates = frame_of(problem, intercept)
         self.base = HeldEffects(self.backend.upload(self.frame.base), self.backend)
         self._precisions = self.n * self.frame.weights

@@ -5,7 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ...backend import Array
+from ..columns.stacked import StackedSet
 from ..columns.working_set import WorkingSet
+from .extended import Extended
+from .joint import JointFit, JointResponse
 from .least_squares import GramFit
 from .newton import NewtonFit
 from .response import Response
@@ -48,9 +51,46 @@ class Fitter:
         return NewtonFit(working, self.response, fit.groups, start, fit.curvatures)
 
 
+class JointFitter(Fitter):
+    def __init__(self, working: StackedSet, response: JointResponse) -> None:
+        super().__init__(working, response)
+        self._stacked, self._single = working, Fitter(working.single, response.columns[0])
+
+    def _joint(self, single: Fit) -> Fit:
+        working = self._stacked
+        if self._version != working.version:
+            weighted = self.response.y * working.frame.device_weights
+            self._version, self._products = working.version, working.single.rows.correlate(weighted)
+        return JointFit(working, self.response, single, self._products)
+
+    def fit(self, groups: Groups) -> Fit:
+        self.working.admit(groups)
+        return self._joint(self._single.fit(groups))
+
+    def renewed(self, fit: Fit) -> Fit:
+        if fit.version == self.working.version:
+            return fit
+        if fit.layout != self.working.layout or not isinstance(fit, JointFit):
+            return self.fit(fit.groups)
+        return self._joint(self._single.renewed(fit.single))
+
+
+def open_fitter(working: WorkingSet, response: Response) -> Fitter:
+    """The fitter for any response, on a working set for one output."""
+    if not (isinstance(response, Extended) and response.loss.stacked):
+        return Fitter(working, response)
+    stacked = StackedSet(working, response.penalty_scales)
+    if isinstance(response, JointResponse):
+        return JointFitter(stacked, response)
+    return Fitter(stacked, response)
+
+
 def on_device(fit: Fit) -> Fit:
-    """A fit that was made on the host's copy of the working set, solved again on the device."""
-    if (working := fit.working.on_device()) is fit.working:
+    """A fit that was made on the host's copy of the working set, solved again on the device.
+
+    A joint fit is left as it is, since its responses are solved one by one.
+    """
+    if isinstance(fit, JointFit) or (working := fit.working.on_device()) is fit.working:
         return fit
     response = fit.response.on(working.frame)
     if isinstance(fit, NewtonFit):

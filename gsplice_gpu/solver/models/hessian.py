@@ -6,6 +6,7 @@ import numpy as np
 
 from ...backend import Array
 from ..columns.working_set import WorkingSet, bordered
+from .response import Response
 
 #: From this many multiplications, a Hessian costs more than the extra steps that an old one needs.
 DEAR_FROM = 1 << 28
@@ -14,13 +15,13 @@ DEAR_FROM = 1 << 28
 class Hessian:
     """Z diag(`curvature`) Zᵀ plus the ridge penalty. It outlives admissions to the working set."""
 
-    def __init__(self, working: WorkingSet, curvature: Array) -> None:
-        self._working, self._curvature = working, curvature
+    def __init__(self, working: WorkingSet, response: Response, curvature: Array) -> None:
+        self._working, self._response, self._curvature = working, response, curvature
         self._slots, self._matrix = np.zeros(0, int), working.backend.zeros(0, 0)
 
     def worth_keeping(self, size: int) -> bool:
         """Whether a model of `size` slots should make do with this after the weights have moved."""
-        return max(size, len(self._slots)) ** 2 * self._curvature.shape[0] >= DEAR_FROM
+        return max(size, len(self._slots)) ** 2 * self._curvature.shape[-1] >= DEAR_FROM
 
     def block(self, rows: np.ndarray, columns: np.ndarray) -> Array:
         working, places = self._working, np.full(self._working.size, -1)
@@ -28,7 +29,7 @@ class Hessian:
         wanted = np.concatenate([working.slots((), base=True), rows, columns])  # the base first
         if len(new := np.unique(wanted[places[wanted] < 0])):
             backend, known = working.backend, self._slots
-            across, within = working.rows.weighted_gram(new, known, self._curvature)
+            across, within = self._response.gram(working.rows, new, known, self._curvature)
             if working.frame.ridge:
                 within = backend.plus_diagonal(within, backend.upload(working.penalty[new]))
             places[new] = len(known) + np.arange(len(new))

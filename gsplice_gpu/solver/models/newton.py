@@ -61,7 +61,7 @@ def newton(
         residual, curvature = response.derivatives(eta)
         gradient = working.rows.correlate(residual, slots) - backend.upload((penalty * coef)[slots])
         if hessian is None or not hessian.worth_keeping(len(slots)):
-            hessian, before = Hessian(working, curvature), None
+            hessian, before = Hessian(working, response, curvature), None
         if before is None:
             system = backend.plus_diagonal(hessian.block(slots, slots), nugget)
         else:
@@ -107,14 +107,13 @@ class NewtonFit(Fit):
         optimum = newton(working, response, self.slots, start, hessian)
         self.coef, self.deviance = optimum.coef, max(optimum.deviance, response.floor)
         self._residual, self._curvature = response.derivatives(optimum.eta)
-        self.curvatures = optimum.hessian or Hessian(working, self._curvature)
+        self.curvatures = optimum.hessian or Hessian(working, response, self._curvature)
         if not self.curvatures.worth_keeping(len(self.slots)):
             self.sharpen()
         self._last_trial: NewtonFit | None = None
 
     def sharpen(self) -> None:
-        """Take the Hessian at this very fit, in place of one that was taken near it."""
-        self.curvatures = Hessian(self.working, self._curvature)
+        self.curvatures = Hessian(self.working, self.response, self._curvature)
         for name in ("whitener", "coordinates"):
             vars(self).pop(name, None)
 
@@ -124,7 +123,7 @@ class NewtonFit(Fit):
 
     @cached_property
     def curvature(self) -> float:
-        return max(float(self.backend.download(self.xp.sum(self._curvature))), NUGGET)
+        return max(float(self.response.mean_curvature(self._curvature).diagonal().mean()), NUGGET)
 
     @cached_property
     def whitener(self) -> Array:

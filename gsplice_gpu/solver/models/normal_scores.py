@@ -15,9 +15,15 @@ _SPREAD_LEVEL, _SPREAD_STEPS, _SPREAD_RANGE = 1e-3, 12, np.log(30)
 #: Residuals are ranked with this much noise added, as a share of their mean absolute deviation.
 #: It breaks ties, and near ties too, which would otherwise be ordered by the fitted values.
 _BLUR = 0.15
-_SEED = 0x9E3779B97F4A7C15  # not one that a user's simulated X would share
+SEED = 0x9E3779B97F4A7C15  # not one that a user's simulated X would share
 _FEWEST_SAMPLES = 8
 _FAR_MISFIT, _FAR_OUTLIER = 0.03, 1.5
+
+
+def blom_quantiles(n: int) -> np.ndarray:
+    """The normal scores of `n` ranks, with variance 1."""
+    quantiles = special.ndtri((np.arange(n) + 5 / 8) / (n + 1 / 4))
+    return quantiles / quantiles.std()
 
 
 class NormalScores:
@@ -27,12 +33,11 @@ class NormalScores:
         self._frame, self._used = frame, np.flatnonzero(frame.weights)
         self._n = n = len(self._used)
         self._roots = np.sqrt(n * frame.weights[self._used])
-        quantiles = special.ndtri((np.arange(n) + 5 / 8) / (n + 1 / 4))  # Blom's
-        self._quantiles = quantiles / quantiles.std()
+        self._quantiles = blom_quantiles(n)
 
     @cached_property
     def _noise(self) -> np.ndarray:
-        return np.random.default_rng(_SEED).standard_normal(self._n)
+        return np.random.default_rng(SEED).standard_normal(self._n)
 
     @cached_property
     def _predictors(self) -> np.ndarray:

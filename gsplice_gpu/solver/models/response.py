@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from copy import copy
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...backend import Array
 from ..columns.basis import Frame
-from .losses import Loss
+
+if TYPE_CHECKING:
+    from .losses import Loss
 
 
 class Response:
@@ -23,7 +26,10 @@ class Response:
     probe : (n,), y less its least-squares fit on the base. The first read of X is taken with it.
     explained : whether the base explains y to rounding.
     floor : the deviance of a perfect fit.
+    outputs : the number of linear predictors. For a stacked loss, `probe` has a row for each.
     """
+
+    outputs = 1
 
     def __init__(self, y: np.ndarray, loss: Loss, frame: Frame) -> None:
         self.loss, self.frame, self._xp = loss, frame, frame.backend.xp
@@ -43,6 +49,10 @@ class Response:
         self.probe_variance = float(weights @ self.probe**2)
         self.floor = loss.perfect
 
+    def apart(self, vectors: Array) -> Array:
+        """Stacked vectors, as (…, outputs, n)."""
+        return self._xp.reshape(vectors, (*vectors.shape[:-1], self.outputs, -1))
+
     def on(self, frame: Frame) -> Response:
         """The same, for a frame that differs only in its backend."""
         response, y = copy(self), frame.backend.upload(self.frame.backend.download(self.y))
@@ -51,7 +61,8 @@ class Response:
 
     @cached_property
     def deviance_at_zero(self) -> float:
-        return float(self.frame.backend.download(self.deviance(self._xp.zeros_like(self.y))))
+        backend = self.frame.backend
+        return float(backend.download(self.deviance(backend.zeros(self.probe.size))))
 
     def deviance(self, eta: Array, weights: Array | None = None) -> Array:
         """The mean deviance of each linear predictor in `eta`, (n,) or (R, n)."""
@@ -59,6 +70,25 @@ class Response:
         return self.loss.deviances(self._xp, self.y, eta) @ weights
 
     def derivatives(self, eta: Array) -> tuple[Array, Array]:
-        """The weighted residuals and curvatures."""
+        """The weighted residuals, and the curvatures in a form that the methods below take."""
         residual, curvature = self.loss.derivatives(self._xp, self.y, eta)
         return residual * self.frame.device_weights, curvature * self.frame.device_weights
+
+    def diagonal(self, curvature: Array) -> Array:
+        """Each sample's weighted curvature, (n,); for several outputs, their mean."""
+        return curvature
+
+    def curved(self, curvature: Array, vectors: Array) -> Array:
+        """Changes in η times the samples' curvatures."""
+        return vectors * self.diagonal(curvature)
+
+    def mean_curvature(self, curvature: Array) -> np.ndarray:
+        """(outputs, outputs), on the host."""
+        total = self.frame.backend.download(self._xp.sum(self.diagonal(curvature)))
+        return float(total) * np.eye(self.outputs)
+
+    def gram(
+        self, rows: Any, new: np.ndarray, known: np.ndarray, curvature: Array
+    ) -> tuple[Array, Array]:
+        """The Hessian of the slots `new` with those `known`, and with themselves."""
+        return rows.weighted_gram(new, known, self.diagonal(curvature))

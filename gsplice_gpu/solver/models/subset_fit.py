@@ -10,6 +10,7 @@ import numpy as np
 
 from ...backend import Array, Backend, spans
 from ..columns.working_set import WorkingSet
+from .extended import Extended
 from .response import Response
 
 #: Added to the diagonal of every system, so that groups which share directions need no special
@@ -166,6 +167,39 @@ class Fit(ABC):
         schur = self.hessian(slots, slots) - overlap.T @ overlap
         steps = self._by_group(schur, self.gradient[slots], candidates, NUGGET)
         return self.working.sums(candidates, steps * self.gradient[slots])
+
+    def for_response(self, coef: np.ndarray) -> np.ndarray:
+        """Coefficients like `coef`, in the units whose linear predictor the response takes."""
+        return coef
+
+    def predictor(self, coef: np.ndarray | None = None) -> Array:
+        """The linear predictor of this fit, or of (R, m) coefficients derived from it."""
+        return self.working.rows.combine(self.for_response(self.coef if coef is None else coef))
+
+    @cached_property
+    def evidence(self) -> tuple[Array | None, bool]:
+        """`Extended.evidence` as its product with every slot, and whether it is transformed."""
+        response, fitted = self.response, len(self.slots) // self.response.outputs
+        found = isinstance(response, Extended) and response.evidence(self.predictor(), fitted)
+        if not found:
+            return None, False
+        return self.working.rows.correlate(found.residual), found.transformed
+
+    def score_statistic(self, group: int, n: int) -> float:
+        """The score test of an outsider, which is χ² on its rank under noise."""
+        if (products := self.evidence[0]) is None:
+            return n * float(self.add_gains([group])[0])
+        working, slots = self.working, self.working.slots([group])
+        overlap = self.overlap(slots)
+        known = self.whitener @ working.take(products, self.slots)
+        score = working.take(products, slots) - known @ overlap
+        system = self.backend.plus_diagonal(
+            self.hessian(slots, slots) - overlap.T @ overlap, NUGGET
+        )
+        return n * float(self.backend.download(score @ self.xp.linalg.solve(system, score)))
+
+    def sharpen(self) -> None:  # noqa: B027
+        """Take the Hessian at this very fit, where it was taken near it."""
 
     def drop_costs(self, members: Sequence[int]) -> np.ndarray:
         """The rise in deviance if each member leaves and the rest is refitted.

@@ -33,7 +33,7 @@ class Decision(NamedTuple):
 
 def predictors(working: WorkingSet, fits: Sequence[Fit]) -> Array:
     """The linear predictors of several fits, as (R, n)."""
-    return working.rows.combine(np.stack([fit.coef for fit in fits]))
+    return working.rows.combine(np.stack([fit.for_response(fit.coef) for fit in fits]))
 
 
 class Checker:

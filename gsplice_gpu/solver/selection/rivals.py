@@ -83,7 +83,7 @@ class Rivals:
         )
         # Dealt out in turn, neighbours fall in different bundles.
         bundles = [members[first::count] for first in range(min(count, len(members)))]
-        residuals = fit.response.derivatives(working.rows.combine(fit.coef_without(bundles)))[0]
+        residuals = fit.response.derivatives(fit.predictor(fit.coef_without(bundles)))[0]
         table = np.tile(self._search.checker.hurdles([fit]), (len(bundles), 1))
         groups, scores = scan.best(residuals, table, _RANKED * len(bundles[0]) + len(fit.groups))
         standards = dict(

@@ -15,7 +15,6 @@ import numpy as np
 
 from ...backend import spans
 from ..columns.passes import Task
-from ..models.newton import NewtonFit
 from ..models.normal_scores import NormalScores
 from ..models.response import Response
 from ..models.subset_fit import Fit
@@ -24,9 +23,7 @@ from .search import Search
 
 _MAX_ROUNDS, _MAX_RANK_STEPS = 12, 30
 _ALIGNED = 0.02  # a rank regression has converged when a step is this share of its own variance
-#: A Wald statistic this many times its charge leaves no doubt about the other two tests.
-_CLEAR_WALD = 1.5
-#: Nor is there doubt of a linear effect this many times its charge, if it moves no sample far.
+#: There is no doubt of a linear effect this many times its charge, if it moves no sample far.
 CLEAR = 2.0
 
 
@@ -226,15 +223,14 @@ class RobustSelection:
 
     def _likelihood_margins(self, fit: Fit, members: Sequence[int]) -> np.ndarray:
         """The same, by the lesser of the likelihood ratio and Rao's score."""
-        charges = self._charges(fit, members)
-        margins = self._n * fit.drop_costs(members) - _CLEAR_WALD * charges
+        charges, loss, n = self._charges(fit, members), self._criterion.loss, self._n
+        margins = n * fit.drop_costs(members) - loss.clear_wald * charges
         for place in np.flatnonzero(margins < 0).tolist():
             group = members[place]
             smaller = fit.exchanged((group,), ())
-            assert isinstance(smaller, NewtonFit)
             smaller.sharpen()
             margins[place] = min(
-                self._n * (smaller.deviance - fit.deviance) - charges[place],
-                self._n * smaller.add_gains([group])[0] - self._criterion.score_charge(group),
+                loss.misfit(smaller.deviance, n) - loss.misfit(fit.deviance, n) - charges[place],
+                smaller.score_statistic(group, n) - self._criterion.score_charge(group),
             )
         return margins

@@ -118,7 +118,7 @@ class Search:
     def _record(self, fits: list[Fit]) -> None:
         held_out = np.full(len(fits), np.nan)
         if fits and self.test is not None:
-            held_out = self.held_out(np.stack([fit.coef for fit in fits]))
+            held_out = self.held_out(np.stack([fit.for_response(fit.coef) for fit in fits]))
         for fit, error in zip(fits, held_out, strict=True):
             observed = fit if self.fitter is self.observed else self.observed.renewed(fit)
             step = Step(fit.groups, observed.deviance, self._value(fit), float(error))

@@ -77,13 +77,28 @@ class Stepwise:
             self._visited[frozenset(fit.groups)] = fit.deviance
             for move in (self._drop, self._climb, self._exchange, self._add, self._rivals.replace):
                 moved = move(fit)
-                if moved is not fit and self._splicer.improves(fit, moved.deviance, moved.groups):
+                if moved is not fit and self._stands(fit, moved, tested=move == self._climb):
                     fit = moved
                     break
             else:
                 return fit, True
             if move == self._climb and len(fit.slots) ** 3 > fit.working.design_entries:
                 return fit, False
+
+    def _stands(self, fit: Fit, moved: Fit, *, tested: bool) -> bool:
+        """Whether a move helps. `tested` says that its new groups have passed the score test."""
+        criterion = self._criterion
+        if not self._splicer.improves(fit, moved.deviance, moved.groups):
+            return False
+        return (
+            tested
+            or not criterion.loss.lenient_ratio
+            or all(
+                moved.exchanged((group,), ()).score_statistic(group, criterion.dimensions.n)
+                > criterion.score_charge(group)
+                for group in set(moved.groups) - set(fit.groups)
+            )
+        )
 
     def _drop(self, fit: Fit) -> Fit:
         if not self._splicer.size(fit):
@@ -162,9 +177,11 @@ class Stepwise:
             for group in (group for group in splicer.best(fit) if group not in refused):
                 if tried and scores[fit.working.position[group]] <= 0:
                     break
-                larger = splicer.extended(fit, (group,))
-                by_score = criterion.score_charge(group) - n * fit.add_gains([group])[0]
-                tried.append((max(splicer.value(larger) - splicer.value(fit), by_score), group))
+                change = criterion.score_charge(group) - fit.score_statistic(group, n)
+                if not tried or change < min(tried)[0]:  # else it needs no fit to lose
+                    larger = splicer.extended(fit, (group,))
+                    change = max(splicer.value(larger) - splicer.value(fit), change)
+                tried.append((change, group))
                 if tried[-1][0] < 0:
                     break
             if not tried:

@@ -1,0 +1,98 @@
+"""Cox, Poisson, multinomial and multi-response models: error rates, power, speed and real data."""
+
+import numpy as np
+import pytest
+
+from gsplice_gpu import credible_sets, metrics
+from tests.support import families
+from tests.support.families import ESTIMATORS, classes, counts, responses, survival
+from tests.support.traits import found_and_false, standard
+
+from .cases import Case
+from .measure import seconds
+from .mice import mouse_design
+from .peers import abess_model
+
+pytestmark = pytest.mark.filterwarnings("ignore:The selected columns")
+TRAITS, LIMIT = 400, 0.07
+#: Each takes linear predictors (n, 3).
+LAWS = {
+    "cox: 30% censored": lambda rng, e: survival(rng, e[:, 0]),
+    "cox: 90% censored": lambda rng, e: survival(rng, e[:, 0], 0.9),
+    "cox: 10 distinct times": lambda rng, e: survival(rng, e[:, 0], 0.5, 10),
+    "poisson: mean 2": lambda rng, e: counts(rng, e[:, 0]),
+    "poisson: mean 0.1": lambda rng, e: counts(rng, e[:, 0], 0.1),
+    "poisson: negative binomial": lambda rng, e: counts(rng, e[:, 0], 5, 0.5),
+    "poisson: sparse negative binomial": lambda rng, e: counts(rng, e[:, 0], 0.3, 0.3),
+    "poisson: log-normal rates": lambda rng, e: counts(rng, e[:, 0] + rng.normal(0, 1, len(e))),
+    "multinomial: equal classes": classes,
+    "multinomial: a class of 1%": lambda rng, e: classes(rng, e, [0.6, 0.39, 0.01]),
+    "multitask: correlation 0.8": responses,
+    "multitask: exp(z), correlation 0.8": lambda rng, e: responses(rng, e, errors=np.exp),
+}
+
+
+def estimator(law, size=10):
+    return ESTIMATORS[law.partition(":")[0]](size, device="cpu")
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_noise(law, real_data, figures, seed=2026, traits=TRAITS):
+    X, rng, rows = mouse_design(), np.random.default_rng([seed, *law.encode()]), []
+    for _ in range(traits):
+        model = estimator(law).fit(X, LAWS[law](rng, np.zeros((len(X), 3))))
+        p_values = model.group_tests()["p_value"]
+        rows.append(
+            [len(model.selected_groups_) > 0, *((p_values < p).mean() for p in (0.05, 1e-3))]
+        )
+    entered, *shares = np.mean(rows, axis=0)
+    figures(entered=entered, below_5_percent=shares[0], below_a_thousandth=shares[1])
+    assert entered <= LIMIT
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_power(law, real_data, figures, seed=2026, traits=30):
+    """Five variants, each with 0.25 per SD on one linear predictor."""
+    packed, rng, rows, held = mouse_design(), np.random.default_rng([seed, *law.encode()]), [], []
+    single = law.startswith(("cox", "poisson"))
+    for _ in range(traits):
+        variants = rng.choice(packed.shape[1], 5, replace=False)
+        effects = 0.25 * np.eye(3)[rng.integers(1 if single else 3, size=5)]
+        y = LAWS[law](rng, standard(packed[:, variants].to_numpy()) @ effects)
+        model = estimator(law).fit(packed, y)
+        rows.append(found_and_false(model.selected_groups_, variants // 10))
+        if single:
+            sets = credible_sets(model, packed, y).groupby("signal")["group"]
+            held += [np.isin(own, variants // 10).any() for _, own in sets]
+    found, false = np.mean(rows, axis=0) / [5, 1]
+    figures(found=found, false=false, sets=len(held), covered=np.mean(held) if held else "")
+    assert false <= 0.5
+
+
+@pytest.mark.parametrize("family", ESTIMATORS)
+def test_beside_abess(family, figures):
+    rows = []
+    for seed in range(2):
+        X, _, groups, coef, true = Case(2000, 10_000, 5, 10).simulate(seed)
+        rng = np.random.default_rng(seed)
+        etas = standard(
+            X @ np.column_stack([coef, *(coef != 0) * rng.standard_normal((2, len(coef)))])
+        )
+        y = families.draw(family, rng, etas * (2 if family == "multinomial" else 1))
+        models = estimator(family, 5), abess_model(X, groups, golden=True, family=family)
+        models[0].fit(X, y)
+        times = [seconds(lambda m=models[0], X=X, y=y: m.fit(X, y), 3)]
+        times.append(seconds(lambda m=models[1], X=X, y=y: m.fit(X, for_abess(y))))
+        chosen = (
+            models[0].selected_groups_,
+            groups[models[1].coef_.reshape(len(coef), -1).any(axis=1)],
+        )
+        rows.append(times + [metrics.mcc(true, own, 10_000) for own in chosen])
+    ours, theirs, our_mcc, their_mcc = np.mean(rows, axis=0)
+    figures(ours=ours, abess_golden=theirs, ratio=theirs / ours, mcc=our_mcc, abess_mcc=their_mcc)
+    assert theirs / ours >= 10
+    assert our_mcc >= their_mcc
+
+
+def for_abess(y):
+    return np.column_stack([y[name] for name in y.dtype.names[::-1]]) if y.dtype.names else y
