@@ -58,6 +58,10 @@ class Result:
         """A coefficient for every column of X; for several linear predictors, a row of them."""
         return self.solution.coefficients.spread(self.n_columns)
 
+    def by_feature(self, count: int) -> np.ndarray:
+        """`coef`, with a first axis for each of `count` features that splines expanded."""
+        return np.stack(np.split(self.coef(), count))
+
     def summary(self) -> pd.DataFrame:
         groups = self.solution.groups
         return pd.DataFrame(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from importlib.util import find_spec
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -179,11 +179,16 @@ def stability(frequency: pd.Series, top: int, ax: Axes | None) -> Axes:
     return ax
 
 
-def curve(knots: np.ndarray, weights: np.ndarray, name: str, ax: Axes | None) -> Axes:
+def curve(knots: np.ndarray, weights: np.ndarray, name: str, outputs: Any, ax: Axes | None) -> Axes:
+    """`outputs` may name the columns of `weights`, if it has several."""
     x = np.concatenate([np.linspace(knots[0], knots[-1], 200), knots])
     y = natural_basis(x[:, None], knots[None, :]) @ weights
     ax = _axes(ax, name, "Effect, centred")
-    ax.plot(x[:200], y[:200] - y[200:].mean(), color=_INK)
+    lines = ax.plot(x[:200], y[:200] - y[200:].mean(axis=0), color=_INK if y.ndim == 1 else None)
+    if y.ndim > 1:
+        labels = map(str, range(1, len(lines) + 1) if outputs is None else outputs)
+        for text in ax.legend(lines, list(labels), fontsize="small", frameon=False).get_texts():
+            text.set_parse_math(False)
     across = ax.get_xaxis_transform()
     ax.vlines(knots, 0, 1, _PALE, linestyles=":", label="Knots", transform=across, linewidth=0.8)
     return ax

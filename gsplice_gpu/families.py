@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import expit, softmax
 
 from .solver import Cox, Gaussian, JointGaussian, Logistic, Loss, Multinomial, Poisson
 
@@ -27,6 +28,13 @@ def loss_of(family: str, n_classes: int = 0) -> Loss:
     if family == "multinomial":
         return Multinomial(n_classes)
     return {kind.name: kind for kind in (Gaussian, Logistic, Poisson, Cox, JointGaussian)}[family]()
+
+
+def mean_of(family: str, eta: np.ndarray) -> np.ndarray:
+    """What is predicted from η: a mean or probabilities; for a Cox model, η itself."""
+    if family == "multinomial":
+        return softmax(eta, axis=1)
+    return expit(eta) if family == "binomial" else np.exp(eta) if family == "poisson" else eta
 
 
 def require(family: str, supported: Sequence[str], what: str) -> None:

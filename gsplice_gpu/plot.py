@@ -47,5 +47,6 @@ def spline(model: Any, splines: Any, feature: int | str, *, ax: Axes | None = No
     number = names.index(feature) if feature in names else feature
     if isinstance(number, str) or not 0 <= number < len(names):
         raise ValueError(f"feature {feature!r} is not one of the {len(names)} that were expanded.")
-    weights = model._result.coef().reshape(len(names), -1)[number]
-    return drawing.curve(splines.knots_[number], weights, str(names[number]), ax)
+    weights = model._result.by_feature(len(names))[number]
+    outputs = getattr(model, "classes_", model._responses or None)
+    return drawing.curve(splines.knots_[number], weights, str(names[number]), outputs, ax)

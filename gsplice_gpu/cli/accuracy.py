@@ -3,58 +3,55 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
+from .. import accuracy
+from ..analysis import Analysis
+from ..families import loss_of
+from ..inputs import Data
 from ..io.tables.phenotype import Phenotype
-from ..solver.columns.basis import covariate_basis
 
 log = logging.getLogger(__name__)
 
-_NEWTON_STEPS = 25
+_MEASURES: dict[str, tuple[str, Callable[[np.ndarray, np.ndarray], float]]] = {
+    "gaussian": ("R2", accuracy.r2),
+    "binomial": ("AUC", accuracy.auc),
+    "poisson": ("D2", accuracy.d2),
+    "cox": ("concordance", accuracy.concordance),
+    "multinomial": ("accuracy", lambda eta, y: float(np.mean(eta.argmax(axis=1) == y))),
+}
 
 
-def _auc(score: np.ndarray, cases: np.ndarray) -> float:
-    ranks, count = pd.Series(score.round(10)).rank().to_numpy(), cases.sum()
-    return float((ranks @ cases - count * (count + 1) / 2) / (count * (len(cases) - count)))
-
-
-def _r2(predicted: np.ndarray, y: np.ndarray) -> float:
-    return float(1 - np.mean((y - predicted) ** 2) / y.var())
-
-
-def _covariates_alone(covariates: np.ndarray, y: np.ndarray, logistic: bool) -> np.ndarray:
+def _covariates_alone(covariates: np.ndarray, y: np.ndarray, phenotype: Phenotype) -> np.ndarray:
     """The linear predictor of a regression on them, in these samples."""
-    n = len(y)
-    rows = np.vstack([np.ones(n), covariate_basis(covariates, np.full(n, 1 / n), True).rows])
-    if not logistic:
-        return rows @ y @ rows / n
-    eta = np.zeros(n)
-    for _ in range(_NEWTON_STEPS):
-        mean = expit(eta)
-        hessian = (rows * mean * (1 - mean)) @ rows.T + 1e-8 * n * np.eye(len(rows))
-        eta = eta + np.linalg.solve(hessian, rows @ (y - mean)) @ rows
-    return eta
+    loss, n = loss_of(phenotype.family, len(phenotype.classes or ())), len(y)
+    analysis = Analysis.from_parameters(loss, {"groups": None, "device": "cpu", "size": 0})
+    data = Data(np.zeros((n, 1)), None, y, np.ones(n), covariates)
+    fitted = analysis.fit(data).solution.coefficients
+    return covariates @ fitted.covariates + fitted.level
 
 
 def assess(eta: np.ndarray, phenotype: Phenotype, covariates: np.ndarray) -> pd.DataFrame:
-    """One row: the measure, the number of samples, and its value for the model and covariates."""
-    known = ~np.isnan(eta) & ~np.isnan(phenotype.values)
-    y, logistic = phenotype.values[known], phenotype.family == "binomial"
-    if len(y) < 2 or not np.ptp(y):
+    """For each response: the measure, the samples, and its value for the model and covariates."""
+    if phenotype.family == "multitask":
+        each = (Phenotype(*own, "gaussian", None) for own in phenotype.outcomes.items())
+        return pd.concat(assess(own, one, covariates) for own, one in zip(eta.T, each, strict=True))
+    known = phenotype.measured & ~np.isnan(eta.reshape(len(eta), -1)).any(axis=1)
+    y, (name, measure) = phenotype.values[known], _MEASURES[phenotype.family]
+    if len(y) < 2 or not np.ptp(phenotype.outcomes[phenotype.name][known]):
         raise ValueError(
             f"{len(y)} samples have both a prediction and {phenotype.name}, and it does not vary "
             "among them, so the accuracy cannot be measured."
         )
-    measure, name = (_auc, "AUC") if logistic else (_r2, "R2")
-    alone = _covariates_alone(covariates[known], y, logistic)
-    model, baseline = measure(eta[known], y), measure(alone, y)
+    model = measure(eta[known], y)
+    baseline = measure(_covariates_alone(covariates[known], y, phenotype), y)
     log.info(
-        "%s is %.3f for the model and %.3f for the covariates alone, in %d samples. It is a "
+        "%s: %s is %.3f for the model and %.3f for the covariates alone, in %d samples. It is a "
         "held-out figure only if none of them was used for the fit.",
-        *(name, model, round(baseline, 3) + 0.0, len(y)),
+        *(phenotype.name, name, model, round(baseline, 3) + 0.0, len(y)),
     )
     values = {"measure": name, "samples": len(y), "model": model, "covariates_alone": baseline}
     return pd.DataFrame([{"phenotype": phenotype.name, **values}])

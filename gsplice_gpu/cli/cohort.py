@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .. import families
 from ..analysis import Analysis
 from ..io.tables import leaks
 from ..io.tables.matrix import Matrix
-from ..io.tables.phenotype import Phenotype, interpret
+from ..io.tables.phenotype import Phenotype
 from ..io.tables.text import examples
-from ..solver import Gaussian, Logistic, Loss
+from ..solver import Gaussian, Loss
 from . import filters
 from .covariates import CovariateFiles
 from .phenotypes import Phenotypes
@@ -45,7 +46,15 @@ class Trait(NamedTuple):
 
     @property
     def loss(self) -> Loss:
-        return Logistic() if self.phenotype.family == "binomial" else Gaussian()
+        return families.loss_of(self.phenotype.family, len(self.phenotype.classes or ()))
+
+    @property
+    def cases(self) -> int | None:
+        """The number of cases, or of events."""
+        phenotype = self.phenotype
+        if not (phenotype.event or len(phenotype.classes or ()) == 2):
+            return None
+        return int(next(iter(phenotype.outcomes.values()))[self.kept].sum())
 
     @property
     def design(self) -> Hashable:
@@ -60,6 +69,11 @@ class Cohort:
             Gaussian(), parameters
         )  # refuses bad options early
         _check_grouping(arguments)
+        family = arguments.family.replace("auto", "gaussian")
+        if arguments.mixed or arguments.grm:
+            families.require(family, families.MIXED, "A mixed model (--mixed or --grm)")
+        if getattr(arguments, "credible_sets", False):
+            families.require(family, families.CREDIBLE, "--credible-sets")
         self.arguments, source = arguments, open_source(arguments)
         self._in_view = filters.samples_in_view(arguments, source)
         wanted = filters.features_in_view(arguments, source)
@@ -82,11 +96,10 @@ class Cohort:
         return file, file.rows_for(self.source.X.samples)
 
     def trait(self, name: str) -> Trait:
-        column = self.phenotypes.column(name).where(self._in_view)
-        from_fam = self.phenotypes.from_fam(name)
-        phenotype = interpret(column, self.arguments.family, from_fam=from_fam)
-        offered = self.covariates.for_trait(name)
-        frame = leaks.without_phenotype(offered, phenotype.values, name)
+        phenotype = self.phenotypes.read(name, self._in_view)
+        frame = offered = self.covariates.for_trait(list(phenotype.outcomes))
+        for own, values in phenotype.outcomes.items():
+            frame = leaks.without_phenotype(frame, values, own)
         kept = self._analysed(phenotype, frame)
         set_aside = self._set_aside(phenotype, list(offered))
         X = self.source.X
@@ -100,7 +113,7 @@ class Cohort:
         return Trait(phenotype, kept, tuple(frame), tuple(set_aside))
 
     def _analysed(self, phenotype: Phenotype, covariates: pd.DataFrame) -> np.ndarray:
-        measured = ~np.isnan(phenotype.values)
+        measured = phenotype.measured
         kept = measured & covariates.notna().all(axis=1).to_numpy()
         log.info(
             "%d samples are used; %d have a missing phenotype, and %d more a missing covariate.",
@@ -115,19 +128,33 @@ class Cohort:
             kept &= rows >= 0
         if kept.sum() < 2:
             raise ValueError("Fewer than 2 samples have the phenotype and all covariates.")
-        if phenotype.family == "binomial" and np.ptp(phenotype.values[kept]) == 0:
-            raise ValueError("The samples that have all covariates are all cases, or all controls.")
+        _check_values(phenotype, kept)
         return kept
 
     def _set_aside(self, phenotype: Phenotype, adjusted_for: list[str]) -> list[str]:
-        X, name = self.source.X, phenotype.name
-        if not isinstance(X, Matrix):
+        if not isinstance(X := self.source.X, Matrix):
             return []
-        if self.arguments.pheno and name in X.features and name not in self._unwanted:
-            log.warning("%s is the phenotype, so it is left out of the features.", name)
-        names = [name, *self._unwanted, *([] if self.arguments.covar else adjusted_for)]
-        names += leaks.phenotype_columns(X.values, X.features, phenotype.values, name, names)
+        names = [
+            *phenotype.columns,
+            *self._unwanted,
+            *([] if self.arguments.covar else adjusted_for),
+        ]
+        for name, values in phenotype.outcomes.items():
+            if self.arguments.pheno and name in X.features and name not in self._unwanted:
+                log.warning("%s is the phenotype, so it is left out of the features.", name)
+            names += leaks.phenotype_columns(X.values, X.features, values, name, names)
         return X.features[X.features.isin(names)].tolist()
+
+
+def _check_values(phenotype: Phenotype, kept: np.ndarray) -> None:
+    name, values, family, classes = phenotype[:4]
+    if family == "binomial" and np.ptp(values[kept]) == 0:
+        raise ValueError("The samples that have all covariates are all cases, or all controls.")
+    if family == "multinomial":
+        families.check_classes(values[kept], classes or (), name)
+    if family in ("poisson", "cox"):
+        check = families.counts if family == "poisson" else families.survival
+        check(values[:, 0], values[:, 1], kept, name)
 
 
 def _check_grouping(arguments: SimpleNamespace) -> None:

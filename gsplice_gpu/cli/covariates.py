@@ -80,7 +80,10 @@ class CovariateFiles:
         names, place = _all_names(self._offers)
         categorical = find_columns(arguments.covar_categorical, names, place)
         usual = [name for offer in self._offers for name in offer.usual]
-        chosen = find_columns(self._asked, names, place) or usual
+        offset = (arguments.offset_name or "").lower()
+        chosen = find_columns(self._asked, names, place) or [
+            n for n in usual if n.lower() != offset
+        ]
         self._chosen = list(dict.fromkeys([*chosen, *categorical]))
         self._categorical = categorical + [n for offer in self._offers for n in offer.discrete]
         if (
@@ -90,12 +93,14 @@ class CovariateFiles:
         ):
             log.info("Not used as covariates: %s.", examples(spare))
 
-    def for_trait(self, phenotype: str) -> pd.DataFrame:
-        if phenotype.lower() in map(str.lower, self._asked):
-            raise ValueError(f"{phenotype} is the phenotype, so it cannot be a covariate too.")
-        if phenotype in self._chosen:
-            log.warning("%s is the phenotype, so it is left out of the covariates.", phenotype)
-        return self.frame([name for name in self._chosen if name != phenotype])
+    def for_trait(self, own: Collection[str]) -> pd.DataFrame:
+        """`own` are the trait's columns."""
+        for name in own:
+            if name.lower() in map(str.lower, self._asked):
+                raise ValueError(f"{name} is the phenotype, so it cannot be a covariate too.")
+            if name in self._chosen:
+                log.warning("%s is the phenotype, so it is left out of the covariates.", name)
+        return self.frame([name for name in self._chosen if name not in own])
 
     def read_all_but(self, traits: Collection[str]) -> None:
         """Meet the faults that every trait would."""
@@ -120,12 +125,18 @@ class CovariateFiles:
 
 
 def for_prediction(
-    arguments: SimpleNamespace, source: Source, levels: Mapping[str, Collection[str] | None]
+    arguments: SimpleNamespace,
+    source: Source,
+    levels: Mapping[str, Collection[str] | None],
+    needed: bool,
 ) -> pd.DataFrame:
-    """A model's covariates for each sample of X. `levels` is None for one that is a number."""
+    """A model's covariates for each sample of X. `levels` is None for one that is a number.
+
+    `needed` says that --covar may be there for an offset.
+    """
     if not arguments.covar and not set(levels) <= set(source.own_names):
         raise ValueError(f"The model needs the covariates {', '.join(levels)}: give --covar.")
-    if arguments.covar and not levels:
+    if arguments.covar and not levels and not needed:
         log.warning("The model has no covariates, so --covar is not used.")
     offers = _offers(arguments, source) if levels else []
     if arguments.covar and (own := set(levels) - set(_all_names(offers)[0])) & set(

@@ -165,11 +165,22 @@ _filters = section(
 )
 _pheno_id = _columns("--pheno-id", "[FID,]IID", "The ID columns of --pheno")
 _covar_id = _columns("--covar-id", "[FID,]IID", "The ID columns of --covar")
+_beside = (
+    _names(
+        "--event-name",
+        "For Cox, the column with 1 for an event and 0 if censored. The phenotype is the time.",
+    ),
+    option(
+        "--offset-name",
+        metavar="NAME",
+        help="For a Poisson model, the column with the logarithm of the exposure.",
+    ),
+)
 traits_to_score = section(
     "Phenotype and covariates",
     _files("--covar", "A table with the covariates that the model was fitted with."),
     _covar_id,
-    one_file("--pheno", "A table of measured phenotypes, to report the R-squared or the AUC."),
+    one_file("--pheno", "A table of measured phenotypes, to report the accuracy."),
     option(
         "--pheno-name",
         metavar="NAME",
@@ -177,6 +188,7 @@ traits_to_score = section(
         "[default: the model's phenotype]",
     ),
     _pheno_id,
+    *_beside,
 )
 _traits = section(
     "Phenotype and covariates",
@@ -190,11 +202,17 @@ _traits = section(
     _pheno_id,
     option(
         "--family",
-        type=click.Choice(["auto", "gaussian", "binomial"]),
+        type=click.Choice(
+            ["auto", "gaussian", "binomial", "poisson", "cox", "multinomial", "multitask"]
+        ),
+        metavar="NAME",
         default="auto",
-        help="Linear (gaussian) or logistic (binomial) regression. auto chooses logistic for a "
-        "phenotype with two values.",
+        help="gaussian for a quantity, binomial for cases and controls, poisson for counts, cox "
+        "for survival times, multinomial for several classes, or multitask for several "
+        "quantities with one set of groups. auto is binomial for a phenotype with two values, and "
+        "otherwise gaussian.",
     ),
+    *_beside,
     _files("--covar", "A table of covariates. Columns of text are read as categories."),
     _names(
         "--covar-name",
@@ -278,8 +296,8 @@ _selection = section(
     option(
         "--robust/--no-robust",
         default=True,
-        help="Keep that rate, and the p-values, valid for skewed traits and for rare variants in "
-        "case/control data.",
+        help="Keep that rate, and the p-values, valid for skewed traits, overdispersed counts and "
+        "rare variants.",
     ),
     option(
         "--cv", type=click.IntRange(2), metavar="N", default=5, help="Folds for --criterion cv."

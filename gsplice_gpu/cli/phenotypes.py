@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from contextlib import suppress
 from types import SimpleNamespace
+from typing import cast
 
+import numpy as np
 import pandas as pd
 
 from ..io.tables.matrix import Matrix
+from ..io.tables.phenotype import Phenotype, categories, events, interpret, quantity
 from ..io.tables.roles import find_columns
 from ..io.tables.text import examples
 from .options import for_each_file
@@ -18,12 +22,15 @@ log = logging.getLogger(__name__)
 
 
 class Phenotypes:
-    """`names` are the traits asked for. `usual` is the one to take if none is named."""
+    """`names` are the traits asked for. `usual` is the one to take if none is named.
+
+    Responses that are fitted together count as one trait.
+    """
 
     def __init__(
         self, arguments: SimpleNamespace, source: Source, usual: str | None = None
     ) -> None:
-        self._source, self._table = source, None
+        self._arguments, self._source, self._table = arguments, source, None
         for path, id_columns in for_each_file(arguments, "pheno", "pheno_id"):
             self._table, self._rows = source.table(path, "PHENO", id_columns)
         if self._table:
@@ -37,6 +44,8 @@ class Phenotypes:
         else:
             self._place, columns = source.name, source.own_names
             self._offered = columns[1:]
+        beside = {name.lower() for name in (*arguments.event_name, arguments.offset_name or "")}
+        self._offered = [name for name in self._offered if name.lower() not in beside]
         wanted = arguments.pheno_name
         if not wanted:
             self.names = [self._default(usual)]
@@ -47,6 +56,11 @@ class Phenotypes:
         else:
             listed = [name.strip() for name in wanted.split(",") if name.strip()]
             self.names = find_columns(listed or [wanted], columns, self._place)
+        self._responses, events = tuple(self.names), arguments.event_name
+        _check_family(arguments, self.names)
+        if arguments.family == "multitask":
+            self.names = [",".join(self.names)]
+        self._events = dict(zip(self.names, events * len(self.names), strict=False))
 
     def _default(self, usual: str | None) -> str:
         if not self._offered:
@@ -85,12 +99,64 @@ class Phenotypes:
             )
         return self.names[0]
 
-    def column(self, name: str) -> pd.Series:
-        """A value for each sample of X."""
+    def _column(self, name: str) -> pd.Series:
         if self._table:
             return aligned(self._table, self._rows, name)
         return self._source.own_column(name)
 
-    def from_fam(self, name: str) -> bool:
-        """Whether it is in a pedigree file's coding."""
-        return not self._table and (name in self._offered or not isinstance(self._source.X, Matrix))
+    def read(self, name: str, rows: np.ndarray, classes: Sequence[str] | None = None) -> Phenotype:
+        """A trait for each sample of X, and missing outside `rows`. `classes` are a model's."""
+        arguments, family = self._arguments, self._arguments.family
+        if family == "multitask":
+            values = np.column_stack(
+                [quantity(self._column(n).where(rows)) for n in self._responses]
+            )
+            return Phenotype(name, values, family, None, self._responses)
+        column = self._column(name).where(rows)
+        if family == "cox":
+            event = column_anywhere(arguments, self._source, self._events[name]).where(rows)
+            if event.name == name:
+                raise ValueError(f"{name} cannot be both the time and the event indicator.")
+            values = np.column_stack([events(event), quantity(column)])
+            return Phenotype(name, values, family, None, event=str(event.name))
+        if family == "poisson":
+            offset = pd.Series(np.zeros(len(column)))
+            if arguments.offset_name:
+                offset = column_anywhere(arguments, self._source, arguments.offset_name)
+            values = np.column_stack([quantity(column), quantity(offset)])
+            return Phenotype(name, values, family, None, offset=cast(str | None, offset.name))
+        if family == "multinomial":
+            return categories(column, classes)
+        own = name in self._offered or not isinstance(self._source.X, Matrix)
+        return interpret(column, family, from_fam=not self._table and own)
+
+
+def _check_family(arguments: SimpleNamespace, names: list[str]) -> None:
+    family, events = arguments.family, arguments.event_name
+    if events and family != "cox":
+        raise ValueError("--event-name is for a Cox model: give --family cox.")
+    if arguments.offset_name and family != "poisson":
+        raise ValueError("--offset-name is for a Poisson model: give --family poisson.")
+    if family == "cox" and len(events) not in (1, len(names)):
+        raise ValueError(
+            "A Cox model needs the time as --pheno-name, and the event indicator as --event-name: "
+            "one for all the times, or one for each."
+        )
+
+
+class NoSuchColumnError(ValueError, LookupError):
+    pass
+
+
+def column_anywhere(arguments: SimpleNamespace, source: Source, name: str) -> pd.Series:
+    """A column of --pheno, or else of --covar, or else of the data."""
+    for flag in ("pheno", "covar"):
+        for path, id_columns in for_each_file(arguments, flag, f"{flag}_id"):
+            table, rows = source.table(path, flag.upper(), id_columns)
+            if name.lower() in map(str.lower, table.cells.columns):
+                return aligned(table, rows, name)
+    if name.lower() not in map(str.lower, source.own_names):
+        raise NoSuchColumnError(
+            f"There is no column {name!r} in --pheno, --covar or {source.name}."
+        )
+    return source.own_column(name)

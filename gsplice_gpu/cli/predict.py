@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import logging
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
+from ..families import mean_of
 from ..io import SavedModel, load_model
 from ..io.output import to_tsv
 from ..io.tables.covariates import encode
 from ..io.tables.matrix import Matrix
-from ..io.tables.phenotype import Phenotype, interpret
+from ..io.tables.phenotype import Phenotype, quantity
 from . import covariates, filters, job
 from .accuracy import assess
-from .phenotypes import Phenotypes
+from .phenotypes import Phenotypes, column_anywhere
 from .sources import Source, open_source
 
 log = logging.getLogger(__name__)
@@ -28,20 +29,20 @@ def run(arguments: SimpleNamespace) -> None:
         X, rows = source.X, filters.samples_in_view(arguments, source)
         if isinstance(X, Matrix):
             X = pd.DataFrame(X.values, columns=X.features, copy=False)
-        frame = covariates.for_prediction(arguments, source, dict(model._coding))[rows]
+        levels, has_offset = dict(model._coding), model.family == "poisson"
+        frame = covariates.for_prediction(arguments, source, levels, has_offset)[rows]
         eta = model.decision_function(
             X if rows.all() else X[rows], frame, max_absent=arguments.max_absent
         )
-        if gaps := int(np.isnan(eta).sum()):
+        total = eta
+        if (offset := _offset(arguments, source, model)) is not None:
+            total = eta + offset[rows]
+        if gaps := int(np.isnan(total.reshape(len(eta), -1)).any(axis=1).sum()):
             log.warning("%d samples have a missing covariate or feature, and get NA.", gaps)
         samples = source.X.samples[rows]
         ids = samples["iid"].where(samples["iid"] != "", (samples.index + 1).astype(str))
-        table = pd.DataFrame(
-            {"FID": samples["fid"].replace("", "0"), "IID": ids, "prediction": eta}
-        )
-        if model.family == "binomial":
-            table = table.assign(prediction=expit(eta), log_odds=eta)
-        outputs = {"pred.tsv": to_tsv(table)}
+        table = {"FID": samples["fid"].replace("", "0"), "IID": ids, **_columns(model, total)}
+        outputs = {"pred.tsv": to_tsv(pd.DataFrame(table))}
         if arguments.pheno or arguments.pheno_name:
             measured, coded = (
                 _measured(arguments, source, model, rows),
@@ -51,15 +52,51 @@ def run(arguments: SimpleNamespace) -> None:
         current.output.finish(outputs)
 
 
+def _offset(arguments: SimpleNamespace, source: Source, model: SavedModel) -> np.ndarray | None:
+    if arguments.offset_name and model.family != "poisson":
+        raise ValueError(f"--offset-name is for a Poisson model, and this one is {model.family}.")
+    if not (name := arguments.offset_name or model._offset):
+        return None
+    try:
+        return quantity(column_anywhere(arguments, source, name))
+    except LookupError:
+        if arguments.offset_name or arguments.pheno or arguments.pheno_name:
+            raise
+    log.warning("The offset %s is in no file, so predictions are per unit of exposure.", name)
+    return None
+
+
+def _columns(model: SavedModel, eta: np.ndarray) -> dict[str, Any]:
+    mean = mean_of(model.family, eta)
+    if model.family == "multitask":
+        return {
+            f"prediction_{name}": own for name, own in zip(model.responses, mean.T, strict=True)
+        }
+    if model.family == "multinomial":
+        likeliest = np.array(model.classes, object)[eta.argmax(axis=1)]
+        chances = {f"p_{name}": own for name, own in zip(model.classes, mean.T, strict=True)}
+        return {"prediction": np.where(np.isnan(eta).any(axis=1), np.nan, likeliest), **chances}
+    linear = {"binomial": "log_odds", "poisson": "log_mean"}.get(model.family)
+    return {"prediction": mean} | ({linear: eta} if linear else {})
+
+
 def _measured(
     arguments: SimpleNamespace, source: Source, model: SavedModel, rows: np.ndarray
 ) -> Phenotype:
-    """The phenotype, with its cases and controls as the model has them."""
-    found = Phenotypes(arguments, source, model._trait)
-    name = found.only("predict")
-    phenotype = interpret(found.column(name)[rows], model.family, from_fam=found.from_fam(name))
+    """The phenotype of the samples `rows`, with its classes as the model has them."""
+    own = {
+        "family": model.family,
+        "event_name": arguments.event_name or [model._event] * bool(model._event),
+    }
+    own |= {"offset_name": arguments.offset_name or model._offset}
+    own |= {"pheno_name": arguments.pheno_name or ",".join(model.responses or ())}
+    found = Phenotypes(SimpleNamespace(**vars(arguments) | own), source, model._trait)
+    phenotype = found.read(found.only("predict"), rows, model.classes)
+    phenotype = phenotype._replace(values=phenotype.values[rows])
+    if len(phenotype.responses or ()) != len(model.responses or ()):
+        raise ValueError(f"--pheno-name needs a column for each of {', '.join(model.responses)}.")
     ours = tuple(label.lower() for label in model.classes or ())
-    if phenotype.classes == ours[::-1]:
+    if model.family == "binomial" and phenotype.classes == ours[::-1]:
         log.info("The model has these the other way round, and its coding is used.")
         return phenotype._replace(values=1 - phenotype.values)
     return phenotype

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..analysis import Fitted, Result, credible_table
+from ..families import CREDIBLE
 from ..io.model_file import format_model
 from ..io.output import to_tsv
 from ..io.weights import scoring_table, weighted_features
@@ -35,7 +36,7 @@ def write(study: Study, trait: Trait, fitted: Fitted, seconds: float, output: Ou
     result, arguments = fitted.result, study.arguments
     counts = study.counts(trait)
     _log_fit(result, seconds)
-    members = _credible(fitted.stand_ins, arguments)
+    members = _credible(fitted.stand_ins, arguments) if result.family in CREDIBLE else None
     chosen, tables = result.solution.groups, {}
     summary = result.summary().drop(columns=["group", "size"])
     groups = pd.concat([study.describe(chosen), summary], axis=1)
@@ -43,7 +44,7 @@ def write(study: Study, trait: Trait, fitted: Fitted, seconds: float, output: Ou
     tables["groups"] = groups.assign(**study.genes(study.index, chosen))
     features = weighted_features(result.solution, study.features, study.index, study.knots)
     path = result.solution.path.assign(groups=result.solution.path["groups"].map(",".join))
-    tables["coef"] = scoring_table(features)
+    tables["coef"] = scoring_table(features, trait.phenotype.outputs)
     tables["path"] = path[["size", "loss", "criterion", "groups"]]
     tables["tests"] = pd.concat([result.group_tests(), study.positions], axis=1)
     if members is not None:
@@ -52,6 +53,10 @@ def write(study: Study, trait: Trait, fitted: Fitted, seconds: float, output: Ou
         placed = study.positions.iloc[own].reset_index(drop=True)
         sets = pd.concat([credible_table(members, result.index, leads), placed], axis=1)
         tables["credible"] = sets.assign(**study.genes(study.index, own))
+    if baseline := result.solution.baseline:
+        hazard = np.exp(baseline.log_hazards)
+        columns = {"time": baseline.times, "cumulative_hazard": hazard, "survival": np.exp(-hazard)}
+        tables["baseline"] = pd.DataFrame(columns)
     shown = _printable(tables["groups"])
     output.record(shown)
     files = {f"{name}.tsv": to_tsv(table) for name, table in tables.items()}
@@ -62,7 +67,9 @@ def write(study: Study, trait: Trait, fitted: Fitted, seconds: float, output: Ou
     if arguments.report:
         from .. import report
 
-        context = report.Context(trait.phenotype.name, counts, output.warnings, output.lines)
+        context = report.Context(
+            trait.phenotype.name, counts, output.warnings, output.lines, trait.phenotype.outputs
+        )
         files["report.html"] = report.render(result, context, tables, study.features, study.knots)
     output.finish(files)
     return shown
@@ -74,7 +81,7 @@ def summary_row(trait: Trait, result: Result) -> dict[str, Any]:
     return {
         "family": phenotype.family,
         "samples": trait.kept.sum(),
-        "cases": phenotype.values[trait.kept].sum() if phenotype.classes else None,
+        "cases": trait.cases,
         "selected": len(result.labels),
         "explained": result.explained,
         "inflation": result.inflation,

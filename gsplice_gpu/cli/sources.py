@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from types import SimpleNamespace
@@ -35,6 +35,7 @@ class Source:
     name: str
     X: Genotypes | Matrix
     features: pd.DataFrame
+    _tables: dict[Hashable, tuple[SampleTable, np.ndarray]] = field(default_factory=dict)
 
     @property
     def mapped(self) -> np.ndarray | None:
@@ -98,12 +99,14 @@ class Source:
     def table(
         self, path: Path, stem: str, id_columns: Sequence[str], first: int = 1
     ) -> tuple[SampleTable, np.ndarray]:
-        """A table of samples, and its row for each sample of X."""
+        """A table of samples, and its row for each sample of X. It is read once."""
+        if (key := (path, stem, tuple(id_columns), first)) in self._tables:
+            return self._tables[key]
         samples = self.X.identities if isinstance(self.X, Matrix) else Samples(self.X.samples)
         table = read_sample_table(path, stem, samples, id_columns, first)
         if isinstance(self.X, Matrix) and table.alias is None and not samples.named:
             _refuse_hidden_ids(self.X, self.name, table)
-        return table, table.join(samples)
+        return self._tables.setdefault(key, (table, table.join(samples)))
 
 
 def _refuse_hidden_ids(matrix: Matrix, name: str, table: SampleTable) -> None:

@@ -60,7 +60,7 @@ class Study:
             # A mapped matrix is not copied: rows left out get weight 0 and a neighbour's values.
             nearest = np.maximum(np.cumsum(kept) - 1, 0)
             self._rows = self._rows[nearest]
-            self.data = Data.check(source.mapped, self._y(trait), kept, coded[nearest])
+            data = Data.check(source.mapped, self._rows, kept, coded[nearest])
         else:
             if arguments.mixed and kinship is None and not isinstance(source.X, Matrix):
                 columns = np.arange(len(features))  # those in no group are part of the background
@@ -69,7 +69,8 @@ class Study:
             X, features, groups = source.subset(kept, columns), features.iloc[columns], index
             if arguments.splines:
                 X, groups, self.knots = _expand(X, index, arguments.splines)
-            self.data = Data.check(X, self._y(trait), None, coded, kinship)
+            data = Data.check(X, self._rows, None, coded, kinship)
+        self.data = replace(data, y=self._y(trait))
         self.analysis = replace(cohort.analysis, loss=trait.loss, groups=groups)
         self.features, self.index = features.reset_index(drop=True), index
         self.genes: Callable[..., dict[str, list[str]]] = lambda *_: {}
@@ -87,9 +88,12 @@ class Study:
         """What was read and kept, for the log and the report."""
         used = trait.kept.sum()
         samples = f"{used:,} used of {len(trait.kept):,}"
-        if trait.phenotype.classes:
-            cases = int(trait.phenotype.values[trait.kept].sum())
-            samples += f": {cases:,} cases, {used - cases:,} controls"
+        if (cases := trait.cases) is not None:
+            one, other = ("events", "censored") if trait.phenotype.event else ("cases", "controls")
+            samples += f": {cases:,} {one}, {used - cases:,} {other}"
+        elif classes := trait.phenotype.classes:
+            sizes = np.bincount(trait.phenotype.values[trait.kept].astype(int))
+            samples += ": " + ", ".join(map("{:,} of class {}".format, sizes, classes))
         log.info("Samples: %s.", samples)
         return {"Samples": samples, **self._counts}
 

@@ -30,10 +30,14 @@ def _records(y: Any) -> np.ndarray:
     return y
 
 
-def _table(y: np.ndarray, used: np.ndarray) -> np.ndarray:
+def _fields(y: np.ndarray) -> tuple[str, str]:
+    """The event indicator and the time. They come in that order, unless the second is boolean."""
     first, second = y.dtype.names or ()
-    event, time = (second, first) if y.dtype[second].kind == "b" else (first, second)
-    events, times = (as_finite(y[name], f"y's field {name!r}") for name in (event, time))
+    return (second, first) if y.dtype[second].kind == "b" else (first, second)
+
+
+def _table(y: np.ndarray, used: np.ndarray) -> np.ndarray:
+    events, times = (as_finite(y[name], f"y's field {name!r}") for name in _fields(y))
     return families.survival(events, times, used, "y")
 
 
@@ -57,7 +61,8 @@ class GroupSplicingCox(GroupSplicing):
         return super()._check(X, _records(y), *more)
 
     def _encode(self, data: Data) -> tuple[Data, dict[str, Any]]:
-        return replace(data, y=_table(data.y, data.weights > 0)), {}
+        event, time = _fields(data.y)
+        return replace(data, y=_table(data.y, data.weights > 0)), {"_event": event, "_time": time}
 
     def predict(self, X: Any, covariates: Any = None) -> Any:
         """The log relative hazard of each row. A higher one means an earlier event."""

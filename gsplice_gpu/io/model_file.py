@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from .. import __version__
 from ..designs.genotypes import Genotypes
+from ..families import MODELS, mean_of
 from ..frames import as_pandas
-from ..prediction import linear_predictor
+from ..prediction import linear_predictor, survival_table
 from ..solver import Solution
+from ..solver.models.survival import Baseline
 from ..solver.refit import Coefficients
 from ..splines import natural_basis
 from .genotypes.alignment import align
@@ -27,7 +28,7 @@ from .tables.text import examples, open_text
 
 log = logging.getLogger(__name__)
 
-FORMAT, VERSION = "gsplice-model", 2
+FORMAT, VERSION = "gsplice-model", 3
 VARIANT_FIELDS = ["id", "chrom", "pos", "allele1", "allele2", "repeated_id", "occurrence"]
 _PARAMETERS = [
     "always_include",
@@ -51,9 +52,10 @@ class SavedModel:
 
     Attributes
     ----------
-    family : "gaussian" or "binomial".
-    classes : the labels of controls and cases, or None.
-    intercept : float.
+    family : "gaussian", "binomial", "poisson", "cox", "multinomial" or "multitask".
+    classes : the labels of controls and cases, or of all classes; otherwise None.
+    responses : the names of a multitask model's responses, or None.
+    intercept : a float, or an array with one for each class or response.
     features : DataFrame with a row per variant or feature in the model, and its weights.
     groups : DataFrame with a row per selected group, most important first.
     path : DataFrame with a row per fitted size.
@@ -64,7 +66,13 @@ class SavedModel:
 
     def __init__(self, document: dict[str, Any]) -> None:
         self.family, self.classes = document["family"], document["classes"]
-        self.intercept, self.parameters = float(document["intercept"]), document["parameters"]
+        self.responses, self.parameters = document["responses"], document["parameters"]
+        self._event, self._offset = document["event"], document["offset"]
+        outputs = {"multinomial": self.classes, "multitask": self.responses}
+        shape = (len(outputs[self.family]),) if self.family in outputs else ()
+        intercept = np.array(document["intercept"], float).reshape(shape)
+        self.intercept: Any = intercept if shape else float(intercept)
+        self._baseline = _baseline(document["baseline"]) if self.family == "cox" else None
         self._genotypes = {"genotypes": True, "matrix": False}[document["input"]]
         fields = [*VARIANT_FIELDS, "mean"] if self._genotypes else ["id", "knots"]
         self.heritability, self._trait = document["heritability"], document.get("phenotype")
@@ -74,28 +82,41 @@ class SavedModel:
         self.groups, self.path = pd.DataFrame(document["groups"]), pd.DataFrame(document["path"])
         self._coding = [Covariate(c["name"], c["levels"]) for c in document["covariates"]]
         self.covariates = [covariate.name for covariate in self._coding]
-        self._weights, self._covariate_weights = (
-            np.array([weight for entry in document[key] for weight in entry["weights"]], float)
-            for key in ("features", "covariates")
-        )
         _check_lengths(document)
-        if self.family not in ("gaussian", "binomial"):
+        self._weights, self._covariate_weights = (
+            _weights(document[key], shape) for key in ("features", "covariates")
+        )
+        if self.family not in MODELS:
             raise ValueError(f"the family {self.family!r} is unknown")
-        if not np.isfinite([self.intercept, *self._weights, *self._covariate_weights]).all():
+        if not all(
+            np.isfinite(own).all()
+            for own in (self.intercept, self._weights, self._covariate_weights)
+        ):
             raise ValueError("a weight is not a number")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(
-            {"heritability": None, "_trait": None} | state
-        )  # new since the first release
+        added = ("heritability", "responses", "_trait", "_event", "_offset", "_baseline")
+        vars(self).update(dict.fromkeys(added) | state)
 
-    def predict(self, X: Any, covariates: Any = None, *, max_absent: float = 0.2) -> np.ndarray:
-        """The fitted mean of each row: for a binomial model, the probability of being a case.
+    def predict(
+        self, X: Any, covariates: Any = None, *, max_absent: float = 0.2, offset: Any = None
+    ) -> np.ndarray:
+        """The fitted mean of each row, its probabilities, or its log relative hazard.
 
-        The parameters are those of `decision_function`.
+        `offset` is for a Poisson model. The other parameters are those of `decision_function`.
         """
+        if offset is not None and self.family != "poisson":
+            raise ValueError(f"Only a Poisson model takes an offset; this one is {self.family}.")
         eta = self.decision_function(X, covariates, max_absent=max_absent)
-        return expit(eta) if self.family == "binomial" else eta
+        shift = 0 if offset is None else np.broadcast_to(np.asarray(offset, float), eta.shape)
+        return mean_of(self.family, eta + shift)
+
+    def predict_survival(
+        self, X: Any, covariates: Any = None, *, times: Any = None, max_absent: float = 0.2
+    ) -> pd.DataFrame:
+        """For a Cox model, each row's chance of no event up to each of `times`."""
+        eta = self.decision_function(X, covariates, max_absent=max_absent)
+        return survival_table(self._baseline, eta, times)
 
     def decision_function(
         self, X: Any, covariates: Any = None, *, max_absent: float = 0.2
@@ -146,9 +167,9 @@ class SavedModel:
         if not found.all():
             log.warning("%s They take their training mean.", absent)
         centres = np.where(swapped, 2 - means, means)[found]
-        weights = np.where(swapped, -self._weights, self._weights)[found]
-        level = float(means @ self._weights)
-        coefficients = Coefficients(columns[found], centres, weights, np.zeros(0), level)
+        weights = np.where(swapped, -self._weights.T, self._weights.T).T[found]
+        level = means @ self._weights
+        coefficients = Coefficients(columns[found], centres, weights, weights[:0], level)
         return linear_predictor(coefficients, X, np.zeros((len(X), 0)))
 
     def _matrix_sum(self, X: pd.DataFrame) -> np.ndarray:
@@ -162,6 +183,18 @@ class SavedModel:
         if self.features["knots"][0] is not None:
             values = natural_basis(values, np.array(self.features["knots"].tolist()))
         return values @ self._weights
+
+
+def _weights(entries: list[dict[str, Any]], shape: tuple[int, ...]) -> np.ndarray:
+    listed = [weight for entry in entries for weight in entry["weights"]]
+    return np.array(listed, float).reshape(len(listed), *shape)
+
+
+def _baseline(field: dict[str, list[float]]) -> Baseline:
+    table = np.array([field["times"], field["log_hazards"]], float)
+    if not np.isfinite(table).all() or (np.diff(table) < 0).any():
+        raise ValueError("the baseline hazard is not a rising list of numbers")
+    return Baseline(*table)
 
 
 def _check_lengths(document: dict[str, Any]) -> None:
@@ -199,6 +232,8 @@ def load_model(path: str | os.PathLike[str]) -> SavedModel:
         raise ValueError(f"{path} is not a gsplice model file.")
     if document.get("version") == 1:
         document |= {"version": 2, "heritability": None, "background": False}
+    if document.get("version") == 2:
+        document |= {"version": 3} | dict.fromkeys(["responses", "event", "offset", "baseline"])
     if document.get("version") != VERSION:
         raise ValueError(
             f"{path} has format version {document.get('version')!r}, and this release reads up to "
@@ -236,7 +271,7 @@ def format_model(
     if solution.background is not None:
         features = features.assign(selected=features["groups"].map(bool))
         fields += ["selected", "background"]
-    options = options | {"ridge": solution.ridge}
+    options, baseline = options | {"ridge": solution.ridge}, solution.baseline
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -245,9 +280,13 @@ def format_model(
         "phenotype": phenotype.name,
         "family": phenotype.family,
         "classes": phenotype.classes,
+        "responses": phenotype.responses,
+        "event": phenotype.event,
+        "offset": phenotype.offset,
         "heritability": solution.heritability,
         "background": solution.background is not None,
-        "intercept": coefficients.intercept,
+        "intercept": np.asarray(coefficients.intercept).tolist(),
+        "baseline": baseline and {name: own.tolist() for name, own in baseline._asdict().items()},
         "covariates": [
             {**covariate._asdict(), "weights": own.tolist()}
             for covariate, own in zip(coding, weights, strict=False)

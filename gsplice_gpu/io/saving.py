@@ -31,8 +31,8 @@ def save_model(model: Any, path: str | os.PathLike[str]) -> None:
     first, model, knots = steps[0], steps[-1], getattr(steps[0], "knots_", None)
     if not hasattr(model, "_result") or len(steps) != 1 + (knots is not None):
         raise ValueError(
-            "model must be a fitted GroupSplicingRegressor or GroupSplicingClassifier, alone or "
-            "after NaturalSplines."
+            "model must be a fitted GroupSplicingRegressor or another of this package's models, "
+            "alone or after NaturalSplines."
         )
     result = model._result
     features, index = _features(first, model), result.index
@@ -43,8 +43,6 @@ def save_model(model: Any, path: str | os.PathLike[str]) -> None:
         index = GroupIndex(index.labels, index.starts, index.columns // (knots.shape[1] - 1))
     solution, coding = _with_references(model, result.solution)
     paths = solution.path.assign(groups=[list(map(str, own)) for own in solution.path["groups"]])
-    classes = getattr(model, "classes_", None)
-    classes = None if classes is None else (_level(classes[0]), _level(classes[1]))
     forced = [str(index.labels[group]) for group in result.forced]
     options = asdict(replace(result.settings))
     options |= {"always_include": forced, "cv": int(model.cv) if _is_count(model.cv) else None}
@@ -52,11 +50,23 @@ def save_model(model: Any, path: str | os.PathLike[str]) -> None:
         replace(solution, path=paths),
         weighted_features(solution, features, index, knots),
         groups,
-        Phenotype(model._trait, np.zeros(0), result.family, classes),
+        _phenotype(model, result.family),
         coding,
         options,
     )
     write_together({Path(path): text})
+
+
+def _phenotype(model: Any, family: str) -> Phenotype:
+    """Only its names."""
+    classes = tuple(map(_level, getattr(model, "classes_", ()))) or None
+    phenotype = Phenotype(model._trait, np.zeros(0), family, classes)
+    if family == "multitask":
+        names = model._responses or [f"y{k + 1}" for k in range(len(model.intercept_))]
+        return phenotype._replace(name=",".join(names), responses=tuple(names))
+    if family == "cox":
+        return phenotype._replace(name=model._time, event=model._event)
+    return phenotype._replace(offset=getattr(model, "_offset", None))
 
 
 def _is_count(value: Any) -> bool:
@@ -81,7 +91,7 @@ def _features(first: Any, model: Any) -> pd.DataFrame:
 
 def _coded(
     names: list[Any], dummies: Dummies | None, weights: np.ndarray
-) -> tuple[list[Covariate], list[np.ndarray], float]:
+) -> tuple[list[Covariate], list[np.ndarray], Any]:
     """Each column's coding and weights against its first level, and what that adds to η."""
     levels = dummies.levels if dummies else {}
     parts = np.split(weights, np.cumsum(dummies.widths)[:-1]) if dummies else list(weights[:, None])
@@ -90,7 +100,7 @@ def _coded(
         for at, name in enumerate(names)
     ]
     contrasts = [part[1:] - part[0] if at in levels else part for at, part in enumerate(parts)]
-    return coding, contrasts, sum(float(parts[at][0]) for at in levels)
+    return coding, contrasts, sum(parts[at][0] for at in levels)
 
 
 def _with_references(model: Any, solution: Solution) -> tuple[Solution, list[Covariate]]:
@@ -106,7 +116,9 @@ def _with_references(model: Any, solution: Solution) -> tuple[Solution, list[Cov
         coding, parts = coding + [own[0][at] for at in used], parts + [own[1][at] for at in used]
         owners = np.repeat(np.arange(dummies.n_columns), dummies.widths)[fitted.columns]
         moved = np.isin(owners, list(dummies.levels))
-        shift += own[2] - float(fitted.means[moved] @ fitted.weights[moved])
-        fitted = fitted._replace(weights=np.where(moved, 0.0, fitted.weights))
-    fitted = fitted._replace(covariates=np.concatenate([[], *parts]), level=fitted.level + shift)
+        shift = shift + own[2] - fitted.means[moved] @ fitted.weights[moved]
+        fitted = fitted._replace(weights=np.where(moved, 0.0, fitted.weights.T).T)
+    fitted = fitted._replace(
+        covariates=np.concatenate([fitted.covariates[:0], *parts]), level=fitted.level + shift
+    )
     return replace(solution, coefficients=fitted), coding

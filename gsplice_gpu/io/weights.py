@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -51,8 +52,10 @@ def weighted_features(
     """
     coefficients, width = solution.predictor, 1 if knots is None else knots.shape[1] - 1
     count = max(features.index.max() + 1 if len(features) else 0, 1)
-    weights = coefficients.spread(count * width).reshape(-1, width)
-    rows = np.flatnonzero(weights.any(axis=1))
+    weights = coefficients.spread(count * width).reshape(
+        count, width, *coefficients.weights.shape[1:]
+    )
+    rows = np.flatnonzero(weights.reshape(count, -1).any(axis=1))
     table = features.loc[rows].assign(weights=weights[rows].tolist())
     owners: dict[int, list[str]] = {}
     for group in solution.groups:
@@ -77,15 +80,20 @@ def weighted_features(
     return table
 
 
-def scoring_table(features: pd.DataFrame) -> pd.DataFrame:
-    """ID, effect allele and weight come first, for `plink2 --score FILE 1 2 3 header`."""
+def scoring_table(features: pd.DataFrame, outputs: Sequence[str] | None = None) -> pd.DataFrame:
+    """ID, effect allele and weight come first, for `plink2 --score FILE 1 2 3 header`.
+
+    With `outputs`, there is a column of weights for each.
+    """
     last = ["groups", "background"] if "background" in features else ["groups"]
     table = features.assign(groups=features["groups"].map(",".join))
     table = table.explode(["weights", *last[1:]])
     table = table.rename(
         columns={"allele1": "effect_allele", "allele2": "other_allele", "weights": "weight"}
     )
-    first = ["id", "effect_allele", "weight"]
+    first = ["id", "effect_allele", *([f"weight_{name}" for name in outputs or ()] or ["weight"])]
+    if outputs:
+        table[first[2:]] = np.reshape(table["weight"].tolist(), (len(table), len(outputs)))
     if "pos" in table:
         return table[[*first, "other_allele", "chrom", "pos", "mean", *last]]
     if table["knots"].notna().any():

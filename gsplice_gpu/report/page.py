@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from datetime import date
 from functools import partial
 from html import escape
@@ -13,6 +14,7 @@ import pandas as pd
 
 from .. import __version__, drawing
 from ..analysis import Result
+from ..families import MIXED, MODELS
 from . import tables
 from .figures import figure
 
@@ -26,7 +28,7 @@ _CAUTIONS = (
 )
 _UNRELATED = (
     "Related samples, or population structure that the covariates do not capture, let in more "
-    "false groups than the error rate promises. --mixed allows for them.",
+    "false groups than the error rate promises."
 )
 
 
@@ -37,6 +39,7 @@ class Context(NamedTuple):
     counts: dict[str, str]
     warnings: list[str]
     log: list[str]
+    outputs: Sequence[str] | None = None
 
 
 def render(
@@ -51,6 +54,7 @@ def render(
     scores = partial(drawing.genome, result, features if "pos" in features else None)
     own_tests = results["tests"]["minus_log10_p"].to_numpy()[result.solution.groups]
     log = escape("\n".join(context.log))
+    unrelated = _UNRELATED + " --mixed allows for them." * (result.family in MIXED)
     sections = [
         f"<h1>{title}</h1><p class='lead'>{_lead(result)}</p>",
         _items(context.warnings, "warnings"),
@@ -65,7 +69,7 @@ def render(
             "what it adds to the rest.",
         ),
         _loci(result, results),
-        _curves(result, features, knots),
+        _curves(result, features, knots, context.outputs),
         "<h2>Checks</h2>"
         + figure(
             [partial(drawing.qq, result), partial(drawing.criterion, result)],
@@ -77,7 +81,7 @@ def render(
         ),
         "<h2>Data and settings</h2>" + _facts(result, context),
         "<h2>Before you interpret it</h2>"
-        + _items(_CAUTIONS + _UNRELATED * (not result.settings.mixed), ""),
+        + _items(_CAUTIONS + (unrelated,) * (not result.settings.mixed), ""),
         f"<details><summary>Command and log</summary><pre>{log}</pre></details>",
         f"<footer>gsplice {__version__}, {date.today():%Y-%m-%d}. Method: Zhang, Zhu, Zhu and "
         "Wang, <i>A Splicing Approach to Best Subset of Groups Selection</i>.</footer>",
@@ -127,13 +131,18 @@ def _loci(result: Result, results: dict[str, pd.DataFrame]) -> str:
     )
 
 
-def _curves(result: Result, features: pd.DataFrame, knots: np.ndarray | None) -> str:
+def _curves(
+    result: Result, features: pd.DataFrame, knots: np.ndarray | None, outputs: Sequence[str] | None
+) -> str:
     if knots is None or not result.coef().any():
         return ""
-    weights = result.coef().reshape(len(knots), -1)
+    weights = result.by_feature(len(knots))
     columns = np.concatenate([result.index.members(group) for group in result.solution.groups])
     rows = pd.unique(columns // weights.shape[1])[:_CURVES]
-    panels = [partial(drawing.curve, knots[row], weights[row], features["id"][row]) for row in rows]
+    panels = [
+        partial(drawing.curve, knots[row], weights[row], features["id"][row], outputs)
+        for row in rows
+    ]
     caption = "The leading features. Dotted lines mark the spline's knots."
     return "<h2>Fitted curves</h2>" + figure(panels, caption, across=min(len(panels), 3))
 
@@ -145,7 +154,7 @@ def _facts(result: Result, context: Context) -> str:
     )
     facts = {
         **context.counts,
-        "Model": ("logistic" if result.family == "binomial" else "linear")
+        "Model": MODELS[result.family]
         + " mixed model" * settings.mixed
         + f", ridge {result.solution.ridge:g}" * bool(result.solution.ridge),
         "Criterion": rule if settings.size is None else f"none: size fixed at {settings.size}",

@@ -48,6 +48,27 @@ def test_version_2_with_a_background(tmp_path):
     np.testing.assert_allclose(model.predict(X), raw["intercept"] + weights)
 
 
+@pytest.mark.parametrize("family", ["cox", "poisson", "multinomial", "multitask"])
+def test_version_3(family, tmp_path):
+    path = FIXTURES / f"v3-{family}.model.json"
+    model, raw = load_model(path), json.loads(path.read_text())
+    X, age = (
+        read_plink(write_plink(tmp_path / "s", np.full((1, 60), 2.0))),
+        pd.DataFrame({"age": [50]}),
+    )
+    weights = np.sum([feature["weights"][0] for feature in raw["features"]], axis=0)
+    eta = np.add(raw["intercept"], 2 * weights + 50 * np.array(raw["covariates"][0]["weights"][0]))
+    expected = {"poisson": np.exp(eta), "multinomial": np.exp(eta) / np.exp(eta).sum()}
+    np.testing.assert_allclose(model.predict(X, age)[0], expected.get(family, eta))
+    assert (model.family, model.responses) == (
+        family,
+        ["u", "v"] if family == "multitask" else None,
+    )
+    if family == "cox":
+        hazards = np.exp(eta + np.array(raw["baseline"]["log_hazards"]))
+        np.testing.assert_allclose(model.predict_survival(X, age).iloc[0], np.exp(-hazards))
+
+
 def test_version_1_splines():
     """The model was fitted to a natural spline through these values, with no noise."""
     model = load_model(FIXTURES / "v1-splines.model.json")

@@ -1,13 +1,15 @@
-"""Decide how to read a phenotype: as a quantity, or as cases and controls."""
+"""Decide how to read a phenotype: as a quantity, as classes, or as events."""
 
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from .roles import warn_of_lookalikes
 from .text import examples
 
 log = logging.getLogger(__name__)
@@ -25,15 +27,95 @@ _CONTROL_WORDS = {
     "healthy",
     "normal",
 }
+_EVENT_WORDS = {"event", "dead", "death", "died", "deceased", "relapse", "1:deceased"}
+_CENSORED_WORDS = {"censored", "alive", "living", "0:living"}
 
 
 class Phenotype(NamedTuple):
-    """`values` has NaN where missing. `classes` names its 0 and its 1, for a binary trait."""
+    """`values` are as the family's loss takes them, with NaN where missing.
+
+    Attributes
+    ----------
+    classes : the labels of the values 0, 1 …, for a trait that has classes.
+    responses : the names of several that are fitted together.
+    event, offset : the names of those columns, for a Cox and a Poisson model.
+    """
 
     name: str
     values: np.ndarray
     family: str
-    classes: tuple[str, str] | None
+    classes: tuple[str, ...] | None
+    responses: tuple[str, ...] | None = None
+    event: str | None = None
+    offset: str | None = None
+
+    @property
+    def measured(self) -> np.ndarray:
+        return ~np.isnan(self.values.reshape(len(self.values), -1)).any(axis=1)
+
+    @property
+    def outcomes(self) -> dict[str, np.ndarray]:
+        """What is to be explained, by the name of each column."""
+        names = self.responses or ((self.event, self.name) if self.event else (self.name,))
+        return dict(zip(names, self.values.reshape(len(self.values), -1).T, strict=False))
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.outcomes, *filter(None, [self.offset])]
+
+    @property
+    def outputs(self) -> tuple[str, ...] | None:
+        """The names of its linear predictors, if it has several."""
+        return self.classes if self.family == "multinomial" else self.responses
+
+
+def quantity(column: pd.Series) -> np.ndarray:
+    if not pd.api.types.is_numeric_dtype(column) and column.notna().any():
+        raise ValueError(f"{column.name} must hold numbers, but has {examples(column.dropna())}.")
+    return column.to_numpy(np.float64, na_value=np.nan)
+
+
+def events(column: pd.Series) -> np.ndarray:
+    """1 for an event and 0 for a censored time. The reading is logged."""
+    numeric = pd.api.types.is_numeric_dtype(column)
+    column = column if numeric else column.str.lower()
+    levels = set(column.dropna())
+    words = (_CASE_WORDS | _EVENT_WORDS, _CONTROL_WORDS | _CENSORED_WORDS)
+    for happened, censored in (({1}, {0}), ({2}, {1})) if numeric else (words,):
+        if levels <= happened | censored:
+            log.info(
+                "%s is read as the event indicator, with %s for an event.",
+                column.name,
+                " or ".join(
+                    f"{level:g}" if numeric else level for level in sorted(levels & happened)
+                )
+                or "no value",
+            )
+            return np.where(column.isna(), np.nan, column.isin(happened))
+    raise ValueError(
+        f"The event column {column.name} has the values {examples(sorted(levels))}. Code it as 1 "
+        "for an event and 0 for a censored time, or as 2 and 1."
+    )
+
+
+def categories(column: pd.Series, known: Sequence[str] | None = None) -> Phenotype:
+    """A trait with several classes: those `known`, or else its own."""
+    name, numeric = str(column.name), pd.api.types.is_numeric_dtype(column)
+    levels = sorted(column.dropna().unique().tolist())
+    if known is None and len(levels) < 3:
+        return interpret(column, "binomial", from_fam=False)
+    own = [f"{level:.15g}" if numeric else level for level in levels]
+    classes = tuple(known or own)
+    if unknown := [label for label in own if label not in classes]:
+        raise ValueError(
+            f"{name} has the class {examples(unknown)}, and the model has {examples(classes)}."
+        )
+    warn_of_lookalikes(own, f"The classes of {name}")
+    log.info("%s is read as %d classes: %s.", name, len(classes), examples(classes, 10))
+    codes = column.map(
+        {level: classes.index(label) for level, label in zip(levels, own, strict=True)}
+    )
+    return Phenotype(name, codes.to_numpy(np.float64), "multinomial", classes)
 
 
 def interpret(column: pd.Series, family: str, *, from_fam: bool) -> Phenotype:
@@ -71,7 +153,8 @@ def interpret(column: pd.Series, family: str, *, from_fam: bool) -> Phenotype:
     if len(levels) > 2:
         raise ValueError(
             f"The phenotype {name} has {len(levels)} values ({examples(levels)}), but a "
-            "case/control trait has two. Recode it, as numbers if it is quantitative."
+            "case/control trait has two. Recode it as numbers if it is quantitative, or give "
+            "--family multinomial."
         )
     if levels[0] in _CASE_WORDS or levels[1] in _CONTROL_WORDS:
         levels.reverse()
