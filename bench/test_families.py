@@ -2,8 +2,12 @@
 
 import numpy as np
 import pytest
+from sklearn.datasets import load_digits
+from sklearn.metrics import r2_score
+from sklearn.model_selection import ShuffleSplit
 
 from gsplice_gpu import credible_sets, metrics
+from gsplice_gpu.accuracy import concordance, d2
 from tests.support import families
 from tests.support.families import ESTIMATORS, classes, counts, responses, survival
 from tests.support.traits import found_and_false, standard
@@ -74,7 +78,7 @@ def test_beside_abess(family, figures):
     rows = []
     for seed in range(2):
         X, _, groups, coef, true = Case(2000, 10_000, 5, 10).simulate(seed)
-        rng = np.random.default_rng(seed)
+        rng = np.random.default_rng([seed, 1])
         etas = standard(
             X @ np.column_stack([coef, *(coef != 0) * rng.standard_normal((2, len(coef)))])
         )
@@ -96,3 +100,53 @@ def test_beside_abess(family, figures):
 
 def for_abess(y):
     return np.column_stack([y[name] for name in y.dtype.names[::-1]]) if y.dtype.names else y
+
+
+def real(family):
+    """X, y and the groups of a public data set."""
+    if family == "cox":
+        X, y = pytest.importorskip("sksurv.datasets").load_breast_cancer()
+        X = X.select_dtypes("number")
+        return X.to_numpy(), y, np.arange(X.shape[1])
+    if family == "poisson":
+        data = pytest.importorskip("statsmodels.api").datasets.randhie.load_pandas()
+        return data.exog.to_numpy(), data.endog.to_numpy(), np.array([0, 1, 2, 3, 4, 5, 6, 6, 6])
+    images, digits = load_digits(return_X_y=True)
+    varied = np.flatnonzero((images > 0).mean(axis=0) > 0.02)
+    if family == "multitask":  # the middle of the last row of pixels, from the rows above
+        varied, digits = varied[varied < 56], images[:, 58:62]
+    return images[:, varied], digits, np.unique(varied // 2, return_inverse=True)[1]
+
+
+def held_out(family, model, X, y):
+    """One measure for both tools, from their coefficients."""
+    coef = model.coef_
+    eta = X @ (coef if len(coef) == X.shape[1] else coef.T) + getattr(model, "intercept_", 0)
+    if family == "cox":
+        return concordance(eta, for_abess(y)[:, ::-1])
+    if family == "poisson":
+        return d2(eta, np.column_stack([y, 0 * y]))
+    return np.mean(eta.argmax(axis=1) == y) if family == "multinomial" else r2_score(y, eta)
+
+
+@pytest.mark.filterwarnings("ignore:The criterion is best at the largest")
+@pytest.mark.parametrize("family", ESTIMATORS)
+def test_real_data(family, figures):
+    (X, y, groups), rows = real(family), []
+    limit = min(groups.max() + 1, 20)
+    for train, test in ShuffleSplit(
+        3 if family == "multinomial" else 10, test_size=0.25, random_state=0
+    ).split(X):
+        models = {
+            "default": estimator(family, groups),
+            "ridge": estimator(family, groups).set_params(
+                criterion="cv", cv=3, max_size=limit, ridge=0.3 if family == "cox" else 0.01
+            ),
+            "abess": abess_model(X, groups, golden=False, family=family, max_size=limit),
+        }
+        for name, model in models.items():
+            model.fit(X[train], for_abess(y[train]) if name == "abess" else y[train])
+        rows.append([held_out(family, model, X[test], y[test]) for model in models.values()])
+    means = dict(zip(models, np.mean(rows, axis=0), strict=True))
+    figures(**means)
+    assert max(means["default"], means["ridge"]) >= means["abess"] - 0.02

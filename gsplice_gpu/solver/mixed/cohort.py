@@ -23,7 +23,8 @@ from ..models.subset_fit import Fit, Groups
 from ..problem import Settings
 from ..refit import Refit, to_columns
 from ..selection.criteria import Calibrated
-from ..selection.robust import CLEAR, Guard, would_mislead
+from ..selection.rank_regression import would_mislead
+from ..selection.robust import CLEAR, Guard
 from ..selection.search import Search
 from ..setup import set_up
 from .background import Background

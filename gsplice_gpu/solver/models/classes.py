@@ -14,6 +14,9 @@ from .extended import Extended
 from .losses import Loss, near_separation
 from .response import Response
 
+#: A noise group's likelihood ratio grows with the size of the model, about this fast in simulation.
+_OVERFIT = 1.5
+
 
 class Multinomial(Loss):
     """y numbers the classes from 0."""
@@ -35,7 +38,8 @@ class Multinomial(Loss):
         self, ranks: np.ndarray, dof: np.ndarray, level: float, y: np.ndarray
     ) -> np.ndarray:
         null = 2 * len(y) * special.entr(np.bincount(y.astype(int)) / len(y)).sum()
-        return near_separation(special.chdtri(ranks, level), null)
+        fitted = 1 - dof / (self.n_classes - 1) / len(y)  # columns in the model, for each sample
+        return near_separation(special.chdtri(ranks, level), null) * (1 + _OVERFIT * fitted)
 
 
 class Classes(Extended):

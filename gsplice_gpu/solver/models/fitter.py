@@ -20,6 +20,10 @@ class Fitter:
         self.working, self.response = working, response
         self._version = 0
 
+    def of(self, response: Response) -> Fitter:
+        """For another response of the same kind."""
+        return type(self)(self.working, response)
+
     def _targets(self) -> tuple[Array, np.ndarray]:
         working = self.working
         if self._version != working.version:
@@ -68,7 +72,7 @@ class JointFitter(Fitter):
         return self._joint(self._single.fit(groups))
 
     def renewed(self, fit: Fit) -> Fit:
-        if fit.version == self.working.version:
+        if fit.version == self.working.version and fit.response is self.response:
             return fit
         if fit.layout != self.working.layout or not isinstance(fit, JointFit):
             return self.fit(fit.groups)

@@ -96,7 +96,16 @@ class JointResponse(Extended):
         return self._xp.reshape(backend.upload(roots) @ residual * weights, eta.shape), weights
 
     @cached_property
-    def _scores(self) -> NormalScores:
+    def independent(self) -> list[Response]:
+        """As many of `columns` as span them all."""
+        left, chosen = self._to_columns.copy(), []
+        for _ in range(self.outputs):
+            chosen.append(at := int(np.sum(left**2, axis=1).round(9).argmax()))
+            left -= np.outer(left @ left[at], left[at]) / max(left[at] @ left[at], _DEPENDENT)
+        return [self.columns[at] for at in sorted(chosen)]
+
+    @cached_property
+    def scores(self) -> NormalScores:
         return NormalScores(self.frame)
 
     def _standard(self, rows: np.ndarray) -> np.ndarray:
@@ -114,7 +123,7 @@ class JointResponse(Extended):
 
         That is done again once they are uncorrelated, since two responses may differ by outliers.
         """
-        backend, scores, changed = self.frame.backend, self._scores, False
+        backend, scores, changed = self.frame.backend, self.scores, False
         rows = self._to_columns @ backend.download(self.y - self.apart(eta))
         for _ in range(2):
             for row in rows if robust else ():

@@ -38,7 +38,8 @@ class Cox(Loss):
     ) -> np.ndarray:
         times = np.sort(y[:, 1])
         at_risk = len(y) - np.searchsorted(times, y[y[:, 0] > 0, 1])
-        return near_separation(special.chdtri(ranks, level), 2 * np.log(at_risk).sum())
+        overfit = 1 + (len(y) - 1 - dof) / len(at_risk)  # by the model's columns for each event
+        return near_separation(special.chdtri(ranks, level), 2 * np.log(at_risk).sum()) * overfit
 
 
 class Baseline(NamedTuple):

@@ -9,36 +9,25 @@ tested on the scores of the residuals without it. The two steps alternate until 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ...backend import spans
 from ..columns.passes import Task
+from ..models.fitter import Fitter
+from ..models.joint import JointFit, JointResponse
+from ..models.losses import Gaussian
 from ..models.normal_scores import NormalScores
 from ..models.response import Response
 from ..models.subset_fit import Fit
 from .criteria import Calibrated
+from .rank_regression import Scores, substitute, would_mislead
 from .search import Search
 
-_MAX_ROUNDS, _MAX_RANK_STEPS = 12, 30
-_ALIGNED = 0.02  # a rank regression has converged when a step is this share of its own variance
+_MAX_ROUNDS = 12
 #: There is no doubt of a linear effect this many times its charge, if it moves no sample far.
 CLEAR = 2.0
-
-
-class Scores(Protocol):
-    """See `NormalScores`."""
-
-    def look_normal(self, residual: np.ndarray) -> bool: ...
-    def far_from_normal(self, residual: np.ndarray) -> bool: ...
-    def spread(self, residual: np.ndarray) -> np.ndarray | None: ...
-    def of(self, residual: np.ndarray, spread: np.ndarray | None) -> np.ndarray: ...
-
-
-def would_mislead(scores: Scores, residual: np.ndarray) -> bool:
-    """Whether a start on y itself, which is quicker, would run after the widest errors."""
-    return scores.far_from_normal(residual) or scores.spread(residual) is not None
 
 
 class Guard(NamedTuple):
@@ -79,6 +68,8 @@ class RobustSelection:
         """
         fit = self._plain.fitter.renewed(start) if start else self._plain.fit(self._splicer.forced)
         odd = self._quadratic and would_mislead(self._scores, self._residuals(fit.coef))
+        if isinstance(joint := fit.response, JointResponse):
+            odd = any(would_mislead(joint.scores, column.probe) for column in joint.independent)
         search, seen = self.search_at(fit) if odd else self._plain, set()
         if odd:
             seen.add(frozenset(fit.groups))
@@ -101,41 +92,33 @@ class RobustSelection:
     def search_at(self, fit: Fit) -> Search:
         """The search that judges entries to `fit`: on y itself while residuals look normal."""
         plain = self._plain
-        if not self._quadratic:
+        if not isinstance(plain.response.loss, Gaussian):
             return plain
         fit = plain.fitter.renewed(fit)
-        residual, self._spread = self._residuals(fit.coef), None
-        usual = self._scores.look_normal(residual) and self._scores.spread(residual) is None
-        if usual or fit.deviance <= fit.response.floor:
+        if isinstance(fit, JointFit):
+            return self._joint_search(fit)
+        found = substitute(fit, self._y, self._scores)
+        self._spread = found.spread if found else None
+        if found is None:
             return plain
-        coef, residual, scores = self._rank_regression(fit, fit.coef, residual)
-        # Only now: one outlier can bend least-squares residuals into a pattern of spread.
-        self._spread = self._scores.spread(residual)
-        if self._spread is not None:
-            coef, residual, scores = self._rank_regression(fit, coef, residual)
-        stand_in = (self._y - residual + scores) * fit.response.unit
-        return plain.on(Response(stand_in, fit.response.loss, self._working.frame))
+        return plain.on(Response(found.values, fit.response.loss, self._working.frame))
 
-    def _rank_regression(
-        self, fit: Fit, coef: np.ndarray, residual: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Coefficients for which the model explains none of the scores; residuals; and scores.
-
-        Ranks of least-squares residuals would carry the error of that fit, which for tied or
-        very skewed errors is a pattern that other groups can explain.
-        """
-        working, backend, slots = self._working, self._backend, fit.slots
-        weights, scores = working.frame.weights, self._scores.of(residual, self._spread)
-        for _ in range(_MAX_RANK_STEPS):
-            gradient = working.rows.correlate(backend.upload(weights * scores), slots)
-            z = fit.whitener @ (gradient - backend.upload((working.penalty * coef)[slots]))
-            moved = self._n * float(backend.download(z @ z))
-            if moved <= _ALIGNED * len(slots) * (weights @ scores**2):
-                break
-            coef = coef + fit.spread(backend.download(z @ fit.whitener))
-            residual = self._residuals(coef)
-            scores = self._scores.of(residual, self._spread)
-        return coef, residual, scores
+    def _joint_search(self, fit: JointFit) -> Search:
+        """Each of several responses gets its own stand-in, where it needs one."""
+        response, single = cast(JointResponse, fit.response), fit.single
+        columns, changed = [], False
+        for column in response.independent:
+            own = Fitter(single.working, column).least_squares(fit.groups, single.whitener)
+            found = substitute(own, column.probe, response.scores)
+            columns.append(column.probe if found is None else found.values)
+            changed |= found is not None
+        if (
+            changed
+            and (new := JointResponse(np.column_stack(columns), response.frame)).outputs
+            == response.outputs
+        ):
+            return self._plain.on(new)
+        return self._plain
 
     def _pruned(self, search: Search, fit: Fit) -> Fit:
         """Drop the member that falls furthest short of its charge, until none does."""

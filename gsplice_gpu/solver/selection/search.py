@@ -82,7 +82,7 @@ class Search:
     def on(self, response: Response) -> Search:
         """A new search for a stand-in response, with the same working set."""
         search = copy(self)
-        search.response, search.fitter = response, Fitter(self.working, response)
+        search.response, search.fitter = response, self.fitter.of(response)
         search.checker, search.steps = Checker(self.scan, self.working, self.splicer), {}
         return search
 

@@ -208,6 +208,8 @@ class Stepwise:
         else:
             self._visited[frozenset(fit.groups)] = fit.deviance
             deviances = observed = self._likelihood_deviances(fit, heads)
+            if search.fitter is not search.observed:
+                observed = [search.observed.fit(head).deviance for head in heads]
         values = list(map(self._criterion.value, deviances[:size], heads))
         values += [splicer.value(fit), *(rung.value for rung in rungs)]
         search.steps = {
