@@ -28,7 +28,7 @@ class Fileset(NamedTuple):
 
     @staticmethod
     def simulate(stem, n_samples, n_variants, dosages=False):
-        """Unlinked variants with 1% missing calls."""
+        """Unlinked variants with 1% missing calls; or dosages, of which none is missing."""
         dummy = [
             "--dummy",
             n_samples,

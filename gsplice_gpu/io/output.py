@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import csv
+import io
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -63,7 +65,14 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
+def _cells(column: pd.Series) -> list[Any]:
+    cells = column.astype(object).where(column.notna(), "NA").tolist()
+    return cells if pd.api.types.is_numeric_dtype(column) else list(map(_as_text, cells))
+
+
 def to_tsv(table: pd.DataFrame) -> str:
     """Tab-separated text. A cell that a spreadsheet would run as a formula gets an apostrophe."""
-    safe = table.apply(lambda c: c if pd.api.types.is_numeric_dtype(c) else c.map(_as_text))
-    return safe.to_csv(sep="\t", index=False, na_rep="NA", lineterminator="\n")
+    writer = csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n")
+    writer.writerow(table.columns)
+    writer.writerows(zip(*(_cells(column) for _, column in table.items()), strict=True))
+    return text.getvalue()

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from sklearn.base import clone
 
 from gsplice_gpu import (
     GroupSplicingClassifier,
@@ -21,7 +22,8 @@ from gsplice_gpu.designs import sharded
 from gsplice_gpu.io import read_plink
 from gsplice_gpu.solver.columns import working_set
 from gsplice_gpu.solver.columns.sharded_scan import ShardedScan
-from tests.support.data import easy, imputed, random_calls, write_plink
+from tests.support.data import easy, genotypes, imputed, random_calls, random_dosages, write_plink
+from tests.support.families import ESTIMATORS, planted
 from tests.support.study import Study
 
 X, y, GROUPS, *_ = easy(n=200, n_groups=300, informative=5)
@@ -105,6 +107,16 @@ def test_the_other_analyses(client):
     pd.testing.assert_series_equal(
         *(stability_selection(estimator, m, y, n_resamples=2) for m in (lazy, X))
     )
+
+
+@pytest.mark.parametrize("family", ESTIMATORS)
+def test_further_families_on_dosages(family, client, rng):
+    values = random_dosages(rng, 300, 200)
+    target, model = planted(family, rng, imputed(values), [11, 151]), ESTIMATORS[family](5)
+    local = clone(model).fit(imputed(values), target)
+    assert model.fit(genotypes(values), target).device_.startswith("dask")
+    assert {2, 30} <= set(model.selected_groups_) == set(local.selected_groups_)
+    np.testing.assert_allclose(model.coef_, local.coef_, atol=1e-7)
 
 
 def test_skewed_errors(client, rng):

@@ -283,7 +283,8 @@ class LocalScan:
         # One centre serves all: residuals that sum to zero make it matter only for missing calls,
         # and there too little to change a ranking.
         centres = [query.scan.centre for query in queries]
-        if len(queries) == 1 or not self._frame.intercept or any(c.distant for c in centres):
+        distant = any(c.distant for c in centres) and any(c is not self.centre for c in centres)
+        if len(queries) == 1 or not self._frame.intercept or distant:
             return [query.scan.best(*query[1:]) for query in queries]
         centre, answers = replace(self.centre, benign=all(c.benign for c in centres)), []
         for span in spans(len(queries), self._per_pass):

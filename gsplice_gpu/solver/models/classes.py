@@ -16,6 +16,7 @@ from .response import Response
 
 #: A noise group's likelihood ratio grows with the size of the model, about this fast in simulation.
 _OVERFIT = 1.5
+_SETTLED = 0.03  # a fall in −2 log likelihood that no decision turns on
 
 
 class Multinomial(Loss):
@@ -63,6 +64,8 @@ class Classes(Extended):
         self.contrasts = vectors[:, 1:] * np.sqrt(scales)
         self._stack([Response(row, loss, frame) for row in self.contrasts.T @ indicators])
         self.given, self.penalty_scales = y, scales
+        # Among many classes some pair is often separated, and Newton's steps then shrink slowly.
+        self.tolerance = _SETTLED / np.count_nonzero(frame.weights)
         start = np.linalg.lstsq(self.contrasts, np.log(shares))[0] * frame.intercept
         self.base_coef[: len(start) * frame.intercept] = start[: len(start) * frame.intercept]
         self._start, self._indicators = upload(start[:, None]), upload(indicators)

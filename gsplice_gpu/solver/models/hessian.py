@@ -21,7 +21,8 @@ class Hessian:
 
     def worth_keeping(self, size: int) -> bool:
         """Whether a model of `size` slots should make do with this after the weights have moved."""
-        return max(size, len(self._slots)) ** 2 * self._curvature.shape[-1] >= DEAR_FROM
+        samples = self._curvature.shape[-1] * self._response.outputs**2  # read for each pair
+        return max(size, len(self._slots)) ** 2 * samples >= DEAR_FROM
 
     def block(self, rows: np.ndarray, columns: np.ndarray) -> Array:
         working, places = self._working, np.full(self._working.size, -1)

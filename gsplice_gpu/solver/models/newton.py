@@ -14,8 +14,6 @@ from .response import Response
 from .subset_fit import NUGGET, Fit, Groups, inverse_root
 
 _MAX_STEPS, _MAX_HALVINGS = 100, 40
-#: The search stops Newton after a step that promised less than this fall in mean deviance.
-_SEARCH_TOLERANCE = 1e-8
 #: An old Hessian is made again once a step promises more than this share of the step before.
 _SLOW = 0.3
 _TRUSTED = 1e-3  # a smaller share of the assumed curvature may be rounding
@@ -36,7 +34,7 @@ def newton(
     slots: np.ndarray,
     start: np.ndarray,
     hessian: Hessian | None,
-    tolerance: float = _SEARCH_TOLERANCE,
+    tolerance: float,
     nugget: float = NUGGET,
 ) -> Optimum:
     """Minimise the penalised deviance over the coefficients of `slots`.
@@ -104,7 +102,7 @@ class NewtonFit(Fit):
         hessian: Hessian | None = None,
     ) -> None:
         super().__init__(working, response, groups)
-        optimum = newton(working, response, self.slots, start, hessian)
+        optimum = newton(working, response, self.slots, start, hessian, response.tolerance)
         self.coef, self.deviance = optimum.coef, max(optimum.deviance, response.floor)
         self._residual, self._curvature = response.derivatives(optimum.eta)
         self.curvatures = optimum.hessian or Hessian(working, response, self._curvature)

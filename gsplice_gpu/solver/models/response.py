@@ -30,6 +30,8 @@ class Response:
     """
 
     outputs = 1
+    #: A search stops Newton after a step that promised less than this fall in mean deviance.
+    tolerance = 1e-8
 
     def __init__(self, y: np.ndarray, loss: Loss, frame: Frame) -> None:
         self.loss, self.frame, self._xp = loss, frame, frame.backend.xp
