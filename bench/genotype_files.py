@@ -33,7 +33,7 @@ class Fileset(NamedTuple):
             "--dummy",
             n_samples,
             n_variants,
-            0.01,
+            0 if dosages else 0.01,
             "scalar-pheno",
             *["dosage-freq=1"] * dosages,
         ]

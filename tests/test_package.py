@@ -10,7 +10,7 @@ import pytest
 
 import gsplice_gpu
 from gsplice_gpu.cli import main
-from tests.support.study import gsplice
+from tests.support.study import gsplice, table
 
 ROOT = Path(__file__).parents[1]
 #: For each package, from the bottom up. A module may import from its own layer or an earlier one.
@@ -123,6 +123,12 @@ def test_the_readmes_python_example():
     assert set(namespace["model"].selected_groups_) == set(namespace["true_groups"])
 
 
+def test_the_survival_example():
+    namespace = {}
+    exec(blocks("docs/families.md", "python")[0], namespace)
+    assert namespace["model"].selected_groups_.tolist() == [2]
+
+
 def test_the_readmes_plink_example(with_mice):
     printed = run_commands("README.md").split()
     assert " ".join(blocks("README.md", "text")[0].split()[:-1]) in " ".join(printed)
@@ -134,5 +140,6 @@ def test_the_tutorial(with_mice):
     namespace = {}
     for block in blocks("docs/tutorial.md", "python"):
         exec(block, namespace)
-    assert min(namespace[name].score(*namespace["test"]) for name in ("model", "ridge")) > 0.4
+    assert namespace["model"].selected_groups_.tolist() == table("cd8.groups.tsv")["group"].tolist()
+    assert namespace["r2"].mean() > 0.4
     assert Path("genome.png").stat().st_size > 10_000

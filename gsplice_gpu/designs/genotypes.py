@@ -202,7 +202,10 @@ def without_tables(genotypes: Genotypes, columns: np.ndarray) -> Genotypes:
 
 
 def side_by_side(parts: Sequence[Genotypes]) -> Genotypes:
-    """The variants of several matrices whose rows are the same samples in the same order."""
+    """The variants of several matrices whose rows are the same samples in the same order.
+
+    They must all be hard calls, or all dosages.
+    """
     beds: list[Bed] = []
     numbers = []
     for part in parts:

@@ -164,10 +164,12 @@ class ShardedDesign(Columns):
         if not any(map(_is_large, args)):
             return attempt(args)
         self._await_workers()
-        sent = [self._client.scatter(arg, hash=False) if _is_large(arg) else arg for arg in args]
+        sent = list(args)
         try:
+            for at in (at for at, arg in enumerate(args) if _is_large(arg)):
+                sent[at] = self._client.scatter(args[at], hash=False)
             return attempt(sent)
-        except _LostError:  # what was scattered cannot be rebuilt if its worker dies
+        except (_LostError, OSError):  # a scatter can neither outlive its worker nor be rebuilt
             return attempt([self.share(arg) for arg in args])
         finally:
             for future in (own for own, arg in zip(sent, args, strict=True) if own is not arg):

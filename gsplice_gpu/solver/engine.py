@@ -217,7 +217,7 @@ def solution(
 ) -> Solution:
     """`final` is the fit to report and `tests` the tests, where they are not the choice's own."""
     settings, setup, search, fit, notes = choice
-    loss, unit = fit.response.loss, fit.response.unit
+    loss, unit = search.judge.loss, fit.response.unit
     final = final or refit(on_device(fit), search.scan.means, setup.covariates)
     if final.separated:
         notes.append(

@@ -108,13 +108,15 @@ def test_every_storage_gives_the_dense_fit(storage, estimator, backend, rng):
 
 
 @pytest.mark.parametrize("options", [{"mixed": True}, {"criterion": "cv", "ridge": "cv"}])
-def test_dosages_beside_calls_give_the_dense_fit(options, compiled, rng):
-    values = np.hstack([random_dosages(rng, 300, 42), random_calls(rng, 300, 18)])
-    stored, dense = (
-        side_by_side([genotypes(values[:, :42]), genotypes(values[:, 42:])]),
-        imputed(values),
+def test_dosages_give_the_dense_fit(options, compiled, rng):
+    values = random_dosages(rng, 300, 60, missing=0.05 * ("mixed" in options))
+    stored, dense = two_files(values), imputed(values)
+    y = (
+        dense[:, 7]
+        - dense[:, 50] / dense[:, 50].std()
+        + 0.05 * dense.sum(axis=1)
+        + 0.5 * rng.standard_normal(300)
     )
-    y = dense[:, 7] - dense[:, 50] + 0.05 * dense.sum(axis=1) + 0.5 * rng.standard_normal(300)
     model, plain = (GroupSplicingRegressor(3, **options).fit(X, y) for X in (stored, dense))
     assert {2, 16} <= set(model.selected_groups_)
     assert model.selected_groups_.tolist() == plain.selected_groups_.tolist()
