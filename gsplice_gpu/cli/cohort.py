@@ -65,9 +65,8 @@ class Trait(NamedTuple):
 class Cohort:
     def __init__(self, arguments: SimpleNamespace) -> None:
         parameters = vars(arguments) | {"verbose": not arguments.quiet}
-        self.analysis = Analysis.from_parameters(
-            Gaussian(), parameters
-        )  # refuses bad options early
+        # This refuses bad options before any file is read.
+        self.analysis = Analysis.from_parameters(Gaussian(), parameters)
         _check_grouping(arguments)
         family = arguments.family.replace("auto", "gaussian")
         if arguments.mixed or arguments.grm:

@@ -38,9 +38,8 @@ class Phenotypes:
             self._offered = self._table.of_type("PB") or columns
         elif isinstance(source.X, Matrix):
             self._place, columns = source.name, source.own_names
-            self._offered = [
-                n for n in source.X.others if n.lower() == "phenotype"
-            ] * source.X.is_raw
+            own = source.X.others if source.X.is_raw else ()
+            self._offered = [name for name in own if name.lower() == "phenotype"]
         else:
             self._place, columns = source.name, source.own_names
             self._offered = columns[1:]

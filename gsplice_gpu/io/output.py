@@ -49,7 +49,10 @@ def _write(draft: Path, content: str | bytes, target: Path) -> None:
 def file_names(names: Sequence[str]) -> list[str]:
     """Users' names as parts of file names: distinct, even where letter case is not."""
     stems = [
-        re.sub(r"[^\w+-]+", "_", name).encode()[:_NAME_BYTES].decode(errors="ignore") or "_"
+        re.sub(r"(?:[^\w.+-]|\.{2,}|^\.|\.$)+", "_", name)
+        .encode()[:_NAME_BYTES]
+        .decode(errors="ignore")
+        or "_"
         for name in names
     ]
     found, taken = [], set[str]()

@@ -71,15 +71,15 @@ def test_a_failure_loses_no_other_trait(study, traits):
 
 
 def test_names(study, traits):
-    names = {"A": "../up", "B": "=x/y", "C": "all", "D": "a,b", "E": "age"}
+    names = {"A": "../up", "B": "=x/y", "C": "all", "D": "a,b.1", "E": "age"}
     study.write("p.txt", traits.rename(columns=names))
-    for name in ("all", "a,b"):  # a column's own name comes first
+    for name in ("all", "a,b.1"):  # a column's own name comes first
         gsplice(f"{FIT} --pheno-name {name} --out one")
         assert not Path("one.traits.tsv").exists()
     study.write("p.txt", traits.rename(columns=names | {"C": "C"}))
     gsplice(f"{FIT} --pheno-name all --covar p.txt --covar-name age --out o")
     summary = table("o.traits.tsv")
-    assert summary["prefix"].tolist() == ["o._up", "o._x_y", "o.C", "o.a_b"]
+    assert summary["prefix"].tolist() == ["o._up", "o._x_y", "o.C", "o.a_b.1"]
     assert summary["trait"][1] == "'=x/y"
     assert "takes one phenotype" in refused(f"stability{FIT[3:]} --pheno-name C,age --out o")
 
@@ -88,6 +88,4 @@ def test_names(study, traits):
 def test_file_names_are_safe_and_distinct(names):
     made = file_names(names)
     assert len({name.casefold() for name in made}) == len(names)
-    assert all(
-        name and len(name.encode()) < 110 and not set(name) & set("/\\. \0") for name in made
-    )
+    assert all(name and len(name.encode()) < 110 and not set(name) & set("/\\ \0") for name in made)
