@@ -65,7 +65,10 @@ class Bed:
     def subset(self, rows: np.ndarray) -> Bed:
         samples = rows if self.samples is None else self.samples[rows]
         whole = np.array_equal(samples, np.arange(self.n_samples))
-        return replace(self, samples=None if whole else samples)
+        view = replace(self, samples=None if whole else samples)
+        if "rows" in vars(self):  # a second mapping would count twice against a job's memory
+            vars(view)["rows"] = self.rows
+        return view
 
 
 def _mapped(path: Path, bed: Bed) -> np.ndarray:

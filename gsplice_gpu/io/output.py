@@ -15,6 +15,7 @@ import pandas as pd
 
 # A lone "-" is an allele, and no spreadsheet takes it for a formula.
 _FORMULA = re.compile(r"\s*[=@]|\s*[-+].")
+_FORMULA_START = re.compile(r"\n\s*[-+=@]")
 _NAME_BYTES = 100
 
 
@@ -69,8 +70,13 @@ def _as_text(cell: Any) -> Any:
 
 
 def _cells(column: pd.Series) -> list[Any]:
-    cells = column.astype(object).where(column.notna(), "NA").tolist()
-    return cells if pd.api.types.is_numeric_dtype(column) else list(map(_as_text, cells))
+    cells = column.tolist()
+    for at in column.isna().to_numpy().nonzero()[0].tolist():
+        cells[at] = "NA"
+    if pd.api.types.is_numeric_dtype(column):
+        return cells
+    suspect = _FORMULA_START.search("\n" + "\n".join(map(str, cells)))  # one search spares most
+    return list(map(_as_text, cells)) if suspect else cells
 
 
 def to_tsv(table: pd.DataFrame) -> str:

@@ -15,6 +15,16 @@ _BYTES = ir.VectorType(ir.IntType(8), 32)
 TALLIES = 31
 
 
+def targets_avx2(context: Any) -> bool:
+    return "+avx2" in context.codegen().magic_tuple()[2].split(",")
+
+
+@intrinsic
+def has_avx2(typing: Any) -> Any:
+    """A constant of the processor that is compiled for."""
+    return types.boolean(), lambda own, *_: own.get_constant(types.boolean, targets_avx2(own))
+
+
 @intrinsic
 def read(typing: Any, array: Any, i: Any, j: Any) -> Any:
     """``array[i, j:j + lanes]``, as they are."""

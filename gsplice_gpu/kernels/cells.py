@@ -12,6 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .bits import targets_avx2
 from .simd import Vector, broadcast, call, helper, pointer
 
 _I8, _I32 = ir.IntType(8), ir.IntType(32)
@@ -104,7 +105,7 @@ def decode(typing: Any, packed: Any, i: Any, j: Any, table: Any) -> Any:
             counts, observed = _dosages(builder, builder.load(place, align=1), args[3].type)
             level = broadcast(builder, builder.extract_element(args[3], _I32(3)), table.lanes)
             return builder.select(observed, builder.fadd(counts, level), args[3].type(None))
-        if "+avx2" not in context.codegen().magic_tuple()[2].split(","):
+        if not targets_avx2(context):
             return _decode_by_byte(context, builder, signature, args)
         # A float64 is looked up as two halves, since only 32-bit lanes can be permuted at will.
         parts, integers = 8 // table.lanes, ir.VectorType(_I32, 8)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..backend.threads import in_parallel
-from .bits import TALLIES, both, differ, drain, plus, read, tally
+from .bits import TALLIES, both, differ, drain, has_avx2, plus, read, tally
 from .counts import LOW_BITS, centred_product, sample_mask
 from .simd import helper, kernel, load_word, popcount, splat, store
 
@@ -17,6 +17,9 @@ helper(centred_product)
 _ONE = np.uint64(1)
 _RUN = 4 * TALLIES  # words between drains
 _STRETCH, _HEIGHT = 4 * _RUN, 16  # the words and variants that stay in the second-level cache
+_LOOKED_UP = np.array([2, 1 + (1 << 32), 1, 0])  # by code: s + 1, and above it 1 if missing
+#: Below these shares of missing calls, looking each one up beats counting bits.
+_FEW_MISSING, _FEW_WITHOUT_AVX2 = 0.007, 0.04
 _LANES, _SAMPLES, _SUMMANDS = 32, 4096, 127
 
 
@@ -147,6 +150,27 @@ def _sums_where_missing(planes: np.ndarray, a: int, b: int) -> tuple[int, int, i
     return of_a, of_b, shared
 
 
+@helper
+def _note_missing(planes: np.ndarray, variant: int, out: np.ndarray) -> None:
+    """A variant's missing samples, in order."""
+    words, at = planes.shape[1], 0
+    for half in range(2):
+        for w in range(words):
+            bits = planes[3 * variant + 2, w] >> np.uint64(half) & LOW_BITS
+            while bits:
+                out[at] = 32 * (half * words + w) + popcount(~bits & (bits - _ONE)) // 2
+                bits, at = bits & (bits - _ONE), at + 1
+
+
+@helper
+def _look_up(row: np.ndarray, samples: np.ndarray) -> tuple[int, int]:
+    """For a packed row: Σ s over some samples, and how many of their calls are missing."""
+    total = 0
+    for sample in samples:
+        total += _LOOKED_UP[row[sample >> np.uint8(2)] >> 2 * (sample & 3) & 3]
+    return (total & 0xFFFFFFFF) - len(samples), total >> 32
+
+
 @kernel
 def _moments(
     bed: np.ndarray,
@@ -161,11 +185,20 @@ def _moments(
     size, words = variants.shape[1], len(mask) // 2
     planes, row = np.empty((3 * size, words), np.uint64), np.zeros(len(mask), np.uint64)
     totals, absent, centre = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
+    listed, found = np.empty(n + 1, np.uint32), np.zeros((size, size, 2), np.int64)
+    few = (_FEW_MISSING if has_avx2() else _FEW_WITHOUT_AVX2) * n * size
     for g in range(start, stop):
         for a in range(size):
             totals[a], absent[a] = _set_planes(bed, variants[g, a], mask, row, planes, 3 * a)
             centre[a] = totals[a] / max(n - absent[a], 1)
             means[g, a] = centre[a] + 1 if absent[a] < n else 0.0
+        sparse = absent.sum() < few
+        for b in range(size * sparse):
+            if absent[b]:
+                _note_missing(planes, b, listed)
+            for a in range(size):
+                own = listed[: absent[b] * (a != b)]
+                found[a, b, 0], found[a, b, 1] = _look_up(bed[variants[g, a]], own)
         for a in range(size):
             for b in range(a + 1):
                 ss, of_a, of_b, shared = (
@@ -174,7 +207,9 @@ def _moments(
                     0,
                     absent[a] * (a == b),
                 )
-                if a != b and (absent[a] or absent[b]):
+                if a != b and sparse:
+                    of_a, of_b, shared = found[a, b, 0], found[b, a, 0], found[a, b, 1]
+                elif a != b and (absent[a] or absent[b]):
                     of_a, of_b, shared = _sums_where_missing(planes, 3 * a, 3 * b)
                 so, os, oo = totals[a] - of_a, totals[b] - of_b, n - absent[a] - absent[b] + shared
                 wa, wb = np.rint(centre[a]), np.rint(centre[b])
@@ -202,16 +237,8 @@ def _all_planes(
 def _list_missing(
     planes: np.ndarray, ends: np.ndarray, out: np.ndarray, start: int, stop: int
 ) -> None:
-    """Each variant's missing samples, in order."""
-    words = planes.shape[1]
     for v in range(start, stop):
-        at = ends[v]
-        for half in range(2):
-            for w in range(words):
-                bits = planes[3 * v + 2, w] >> np.uint64(half) & LOW_BITS
-                while bits:
-                    out[at] = 32 * (half * words + w) + popcount(~bits & (bits - _ONE)) // 2
-                    bits, at = bits & (bits - _ONE), at + 1
+        _note_missing(planes, v, out[ends[v] :])
 
 
 @kernel

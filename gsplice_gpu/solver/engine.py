@@ -35,6 +35,7 @@ from .selection.splicing import by_score
 from .setup import SharedScans, set_up
 
 T = TypeVar("T")
+_TRAITS_AT_ONCE = 24
 
 
 class TooManyColumnsError(ValueError):
@@ -120,7 +121,7 @@ def select_each(problems: Sequence[Problem], settings: Settings) -> Iterator[Sol
         return together(list(map(alone, batch, scans.of(batch), repeat(on_step))))
 
     scans = SharedScans(settings)
-    for span in spans(len(problems), problems[0].fits_at_once()):
+    for span in spans(len(problems), problems[0].fits_at_once(_TRAITS_AT_ONCE)):
         yield from run(problems[0], settings, partial(work, problems[span]))
 
 

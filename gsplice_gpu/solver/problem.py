@@ -39,15 +39,13 @@ class Problem:
     guard: Guard | None = None
     fold: Callable[[np.ndarray, np.ndarray], tuple[Problem, np.ndarray]] | None = None
 
-    def fits_at_once(self) -> int:
+    def fits_at_once(self, most: int = _MOST_AT_ONCE) -> int:
         """How many folds or half-samples may run in step, within a quarter of the free memory."""
         n, p = self.design.shape
         rows = self.covariates.shape[1] + min(p, _USUAL_WORKING_SET)
         each = self.index.factor_bytes + 8 * n * rows + 64 * p
         limit = self.design.backend.limit()
-        return int(
-            np.clip((np.inf if limit is None else limit.spare) / (4 * each), 1, _MOST_AT_ONCE)
-        )
+        return int(np.clip((np.inf if limit is None else limit.spare) / (4 * each), 1, most))
 
 
 @dataclass(frozen=True)

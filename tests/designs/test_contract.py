@@ -11,8 +11,9 @@ from gsplice_gpu.backend import HOST
 from gsplice_gpu.designs import open_local
 from gsplice_gpu.designs.base import Weighting
 from gsplice_gpu.designs.genotypes import side_by_side
+from gsplice_gpu.io import read_plink
 from tests.support.contract import assert_contract
-from tests.support.data import genotypes, imputed, random_calls, random_dosages
+from tests.support.data import genotypes, imputed, random_calls, random_dosages, write_plink
 
 
 def subset_view(calls):
@@ -60,10 +61,11 @@ def test_contract(storage, weights, backend, rng):
     st.integers(8, 60) | st.just(300),
     st.integers(1, 40),
     st.integers(1, 21),
+    st.sampled_from([0.004, 0.2]),
 )
-def test_kernels_at_ragged_sizes(compiled, storage, n, p, width, residuals):
+def test_kernels_at_ragged_sizes(compiled, storage, n, p, width, residuals, missing):
     rng = np.random.default_rng(n * p)
-    calls = drawn(storage, rng, n, p, missing=0.2 * (storage in PACKED))
+    calls = drawn(storage, rng, n, p, missing=missing * (storage in PACKED))
     design = open_local((PACKED | COMPLETE)[storage](calls), HOST)
     assert_contract(design, calls, "subset", rng, width=width, residuals=residuals)
 
@@ -82,6 +84,12 @@ def test_consecutive_groups_of_a_row_major_matrix(compiled, storage, n, count, w
     found = open_local(X, HOST).moments(columns, weighting)
     for ours, plain in zip(found, weighting.moments(X.T[columns]), strict=True):
         np.testing.assert_allclose(ours, plain, atol=1e-11)
+
+
+def test_views_of_a_file_share_one_mapping(tmp_path, rng):
+    X = read_plink(write_plink(tmp_path / "s", random_calls(rng, 9, 5)))
+    X.to_numpy()
+    assert np.shares_memory(X[2:]._beds[0].rows, X._beds[0].rows)
 
 
 def test_repeated_samples(backend, rng):
