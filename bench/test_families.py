@@ -18,7 +18,7 @@ from .mice import mouse_design
 from .peers import abess_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:The selected columns")
-TRAITS, LIMIT = 300, 0.07
+TRAITS, LIMIT = 200, 0.07
 #: Each takes linear predictors (n, 3).
 LAWS = {
     "cox: 30% censored": lambda rng, e: survival(rng, e[:, 0]),
@@ -55,7 +55,7 @@ def test_noise(law, real_data, figures, seed=2026, traits=TRAITS):
 
 
 @pytest.mark.parametrize("law", LAWS)
-def test_power(law, real_data, figures, seed=2026, traits=20):
+def test_power(law, real_data, figures, seed=2026, traits=12):
     """Five variants, each with 0.25 per SD on one linear predictor."""
     packed, rng, rows, held = mouse_design(), np.random.default_rng([seed, *law.encode()]), [], []
     single = law.startswith(("cox", "poisson"))

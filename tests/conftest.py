@@ -23,6 +23,7 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("quick")
 
 
+FOREIGN = [pytest.param(name, marks=pytest.mark.slow) for name in ("strict", "torch")]
 BLAS = ThreadpoolController()
 
 
@@ -44,7 +45,7 @@ def compiled(monkeypatch):
         yield
 
 
-@pytest.fixture(params=["numpy", "numba", "strict", "torch", "cupy"])
+@pytest.fixture(params=["numpy", "numba", *FOREIGN, "cupy"])
 def backend(request, monkeypatch):
     """Each backend in turn. Pass it as `device`, or put X on it with `backend.upload`."""
     if request.param == "numba":

@@ -87,6 +87,7 @@ def test_size_zero_is_an_answer(algorithm, rng):
 @pytest.mark.parametrize(
     ("rho", "floors"), [(0.0, (0.9, 0.95)), (0.9, (0.7, 0.9))], ids=["independent", "correlated"]
 )
+@pytest.mark.slow
 def test_how_often_the_exhaustive_optimum_is_reached(rho, floors):
     """docs/method.md quotes the rates that `pytest -rP -k exhaustive_optimum` prints."""
     reached = []

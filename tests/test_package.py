@@ -135,6 +135,7 @@ def test_the_readmes_plink_example(with_mice):
 
 
 @pytest.mark.filterwarnings("ignore:Inflation")
+@pytest.mark.slow
 def test_the_tutorial(with_mice):
     assert "17:34192371-36210808" in run_commands("docs/tutorial.md")
     namespace = {}

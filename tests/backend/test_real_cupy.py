@@ -84,6 +84,7 @@ def test_the_simulation_invents_nothing(real, monkeypatch):
 
 
 @pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
+@pytest.mark.slow
 def test_every_kernel_instance_compiles_with_nvrtc(architecture, real):
     nvrtc = import_module("cupy.cuda").nvrtc
     program = nvrtc.createProgram(packed_cuda.source(), "packed.cu", [], [])

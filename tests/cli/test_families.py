@@ -85,6 +85,7 @@ def test_the_command_is_the_python_fit(family, study, traits):
 
 
 @pytest.mark.parametrize("family", ESTIMATORS)
+@pytest.mark.slow
 def test_splines_of_a_matrix_that_holds_the_trait(family, study, traits):
     features = pd.DataFrame(
         study.dense[:, [3, 12, 41]] + np.sin(np.arange(603)).reshape(-1, 3) / 9, columns=list("uvw")
@@ -104,6 +105,7 @@ def test_splines_of_a_matrix_that_holds_the_trait(family, study, traits):
 
 
 @pytest.mark.parametrize("family", ESTIMATORS)
+@pytest.mark.slow
 def test_an_empty_model(family, traits):
     gsplice(f"{FIT} --family {family} {FLAGS[family]} --size 0 --report")
     output = gsplice("predict --model o.model.json --bfile s --out new")

@@ -228,6 +228,7 @@ def kill_a_worker(client):
     os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_mid_fit_is_recovered_from(doomed, monkeypatch):
     monkeypatch.setattr(sharded, "_SENT_APART_FROM", 1000)
     pending = before_the_first_pass(monkeypatch, lambda: kill_a_worker(doomed))
@@ -235,6 +236,7 @@ def test_a_worker_killed_in_mid_fit_is_recovered_from(doomed, monkeypatch):
     assert not pending
 
 
+@pytest.mark.slow
 def test_data_that_died_with_a_worker_gives_a_clear_error(doomed, monkeypatch):
     halves = [
         doomed.scatter(part, workers=[w])
@@ -246,6 +248,7 @@ def test_data_that_died_with_a_worker_gives_a_clear_error(doomed, monkeypatch):
         GroupSplicingRegressor(3).fit(lazy, y)
 
 
+@pytest.mark.slow
 def test_losing_every_worker_gives_an_error_not_a_hang(doomed, monkeypatch):
     cluster = doomed.cluster
     monkeypatch.setattr(sharded, "WORKER_TIMEOUT", 1)

@@ -88,6 +88,7 @@ def test_ridge_minimises_the_stated_objective_even_under_separation():
 @pytest.mark.parametrize(
     ("prevalence", "width", "maf"), [(0.5, 2, 0.3), (0.05, 5, 0.01), (0.5, 60, 0.3)]
 )
+@pytest.mark.slow
 def test_noise_rarely_enters(prevalence, width, maf, rng):
     calls, trials = rng.binomial(2, maf, (400, 120)), 100
     model = Classifier(width, max_size=1)

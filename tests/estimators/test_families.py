@@ -274,6 +274,7 @@ AWKWARD = {
 
 @each_family
 @pytest.mark.filterwarnings("ignore:The selected columns")
+@pytest.mark.slow
 def test_awkward_noise_is_rarely_selected_or_significant(family, rng):
     X = linked_calls(rng, 400, 400)
     fits = [ESTIMATORS[family](8).fit(X, AWKWARD[family](rng, 400)) for _ in range(25)]

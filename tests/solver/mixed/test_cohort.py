@@ -42,6 +42,7 @@ def test_it_agrees_with_the_exact_route(law, backend, monkeypatch, rng):
 
 @pytest.mark.filterwarnings("ignore:Inflation")
 @pytest.mark.parametrize("law", ["normal", "exp(z)", "cases"])
+@pytest.mark.slow
 def test_noise_keeps_the_rate_with_common_and_rare_variants(law, monkeypatch, rng):
     monkeypatch.setattr(routes, "COHORT_FROM", 0)
     both = np.hstack([X, rng.binomial(2, 0.002, (N, 200))])

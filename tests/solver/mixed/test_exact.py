@@ -81,6 +81,7 @@ def test_cases_and_controls_match_penalised_quasi_likelihood(backend, rng):
 
 @pytest.mark.filterwarnings("ignore:Inflation", "ignore:The selected columns separate")
 @pytest.mark.parametrize("law", ["normal", "exp(z)", "cases"])
+@pytest.mark.slow
 def test_a_polygenic_background_is_not_selected(law, rng):
     kind, entered = Classifier if law == "cases" else Regressor, np.zeros(2)
     for _ in range(25):
@@ -189,6 +190,7 @@ def test_duplicated_samples_are_warned_of(rng):
         Regressor(5, mixed=True, size=1).fit(X[rows], trait(rng)[rows])
 
 
+@pytest.mark.slow
 def test_the_mice(data_folder):
     windows, train, test = split_mice(data_folder, "CD8")
     model = Regressor(windows, mixed=True).fit(*train)

@@ -41,6 +41,7 @@ def skewed(seed=0):
 
 @pytest.mark.parametrize("law", ["normal", "exp(z)", "t4", "counts", "Cauchy"])
 @pytest.mark.parametrize("X", [LINKED, RARE], ids=["linked", "rare"])
+@pytest.mark.slow
 def test_noise_rarely_enters(law, X, rng):
     assert entered(Regressor(8), X, lambda: LAWS[law](rng, N)) <= MOST
 
@@ -61,6 +62,7 @@ def test_without_it_skewed_noise_enters_often(rng):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_other_options_keep_the_rate(options, rng):
     model = Regressor(8, **options)
     assert entered(model, RARE, lambda: LAWS["exp(z)"](rng, N) - np.exp(0.5)) <= MOST
@@ -89,6 +91,7 @@ def test_weights_that_are_not_precisions(rng):
 
 
 @pytest.mark.parametrize("cases", [0.5, 0.05])
+@pytest.mark.slow
 def test_rare_variants_in_case_control_data(cases, rng):
     assert entered(Classifier(40), RARE, lambda: rng.random(N) < cases) <= MOST
 

@@ -77,6 +77,7 @@ def test_criteria_follow_their_formulas():
 
 
 @pytest.mark.parametrize("sizes", [1, 5, 20, 100, "mixed"])
+@pytest.mark.slow
 def test_noise_enters_in_about_five_percent_of_data_sets(sizes, rng):
     sizes = np.geomspace(1, 100, 8).astype(int) if sizes == "mixed" else [sizes] * (2 + 60 // sizes)
     groups = np.repeat(np.arange(len(sizes)), sizes)

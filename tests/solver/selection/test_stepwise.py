@@ -63,6 +63,7 @@ def test_a_true_group_outside_the_first_working_set_is_found(backend, rng):
 
 
 @pytest.mark.parametrize("thinned", [True, False], ids=["echoes wait", "echoes enter the batch"])
+@pytest.mark.slow
 def test_many_loci_in_the_linkage_disequilibrium_of_the_mice(
     thinned, data_folder, rng, monkeypatch
 ):
