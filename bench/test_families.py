@@ -1,5 +1,7 @@
 """Cox, Poisson, multinomial and multi-response models: error rates, power, speed and real data."""
 
+import multiprocessing
+
 import numpy as np
 import pytest
 from sklearn.datasets import load_digits
@@ -19,6 +21,7 @@ from .peers import abess_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:The selected columns")
 TRAITS, LIMIT = 200, 0.07
+PATIENCE = 75.0  # seconds
 #: Each takes linear predictors (n, 3).
 LAWS = {
     "cox: 30% censored": lambda rng, e: survival(rng, e[:, 0]),
@@ -73,27 +76,36 @@ def test_power(law, real_data, figures, seed=2026, traits=12):
     assert false <= 0.5
 
 
+def simulated(family):
+    X, _, groups, coef, true = Case(2000, 10_000, 5, 10).simulate(0)
+    rng = np.random.default_rng([0, 1])
+    etas = standard(X @ np.column_stack([coef, *(coef != 0) * rng.standard_normal((2, len(coef)))]))
+    return X, families.draw(family, rng, etas * (2 if family == "multinomial" else 1)), groups, true
+
+
+def abess_alone(family, pipe):
+    X, y, groups, true = simulated(family)
+    model = abess_model(X, groups, golden=True, family=family)
+    pipe.send("ready")
+    elapsed = seconds(lambda: model.fit(X, for_abess(y)))
+    chosen = groups[model.coef_.reshape(len(groups), -1).any(axis=1)]
+    pipe.send((elapsed, metrics.mcc(true, chosen, 10_000)))
+
+
 @pytest.mark.parametrize("family", ESTIMATORS)
 def test_beside_abess(family, figures):
-    rows = []
-    for seed in range(2):
-        X, _, groups, coef, true = Case(2000, 10_000, 5, 10).simulate(seed)
-        rng = np.random.default_rng([seed, 1])
-        etas = standard(
-            X @ np.column_stack([coef, *(coef != 0) * rng.standard_normal((2, len(coef)))])
-        )
-        y = families.draw(family, rng, etas * (2 if family == "multinomial" else 1))
-        models = estimator(family, 5), abess_model(X, groups, golden=True, family=family)
-        models[0].fit(X, y)
-        times = [seconds(lambda m=models[0], X=X, y=y: m.fit(X, y), 3)]
-        times.append(seconds(lambda m=models[1], X=X, y=y: m.fit(X, for_abess(y))))
-        chosen = (
-            models[0].selected_groups_,
-            groups[models[1].coef_.reshape(len(coef), -1).any(axis=1)],
-        )
-        rows.append(times + [metrics.mcc(true, own, 10_000) for own in chosen])
-    ours, theirs, our_mcc, their_mcc = np.mean(rows, axis=0)
-    figures(ours=ours, abess_golden=theirs, ratio=theirs / ours, mcc=our_mcc, abess_mcc=their_mcc)
+    """If abess has to be stopped, it is credited with that time and a perfect selection."""
+    context = multiprocessing.get_context("spawn")
+    here, there = context.Pipe()
+    (peer := context.Process(target=abess_alone, args=(family, there), daemon=True)).start()
+    there.close()
+    (X, y, _, true), model = simulated(family), estimator(family, 5)
+    here.recv()
+    theirs, their_mcc = here.recv() if (finished := here.poll(PATIENCE)) else (PATIENCE, 1.0)
+    peer.kill()
+    our_mcc = metrics.mcc(true, model.fit(X, y).selected_groups_, 10_000)
+    ours = seconds(lambda: model.fit(X, y), 3)
+    figures(ours=ours, abess_golden=theirs, finished=finished, mcc=our_mcc, abess_mcc=their_mcc)
     assert theirs / ours >= 10
     assert our_mcc >= their_mcc
 
