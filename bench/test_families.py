@@ -76,38 +76,38 @@ def test_power(law, real_data, figures, seed=2026, traits=12):
     assert false <= 0.5
 
 
-def simulated(family):
-    X, _, groups, coef, true = Case(2000, 10_000, 5, 10).simulate(0)
+def simulated(family, J):
+    X, _, groups, coef, true = Case(2000, J, 5, 10).simulate(0)
     rng = np.random.default_rng([0, 1])
     etas = standard(X @ np.column_stack([coef, *(coef != 0) * rng.standard_normal((2, len(coef)))]))
     return X, families.draw(family, rng, etas * (2 if family == "multinomial" else 1)), groups, true
 
 
-def abess_alone(family, pipe):
-    X, y, groups, true = simulated(family)
+def abess_alone(family, J, pipe):
+    X, y, groups, true = simulated(family, J)
     model = abess_model(X, groups, golden=True, family=family)
     pipe.send("ready")
     elapsed = seconds(lambda: model.fit(X, for_abess(y)))
     chosen = groups[model.coef_.reshape(len(groups), -1).any(axis=1)]
-    pipe.send((elapsed, metrics.mcc(true, chosen, 10_000)))
+    pipe.send((elapsed, metrics.mcc(true, chosen, J)))
 
 
-@pytest.mark.parametrize("family", ESTIMATORS)
-def test_beside_abess(family, figures):
-    """If abess has to be stopped, it is credited with that time and a perfect selection."""
+@pytest.mark.parametrize(("family", "J"), [*((own, 10_000) for own in ESTIMATORS), ("cox", 100)])
+def test_beside_abess(family, J, figures):
+    """abess's Cox fit of the full case has to be stopped, so accuracy is compared on a small one."""
     context = multiprocessing.get_context("spawn")
     here, there = context.Pipe()
-    (peer := context.Process(target=abess_alone, args=(family, there), daemon=True)).start()
+    (peer := context.Process(target=abess_alone, args=(family, J, there), daemon=True)).start()
     there.close()
-    (X, y, _, true), model = simulated(family), estimator(family, 5)
+    (X, y, _, true), model = simulated(family, J), estimator(family, 5)
     here.recv()
-    theirs, their_mcc = here.recv() if (finished := here.poll(PATIENCE)) else (PATIENCE, 1.0)
+    theirs, their_mcc = here.recv() if (finished := here.poll(PATIENCE)) else (PATIENCE, np.nan)
     peer.kill()
-    our_mcc = metrics.mcc(true, model.fit(X, y).selected_groups_, 10_000)
+    our_mcc = metrics.mcc(true, model.fit(X, y).selected_groups_, J)
     ours = seconds(lambda: model.fit(X, y), 3)
     figures(ours=ours, abess_golden=theirs, finished=finished, mcc=our_mcc, abess_mcc=their_mcc)
     assert theirs / ours >= 10
-    assert our_mcc >= their_mcc
+    assert our_mcc >= (their_mcc if finished else 0.9)
 
 
 def for_abess(y):
