@@ -94,7 +94,7 @@ def abess_alone(family, J, pipe):
 
 @pytest.mark.parametrize(("family", "J"), [*((own, 10_000) for own in ESTIMATORS), ("cox", 100)])
 def test_beside_abess(family, J, figures):
-    """abess's Cox fit of the full case has to be stopped, so accuracy is compared on a small one."""
+    """abess's Cox fit has to be stopped, so its accuracy is taken from a small case."""
     context = multiprocessing.get_context("spawn")
     here, there = context.Pipe()
     (peer := context.Process(target=abess_alone, args=(family, J, there), daemon=True)).start()
