@@ -31,6 +31,7 @@ def working_set(request, monkeypatch):
 
 @pytest.mark.parametrize("max_exchange", [0, 1, 2, 5])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_every_size_is_the_papers_set(seed, max_exchange, working_set):
     X, y, groups, *_ = hard(seed)
     paper = Paper(X, y, groups, max_exchange)

@@ -79,6 +79,7 @@ OPTIONS = [
 @pytest.mark.parametrize("copied_below", [0, working_set.COPIED_BELOW])
 @pytest.mark.parametrize("cases", [False, True])
 @pytest.mark.parametrize("options", OPTIONS)
+@pytest.mark.slow
 def test_the_card_gives_the_hosts_fit(options, cases, copied_below, cupy, rng, monkeypatch):
     monkeypatch.setattr(working_set, "COPIED_BELOW", copied_below)
     options = options | {"size": 4} if cases and "size" in options else options

@@ -131,6 +131,7 @@ def test_a_log_is_plain_and_has_times_groups_and_the_fit(study):
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
+@pytest.mark.slow
 def test_the_report_fits_a_phone(study):
     Path("g.txt").write_text(f"1 11000 15000 {'LONG_NAME' * 9}\n1 41000 45000 B\n1 1 9000 C\n")
     study.fit("--report --annotate g.txt", groups="--regions g.txt")

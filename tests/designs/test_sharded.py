@@ -119,6 +119,7 @@ def test_further_families_on_dosages(family, client, rng):
     np.testing.assert_allclose(model.coef_, local.coef_, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_skewed_errors(client, rng):
     target = LOCAL.predict(X) + np.exp(rng.standard_normal(200))
     local = GroupSplicingRegressor(3).fit(X, target)
@@ -141,6 +142,7 @@ def test_filesets_are_mapped_by_the_workers(packed_from, client, tmp_path, rng, 
     assert not any("rows" in vars(bed) for bed in genotypes._beds)  # the client mapped nothing
 
 
+@pytest.mark.slow
 def test_commands_join_or_start_a_cluster(cluster, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     study = Study(tmp_path)

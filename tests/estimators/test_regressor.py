@@ -261,6 +261,7 @@ def test_x_is_not_copied(order, rng):
     assert peak < 0.4 * wide.nbytes
 
 
+@pytest.mark.slow
 def test_pickle_clone_and_a_hundred_refits():
     model = Regressor(3, size=2).fit(X, y)
     expected = model.predict(X)

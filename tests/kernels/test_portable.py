@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 
+@pytest.mark.slow
 def test_decoding_is_right_and_vectorised_without_avx2(tmp_path):
     environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     command, root = (

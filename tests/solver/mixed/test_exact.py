@@ -68,6 +68,7 @@ def test_a_users_kinship_gives_the_groups_alone(store, intercept, backend, rng):
     np.testing.assert_allclose(model.predict(calls), columns @ coef, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_cases_and_controls_match_penalised_quasi_likelihood(backend, rng):
     y = trait(rng, effect=0.7) > 0.2
     model = Classifier(mixed=True, device=backend).fit(X, y)
