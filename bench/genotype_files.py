@@ -28,7 +28,7 @@ class Fileset(NamedTuple):
 
     @staticmethod
     def simulate(stem, n_samples, n_variants, dosages=False):
-        """Unlinked variants with 1% missing calls; or dosages, of which none is missing."""
+        """Unlinked variants with 1% missing calls; or dosages, of which plink2 omits a third."""
         dummy = [
             "--dummy",
             n_samples,
