@@ -135,8 +135,10 @@ class Result:
     @property
     def cautions(self) -> tuple[str, ...]:
         """What the user should be warned of. The paper's functions promise no error rate."""
-        inflated = diagnostics.inflation_notes(self.solution, self.family in families.MIXED)
-        return self.solution.notes + (() if self.settings.paper else inflated)
+        notes = self.solution.notes
+        if self.settings.paper:
+            return notes
+        return notes + diagnostics.inflation_notes(self.solution, self.family in families.MIXED)
 
     def warn(self, stacklevel: int) -> None:
         for note in self.cautions:

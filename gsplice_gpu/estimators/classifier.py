@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, softmax
 from sklearn.base import ClassifierMixin
 
 from ..backend import to_host
-from ..families import check_classes
+from ..families import check_classes, mean_of
 from ..inputs import Data, as_finite, as_vector
 from .base import PARAMETERS, GroupSplicing
 
@@ -53,8 +52,8 @@ class GroupSplicingClassifier(ClassifierMixin, GroupSplicing):
     def predict_proba(self, X: Any, covariates: Any = None) -> Any:
         """The probabilities of ``classes_``, with a column for each."""
         eta = self._linear_predictor(X, covariates)
-        chances = softmax(eta, axis=1) if eta.ndim > 1 else expit(np.column_stack([-eta, eta]))
-        return self._like(X)(chances)
+        logits = eta if eta.ndim > 1 else np.column_stack([-eta, eta])
+        return self._like(X)(mean_of(self._result.family, logits))
 
     def predict(self, X: Any, covariates: Any = None) -> Any:
         """The most probable class of each row. Text labels come back as a NumPy array."""

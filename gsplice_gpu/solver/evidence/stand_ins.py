@@ -76,7 +76,7 @@ def _candidates(search: Search, fit: Fit, signals: Groups) -> Iterator[tuple[int
     working, scan = search.working, search.scan
     changes, own = _effects(fit, signals)
     changes /= np.sqrt(own)[:, None]
-    curvature = fit.response.derivatives(working.rows.combine(fit.coef))[1]
+    curvature = fit.response.derivatives(fit.predictor())[1]
     count = min(len(signals), max(_CHEAP_PASS // working.design_entries, _FEWEST_RESIDUALS))
     bundles = [np.arange(first, len(signals), count) for first in range(count)]
     summed = np.stack([changes[bundle].sum(axis=0) for bundle in bundles])
