@@ -3,6 +3,7 @@
 import copy
 import json
 import pickle
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -72,13 +73,33 @@ def test_pickled_estimators(name, stored):
     assert repr(model) == repr(fresh)
 
 
+def test_pickled_fits_of_the_other_kinds(stored, tmp_path):
+    if "others" not in stored:
+        pytest.skip("That release had only the two estimators.")
+    X, _, _, covariates = stored["data"]
+    for model, response, predicted, summary, tests in stored["others"].values():
+        fresh = clone(model).fit(X, response, covariates=covariates)
+        assert len(summary)
+        assert vars(model).keys() == vars(fresh).keys()
+        assert fresh.predict(X, covariates) == pytest.approx(predicted, rel=1e-4)
+        assert model.predict(X, covariates) == pytest.approx(predicted)
+        pd.testing.assert_frame_equal(model.summary()[summary.columns], summary)
+        pd.testing.assert_frame_equal(model.group_tests()[tests.columns], tests)
+        io.save_model(model, tmp_path / "m.json")
+        expected = getattr(model, "predict_proba", model.predict)(X, covariates)
+        assert io.load_model(tmp_path / "m.json").predict(X, covariates) == pytest.approx(expected)
+    selector, kept = stored["selector"]
+    np.testing.assert_array_equal(selector.transform(X), kept)
+
+
 def test_a_pickled_fit_has_credible_sets_and_can_be_saved(stored, tmp_path):
     (X, y, _, covariates), (model, predicted, _) = stored["data"], stored["regressor"]
     sets = credible_sets(model, X, y, covariates=covariates)
     assert set(sets["signal"]) == set(model.selected_groups_) - {"f"}
     io.save_model(model, tmp_path / "m.json")
     np.testing.assert_allclose(io.load_model(tmp_path / "m.json").predict(X, covariates), predicted)
-    with pytest.warns(UserWarning, match="earlier release"):
+    untested = "others" not in stored  # such a release kept no tests with a fit
+    with pytest.warns(UserWarning, match="earlier release") if untested else nullcontext():
         assert model.group_tests()["p_value"].min() < 1e-3
 
 

@@ -90,6 +90,12 @@ def results():
     objects = {
         "regressor": regressor,
         "classifier": gsplice_gpu.GroupSplicingClassifier(3, size=1).fit(frame, y > 0),
+        "cox": gsplice_gpu.GroupSplicingCox(3, size=1).fit(
+            frame, np.rec.fromarrays([y < 1, np.exp(y)])
+        ),
+        "poisson": gsplice_gpu.GroupSplicingPoisson(3, size=1).fit(frame, np.round(abs(y))),
+        "multitask": gsplice_gpu.MultiTaskGroupSplicing(3).fit(frame, np.c_[y, y**2]),
+        "selector": gsplice_gpu.GroupSelector(regressor).fit(frame, y),
         "splines": gsplice_gpu.preprocessing.NaturalSplines().fit(frame),
         "genotypes": genotypes,
         "saved model": saved,
@@ -97,6 +103,8 @@ def results():
     tables = {
         "summary()": regressor.summary(),
         "path_": regressor.path_,
+        "group_tests()": regressor.group_tests(),
+        "credible_sets": gsplice_gpu.credible_sets(regressor, frame, y),
         "paper result's path": paper.path,
         "stability_selection": frequency.reset_index(),
         "Genotypes.samples": genotypes.samples,

@@ -10,7 +10,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor, io, sgsplicing
+from gsplice_gpu import (
+    GroupSelector,
+    GroupSplicingClassifier,
+    GroupSplicingCox,
+    GroupSplicingPoisson,
+    GroupSplicingRegressor,
+    MultiTaskGroupSplicing,
+    io,
+    sgsplicing,
+)
 from gsplice_gpu.preprocessing import NaturalSplines
 from tests.support.data import easy
 
@@ -24,6 +33,25 @@ class PlainFrames(pickle.Pickler):
         if isinstance(thing, pd.Index):
             return pd.Index, (thing.tolist(),)
         return NotImplemented
+
+
+def other_fits(X, y, covariates):
+    """For each further kind of estimator: the fit, its response, and what its methods gave."""
+    rng, z = np.random.default_rng(1), (y - y.mean()) / y.std()
+    noisy = z + 0.5 * rng.standard_normal(len(y))
+    kinds = {
+        "cox": (GroupSplicingCox(2), np.rec.fromarrays([rng.random(len(y)) < 0.8, np.exp(-noisy)])),
+        "poisson": (GroupSplicingPoisson(2), rng.poisson(np.exp(1 + z))),
+        "multinomial": (GroupSplicingClassifier(2, size=1), np.digitize(noisy, [-0.5, 0.5])),
+        "multitask": (MultiTaskGroupSplicing(2), np.c_[y, noisy]),
+        "mixed": (GroupSplicingRegressor(2, size=1, mixed=True), y),
+    }
+    found = {}
+    for name, (model, response) in kinds.items():
+        model.fit(X, response, covariates=covariates)
+        given = model.predict(X, covariates), model.summary(), model.group_tests()
+        found[name] = (model, response, *given)
+    return found
 
 
 def fits():
@@ -45,6 +73,11 @@ def fits():
         "splines": (splines, splines.transform(X.iloc[:, :2])),
         "paper": paper,
         "saved model": saved,
+        "others": other_fits(X, y, covariates),
+        "selector": (
+            selector := GroupSelector(GroupSplicingRegressor(2)).fit(X, y),
+            selector.transform(X),
+        ),
     }
 
 
