@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import lgamma, log
+from itertools import accumulate, repeat
+from math import fsum, lgamma, log
 
 import numpy as np
 from scipy import special
@@ -110,7 +111,7 @@ class Calibrated(Criterion):
         super().__init__(loss, dimensions)
         self._level = error_rate / max(dimensions.n_groups, 1)
         self._entries: dict[tuple[int, int], np.ndarray] = {}  # `ranks` always heads `levels`
-        self._known: dict[bytes, float] = {}
+        self._known: dict[tuple[int, int], float] = {}  # by rank, and the rank before it
 
     def _quantiles(self, ranks: np.ndarray, used: np.ndarray | int) -> np.ndarray:
         dof = np.asarray(self.dimensions.dof - used)
@@ -118,7 +119,10 @@ class Calibrated(Criterion):
 
     def entry_charges(self, ranks: np.ndarray, used: int) -> np.ndarray:
         if (used, len(ranks)) not in self._entries:
-            self._entries[used, len(ranks)] = self._quantiles(ranks, used)
+            charges = self._entries[used, len(ranks)] = self._quantiles(ranks, used)
+            self._known.update(
+                zip(zip(ranks.tolist(), repeat(used)), charges.tolist(), strict=True)
+            )
         return self._entries[used, len(ranks)]
 
     def score_charge(self, group: int) -> float:
@@ -127,8 +131,8 @@ class Calibrated(Criterion):
 
     def charge(self, ranks: np.ndarray) -> float:
         # Taking the groups by rising rank makes the charge a function of the set.
-        ranks = np.sort(ranks)
-        key = ranks.tobytes()
-        if key not in self._known:
-            self._known[key] = float(self._quantiles(ranks, np.cumsum(ranks) - ranks).sum())
-        return self._known[key]
+        rising = sorted(ranks.tolist())
+        keys = list(zip(rising, accumulate(rising, initial=0), strict=False))
+        if new := [key for key in keys if key not in self._known]:
+            self._known.update(zip(new, self._quantiles(*np.array(new).T).tolist(), strict=True))
+        return fsum(map(self._known.__getitem__, keys))
