@@ -10,7 +10,7 @@ from gsplice_gpu.backend import HOST, backend_of
 from gsplice_gpu.backend.cuda import NoGpuError, open_gpu
 from gsplice_gpu.designs import base
 from gsplice_gpu.solver.columns import working_set
-from gsplice_gpu.solver.models import hessian
+from gsplice_gpu.solver.models import hessian, newton
 
 hypothesis.settings.register_profile(
     "quick",
@@ -40,6 +40,7 @@ def compiled(monkeypatch):
     """Send even tiny problems the way of large ones: through the Numba kernels, on two threads."""
     monkeypatch.setattr(working_set, "PACKED_FROM", 0)
     monkeypatch.setattr(hessian, "DEAR_FROM", 0)
+    monkeypatch.setattr(newton, "LARGE_FROM", 0)
     monkeypatch.setattr(base, "COMPILE_FROM", 0)
     with BLAS.limit(limits=2):
         yield

@@ -75,8 +75,9 @@ def refit(fit: Fit, means: np.ndarray, covariates: Basis) -> Refit:
     if isinstance(fit, JointFit):
         return _each_response(fit, means, covariates)
     if isinstance(fit, NewtonFit):
+        whitener = fit.whitener if fit.large else None
         coef, deviance, eta, hessian = newton(
-            working, response, slots, fit.coef, fit.curvatures, _TOLERANCE, _DAMPING
+            working, response, slots, fit.coef, fit.curvatures, _TOLERANCE, _DAMPING, whitener
         )
         separated = len(slots) > 0 and not working.frame.ridge and _separated(fit, eta, hessian)
     else:
@@ -145,9 +146,14 @@ def _least_norm(fit: Fit, coef: np.ndarray) -> np.ndarray:
     return coef
 
 
-def _separated(fit: Fit, eta: Array, hessian: Hessian | None) -> bool:
+def _separated(fit: NewtonFit, eta: Array, hessian: Hessian | None) -> bool:
     """Whether the likelihood is flat along some direction in which the predictor changes."""
     working, backend, xp, slots = fit.working, fit.backend, fit.xp, fit.slots
+    if fit.large and hessian is fit.curvatures:
+        # The trace bounds the inverse Hessian, and the number of groups the Gram matrix.
+        trace = backend.download(backend.column_squares(fit.whitener)).sum()
+        if trace * (len(fit.groups) + 1) < 1 / _FLAT:
+            return False
     if hessian is None or not hessian.worth_keeping(len(slots)):
         hessian = Hessian(working, fit.response, fit.response.derivatives(eta)[1])
     values, vectors = xp.linalg.eigh(working.block(slots, slots))

@@ -18,10 +18,12 @@ from .scan import Answer, Query, Scan, all_gains
 from .working_set import WorkingSet
 
 
-def kron(backend: Backend, matrix: Array, small: np.ndarray) -> Array:
-    """A matrix between single slots, with each entry replaced by its multiple of `small`."""
-    product = matrix[:, None, :, None] * backend.upload(small[None, :, None, :])
-    return backend.xp.reshape(product, (matrix.shape[0] * len(small), matrix.shape[1] * len(small)))
+def kron(backend: Backend, matrix: Array, q: int) -> Array:
+    """A matrix between single slots, times the identity of q outputs."""
+    result = backend.zeros(matrix.shape[0] * q, matrix.shape[1] * q)
+    for k in range(q):
+        result[k::q, k::q] = matrix
+    return result
 
 
 class StackedRows:
@@ -91,7 +93,7 @@ class StackedSet(WorkingSet):
 
     def block(self, rows: np.ndarray, columns: np.ndarray) -> Array:
         single = self.single.block(self.rows.slots(rows), self.rows.slots(columns))
-        return kron(self.backend, single, np.eye(self.outputs))
+        return kron(self.backend, single, self.outputs)
 
     def admit(self, groups: Iterable[int]) -> None:
         if new := sorted({group for group in groups if group not in self.members}):

@@ -52,7 +52,8 @@ class Fitter:
         if not isinstance(fit, NewtonFit):
             return self.least_squares(fit.groups, fit.whitener)
         start = np.pad(fit.coef, (0, working.size - len(fit.coef)))
-        return NewtonFit(working, self.response, fit.groups, start, fit.curvatures)
+        whitener = fit.whitener if fit.large else None
+        return NewtonFit(working, self.response, fit.groups, start, fit.curvatures, whitener)
 
 
 class JointFitter(Fitter):

@@ -171,7 +171,25 @@ class JointFit(Fit):
 
     @cached_property
     def whitener(self) -> Array:
-        return kron(self.backend, self.single.whitener, np.eye(len(self._root)))
+        return kron(self.backend, self.single.whitener, len(self._root))
+
+    def _columns(self, slots: np.ndarray) -> Array:
+        """As in the next three, from `single`'s factor: `whitener` is q² times its size."""
+        single = self.single._columns(self._stacked.rows.slots(slots))
+        return kron(self.backend, single, len(self._root))
+
+    def _whitened(self, vector: Array) -> Array:
+        by_slot = self.xp.reshape(vector, (len(self.single.slots), len(self._root)))
+        return self.xp.reshape(self.single.whitener @ by_slot, (-1,))
+
+    def _unwhitened(self, rows: Array) -> Array:
+        xp, count, q, whitener = self.xp, rows.shape[0], len(self._root), self.single.whitener
+        apart = xp.reshape(xp.reshape(rows, (count, whitener.shape[0], q)).mT, (count * q, -1))
+        each = xp.reshape(self.backend.product(apart, whitener), (count, q, whitener.shape[1]))
+        return xp.reshape(each.mT, (count, len(self.slots)))
+
+    def _variances(self) -> np.ndarray:
+        return np.repeat(self.single._variances(), len(self._root))
 
     @cached_property
     def coordinates(self) -> Array:
@@ -182,7 +200,7 @@ class JointFit(Fit):
 
     def overlap(self, slots: np.ndarray) -> Array:
         single = self.single.overlap(self._stacked.rows.slots(slots))
-        return kron(self.backend, single, np.eye(len(self._root)))
+        return kron(self.backend, single, len(self._root))
 
     def for_response(self, coef: np.ndarray) -> np.ndarray:
         by_slot = coef.reshape(

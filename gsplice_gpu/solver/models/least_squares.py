@@ -6,22 +6,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...backend import Array, Backend
+from ...backend import Array
 from ..columns.working_set import WorkingSet
 from .response import Response
-from .subset_fit import NUGGET, Fit, Groups, inverse_root
+from .subset_fit import Fit, Groups, inverse_root
 
 _CANCELLATION = 1e-5  # a smaller deviance is computed from the residuals, not as a difference
-_SPARE_ROWS = 64
-_FEW_ROWS = 32  # when many more enter, factoring afresh is cheaper than updating
 
 
 class GramFit(Fit):
     """Keeps W, with WᵀW = G_AA⁻¹, and updates it as groups enter and leave.
 
-    The rows of Q = W Z_A span the model, and z = W b_A is y in that frame. A group enters by
-    appending its whitened Schur complement. It leaves by projecting the span of its columns of W
-    out of the frame, which leaves W with spare rows but needs no triangular form.
+    The rows of Q = W Z_A span the model, and z = W b_A is y in that frame.
 
     Parameters
     ----------
@@ -38,7 +34,7 @@ class GramFit(Fit):
     ) -> None:
         super().__init__(working, response, groups)
         backend = self.backend
-        if whitener is None or whitener.shape[0] > 1.25 * len(self.slots) + _SPARE_ROWS:
+        if whitener is None:
             whitener = inverse_root(backend, working.block(self.slots, self.slots))
         self._targets, self._whitener = targets, whitener
         target, target_on_host = targets
@@ -84,28 +80,11 @@ class GramFit(Fit):
         return (self.deviance + self.drop_costs(members)).tolist()
 
     def exchanged(self, leaving: Groups, entering: Groups) -> GramFit:
-        working, whitener, slots = self.working, self._whitener, self.slots
-        groups, new = self.groups_after(leaving, entering), working.slots(entering)
-        if len(new) > max(_FEW_ROWS, len(slots) / 4):
-            return GramFit(working, self.response, groups, self._targets)
-        if leaving:
-            slots = working.slots(self.groups_after(leaving, ()), base=True)
-            lost = self.lost_directions(leaving)
-            whitener = working.take(whitener, self.places(slots), axis=1)
-            whitener -= self.backend.product(lost, self.backend.product(lost.T, whitener))
-        if entering:
-            whitener = self._extended(whitener, slots, new)
-        return GramFit(working, self.response, groups, self._targets, whitener)
-
-    def _extended(self, whitener: Array, slots: np.ndarray, new: np.ndarray) -> Array:
-        backend, (height, width) = self.backend, whitener.shape
-        overlap = backend.product(whitener, self.hessian(slots, new))
-        root = complement_root(backend, self.hessian(new, new) - overlap.T @ overlap)
-        result = backend.zeros(height + len(new), width + len(new))
-        result[:height, :width] = whitener
-        result[height:, :width] = backend.product(-(root @ overlap.T), whitener)
-        result[height:, width:] = root
-        return result
+        groups, whitener = (
+            self.groups_after(leaving, entering),
+            self.whitener_after(leaving, entering),
+        )
+        return GramFit(self.working, self.response, groups, self._targets, whitener)
 
     def nested_coordinates(self) -> tuple[np.ndarray, np.ndarray]:
         """z, and how many of its entries belong to the base and to each longer head of `groups`.
@@ -114,10 +93,3 @@ class GramFit(Fit):
         """
         ends = np.cumsum([self.working.n_base, *self.working.widths_of(self.groups)])
         return self.backend.download(self._coordinates), ends
-
-
-def complement_root(backend: Backend, schur: Array) -> Array:
-    """`inverse_root` of a Schur complement, which rounding can leave slightly indefinite."""
-    xp = backend.xp
-    values, vectors = xp.linalg.eigh(schur)
-    return (vectors / xp.sqrt(xp.abs(values) + NUGGET)).T

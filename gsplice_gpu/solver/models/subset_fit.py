@@ -18,6 +18,8 @@ from .response import Response
 NUGGET = 1e-10
 _DIRECT_INVERSE = 64
 _COLUMNS_AT_ONCE = 96
+_SPARE_ROWS = 64
+_FEW_ROWS = 32  # when many more enter, factoring afresh is cheaper than updating
 
 Groups = tuple[int, ...]
 
@@ -39,6 +41,13 @@ def lower_inverse(backend: Backend, lower: Array) -> Array:
     result[half:, half:] = second = lower_inverse(backend, lower[half:, half:])
     result[half:, :half] = backend.product(second, backend.product(-lower[half:, :half], first))
     return result
+
+
+def complement_root(backend: Backend, schur: Array) -> Array:
+    """`inverse_root` of a Schur complement, which rounding can leave slightly indefinite."""
+    xp = backend.xp
+    values, vectors = xp.linalg.eigh(schur)
+    return (vectors / xp.sqrt(xp.abs(values) + NUGGET)).T
 
 
 class Fit(ABC):
@@ -116,11 +125,50 @@ class Fit(ABC):
         schur = self.hessian(slots, slots) - backend.inner(shared, shared) + regained.T @ regained
         return backend.upload(self.gradient[slots]) + freed @ regained, schur, freed @ freed
 
+    def whitener_after(self, leaving: Groups, entering: Groups) -> Array | None:
+        """`whitener` for another model under this Hessian; None if factoring afresh is better.
+
+        A group enters by appending its whitened Schur complement. It leaves by projecting the span
+        of its columns out of the frame, which leaves spare rows but needs no triangular form.
+        """
+        working, backend, new = self.working, self.backend, self.working.slots(entering)
+        if len(new) > max(_FEW_ROWS, len(self.slots) / 4):
+            return None
+        whitener, slots = self.whitener, working.slots(self.groups_after(leaving, ()), base=True)
+        height, width = whitener.shape[0], len(slots)
+        if height + len(new) > 1.25 * (width + len(new)) + _SPARE_ROWS:
+            return None
+        if leaving:
+            lost = self.lost_directions(leaving)
+            whitener = working.take(whitener, self.places(slots), axis=1)
+            whitener -= backend.product(lost, backend.product(lost.T, whitener))
+        if not entering:
+            return whitener
+        overlap = backend.product(whitener, self.hessian(slots, new))
+        root = complement_root(backend, self.hessian(new, new) - overlap.T @ overlap)
+        result = backend.zeros(height + len(new), width + len(new))
+        result[:height, :width] = whitener
+        result[height:, :width] = backend.product(-(root @ overlap.T), whitener)
+        result[height:, width:] = root
+        return result
+
     def lost_directions(self, leaving: Groups) -> Array:
         """An orthonormal basis, among the coordinates, of what the model loses with `leaving`."""
-        places = self.places(self.working.slots(leaving))
-        part = self.working.take(self.whitener, places, axis=1)
-        return self.xp.linalg.qr(part)[0] if len(places) else part
+        part = self._columns(slots := self.working.slots(leaving))
+        return self.xp.linalg.qr(part)[0] if len(slots) else part
+
+    def _columns(self, slots: np.ndarray) -> Array:
+        """The columns of W for some of the model's groups."""
+        return self.working.take(self.whitener, self.places(slots), axis=1)
+
+    def _whitened(self, vector: Array) -> Array:
+        return self.whitener @ vector
+
+    def _unwhitened(self, rows: Array) -> Array:
+        return self.backend.product(rows, self.whitener)
+
+    def _variances(self) -> np.ndarray:
+        return self.backend.download(self.backend.column_squares(self.whitener))
 
     def overlap(self, slots: np.ndarray) -> Array:
         """W H_Aj: the coordinates of what other slots share with the model."""
@@ -130,10 +178,10 @@ class Fit(ABC):
         """By the quadratic model, `coef` after each of several removals, as (R, m)."""
         backend, z, kept = self.backend, self.coordinates, []
         for slots in map(self.working.slots, leaving):
-            part = self.working.take(self.whitener, self.places(slots), axis=1)
+            part = self._columns(slots)
             freed = self.xp.linalg.solve(part.T @ part, z @ part) if len(slots) else z @ part
             kept.append(z - part @ freed)
-        coef = self.spread(backend.download(backend.product(self.xp.stack(kept), self.whitener)))
+        coef = self.spread(backend.download(self._unwhitened(self.xp.stack(kept))))
         for row, groups in zip(coef, leaving, strict=True):
             row[self.working.slots(groups)] = 0
         return coef
@@ -165,8 +213,13 @@ class Fit(ABC):
         slots = self.working.slots(candidates)
         overlap = self.overlap(slots)
         schur = self.hessian(slots, slots) - overlap.T @ overlap
-        steps = self._by_group(schur, self.gradient[slots], candidates, NUGGET)
-        return self.working.sums(candidates, steps * self.gradient[slots])
+        gradient = self._gradient_beyond(slots, overlap)
+        steps = self._by_group(schur, gradient, candidates, NUGGET)
+        return self.working.sums(candidates, steps * gradient)
+
+    def _gradient_beyond(self, slots: np.ndarray, overlap: Array) -> np.ndarray:
+        """Of slots outside the model, were the model's own gradient exactly 0."""
+        return self.gradient[slots]
 
     def for_response(self, coef: np.ndarray) -> np.ndarray:
         """Coefficients like `coef`, in the units whose linear predictor the response takes."""
@@ -191,7 +244,7 @@ class Fit(ABC):
             return n * float(self.add_gains([group])[0])
         working, slots = self.working, self.working.slots([group])
         overlap = self.overlap(slots)
-        known = self.whitener @ working.take(products, self.slots)
+        known = self._whitened(working.take(products, self.slots))
         score = working.take(products, slots) - known @ overlap
         system = self.backend.plus_diagonal(
             self.hessian(slots, slots) - overlap.T @ overlap, NUGGET
@@ -214,14 +267,13 @@ class Fit(ABC):
         parts, widest = [np.zeros(0)], int(self.working.widths_of(members).max(initial=1))
         for span in spans(len(members), _COLUMNS_AT_ONCE // widest):
             slots = self.working.slots(members[span])
-            part = self.working.take(self.whitener, self.places(slots), axis=1)
+            part = self._columns(slots)
             parts.append(self._by_group(part.T @ part, self.coef[slots], members[span], 0.0))
         return np.concatenate(parts)
 
     def rough_drop_costs(self) -> np.ndarray:
         """`drop_costs` of every working-set member, as if its columns were uncorrelated."""
-        variances = self.backend.download(self.backend.column_squares(self.whitener))
-        return self.working.norms(self.spread(self.coef[self.slots] / np.sqrt(variances)))
+        return self.working.norms(self.spread(self.coef[self.slots] / np.sqrt(self._variances())))
 
     def _by_group(
         self, matrix: Array, vector: np.ndarray, groups: Sequence[int], nugget: float

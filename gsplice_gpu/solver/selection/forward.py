@@ -6,8 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..models.least_squares import complement_root
-from ..models.subset_fit import Fit, Groups
+from ..models.subset_fit import Fit, Groups, complement_root
 from .criteria import Criterion
 from .splicing import by_score
 

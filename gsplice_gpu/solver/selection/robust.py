@@ -8,7 +8,7 @@ tested on the scores of the residuals without it. The two steps alternate until 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -16,8 +16,11 @@ import numpy as np
 from ...backend import spans
 from ..columns.passes import Task
 from ..models.fitter import Fitter
+from ..models.hessian import Hessian
 from ..models.joint import JointFit, JointResponse
+from ..models.leave_one_out import score_beyond, without_each
 from ..models.losses import Gaussian
+from ..models.newton import NewtonFit
 from ..models.normal_scores import NormalScores
 from ..models.response import Response
 from ..models.subset_fit import Fit
@@ -58,6 +61,7 @@ class RobustSelection:
             )
             self._y = self._backend.download(search.response.y)
         self._spread: np.ndarray | None = None
+        self._sharp: Hessian | None = None
 
     def select(
         self, run: Callable[[Search, Fit], Task[Fit]], start: Fit | None
@@ -208,12 +212,25 @@ class RobustSelection:
         """The same, by the lesser of the likelihood ratio and Rao's score."""
         charges, loss, n = self._charges(fit, members), self._criterion.loss, self._n
         margins = n * fit.drop_costs(members) - loss.clear_wald * charges
-        for place in np.flatnonzero(margins < 0).tolist():
-            group = members[place]
+        places = np.flatnonzero(margins < 0).tolist()
+        tests = self._likelihood_tests(fit, [members[place] for place in places])
+        for place, (deviance, score_margin) in zip(places, tests, strict=True):
+            ratio = loss.misfit(deviance, n) - loss.misfit(fit.deviance, n)
+            margins[place] = min(ratio - charges[place], score_margin)
+        return margins
+
+    def _likelihood_tests(self, fit: Fit, members: list[int]) -> Iterator[tuple[float, float]]:
+        """The deviance without each member, and by how much its score beats its charge."""
+        charge, n = self._criterion.score_charge, self._n
+        if members and isinstance(fit, NewtonFit) and fit.large:
+            if fit.curvatures is not self._sharp:  # that one serves for a few members less
+                fit.sharpen()
+                self._sharp = fit.curvatures
+            for reduced in without_each(fit, members):
+                enough = charge(reduced.group)
+                yield reduced.deviance, score_beyond(fit, reduced, n, enough) - enough
+            return
+        for group in members:
             smaller = fit.exchanged((group,), ())
             smaller.sharpen()
-            margins[place] = min(
-                loss.misfit(smaller.deviance, n) - loss.misfit(fit.deviance, n) - charges[place],
-                smaller.score_statistic(group, n) - self._criterion.score_charge(group),
-            )
-        return margins
+            yield smaller.deviance, smaller.score_statistic(group, n) - charge(group)

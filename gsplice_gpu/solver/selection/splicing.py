@@ -146,6 +146,10 @@ class Splicer:
             extended[entering] = fit.exchanged((), entering)
         return extended[entering]
 
+    def forget(self, fit: Fit) -> None:
+        """Let go of the larger fits that were made from `fit`."""
+        self._known(fit).extended.clear()
+
     def most_gainful(self, fit: Fit) -> int:
         """The group whose entry, with a refit, helps the objective most."""
         candidates = self._shortlist(self.best(fit), _ADD_GROUPS)

@@ -166,7 +166,7 @@ class Stepwise:
         unbalanced ones. Groups that look as if they pay are tried in turn until one does.
         """
         splicer, criterion, refused = self._splicer, self._criterion, set[int]()
-        value, n = splicer.value(fit), criterion.dimensions.n
+        start, value, n = fit, splicer.value(fit), criterion.dimensions.n
         likely = splicer.best(fit)[: int((splicer.scores(fit) > 0).sum()) + PATIENCE]
         slots = fit.working.slots(
             fit.groups + self._search.checker.affordable(likely, 1.0), base=True
@@ -188,7 +188,9 @@ class Stepwise:
                 return
             refused.update(group for _, group in tried)
             change, group = min(tried)
-            fit, value = splicer.extended(fit, (group,)), value + change
+            passed, fit, value = fit, splicer.extended(fit, (group,)), value + change
+            if passed is not start:  # or `start` would hold every rung's factor
+                splicer.forget(passed)
             self._visited[frozenset(fit.groups)] = fit.deviance
             yield Rung(group, fit.deviance, value)
 
