@@ -44,12 +44,14 @@ def methods(study, max_size):
     return chosen
 
 
-def replicate(study, data, adelie):
+def replicate(study, data, adelie, peers=True):
     """Each method's coefficients and seconds on one data set."""
     X, y, groups = data[:3]
     max_size = MICE_MAX_SIZE if study == "mice" else cases.paper_max_size(X, groups)
     for name, method in methods(study, max_size).items():
-        time.sleep(0.1)  # lets the last method's idle threads stop spinning
+        if name.startswith("abess") and not peers:
+            continue
+        time.sleep(0.1 * peers)  # lets the last method's idle threads stop spinning
         started = time.perf_counter()
         coef = method(X, y, groups)
         yield name, coef, time.perf_counter() - started
@@ -91,7 +93,10 @@ def write(study, runs, out):
 @click.argument("studies", nargs=-1, type=click.Choice(list(STUDIES)))
 @click.option("--replications", default=10, type=click.IntRange(1), show_default=True)
 @click.option("--out", default="bench/results", type=click.Path(path_type=Path), show_default=True)
-def main(studies, replications, out):
+@click.option(
+    "--peers/--no-peers", default=True, help="Without them, the times are not comparable."
+)
+def main(studies, replications, out, peers):
     """Run STUDIES (default: all), and write a table and a plot for each.
 
     The group lasso needs ADELIE_PYTHON, and the mice need GSPLICE_DATA.
@@ -100,7 +105,7 @@ def main(studies, replications, out):
     warnings.filterwarnings("ignore", "The criterion is best at the largest size|Inflation")
     if not Adelie.available:
         click.echo("ADELIE_PYTHON is not set: the group lasso is skipped.")
-    with Adelie() if Adelie.available else nullcontext() as adelie:
+    with Adelie() if Adelie.available and peers else nullcontext() as adelie:
         list(replicate("warm-up", cases.SPEED["table1"].simulate(), adelie))
         for study in studies or STUDIES:
             if study == "mice" and "GSPLICE_DATA" not in os.environ:
@@ -110,7 +115,7 @@ def main(studies, replications, out):
             jobs = [(setting, seed) for setting in STUDIES[study] for seed in range(replications)]
             for setting, seed in tqdm(jobs, study, disable=None):
                 data = STUDIES[study][setting].simulate(seed)
-                for method, coef, seconds in replicate(study, data, adelie):
+                for method, coef, seconds in replicate(study, data, adelie, peers):
                     where = {"setting": setting, "seed": seed, "method": method}
                     rows.append({**where, **score(data, coef), "seconds": seconds})
             write(study, pd.DataFrame(rows), out)

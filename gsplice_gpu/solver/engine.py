@@ -25,7 +25,7 @@ from .evidence.own_tests import OwnTests, likelihood_tests, linear_tests
 from .evidence.stand_ins import StandIn, credible_sets
 from .models.extended import Extended
 from .models.fitter import on_device
-from .models.leave_one_out import without_each
+from .models.leave_one_out import deviances_and_gradients
 from .models.newton import NewtonFit
 from .models.subset_fit import Fit, Groups
 from .models.survival import Baseline
@@ -205,10 +205,9 @@ def _members(search: Search, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
         deviances[varied] = fit.deviances_without(listed)
         candidates = members_alone(search.fitter.renewed(fit), search.scan, listed)
     elif isinstance(fit, NewtonFit) and fit.large:
-        candidates = members_alone(fit, search.scan, listed)
-        for at, reduced in enumerate(without_each(fit, listed)):
-            deviances[fit.groups.index(reduced.group)] = reduced.deviance
-            candidates[at] = candidates[at]._replace(gradient=reduced.gradient)
+        known, alone = deviances_and_gradients(fit, listed), members_alone(fit, search.scan, listed)
+        deviances[varied] = [deviance for deviance, _ in known]
+        candidates = [own._replace(gradient=d) for own, (_, d) in zip(alone, known, strict=True)]
     else:
         candidates = []
         for place, group in zip(np.flatnonzero(varied), listed, strict=True):

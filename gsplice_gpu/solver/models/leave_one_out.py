@@ -41,12 +41,21 @@ def without_each(fit: NewtonFit, members: Sequence[int]) -> Iterator[Reduced]:
     for span in spans(len(members), _vectors_at_once(fit) // _VECTORS):
         settled = _descend(fit, members[span])
         for group in members[span]:
-            if group not in settled:
+            if (reduced := settled.get(group)) is None:
                 smaller = fit.exchanged((group,), ())
                 gradient = smaller.gradient[fit.working.slots([group])]
-                yield Reduced(group, smaller.deviance, smaller.coef, smaller.predictor(), gradient)
-            else:
-                yield settled[group]
+                reduced = Reduced(group, smaller.deviance, smaller.coef, smaller.eta, gradient)
+            fit.without[group] = reduced.deviance, reduced.gradient
+            yield reduced
+
+
+def deviances_and_gradients(
+    fit: NewtonFit, members: Sequence[int]
+) -> list[tuple[float, np.ndarray]]:
+    """Those two of `without_each`, which are kept once they are known."""
+    for _ in without_each(fit, [group for group in members if group not in fit.without]):
+        pass
+    return [fit.without[group] for group in members]
 
 
 def _descend(fit: NewtonFit, members: Sequence[int]) -> dict[int, Reduced]:

@@ -144,6 +144,7 @@ class NewtonFit(Fit):
         if not self.curvatures.worth_keeping(len(self.slots)):
             self.sharpen()
         self._last_trial: NewtonFit | None = None
+        self.without: dict[int, tuple[float, np.ndarray]] = {}  # see `leave_one_out`
 
     @property
     def large(self) -> bool:
