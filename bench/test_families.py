@@ -57,6 +57,29 @@ def test_noise(law, real_data, figures, seed=2026, traits=TRAITS):
     assert entered <= LIMIT
 
 
+def test_overdispersed_noise_with_a_covariate_and_an_offset(real_data, figures):
+    X, rng, entered = mouse_design(), np.random.default_rng(2026), []
+    for _ in range(TRAITS):
+        covariate, offset = rng.standard_normal((len(X), 1)), rng.normal(0, 1, len(X))
+        y = counts(rng, 0.5 * covariate[:, 0] + offset, 3, 0.7)
+        model = estimator("poisson").fit(X, y, covariates=covariate, offset=offset)
+        entered.append(len(model.selected_groups_) > 0)
+    figures(entered=np.mean(entered))
+    assert np.mean(entered) <= LIMIT
+
+
+@pytest.mark.parametrize("family", ESTIMATORS)
+def test_a_small_study_with_strong_effects(family, figures):
+    """250 samples and 50 independent groups of 3, of which three have clear effects."""
+    rng, entered = np.random.default_rng(2026), []
+    for _ in range(2 * TRAITS):
+        X = rng.standard_normal((250, 150))
+        model = estimator(family, 3).fit(X, families.planted(family, rng, X, [0, 3, 6]))
+        entered.append((model.selected_groups_ > 2).any())
+    figures(entered=np.mean(entered))
+    assert np.mean(entered) <= 0.1
+
+
 @pytest.mark.parametrize("law", LAWS)
 def test_power(law, real_data, figures, seed=2026, traits=12):
     """Five variants, each with 0.25 per SD on one linear predictor."""

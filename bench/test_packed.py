@@ -4,17 +4,20 @@ import os
 import shutil
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 
-from gsplice_gpu import GroupSplicingRegressor
+from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor
 from gsplice_gpu.backend import HOST
 from gsplice_gpu.backend.threads import in_parallel
 from gsplice_gpu.designs import open_local
 from gsplice_gpu.designs.base import Centre
 from gsplice_gpu.io import read_plink
+from tests.support.families import ESTIMATORS, draw
 
 from .genotype_files import Fileset
 from .measure import seconds
@@ -80,6 +83,28 @@ def test_weighted(study, figures):
     plain, weighted = (seconds(lambda w=w: model.fit(X, study.y, w), 5) for w in (None, weights))
     figures(unweighted=plain, weighted=weighted, ratio=weighted / plain)
     assert weighted <= 3 * plain
+
+
+def test_fifty_loci_in_every_family(study, figures):
+    """Each variant has 0.16 per SD on every linear predictor."""
+    X, rng = read_plink(study.fileset.stem), np.random.default_rng(0)
+    variants = rng.choice(X.shape[1], 50, replace=False)
+    calls = X[:, variants].to_numpy()
+    calls = np.nan_to_num((calls - np.nanmean(calls, axis=0)) / np.nanstd(calls, axis=0))
+    etas = calls @ rng.choice([-0.16, 0.16], (50, 3))
+    traits = {
+        "linear": (GroupSplicingRegressor, etas[:, 0] + rng.standard_normal(len(X))),
+        "logistic": (GroupSplicingClassifier, rng.random(len(X)) < expit(2 * etas[:, 0])),
+        **{name: (kind, draw(name, rng, etas)) for name, kind in ESTIMATORS.items()},
+    }
+    GroupSplicingRegressor(20, device="cpu").fit(X, study.y)
+    for name, (kind, y) in traits.items():
+        model = kind(20, device="cpu")
+        time = seconds(partial(model.fit, X, y))
+        true = np.isin(model.selected_groups_, variants // 20)
+        figures(family=name, seconds=time, found=true.sum(), false=(~true).sum())
+        assert true.sum() >= 35
+        assert (~true).sum() <= 2
 
 
 def test_wide_groups(study, scan, figures):

@@ -52,6 +52,13 @@ def test_a_filtered_fit_is_that_of_plink2s_filtered_files(flags, study):
     assert all(f"and {count} remain" in output for count in counts if count not in (201, 60))
 
 
+def test_listed_samples_that_the_data_lack_are_counted(study):
+    command = "fit --bfile s --window-variants 5 --keep a.txt --out o"
+    assert "the data lack" not in gsplice(command)
+    Path("a.txt").write_text(Path("a.txt").read_text() + "F x1\nF x2\nF x2\n")
+    assert "a.txt names 2 samples that the data lack" in gsplice(command)
+
+
 @pytest.mark.parametrize("kernels", [False, True])
 def test_frequencies_are_of_the_analysed_samples(kernels, study, request):
     if kernels:

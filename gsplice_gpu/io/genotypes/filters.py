@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -14,6 +15,8 @@ from ..tables.layout import Table
 from ..tables.roles import heading_key
 from ..tables.text import examples, open_text
 
+log = logging.getLogger(__name__)
+
 _ROUNDING = 1e-9  # a frequency that equals its threshold passes
 
 
@@ -25,6 +28,7 @@ def _is_empty(path: Path) -> bool:
 def listed_samples(paths: Iterable[Path], samples: pd.DataFrame) -> np.ndarray:
     """Whether each sample is in any of the files: FID and IID on each line, or IID alone."""
     listed, known = np.zeros(len(samples), bool), set(samples["iid"])
+    ours = list(zip(samples["fid"], samples["iid"], strict=True))
 
     def fits(table: Table) -> float:
         rows = [row.cells for row in table.ragged_rows()]
@@ -43,16 +47,15 @@ def listed_samples(paths: Iterable[Path], samples: pd.DataFrame) -> np.ndarray:
         )
         if not (samples["fid"] != "").any():
             alone |= {iid for _, iid in pairs}
-        found = [
-            pair in pairs or pair[1] in alone
-            for pair in zip(samples["fid"], samples["iid"], strict=True)
-        ]
+        found = [pair in pairs or pair[1] in alone for pair in ours]
         if rows and not any(found) and not known.isdisjoint(cell for c in rows for cell in c):
             raise ValueError(
                 f"{path} names no sample by its FID and IID, or by its IID alone. It has "
                 f"{examples(' '.join(c[:2]) for c in rows)}, and the data have "
-                f"{examples(map(' '.join, zip(samples['fid'], samples['iid'], strict=True)))}."
+                f"{examples(map(' '.join, ours))}."
             )
+        if (absent := len({tuple(c[:2]) for c in rows if c}) - sum(found)) > 0:
+            log.info("%s names %d samples that the data lack.", path, absent)
         listed |= found
     return listed
 
