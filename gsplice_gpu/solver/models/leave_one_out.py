@@ -18,7 +18,7 @@ from .subset_fit import NUGGET
 
 _MOST_STEPS = 12  # a fit that needs more is left to Newton's method
 _VECTORS = 8  # of n entries, that a fit holds at once
-_BLOCKS = 8
+_BLOCKS, _MOST_BYTES = 8, 128 << 20
 #: Multiplications, for a Hessian. In a larger study one group barely moves the others' curvature.
 _EXACT_BELOW = 1 << 35
 
@@ -34,7 +34,7 @@ class Reduced(NamedTuple):
 
 
 def _vectors_at_once(fit: NewtonFit) -> int:
-    return _BLOCKS * fit.backend.block_bytes // (8 * fit.response.probe.size)
+    return min(_BLOCKS * fit.backend.block_bytes, _MOST_BYTES) // (8 * fit.response.probe.size)
 
 
 def without_each(fit: NewtonFit, members: Sequence[int]) -> Iterator[Reduced]:
@@ -103,9 +103,7 @@ def score_beyond(fit: NewtonFit, reduced: Reduced, n: int, enough: float) -> flo
         residual = evidence.residual
 
     def along(directions: np.ndarray, changes: Array) -> float:
-        scores = backend.download(changes @ residual) - directions @ (
-            working.penalty * reduced.coef
-        )
+        scores = backend.download(changes @ residual) - directions * working.penalty @ reduced.coef
         information = backend.download(response.curved(curvature, changes) @ changes.T)
         information = information + (directions * (working.penalty + NUGGET)) @ directions.T
         return n * float(scores @ np.linalg.lstsq(information, scores)[0])

@@ -61,9 +61,8 @@ def newton(
         eta, deviance = evaluate(coef)
     for _ in range(_MAX_STEPS if len(slots) else 0):
         residual, curvature = response.derivatives(eta)
-        gradient = (
-            backend.download(working.rows.correlate(residual, slots)) - (penalty * coef)[slots]
-        )
+        gradient = backend.download(working.rows.correlate(residual, slots))
+        gradient = gradient - (penalty * coef)[slots]
         if hessian is None or not hessian.worth_keeping(len(slots)):
             hessian, whitener, steps = Hessian(working, response, curvature), None, None
         steps = steps or _Steps(backend, hessian, slots, nugget, whitener)
@@ -182,11 +181,8 @@ class NewtonFit(Fit):
         return self.curvatures.block(rows, columns)
 
     def exchanged(self, leaving: Groups, entering: Groups) -> NewtonFit:
-        groups, trial, self._last_trial = (
-            self.groups_after(leaving, entering),
-            self._last_trial,
-            None,
-        )
+        groups = self.groups_after(leaving, entering)
+        trial, self._last_trial = self._last_trial, None
         if trial is not None and trial.groups == groups:
             return trial
         whitener = self.whitener_after(leaving, entering) if self.large else None

@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from scipy.special import expit
 
-from gsplice_gpu import GroupSplicingClassifier
+from gsplice_gpu import GroupSplicingClassifier, GroupSplicingPoisson
 from gsplice_gpu.solver import engine
-from gsplice_gpu.solver.models import hessian, leave_one_out, newton
+from gsplice_gpu.solver.models import hessian, leave_one_out, losses, newton, survival
+from gsplice_gpu.solver.selection import robust
 from tests.support import families
-from tests.support.data import genotypes
+from tests.support.data import easy, genotypes
 from tests.support.traits import linked_calls, standard
 
 pytestmark = pytest.mark.filterwarnings("ignore:The selected columns")
@@ -37,6 +39,7 @@ def take_as_large(monkeypatch):
     monkeypatch.setattr(newton, "LARGE_FROM", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ridge", [0, 0.01])
 @pytest.mark.parametrize("law", LAWS)
 def test_the_same_model_and_importances(law, ridge, rng, monkeypatch):
@@ -50,6 +53,7 @@ def test_the_same_model_and_importances(law, ridge, rng, monkeypatch):
     assert (found["lead"][exact.index] == exact["lead"]).mean() >= 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most_steps", [12, 0])
 @pytest.mark.parametrize("law", LAWS)
 def test_deviances_are_exact_and_scores_are_close_from_below(law, most_steps, rng, monkeypatch):
@@ -75,3 +79,40 @@ def test_deviances_are_exact_and_scores_are_close_from_below(law, most_steps, rn
             )
     assert np.max(shares) < 1.02
     assert np.median(shares, axis=0).min() > 0.85
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["cox", "poisson", "multinomial"])
+def test_on_every_backend(family, backend, rng, monkeypatch):
+    X = easy(n=300, n_groups=12)[0]
+    y, kind = families.planted(family, rng, X, [4, 19]), families.ESTIMATORS[family]
+    expected = kind(3, device="cpu").fit(X, y)
+    take_as_large(monkeypatch)
+    monkeypatch.setattr(leave_one_out, "_EXACT_BELOW", 0)
+    monkeypatch.setattr(survival.Cox, "clear_wald", np.inf)
+    monkeypatch.setattr(losses.Loss, "clear_wald", np.inf)
+    monkeypatch.setattr(
+        robust, "score_beyond", lambda *a: leave_one_out.score_beyond(*a[:3], np.inf)
+    )
+    found = kind(3, device=backend).fit(X, y)
+    assert set(found.selected_groups_) == {1, 6}
+    np.testing.assert_allclose(found.coef_, expected.coef_, atol=1e-6)
+    np.testing.assert_allclose(
+        found.summary()["importance"], expected.summary()["importance"], atol=0.02
+    )
+
+
+def test_a_truly_large_model_against_statsmodels(rng):
+    X = rng.standard_normal((4000, 600))
+    y = families.counts(rng, X[:, :300:10] @ rng.choice([-0.15, 0.15], 30))
+    model = GroupSplicingPoisson(10).fit(X, y)
+    assert set(model.selected_groups_) == set(range(30))
+    assert model.summary()["rank"].sum() > newton.LARGE_FROM
+    whole, less = (
+        sm.GLM(y, sm.add_constant(X[:, first:300]), sm.families.Poisson()).fit()
+        for first in (0, 10)
+    )
+    np.testing.assert_allclose(model.coef_[:300], whole.params[1:], atol=1e-7)
+    ratio = 4000 * np.log(less.deviance / whole.deviance)
+    assert whole.deviance > 4000
+    assert model.summary().set_index("group")["importance"][0] == pytest.approx(ratio, abs=0.01)
