@@ -204,6 +204,7 @@ def test_a_fixed_size_is_the_exhaustive_optimum(family, rng):
 
 
 @each_family
+@pytest.mark.slow
 def test_every_backend_and_design_gives_one_fit(family, backend, rng):
     calls, covariates = random_calls(rng, 300, 420), rng.standard_normal((300, 2))
     calls[:, [11, 301]] = rng.binomial(2, 0.4, (300, 2))

@@ -23,6 +23,7 @@ def trait(rng, law, effect=0.4):
 
 
 @pytest.mark.parametrize("law", ["normal", "exp(z)", "cases"])
+@pytest.mark.slow
 def test_it_agrees_with_the_exact_route(law, backend, monkeypatch, rng):
     y, age = trait(rng, law, 0.5), rng.normal(50, 9, N)
     kind, weights = Regressor, rng.uniform(0.8, 1.2, N) * (rng.random(N) < 0.95)
