@@ -99,15 +99,15 @@ def test_power(law, real_data, figures, seed=2026, traits=12):
     assert false <= 0.5
 
 
-def simulated(family, J):
-    X, _, groups, coef, true = Case(2000, J, 5, 10).simulate(0)
+def simulated(family, n, J):
+    X, _, groups, coef, true = Case(n, J, 5, 10).simulate(0)
     rng = np.random.default_rng([0, 1])
     etas = standard(X @ np.column_stack([coef, *(coef != 0) * rng.standard_normal((2, len(coef)))]))
     return X, families.draw(family, rng, etas * (2 if family == "multinomial" else 1)), groups, true
 
 
-def abess_alone(family, J, pipe):
-    X, y, groups, true = simulated(family, J)
+def abess_alone(family, n, J, pipe):
+    X, y, groups, true = simulated(family, n, J)
     model = abess_model(X, groups, golden=True, family=family)
     pipe.send("ready")
     elapsed = seconds(lambda: model.fit(X, for_abess(y)))
@@ -115,14 +115,17 @@ def abess_alone(family, J, pipe):
     pipe.send((elapsed, metrics.mcc(true, chosen, J)))
 
 
-@pytest.mark.parametrize(("family", "J"), [*((own, 10_000) for own in ESTIMATORS), ("cox", 100)])
-def test_beside_abess(family, J, figures):
+@pytest.mark.parametrize(
+    ("family", "n", "J"), [*((own, 2000, 10_000) for own in ESTIMATORS), ("cox", 500, 100)]
+)
+def test_beside_abess(family, n, J, figures):
     """abess's Cox fit has to be stopped, so its accuracy is taken from a small case."""
     context = multiprocessing.get_context("spawn")
     here, there = context.Pipe()
-    (peer := context.Process(target=abess_alone, args=(family, J, there), daemon=True)).start()
+    peer = context.Process(target=abess_alone, args=(family, n, J, there), daemon=True)
+    peer.start()
     there.close()
-    (X, y, _, true), model = simulated(family, J), estimator(family, 5)
+    (X, y, _, true), model = simulated(family, n, J), estimator(family, 5)
     here.recv()
     theirs, their_mcc = here.recv() if (finished := here.poll(PATIENCE)) else (PATIENCE, np.nan)
     peer.kill()
