@@ -80,10 +80,8 @@ class GramFit(Fit):
         return (self.deviance + self.drop_costs(members)).tolist()
 
     def exchanged(self, leaving: Groups, entering: Groups) -> GramFit:
-        groups, whitener = (
-            self.groups_after(leaving, entering),
-            self.whitener_after(leaving, entering),
-        )
+        groups = self.groups_after(leaving, entering)
+        whitener = self.whitener_after(leaving, entering)
         return GramFit(self.working, self.response, groups, self._targets, whitener)
 
     def nested_coordinates(self) -> tuple[np.ndarray, np.ndarray]:
