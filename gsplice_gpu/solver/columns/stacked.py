@@ -21,7 +21,7 @@ from .working_set import WorkingSet
 def kron(backend: Backend, matrix: Array, q: int) -> Array:
     """A matrix between single slots, times the identity of q outputs."""
     result = backend.zeros(matrix.shape[0] * q, matrix.shape[1] * q)
-    for k in range(q):
+    for k in range(q if all(matrix.shape) else 0):  # no slice may start beyond its axis
         result[k::q, k::q] = matrix
     return result
 
