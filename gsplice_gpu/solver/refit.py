@@ -134,7 +134,7 @@ def _least_norm(fit: Fit, coef: np.ndarray) -> np.ndarray:
     slots with such a variance need to be decomposed.
     """
     working, backend = fit.working, fit.backend
-    variances = backend.download(backend.column_squares(fit.whitener))
+    variances = fit.variances()
     if not (variances > _SHARED).any():
         return coef
     owners = working.owners(fit.slots[variances > _SHARED])
@@ -151,7 +151,7 @@ def _separated(fit: NewtonFit, eta: Array, hessian: Hessian | None) -> bool:
     working, backend, xp, slots = fit.working, fit.backend, fit.xp, fit.slots
     if fit.large and hessian is fit.curvatures:
         # The trace bounds the inverse Hessian, and the number of groups the Gram matrix.
-        trace = backend.download(backend.column_squares(fit.whitener)).sum()
+        trace = fit.variances().sum()
         if trace * (len(fit.groups) + 1) < 1 / _FLAT:
             return False
     if hessian is None or not hessian.worth_keeping(len(slots)):

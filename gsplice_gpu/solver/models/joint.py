@@ -188,8 +188,8 @@ class JointFit(Fit):
         each = xp.reshape(self.backend.product(apart, whitener), (count, q, whitener.shape[1]))
         return xp.reshape(each.mT, (count, len(self.slots)))
 
-    def _variances(self) -> np.ndarray:
-        return np.repeat(self.single._variances(), len(self._root))
+    def variances(self) -> np.ndarray:
+        return np.repeat(self.single.variances(), len(self._root))
 
     @cached_property
     def coordinates(self) -> Array:

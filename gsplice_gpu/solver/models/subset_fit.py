@@ -167,7 +167,8 @@ class Fit(ABC):
     def _unwhitened(self, rows: Array) -> Array:
         return self.backend.product(rows, self.whitener)
 
-    def _variances(self) -> np.ndarray:
+    def variances(self) -> np.ndarray:
+        """The diagonal of the model's inverse Hessian, on the host."""
         return self.backend.download(self.backend.column_squares(self.whitener))
 
     def overlap(self, slots: np.ndarray) -> Array:
@@ -273,7 +274,7 @@ class Fit(ABC):
 
     def rough_drop_costs(self) -> np.ndarray:
         """`drop_costs` of every working-set member, as if its columns were uncorrelated."""
-        return self.working.norms(self.spread(self.coef[self.slots] / np.sqrt(self._variances())))
+        return self.working.norms(self.spread(self.coef[self.slots] / np.sqrt(self.variances())))
 
     def _by_group(
         self, matrix: Array, vector: np.ndarray, groups: Sequence[int], nugget: float
