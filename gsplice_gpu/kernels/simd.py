@@ -1,4 +1,4 @@
-"""Explicit 256-bit vectors for Numba.
+"""Explicit vectors for Numba, of 256 bits unless stated.
 
 LLVM's auto-vectoriser will not hold a block of sums in registers, which is what lets a product
 with many residuals keep up with memory. These are LLVM's generic vectors, so they compile for
@@ -45,9 +45,9 @@ helper: Any = register_jitable(_nrt=False, error_model="numpy", forceinline=True
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype, self.lanes = dtype, 256 // dtype.bitwidth
-        super().__init__(name=f"Vector({dtype})")
+    def __init__(self, dtype: Any, bits: int = 256) -> None:
+        self.dtype, self.lanes = dtype, bits // dtype.bitwidth
+        super().__init__(name=f"Vector({dtype}, {bits})")
 
 
 @register_model(Vector)
@@ -79,8 +79,11 @@ def call(builder: Any, name: str, result: Any, args: list[Any], **flags: Any) ->
 
 @intrinsic
 def splat(typing: Any, like: Any, value: Any) -> Any:
-    """``splat(array, value)``: `value` in every lane of a vector of the array's dtype."""
-    vector = Vector(like.dtype)
+    """``splat(array, value)``: `value` in every lane of a vector of the array's dtype.
+
+    A vector may stand for the array, and gives its own width.
+    """
+    vector = like if isinstance(like, Vector) else Vector(like.dtype)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         scalar = context.cast(builder, args[1], value, vector.dtype)
@@ -137,6 +140,16 @@ def load(typing: Any, array: Any, i: Any, j: Any, like: Any) -> Any:
 
 
 @intrinsic
+def load_eight(typing: Any, array: Any, i: Any, j: Any) -> Any:
+    """``array[i, j:j + 8]`` in float64: one register with AVX-512, and several without."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _load(context, builder, signature, args, 8, types.float64)
+
+    return Vector(types.float64, 512)(array, i, j), build
+
+
+@intrinsic
 def load_down(typing: Any, array: Any, i: Any, j: Any) -> Any:
     """``load_down(array, i, j)``: ``array[i:i + 4, j]`` in float64."""
     vector = Vector(types.float64)
@@ -161,7 +174,7 @@ def store(typing: Any, array: Any, i: Any, j: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[3], pointer(context, builder, signature, args, args[3].type), align=1)
 
-    return types.void(array, i, j, Vector(array.dtype)), build
+    return (types.void(array, i, j, vector), build) if vector.dtype == array.dtype else None
 
 
 @intrinsic
@@ -179,6 +192,15 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """``a * b + c``."""
     name = f"llvm.fmuladd.v{a.lanes}f{a.dtype.bitwidth}"
     return a(a, a, a), lambda _, builder, __, args: call(builder, name, args[0].type, list(args))
+
+
+@intrinsic(prefer_literal=True)
+def between(typing: Any, a: Any, b: Any, by: Any) -> Any:
+    """The entries from the constant lane `by` of `a` on, where `b` starts half way through `a`."""
+    wanted = range(by.literal_value, by.literal_value + a.lanes)
+    lanes = [lane if lane < a.lanes else lane + a.lanes // 2 for lane in wanted]
+    places = ir.Constant(ir.VectorType(_I32, a.lanes), lanes)
+    return a(a, a, by), lambda _, builder, __, args: builder.shuffle_vector(*args[:2], places)
 
 
 @intrinsic

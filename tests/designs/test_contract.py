@@ -71,12 +71,12 @@ def test_kernels_at_ragged_sizes(compiled, storage, n, p, width, residuals, miss
 
 
 @given(
-    st.sampled_from(["row-major", "int8"]),
+    st.sampled_from(["row-major", "column-major", "float32", "int8"]),
     st.integers(2, 40),
-    st.integers(1, 30) | st.sampled_from([289, 9000]),
+    st.integers(1, 30) | st.sampled_from([289, 481, 9000]),
     st.integers(1, 6),
 )
-def test_consecutive_groups_of_a_row_major_matrix(compiled, storage, n, count, width):
+def test_narrow_consecutive_groups(compiled, storage, n, count, width):
     rng = np.random.default_rng(n * count)
     X = COMPLETE[storage](rng.integers(-9, 9, (n, 3 + count * width)).astype(float))
     columns = 3 + np.arange(count * width).reshape(count, width)
