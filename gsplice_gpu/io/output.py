@@ -15,7 +15,7 @@ import pandas as pd
 
 # A lone "-" is an allele, and no spreadsheet takes it for a formula.
 _FORMULA = re.compile(r"\s*[=@]|\s*[-+].")
-_FORMULA_START = re.compile(r"\n\s*[-+=@]")
+_FORMULA_START = re.compile(r"\n[^\S\n]*[-+=@]")  # `\s*` would be quadratic in empty cells
 _NAME_BYTES = 100
 
 
