@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...backend import Array, spans
+from ...backend import Array, spans, threads
 from ...designs.base import Centre, Design, Moments, Weighting
 from .covariance import Covariance
 from .standardised import Standardised
 
 _FEWEST_COLUMNS = 256  # in a block: with fewer, reading the eigenvectors would cost the most
+_SMALL_BLOCK = 1 << 21  # entries, few enough for each thread to hold a block
 
 
 class WhitenedDesign(Design):
@@ -64,11 +65,18 @@ class WhitenedDesign(Design):
 
     def moments(self, columns: np.ndarray, weighting: Weighting) -> Moments:
         xp, (count, size), n = self.backend.xp, columns.shape, self.shape[0]
-        parts, most = [], _FEWEST_COLUMNS * (not self._covariance.spectrum.kinship.is_sparse)
-        for span in spans(count, max(self.backend.block_bytes // (8 * n), most) // size):
+        most = _FEWEST_COLUMNS * (not self._covariance.spectrum.kinship.is_sparse)
+        blocks = list(spans(count, max(self.backend.block_bytes // (8 * n), most) // size))
+
+        def work(span: slice) -> Moments:
             block = self._covariance.whiten(self.original(columns[span].ravel()), self._rough)
-            parts.append(weighting.moments(xp.reshape(block, (-1, size, n))))
-        return Moments.join(xp, parts)
+            return weighting.moments(xp.reshape(block, (-1, size, n)))
+
+        if n * max(most, size) > _SMALL_BLOCK or len(blocks) < 2 * threads.thread_count():
+            return Moments.join(xp, list(map(work, blocks)))
+        # BLAS would share out only the product, which is half the work on a small block.
+        with threads.own_threads():
+            return Moments.join(xp, self.backend.map(work, blocks, n * columns.size))
 
     def correlate(self, residuals: Array, centre: Centre) -> Array:
         xp, own = self.backend.xp, self._columns.centre
