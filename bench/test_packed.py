@@ -51,17 +51,21 @@ def test_beside_plink2(study, scan, figures):
     assert beyond < 700
 
 
-def test_twenty_traits(study, figures):
+@pytest.mark.parametrize("missing", [0, 0.02])
+def test_twenty_traits(study, missing, figures):
+    """Traits that miss different samples share only the reading."""
     fileset, path = study.fileset, f"{study.fileset.stem}.twenty.pheno"
     traits = {f"y{k}": fileset.trait("other", 20, 0.15, seed=k).y for k in range(20)}
+    rng = np.random.default_rng(0)
+    traits = {name: np.where(rng.random(len(y)) < missing, np.nan, y) for name, y in traits.items()}
     pd.read_csv(study.flags[1], sep="\t").drop(columns="y").assign(**traits).to_csv(
-        path, sep="\t", index=False
+        path, sep="\t", index=False, na_rep="NA"
     )
     twenty = study._replace(flags=["--pheno", path, "--pheno-name", "all"])
     study.fit()
-    one, many = np.median([(study.fit(), twenty.fit()) for _ in range(3)], axis=0)
+    one, many = np.median([(study.fit(), twenty.fit()) for _ in range(1 if missing else 3)], axis=0)
     figures(one=one[0], twenty=many[0], ratio=many[0] / one[0], megabytes=many[1] / 1e6)
-    assert many[0] <= 6 * one[0]
+    assert many[0] <= (20 if missing else 6) * one[0]
 
 
 def test_dosages(tmp_path, figures):
