@@ -105,7 +105,8 @@ class GroupIndex:
             batch = groups[widths == width]
             size = self.sizes[batch, None]
             slots = np.arange(size.max())
-            places = self.starts[batch, None] + np.minimum(slots, size - 1)
+            padded = slots if size.min() == len(slots) else np.minimum(slots, size - 1)
+            places = self.starts[batch, None] + padded
             yield Bucket(batch, self.columns[places], slots < size)
 
 

@@ -24,8 +24,8 @@ from .simd import (
 )
 
 _WIDTH = 5
-_BAND_COLUMNS, _BAND_ROWS = 2400, 8
-_AHEAD = 256  # entries
+_BAND_COLUMNS, _BAND_ROWS = 2400, 16
+_AHEAD = 64  # entries
 
 
 def suits(columns: np.ndarray, n_probes: int, by_column: bool) -> bool:

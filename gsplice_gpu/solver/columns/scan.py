@@ -203,12 +203,14 @@ class LocalScan:
             factors, strength = factors_cpu.inverse_factors(gram, scale, null_level(gram.shape[1]))
         else:
             factors, strength = whiten(backend, gram, scale, frame.ridge)
-        weakest = xp.min(xp.where(strength > 0, strength, 1.0), axis=1)
+        # A copy with the groups along its rows: NumPy reduces a short last axis six times slower.
+        across = xp.reshape(xp.reshape(strength.T, (-1,)), strength.shape[::-1])
+        weakest = xp.min(xp.where(across > 0, across, 1.0), axis=0)
         if len(frame.covariates):
             # Rough products will do, unless the covariates explain nearly all of some direction.
             explained = xp.sum((factors @ cross[:, :, :-1]) ** 2, axis=(1, 2))
             weakest = xp.where(explained > _MOSTLY_EXPLAINED, 0.0, weakest)
-        rank = xp.sum(xp.astype(strength > 0, xp.float64), axis=1)
+        rank = xp.sum(xp.astype(across > 0, xp.float64), axis=0)
         self.ranks[bucket.groups], weakest = backend.download(xp.stack([rank, weakest]))
         self._benign &= bool(weakest.min() > _WELL_CONDITIONED)
         doubts = weakest < DOUBTFUL
