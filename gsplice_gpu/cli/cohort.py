@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, NamedTuple
@@ -93,6 +94,13 @@ class Cohort:
 
         file = KinshipFile(self.arguments.grm)
         return file, file.rows_for(self.source.X.samples)
+
+    def share_kinship(self, traits: Sequence[Trait]) -> None:
+        """Read --grm once for all their samples. If that fails, each trait tries for its own."""
+        if self.arguments.grm and len(traits) > 1:
+            file, rows = self.kinship
+            with suppress(ValueError, OSError, MemoryError):
+                file.hold(rows[np.any([trait.kept for trait in traits], axis=0)])
 
     def trait(self, name: str) -> Trait:
         phenotype = self.phenotypes.read(name, self._in_view)

@@ -77,6 +77,7 @@ class _ManyTraits:
             with self._working_on(name):
                 trait = self._cohort.trait(name)
                 alike.setdefault(trait.design, {})[name] = trait
+        self._cohort.share_kinship([next(iter(traits.values())) for traits in alike.values()])
         for traits in alike.values():
             with self._working_on(*traits):
                 self._fit_together(traits)

@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gsplice_gpu.designs.packed import PackedDesign
+from gsplice_gpu.io.genotypes.kinship import KinshipFile
 from gsplice_gpu.io.output import file_names
 from tests.support.study import gsplice, refused, table
 
@@ -54,6 +55,31 @@ def test_traits_with_the_same_samples_are_factored_once(traits, monkeypatch):
     alone = len(calls)
     gsplice(f"{FIT} --pheno-name A,B,E --out many")
     assert len(calls) == 2 * alone > 0
+
+
+@pytest.mark.parametrize("name", ["k.txt", "k.grm.sp"])
+def test_a_kinship_file_is_read_once_whatever_the_samples(name, study, traits, monkeypatch):
+    kinship = np.kron(np.eye(67), np.full((3, 3), 0.5)) + np.eye(201) / 2
+    np.savetxt("k.txt", kinship)
+    order, pairs = np.random.default_rng(0).permutation(201), np.tril_indices(201)
+    listed = np.column_stack([*pairs, kinship[np.ix_(order, order)][pairs]])
+    np.savetxt("k.grm.sp", listed[listed[:, 2] > 0], fmt="%g")
+    study.ids.iloc[order].to_csv("k.grm.id", sep="\t", header=False, index=False)
+    reads, reader = [], "_text" if name == "k.txt" else "_pairs"
+    plain = getattr(KinshipFile, reader)
+    monkeypatch.setattr(KinshipFile, reader, lambda *a, **k: reads.append(1) or plain(*a, **k))
+    gsplice(f"{FIT} --pheno-name A,D --grm {name} --out many")
+    assert len(reads) == 1
+    gsplice(f"{FIT} --pheno-name D --grm {name} --out one")
+    pd.testing.assert_frame_equal(table("many.D.tests.tsv"), table("one.tests.tsv"))
+
+
+def test_a_fault_in_the_kinship_fails_only_the_traits_of_that_sample(traits):
+    kinship = np.kron(np.eye(67), np.full((3, 3), 0.5)) + np.eye(201) / 2
+    kinship[7, 7] = np.nan  # D is missing there
+    np.savetxt("k.txt", kinship)
+    assert "1 of 2 traits" in refused(f"{FIT} --pheno-name A,D --grm k.txt --out o")
+    assert table("o.traits.tsv")["status"].tolist() == ["failed", "fitted"]
 
 
 def test_a_failure_loses_no_other_trait(study, traits):

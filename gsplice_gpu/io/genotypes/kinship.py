@@ -39,6 +39,7 @@ class KinshipFile:
 
     def __init__(self, name: str) -> None:
         self.path = _find(name)
+        self._held: tuple[np.ndarray, Any] | None = None
         self._ending = next((end for end in _KINDS if self.path.name.endswith(end)), "")
         if self._ending:
             ids, layout = _KINDS[self._ending]
@@ -53,8 +54,16 @@ class KinshipFile:
         ids = self._ids
         return SampleTable(Numbers(self.path), ids, ids[[]], np.zeros(0), True).rows_for(samples)
 
+    def hold(self, rows: np.ndarray) -> None:
+        """Read some rows now, to serve each later `read` of a part of them."""
+        rows = np.unique(rows)
+        self._held = rows, self.read(rows)
+
     def read(self, rows: np.ndarray) -> Any:
         """The matrix for some of its rows, in that order: sparse for a sparse file."""
+        if self._held and np.isin(rows, self._held[0]).all():
+            own = np.searchsorted(self._held[0], rows)
+            return self._held[1][np.ix_(own, own)]
         if self._ending == ".grm.sp":
             return self._pairs(first=0, width=3)[rows, :][:, rows]
         require_dense(HOST, len(rows))
