@@ -1,4 +1,4 @@
-"""Vectors of integers for Numba, to count bits 256 at a time. See `simd`."""
+"""Vectors of integers for Numba, to count bits 512 at a time. See `simd`."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from numba.extending import intrinsic
 
 from .simd import Vector, call, pointer
 
-_BYTES = ir.VectorType(ir.IntType(8), 32)
+_BYTES = ir.VectorType(ir.IntType(8), 64)
 #: A `tally` holds a count in each byte, so it must be drained after this many additions.
 TALLIES = 31
 
@@ -28,13 +28,20 @@ def has_avx2(typing: Any) -> Any:
 @intrinsic
 def read(typing: Any, array: Any, i: Any, j: Any) -> Any:
     """``array[i, j:j + lanes]``, as they are."""
-    vector = Vector(array.dtype)
+    vector = Vector(array.dtype, 512)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = context.get_value_type(vector)
         return builder.load(pointer(context, builder, signature, args, kind), align=1)
 
     return vector(array, i, j), build
+
+
+@intrinsic
+def zeros(typing: Any, like: Any) -> Any:
+    """``zeros(array)``: a vector like those that are `read` from it."""
+    vector = Vector(like.dtype, 512)
+    return vector(like), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
 
 
 @intrinsic
@@ -58,7 +65,7 @@ def tally(typing: Any, counts: Any, bits: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         old, new = (builder.bitcast(arg, _BYTES) for arg in args)
-        total = builder.add(old, call(builder, "llvm.ctpop.v32i8", _BYTES, [new]))
+        total = builder.add(old, call(builder, "llvm.ctpop.v64i8", _BYTES, [new]))
         return builder.bitcast(total, args[0].type)
 
     return counts(counts, counts), build
@@ -70,8 +77,8 @@ def drain(typing: Any, counts: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         word = ir.IntType(32)
-        wide = builder.zext(builder.bitcast(args[0], _BYTES), ir.VectorType(word, 32))
-        total = call(builder, "llvm.vector.reduce.add.v32i32", word, [wide])
+        wide = builder.zext(builder.bitcast(args[0], _BYTES), ir.VectorType(word, 64))
+        total = call(builder, "llvm.vector.reduce.add.v64i32", word, [wide])
         return builder.zext(total, ir.IntType(64))
 
     return types.int64(counts), build

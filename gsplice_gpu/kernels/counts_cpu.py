@@ -9,14 +9,14 @@ from __future__ import annotations
 import numpy as np
 
 from ..backend.threads import in_parallel
-from .bits import TALLIES, both, differ, drain, has_avx2, plus, read, tally
+from .bits import TALLIES, both, differ, drain, has_avx2, plus, read, tally, zeros
 from .counts import LOW_BITS, centred_product, sample_mask
-from .simd import helper, kernel, load_word, popcount, splat, store
+from .simd import helper, kernel, load_word, popcount, store
 
 helper(centred_product)
 _ONE = np.uint64(1)
-_RUN = 4 * TALLIES  # words between drains
-_STRETCH, _HEIGHT = 4 * _RUN, 16  # the words and variants that stay in the second-level cache
+_RUN = 8 * TALLIES  # words between drains
+_STRETCH, _HEIGHT = 2 * _RUN, 16  # the words and variants that stay in the second-level cache
 _LOOKED_UP = np.array([2, 1 + (1 << 32), 1, 0])  # by code: s + 1, and above it 1 if missing
 #: Below these shares of missing calls, looking each one up beats counting bits.
 _FEW_MISSING, _FEW_WITHOUT_AVX2 = 0.007, 0.04
@@ -84,7 +84,7 @@ def cross(
 
 
 def _mask(used: np.ndarray) -> np.ndarray:
-    return sample_mask(used, 64).view(np.uint64)
+    return sample_mask(used, 128).view(np.uint64)
 
 
 @helper
@@ -121,9 +121,9 @@ def _signed_sum(planes: np.ndarray, a: int, b: int, start: int, stop: int) -> in
     """Σ s_a s_b over some words, for the variants whose planes begin at rows `a` and `b`."""
     result = 0
     for first in range(start, stop, _RUN):
-        present = minus = splat(planes, 0)
-        for block in range(first // 4, min(first + _RUN, stop) // 4):
-            w = 4 * block
+        present = minus = zeros(planes)
+        for block in range(first // 8, min(first + _RUN, stop) // 8):
+            w = 8 * block
             z = both(read(planes, a, w), read(planes, b, w))
             signs = differ(read(planes, a + 1, w), read(planes, b + 1, w))
             present, minus = tally(present, z), tally(minus, both(z, signs))
@@ -136,9 +136,9 @@ def _sums_where_missing(planes: np.ndarray, a: int, b: int) -> tuple[int, int, i
     """Σ s_a where b is missing, Σ s_b where a is, and the number of calls missing in both."""
     of_a = of_b = shared = 0
     for first in range(0, planes.shape[1], _RUN):
-        all_a = minus_a = all_b = minus_b = holes = splat(planes, 0)
-        for block in range(first // 4, min(first + _RUN, planes.shape[1]) // 4):
-            w = 4 * block
+        all_a = minus_a = all_b = minus_b = holes = zeros(planes)
+        for block in range(first // 8, min(first + _RUN, planes.shape[1]) // 8):
+            w = 8 * block
             ma, mb = read(planes, a + 2, w), read(planes, b + 2, w)
             za, zb = both(read(planes, a, w), mb), both(read(planes, b, w), ma)
             all_a, minus_a = tally(all_a, za), tally(minus_a, both(za, read(planes, a + 1, w)))
@@ -270,17 +270,12 @@ def _where_missing(
             for b in range(len(cursors)):
                 at, top = cursors[b], 4 * byte
                 while at < ends[b + 1] and missing[at] < top + _SAMPLES:
-                    low, high, began = splat(tile, 0), splat(tile, 0), at
+                    added, began = zeros(tile), at
                     last = min(ends[b + 1], at + _SUMMANDS)
                     while at < last and missing[np.uint64(at)] < top + _SAMPLES:
                         sample = missing[np.uint64(at)] - top
-                        low, high = (
-                            plus(low, read(tile, sample, 0)),
-                            plus(high, read(tile, sample, 16)),
-                        )
-                        at += 1
-                    store(spill, 0, 0, low)
-                    store(spill, 0, 16, high)
+                        added, at = plus(added, read(tile, sample, 0)), at + 1
+                    store(spill, 0, 0, added)
                     own_sums, own_holes = sums[b, first:], holes[b, first:]
                     for lane in range(width):
                         own_sums[lane] += (spill[0, lane] & 255) - (at - began)
