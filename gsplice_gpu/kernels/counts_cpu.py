@@ -188,11 +188,13 @@ def _moments(
     listed, found = np.empty(n + 1, np.uint32), np.zeros((size, size, 2), np.int64)
     few = (_FEW_MISSING if has_avx2() else _FEW_WITHOUT_AVX2) * n * size
     for g in range(start, stop):
+        holes = 0  # with an array's `sum`, loading this kernel would import all of scipy.linalg
         for a in range(size):
             totals[a], absent[a] = _set_planes(bed, variants[g, a], mask, row, planes, 3 * a)
             centre[a] = totals[a] / max(n - absent[a], 1)
             means[g, a] = centre[a] + 1 if absent[a] < n else 0.0
-        sparse = absent.sum() < few
+            holes += absent[a]
+        sparse = holes < few
         for b in range(size * sparse):
             if absent[b]:
                 _note_missing(planes, b, listed)
