@@ -36,14 +36,10 @@ def study(tmp_path_factory):
     shutil.rmtree(folder)
 
 
-@pytest.fixture(scope="module")
-def scan(study):
-    return study.scan()
-
-
-def test_beside_plink2(study, scan, figures):
+def test_beside_plink2(study, figures):
     study.fit()  # fills the kernel cache
-    ours, peak = np.median([study.fit() for _ in range(3)], axis=0)
+    # In turn, since a shared machine's speed drifts from minute to minute.
+    ours, peak, scan = np.median([(*study.fit(), study.scan()) for _ in range(3)], axis=0)
     beyond = (peak - study.fileset.bytes) / 1e6
     figures(ours=ours, plink2=scan, ratio=scan / ours, megabytes_beyond_bed=beyond)
     figures(**study.recovery())
@@ -111,9 +107,10 @@ def test_fifty_loci_in_every_family(study, figures):
         assert (~true).sum() <= 2
 
 
-def test_wide_groups(study, scan, figures):
+def test_wide_groups(study, figures):
     X, model = read_plink(study.fileset.stem)[:, :40_000], GroupSplicingRegressor(500, device="cpu")
-    ours = seconds(lambda: model.fit(X, study.y))
+    pairs = [(seconds(lambda: model.fit(X, study.y)), study.scan()) for _ in range(3)]
+    ours, scan = np.median(pairs, axis=0)
     figures(ours=ours, plink2=scan, ratio=scan / ours, groups=len(model.selected_groups_))
     assert scan / ours >= 1
 
