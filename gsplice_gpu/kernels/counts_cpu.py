@@ -17,7 +17,8 @@ helper(centred_product)
 _ONE = np.uint64(1)
 _RUN = 8 * TALLIES  # words between drains
 _STRETCH, _HEIGHT = 2 * _RUN, 16  # the words and variants that stay in the second-level cache
-_LOOKED_UP = np.array([2, 1 + (1 << 32), 1, 0])  # by code: s + 1, and above it 1 if missing
+#: By a byte and a call's place in it: s + 1, and above it 1 if the call is missing.
+_LOOKED_UP = np.array([2, 1 + (1 << 32), 1, 0])[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3]
 #: Below these shares of missing calls, looking each one up beats counting bits.
 _FEW_MISSING, _FEW_WITHOUT_AVX2 = 0.007, 0.04
 _LANES, _SAMPLES, _SUMMANDS = 32, 4096, 127
@@ -163,12 +164,16 @@ def _note_missing(planes: np.ndarray, variant: int, out: np.ndarray) -> None:
 
 
 @helper
-def _look_up(row: np.ndarray, samples: np.ndarray) -> tuple[int, int]:
-    """For a packed row: Σ s over some samples, and how many of their calls are missing."""
-    total = 0
+def _look_up(row: np.ndarray, other: np.ndarray, samples: np.ndarray) -> tuple[int, int]:
+    """For each of two packed rows: the sum of `_LOOKED_UP` over some samples."""
+    first = second = 0
     for sample in samples:
-        total += _LOOKED_UP[row[sample >> np.uint8(2)] >> 2 * (sample & 3) & 3]
-    return (total & 0xFFFFFFFF) - len(samples), total >> 32
+        byte, place = sample >> np.uint8(2), sample & np.uint8(3)
+        first, second = (
+            first + _LOOKED_UP[row[byte], place],
+            second + _LOOKED_UP[other[byte], place],
+        )
+    return first, second
 
 
 @kernel
@@ -185,7 +190,7 @@ def _moments(
     size, words = variants.shape[1], len(mask) // 2
     planes, row = np.empty((3 * size, words), np.uint64), np.zeros(len(mask), np.uint64)
     totals, absent, centre = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
-    listed, found = np.empty(n + 1, np.uint32), np.zeros((size, size, 2), np.int64)
+    listed, found = np.empty(n + 1, np.uint32), np.zeros((size + 1, size), np.int64)
     few = (_FEW_MISSING if has_avx2() else _FEW_WITHOUT_AVX2) * n * size
     for g in range(start, stop):
         holes = 0  # with an array's `sum`, loading this kernel would import all of scipy.linalg
@@ -198,9 +203,9 @@ def _moments(
         for b in range(size * sparse):
             if absent[b]:
                 _note_missing(planes, b, listed)
-            for a in range(size):
-                own = listed[: absent[b] * (a != b)]
-                found[a, b, 0], found[a, b, 1] = _look_up(bed[variants[g, a]], own)
+            for a in range(0, size, 2):
+                row_a, next_row = bed[variants[g, a]], bed[variants[g, min(a + 1, size - 1)]]
+                found[a, b], found[a + 1, b] = _look_up(row_a, next_row, listed[: absent[b]])
         for a in range(size):
             for b in range(a + 1):
                 ss, of_a, of_b, shared = (
@@ -210,7 +215,8 @@ def _moments(
                     absent[a] * (a == b),
                 )
                 if a != b and sparse:
-                    of_a, of_b, shared = found[a, b, 0], found[b, a, 0], found[a, b, 1]
+                    of_a, shared = (found[a, b] & 0xFFFFFFFF) - absent[b], found[a, b] >> 32
+                    of_b = (found[b, a] & 0xFFFFFFFF) - absent[a]
                 elif a != b and (absent[a] or absent[b]):
                     of_a, of_b, shared = _sums_where_missing(planes, 3 * a, 3 * b)
                 so, os, oo = totals[a] - of_a, totals[b] - of_b, n - absent[a] - absent[b] + shared
