@@ -8,21 +8,17 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from .simd import Vector, call, pointer
+from .simd import Vector, call, pointer, targets
 
 _BYTES = ir.VectorType(ir.IntType(8), 64)
 #: A `tally` holds a count in each byte, so it must be drained after this many additions.
 TALLIES = 31
 
 
-def targets_avx2(context: Any) -> bool:
-    return "+avx2" in context.codegen().magic_tuple()[2].split(",")
-
-
 @intrinsic
 def has_avx2(typing: Any) -> Any:
     """A constant of the processor that is compiled for."""
-    return types.boolean(), lambda own, *_: own.get_constant(types.boolean, targets_avx2(own))
+    return types.boolean(), lambda own, *_: own.get_constant(types.boolean, targets(own, "avx2"))
 
 
 @intrinsic

@@ -12,8 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .bits import targets_avx2
-from .simd import Vector, broadcast, call, helper, pointer
+from .simd import Vector, broadcast, call, helper, pointer, targets
 
 _I8, _I32 = ir.IntType(8), ir.IntType(32)
 _STEPS, _NO_DOSAGE = 127, 255
@@ -92,11 +91,20 @@ def _decode_by_byte(context: Any, builder: Any, signature: Any, args: Any) -> An
     return builder.shuffle_vector(*parts, ir.VectorType(_I32, 8)(list(range(8))))
 
 
+def _decode_eight(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Two bytes to eight float64, by one permutation of AVX-512."""
+    integers = ir.VectorType(ir.IntType(64), 8)
+    word = builder.load(pointer(context, builder, signature, args, ir.IntType(16)), align=1)
+    words = builder.bitcast(broadcast(builder, word, 32), integers)
+    codes = builder.lshr(words, integers(list(range(0, 16, 2))))
+    return call(builder, "llvm.x86.avx512.permvar.df.512", args[3].type, [args[3], codes])
+
+
 @intrinsic
 def decode(typing: Any, packed: Any, i: Any, j: Any, table: Any) -> Any:
     """``decode(packed, i, j, table)``: the centred calls from cell ``packed[i, j]`` on.
 
-    `table` has the value of each 2-bit code; in float32, twice over. The last is minus the mean.
+    `table` has the value of each 2-bit code, repeated to fill it. The last is minus the mean.
     """
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -105,8 +113,10 @@ def decode(typing: Any, packed: Any, i: Any, j: Any, table: Any) -> Any:
             counts, observed = _dosages(builder, builder.load(place, align=1), args[3].type)
             level = broadcast(builder, builder.extract_element(args[3], _I32(3)), table.lanes)
             return builder.select(observed, builder.fadd(counts, level), args[3].type(None))
-        if not targets_avx2(context):
+        if not targets(context, "avx2"):
             return _decode_by_byte(context, builder, signature, args)
+        if table.lanes * table.dtype.bitwidth == 512:
+            return _decode_eight(context, builder, signature, args)
         # A float64 is looked up as two halves, since only 32-bit lanes can be permuted at will.
         parts, integers = 8 // table.lanes, ir.VectorType(_I32, 8)
         place = pointer(context, builder, signature, args, ir.IntType(2 * table.lanes))

@@ -5,8 +5,21 @@ from __future__ import annotations
 import numpy as np
 
 from ..backend.threads import in_parallel
-from .cells import four
-from .simd import fma, helper, kernel, load, multiply, splat, store, subtract, total
+from .cells import decode, four
+from .simd import (
+    address,
+    fma,
+    helper,
+    kernel,
+    lanes,
+    load,
+    multiply,
+    splat,
+    store,
+    subtract,
+    total,
+    widest,
+)
 from .tiles import PAD, TILE, add_products, padded
 
 _CODES = np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3
@@ -115,23 +128,35 @@ def _moments(
     stop: int,
 ) -> None:
     size, last = variants.shape[1], variants.shape[1] - 1
-    tile, sums = np.empty((size, TILE + PAD)), np.empty((size + 2, size + 3))
+    room, sums = np.empty((1, (size + 1) * (TILE + PAD))), np.empty((size + 2, size + 3))
+    skipped = -address(room, 0, 0) % 64 // 8  # so that no vector straddles two cache lines
+    tile = room[0, skipped : skipped + size * (TILE + PAD)].reshape(size, TILE + PAD)
+    like, values = widest(tile), np.empty((size, 8))
     for g in range(start, stop):
         for a in range(size):
             means[g, a] = _mean(bed[variants[g, a]], scales, table)
+            for lane in range(8):  # a byte below 4 begins with that code
+                values[a, lane] = table[lane % 4, 0] - means[g, a] * table[lane % 4, 4]
         sums[:] = 0
         for first in range(0, bed.shape[1], TILE // 4):
             length = min(TILE // 4, bed.shape[1] - first)
             for a in range(size):
                 row, mean = bed[variants[g, a], first:], means[g, a]
-                for i in range(length):
+                pairs = length // 2 * (lanes(like) == 8)  # of cells, which AVX-512 takes at once
+                for i in range(pairs):
+                    calls = decode(bed, variants[g, a], first + 2 * i, load(values, a, 0, like))
+                    roots_of_pair = load(scales, 1, 4 * first + 8 * i, like)
+                    store(tile, a, 8 * i, multiply(calls, roots_of_pair))
+                for i in range(2 * pairs, length):
                     roots = load(scales, 1, 4 * (first + i), table)
                     store(tile, a, 4 * i, multiply(_centred(table, row[i], mean), roots))
+                store(tile, a, 4 * length, splat(tile, 0))
+            span = 4 * length + -4 * length % PAD
             for a in range(0, size, 3):
                 rows = (a, min(a + 1, last), min(a + 2, last))
                 for b in range(a, size, 4):
                     others = (b, min(b + 1, last), min(b + 2, last), min(b + 3, last))
-                    add_products(tile, rows, tile, others, 0, 4 * length, sums, (a, b), None)
+                    add_products(tile, rows, tile, others, 0, span, sums, (a, b), None, like)
         for a in range(size):
             for b in range(size):
                 out[g, a, b] = sums[min(a, b), max(a, b)]

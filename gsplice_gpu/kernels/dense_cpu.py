@@ -271,7 +271,7 @@ def _moments(
                             cursor = address(lines, column, offset + length if more else 0)
                             ahead = (cursor, lines.strides[0], 4 * lines.itemsize)
                         corner = (g * (size + 2) + a, b)
-                        add_products(tile, rows, tile, others, 0, span, sums, corner, ahead)
+                        add_products(tile, rows, tile, others, 0, span, sums, corner, ahead, tile)
                         block += 1
         for g in range(count):
             own, j = sums[g * (size + 2) :], first + g

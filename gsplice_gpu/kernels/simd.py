@@ -15,6 +15,7 @@ from typing import Any
 from llvmlite import ir
 from numba import config, njit, types, version_info
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 from numba.extending import intrinsic, models, register_jitable, register_model
 
@@ -57,6 +58,15 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
+def _vector_like(like: Any) -> Vector:
+    """The vector for an array's dtype. A vector may stand for the array, and keeps its width."""
+    return like if isinstance(like, Vector) else Vector(like.dtype)
+
+
+def targets(context: Any, feature: str) -> bool:
+    return f"+{feature}" in context.codegen().magic_tuple()[2].split(",")
+
+
 def pointer(context: Any, builder: Any, signature: Any, args: Any, pointee: Any) -> Any:
     """The address of ``array[i, j]``, from the first three arguments, for rows of unit stride."""
     array = context.make_array(signature.args[0])(context, builder, args[0])
@@ -79,11 +89,8 @@ def call(builder: Any, name: str, result: Any, args: list[Any], **flags: Any) ->
 
 @intrinsic
 def splat(typing: Any, like: Any, value: Any) -> Any:
-    """``splat(array, value)``: `value` in every lane of a vector of the array's dtype.
-
-    A vector may stand for the array, and gives its own width.
-    """
-    vector = like if isinstance(like, Vector) else Vector(like.dtype)
+    """``splat(array, value)``: `value` in every lane of a vector of the array's dtype."""
+    vector = _vector_like(like)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         scalar = context.cast(builder, args[1], value, vector.dtype)
@@ -93,9 +100,16 @@ def splat(typing: Any, like: Any, value: Any) -> Any:
 
 
 @intrinsic
+def widest(typing: Any, like: Any) -> Any:
+    """``widest(array)``: zeros of its dtype, in 512 bits where one register holds them."""
+    vector = Vector(like.dtype, 512 if targets(cpu_target.target_context, "avx512f") else 256)
+    return vector(like), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
+
+
+@intrinsic
 def lanes(typing: Any, like: Any) -> Any:
     """``lanes(array)``: how many of its entries fill a vector."""
-    count = Vector(like.dtype).lanes
+    count = _vector_like(like).lanes
     return types.intp(like), lambda context, *_: context.get_constant(types.intp, count)
 
 
@@ -131,7 +145,7 @@ def load_less(typing: Any, array: Any, i: Any, j: Any, means: Any, k: Any, like:
 @intrinsic
 def load(typing: Any, array: Any, i: Any, j: Any, like: Any) -> Any:
     """``load(array, i, j, like)``: ``array[i, j:j + lanes]``, widened to the dtype of `like`."""
-    vector = Vector(like.dtype)
+    vector = _vector_like(like)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _load(context, builder, signature, args, vector.lanes, vector.dtype)

@@ -34,14 +34,16 @@ def add_products(
     out: np.ndarray,
     corner: tuple[int, int],
     ahead: tuple[int, int, int] | None,
+    like: Any,
 ) -> None:
     """Add ``left[rows, :length] @ right[others, offset:][:, :length].T`` to `out` at `corner`.
 
     Meanwhile three streams of memory are prefetched, so that arithmetic hides the next read:
     `ahead` holds the first address, the distance between streams and the advance per step.
+    The sums are held in vectors `like` an array or a vector.
     """
-    s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = s20 = s21 = s22 = s23 = splat(left, 0)
-    step = lanes(left)
+    s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = s20 = s21 = s22 = s23 = splat(like, 0)
+    step = lanes(like)
     for block in range(length // step):
         i = block * step
         if ahead is not None:
@@ -49,16 +51,16 @@ def add_products(
             prefetch(cursor)
             prefetch(cursor + ahead[1])
             prefetch(cursor + 2 * ahead[1])
-        a0 = load(left, rows[0], i, left)
-        a1 = load(left, rows[1], i, left)
-        a2 = load(left, rows[2], i, left)
-        b = load(right, others[0], offset + i, left)
+        a0 = load(left, rows[0], i, like)
+        a1 = load(left, rows[1], i, like)
+        a2 = load(left, rows[2], i, like)
+        b = load(right, others[0], offset + i, like)
         s00, s10, s20 = fma(a0, b, s00), fma(a1, b, s10), fma(a2, b, s20)
-        b = load(right, others[1], offset + i, left)
+        b = load(right, others[1], offset + i, like)
         s01, s11, s21 = fma(a0, b, s01), fma(a1, b, s11), fma(a2, b, s21)
-        b = load(right, others[2], offset + i, left)
+        b = load(right, others[2], offset + i, like)
         s02, s12, s22 = fma(a0, b, s02), fma(a1, b, s12), fma(a2, b, s22)
-        b = load(right, others[3], offset + i, left)
+        b = load(right, others[3], offset + i, like)
         s03, s13, s23 = fma(a0, b, s03), fma(a1, b, s13), fma(a2, b, s23)
     sums = (
         (total(s00), total(s01), total(s02), total(s03)),
@@ -91,5 +93,5 @@ def add_residual_products(
     advance = -(-extent // (quads * steps))
     for q in range(0, 4 * quads, 4):
         others, fetch = (q, q + 1, q + 2, q + 3), (cursor, apart, advance)
-        add_products(tile, (0, 1, 2), residuals, others, offset, length, out, (row, q), fetch)
+        add_products(tile, (0, 1, 2), residuals, others, offset, length, out, (row, q), fetch, tile)
         cursor += advance * steps
