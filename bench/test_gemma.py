@@ -19,14 +19,15 @@ def test_beside_gemma(real_data, tmp_path, figures):
     mice, out = data_file("mouse_hs1940"), tmp_path / "m"
     gemma = ["gemma", "-bfile", mice, "-maf", 0.0001, "-outdir", tmp_path, "-o", "g"]
     kinship = tmp_path / "g.sXX.txt"
-    theirs = process([*gemma, "-gk", 2])[0] + process([*gemma, "-k", kinship, "-lmm", 1])[0]
-    pve = float(re.search(r"pve estimate.*= (\S+)", (tmp_path / "g.log.txt").read_text())[1])
     fit = [sys.executable, "-m", "gsplice_gpu", "fit", "--bfile", mice, "--window-variants", 10]
     fit += ["--device", "cpu", "--quiet", "--out", out]
-    process([*fit, "--grm", kinship])  # also fills the kernel cache
+    process([*fit, "--mixed"])  # fills the kernel cache
+    steps = [*fit, "--mixed"], [*gemma, "-gk", 2], [*gemma, "-k", kinship, "-lmm", 1]
+    ours, *theirs = np.median([[process(step)[0] for step in steps] for _ in range(3)], axis=0)
+    theirs, own = sum(theirs), load_model(f"{out}.model.json").heritability
+    pve = float(re.search(r"pve estimate.*= (\S+)", (tmp_path / "g.log.txt").read_text())[1])
+    process([*fit, "--grm", kinship])
     on_theirs = load_model(f"{out}.model.json").heritability
-    ours = float(np.median([process([*fit, "--mixed"])[0] for _ in range(3)]))
-    own = load_model(f"{out}.model.json").heritability
     figures(ours=ours, gemma=theirs, ratio=theirs / ours)
     figures(heritability=own, on_gemmas_kinship=on_theirs, gemmas=pve)
     assert abs(own - pve) <= 0.02

@@ -80,7 +80,8 @@ def test_dosages(tmp_path, figures):
 def test_weighted(study, figures):
     X, model = read_plink(study.fileset.stem), GroupSplicingRegressor(20, device="cpu")
     weights = np.random.default_rng(0).uniform(0.5, 2, len(X))
-    plain, weighted = (seconds(lambda w=w: model.fit(X, study.y, w), 5) for w in (None, weights))
+    runs = [[seconds(partial(model.fit, X, study.y, w)) for w in (None, weights)] for _ in range(5)]
+    plain, weighted = np.median(runs, axis=0)
     figures(unweighted=plain, weighted=weighted, ratio=weighted / plain)
     assert weighted <= 3 * plain
 
@@ -137,17 +138,16 @@ design, centre = open_local(X, HOST), base.Centre(HOST, np.ones(X.shape[1]))
 model = GroupSplicingRegressor(20, device="cpu")
 for work in (lambda: design.correlate(y[None, :], centre), lambda: model.fit(X, y)):
     work()
-    print(seconds(work, 5))
+    print(seconds(work, 2))
 """
 
 
 def test_on_a_generic_processor(study, tmp_path, figures):
     np.save(tmp_path / "y.npy", study.y)
     command = [sys.executable, "-c", GENERIC, study.fileset.stem, tmp_path / "y.npy"]
-    native, generic = (
-        np.array(subprocess.check_output(command, env=os.environ | target).split(), float)
-        for target in ({}, {"NUMBA_CPU_NAME": "generic"})
-    )
+    targets = {}, {"NUMBA_CPU_NAME": "generic"}
+    runs = [subprocess.check_output(command, env=os.environ | own).split() for own in targets * 3]
+    native, generic = np.median(np.array(runs, float).reshape(3, 2, 2), axis=0)
     one_pass, fit = generic / native
     figures(one_pass=one_pass, fit=fit, native_pass=native[0], native_fit=native[1])
     assert one_pass <= 5
