@@ -35,6 +35,7 @@ def test_a_median_that_is_high_by_chance_does_not_warn(rng):
     assert max(model.fit(X, rng.standard_normal(60)).inflation_ for _ in range(40)) > 1.3
 
 
+@pytest.mark.slow
 def test_the_mice_warn_in_the_terminal_the_log_and_the_report(data_folder, tmp_path):
     flags = f"--window-variants 10 --quiet --report --out {tmp_path}/m"
     printed = gsplice(f"fit --bfile {data_folder}/mouse_hs1940 {flags}")

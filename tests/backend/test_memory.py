@@ -63,6 +63,7 @@ GroupSplicingRegressor(1000, device="cpu").fit(X, np.arange(50.0))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
+@pytest.mark.slow
 def test_a_real_ulimit_is_refused_before_the_first_read():
     result = subprocess.run([sys.executable, "-c", LIMITED], capture_output=True, text=True)
     message = result.stderr.splitlines()[-1]

@@ -66,6 +66,7 @@ def test_groups_and_covariates_from_the_matrix_itself(frame, study):
     )
 
 
+@pytest.mark.slow
 def test_splines_match_the_pipeline(frame, study):
     frame["y"] += np.sin(2 * frame["a"])
     study.write("train.tsv", frame[:150])

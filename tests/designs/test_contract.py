@@ -76,6 +76,7 @@ def test_kernels_at_ragged_sizes(compiled, storage, n, p, width, residuals, miss
     st.integers(1, 30) | st.sampled_from([289, 481, 9000]),
     st.integers(1, 6),
 )
+@pytest.mark.slow
 def test_narrow_consecutive_groups(compiled, storage, n, count, width):
     rng = np.random.default_rng(n * count)
     X = COMPLETE[storage](rng.integers(-9, 9, (n, 3 + count * width)).astype(float))

@@ -81,6 +81,7 @@ def test_any_chunking_gives_the_local_fit(chunks, client):
     np.testing.assert_allclose(model.predict(lazy), LOCAL.predict(X))
 
 
+@pytest.mark.slow
 def test_zarr_with_scattered_overlapping_groups_in_several_shards_each(
     client, tmp_path, rng, monkeypatch
 ):
@@ -96,6 +97,7 @@ def test_zarr_with_scattered_overlapping_groups_in_several_shards_each(
     assert_same(model.fit(da.from_zarr(tmp_path / "x.zarr"), y, **options), local)
 
 
+@pytest.mark.slow
 def test_the_other_analyses(client):
     lazy, cases = da.from_array(X, (200, 100)), y > 0
     options = {"criterion": "cv", "cv": 2, "ridge": 0.01, "size": 2}
@@ -110,6 +112,7 @@ def test_the_other_analyses(client):
 
 
 @pytest.mark.parametrize("family", ESTIMATORS)
+@pytest.mark.slow
 def test_further_families_on_dosages(family, client, rng):
     values = random_dosages(rng, 300, 200)
     target, model = planted(family, rng, imputed(values), [11, 151]), ESTIMATORS[family](5)
@@ -130,6 +133,7 @@ def test_skewed_errors(client, rng):
 
 
 @pytest.mark.parametrize("packed_from", [0, 10**6])
+@pytest.mark.slow
 def test_filesets_are_mapped_by_the_workers(packed_from, client, tmp_path, rng, monkeypatch):
     monkeypatch.setattr(working_set, "PACKED_FROM", packed_from)
     calls = random_calls(rng, 300, 800)
@@ -152,6 +156,7 @@ def test_commands_join_or_start_a_cluster(cluster, tmp_path, monkeypatch):
         assert "on dask: 2 workers" in study.output
 
 
+@pytest.mark.slow
 def test_a_fault_on_a_worker_names_the_global_column(client):
     spoiled = X.copy()
     spoiled[3, 800] = np.nan
@@ -159,11 +164,13 @@ def test_a_fault_on_a_worker_names_the_global_column(client):
         GroupSplicingRegressor(3).fit(da.from_array(spoiled, 100), y)
 
 
+@pytest.mark.slow
 def test_a_dask_array_needs_a_client():
     with pytest.raises(ValueError, match=r"create a dask\.distributed\.Client"):
         GroupSplicingRegressor(3).fit(da.from_array(X), y)
 
 
+@pytest.mark.slow
 def test_bytes_per_pass_do_not_grow_with_p(client, monkeypatch):
     run, traffic = sharded.ShardedDesign.run, {}
 
@@ -180,6 +187,7 @@ def test_bytes_per_pass_do_not_grow_with_p(client, monkeypatch):
     assert traffic[30_000] == traffic[3000] < 8 * 200 + 2000
 
 
+@pytest.mark.slow
 def test_many_samples_send_no_large_graph_and_scans_weigh_what_they_hold(client, rng, monkeypatch):
     lazy = da.random.default_rng(0).standard_normal((100_000, 40), chunks=(-1, 20))
     covariates, sizes = rng.standard_normal((100_000, 15)), []
@@ -197,6 +205,7 @@ def test_many_samples_send_no_large_graph_and_scans_weigh_what_they_hold(client,
     assert min(scans) >= lazy.nbytes / 2
 
 
+@pytest.mark.slow
 def test_workers_hold_nothing_after_a_fit(client):
     def held(dask_worker):
         import gc

@@ -232,6 +232,7 @@ STORAGES = {
 
 @pytest.mark.parametrize("storage", STORAGES)
 @pytest.mark.parametrize("kernels", [False, True])
+@pytest.mark.slow
 def test_storage_does_not_matter_and_is_left_unchanged(storage, kernels, tmp_path, request):
     values = np.round(10 * easy(n_groups=130).X)
     target = values[:, :6].sum(axis=1) + y

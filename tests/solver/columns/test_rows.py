@@ -89,6 +89,7 @@ def test_packed_rows_under_any_frame(compiled, seed, weighting, intercept, ridge
 
 
 @given(st.integers(0, 10**6))
+@pytest.mark.slow
 def test_overlapping_windows_with_near_duplicates_fit_as_least_squares(compiled, seed):
     """Copies of a variant that differ in a missing call or two have very weak directions."""
     rng = np.random.default_rng(seed)
@@ -106,6 +107,7 @@ def test_overlapping_windows_with_near_duplicates_fit_as_least_squares(compiled,
     )
 
 
+@pytest.mark.slow
 def test_a_fit_of_many_samples_holds_no_dense_columns(rng):
     n, p = 60_000, 1200
     codes = np.array([3, 2, 0], np.uint8)[rng.integers(0, 3, (p, n), np.uint8)]

@@ -42,6 +42,7 @@ def take_as_large(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("ridge", [0, 0.01])
 @pytest.mark.parametrize("law", LAWS)
+@pytest.mark.slow
 def test_the_same_model_and_importances(law, ridge, rng, monkeypatch):
     (model, X, y), weights = study(law, rng), rng.uniform(0.8, 1.2, N) if ridge else None
     exact = model.set_params(ridge=ridge).fit(X, y, weights).summary().set_index("group")
@@ -83,6 +84,7 @@ def test_deviances_are_exact_and_scores_are_close_from_below(law, most_steps, rn
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["cox", "poisson", "multinomial"])
+@pytest.mark.slow
 def test_on_every_backend(family, backend, rng, monkeypatch):
     X = easy(n=300, n_groups=12)[0]
     y, kind = families.planted(family, rng, X, [4, 19]), families.ESTIMATORS[family]
@@ -102,6 +104,7 @@ def test_on_every_backend(family, backend, rng, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_truly_large_model_against_statsmodels(rng):
     X = rng.standard_normal((4000, 600))
     y = families.counts(rng, X[:, :300:10] @ rng.choice([-0.15, 0.15], 30))

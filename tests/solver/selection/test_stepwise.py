@@ -40,6 +40,7 @@ def normal_quantiles(rng, n):
 @given(
     st.integers(0, 10**6), st.sampled_from([4, 100]), st.sampled_from(["exponential", "constant"])
 )
+@pytest.mark.slow
 def test_the_model_is_a_fixed_point_on_the_whole_design(monkeypatch, seed, candidates, correlation):
     monkeypatch.setattr(check, "CANDIDATE_GROUPS", candidates)
     X, _, groups, coef, _ = make_group_regression(
