@@ -49,7 +49,7 @@ def test_beside_plink2(study, figures):
 
 @pytest.mark.parametrize("missing", [0, 0.02])
 def test_twenty_traits(study, missing, figures):
-    """Traits that miss different samples share only the reading."""
+    """Traits that miss different samples each need their own factors."""
     fileset, path = study.fileset, f"{study.fileset.stem}.twenty.pheno"
     traits = {f"y{k}": fileset.trait("other", 20, 0.15, seed=k).y for k in range(20)}
     rng = np.random.default_rng(0)

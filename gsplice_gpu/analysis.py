@@ -19,6 +19,7 @@ from . import diagnostics, families
 from .backend import HOST, backend_of, spans, to_host
 from .backend.progress import progress_bar
 from .designs import fit_needs, is_dask, open_design
+from .designs.base import Columns
 from .groups import GroupIndex
 from .inputs import Data, make_splits
 from .solver import Loss, Problem, Settings, Solution, choose_groups, select
@@ -169,6 +170,28 @@ def _stand_ins(
     return stand_ins(problem, settings.for_evidence(), groups, level)
 
 
+def described(
+    solution: Solution | ValueError,
+    problem: Problem,
+    settings: Settings,
+    data: Data,
+    mixed: MixedModel | None = None,
+) -> Fitted | ValueError:
+    if isinstance(solution, ValueError):
+        return solution
+    result = Result(
+        solution,
+        problem.index,
+        problem.forced,
+        settings,
+        problem.loss.name,
+        data.X.shape[1],
+        problem.design.location,
+        tuple(data.names_of(np.asarray(solution.leads))),
+    )
+    return Fitted(result, partial(_stand_ins, problem, settings, mixed, solution))
+
+
 def credible_table(members: list[StandIn], index: GroupIndex, leads: list[Any]) -> pd.DataFrame:
     """A row for each member of a credible set. `leads` names their lead columns."""
     signals, groups = (np.array([member[at] for member in members], int) for at in (0, 1))
@@ -198,7 +221,7 @@ class Analysis:
 
         return Analysis(loss, Settings(**of(Settings)), **of(Analysis))
 
-    def _settings(self, data: Data) -> Settings:
+    def settings_for(self, data: Data) -> Settings:
         settings = self.settings if data.kinship is None else replace(self.settings, mixed=True)
         if settings.mixed:
             families.require(self.loss.name, families.MIXED, "A mixed model (mixed, or a kinship)")
@@ -210,8 +233,7 @@ class Analysis:
         """Place X on its device for as long as the context lasts."""
         groups = self.groups if backend_of(self.groups) is HOST else to_host(self.groups)
         index = data.index(groups)
-        forced = index.numbers(self.always_include, "always_include")
-        mixed = self._settings(data).mixed
+        mixed = self.settings_for(data).mixed
         if mixed and is_dask(data.X):
             raise ValueError(
                 "A mixed model cannot be fitted on Dask. Pass X as a local array, or as genotypes."
@@ -219,7 +241,11 @@ class Analysis:
         dense_kinship = mixed and not hasattr(data.kinship, "tocsr")
         needs = fit_needs(data.X, index, data.covariates.shape[1], dense_kinship)
         with open_design(data.X, self.device, index, local=mixed, needs=needs) as design:
-            yield Problem(design, index, self.loss, data.y, data.weights, data.covariates, forced)
+            yield self.problem_on(design, index, data)
+
+    def problem_on(self, design: Columns, index: GroupIndex, data: Data) -> Problem:
+        forced = index.numbers(self.always_include, "always_include")
+        return Problem(design, index, self.loss, data.y, data.weights, data.covariates, forced)
 
     def _splits(self, problem: Problem) -> list[Split]:
         if self.settings.criterion != "cv":
@@ -242,7 +268,7 @@ class Analysis:
         """
         with self.problem(data) as shared:
             settings = replace(
-                self._settings(data), start=shared.index.numbers(self.start, "start")
+                self.settings_for(data), start=shared.index.numbers(self.start, "start")
             )
             problems = [replace(shared, loss=loss, y=y) for loss, y in responses]
             first = _mixed_model(shared, settings, data)
@@ -252,20 +278,7 @@ class Analysis:
             for problem in problems:
                 mixed = first and first.of(problem)
                 solution = next(solutions) if together else self._alone(problem, settings, mixed)
-                if isinstance(solution, ValueError):
-                    yield solution
-                    continue
-                result = Result(
-                    solution,
-                    problem.index,
-                    problem.forced,
-                    settings,
-                    problem.loss.name,
-                    data.X.shape[1],
-                    problem.design.location,
-                    tuple(data.names_of(np.asarray(solution.leads))),
-                )
-                yield Fitted(result, partial(_stand_ins, problem, settings, mixed, solution))
+                yield described(solution, problem, settings, data, mixed)
 
     def _alone(
         self, problem: Problem, settings: Settings, mixed: MixedModel | None
@@ -280,7 +293,7 @@ class Analysis:
         """The credible sets of an earlier fit."""
         families.require(self.loss.name, families.CREDIBLE, "Making credible sets")
         with self.problem(data) as problem:
-            settings = self._settings(data)
+            settings = self.settings_for(data)
             mixed = _mixed_model(problem, settings, data)
             return _stand_ins(problem, settings, mixed, solution, level)
 
@@ -295,7 +308,7 @@ class Analysis:
             raise ValueError(
                 "Half-samples need at least 4 samples, and 2 of each class or 2 events."
             )
-        settings = replace(self._settings(data), verbose=False)
+        settings = replace(self.settings_for(data), verbose=False)
 
         def half_weights() -> np.ndarray:
             half = np.concatenate([rng.choice(s, len(s) // 2, replace=False) for s in strata])

@@ -60,10 +60,10 @@ def features_in_view(arguments: SimpleNamespace, source: Source) -> np.ndarray:
     return _passing(len(features), masks, "variants" if are_variants else "features")
 
 
-def by_counts(arguments: SimpleNamespace, source: Source, rows: np.ndarray) -> Source:
-    """The variants that pass --geno, --maf and --mac in the samples `rows`."""
+def by_counts(arguments: SimpleNamespace, source: Source, rows: np.ndarray) -> np.ndarray:
+    """Which variants pass --geno, --maf and --mac in the samples `rows`."""
     limits = {flag: getattr(arguments, flag) for flag in _given(arguments, *_BY_COUNTS)}
     if not limits or not isinstance(source.X, Genotypes):
-        return source
+        return np.ones(len(source.features), bool)
     masks = filters.frequent(*allele_counts(source.X[rows]), int(rows.sum()), limits)
-    return source.with_variants(_passing(len(source.features), masks, "variants"))
+    return _passing(len(source.features), masks, "variants")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Hashable, Iterator
+from collections.abc import Generator, Hashable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from types import SimpleNamespace
 from typing import Any
@@ -12,18 +12,25 @@ from typing import Any
 import click
 import pandas as pd
 
+from ..analysis import Fitted
+from ..backend import spans
 from ..io.output import file_names, to_tsv
 from ..io.tables.text import examples
-from . import job, results
+from . import job, results, sample_sets
 from .cohort import Cohort, Trait
 from .study import Study
 
 log = logging.getLogger(__name__)
 
+_FAILURES = (ValueError, OSError, RuntimeError, MemoryError)
 _SUMMARY = (
     "trait status family samples cases selected explained inflation minus_log10_p groups prefix "
     "error"
 )
+
+
+def _reason(error: Exception) -> str:
+    return str(error) or "Out of memory."
 
 
 def run(arguments: SimpleNamespace) -> None:
@@ -63,7 +70,7 @@ def _fit_one(cohort: Cohort, output: job.Output) -> str:
 
 
 class _ManyTraits:
-    """Traits with the same samples and covariates are fitted together, and each written at once."""
+    """Traits are fitted in step where they can be, and each is written as soon as it is known."""
 
     def __init__(self, cohort: Cohort, current: job.Job) -> None:
         self._cohort, self._job, names = cohort, current, cohort.phenotypes.names
@@ -78,17 +85,41 @@ class _ManyTraits:
                 trait = self._cohort.trait(name)
                 alike.setdefault(trait.design, {})[name] = trait
         self._cohort.share_kinship([next(iter(traits.values())) for traits in alike.values()])
-        for traits in alike.values():
-            with self._working_on(*traits):
-                self._fit_together(traits)
+        for span in spans(len(alike), sample_sets.sets_at_once(self._cohort)):
+            self._fit_sets(list(alike.values())[span])
         rows = [{"trait": name, **self._rows[name]} for name in self._outputs]
         table = pd.DataFrame(rows, columns=_SUMMARY.split())
         return table.astype(dict.fromkeys(["samples", "cases", "selected"], "Int64"))
 
-    def _fit_together(self, traits: dict[str, Trait]) -> None:
-        study, started = Study(self._cohort, next(iter(traits.values()))), time.perf_counter()
-        with closing(study.each_fitted(list(traits.values()))) as fits:
-            for (name, trait), fitted in zip(traits.items(), fits, strict=True):
+    def _fit_sets(self, sets: Sequence[dict[str, Trait]]) -> None:
+        """The traits of each set have the same samples and covariates."""
+        studies: dict[Study, dict[str, Trait]] = {}
+        for traits in sets:
+            with self._working_on(*traits):
+                studies[Study(self._cohort, next(iter(traits.values())))] = traits
+        in_step = {
+            name: (study, trait)
+            for study, traits in studies.items()
+            for name, trait in traits.items()
+        }
+        if len(studies) > 1:
+            try:
+                self._write(in_step, sample_sets.each_fitted(self._cohort, list(in_step.values())))
+            except _FAILURES as error:
+                log.info("The sets of samples are fitted one at a time. %s", _reason(error))
+        for study, traits in studies.items():
+            if left := {name: (study, traits[name]) for name in traits if name not in self._rows}:
+                with self._working_on(*left):
+                    self._write(left, study.each_fitted([traits[name] for name in left]))
+
+    def _write(
+        self,
+        pairs: dict[str, tuple[Study, Trait]],
+        fits: Generator[Fitted | ValueError, None, None],
+    ) -> None:
+        started = time.perf_counter()
+        with closing(fits):
+            for (name, (study, trait)), fitted in zip(pairs.items(), fits, strict=True):
                 with self._working_on(name):
                     if isinstance(fitted, ValueError):
                         raise fitted
@@ -105,8 +136,8 @@ class _ManyTraits:
         with self._job.copying_to([self._outputs[name] for name in names], label):
             try:
                 yield
-            except (ValueError, OSError, RuntimeError, MemoryError) as error:
-                message = str(error) or "Out of memory."
+            except _FAILURES as error:
+                message = _reason(error)
                 log.warning("Not fitted. %s", message)
                 for name in names:
                     self._rows.setdefault(name, {"status": "failed", "error": message})

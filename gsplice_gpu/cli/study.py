@@ -13,6 +13,7 @@ import pandas as pd
 
 from ..analysis import Fitted
 from ..designs.genotypes import variant_names
+from ..designs.part import Place
 from ..groups import GroupIndex, index_groups
 from ..inputs import Data
 from ..io.annotations import grouping
@@ -35,6 +36,7 @@ class Study:
     Attributes
     ----------
     analysis, data : those of the trait that it was made for.
+    place : the samples and the variants or features of the cohort that X was made from.
     features : a row for each variant or feature of X; with splines, for each block of columns.
     index : the groups, as rows of `features`.
     knots : (features, columns per feature + 1), or None without splines.
@@ -43,7 +45,8 @@ class Study:
 
     def __init__(self, cohort: Cohort, trait: Trait) -> None:
         self.arguments = arguments = cohort.arguments
-        kept, source = trait.kept, filters.by_counts(arguments, cohort.source, trait.kept)
+        kept, passing = trait.kept, filters.by_counts(arguments, cohort.source, trait.kept)
+        source = cohort.source.with_variants(passing)
         frame = cohort.covariates.frame(trait.covariates)[kept]
         self.coding = covariates.describe(frame)
         index = _group(arguments, source, trait.set_aside)
@@ -53,7 +56,7 @@ class Study:
             file, rows = cohort.kinship
             kinship = file.read(rows[kept])
         features, groups, self.knots = source.features, index, None
-        self._rows = np.flatnonzero(kept)
+        self._rows, columns = np.flatnonzero(kept), np.arange(len(features))
         if source.mapped is not None and not (
             arguments.splines or arguments.mixed or arguments.grm
         ):
@@ -62,15 +65,15 @@ class Study:
             self._rows = self._rows[nearest]
             data = Data.check(source.mapped, self._rows, kept, coded[nearest])
         else:
-            if arguments.mixed and kinship is None and not isinstance(source.X, Matrix):
-                columns = np.arange(len(features))  # those in no group are part of the background
-            else:
+            # Variants in no group are part of the background.
+            if not (arguments.mixed and kinship is None and not isinstance(source.X, Matrix)):
                 columns, index = index.subset(np.arange(len(index)))
             X, features, groups = source.subset(kept, columns), features.iloc[columns], index
             if arguments.splines:
                 X, groups, self.knots = _expand(X, index, arguments.splines)
             data = Data.check(X, self._rows, None, coded, kinship)
-        self.data = replace(data, y=self._y(trait))
+        self.place = Place(self._rows, np.flatnonzero(passing)[columns])
+        self.data = replace(data, y=self.y(trait))
         self.analysis = replace(cohort.analysis, loss=trait.loss, groups=groups)
         self.features, self.index = features.reset_index(drop=True), index
         self.genes: Callable[..., dict[str, list[str]]] = lambda *_: {}
@@ -78,11 +81,11 @@ class Study:
             regions = grouping.regions_of([(arguments.annotate, ())], self.features)
             self.genes = overlapping_genes(self.features, regions, by_span=not arguments.gene_sets)
 
-    def _y(self, trait: Trait) -> np.ndarray:
+    def y(self, trait: Trait) -> np.ndarray:
         return trait.phenotype.values[self._rows]
 
     def each_fitted(self, traits: Sequence[Trait]) -> Generator[Fitted | ValueError, None, None]:
-        return self.analysis.each_fitted(self.data, [(t.loss, self._y(t)) for t in traits])
+        return self.analysis.each_fitted(self.data, [(t.loss, self.y(t)) for t in traits])
 
     def counts(self, trait: Trait) -> dict[str, str]:
         """What was read and kept, for the log and the report."""

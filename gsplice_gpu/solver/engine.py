@@ -37,7 +37,7 @@ from .selection.splicing import by_score
 from .setup import SharedScans, set_up
 
 T = TypeVar("T")
-_TRAITS_AT_ONCE = 24
+TRAITS_AT_ONCE = 24
 
 
 class TooManyColumnsError(ValueError):
@@ -108,9 +108,10 @@ def select(problem: Problem, settings: Settings, splits: Sequence[Split] = ()) -
 
 
 def select_each(problems: Sequence[Problem], settings: Settings) -> Iterator[Solution | ValueError]:
-    """`select` for problems that differ only in response and loss, without cross-validation.
+    """`select` for problems on one design, or on parts of one, without cross-validation.
 
-    They share the groups' factors, and their passes. One that fails gives its error.
+    They share their passes. Those on the same design differ only in response and loss, and share
+    the groups' factors too. One that fails gives its error.
     """
 
     def alone(problem: Problem, scan: Scan, on_step: Callable[[int], object]) -> Task[Any]:
@@ -123,7 +124,7 @@ def select_each(problems: Sequence[Problem], settings: Settings) -> Iterator[Sol
         return together(list(map(alone, batch, scans.of(batch), repeat(on_step))))
 
     scans = SharedScans(settings)
-    for span in spans(len(problems), problems[0].fits_at_once(_TRAITS_AT_ONCE)):
+    for span in spans(len(problems), problems[0].fits_at_once(TRAITS_AT_ONCE)):
         yield from run(problems[0], settings, partial(work, problems[span]))
 
 

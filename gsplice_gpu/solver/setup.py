@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import groupby
 from math import log
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..backend import HOST
-from ..designs.base import Design
+from ..designs.base import Columns, Design
 from ..designs.sharded import ShardedDesign
 from .columns.basis import Basis, Frame, covariate_basis
 from .columns.scan import LocalScan, Scan
@@ -96,20 +97,26 @@ def set_up(
 
 
 class SharedScans:
-    """Scans for problems that differ only in response. The groups are factored once."""
+    """Scans for several problems. The groups are factored once for adjacent ones on one design."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._first = settings, list[Scan]()
+        self._settings = settings
+        self._last: dict[Columns, Scan] = {}
 
     def of(self, problems: Sequence[Problem]) -> list[Scan]:
+        runs = groupby(problems, lambda problem: problem.design)
+        return [scan for design, alike in runs for scan in self._on(design, list(alike))]
+
+    def _on(self, design: Columns, problems: Sequence[Problem]) -> list[Scan]:
         settings = self._settings
         frame = frame_of(problems[0], bool(settings.fit_intercept), float(settings.ridge))[0]
         on_host = replace(frame, backend=HOST)
         probes = np.stack([own.loss.response(own.y, on_host).probe for own in problems])
-        if self._first:
-            return self._first[0].for_probes(probes)
-        self._first = [_open_scan(problems[0], frame, probes[0])]
-        return self._first + self._first[0].for_probes(probes[1:])
+        if design in self._last:
+            return self._last[design].for_probes(probes)
+        first = _open_scan(problems[0], frame, probes[0])
+        self._last = {design: first}
+        return [first, *first.for_probes(probes[1:])]
 
 
 def _open_scan(problem: Problem, frame: Frame, probe: np.ndarray) -> Scan:

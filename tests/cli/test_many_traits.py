@@ -10,8 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gsplice_gpu.designs.packed import PackedDesign
+from gsplice_gpu.designs.part import Part
 from gsplice_gpu.io.genotypes.kinship import KinshipFile
 from gsplice_gpu.io.output import file_names
+from tests.support.data import random_calls, write_plink
 from tests.support.study import gsplice, refused, table
 
 FIT = "fit --bfile s --pheno p.txt --window-variants 5"
@@ -32,6 +34,14 @@ def traits(study):
     return frame
 
 
+def assert_as_alone(names, flags=""):
+    for name in names:
+        gsplice(f"{FIT} --pheno-name {name} {flags} --out one")
+        for path in Path().glob("one.*.tsv"):
+            ours = table(path.name.replace("one", f"many.{name}"))
+            pd.testing.assert_frame_equal(ours, table(path), rtol=1e-4, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     "flags", ["--covar c.txt --credible-sets --maf 0.1", "--mixed", "--criterion cv", "--ridge 0.1"]
 )
@@ -40,10 +50,7 @@ def test_each_result_is_that_of_its_own_run(flags, traits):
     summary = table("many.traits.tsv").set_index("trait")
     assert summary["samples"].to_dict() == {"A": 201, "B": 201, "C": 201, "D": 172, "E": 201}
     for name in "BCDE":
-        gsplice(f"{FIT} --pheno-name {name} {flags} --out one")
-        for path in Path().glob("one.*.tsv"):
-            ours = table(path.name.replace("one", f"many.{name}"))
-            pd.testing.assert_frame_equal(ours, table(path), rtol=1e-4, atol=1e-4)
+        assert_as_alone([name], flags)
         assert summary["selected"][name] == len(table("one.groups.tsv"))
         assert re.findall(r" (.) is read as ", Path(f"many.{name}.log").read_text()) == [name]
 
@@ -55,6 +62,39 @@ def test_traits_with_the_same_samples_are_factored_once(traits, monkeypatch):
     alone = len(calls)
     gsplice(f"{FIT} --pheno-name A,B,E --out many")
     assert len(calls) == 2 * alone > 0
+
+
+@pytest.fixture
+def gappy(study, traits):
+    """Nine traits on eight sets of samples, and more variants than a working set holds."""
+    rng = np.random.default_rng(3)
+    write_plink(Path("s"), np.hstack([study.calls, random_calls(rng, 201, 3000)]), study.y)
+    values = study.dense[:, [12, 41]] @ rng.uniform(0.7, 1, (2, 9)) + rng.normal(0, 0.5, (201, 9))
+    values[:, 1], values[:, 2] = np.exp(values[:, 1]), (values[:, 2] > 1.2) + 1
+    gaps = rng.random((201, 8)) < np.linspace(0.05, 0.4, 8)
+    frame = pd.DataFrame(values).mask(gaps[:, [*range(8), 0]]).add_prefix("T")
+    study.write("p.txt", study.ids.join(frame))
+    return list(frame)
+
+
+@pytest.mark.slow
+def test_traits_that_miss_different_samples_share_their_passes(gappy, monkeypatch):
+    passes, correlate = [], PackedDesign.correlate
+    monkeypatch.setattr(PackedDesign, "correlate", lambda *a: passes.append(1) or correlate(*a))
+    flags = "--covar c.txt --maf 0.1"
+    assert "one at a time" not in gsplice(f"{FIT} --pheno-name all {flags} --out many")
+    shared = len(passes)
+    assert_as_alone(gappy, flags)
+    assert shared <= len(passes) - shared - 5
+
+
+def test_sets_of_samples_that_fail_together_are_fitted_apart(gappy, monkeypatch):
+    def too_large(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(Part, "moments", too_large)
+    assert "one at a time. Out of memory" in gsplice(f"{FIT} --pheno-name T0,T1 --out many")
+    assert_as_alone(["T0", "T1"])
 
 
 @pytest.mark.parametrize("name", ["k.txt", "k.grm.sp"])

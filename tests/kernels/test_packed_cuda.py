@@ -11,7 +11,7 @@ from gsplice_gpu.designs.packed_gpu import CudaDesign, CudaPanel
 from gsplice_gpu.kernels import packed_cuda
 from gsplice_gpu.solver.columns import working_set
 from tests.support import simulated_cupy
-from tests.support.contract import assert_contract
+from tests.support.contract import assert_contract, assert_parts
 from tests.support.cuda_on_cpu import CpuKernels
 from tests.support.data import genotypes, imputed, random_calls, random_dosages
 
@@ -52,6 +52,10 @@ def test_ragged_sizes_and_missing_calls(n, width, weights, draw, card, rng):
     design = open_local(genotypes(calls)[3:], card)
     assert type(design) is CudaDesign
     assert_contract(design, calls[3:], weights, rng, width=width, residuals=3)
+
+
+def test_parts_of_one_design(card, rng):
+    assert_parts(genotypes, random_calls, card, rng)
 
 
 def test_a_streamed_fit_with_uneven_groups(card, rng, monkeypatch):

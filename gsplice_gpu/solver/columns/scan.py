@@ -13,12 +13,14 @@ import numpy as np
 from ...backend import Array, spans
 from ...backend.memory import amount
 from ...designs.base import MAX_KERNEL_WIDTH, Centre, Design, Moments, Weighting
+from ...designs.part import Part, correlate_each
 from ...groups import Bucket, GroupIndex
 from .basis import DOUBTFUL, Frame, null_level, orthonormalise, whiten
 
 _PRODUCT_BYTES = 256 << 20  # a pass takes no more residuals than keep Xᵀ R this small
 _MOMENT_BYTES, _BATCH_COPIES = 128 << 20, 3
 _KERNEL_BYTES = 100 << 20  # to load the compiled kernels
+_WORTH_TWO_PASSES = 6  # residuals: fewer take less time in a pass each
 _MOSTLY_EXPLAINED = 1e3  # the variance that the covariates take, over what they leave
 _WELL_CONDITIONED = 1e-4  # the weakest direction for which float32 gains keep five digits
 
@@ -61,7 +63,7 @@ class Scan(Protocol):
         """
 
     def answer(self, queries: Sequence[Query]) -> list[Answer]:
-        """`best` for several scans of this design, with other weights, in one pass."""
+        """`best` for several scans of this design, or of parts of one, in shared passes."""
 
     def with_ridge(self, ridge: float) -> Scan:
         """This scan, which has a ridge penalty, under another."""
@@ -282,6 +284,8 @@ class LocalScan:
         return max(4, _PRODUCT_BYTES // (8 * self._design.shape[1]))
 
     def answer(self, queries: Sequence[Query]) -> list[Answer]:
+        if isinstance(self._design, Part) and len({query.scan._design for query in queries}) > 1:
+            return self._answer_for_parts(queries)
         # One centre serves all: residuals that sum to zero make it matter only for missing calls,
         # and there too little to change a ranking.
         centres = [query.scan.centre for query in queries]
@@ -295,6 +299,20 @@ class LocalScan:
             products = self._design.correlate(residuals, centre)
             for row, (scan, _, hurdles, count) in enumerate(queries[span]):
                 answers.append(scan._top(scan._gains(products[:, row : row + 1]), hurdles, count))
+        return answers
+
+    def _answer_for_parts(self, queries: Sequence[Query]) -> list[Answer]:
+        if len(queries) < _WORTH_TWO_PASSES or not self._frame.intercept:
+            return [query.scan.best(*query[1:]) for query in queries]
+        answers = []
+        for span in spans(len(queries), self._per_pass):
+            each = correlate_each(
+                [query.scan._design for query in queries[span]],
+                [self._backend.receive(query.residuals) for query in queries[span]],
+                [query.scan.centre for query in queries[span]],
+            )
+            for (scan, _, hurdles, count), products in zip(queries[span], each, strict=True):
+                answers.append(scan._top(scan._gains(products), hurdles, count))
         return answers
 
     def _top(self, gains: Array, hurdles: np.ndarray, count: int) -> Answer:
