@@ -13,14 +13,15 @@ from .simd import (
     fma,
     helper,
     kernel,
+    lanes,
     load,
-    load_eight,
     multiply,
     prefetch,
     splat,
     store,
     subtract,
     total,
+    widest,
 )
 
 _WIDTH = 5
@@ -144,7 +145,8 @@ def by_rows(
                     (0, c + _AHEAD) if c + _AHEAD < whole else (_BAND_ROWS, c + _AHEAD - whole)
                 )
                 ahead = address(X, down, origin + along)
-                _sum_along(X, top, bottom, origin, c, centres, weights, sums, ahead)
+                for part in range(c, c + 8, lanes(widest(sums))):
+                    _sum_along(X, top, bottom, origin, part, centres, weights, sums, ahead)
             for c in range(whole, width):
                 for i in range(top, bottom):
                     x = X[i, origin + c] - centres[0, c]
@@ -169,17 +171,18 @@ def _sum_along(
     sums: np.ndarray,
     ahead: int,
 ) -> None:
-    """Add the rows ``top:bottom`` to the sums of eight columns."""
-    s0, s1, s2 = load_eight(sums, 0, c), load_eight(sums, 1, c), load_eight(sums, 2, c)
-    s3, s4 = load_eight(sums, 3, c), load_eight(sums, 4, c)
-    sw, sy = load_eight(sums, 5, c), load_eight(sums, 6, c)
-    centre, next_centre = load_eight(centres, 0, c), load_eight(centres, 0, c + 4)
+    """Add the rows ``top:bottom`` to the sums of as many columns as one register holds."""
+    like = widest(sums)
+    s0, s1, s2 = load(sums, 0, c, like), load(sums, 1, c, like), load(sums, 2, c, like)
+    s3, s4 = load(sums, 3, c, like), load(sums, 4, c, like)
+    sw, sy = load(sums, 5, c, like), load(sums, 6, c, like)
+    centre, next_centre = load(centres, 0, c, like), load(centres, 0, c + 4, like)
     for i in range(top, bottom):
         prefetch(ahead + i * X.strides[0])
         at = np.uint64(i)  # unsigned, or Numba would test it for a negative index
         w, y = splat(centre, weights[0, at]), splat(centre, weights[1, at])
-        a = subtract(load_eight(X, i, origin + c), centre)
-        e = subtract(load_eight(X, i, origin + c + 4), next_centre)
+        a = subtract(load(X, i, origin + c, like), centre)
+        e = subtract(load(X, i, origin + c + 4, like), next_centre)
         x = multiply(a, w)
         s0, s1, s2 = fma(x, a, s0), fma(x, between(a, e, 1), s1), fma(x, between(a, e, 2), s2)
         s3, s4, sw, sy = fma(x, between(a, e, 3), s3), fma(x, e, s4), fma(a, w, sw), fma(a, y, sy)

@@ -154,16 +154,6 @@ def load(typing: Any, array: Any, i: Any, j: Any, like: Any) -> Any:
 
 
 @intrinsic
-def load_eight(typing: Any, array: Any, i: Any, j: Any) -> Any:
-    """``array[i, j:j + 8]`` in float64: one register with AVX-512, and several without."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _load(context, builder, signature, args, 8, types.float64)
-
-    return Vector(types.float64, 512)(array, i, j), build
-
-
-@intrinsic
 def load_down(typing: Any, array: Any, i: Any, j: Any) -> Any:
     """``load_down(array, i, j)``: ``array[i:i + 4, j]`` in float64."""
     vector = Vector(types.float64)
@@ -210,9 +200,9 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def between(typing: Any, a: Any, b: Any, by: Any) -> Any:
-    """The entries from the constant lane `by` of `a` on, where `b` starts half way through `a`."""
+    """The entries from the constant lane `by` of `a` on, where `b` starts 4 entries after `a`."""
     wanted = range(by.literal_value, by.literal_value + a.lanes)
-    lanes = [lane if lane < a.lanes else lane + a.lanes // 2 for lane in wanted]
+    lanes = [lane if lane < a.lanes else lane + a.lanes - 4 for lane in wanted]
     places = ir.Constant(ir.VectorType(_I32, a.lanes), lanes)
     return a(a, a, by), lambda _, builder, __, args: builder.shuffle_vector(*args[:2], places)
 

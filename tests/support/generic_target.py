@@ -1,4 +1,4 @@
-"""Run with NUMBA_CPU_NAME=generic: check the genotype kernel, and print it compiled for ARM."""
+"""Run with NUMBA_CPU_NAME=generic: check two kernels, and print one compiled for ARM."""
 
 import json
 import re
@@ -6,8 +6,10 @@ import re
 import llvmlite.binding as llvm
 import numpy as np
 
+from gsplice_gpu.backend import HOST
+from gsplice_gpu.designs.base import Weighting
 from gsplice_gpu.designs.codes import CALLS
-from gsplice_gpu.kernels import packed_cpu
+from gsplice_gpu.kernels import dense_cpu, packed_cpu
 
 TARGETS = {"neoverse-n1": "aarch64-linux-gnu", "apple-m1": "arm64-apple-darwin"}
 
@@ -25,8 +27,18 @@ def busiest_loop(code, cpu, triple):
     return re.findall(r"(?m)^\t([a-z].*)", max(blocks, key=lambda block: block.count("fmla")))
 
 
+def check_narrow_groups(rng):
+    """In row order. A processor with AVX-512 compiles them to another width."""
+    X, columns = rng.standard_normal((37, 45)), np.arange(45).reshape(9, 5)
+    weighting = Weighting(HOST, rng.dirichlet(np.ones(37)), rng.standard_normal((1, 37)))
+    found = dense_cpu.moments(X, columns, X[0][columns], weighting.extra, weighting.probe_means)
+    for ours, plain in zip(found, weighting.moments(X.T[columns]), strict=True):
+        np.testing.assert_allclose(ours, plain, atol=1e-11)
+
+
 if __name__ == "__main__":
     rng = np.random.default_rng(0)
+    check_narrow_groups(rng)
     codes, means = rng.integers(0, 4, (9, 1003)), rng.random(9)
     for dtype in (np.float32, np.float64):
         residuals = rng.standard_normal((1, 1003)).astype(dtype)
