@@ -16,15 +16,14 @@ from .simd import (
     multiply,
     splat,
     store,
-    subtract,
     total,
     widest,
 )
-from .tiles import PAD, TILE, add_products, padded
+from .tiles import PAD, TILE, add_own_products, add_products, aligned, padded
 
 _CODES = np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3
 #: For each byte: its four counts, with 0 where missing, then 1 for each call that is observed.
-_TABLE = np.hstack([np.array([2.0, 0, 1, 0])[_CODES], _CODES != 1])
+_TABLE = aligned(np.hstack([np.array([2, 0, 1, 0])[_CODES], _CODES != 1]), (256, 8), np.float64)
 _BYTES_AT_ONCE = 512
 
 
@@ -62,7 +61,7 @@ def moments(
 @helper
 def _centred(table: np.ndarray, cell: int, mean: float) -> object:
     counts, observed = four(table, cell)
-    return subtract(counts, multiply(splat(table, mean), observed))
+    return fma(splat(table, -mean), observed, counts)
 
 
 @kernel
@@ -104,16 +103,24 @@ def _combine(
 
 
 @helper
-def _mean(row: np.ndarray, scales: np.ndarray, table: np.ndarray) -> float:
-    """The weighted mean of the observed calls; 0 if there are none."""
-    counts = seen = more_counts = more_seen = splat(table, 0)
-    for i in range(len(row)):
-        weights, (calls, observed) = load(scales, 0, 4 * i, table), four(table, row[i])
+def _means(
+    one: np.ndarray, two: np.ndarray, scales: np.ndarray, table: np.ndarray
+) -> tuple[float, float]:
+    """For each of two packed rows, the weighted mean of the observed calls; 0 if there are none."""
+    x = x_seen = y = y_seen = next_x = next_x_seen = next_y = next_y_seen = splat(table, 0)
+    for i in range(len(one)):
+        weights = load(scales, 0, 4 * i, table)
+        (a, a_seen), (b, b_seen) = four(table, one[i]), four(table, two[i])
         # Swapping two sets of sums lets consecutive additions overlap.
-        counts, more_counts = more_counts, fma(calls, weights, counts)
-        seen, more_seen = more_seen, fma(observed, weights, seen)
-    weight = total(seen) + total(more_seen)
-    return (total(counts) + total(more_counts)) / weight if weight > 0 else 0.0
+        x, next_x = next_x, fma(a, weights, x)
+        y, next_y = next_y, fma(b, weights, y)
+        x_seen, next_x_seen = next_x_seen, fma(a_seen, weights, x_seen)
+        y_seen, next_y_seen = next_y_seen, fma(b_seen, weights, y_seen)
+    first, second = total(x_seen) + total(next_x_seen), total(y_seen) + total(next_y_seen)
+    return (
+        (total(x) + total(next_x)) / first if first > 0 else 0.0,
+        (total(y) + total(next_y)) / second if second > 0 else 0.0,
+    )
 
 
 @kernel
@@ -128,21 +135,25 @@ def _moments(
     stop: int,
 ) -> None:
     size, last = variants.shape[1], variants.shape[1] - 1
-    room, sums = np.empty((1, (size + 1) * (TILE + PAD))), np.empty((size + 2, size + 3))
+    room, sums = np.empty((1, (size + 1) * (TILE + PAD))), np.empty((size + 3, size + 3))
     skipped = -address(room, 0, 0) % 64 // 8  # so that no vector straddles two cache lines
     tile = room[0, skipped : skipped + size * (TILE + PAD)].reshape(size, TILE + PAD)
     like, values = widest(tile), np.empty((size, 8))
     for g in range(start, stop):
+        for a in range(0, size, 2):
+            b = min(a + 1, last)
+            means[g, a], means[g, b] = _means(
+                bed[variants[g, a]], bed[variants[g, b]], scales, table
+            )
         for a in range(size):
-            means[g, a] = _mean(bed[variants[g, a]], scales, table)
             for lane in range(8):  # a byte below 4 begins with that code
                 values[a, lane] = table[lane % 4, 0] - means[g, a] * table[lane % 4, 4]
         sums[:] = 0
         for first in range(0, bed.shape[1], TILE // 4):
             length = min(TILE // 4, bed.shape[1] - first)
+            pairs = length // 2 * (lanes(like) == 8)  # of cells, which AVX-512 takes at once
             for a in range(size):
                 row, mean = bed[variants[g, a], first:], means[g, a]
-                pairs = length // 2 * (lanes(like) == 8)  # of cells, which AVX-512 takes at once
                 for i in range(pairs):
                     calls = decode(bed, variants[g, a], first + 2 * i, load(values, a, 0, like))
                     roots_of_pair = load(scales, 1, 4 * first + 8 * i, like)
@@ -152,11 +163,12 @@ def _moments(
                     store(tile, a, 4 * i, multiply(_centred(table, row[i], mean), roots))
                 store(tile, a, 4 * length, splat(tile, 0))
             span = 4 * length + -4 * length % PAD
-            for a in range(0, size, 3):
-                rows = (a, min(a + 1, last), min(a + 2, last))
-                for b in range(a, size, 4):
-                    others = (b, min(b + 1, last), min(b + 2, last), min(b + 3, last))
+            for b in range(0, size, 4):
+                others = (b, min(b + 1, last), min(b + 2, last), min(b + 3, last))
+                add_own_products(tile, others, span, sums, like)
+                for a in range(b + 4, size, 3):
+                    rows = (a, min(a + 1, last), min(a + 2, last))
                     add_products(tile, rows, tile, others, 0, span, sums, (a, b), None, like)
         for a in range(size):
             for b in range(size):
-                out[g, a, b] = sums[min(a, b), max(a, b)]
+                out[g, a, b] = sums[max(a, b), min(a, b)]

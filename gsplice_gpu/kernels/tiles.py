@@ -1,4 +1,4 @@
-"""The register block shared by the CPU kernels: 3 x 4 inner products over a cached tile."""
+"""The register blocks shared by the CPU kernels: inner products over a cached tile."""
 
 from __future__ import annotations
 
@@ -14,13 +14,23 @@ TILE = 512
 PAD = 8
 
 
+def aligned(rows: np.ndarray, shape: tuple[int, int], dtype: Any) -> np.ndarray:
+    """`rows` in the corner of an array of zeros that starts a cache line.
+
+    NumPy aligns to 16 bytes, which leaves every second vector across two lines.
+    """
+    room = np.zeros(shape[0] * shape[1] + 64, dtype)
+    skipped = -room.ctypes.data % 64 // room.itemsize
+    result = room[skipped : skipped - 64].reshape(shape)
+    result[: rows.shape[0], : rows.shape[1]] = rows
+    return result
+
+
 def padded(rows: np.ndarray, dtype: Any) -> np.ndarray:
     """`rows` with zeros appended, up to whole blocks of 4 rows and `PAD` columns."""
     count, length = rows.shape
     # The extra cache line keeps the rows from all mapping to the same cache sets.
-    result = np.zeros((count + -count % 4, length + -length % PAD + 16), dtype)
-    result[:count, :length] = rows
-    return result
+    return aligned(rows, (count + -count % 4, length + -length % PAD + 16), dtype)
 
 
 @helper
@@ -70,6 +80,30 @@ def add_products(
     for row in range(3):
         for column in range(4):
             out[corner[0] + row, corner[1] + column] += sums[row][column]
+
+
+@helper
+def add_own_products(
+    tile: np.ndarray, rows: tuple[int, int, int, int], length: int, out: np.ndarray, like: Any
+) -> None:
+    """`add_products` for four rows with themselves: the lower triangle, at ``rows[0]``."""
+    aa = ba = bb = ca = cb = cc = da = db = dc = dd = splat(like, 0)
+    for block in range(length // lanes(like)):
+        i = block * lanes(like)
+        a, b = load(tile, rows[0], i, like), load(tile, rows[1], i, like)
+        c, d = load(tile, rows[2], i, like), load(tile, rows[3], i, like)
+        aa, ba, bb = fma(a, a, aa), fma(b, a, ba), fma(b, b, bb)
+        ca, cb, cc = fma(c, a, ca), fma(c, b, cb), fma(c, c, cc)
+        da, db, dc, dd = fma(d, a, da), fma(d, b, db), fma(d, c, dc), fma(d, d, dd)
+    sums = (
+        (total(aa), 0.0, 0.0, 0.0),
+        (total(ba), total(bb), 0.0, 0.0),
+        (total(ca), total(cb), total(cc), 0.0),
+        (total(da), total(db), total(dc), total(dd)),
+    )
+    for row in range(4):
+        for column in range(row + 1):
+            out[rows[0] + row, rows[0] + column] += sums[row][column]
 
 
 @helper
