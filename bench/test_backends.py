@@ -15,7 +15,7 @@ from gsplice_gpu.designs.genotypes import Bed, Genotypes
 from gsplice_gpu.groups import index_groups
 from gsplice_gpu.solver import Gaussian, Problem, Settings
 from gsplice_gpu.solver.columns.scan import LocalScan
-from gsplice_gpu.solver.setup import set_up
+from gsplice_gpu.solver.setup import frame_of, set_up
 
 N, P, K = 2000, 50_000, 5
 BACKENDS = {"numpy": HOST}
@@ -70,8 +70,9 @@ def ready(name, storage):
 
 
 def test_groupwise_qr(ready, timed):
-    problem, search = ready
-    scan = timed(lambda: LocalScan(problem.design, problem.index, search.working.frame, problem.y))
+    problem, _ = ready
+    frame, _ = frame_of(problem, intercept=True)
+    scan = timed(lambda: LocalScan(problem.design, problem.index, frame, problem.y))
     assert (scan.ranks == K).all()
 
 

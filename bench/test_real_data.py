@@ -48,7 +48,7 @@ def test_mice(trait, figures):
     figures(first_split=r2[0], groups=sizes[0], mean=r2.mean(), least=r2.min(), most=r2.max())
     windows, train, test = split_mice(data_file(""), trait, 0)
     model = GroupSplicingRegressor(windows, criterion="cv", ridge="cv", max_size=120)
-    time, tuned = seconds(lambda: model.fit(*train)), model.score(*test)
+    time, tuned = seconds(lambda: model.fit(*train), 3), model.score(*test)
     figures(tuned=tuned, ridge=model.ridge_, groups=len(model.selected_groups_), seconds=time)
     assert tuned >= 0.47 if trait == "CD8" else tuned > r2[0]
     if trait == "CD8" and Adelie.available:
