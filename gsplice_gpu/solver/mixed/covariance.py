@@ -108,9 +108,9 @@ class Covariance:
         self.spectrum, self.ratio, self.backend = spectrum, ratio, spectrum.backend
         self.shrinkage = self.backend.upload(1 / np.sqrt(ratio * spectrum.values + 1))
 
-    def whiten(self, vectors: Array, rough: bool = False) -> Array:
+    def whiten(self, vectors: Array) -> Array:
         """Independent coordinates of equal variance, for vectors of covariance V."""
-        return self.spectrum.rotate(vectors, rough) * self.shrinkage
+        return self.spectrum.rotate(vectors) * self.shrinkage
 
     def adjoint(self, coordinates: Array) -> Array:
         """The vectors whose product with any x is that of `coordinates` with ``whiten(x)``."""

@@ -83,11 +83,18 @@ class Exact:
         return columns, self._design.original(columns)
 
     def _whitened(
-        self, study: Study, covariance: Covariance, y: np.ndarray, held_out: np.ndarray | None
+        self,
+        study: Study,
+        covariance: Covariance,
+        y: np.ndarray,
+        held_out: np.ndarray | None,
+        rotated: dict[bytes, Array] | None = None,
     ) -> Problem:
         # Under a ridge, no group is factored again.
         rough = self._columns.design.is_packed and not self._settings.ridge
-        design = WhitenedDesign(self._columns, covariance, self._intercept, held_out, rough)
+        design = WhitenedDesign(
+            self._columns, covariance, self._intercept, held_out, rough, rotated
+        )
         rows = design.transform(self._backend.upload(np.vstack([y, study.frame.base])))
         rows, weights = self._backend.download(rows), 1.0 * covariance.spectrum.used
         return replace(
@@ -115,9 +122,11 @@ class Exact:
             residual[rows], test = (response - null.fixed)[rows], test * curvature
         return self._whitened(study, null.covariance, residual, rows), test
 
-    def _problem(self, model: Background, normal: bool) -> Problem:
+    def _problem(
+        self, model: Background, normal: bool, rotated: dict[bytes, Array] | None = None
+    ) -> Problem:
         study, covariance = self._study, model.covariance
-        problem = self._whitened(study, covariance, study.null.residual(), None)
+        problem = self._whitened(study, covariance, study.null.residual(), None, rotated)
         scores = None if study.cases else ErrorScores(study.frame, covariance)
         guard = Guard(_WhitenedScores(scores, covariance), by_sample=False)
         if not normal:
@@ -168,8 +177,9 @@ class Exact:
         model, normal = study.for_selection(study.null, study.base, robust)
         scores, groups = list[np.ndarray](), Groups()
         fitted, (effects, coefficients) = study.null, self._effects(())
+        rotated: dict[bytes, Array] = {}  # every round has the null model's eigenvectors
         for _ in range(_ROUNDS):
-            problem = self._problem(model, normal)
+            problem = self._problem(model, normal, rotated)
             (choice,) = together([choose(problem, settings, splits, on_step)])
             if not scores:
                 scores.append(own_scores(problem, choice.search))
@@ -182,6 +192,7 @@ class Exact:
             model, normal = study.for_selection(fitted, effects, robust)
             if settings.criterion == "cv" or not study.differ(before, model.covariance):
                 break
+        rotated.clear()
 
         def finish() -> tuple[Solution, Background]:
             if choice.settings.ridge:

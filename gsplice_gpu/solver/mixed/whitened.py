@@ -11,6 +11,7 @@ from .standardised import Standardised
 
 _FEWEST_COLUMNS = 256  # in a block: with fewer, reading the eigenvectors would cost the most
 _SMALL_BLOCK = 1 << 21  # entries, few enough for each thread to hold a block
+_MOST_KEPT = 1 << 25  # entries of X, in float32
 
 
 class WhitenedDesign(Design):
@@ -21,6 +22,9 @@ class WhitenedDesign(Design):
 
     With `rough`, moments are of columns whitened in float32. They only rank groups, and a group
     whose rank that leaves in doubt is factored again from gathered columns.
+
+    Designs with the same eigenvectors may share a dictionary `rotated`. A small X's rough columns
+    are then rotated only once.
     """
 
     def __init__(
@@ -30,11 +34,13 @@ class WhitenedDesign(Design):
         intercept: bool,
         held_out: np.ndarray | None = None,
         rough: bool = False,
+        rotated: dict[bytes, Array] | None = None,
     ) -> None:
         self._inner, self._columns, self._covariance = columns.design, columns, covariance
         self.backend, self.shape = self._inner.backend, self._inner.shape
         self.epsilon, self._intercept, self._held_out = self._inner.epsilon, intercept, held_out
-        self._rough = rough
+        small = self.backend.is_host and self.shape[0] * self.shape[1] <= _MOST_KEPT
+        self._rough, self._kept = rough, rotated if rough and small else None
 
     @property
     def compiled(self) -> bool:
@@ -63,13 +69,19 @@ class WhitenedDesign(Design):
     def gather(self, columns: np.ndarray, fill: np.ndarray) -> Array:
         return self.transform(self.original(columns))
 
+    def _rotated(self, columns: np.ndarray) -> Array:
+        kept, key = {} if self._kept is None else self._kept, columns.tobytes()
+        if key not in kept:
+            kept[key] = self._covariance.spectrum.rotate(self.original(columns), self._rough)
+        return kept[key]
+
     def moments(self, columns: np.ndarray, weighting: Weighting) -> Moments:
         xp, (count, size), n = self.backend.xp, columns.shape, self.shape[0]
         most = _FEWEST_COLUMNS * (not self._covariance.spectrum.kinship.is_sparse)
         blocks = list(spans(count, max(self.backend.block_bytes // (8 * n), most) // size))
 
         def work(span: slice) -> Moments:
-            block = self._covariance.whiten(self.original(columns[span].ravel()), self._rough)
+            block = self._rotated(columns[span].ravel()) * self._covariance.shrinkage
             return weighting.moments(xp.reshape(block, (-1, size, n)))
 
         if n * max(most, size) > _SMALL_BLOCK or len(blocks) < 2 * threads.thread_count():
