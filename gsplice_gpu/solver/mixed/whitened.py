@@ -1,4 +1,4 @@
-"""X in coordinates where the errors are independent, as a design. X is still not copied."""
+"""X in coordinates where the errors are independent, as a design. A large X is not copied."""
 
 from __future__ import annotations
 

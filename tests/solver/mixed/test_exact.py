@@ -11,6 +11,8 @@ from scipy import sparse
 from gsplice_gpu import GroupSplicingClassifier as Classifier
 from gsplice_gpu import GroupSplicingRegressor as Regressor
 from gsplice_gpu import stability_selection
+from gsplice_gpu.solver.mixed import whitened
+from gsplice_gpu.solver.mixed.covariance import Spectrum
 from tests.support.data import genotypes, imputed
 from tests.support.mice import split_mice
 from tests.support.mixed import gls, kinship_of, polygenic, pql, reml, siblings
@@ -171,6 +173,24 @@ def test_stability_selection(kinship, rng):
     frequency = stability_selection(model, X, y, n_resamples=6, kinship=kinship)
     assert set(frequency.index[:2]) == {10, 80}
     assert frequency.iloc[2:].sum() < 1
+
+
+def test_rounds_that_share_rotated_columns_give_the_same_fit(monkeypatch, rng):
+    y, rotate, counts = trait(rng), Spectrum.rotate, []
+
+    def counted(spectrum, vectors, rough=False):
+        counts.append(rough * len(vectors))
+        return rotate(spectrum, vectors, rough)
+
+    monkeypatch.setattr(Spectrum, "rotate", counted)
+    shared = Regressor(5, mixed=True, device="cpu").fit(genotypes(X), y)
+    assert sum(counts) == P
+    counts.clear()
+    monkeypatch.setattr(whitened, "_MOST_KEPT", 0)
+    apart = Regressor(5, mixed=True, device="cpu").fit(genotypes(X), y)
+    assert sum(counts) >= 2 * P  # the ratio moved, so there was another round
+    assert shared.path_.equals(apart.path_)
+    np.testing.assert_array_equal(shared.coef_, apart.coef_)
 
 
 def test_exact_and_constant_traits():
