@@ -18,9 +18,14 @@ def seconds(work, rounds=1):
     return statistics.median(times)
 
 
-def benchmarked(benchmark, work, rounds=7):
-    """The median warm time of `work`, by pytest-benchmark."""
-    benchmark.pedantic(work, setup=lambda: time.sleep(0.1), rounds=rounds, warmup_rounds=1)
+def benchmarked(benchmark, work, rounds=7, before=lambda: None):
+    """The median warm time of `work`, by pytest-benchmark. `before` is called for each round."""
+
+    def setup():
+        before()
+        time.sleep(0.1)
+
+    benchmark.pedantic(work, setup=setup, rounds=rounds, warmup_rounds=1)
     return benchmark.stats.stats.median
 
 

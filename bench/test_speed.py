@@ -23,10 +23,13 @@ MOST_READS = {"table1": np.inf, "wide": 5.5, "tall": 12}
 @pytest.mark.parametrize("case", SPEED)
 def test_default_fit(case, order, benchmark, figures):
     X, y, groups, *_ = SPEED[case].simulate(order=order)
-    model = GroupSplicingRegressor(5, device="cpu")
-    ours = benchmarked(benchmark, lambda: model.fit(X, y))
+    model, reads = GroupSplicingRegressor(5, device="cpu"), []
+    # Memory's speed drifts within seconds on a shared machine, so reads and fits are taken in turn.
+    ours = benchmarked(
+        benchmark, lambda: model.fit(X, y), before=lambda: reads.append(seconds(lambda: X.T @ y))
+    )
     golden = seconds(lambda: abess_fit(X, y, groups, golden=True), 7 if case == "table1" else 1)
-    read, memory = seconds(lambda: X.T @ y, 7), peak_bytes(lambda: model.fit(X, y)) / X.nbytes
+    read, memory = np.median(reads[1:]), peak_bytes(lambda: model.fit(X, y)) / X.nbytes
     figures(ours=ours, abess_golden=golden, ratio=golden / ours, reads=ours / read, memory=memory)
     assert golden / ours >= FLOORS[case]
     assert ours / read <= MOST_READS[case]
