@@ -17,8 +17,8 @@ helper(centred_product)
 _ONE = np.uint64(1)
 _RUN = 8 * TALLIES  # words between drains
 _STRETCH, _HEIGHT = 2 * _RUN, 16  # the words and variants that stay in the second-level cache
-#: By a byte and a call's place in it: s + 1, and above it 1 if the call is missing.
-_LOOKED_UP = np.array([2, 1 + (1 << 32), 1, 0])[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3]
+#: By a call's place in a byte, and the byte: s + 1, and above it 1 if the call is missing.
+_LOOKED_UP = np.array([2, 1 + (1 << 32), 1, 0])[np.arange(256) >> np.arange(0, 8, 2)[:, None] & 3]
 #: Below these shares of missing calls, looking each one up beats counting bits.
 _FEW_MISSING, _FEW_WITHOUT_AVX2 = 0.007, 0.04
 _LANES, _SAMPLES, _SUMMANDS = 32, 4096, 127
@@ -91,8 +91,8 @@ def _mask(used: np.ndarray) -> np.ndarray:
 @helper
 def _set_planes(
     bed: np.ndarray, variant: int, mask: np.ndarray, row: np.ndarray, planes: np.ndarray, at: int
-) -> tuple[int, int]:
-    """Fill ``planes[at:at + 3]``, by way of `row`. Returns Σ s and the number of missing calls."""
+) -> tuple[int, int, int]:
+    """Fill ``planes[at:at + 3]``, by way of `row`. Returns Σ s, the missing calls and Σ s²."""
     whole, words = bed.shape[1] // 8, planes.shape[1]
     for w in range(whole):
         row[w] = load_word(bed, variant, 8 * w)
@@ -114,7 +114,7 @@ def _set_planes(
             minus + popcount(z & high),
             holes + popcount(m),
         )
-    return present - 2 * minus, holes
+    return present - 2 * minus, holes, present
 
 
 @helper
@@ -153,27 +153,33 @@ def _sums_where_missing(planes: np.ndarray, a: int, b: int) -> tuple[int, int, i
 
 @helper
 def _note_missing(planes: np.ndarray, variant: int, out: np.ndarray) -> None:
-    """A variant's missing samples, in order."""
-    words, at = planes.shape[1], 0
-    for half in range(2):
+    """A variant's missing samples, in order. `out` has a place for each, and no more."""
+    words, at, row = planes.shape[1], np.uint64(0), planes[3 * variant + 2]
+    for half in range(2 * (len(out) > 0)):
         for w in range(words):
-            bits = planes[3 * variant + 2, w] >> np.uint64(half) & LOW_BITS
-            while bits:
+            bits = row[w] >> np.uint64(half) & LOW_BITS
+            # Whether a word has one is a branch that cannot be predicted. So its first is written
+            # regardless, and is overwritten if there was none.
+            while at < len(out):
                 out[at] = 32 * (half * words + w) + popcount(~bits & (bits - _ONE)) // 2
-                bits, at = bits & (bits - _ONE), at + 1
+                bits, at = bits & (bits - _ONE), at + np.uint64(bits != 0)
+                if not bits:
+                    break
 
 
 @helper
-def _look_up(row: np.ndarray, other: np.ndarray, samples: np.ndarray) -> tuple[int, int]:
-    """For each of two packed rows: the sum of `_LOOKED_UP` over some samples."""
-    first = second = 0
-    for sample in samples:
-        byte, place = sample >> np.uint8(2), sample & np.uint8(3)
-        first, second = (
-            first + _LOOKED_UP[row[byte], place],
-            second + _LOOKED_UP[other[byte], place],
-        )
-    return first, second
+def _look_up(bed: np.ndarray, variants: np.ndarray, samples: np.ndarray, out: np.ndarray) -> None:
+    """For each variant, the sum of `_LOOKED_UP` over some samples. `out` has 3 places to spare."""
+    last = len(variants) - 1
+    for v in range(0, len(variants), 4):
+        one, two = bed[variants[v]], bed[variants[min(v + 1, last)]]
+        three, four = bed[variants[min(v + 2, last)]], bed[variants[min(v + 3, last)]]
+        a = b = c = d = 0
+        for sample in samples:
+            byte, values = sample >> np.uint8(2), _LOOKED_UP[sample & np.uint8(3)]
+            a, b = a + values[one[byte]], b + values[two[byte]]
+            c, d = c + values[three[byte]], d + values[four[byte]]
+        out[v], out[v + 1], out[v + 2], out[v + 3] = a, b, c, d
 
 
 @kernel
@@ -189,34 +195,29 @@ def _moments(
 ) -> None:
     size, words = variants.shape[1], len(mask) // 2
     planes, row = np.empty((3 * size, words), np.uint64), np.zeros(len(mask), np.uint64)
-    totals, absent, centre = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
-    listed, found = np.empty(n + 1, np.uint32), np.zeros((size + 1, size), np.int64)
+    totals, absent = np.empty(size, np.int64), np.empty(size, np.int64)
+    squares, centre = np.empty(size, np.int64), np.empty(size)
+    listed, found = np.empty(n, np.uint32), np.zeros((size, size + 3), np.int64)
     few = (_FEW_MISSING if has_avx2() else _FEW_WITHOUT_AVX2) * n * size
     for g in range(start, stop):
         holes = 0  # with an array's `sum`, loading this kernel would import all of scipy.linalg
         for a in range(size):
-            totals[a], absent[a] = _set_planes(bed, variants[g, a], mask, row, planes, 3 * a)
+            own = _set_planes(bed, variants[g, a], mask, row, planes, 3 * a)
+            totals[a], absent[a], squares[a] = own
             centre[a] = totals[a] / max(n - absent[a], 1)
             means[g, a] = centre[a] + 1 if absent[a] < n else 0.0
             holes += absent[a]
         sparse = holes < few
         for b in range(size * sparse):
-            if absent[b]:
-                _note_missing(planes, b, listed)
-            for a in range(0, size, 2):
-                row_a, next_row = bed[variants[g, a]], bed[variants[g, min(a + 1, size - 1)]]
-                found[a, b], found[a + 1, b] = _look_up(row_a, next_row, listed[: absent[b]])
+            _note_missing(planes, b, listed[: absent[b]])
+            _look_up(bed, variants[g], listed[: absent[b]], found[b])
         for a in range(size):
             for b in range(a + 1):
-                ss, of_a, of_b, shared = (
-                    _signed_sum(planes, 3 * a, 3 * b, 0, words),
-                    0,
-                    0,
-                    absent[a] * (a == b),
-                )
+                ss = squares[a] if a == b else _signed_sum(planes, 3 * a, 3 * b, 0, words)
+                of_a, of_b, shared = 0, 0, absent[a] * (a == b)
                 if a != b and sparse:
-                    of_a, shared = (found[a, b] & 0xFFFFFFFF) - absent[b], found[a, b] >> 32
-                    of_b = (found[b, a] & 0xFFFFFFFF) - absent[a]
+                    of_a, shared = (found[b, a] & 0xFFFFFFFF) - absent[b], found[b, a] >> 32
+                    of_b = (found[a, b] & 0xFFFFFFFF) - absent[a]
                 elif a != b and (absent[a] or absent[b]):
                     of_a, of_b, shared = _sums_where_missing(planes, 3 * a, 3 * b)
                 so, os, oo = totals[a] - of_a, totals[b] - of_b, n - absent[a] - absent[b] + shared
@@ -238,7 +239,7 @@ def _all_planes(
 ) -> None:
     row = np.zeros(len(mask), np.uint64)
     for v in range(start, stop):
-        totals[v], absent[v] = _set_planes(bed, variants[v], mask, row, planes, 3 * v)
+        totals[v], absent[v], _ = _set_planes(bed, variants[v], mask, row, planes, 3 * v)
 
 
 @kernel
@@ -246,7 +247,7 @@ def _list_missing(
     planes: np.ndarray, ends: np.ndarray, out: np.ndarray, start: int, stop: int
 ) -> None:
     for v in range(start, stop):
-        _note_missing(planes, v, out[ends[v] :])
+        _note_missing(planes, v, out[ends[v] : ends[v + 1]])
 
 
 @kernel
