@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..backend.threads import in_parallel
-from .cells import decode, four
+from .cells import code_bits, decode, four
 from .simd import (
     address,
     fma,
@@ -24,6 +24,8 @@ from .tiles import PAD, TILE, add_own_products, add_products, aligned, padded
 _CODES = np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3
 #: For each byte: its four counts, with 0 where missing, then 1 for each call that is observed.
 _TABLE = aligned(np.hstack([np.array([2, 0, 1, 0])[_CODES], _CODES != 1]), (256, 8), np.float64)
+#: The same two things for each code, as tables for `decode`.
+_BY_CODE = np.tile([[2.0, 0, 1, 0], [1, 0, 1, 1]], 2)
 _BYTES_AT_ONCE = 512
 
 
@@ -103,23 +105,42 @@ def _combine(
 
 
 @helper
+def _wide_sums(
+    bed: np.ndarray, u: int, v: int, scales: np.ndarray, cells: int
+) -> tuple[float, float, float, float]:
+    """What `_means` adds up, over the first `cells` of hard calls, two at a time by AVX-512."""
+    x = x_seen = y = y_seen = like = widest(scales)
+    counts, seen = load(_BY_CODE, 0, 0, like), load(_BY_CODE, 1, 0, like)
+    for pair in range(cells // 2):
+        i, weights = 2 * pair, load(scales, 0, 8 * pair, like)
+        x = fma(decode(bed, u, i, counts), weights, x)
+        y = fma(decode(bed, v, i, counts), weights, y)
+        x_seen = fma(decode(bed, u, i, seen), weights, x_seen)
+        y_seen = fma(decode(bed, v, i, seen), weights, y_seen)
+    return total(x), total(x_seen), total(y), total(y_seen)
+
+
+@helper
 def _means(
-    one: np.ndarray, two: np.ndarray, scales: np.ndarray, table: np.ndarray
+    bed: np.ndarray, u: int, v: int, scales: np.ndarray, table: np.ndarray
 ) -> tuple[float, float]:
-    """For each of two packed rows, the weighted mean of the observed calls; 0 if there are none."""
+    """For each of two variants, the weighted mean of the observed calls; 0 if there are none."""
+    done = bed.shape[1] // 2 * 2 * (lanes(widest(scales)) == 8 and code_bits(bed) == 2)
+    wide, one, two = _wide_sums(bed, u, v, scales, done), bed[u, done:], bed[v, done:]
     x = x_seen = y = y_seen = next_x = next_x_seen = next_y = next_y_seen = splat(table, 0)
     for i in range(len(one)):
-        weights = load(scales, 0, 4 * i, table)
+        weights = load(scales, 0, 4 * (done + i), table)
         (a, a_seen), (b, b_seen) = four(table, one[i]), four(table, two[i])
         # Swapping two sets of sums lets consecutive additions overlap.
         x, next_x = next_x, fma(a, weights, x)
         y, next_y = next_y, fma(b, weights, y)
         x_seen, next_x_seen = next_x_seen, fma(a_seen, weights, x_seen)
         y_seen, next_y_seen = next_y_seen, fma(b_seen, weights, y_seen)
-    first, second = total(x_seen) + total(next_x_seen), total(y_seen) + total(next_y_seen)
+    first = total(x_seen) + total(next_x_seen) + wide[1]
+    second = total(y_seen) + total(next_y_seen) + wide[3]
     return (
-        (total(x) + total(next_x)) / first if first > 0 else 0.0,
-        (total(y) + total(next_y)) / second if second > 0 else 0.0,
+        (total(x) + total(next_x) + wide[0]) / first if first > 0 else 0.0,
+        (total(y) + total(next_y) + wide[2]) / second if second > 0 else 0.0,
     )
 
 
@@ -142,9 +163,7 @@ def _moments(
     for g in range(start, stop):
         for a in range(0, size, 2):
             b = min(a + 1, last)
-            means[g, a], means[g, b] = _means(
-                bed[variants[g, a]], bed[variants[g, b]], scales, table
-            )
+            means[g, a], means[g, b] = _means(bed, variants[g, a], variants[g, b], scales, table)
         for a in range(size):
             for lane in range(8):  # a byte below 4 begins with that code
                 values[a, lane] = table[lane % 4, 0] - means[g, a] * table[lane % 4, 4]
@@ -153,9 +172,10 @@ def _moments(
             length = min(TILE // 4, bed.shape[1] - first)
             pairs = length // 2 * (lanes(like) == 8)  # of cells, which AVX-512 takes at once
             for a in range(size):
-                row, mean = bed[variants[g, a], first:], means[g, a]
+                variant, mean, by_code = variants[g, a], means[g, a], load(values, a, 0, like)
+                row = bed[variant, first:]
                 for i in range(pairs):
-                    calls = decode(bed, variants[g, a], first + 2 * i, load(values, a, 0, like))
+                    calls = decode(bed, variant, first + 2 * i, by_code)
                     roots_of_pair = load(scales, 1, 4 * first + 8 * i, like)
                     store(tile, a, 8 * i, multiply(calls, roots_of_pair))
                 for i in range(2 * pairs, length):
