@@ -1,4 +1,4 @@
-"""Run with NUMBA_CPU_NAME=generic: check two kernels, and print one compiled for ARM."""
+"""Run with NUMBA_CPU_NAME=generic: check some kernels, and print one compiled for ARM."""
 
 import json
 import re
@@ -10,6 +10,8 @@ from gsplice_gpu.backend import HOST
 from gsplice_gpu.designs.base import Weighting
 from gsplice_gpu.designs.codes import CALLS
 from gsplice_gpu.kernels import dense_cpu, packed_cpu
+
+from .genotype_sums import check_genotype_sums
 
 TARGETS = {"neoverse-n1": "aarch64-linux-gnu", "apple-m1": "arm64-apple-darwin"}
 
@@ -39,6 +41,7 @@ def check_narrow_groups(rng):
 if __name__ == "__main__":
     rng = np.random.default_rng(0)
     check_narrow_groups(rng)
+    check_genotype_sums(rng, n=1003, size=7, missing=0.02)
     codes, means = rng.integers(0, 4, (9, 1003)), rng.random(9)
     for dtype in (np.float32, np.float64):
         residuals = rng.standard_normal((1, 1003)).astype(dtype)
