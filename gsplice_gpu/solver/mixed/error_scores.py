@@ -14,7 +14,10 @@ from ..columns.basis import Frame
 from ..models.normal_scores import NormalScores
 from .covariance import Covariance
 
-_STEPS, _SETTLED = 25, 0.02  # a step's largest change, in standard deviations of the scores
+_STEPS, _LEAST_SLOPE = 25, 0.5
+#: The typical and the largest gap between scores and errors, in standard deviations of the scores.
+#: The largest stays well above 0, since neighbours in a tail go on changing ranks.
+_TYPICAL_GAP, _LARGEST_GAP = 0.01, 0.3
 
 
 class ErrorScores:
@@ -24,7 +27,8 @@ class ErrorScores:
         self._covariance, precisions = covariance, covariance.spectrum.precisions
         self._variances = (precisions > 0) / np.where(precisions > 0, precisions, 1)
         # Rounded, so that samples in families of one shape count as equal.
-        weights = precisions / covariance.error_shares().round(5).clip(1e-5)
+        self._shares = covariance.error_shares().round(5).clip(1e-5)
+        weights = precisions / self._shares
         self._scores = NormalScores(replace(frame, weights=weights / weights.sum()))
 
     def _errors(self, residual: np.ndarray) -> np.ndarray:
@@ -40,12 +44,18 @@ class ErrorScores:
         return self._scores.spread(self._errors(residual))
 
     def of(self, residual: np.ndarray, spread: np.ndarray | None) -> np.ndarray:
-        """The background plus the scores of the errors, where that sum predicts that background."""
-        background = residual - self._errors(residual)
+        """The background plus the scores of the errors, where that sum predicts that background.
+
+        Steps are Newton's, sample by sample. Plain ones overshoot where the scores are steep, as
+        on the short side of a skewed law.
+        """
+        background, used, sign = residual - self._errors(residual), self._variances > 0, 0.0
         for _ in range(_STEPS):
-            scores = self._scores.of(residual - background, spread)
-            step = scores - self._errors(stand_in := background + scores)
-            background = background + step
-            if np.abs(step * (self._variances > 0)).max() <= _SETTLED * scores.std():
+            scores, slopes, sign = self._scores.ranked(residual - background, spread, sign)
+            gaps = scores - self._errors(stand_in := background + scores)
+            typical, largest = np.sqrt(np.mean(gaps[used] ** 2)), np.abs(gaps[used]).max()
+            if max(typical / _TYPICAL_GAP, largest / _LARGEST_GAP) <= scores[used].std():
                 break
+            rates = self._shares + (1 - self._shares) * np.maximum(slopes, _LEAST_SLOPE)
+            background = background + gaps / rates
         return stand_in

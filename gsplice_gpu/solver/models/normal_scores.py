@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -24,6 +25,14 @@ def blom_quantiles(n: int) -> np.ndarray:
     """The normal scores of `n` ranks, with variance 1."""
     quantiles = special.ndtri((np.arange(n) + 5 / 8) / (n + 1 / 4))
     return quantiles / quantiles.std()
+
+
+class Ranked(NamedTuple):
+    """Scores; each one's slope in its own residual, 1 on average; and the added noise's sign."""
+
+    scores: np.ndarray
+    slopes: np.ndarray
+    sign: float
 
 
 class NormalScores:
@@ -101,20 +110,27 @@ class NormalScores:
         They are divided by their mean slope in the residuals, so that a shift of the residuals
         along some column shifts the scores by as much. The added noise is the same at every call.
         """
+        return self.ranked(residual, spread).scores
+
+    def ranked(self, residual: np.ndarray, spread: np.ndarray | None, sign: float = 0) -> Ranked:
+        """As `of`. An iteration passes on the `sign` of its first step, or it may never settle."""
         spread = np.ones(self._n) if spread is None else spread
         centred = self._centred(residual) / spread
         deviation = np.abs(centred).mean()
         if not deviation:
-            return residual
+            return Ranked(residual, np.ones(len(residual)), sign)
         # Tying the noise's sign to the data gives −y the mirror image of y's scores.
-        blur = _BLUR * deviation * np.sign(centred[np.argmax(np.abs(centred) > deviation / 7)])
+        sign = sign or np.sign(centred[np.argmax(np.abs(centred) > deviation / 7)])
+        blur = _BLUR * deviation * sign
         blurred = centred + blur * self._noise
         order = np.argsort(blurred)
         ordered, step = blurred[order], abs(blur) / spread[order]
         above, below = (np.interp(ordered + s, ordered, self._quantiles) for s in (step, -step))
-        slope = (above - below).mean() / (2 * abs(blur))
+        rises = above - below
+        slope = rises.mean() / (2 * abs(blur))
         # Ranks ignore the mean, which a model with no intercept has yet to explain.
         level = 0.0 if self._frame.intercept else self._frame.weights @ residual / centred.std()
-        scores = np.zeros(len(residual))
-        scores[self._used[order]] = (self._quantiles + level) / (slope * self._roots[order])
-        return scores
+        rows, scores, slopes = self._used[order], np.zeros(len(residual)), np.ones(len(residual))
+        scores[rows] = (self._quantiles + level) / (slope * self._roots[order])
+        slopes[rows] = rises / rises.mean()
+        return Ranked(scores, slopes, sign)
