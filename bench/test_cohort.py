@@ -2,6 +2,7 @@
 
 import shutil
 
+import numpy as np
 import pytest
 
 from .genotype_files import Fileset
@@ -52,10 +53,9 @@ def test_beside_plink2(errors, loci, effect, cohort, scan, figures):
 )
 def test_a_sparse_kinship(errors, loci, effect, cohort, scan, figures):
     trait = cohort.trait(f"related-{errors}", loci, effect, COVARIATES, errors, familial=0.3)
-    plain, (mixed, peak) = (
-        trait.fit()[0],
-        trait.fit(*cohort.sparse_kinship()),
-    )
+    kinship = cohort.sparse_kinship()
+    runs = [(trait.fit()[0], *trait.fit(*kinship)) for _ in range(3)]  # in turn, as speed drifts
+    plain, mixed, peak = np.median(runs, axis=0)
     beyond, recovery = (peak - cohort.bytes) / 1e6, trait.recovery()
     figures(plain=plain, mixed=mixed, ratio=mixed / plain, megabytes_beyond_bed=beyond, **recovery)
     assert mixed <= 2 * plain

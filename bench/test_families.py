@@ -1,6 +1,7 @@
 """Cox, Poisson, multinomial and multi-response models: error rates, power, speed and real data."""
 
 import multiprocessing
+import os
 
 import numpy as np
 import pytest
@@ -21,7 +22,7 @@ from .peers import abess_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:The selected columns")
 TRAITS, LIMIT = 200, 0.07
-PATIENCE = 75.0  # seconds
+PATIENCE = float(os.environ.get("ABESS_SECONDS", 75))
 #: Each takes linear predictors (n, 3).
 LAWS = {
     "cox: 30% censored": lambda rng, e: survival(rng, e[:, 0]),
@@ -119,7 +120,7 @@ def abess_alone(family, n, J, pipe):
     ("family", "n", "J"), [*((own, 2000, 10_000) for own in ESTIMATORS), ("cox", 500, 100)]
 )
 def test_beside_abess(family, n, J, figures):
-    """abess's Cox fit has to be stopped, so its accuracy is taken from a small case."""
+    """abess's large Cox fit takes half an hour, and is stopped unless ABESS_SECONDS allows that."""
     context = multiprocessing.get_context("spawn")
     here, there = context.Pipe()
     peer = context.Process(target=abess_alone, args=(family, n, J, there), daemon=True)
