@@ -137,3 +137,15 @@ def test_a_pickled_saved_model(stored):
     assert vars(model).keys() == vars(fresh).keys()
     assert model._coding == fresh._coding
     pd.testing.assert_frame_equal(model.features, fresh.features)
+
+
+def test_pickled_genotypes_and_saved_models_of_every_family(stored):
+    if "genotypes" not in stored:
+        pytest.skip("That release's fixture has neither.")
+    X, covariates, model, predicted = stored["genotypes"]
+    np.testing.assert_allclose(model.predict(X[:20], covariates[:20]), predicted[:20])
+    for name, saved in stored["saved models"].items():
+        fresh = io.load_model(FIXTURES / name)
+        assert vars(saved).keys() == vars(fresh).keys()
+        np.testing.assert_equal(saved._baseline, fresh._baseline)
+        np.testing.assert_array_equal(saved._weights, fresh._weights)

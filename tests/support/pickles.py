@@ -21,7 +21,9 @@ from gsplice_gpu import (
     sgsplicing,
 )
 from gsplice_gpu.preprocessing import NaturalSplines
-from tests.support.data import easy
+from tests.support.data import easy, genotypes, random_calls
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 class PlainFrames(pickle.Pickler):
@@ -29,7 +31,7 @@ class PlainFrames(pickle.Pickler):
 
     def reducer_override(self, thing):
         if isinstance(thing, pd.DataFrame):
-            return pd.DataFrame, (thing.to_dict("list"),)
+            return pd.DataFrame, (thing.to_dict("list"), thing.index.tolist())
         if isinstance(thing, pd.Index):
             return pd.Index, (thing.tolist(),)
         return NotImplemented
@@ -54,6 +56,16 @@ def other_fits(X, y, covariates):
     return found
 
 
+def on_genotypes():
+    """Packed genotypes, a fit to them with a categorical covariate, and its predictions."""
+    rng = np.random.default_rng(2)
+    calls = random_calls(rng, 80, 12)
+    X, covariates = genotypes(calls), pd.DataFrame({"site": rng.choice(["north", "south"], 80)})
+    y = 2 * np.nan_to_num(calls[:, 4]) + rng.standard_normal(80)
+    model = GroupSplicingRegressor(3).fit(X, y, covariates=covariates)
+    return X, covariates, model, model.predict(X, covariates)
+
+
 def fits():
     X, y, *_ = easy(n=60, n_groups=6, size=2, informative=2)
     X, rng = pd.DataFrame(X).add_prefix("x"), np.random.default_rng(0)
@@ -64,7 +76,7 @@ def fits():
     regressor.fit(X, y, covariates=covariates)
     classifier.fit(X, cases, covariates=covariates)
     splines, paper = NaturalSplines(3).fit(X.iloc[:, :2]), sgsplicing(X, y, 2)
-    saved = io.load_model(Path(__file__).parents[1] / "fixtures" / "v1-genotypes.model.json")
+    saved = io.load_model(FIXTURES / "v1-genotypes.model.json")
     return {
         "data": (X, y, cases, covariates),
         "regressor": (regressor, regressor.predict(X, covariates), regressor.summary()),
@@ -73,6 +85,8 @@ def fits():
         "splines": (splines, splines.transform(X.iloc[:, :2])),
         "paper": paper,
         "saved model": saved,
+        "saved models": {path.name: io.load_model(path) for path in FIXTURES.glob("v*.model.json")},
+        "genotypes": on_genotypes(),
         "others": other_fits(X, y, covariates),
         "selector": (
             selector := GroupSelector(GroupSplicingRegressor(2)).fit(X, y),
