@@ -11,7 +11,9 @@ import numpy as np
 from .columns.passes import Task
 from .columns.scan import Scan
 from .cross_validation import Split, cross_validate, is_ridge_path
+from .models.fitter import Fitter
 from .models.subset_fit import Fit
+from .models.wild_values import is_explained, ruling_notes
 from .problem import Problem, Settings
 from .selection.criteria import Calibrated
 from .selection.ridge_path import ridge_path
@@ -50,11 +52,34 @@ def choose(
         _fit_fixed_size(search, settings, settings.size)
         fit = search.fit(search.steps[max(search.steps)].groups)
     elif settings.guarded:
-        search, fit = yield from guarded(search, settings, problem.guard)
+        plain, first = search, search if problem.guard else search.tamed()
+        search, fit = yield from guarded(first, settings, problem.guard)
+        left = residuals(plain, fit) if first is not plain else []
+        if left and all(is_explained(y, residual, problem.weights) for y, residual in left):
+            # The groups explain the wild values, so the model is linear in y and not in its ranks.
+            search, fit = yield from guarded(plain, settings, None, fit)
     else:
         fit = _choose_size(search, settings)
     notes = notes_on(problem, settings, setup, search, search.splicer.size(fit))
+    if not (settings.paper or problem.guard):
+        notes += [
+            note for _, r in residuals(search, fit) for note in ruling_notes(r, problem.weights)
+        ][:1]
     return Choice(settings, setup, search, search.observed.renewed(fit), notes)
+
+
+def residuals(search: Search, fit: Fit) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each response that has wild values, and what the groups of `fit` leave of it."""
+    observed, found = search.observed, []
+    for response in getattr(observed.response, "columns", [observed.response]):
+        if response.tamed is not response:
+            own = Fitter(getattr(observed.working, "single", observed.working), response)
+            own_fit = own.fit(fit.groups)
+            left = response.probe - own_fit.backend.download(own_fit.predictor())
+            found.append(
+                (response.given, left * response.unit * (own_fit.deviance > response.floor))
+            )
+    return found
 
 
 def _by_held_out_error(

@@ -164,7 +164,7 @@ def stand_ins_of(
         return []
     fit = search.fit(forced + signals)
     if robust:
-        search = RobustSelection(search, guard).search_at(fit)
+        search = RobustSelection(search if guard else search.tamed(), guard).search_at(fit)
     return credible_sets(search, search.fitter.renewed(fit), signals, level)
 
 
@@ -193,7 +193,7 @@ def run(
 
 def own_scores(problem: Problem, search: Search) -> np.ndarray:
     """See `Solution.scores`."""
-    n, variance = search.judge.dimensions.n, search.observed.response.probe_variance
+    n, variance = search.judge.dimensions.n, search.probed.probe_variance
     return n * problem.loss.scale * search.scan.first_gains() / (variance or 1.0)
 
 
@@ -237,10 +237,10 @@ def solution(
     importance = np.array([loss.misfit(d, n) - loss.misfit(fit.deviance, n) for d in without])
     if not loss.quadratic:
         null = on_device(search.observed.fit(()))
-        null_deviance, tests = (
-            null.deviance,
-            likelihood_tests(problem, search, null, settings.robust),
-        )
+        null_deviance, response = null.deviance, search.observed.response
+        if settings.robust and response.tamed is not response:
+            null = search.observed.of(response.tamed).fit(())
+        tests = likelihood_tests(problem, search, null, settings.robust)
     elif tests is None and not settings.paper:
         tests = linear_tests(search, problem.guard, settings.robust)
     extended = isinstance(fit.response, Extended)

@@ -7,6 +7,7 @@ from gsplice_gpu.solver.columns import working_set
 from tests.support.families import ESTIMATORS, planted
 
 
+@pytest.mark.filterwarnings("ignore:Wild values")
 @pytest.mark.parametrize("copied", [True, False])
 @pytest.mark.parametrize("family", ESTIMATORS)
 def test_the_fit_is_the_hosts(family, copied, cupy, rng, monkeypatch):

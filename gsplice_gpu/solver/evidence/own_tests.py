@@ -95,8 +95,10 @@ def audited(statistics: np.ndarray, ranks: np.ndarray, guard: Guard | None) -> n
 def linear_tests(search: Search, guard: Guard | None, robust: bool) -> OwnTests:
     """On y, or on the normal scores of its residuals if those are not normal."""
     frame, response, scan = search.working.frame, search.observed.response, _unpenalised(search)
-    n, residual = search.judge.dimensions.n, response.probe
-    shares = scan.first_gains()
+    response = response.tamed if robust and not guard else response
+    n, residual, shares = search.judge.dimensions.n, response.probe, scan.first_gains()
+    if response is not search.probed or (frame.ridge and response is not search.observed.response):
+        shares = gains_for(scan, frame.backend.upload(frame.weights * residual))
     if guard and guard.precision is not None:
         statistics = guard.precision * response.unit**2 * shares
         return OwnTests(audited(statistics, scan.ranks, guard if robust else None))

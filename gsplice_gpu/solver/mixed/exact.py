@@ -197,7 +197,7 @@ class Exact:
         def finish() -> tuple[Solution, Background]:
             if choice.settings.ridge:
                 return self._penalised(problem, choice, tests())
-            final = study.final(effects, fitted) if groups else study.null
+            final = study.final(effects, fitted) if groups or not study.cases else study.null
             own = Refit(coefficients(final.coef), choice.fit.deviance, None, final.separated)
             return solution(problem, choice, own, tests()), final
 

@@ -16,6 +16,7 @@ from ..cross_validation import Split
 from ..engine import Solution, run, stand_ins_of
 from ..evidence.stand_ins import StandIn
 from ..models.subset_fit import Groups
+from ..models.wild_values import ruling_notes
 from ..problem import Problem, Settings
 from .cohort import Cohort
 from .covariance import Spectrum
@@ -57,8 +58,12 @@ class MixedModel:
 
     @cached_property
     def _study(self) -> Study:
-        intercept = bool(self._settings.fit_intercept)
-        return Study(self._problem, self._kinship, intercept, self._spectra)
+        return self._study_of(self._problem, self._spectra)
+
+    def _study_of(self, problem: Problem, spectra: list[Spectrum] | None = None) -> Study:
+        settings = self._settings
+        robust = settings.guarded and not settings.ridge
+        return Study(problem, self._kinship, bool(settings.fit_intercept), spectra, robust)
 
     def of(self, problem: Problem) -> MixedModel:
         """The model for another response of the same samples. The kinship is shared."""
@@ -80,9 +85,12 @@ class MixedModel:
         def work(on_step: Callable[[int], object]) -> Solution:
             study, outcome = self._study, self._select(self._study, splits, on_step)
             found, final = outcome.finish()
+            notes = found.notes + _NO_ERRORS * (final.covariance.ratio > _LARGEST_RATIO)
+            if not study.cases:
+                notes += tuple(ruling_notes(final.residual(), study.problem.weights))
             return replace(
                 found,
-                notes=found.notes + _NO_ERRORS * (final.covariance.ratio > _LARGEST_RATIO),
+                notes=notes,
                 scores=outcome.scores,
                 heritability=study.null.heritability,
                 heritability_left=final.heritability,
@@ -95,8 +103,7 @@ class MixedModel:
         """Only the groups, for a problem that differs from this one in leaving out some rows."""
 
         def work(on_step: Callable[[int], object]) -> Groups:
-            study = Study(problem, self._kinship, bool(self._settings.fit_intercept))
-            return self._select(study, splits, on_step).groups
+            return self._select(self._study_of(problem), splits, on_step).groups
 
         return run(problem, self._settings, work, by_blas=not self._cohort)
 

@@ -7,6 +7,7 @@ import numpy as np
 from ...backend import HOST, Array
 from ..columns.basis import Basis, orthonormalise
 from ..models.losses import Logistic
+from ..models.wild_values import tamed
 from ..problem import Problem
 from ..setup import frame_of
 from .background import Background, fit_linear, fit_logistic, share
@@ -35,8 +36,12 @@ class Study:
         kinship: Kinship,
         intercept: bool,
         spectra: list[Spectrum] | None = None,
+        robust: bool = False,
     ) -> None:
-        """`spectra` keeps the kinship's decomposition for other traits of the same samples."""
+        """`spectra` keeps the kinship's decomposition for other traits of the same samples.
+
+        With `robust`, the null model is of the trait's ranks if it has wild values.
+        """
         self.problem, self.kinship, self.backend = problem, kinship, problem.design.backend
         self.cases, self.n = not problem.loss.quadratic, int(np.count_nonzero(problem.weights))
         self.frame, self.covariates = frame_of(problem, intercept)
@@ -51,7 +56,8 @@ class Study:
         else:
             spectra = [] if spectra is None else spectra
             spectra[:] = spectra or [Spectrum(kinship, self._precisions, self.backend)]
-            self.null = fit_linear(spectra[0], self.base, problem.y, False)
+            y = tamed(problem.y, problem.weights) if robust else problem.y
+            self.null = fit_linear(spectra[0], self.base, y, False)
 
     def linearised(self, effects: Effects) -> Background:
         """The null model's response and weights, fitted again with more effects."""
@@ -60,8 +66,8 @@ class Study:
     def final(self, effects: Effects, linearised: Background) -> Background:
         """The trait itself, fitted with those effects."""
         if not self.cases:
-            coef, fixed = effects.solve(linearised.covariance, linearised.response)
-            return linearised._replace(coef=coef, fixed=fixed)
+            coef, fixed = effects.solve(linearised.covariance, self.problem.y)
+            return linearised._replace(response=self.problem.y, coef=coef, fixed=fixed)
         start = self._eta + np.clip(linearised.predictor() - self._eta, -1, 1)
         y, precisions = self.problem.y, self._precisions
         return fit_logistic(self.kinship, self.backend, effects, y, precisions, start)

@@ -27,11 +27,8 @@ class Extended(Response):
 
     Attributes
     ----------
-    given : y as it came.
     penalty_scales : for a stacked loss, each output's factor on the ridge penalty.
     """
-
-    given: np.ndarray
 
     def _stack(self, parts: Sequence[Response]) -> None:
         """Stand for several outputs, in place of `__init__`."""

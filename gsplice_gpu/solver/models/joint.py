@@ -96,6 +96,14 @@ class JointResponse(Extended):
         return self._xp.reshape(backend.upload(roots) @ residual * weights, eta.shape), weights
 
     @cached_property
+    def tamed(self) -> Response:
+        if all(column.tamed is column for column in self.columns):
+            return self
+        columns = [column.tamed.given for column in self.independent]
+        response = JointResponse(np.column_stack(columns), self.frame)
+        return response if response.outputs == self.outputs else self
+
+    @cached_property
     def independent(self) -> list[Response]:
         """As many of `columns` as span them all."""
         left, chosen = self._to_columns.copy(), []

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...backend import Array
 from ..columns.basis import Frame
+from .wild_values import tamed
 
 if TYPE_CHECKING:
     from .losses import Loss
@@ -23,6 +24,7 @@ class Response:
 
     Attributes
     ----------
+    given : y as it came.
     probe : (n,), y less its least-squares fit on the base. The first read of X is taken with it.
     explained : whether the base explains y to rounding.
     floor : the deviance of a perfect fit.
@@ -34,7 +36,7 @@ class Response:
     tolerance = 1e-8
 
     def __init__(self, y: np.ndarray, loss: Loss, frame: Frame) -> None:
-        self.loss, self.frame, self._xp = loss, frame, frame.backend.xp
+        self.loss, self.frame, self._xp, self.given = loss, frame, frame.backend.xp, y
         weights, base = frame.weights, frame.base
         coef, left = np.zeros(len(base)), y.astype(np.float64)
         for _ in range(2):  # the second round removes what rounding left of a large mean
@@ -50,6 +52,12 @@ class Response:
         self.y = frame.backend.upload(y)
         self.probe_variance = float(weights @ self.probe**2)
         self.floor = loss.perfect
+
+    @cached_property
+    def tamed(self) -> Response:
+        """What robust selection starts from: this, unless it is a quantity with wild values."""
+        y = tamed(self.given, self.frame.weights) if self.loss.quadratic else self.given
+        return self if y is self.given else Response(y, self.loss, self.frame)
 
     def apart(self, vectors: Array) -> Array:
         """Stacked vectors, as (…, outputs, n)."""

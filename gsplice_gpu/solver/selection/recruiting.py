@@ -40,7 +40,7 @@ class Recruiter:
         return by_score(groups[0, outside], scores[0, outside]), int((scores[0, outside] > 0).sum())
 
     def _is_first(self, fit: Fit) -> bool:
-        probed = fit.response is self._search.observed.response and not fit.groups
+        probed = fit.response is self._search.probed and not fit.groups
         # A likelihood's residuals are the linear model's only when an intercept is all it has.
         plain = self._working.frame.intercept and self._working.n_base == 1
         return probed and (fit.response.loss.quadratic or plain)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..columns.scan import Scan
+from ..columns.stacked import StackedScan
 from ..models.fitter import Fitter
 from ..models.response import Response
 from ..models.subset_fit import Fit, Groups
@@ -55,6 +56,7 @@ class Search:
     ----------
     steps : the result for each fitted size.
     observed : fits y itself, where `fitter` may fit a stand-in. A step's deviance is of y.
+    probed : the response that the scan's first scores are of.
     examined : the members whose rivals have been sought, shared with searches made from this one.
     """
 
@@ -71,6 +73,7 @@ class Search:
     ) -> None:
         self.scan, self.working, self.response = scan, fitter.working, fitter.response
         self.fitter = self.observed = fitter
+        self.probed = fitter.response
         self.splicer, self.judge, self.on_step = splicer, judge, on_step
         self._literal, self.depth = literal, max(splicer.max_exchange, 1)
         self.test = None if test_weights is None else self.working.backend.upload(test_weights)
@@ -85,6 +88,15 @@ class Search:
         search.response, search.fitter = response, self.fitter.of(response)
         search.checker, search.steps = Checker(self.scan, self.working, self.splicer), {}
         return search
+
+    def tamed(self) -> Search:
+        """This search, or a new one for `Response.tamed`. The scan then ranks groups for that."""
+        if (response := self.response.tamed) is self.response:
+            return self
+        search, scans = copy(self), self.scan.for_probes(np.atleast_2d(response.probe))
+        search.scan = StackedScan(scans) if response.probe.ndim == 2 else scans[0]
+        search.probed = response
+        return search.on(response)
 
     def judged_by(self, criterion: Criterion) -> Search:
         """A new search under another criterion, with the same working set."""

@@ -77,6 +77,7 @@ def test_a_mixed_model_gets_the_f_test_of_generalised_least_squares(monkeypatch)
     np.testing.assert_allclose(by_ratio, found, rtol=0.15, atol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:Wild values")
 @pytest.mark.parametrize("law", ["exp(z)", "Cauchy", "70% zeros", "rare cases"])
 def test_awkward_noise_has_no_excess_of_small_p_values(law, rng):
     X = np.hstack([linked_calls(rng, 500, 500), rng.binomial(2, 0.004, (500, 500))])

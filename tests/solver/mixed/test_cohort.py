@@ -56,6 +56,7 @@ def test_noise_keeps_the_rate_with_common_and_rare_variants(law, monkeypatch, rn
 
 def test_a_constant_trait(monkeypatch):
     monkeypatch.setattr(routes, "COHORT_FROM", 0)
-    model = Regressor(5).fit(X, np.full(N, 2.5), kinship=PEDIGREE)
+    with pytest.warns(UserWarning, match="y is constant"):
+        model = Regressor(5).fit(X, np.full(N, 2.5), kinship=PEDIGREE)
     assert not len(model.selected_groups_)
     np.testing.assert_allclose(model.predict(X), 2.5)

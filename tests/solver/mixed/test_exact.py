@@ -196,7 +196,8 @@ def test_rounds_that_share_rotated_columns_give_the_same_fit(monkeypatch, rng):
 def test_exact_and_constant_traits():
     model = Regressor(5, mixed=True).fit(X, 2 * X[:, 52] + 1)
     np.testing.assert_allclose(model.predict(X), 2 * X[:, 52] + 1, atol=1e-8)
-    model.fit(X, np.full(N, 0.3))
+    with pytest.warns(UserWarning, match="y is constant"):
+        model.fit(X, np.full(N, 0.3))
     assert (len(model.selected_groups_), model.heritability_) == (0, 0)
     np.testing.assert_allclose(model.predict(X), 0.3)
     with pytest.warns(UserWarning, match="Inflation.*mixed=True, or --mixed"):

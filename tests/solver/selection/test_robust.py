@@ -141,6 +141,7 @@ def test_coefficients_and_losses_are_least_squares_on_every_design(store, backen
             np.testing.assert_allclose(model.predict(LINKED, covariates), fitted, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:Wild values")
 @given(st.sampled_from(list(LAWS)), st.sampled_from([1e-5, 3.7, -2.0]), st.integers(0, 99))
 def test_units_origin_and_rows_of_weight_zero_do_not_matter(law, scale, seed):
     rng = np.random.default_rng(seed)
