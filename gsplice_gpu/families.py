@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, softmax
 
+from . import slips
 from .solver import Cox, Gaussian, JointGaussian, Logistic, Loss, Multinomial, Poisson
 
 #: The name of each family's model, in prose.
@@ -71,6 +72,8 @@ def counts(y: np.ndarray, offset: np.ndarray, used: np.ndarray, name: str) -> np
             UserWarning,
             stacklevel=6,
         )
+    if note := slips.offset_not_logged(y[used], offset[used]):
+        warnings.warn(note, UserWarning, stacklevel=6)
     return np.column_stack([y, offset])
 
 

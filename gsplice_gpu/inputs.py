@@ -25,6 +25,25 @@ def column_names(X: Any) -> Any:
     return X.columns if isinstance(X, pd.DataFrame) else None
 
 
+def sample_labels(X: Any) -> pd.Index | None:
+    if isinstance(X, Genotypes):
+        return pd.Index(X.samples["iid"]) if "iid" in X.samples else None
+    return X.index if isinstance(X, pd.DataFrame) else None
+
+
+def numeric_covariates(
+    names: Any, values: np.ndarray, dummies: Dummies | None
+) -> dict[str, np.ndarray]:
+    """The columns of coded covariates that are not dummies, by the names that a model file has."""
+    starts = np.cumsum(dummies.widths) - 1 if dummies else np.arange(values.shape[1])
+    names = [f"COVAR{k + 1}" for k in range(len(starts))] if names is None else names
+    return {
+        str(name): values[:, start]
+        for at, (name, start) in enumerate(zip(names, starts, strict=True))
+        if not dummies or at not in dummies.levels
+    }
+
+
 class WithCovariates:
     """X and its covariates as one object, which can be split by rows."""
 
@@ -189,14 +208,38 @@ def as_kinship(kinship: Any, n: int) -> Any:
         values = kinship.data
     else:
         values = kinship = np.asarray(to_host(kinship))
+    real = values.dtype.kind in "biuf" and np.isfinite(values).all()
+    if real and kinship.ndim == 2 and kinship.shape[0] == n < kinship.shape[1]:
+        kinship = _own_columns(kinship)
     if kinship.shape != (n, n):
         raise ValueError(
             f"kinship has shape {kinship.shape} but X has {n} rows. It must have a row and a "
             "column for each sample, in the same order."
         )
-    if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
+    if not real:
         raise ValueError("kinship must hold real numbers, with no NaN or infinity.")
     return kinship if values.dtype.kind == "f" else kinship.astype(np.float64)
+
+
+def _own_columns(rows: Any) -> Any:
+    """The square kinship of some of its `rows`, which is all that scikit-learn gives a fold.
+
+    A row's own column is usually its largest. Symmetry checks that, and finds it where it is not.
+    The rows are returned as they are if no columns make them symmetric.
+    """
+    rows = rows.astype(np.float64, copy=False)
+    columns, tolerance = np.asarray(rows.argmax(axis=1)).ravel(), 1e-4 * rows.max()
+
+    def asymmetries() -> np.ndarray:
+        square = rows[:, columns]
+        return np.asarray((abs(square - square.T) > tolerance).sum(axis=1)).ravel()
+
+    sound = 2 * asymmetries() < len(columns)
+    if isinstance(rows, np.ndarray) and 2 * sound.sum() > len(sound):
+        known = rows[sound]
+        for row in np.flatnonzero(~sound):
+            columns[row] = np.abs(known - rows[row, columns[sound], None]).max(axis=0).argmin()
+    return rows if asymmetries().any() else rows[:, columns]
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 #: For each package, from the bottom up. A module may import from its own layer or an earlier one.
 LAYERS = {
     (): [
-        "backend groups frames",
+        "backend groups frames slips",
         "kernels splines",
         "designs",
         "solver",
@@ -38,7 +38,15 @@ LAYERS = {
         "engine",
         "mixed",
     ],
-    ("io",): ["tables", "annotations", "genotypes", "covariates output weights model_file saving"],
+    ("io",): [
+        "tables",
+        "annotations",
+        "genotypes",
+        "frequencies",
+        "matching",
+        "scoring",
+        "covariates output weights model_file saving",
+    ],
 }
 PUBLIC = {
     "": "GroupSelector GroupSplicingClassifier GroupSplicingCox GroupSplicingPoisson "

@@ -111,7 +111,8 @@ def _stability(**arguments: Any) -> None:
         type=click.FloatRange(0, 1),
         metavar="SHARE",
         default=0.2,
-        help="Stop if more than this share of the model's variants is not in the genotypes.",
+        help="Stop if more than this share of the model's variants is not in the genotypes, "
+        "and warn if they carry more than this share of the score's variance.",
     ),
 )
 @options.sources
@@ -122,7 +123,8 @@ def _stability(**arguments: Any) -> None:
 def _predict(**arguments: Any) -> None:
     """Predict a trait with a saved model.
 
-    Writes PREFIX.pred.tsv and .pred.log; with --pheno or --pheno-name, also .accuracy.tsv.
+    Writes PREFIX.pred.tsv, .match.tsv and .pred.log; with --pheno or --pheno-name, also
+    .accuracy.tsv.
     """
     _run("predict", arguments)
 

@@ -144,7 +144,7 @@ class Cohort:
         names = [
             *phenotype.columns,
             *self._unwanted,
-            *([] if self.arguments.covar else adjusted_for),
+            *self.covariates.of_the_data(adjusted_for),
         ]
         for name, values in phenotype.outcomes.items():
             if self.arguments.pheno and name in X.features and name not in self._unwanted:

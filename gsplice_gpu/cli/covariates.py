@@ -5,14 +5,18 @@ from __future__ import annotations
 import logging
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from types import SimpleNamespace
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ..io.tables.numbers import NotANumberError
+from ..io.tables.phenotype import warn_of_codes
 from ..io.tables.roles import find_column, find_columns, heading_key
+from ..io.tables.samples import SampleTable
 from ..io.tables.text import examples
 from .options import for_each_file
 from .sources import Source, aligned
@@ -32,17 +36,35 @@ class _Offer(NamedTuple):
     read: Callable[..., pd.Series]
 
 
-def _offers(arguments: SimpleNamespace, source: Source) -> list[_Offer]:
-    if not arguments.covar:
-        return [_Offer(source.name, source.own_names, [], [], source.own_column)]
+def _of_table(table: SampleTable, rows: np.ndarray) -> _Offer:
+    names = list(table.cells.columns)
+    discrete = [name for name in names if table.types.get(name) == "D"]
+    read = partial(aligned, table, rows)
+    return _Offer(str(table.source.path), names, table.of_type("CD"), discrete, read)
+
+
+def _offers(arguments: SimpleNamespace, source: Source, wanted: Collection[str]) -> list[_Offer]:
+    """The files of --covar, or else the data's own columns.
+
+    If those lack some of the names `wanted`, the data's own and then --pheno are searched too.
+    """
     offers, first = [], 1
     for path, id_columns in for_each_file(arguments, "covar", "covar_id"):
         table, rows = source.table(path, "COVAR", id_columns, first)
-        names = list(table.cells.columns)
-        first += 0 if table.named else len(names)
-        discrete = [name for name in names if table.types.get(name) == "D"]
-        read = partial(aligned, table, rows)
-        offers.append(_Offer(str(path), names, table.of_type("CD"), discrete, read))
+        first += 0 if table.named else table.cells.shape[1]
+        offers.append(_of_table(table, rows))
+    own = _Offer(source.name, source.own_names, [], [], source.own_column)
+    spare = [_of_table(*source.sample_file) if source.sample_file else own]
+    for path, id_columns in for_each_file(arguments, "pheno", "pheno_id"):
+        spare.append(_of_table(*source.table(path, "PHENO", id_columns)))
+    for offer in spare:
+        names, place = _all_names(offers)
+        with suppress(ValueError):
+            if find_columns(wanted, names, place) or offers:
+                break
+        taken = set(map(str.lower, names))
+        new = [name for name in offer.names if name.lower() not in taken]
+        offers.append(offer._replace(names=new, usual=[]))
     return offers
 
 
@@ -63,6 +85,7 @@ def _read(offers: Sequence[_Offer], name: str, **how: object) -> pd.Series:
             f"{holders[0].place}: the covariate {name!r} has no value for any sample. Remove it, "
             "or choose the others with --covar-name."
         )
+    warn_of_codes(first, f"The covariate {name}")
     return first
 
 
@@ -75,7 +98,8 @@ class CovariateFiles:
     """The covariates for each sample of X, as numbers or text. Each column is read once."""
 
     def __init__(self, arguments: SimpleNamespace, source: Source) -> None:
-        self._offers, self._asked = _offers(arguments, source), arguments.covar_name
+        self._asked, self._data = arguments.covar_name, source.name
+        self._offers = _offers(arguments, source, [*self._asked, *arguments.covar_categorical])
         self._index, self._columns = range(len(source.X.samples)), dict[str, pd.Series]()
         names, place = _all_names(self._offers)
         categorical = find_columns(arguments.covar_categorical, names, place)
@@ -101,6 +125,11 @@ class CovariateFiles:
             if name in self._chosen:
                 log.warning("%s is the phenotype, so it is left out of the covariates.", name)
         return self.frame([name for name in self._chosen if name not in own])
+
+    def of_the_data(self, names: Sequence[str]) -> list[str]:
+        """Those of `names` that are the matrix's own columns."""
+        own = {name for offer in self._offers if offer.place == self._data for name in offer.names}
+        return [name for name in names if name in own]
 
     def read_all_but(self, traits: Collection[str]) -> None:
         """Meet the faults that every trait would."""
@@ -134,16 +163,12 @@ def for_prediction(
 
     `needed` says that --covar may be there for an offset.
     """
-    if not arguments.covar and not set(levels) <= set(source.own_names):
-        raise ValueError(f"The model needs the covariates {', '.join(levels)}: give --covar.")
     if arguments.covar and not levels and not needed:
         log.warning("The model has no covariates, so --covar is not used.")
-    offers = _offers(arguments, source) if levels else []
-    if arguments.covar and (own := set(levels) - set(_all_names(offers)[0])) & set(
-        source.own_names
-    ):
-        offers.append(_Offer(source.name, sorted(own), [], [], source.own_column))
+    offers = _offers(arguments, source, levels) if levels else []
     names, place = _all_names(offers)
+    if not arguments.covar and not set(map(str.lower, levels)) <= set(map(str.lower, names)):
+        raise ValueError(f"The model needs the covariates {', '.join(levels)}: give --covar.")
     columns = {
         name: _read(
             offers, find_column(name, names, place), categorical=bool(own), levels=own or ()

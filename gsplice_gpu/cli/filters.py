@@ -5,22 +5,26 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator, Mapping
 from types import SimpleNamespace
+from typing import cast
 
 import numpy as np
 
-from ..designs.choice import allele_counts
+from ..designs.choice import allele_counts, dosage_variances
+from ..designs.genotypes import has_dosages
 from ..io import Genotypes
+from ..io.annotations import grouping
 from ..io.genotypes import filters
 from .sources import Source
 
 log = logging.getLogger(__name__)
 
-_BY_COUNTS = ("geno", "maf", "mac")
+_BY_COUNTS = ("geno", "maf", "mac", "min_info")
 
 
 def _passing(count: int, masks: Mapping[str, np.ndarray], kind: str) -> np.ndarray:
     kept = np.ones(count, bool)
     for flag, mask in masks.items():
+        flag = flag.replace("_", "-")
         removed, kept = (kept & ~mask).sum(), kept & mask
         log.info("--%s removes %d %s, and %d remain.", flag, removed, kind, kept.sum())
         if not kept.any():
@@ -46,8 +50,9 @@ def samples_in_view(arguments: SimpleNamespace, source: Source) -> np.ndarray:
 def features_in_view(arguments: SimpleNamespace, source: Source) -> np.ndarray:
     """The filters that need no calls."""
     features, are_variants = source.features, isinstance(source.X, Genotypes)
-    for flag in _given(arguments, "chr", *_BY_COUNTS):
+    for flag in _given(arguments, "chr", "exclude_regions", *_BY_COUNTS):
         if not are_variants:
+            flag = flag.replace("_", "-")
             raise ValueError(f"--{flag} filters genotype files, and cannot be used with --matrix.")
     masks = {}
     if arguments.chr:
@@ -57,13 +62,28 @@ def features_in_view(arguments: SimpleNamespace, source: Source) -> np.ndarray:
         masks[flag] = listed == (flag == "extract")
         if flag == "exclude" and not listed.any():
             log.warning("--exclude names no ID of the data.")
+    if files := [(path, ()) for path in arguments.exclude_regions]:
+        masks["exclude_regions"] = ~grouping.within(features, grouping.regions_of(files, features))
+        if masks["exclude_regions"].all():
+            log.warning(
+                "--exclude-regions covers no variant. Check its chromosome names and genome build."
+            )
+    if arguments.min_info is not None and not has_dosages(cast(Genotypes, source.X)):
+        log.warning(
+            "--min-info is computed from dosages, and these are hard calls, which look well "
+            "imputed. Give --dosages, with a file that has them."
+        )
     return _passing(len(features), masks, "variants" if are_variants else "features")
 
 
 def by_counts(arguments: SimpleNamespace, source: Source, rows: np.ndarray) -> np.ndarray:
-    """Which variants pass --geno, --maf and --mac in the samples `rows`."""
+    """Which variants pass --geno, --maf, --mac and --min-info in the samples `rows`."""
     limits = {flag: getattr(arguments, flag) for flag in _given(arguments, *_BY_COUNTS)}
     if not limits or not isinstance(source.X, Genotypes):
         return np.ones(len(source.features), bool)
-    masks = filters.frequent(*allele_counts(source.X[rows]), int(rows.sum()), limits)
+    totals, observed = allele_counts(X := source.X[rows])
+    masks = filters.frequent(totals, observed, len(X), limits)
+    if "min_info" in limits:
+        quality = filters.imputation_quality(totals, observed, dosage_variances(X) * len(X))
+        masks["min_info"] = ~(quality < limits["min_info"])
     return _passing(len(source.features), masks, "variants")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import logging
 import os
 import shlex
@@ -22,9 +23,22 @@ from ..io.output import write_together
 
 log = logging.getLogger("gsplice_gpu")
 
+#: By the suffix of a command's log, the results that only some of its runs write.
+_OPTIONAL = {
+    "log": "groups.tsv tests.tsv coef.tsv path.tsv model.json credible.tsv baseline.tsv "
+    "report.html traits.tsv",
+    "pred.log": "accuracy.tsv",
+}
+
 
 def _timed(line: str) -> str:
     return f"{time.strftime('%H:%M:%S')} {line}"
+
+
+def _prefixes(summary: str) -> set[str]:
+    """The names under which a table of many traits says that they were written."""
+    rows = csv.DictReader(summary.splitlines(), delimiter="\t")
+    return {Path(row.get("prefix") or "NA").name for row in rows} - {"NA", ""}
 
 
 @dataclass
@@ -56,11 +70,29 @@ class Output:
         """Put a table in the log, but not on the screen."""
         self.lines += ["", table, ""] * bool(table)
 
+    def _older(self, contents: dict[str, str]) -> list[Path]:
+        """An earlier run's results that this one does not replace."""
+        suffixes = _OPTIONAL.get(self.log_suffix, "").split()
+        paths = [self.path(suffix) for suffix in suffixes if suffix not in contents]
+        if "traits.tsv" in suffixes and (summary := self.path("traits.tsv")).is_file():
+            gone = _prefixes(summary.read_text("utf-8", "replace"))
+            gone -= _prefixes(contents.get("traits.tsv", ""))
+            paths += [
+                summary.with_name(f"{name}.{end}") for name in sorted(gone) for end in suffixes
+            ]
+        return list(filter(Path.is_file, paths))
+
     def finish(self, contents: dict[str, str]) -> None:
         files = {self.path(suffix): content for suffix, content in contents.items()}
         for path in files:
             if path.exists() and any(map(path.samefile, filter(Path.exists, self.inputs))):
                 raise ValueError(f"--out would overwrite the input {path}; choose another prefix.")
+        if older := self._older(contents):
+            log.warning(
+                "Results of an earlier run remain under this prefix: %s. Remove them, or they may "
+                "be taken for this run's.",
+                ", ".join(map(str, older)),
+            )
         written = f"Results: {', '.join(map(str, files))}"
         ended = f"Finished in {time.monotonic() - self.started:.1f} s."
         text = "\n".join([*self.lines, _timed(written), _timed(ended), ""])
@@ -108,7 +140,8 @@ class Job(logging.Handler):
 
 @contextmanager
 def start(arguments: SimpleNamespace, log_suffix: str) -> Iterator[Job]:
-    job, level = Job(arguments, log_suffix), log.level
+    job, level, propagates = Job(arguments, log_suffix), log.level, log.propagate
+    log.propagate = False  # a library may give the root logger a handler of its own
     log.addHandler(job)
     log.setLevel(logging.INFO)
     try:
@@ -116,6 +149,8 @@ def start(arguments: SimpleNamespace, log_suffix: str) -> Iterator[Job]:
             stack.enter_context(warnings.catch_warnings())
             warnings.filterwarnings("always", module="gsplice_gpu")
             warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
+            for note in arguments.repeated:
+                log.warning("%s", note)
             if arguments.threads:
                 stack.enter_context(threads.exactly(arguments.threads))
             if getattr(arguments, "scheduler", None) or getattr(arguments, "workers", None):
@@ -130,3 +165,4 @@ def start(arguments: SimpleNamespace, log_suffix: str) -> Iterator[Job]:
     finally:
         log.removeHandler(job)
         log.setLevel(level)
+        log.propagate = propagates

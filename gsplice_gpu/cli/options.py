@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator
+from copy import copy
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -20,6 +21,22 @@ Decorator = Callable[[Any], Any]
 
 class Sectioned(click.Command):
     """A command whose help lists its options under the titles that `section` gave them."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Also note each flag that is given several values, of which click keeps the last."""
+        given, left = list(args), super().parse_args(ctx, args)
+        twins = [copy(own) for own in self.params if isinstance(own, click.Option)]
+        single = [own for own in twins if not own.multiple and not own.is_flag]
+        for own in single:
+            own.multiple = True
+        values = click.Command(self.name, params=list(twins)).make_parser(ctx).parse_args(given)[0]
+        ctx.params["repeated"] = [
+            f"{own.opts[0]} is given {len(listed)} times, and only the last is used: "
+            f"{ctx.params[str(own.name)]}."
+            for own in single
+            if isinstance(listed := values.get(str(own.name)), list) and len(set(listed)) > 1
+        ]
+        return left
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}
@@ -119,8 +136,14 @@ sources = section(
         "--pfile", metavar="PREFIX", multiple=True, help="PLINK 2 .pgen, .pvar and .psam files."
     ),
     option("--vcf", metavar="FILE", multiple=True, help="A VCF or BCF file."),
-    option("--bgen", metavar="FILE", multiple=True, help="A BGEN 1.2 or 1.3 file of dosages."),
-    one_file("--sample", "The .sample file of --bgen. [default: the one beside it]"),
+    option("--bgen", metavar="FILE", multiple=True, help="A BGEN file of dosages."),
+    option(
+        "--sample",
+        type=FILE,
+        multiple=True,
+        help="The .sample file of --bgen: once for all, or once for each. [default: the one "
+        "beside it]",
+    ),
     option("--dosages", is_flag=True, help="Read dosages from --pfile or --vcf, not hard calls."),
     option(
         "--cache",
@@ -162,6 +185,13 @@ _filters = section(
         help="Leave out variants with a minor allele count below N.",
     ),
     _limit("--geno", 1, 0.1, "Leave out variants with more than the share X of calls missing."),
+    option(
+        "--min-info",
+        type=click.FloatRange(0, 1),
+        metavar="X",
+        help="Leave out variants whose imputation quality, from their dosages, is below X.",
+    ),
+    _files("--exclude-regions", "Leave out the variants in these regions, given as for --regions."),
 )
 _pheno_id = _columns("--pheno-id", "[FID,]IID", "The ID columns of --pheno")
 _covar_id = _columns("--covar-id", "[FID,]IID", "The ID columns of --covar")
@@ -174,6 +204,9 @@ _beside = (
         "--offset-name",
         metavar="NAME",
         help="For a Poisson model, the column with the logarithm of the exposure.",
+    ),
+    _names(
+        "--missing-values", "Further codes for a missing phenotype or covariate, such as -1,-3."
     ),
 )
 traits_to_score = section(
@@ -216,8 +249,8 @@ _traits = section(
     _files("--covar", "A table of covariates. Columns of text are read as categories."),
     _names(
         "--covar-name",
-        "The columns of --covar to use, or else of the matrix, .fam or .psam. PC1-PC10 is a range. "
-        "[default: all columns of --covar]",
+        "The columns of --covar to use, or else of the matrix, .fam, .psam or --pheno. PC1-PC10 is "
+        "a range. [default: all columns of --covar]",
     ),
     _names("--covar-categorical", "Covariates whose numbers stand for categories."),
     _covar_id,

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..io.tables.matrix import Matrix
-from ..io.tables.phenotype import Phenotype, categories, events, interpret, quantity
+from ..io.tables.phenotype import Phenotype, categories, events, interpret, quantity, warn_of_codes
 from ..io.tables.roles import find_columns
 from ..io.tables.text import examples
 from .options import for_each_file
@@ -33,9 +33,11 @@ class Phenotypes:
         self._arguments, self._source, self._table = arguments, source, None
         for path, id_columns in for_each_file(arguments, "pheno", "pheno_id"):
             self._table, self._rows = source.table(path, "PHENO", id_columns)
+        if not self._table and source.sample_file:
+            self._table, self._rows = source.sample_file
         if self._table:
             self._place, columns = str(self._table.source.path), list(self._table.cells.columns)
-            self._offered = self._table.of_type("PB") or columns
+            self._offered = self._table.of_type("PB") or columns * bool(arguments.pheno)
         elif isinstance(source.X, Matrix):
             self._place, columns = source.name, source.own_names
             own = source.X.others if source.X.is_raw else ()
@@ -66,7 +68,7 @@ class Phenotypes:
             raise ValueError(f"{self._place} names no phenotype. Give --pheno or --pheno-name.")
         if self._table and self._table.named and usual and usual in self._offered:
             return usual
-        if self._table and len(self._offered) > 1:
+        if self._table and self._arguments.pheno and len(self._offered) > 1:
             if self._table.named:
                 raise ValueError(
                     f"{self._place} has the columns {examples(self._offered, 12)}: choose one with "
@@ -98,22 +100,25 @@ class Phenotypes:
             )
         return self.names[0]
 
-    def _column(self, name: str) -> pd.Series:
-        if self._table:
-            return aligned(self._table, self._rows, name)
-        return self._source.own_column(name)
+    def _column(self, name: str, rows: np.ndarray) -> pd.Series:
+        table = self._table
+        column = aligned(table, self._rows, name) if table else self._source.own_column(name)
+        column = column.where(rows)
+        if pd.api.types.is_numeric_dtype(column) and column.notna().any():
+            log.info("%s runs from %g to %g.", name, column.min(), column.max())
+        warn_of_codes(column, name)
+        return column
 
     def read(self, name: str, rows: np.ndarray, classes: Sequence[str] | None = None) -> Phenotype:
         """A trait for each sample of X, and missing outside `rows`. `classes` are a model's."""
         arguments, family = self._arguments, self._arguments.family
         if family == "multitask":
-            values = np.column_stack(
-                [quantity(self._column(n).where(rows)) for n in self._responses]
-            )
+            values = np.column_stack([quantity(self._column(n, rows)) for n in self._responses])
             return Phenotype(name, values, family, None, self._responses)
-        column = self._column(name).where(rows)
+        column = self._column(name, rows)
         if family == "cox":
             event = column_anywhere(arguments, self._source, self._events[name]).where(rows)
+            warn_of_codes(event, str(event.name))
             if event.name == name:
                 raise ValueError(f"{name} cannot be both the time and the event indicator.")
             values = np.column_stack([events(event), quantity(column)])

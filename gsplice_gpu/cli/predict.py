@@ -31,9 +31,7 @@ def run(arguments: SimpleNamespace) -> None:
             X = pd.DataFrame(X.values, columns=X.features, copy=False)
         levels, has_offset = dict(model._coding), model.family == "poisson"
         frame = covariates.for_prediction(arguments, source, levels, has_offset)[rows]
-        eta = model.decision_function(
-            X if rows.all() else X[rows], frame, max_absent=arguments.max_absent
-        )
+        eta, matched = model._scored(X if rows.all() else X[rows], frame, arguments.max_absent)
         total = eta
         if (offset := _offset(arguments, source, model)) is not None:
             total = eta + offset[rows]
@@ -42,7 +40,7 @@ def run(arguments: SimpleNamespace) -> None:
         samples = source.X.samples[rows]
         ids = samples["iid"].where(samples["iid"] != "", (samples.index + 1).astype(str))
         table = {"FID": samples["fid"].replace("", "0"), "IID": ids, **_columns(model, total)}
-        outputs = {"pred.tsv": to_tsv(pd.DataFrame(table))}
+        outputs = {"pred.tsv": to_tsv(pd.DataFrame(table)), "match.tsv": to_tsv(matched)}
         if arguments.pheno or arguments.pheno_name:
             measured, coded = (
                 _measured(arguments, source, model, rows),

@@ -62,7 +62,7 @@ def write(study: Study, trait: Trait, fitted: Fitted, seconds: float, output: Ou
     files = {f"{name}.tsv": to_tsv(table) for name, table in tables.items()}
     options = vars(study.analysis) | vars(result.settings)
     files["model.json"] = format_model(
-        result.solution, features, groups, trait.phenotype, study.coding, options
+        result.solution, features, groups, trait.phenotype, study.coding, options, study.ranges
     )
     if arguments.report:
         from .. import report

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from types import SimpleNamespace
@@ -19,7 +19,8 @@ from ..io.genotypes.plink import PEDIGREE
 from ..io.tables.matrix import Matrix, read_matrix
 from ..io.tables.numbers import Numbers
 from ..io.tables.roles import find_column
-from ..io.tables.samples import Samples, SampleTable, read_sample_table
+from ..io.tables.samples import Samples, SampleTable, read_oxford, read_sample_table
+from ..io.weights import occurrences
 from .options import for_each_file
 
 log = logging.getLogger(__name__)
@@ -30,11 +31,15 @@ _SOURCES = ("bfile", "pfile", "vcf", "bgen", "matrix")
 
 @dataclass(frozen=True)
 class Source:
-    """`features` has a row for each column of X, with at least an id."""
+    """`features` has a row for each column of X, with at least an id.
+
+    `missing` has further codes for a missing phenotype or covariate.
+    """
 
     name: str
     X: Genotypes | Matrix
     features: pd.DataFrame
+    missing: Sequence[str]
     _tables: dict[Hashable, tuple[SampleTable, np.ndarray]] = field(default_factory=dict)
 
     @property
@@ -46,8 +51,8 @@ class Source:
     def with_variants(self, wanted: np.ndarray) -> Source:
         if wanted.all() or not isinstance(self.X, Genotypes):
             return self
-        view = self.X[:, wanted]
-        return Source(self.name, view, view.variants)
+        features = self.features[wanted].reset_index(drop=True)
+        return replace(self, X=self.X[:, wanted], features=features)
 
     def subset(self, rows: np.ndarray, columns: np.ndarray) -> Any:
         if isinstance(self.X, Genotypes):
@@ -69,8 +74,19 @@ class Source:
         return values
 
     @cached_property
+    def sample_file(self) -> tuple[SampleTable, np.ndarray] | None:
+        """A BGEN's own .sample file, as `table` would give it."""
+        if (name := self.X.samples.attrs.get("sample_file")) is None:
+            return None
+        table = replace(read_oxford(Path(name)), missing=self.missing)
+        whole = len(table.ids) == len(self.X.samples)
+        return table, np.arange(len(table.ids)) if whole else table.rows_for(self.X.samples)
+
+    @cached_property
     def own_names(self) -> list[str]:
-        """The columns of the matrix, or of the .fam or .psam."""
+        """The columns of the matrix, or of the .fam, .psam or .sample."""
+        if self.sample_file:
+            return list(self.sample_file[0].cells)
         if isinstance(self.X, Genotypes):
             return list(self.X.samples.columns[len(PEDIGREE) - 1 :])
         return [*self.X.features, *self.X.others]
@@ -78,10 +94,13 @@ class Source:
     def own_column(
         self, name: str, *, categorical: bool = False, levels: Collection[str] = ()
     ) -> pd.Series:
+        if self.sample_file:
+            return aligned(*self.sample_file, name, categorical=categorical, levels=levels)
         if isinstance(self.X, Genotypes):
             cells = self.X.samples[self.own_names].replace({"sex": {"0": "NA"}})
             lines = np.arange(1, len(cells) + 1)
             table = SampleTable(Numbers(Path(self.name)), self.X.samples, cells, lines, True)
+            table = replace(table, missing=self.missing)
             return table.column(name, categorical=categorical, levels=levels)
         name = find_column(name, self.own_names, self.name)
         if name in self.X.others:
@@ -92,6 +111,9 @@ class Source:
             if np.isinf(column).any():
                 where = self.X.locate(int(np.isinf(column).argmax()), place)
                 raise ValueError(f"{self.name}, {where}: the value is infinite. Write NA instead.")
+        if self.missing:
+            cells = column.astype(str).to_numpy(object, na_value="NA")
+            column = column.mask(Numbers(Path(self.name)).among(cells, self.missing))
         if categorical and column.dtype != object:
             return column.map("{:.15g}".format, na_action="ignore").astype(object)
         return column
@@ -104,6 +126,7 @@ class Source:
             return self._tables[key]
         samples = self.X.identities if isinstance(self.X, Matrix) else Samples(self.X.samples)
         table = read_sample_table(path, stem, samples, id_columns, first)
+        table = replace(table, missing=self.missing)
         if isinstance(self.X, Matrix) and table.alias is None and not samples.named:
             _refuse_hidden_ids(self.X, self.name, table)
         return self._tables.setdefault(key, (table, table.join(samples)))
@@ -141,7 +164,8 @@ def open_source(arguments: SimpleNamespace) -> Source:
     if matrices := list(for_each_file(arguments, "matrix", "matrix_id")):
         path, id_columns = matrices[0]
         matrix = read_matrix(path, transposed=arguments.transposed, id_columns=id_columns)
-        return Source(str(path), matrix, pd.DataFrame({"id": matrix.features}))
+        features = pd.DataFrame({"id": matrix.features})
+        return Source(str(path), matrix, features, arguments.missing_values)
     if arguments.transposed:
         raise ValueError("--transposed describes a --matrix, which is not given.")
     paths = getattr(arguments, flags[0])
@@ -149,7 +173,7 @@ def open_source(arguments: SimpleNamespace) -> Source:
     if arguments.bfile:
         X = read_plink(paths)
     elif arguments.bgen:
-        X = read_bgen(paths, sample=arguments.sample, **how)
+        X = read_bgen(paths, sample=arguments.sample or None, **how)
         log.info("The dosages count each variant's second allele.")
     else:
         X = (read_pgen if arguments.pfile else read_vcf)(paths, dosages=arguments.dosages, **how)
@@ -157,7 +181,9 @@ def open_source(arguments: SimpleNamespace) -> Source:
         raise ValueError(f"{paths[0]} has no variant with a position.")
     log.info("%s: %d samples and %d variants.", ", ".join(paths), *X.shape)
     _warn_of_missing_calls(paths[0], missing_share(X))
-    return Source(paths[0], X, X.variants)
+    # Identical rows are numbered before any filter, as `predict` will see them.
+    features = X.variants.assign(occurrence=occurrences(X.variants))
+    return Source(paths[0], X, features, arguments.missing_values)
 
 
 def aligned(table: SampleTable, rows: np.ndarray, name: str, **how: Any) -> pd.Series:

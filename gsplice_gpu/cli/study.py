@@ -20,6 +20,7 @@ from ..io.annotations import grouping
 from ..io.annotations.overlaps import overlapping_genes
 from ..io.tables import covariates
 from ..io.tables.matrix import Matrix
+from ..io.tables.text import in_their_case
 from ..io.weights import describe_groups
 from ..splines import natural_basis, quantile_knots
 from . import filters
@@ -40,6 +41,7 @@ class Study:
     features : a row for each variant or feature of X; with splines, for each block of columns.
     index : the groups, as rows of `features`.
     knots : (features, columns per feature + 1), or None without splines.
+    ranges : each numeric covariate's least and greatest value.
     genes : for some groups, the columns that --annotate adds to their table.
     """
 
@@ -49,6 +51,10 @@ class Study:
         source = cohort.source.with_variants(passing)
         frame = cohort.covariates.frame(trait.covariates)[kept]
         self.coding = covariates.describe(frame)
+        numeric = [own.name for own in self.coding if own.levels is None]
+        self.ranges = {
+            name: [float(frame[name].min()), float(frame[name].max())] for name in numeric
+        }
         index = _group(arguments, source, trait.set_aside)
         self._counts = _counts(source, index, self.coding)
         coded, kinship = covariates.encode(self.coding, frame), None
@@ -74,7 +80,10 @@ class Study:
             data = Data.check(X, self._rows, None, coded, kinship)
         self.place = Place(self._rows, np.flatnonzero(passing)[columns])
         self.data = replace(data, y=self.y(trait))
-        self.analysis = replace(cohort.analysis, loss=trait.loss, groups=groups)
+        forced = in_their_case(arguments.always_include, index.labels.tolist())
+        self.analysis = replace(
+            cohort.analysis, loss=trait.loss, groups=groups, always_include=forced
+        )
         self.features, self.index = features.reset_index(drop=True), index
         self.genes: Callable[..., dict[str, list[str]]] = lambda *_: {}
         if getattr(arguments, "annotate", None):

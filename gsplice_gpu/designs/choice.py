@@ -9,7 +9,7 @@ import numpy as np
 from ..backend import HOST, Backend, backend_of, to_host
 from ..backend.placement import resident_budget
 from ..groups import GroupIndex
-from .base import Columns, Design, worth_compiling
+from .base import Columns, Design, Weighting, worth_compiling
 from .dense import DenseDesign
 from .genotypes import Genotypes, packed_bytes, pieces
 from .joined import JoinedDesign
@@ -82,6 +82,12 @@ def allele_counts(X: Genotypes) -> tuple[np.ndarray, np.ndarray]:
         plain, less_one = (products(bed.rows, rows, weights, np.full(len(rows), k)) for k in (0, 1))
         totals[columns], observed[columns] = plain[:, 0], np.rint(plain - less_one)[:, 0]
     return totals, observed
+
+
+def dosage_variances(X: Genotypes) -> np.ndarray:
+    """Each variant's variance, with missing calls at its mean."""
+    weighting = Weighting(HOST, np.full(len(X), 1 / len(X)), np.zeros((1, len(X))))
+    return open_local(X, HOST).moments(np.arange(X.shape[1])[:, None], weighting).gram[:, 0, 0]
 
 
 def open_panel(design: Columns) -> Panel:

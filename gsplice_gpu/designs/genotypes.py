@@ -62,6 +62,15 @@ class Bed:
         view.flags.writeable = False
         return view
 
+    def cut(self, count: int) -> tuple[Bed, Bed]:
+        """The first `count` variants, and the others."""
+        left, (before, after), size = self.n_variants - count, self.margins, self.row_bytes
+        first = replace(self, n_variants=count, margins=(before, after + left * size))
+        second = replace(self, n_variants=left, margins=(before + count * size, after))
+        if isinstance(rows := self.source, Path):
+            return first, second
+        return replace(first, source=rows[:count]), replace(second, source=rows[count:])
+
     def subset(self, rows: np.ndarray) -> Bed:
         samples = rows if self.samples is None else self.samples[rows]
         whole = np.array_equal(samples, np.arange(self.n_samples))
@@ -98,6 +107,8 @@ class Genotypes:
     """
 
     ndim = 2
+    #: The alleles of the file's multi-allelic sites, which only a saved model looks for.
+    _split: Genotypes | None = None
 
     def __init__(
         self,
@@ -126,12 +137,15 @@ class Genotypes:
         if len(keys) != 2:
             raise IndexError(f"Genotypes have 2 dimensions, but {len(keys)} were indexed.")
         rows, columns = (_positions(k, count) for k, count in zip(keys, self.shape, strict=True))
-        return Genotypes(
+        view = Genotypes(
             [bed.subset(rows) for bed in self._beds],
             self.samples.iloc[rows],
             self.variants.iloc[columns],
             self._numbers[columns],
         )
+        if self._split is not None and len(columns) == self.shape[1]:
+            view._split = self._split[rows]
+        return view
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         if copy is False:
@@ -162,6 +176,10 @@ def pieces(genotypes: Genotypes) -> list[tuple[Bed, np.ndarray, np.ndarray]]:
             result.append((bed, columns, numbers[columns] - start))
         start += bed.n_variants
     return result
+
+
+def has_dosages(genotypes: Genotypes) -> bool:
+    return coding_of(genotypes._beds[0].rows) is not CALLS
 
 
 def packed_bytes(genotypes: Genotypes) -> int:
@@ -215,7 +233,15 @@ def side_by_side(parts: Sequence[Genotypes]) -> Genotypes:
         numbers.append(part._numbers + sum(bed.n_variants for bed in beds))
         beds.extend(part._beds)
     variants = pd.concat([part.variants for part in parts])
-    return Genotypes(beds, parts[0].samples, variants, np.concatenate(numbers))
+    joined = Genotypes(beds, parts[0].samples, variants, np.concatenate(numbers))
+    if split := [part._split for part in parts if part._split is not None]:
+        joined._split = side_by_side(split)
+    return joined
+
+
+def with_split_sites(genotypes: Genotypes) -> Genotypes:
+    """The same, followed by a column for each alternative allele of its multi-allelic sites."""
+    return genotypes if genotypes._split is None else side_by_side([genotypes, genotypes._split])
 
 
 def _positions(key: Any, count: int) -> np.ndarray:

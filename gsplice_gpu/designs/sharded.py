@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 import uuid
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import replace
@@ -14,6 +15,7 @@ from weakref import WeakSet
 import numpy as np
 
 from ..backend import HOST, Array, Backend, choose_backend
+from ..backend.memory import amount
 from ..groups import GroupIndex
 from .base import Columns, Design
 from .choice import fit_needs, open_local
@@ -37,6 +39,14 @@ def _is_large(value: Any) -> bool:
 
 def _side_by_side(*pieces: np.ndarray) -> np.ndarray:
     return np.concatenate(pieces, axis=-1)
+
+
+def _memory(dask_worker: Any) -> tuple[float, ...]:
+    """Its limit and use; and the shares of the limit at which results, or any use, spill."""
+    manager = dask_worker.memory_manager
+    shares = manager.memory_target_fraction, manager.memory_spill_fraction
+    used = dask_worker.monitor.get_process_memory()
+    return manager.memory_limit or 0, used, *(share or np.inf for share in shares)
 
 
 def find_client(*, required: bool) -> Any:
@@ -118,6 +128,7 @@ class ShardedDesign(Columns):
                 self._owner[columns], self._local[columns] = number, np.arange(len(columns))
                 self.shards.append(self.keep(number, Shard, self._piece(X, columns), own, device))
             devices, epsilons = zip(*self.run(Shard.describe, self.shards), strict=True)
+            self._warn_of_spilling(X, index)
         except BaseException:
             self._release()
             raise
@@ -125,6 +136,24 @@ class ShardedDesign(Columns):
         self._location = (
             f"dask: {len(set(self._homes))} workers on {', '.join(sorted(set(devices)))}"
         )
+
+    def _warn_of_spilling(self, X: Any, index: GroupIndex) -> None:
+        """Dask counts a shard and its scan as two copies of X, and a mapped file as memory."""
+        size = packed_bytes(X) if isinstance(X, Genotypes) else 1.5 * X.nbytes
+        share = (size + index.factor_bytes) / len(set(self._homes))
+        states = self._client.run(_memory, on_error="ignore").values()
+        if tight := [
+            limit
+            for limit, used, target, spill in states
+            if limit and (2 * share > target * limit or used + share > spill * limit)
+        ]:
+            warnings.warn(
+                f"A Dask worker has a memory limit of {amount(min(tight))}, and its part of X "
+                f"takes {amount(share)}. Dask may spill that to disk, which repeats the first read "
+                "of X at every pass. Start the workers with --memory-limit 0, or memory_limit=0.",
+                UserWarning,
+                stacklevel=2,
+            )
 
     def _piece(self, X: Any, columns: np.ndarray) -> Any:
         if isinstance(X, Genotypes):

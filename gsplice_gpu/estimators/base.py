@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -12,12 +12,21 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .. import slips
 from ..analysis import Analysis
 from ..backend import backend_of
 from ..designs.genotypes import Genotypes
 from ..families import loss_of
 from ..frames import as_pandas
-from ..inputs import Data, WithCovariates, apart, as_covariates, as_matrix
+from ..inputs import (
+    Data,
+    WithCovariates,
+    apart,
+    as_covariates,
+    as_matrix,
+    numeric_covariates,
+    sample_labels,
+)
 from ..io.weights import model_variants
 from ..prediction import check_finite, linear_predictor
 
@@ -84,6 +93,25 @@ def _variants(X: Any, columns: np.ndarray) -> list[list[str]]:
     return X.variants[["id", "allele1"]].iloc[columns].to_numpy().tolist()
 
 
+def _warn(*notes: str | None, stacklevel: int = 3) -> None:
+    for note in filter(None, notes):
+        warnings.warn(note, UserWarning, stacklevel=stacklevel + 1)
+
+
+def _slips_in(data: Data, names: Any) -> Iterator[str | None]:
+    """`names` are those of the covariates, and y is as it was given."""
+    used, remedy = data.weights > 0, "remove those rows."
+    y = data.y[used]
+    fields = [y[name] for name in y.dtype.names] if y.dtype.names else y.reshape(len(y), -1).T
+    for field in (field for field in fields if field.dtype.kind in "iuf"):
+        yield slips.coded_answers(field, "y", remedy)
+    if y.dtype.kind in "biuf" and (y == y[0]).all():
+        yield "y is constant, so there is nothing to explain, and no group can be selected."
+    columns = numeric_covariates(names, data.covariates[used], data.covariate_dummies)
+    for name, values in columns.items():
+        yield slips.coded_answers(values, f"The covariate {name}", remedy)
+
+
 def require_estimator(estimator: Any, argument: str) -> None:
     if not isinstance(estimator, GroupSplicing):
         raise TypeError(
@@ -147,6 +175,8 @@ class GroupSplicing(BaseEstimator):
             self._covariate_dummies: Any = None
         if "_result" in state and "_responses" not in state:
             self._responses: list[str] = []
+        if "_result" in state and "_covariate_ranges" not in state:
+            self._covariate_ranges: dict[str, list[float]] = {}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -184,6 +214,11 @@ class GroupSplicing(BaseEstimator):
         like_input, coefficients = backend_of(X).upload, result.solution.predictor
         self._result, self._variants = result, _variants(X, coefficients.columns)
         self._covariate_names = covariates.columns if isinstance(covariates, pd.DataFrame) else None
+        used = data.covariates[data.weights > 0]
+        columns = numeric_covariates(self._covariate_names, used, data.covariate_dummies)
+        self._covariate_ranges = {
+            name: [float(values.min()), float(values.max())] for name, values in columns.items()
+        }
         self._trait = str(getattr(y, "name", None) or "y")
         self._responses = [str(name) for name in getattr(as_pandas(y), "columns", ())]
         self._features = model_variants(X, result.solution, result.index)
@@ -206,11 +241,17 @@ class GroupSplicing(BaseEstimator):
             return names
         return np.array(self._dummies.names(names), object)
 
-    def _linear_predictor(self, X: Any, covariates: Any) -> np.ndarray:
+    def _linear_predictor(self, X: Any, covariates: Any, **paired: Any) -> np.ndarray:
+        """`paired` are the caller's other arguments that have a row for each of X."""
         X, covariates = apart(X, covariates)
         matrix, coefficients = self._same_columns(X), self._result.solution.predictor
         check_finite(matrix, self._result.index.columns)
-        return linear_predictor(coefficients, matrix, self._covariates(covariates, matrix.shape[0]))
+        values = self._covariates(covariates, matrix.shape[0])
+        _warn(slips.other_order(sample_labels(X), covariates=covariates, **paired))
+        columns = numeric_covariates(self._covariate_names, values, self._covariate_dummies)
+        for name, limits in self._covariate_ranges.items():
+            _warn(slips.outside_training(columns[name], name, *limits))
+        return linear_predictor(coefficients, matrix, values)
 
     @staticmethod
     def _like(X: Any) -> Callable[[np.ndarray], Any]:
@@ -282,14 +323,27 @@ class GroupSplicing(BaseEstimator):
         return self._result.group_tests()
 
     def _prepared(
-        self, X: Any, y: Any, *more: Any, offset: Any = None, **changes: Any
+        self,
+        X: Any,
+        y: Any,
+        weights: Any,
+        covariates: Any,
+        kinship: Any,
+        *,
+        offset: Any = None,
+        **changes: Any,
     ) -> tuple[Analysis, Data, dict[str, Any]]:
         """This estimator's analysis, the arguments of `fit` as its data, and their coding."""
         parameters = self.get_params(deep=False) | changes
         analysis = Analysis.from_parameters(loss_of(self._family), parameters)
         if offset is not None and self._family != "poisson":
             raise ValueError("Only GroupSplicingPoisson takes an offset.")
-        data, coding = self._encode(self._check(X, y, *more), *[offset] * (offset is not None))
+        X, covariates = apart(X, covariates)
+        given = self._check(X, y, weights, covariates, kinship)
+        data, coding = self._encode(given, *[offset] * (offset is not None))
+        paired = {"sample_weight": weights, "covariates": covariates, "kinship": kinship}
+        _warn(slips.other_order(sample_labels(X), y=y, **paired, offset=offset), stacklevel=4)
+        _warn(*_slips_in(given, getattr(covariates, "columns", None)), stacklevel=4)
         if (count := len(coding.get("classes_", ()))) > 2:
             analysis = replace(analysis, loss=loss_of("multinomial", count))
         return analysis, data, coding

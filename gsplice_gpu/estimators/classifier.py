@@ -57,12 +57,14 @@ class GroupSplicingClassifier(ClassifierMixin, GroupSplicing):
 
     def predict(self, X: Any, covariates: Any = None) -> Any:
         """The most probable class of each row. Text labels come back as a NumPy array."""
-        eta = self._linear_predictor(X, covariates)
-        labels = self.classes_[eta.argmax(axis=1) if eta.ndim > 1 else (eta > 0).astype(int)]
+        labels = self._likeliest(self._linear_predictor(X, covariates))
         return self._like(X)(labels) if labels.dtype.kind in "biuf" else labels
+
+    def _likeliest(self, eta: np.ndarray) -> np.ndarray:
+        return self.classes_[eta.argmax(axis=1) if eta.ndim > 1 else (eta > 0).astype(int)]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
         """The share of rows classified correctly."""
         weights = None if sample_weight is None else to_host(sample_weight)
-        predicted = to_host(self.predict(X, covariates))
+        predicted = self._likeliest(self._linear_predictor(X, covariates, y=y))
         return float(np.average(predicted == as_vector(y, len(predicted), "y"), weights=weights))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .. import families
+from .. import families, slips
 from ..accuracy import concordance
 from ..backend import to_host
 from ..frames import as_pandas
@@ -62,6 +63,8 @@ class GroupSplicingCox(GroupSplicing):
 
     def _encode(self, data: Data) -> tuple[Data, dict[str, Any]]:
         event, time = _fields(data.y)
+        if note := slips.opposite_event(event, "True or 1"):
+            warnings.warn(note, UserWarning, stacklevel=5)
         return replace(data, y=_table(data.y, data.weights > 0)), {"_event": event, "_time": time}
 
     def predict(self, X: Any, covariates: Any = None) -> Any:
@@ -84,6 +87,6 @@ class GroupSplicingCox(GroupSplicing):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
         """Harrell's concordance index."""
-        eta = self._linear_predictor(X, covariates)
+        eta = self._linear_predictor(X, covariates, y=y, sample_weight=sample_weight)
         weights = as_weights(sample_weight, len(eta))
         return concordance(eta, _table(as_vector(_records(y), len(eta), "y"), weights > 0), weights)

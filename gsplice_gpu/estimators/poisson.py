@@ -56,14 +56,14 @@ class GroupSplicingPoisson(RegressorMixin, GroupSplicing):
 
     def predict(self, X: Any, covariates: Any = None, offset: Any = None) -> Any:
         """The expected count of each row. Without `offset`, that is per unit of exposure."""
-        eta = self._linear_predictor(X, covariates)
+        eta = self._linear_predictor(X, covariates, offset=offset)
         return self._like(X)(np.exp(eta + _offset(offset, len(eta))))
 
     def score(
         self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None, offset: Any = None
     ) -> float:
         """D², the share of the Poisson deviance that is explained, beyond the offset."""
-        eta = self._linear_predictor(X, covariates)
+        eta = self._linear_predictor(X, covariates, y=y, offset=offset)
         if offset is None and self._offset is not None:
             raise ValueError(
                 "The model was fitted with an offset, so `score` needs one too. In cross_val_score "

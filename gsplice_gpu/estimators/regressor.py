@@ -22,7 +22,7 @@ class LeastSquares(RegressorMixin, GroupSplicing):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
         """The coefficient of determination, R²."""
-        predicted = self._linear_predictor(X, covariates)
+        predicted = self._linear_predictor(X, covariates, y=y, sample_weight=sample_weight)
         weights = None if sample_weight is None else to_host(sample_weight)
         return float(r2_score(to_host(y), predicted, sample_weight=weights))
 

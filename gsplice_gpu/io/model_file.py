@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import json
-import logging
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,19 +16,18 @@ from .. import __version__
 from ..designs.genotypes import Genotypes
 from ..families import MODELS, mean_of
 from ..frames import as_pandas
-from ..prediction import linear_predictor, survival_table
+from ..inputs import sample_labels
+from ..prediction import survival_table
+from ..slips import other_order, outside_training
 from ..solver import Solution
 from ..solver.models.survival import Baseline
-from ..solver.refit import Coefficients
 from ..splines import natural_basis
-from .genotypes.alignment import align
+from .scoring import score
 from .tables.covariates import Covariate, encode
 from .tables.phenotype import Phenotype
 from .tables.text import examples, open_text
 
-log = logging.getLogger(__name__)
-
-FORMAT, VERSION = "gsplice-model", 3
+FORMAT, VERSION = "gsplice-model", 4
 VARIANT_FIELDS = ["id", "chrom", "pos", "allele1", "allele2", "repeated_id", "occurrence"]
 _PARAMETERS = [
     "always_include",
@@ -82,6 +81,8 @@ class SavedModel:
         self.groups, self.path = pd.DataFrame(document["groups"]), pd.DataFrame(document["path"])
         self._coding = [Covariate(c["name"], c["levels"]) for c in document["covariates"]]
         self.covariates = [covariate.name for covariate in self._coding]
+        ranges = {c["name"]: c.get("range") for c in document["covariates"]}
+        self._ranges = {name: (float(r[0]), float(r[1])) for name, r in ranges.items() if r}
         _check_lengths(document)
         self._weights, self._covariate_weights = (
             _weights(document[key], shape) for key in ("features", "covariates")
@@ -96,20 +97,17 @@ class SavedModel:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         added = ("heritability", "responses", "_trait", "_event", "_offset", "_baseline")
-        vars(self).update(dict.fromkeys(added) | state)
+        vars(self).update(dict.fromkeys(added) | {"_ranges": {}} | state)
 
     def predict(
         self, X: Any, covariates: Any = None, *, max_absent: float = 0.2, offset: Any = None
     ) -> np.ndarray:
         """The fitted mean of each row, its probabilities, or its log relative hazard.
 
-        `offset` is for a Poisson model. The other parameters are those of `decision_function`.
+        The parameters are those of `decision_function`.
         """
-        if offset is not None and self.family != "poisson":
-            raise ValueError(f"Only a Poisson model takes an offset; this one is {self.family}.")
-        eta = self.decision_function(X, covariates, max_absent=max_absent)
-        shift = 0 if offset is None else np.broadcast_to(np.asarray(offset, float), eta.shape)
-        return mean_of(self.family, eta + shift)
+        eta = self.decision_function(X, covariates, max_absent=max_absent, offset=offset)
+        return mean_of(self.family, eta)
 
     def predict_survival(
         self, X: Any, covariates: Any = None, *, times: Any = None, max_absent: float = 0.2
@@ -119,17 +117,31 @@ class SavedModel:
         return survival_table(self._baseline, eta, times)
 
     def decision_function(
-        self, X: Any, covariates: Any = None, *, max_absent: float = 0.2
+        self, X: Any, covariates: Any = None, *, max_absent: float = 0.2, offset: Any = None
     ) -> np.ndarray:
         """The linear predictor of each row; NaN where a covariate or matrix entry is missing.
 
         Parameters
         ----------
-        X : `Genotypes`, aligned here by ID and allele, or a DataFrame with the model's features.
+        X : `Genotypes`, whose variants are matched here, or a DataFrame with the model's features.
         covariates : a DataFrame with the model's covariates, row for row with X.
         max_absent : the largest share of the model's variants that X may lack. Absent variants,
             like missing calls, take their training mean.
+        offset : for a Poisson model, the logarithm of each row's exposure.
         """
+        if offset is not None and self.family != "poisson":
+            raise ValueError(f"Only a Poisson model takes an offset; this one is {self.family}.")
+        if note := other_order(sample_labels(X), covariates=covariates, offset=offset):
+            warnings.warn(note, UserWarning, stacklevel=2)
+        eta = self._scored(X, covariates, max_absent)[0]
+        return eta + (
+            0 if offset is None else np.broadcast_to(np.asarray(offset, float), eta.shape)
+        )
+
+    def _scored(
+        self, X: Any, covariates: Any, max_absent: float
+    ) -> tuple[np.ndarray, pd.DataFrame]:
+        """The linear predictor, and how each of the model's variants or features was found."""
         X, covariates = as_pandas(X), as_pandas(covariates)
         if not isinstance(X, Genotypes if self._genotypes else pd.DataFrame):
             kind = "genotypes" if self._genotypes else "a matrix with named columns"
@@ -140,37 +152,17 @@ class SavedModel:
         if len(frame) != len(X):
             raise ValueError(f"covariates has {len(frame)} rows but X has {len(X)}.")
         fixed = self.intercept + encode(self._coding, frame) @ self._covariate_weights
+        for name, limits in self._ranges.items():
+            values = frame[name].to_numpy(np.float64, na_value=np.nan)
+            if note := outside_training(values, name, *limits):
+                warnings.warn(note, UserWarning, stacklevel=3)
+        found = self.features[["id"]].assign(status="matched")
         if self.features.empty:
-            return fixed
-        return fixed + (
-            self._variant_sum(X, max_absent) if self._genotypes else self._matrix_sum(X)
-        )
-
-    def _variant_sum(self, X: Genotypes, max_absent: float) -> np.ndarray:
-        columns, swapped, mismatched = align(self.features, X.variants)
-        found, means = columns >= 0, self.features["mean"].to_numpy(np.float64)
-        if "selected" in self.features:  # among so many, the few that matter most could be lost
-            selected = self.features["selected"].to_numpy(bool)
-            if (lost := selected & ~found).sum() > max_absent * selected.sum():
-                raise ValueError(
-                    f"{lost.sum()} of the {selected.sum()} variants in the model's groups are "
-                    f"absent: {examples(self.features['id'][lost])}. {_at_most(max_absent)}"
-                )
-        absent = (
-            f"{(~found).sum()} of the model's {len(found)} variants are absent ({mismatched} of "
-            "them "
-            f"present with other alleles): {examples(self.features['id'][~found])}."
-        )
-        if (~found).mean() > max_absent or not found.any():
-            raise ValueError(f"{absent} {_at_most(max_absent)}")
-        log.info("%d variants matched, %d with their alleles swapped.", found.sum(), swapped.sum())
-        if not found.all():
-            log.warning("%s They take their training mean.", absent)
-        centres = np.where(swapped, 2 - means, means)[found]
-        weights = np.where(swapped, -self._weights.T, self._weights.T).T[found]
-        level = means @ self._weights
-        coefficients = Coefficients(columns[found], centres, weights, weights[:0], level)
-        return linear_predictor(coefficients, X, np.zeros((len(X), 0)))
+            return fixed, found
+        if not self._genotypes:
+            return fixed + self._matrix_sum(X), found
+        eta, found = score(self.features, self._weights, X, max_absent)
+        return fixed + eta, found
 
     def _matrix_sum(self, X: pd.DataFrame) -> np.ndarray:
         names = self.features["id"].tolist()
@@ -214,13 +206,6 @@ def _check_weights(entry: dict[str, Any], key: str, count: int) -> None:
         raise ValueError(f"{entry[key]!r} has {len(entry['weights'])} weights and needs {count}")
 
 
-def _at_most(max_absent: float) -> str:
-    return (
-        f"At most {max_absent:.0%} may be. Check the variant IDs and the strand, or raise "
-        "--max-absent."
-    )
-
-
 def load_model(path: str | os.PathLike[str]) -> SavedModel:
     """Open a PREFIX.model.json. Files written by any earlier release open too."""
     with open_text(Path(path)) as text:
@@ -234,6 +219,8 @@ def load_model(path: str | os.PathLike[str]) -> SavedModel:
         document |= {"version": 2, "heritability": None, "background": False}
     if document.get("version") == 2:
         document |= {"version": 3} | dict.fromkeys(["responses", "event", "offset", "baseline"])
+    if document.get("version") == 3:  # its covariates have no range
+        document |= {"version": 4}
     if document.get("version") != VERSION:
         raise ValueError(
             f"{path} has format version {document.get('version')!r}, and this release reads up to "
@@ -241,7 +228,7 @@ def load_model(path: str | os.PathLike[str]) -> SavedModel:
         )
     try:
         return SavedModel(document)
-    except (KeyError, TypeError, ValueError) as error:
+    except (IndexError, KeyError, TypeError, ValueError) as error:
         fault = f"it lacks the field {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is damaged: {fault}.") from error
 
@@ -257,11 +244,12 @@ def format_model(
     phenotype: Phenotype,
     coding: Sequence[Covariate],
     options: dict[str, Any],
+    ranges: Mapping[str, Sequence[float]],
 ) -> str:
     """The text of a model file.
 
-    `features` is from `weighted_features`, `groups` describes the selected groups, and `options`
-    holds the estimator's parameters.
+    `features` is from `weighted_features`, `groups` describes the selected groups, `options`
+    holds the estimator's parameters, and `ranges` the numeric covariates' extremes.
     """
     coefficients, genotypes = solution.predictor, "pos" in features
     ends = np.cumsum([covariate.width for covariate in coding], dtype=int)
@@ -288,7 +276,7 @@ def format_model(
         "intercept": np.asarray(coefficients.intercept).tolist(),
         "baseline": baseline and {name: own.tolist() for name, own in baseline._asdict().items()},
         "covariates": [
-            {**covariate._asdict(), "weights": own.tolist()}
+            {**covariate._asdict(), "weights": own.tolist(), "range": ranges.get(covariate.name)}
             for covariate, own in zip(coding, weights, strict=False)
         ],
         "features": _records(features[fields]),

@@ -53,6 +53,7 @@ def save_model(model: Any, path: str | os.PathLike[str]) -> None:
         _phenotype(model, result.family),
         coding,
         options,
+        model._covariate_ranges,
     )
     write_together({Path(path): text})
 

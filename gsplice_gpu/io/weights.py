@@ -25,6 +25,12 @@ def model_variants(X: Any, solution: Solution, index: GroupIndex) -> pd.DataFram
     return X.variants.iloc[np.union1d(namesakes, index.subset(solution.groups)[0])]
 
 
+def occurrences(variants: pd.DataFrame) -> pd.Series:
+    """For each variant, how many before it agree with it in everything."""
+    shared = variants[variants["pos"].duplicated(keep=False)]
+    return shared.groupby(list(variants.columns)).cumcount().reindex(variants.index, fill_value=0)
+
+
 def describe_groups(index: GroupIndex, features: pd.DataFrame, groups: np.ndarray) -> pd.DataFrame:
     """The label, position and size of some groups. `features` is indexed by column."""
     chosen, own = index.subset(groups)
@@ -70,7 +76,8 @@ def weighted_features(
     table["mean"] = coefficients.means[np.searchsorted(coefficients.columns, rows)]
     namesakes = features[features["id"].isin(table["id"])]
     table["repeated_id"] = namesakes["id"].duplicated(keep=False)
-    table["occurrence"] = namesakes.groupby(list(features.columns)).cumcount()
+    if "occurrence" not in table:
+        table["occurrence"] = occurrences(namesakes)
     if unclear := int((table["repeated_id"] | (table["id"] == ".")).sum()):
         log.warning(
             "%d variants of the model have no ID of their own. `gsplice predict` finds them by "

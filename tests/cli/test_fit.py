@@ -184,7 +184,10 @@ def test_one_fileset_per_chromosome(study):
     for source in ("--bfile 'chr*'", "--bfile chr2 --bfile chr10.bed"):
         pd.testing.assert_series_equal(study.fit("", source, "--window-variants 15"), expected)
     write_plink(study.folder / "chr3", study.calls[1:, :5], ids=ids[1:])
-    assert "same samples" in refused("fit --bfile 'chr*' --window-kb 1 --out x")
+    output = gsplice("fit --bfile 'chr*' --window-kb 1 --out x")
+    assert "(201 in chr2, 200 in chr3). Only the 200" in output
+    write_plink(study.folder / "chr3", study.calls[:2, :5], ids=[("a", "a"), ("b", "b")])
+    assert "no sample in common" in refused("fit --bfile 'chr*' --window-kb 1 --out x")
 
 
 def test_a_failed_or_interrupted_run_leaves_earlier_output_whole(study, monkeypatch):

@@ -130,7 +130,7 @@ def test_gemmas_matrix_is_matched_by_order():
         ("k.grm.sp", b"", "3 finite numbers"),
         ("k.grm.gz", gzip.compress(b"0 0 9 1\n"), "from 1 to 160"),
         ("k.txt", b"1 0\n0 1\n", "has 2 rows and the data 160"),
-        ("k.txt", b"1 0\n" * N, "line 1: there are 2 values"),
+        ("k.txt", b"1 0\n" * N, "layout of this kinship is not recognised"),
         ("k.rel", b"1\n", "k.rel.id does not exist"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -268,3 +268,9 @@ def test_losing_every_worker_gives_an_error_not_a_hang(doomed, monkeypatch):
     )
     with pytest.raises(RuntimeError, match="has had no worker"):
         GroupSplicingRegressor(3).fit(da.from_array(X, 100), y)
+
+
+def test_a_memory_limit_that_would_spill_a_shard_is_warned_of(client, monkeypatch):
+    monkeypatch.setattr(sharded, "packed_bytes", lambda _: 1 << 40)
+    with pytest.warns(UserWarning, match="--memory-limit 0"):
+        GroupSplicingRegressor(3).fit(genotypes(random_calls(np.random.default_rng(0), 200, 30)), y)

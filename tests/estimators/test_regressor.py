@@ -160,7 +160,8 @@ def test_units_and_origins_do_not_matter(scale, shift, backend, rng):
 @pytest.mark.parametrize("search", ["sequential", "golden"])
 @pytest.mark.parametrize("value", [0.0, 0.1, 1e8])
 def test_a_constant_response_gives_the_intercept(value, search):
-    model = Regressor(3, search=search).fit(X, np.full(N, value))
+    with pytest.warns(UserWarning, match="y is constant"):
+        model = Regressor(3, search=search).fit(X, np.full(N, value))
     assert chosen(model) == set()
     assert model.intercept_ == pytest.approx(value)
     assert np.isfinite(model.path_["criterion"]).all()

@@ -90,3 +90,15 @@ def test_bad_files(change, message, tmp_path):
     (tmp_path / "m").write_text(change((FIXTURES / "v1-splines.model.json").read_text()))
     with pytest.raises(ValueError, match=message):
         load_model(tmp_path / "m")
+
+
+def test_version_4_knows_its_covariates_ranges(tmp_path):
+    path = FIXTURES / "v4-covariates.model.json"
+    model, raw = load_model(path), json.loads(path.read_text())
+    X = read_plink(write_plink(tmp_path / "s", np.zeros((1, 60))))
+    expected = raw["intercept"] + 50 * raw["covariates"][0]["weights"][0]
+    np.testing.assert_allclose(
+        model.predict(X, pd.DataFrame({"age": [50], "site": "north"})), expected
+    )
+    with pytest.warns(UserWarning, match="age runs from 600 to 600, far outside"):
+        model.predict(X, pd.DataFrame({"age": [600], "site": "north"}))

@@ -18,6 +18,7 @@ _USUAL = re.compile(r"\d{1,2}[A-DLR]?|[XYZW]|MT|[IVX]{1,4}|N[CTW]_\d+(\.\d+)?")
 
 def plain_name(name: str) -> str:
     name = re.sub(r"^CHR|^0+(?=\d)", "", re.sub(r"^CHR0+(?=\d)", "", name.upper()))
+    name = re.sub(r"^(\d+)[.,]0+$", r"\1", name)  # as pandas writes a column that has a gap
     return _SYNONYMS.get(name, name)
 
 

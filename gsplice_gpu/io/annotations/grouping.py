@@ -12,7 +12,7 @@ import pandas as pd
 
 from ...groups import MAX_GROUP_SIZE, GroupIndex, index_groups
 from ..tables.roles import warn_of_lookalikes
-from ..tables.text import examples
+from ..tables.text import examples, in_their_case
 from .chromosomes import common_names
 from .lists import Finder, read_gmt, read_pairs
 from .regions import read_regions
@@ -82,6 +82,17 @@ def covered(variants: pd.DataFrame, regions: pd.DataFrame, flank_kb: float) -> p
     return pd.concat([part for part in parts if len(part)])
 
 
+def within(variants: pd.DataFrame, regions: pd.DataFrame) -> np.ndarray:
+    """Whether each variant lies in any of the regions."""
+    spelling = common_names(variants["chrom"].unique(), regions["chrom"].unique())
+    chrom, inside = variants["chrom"].map(spelling), np.zeros(len(variants), bool)
+    for name, table in regions.groupby(regions["chrom"].map(spelling)):
+        positions = variants["pos"].to_numpy()[own := (chrom == name).to_numpy()]
+        begun = np.searchsorted(np.sort(table["start"]), positions, side="right")
+        inside[own] = begun > np.searchsorted(np.sort(table["end"]), positions)
+    return inside
+
+
 def _extents(table: pd.DataFrame, start: str, end: str) -> str:
     chromosomes = table.groupby("chrom", sort=False)
     return examples(f"{c}:{rows[start].min()}-{rows[end].max()}" for c, rows in chromosomes)
@@ -133,6 +144,8 @@ def _of_gene_sets(held: pd.DataFrame, regions: pd.DataFrame, path: Path) -> dict
         pair for names in spellings(held) for pair in zip(names, held["columns"], strict=True)
     )
     pairs, known = list(read_gmt(path)), set(pd.concat(spellings(regions)))
+    symbols = in_their_case([gene for gene, _ in pairs], known)
+    pairs = [(gene, label) for gene, (_, label) in zip(symbols, pairs, strict=True)]
     unknown = list(dict.fromkeys(gene for gene, _ in pairs if gene not in known))
     members = _united((label, genes[gene]) for gene, label in pairs if gene in genes)
     if not members:

@@ -24,7 +24,7 @@ from ..tables.roles import (
     heading_key,
     may_head_row_names,
 )
-from ..tables.text import examples, format_suffix, open_text
+from ..tables.text import by_folded_case, examples, format_suffix, open_text
 from .chromosomes import looks_like_chromosome, plain_name
 
 log = logging.getLogger(__name__)
@@ -55,10 +55,15 @@ class Finder:
                 self.by_name.setdefault(name, []).append(column)
 
     def __call__(self, name: str) -> list[int]:
+        name = name if name in self.by_name else self._folded.get(name.casefold(), name)
         if name in self.by_name or "pos" not in self.features:
             return self.by_name.get(name, [])
         site = _SITE.fullmatch(name)
         return self._by_site.get(_site(site[1], int(site[2]), site[3], site[4]), []) if site else []
+
+    @cached_property
+    def _folded(self) -> dict[str, str]:
+        return by_folded_case(self.by_name)
 
     @cached_property
     def _by_site(self) -> dict[object, list[int]]:

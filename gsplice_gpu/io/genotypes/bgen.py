@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,15 +14,16 @@ import numpy as np
 import pandas as pd
 
 from ...designs.genotypes import Genotypes
-from ..tables.text import examples, open_text, require_file
-from .conversion import Conversion, Folder, Site, import_reader
-from .plink import PEDIGREE, Paths, read_each
+from ..tables.samples import read_oxford
+from ..tables.text import examples, require_file
+from .conversion import Conversion, Folder, Site, Split, expected_copies, import_reader
+from .plink import PEDIGREE, Paths, expanded, read_each
 
 
 def read_bgen(
     path: Paths,
     *,
-    sample: str | os.PathLike[str] | None = None,
+    sample: Paths | None = None,
     verbose: bool = False,
     cache: Folder | None = None,
 ) -> Genotypes:
@@ -28,25 +31,40 @@ def read_bgen(
 
     Parameters
     ----------
-    sample : the .sample file. By default it is the one beside `path`; without one, the IDs are
-        those in the BGEN file.
+    sample : the .sample file, or one for each BGEN file. By default it is the one beside `path`;
+        without one, the IDs are those in the BGEN file.
     cache : a folder in which the converted dosages are kept for later calls.
     """
+    names, given = expanded(path, ""), [] if sample is None else expanded(sample, "")
+    if len(given) not in (0, 1, len(names)):
+        raise ValueError(
+            f"There are {len(given)} sample files for {len(names)} BGEN files. Give --sample once "
+            "for all of them, or once for each, in the same order."
+        )
+    lists = dict(zip(names, map(Path, given * len(names)), strict=False))
 
     def read(name: str) -> Genotypes:
         require_file(Path(name))
         beside = Path(name).with_suffix(".sample")
-        listed = Path(sample) if sample is not None else beside if beside.exists() else None
-        try:
-            reader = import_reader("bgen").BgenReader(os.path.abspath(name), delay_parsing=True)
-        except (ValueError, RuntimeError, OSError) as error:
-            raise ValueError(f"{name} is not a readable BGEN file: {error}") from error
+        listed = lists.get(name, beside if beside.exists() else None)
+        reader = _open(name)
         with reader:
             samples = _samples(name, reader, listed)
             sites = partial(_sites, name, reader)
             return Conversion(True, cache, verbose).run([Path(name)], sites, samples)
 
-    return read_each(path, "", read)
+    return read_each(names, "", read)
+
+
+def _open(name: str) -> Any:
+    # bgen logs to the root logger, which would give it a handler that repeats all our messages.
+    logging.root.addHandler(guard := logging.NullHandler())
+    try:
+        return import_reader("bgen").BgenReader(os.path.abspath(name), delay_parsing=True)
+    except (ValueError, RuntimeError, OSError) as error:
+        raise ValueError(f"{name} is not a readable BGEN file: {error}") from error
+    finally:
+        logging.root.removeHandler(guard)
 
 
 def _samples(name: str, reader: Any, listed: Path | None) -> pd.DataFrame:
@@ -70,32 +88,26 @@ def _samples(name: str, reader: Any, listed: Path | None) -> pd.DataFrame:
 
 
 def _read_sample_file(path: Path) -> pd.DataFrame:
-    """The pedigree's columns, then the phenotypes, and then the covariates."""
-    with open_text(path) as text:
-        rows = [row for line in text if (row := line.split())]
-    if len(rows) < 3 or rows[1][0] != "0" or len(set(map(len, rows))) > 1:
-        raise ValueError(
-            f"{path} is not an Oxford .sample file: that has a header, a row of types that begins "
-            "with 0, and then a row of as many fields for each sample."
-        )
-    (header, types), table = rows[:2], pd.DataFrame(rows[2:], dtype=object)
-    paired = header[1:2] in (["ID_2"], ["id_2"])
-    families = table[0] if paired and (table[0] != "0").any() else ""
-    columns = {"fid": families, "iid": table[int(paired)]}
-    for at in sorted(range(len(header)), key=lambda at: types[at] not in "PB"):
-        if types[at] != "0":
-            columns[header[at].lower() if header[at].lower() in PEDIGREE else header[at]] = table[
-                at
-            ]
+    """The pedigree's columns, then the phenotypes, and then the covariates.
+
+    The file's name is kept with them, so that a command can read it as it would any table.
+    """
+    table = read_oxford(path)
+    named = (table.ids["fid"] != "0").any()
+    columns = {"fid": table.ids["fid"] if named else "", "iid": table.ids["iid"]}
+    for name in table.of_type("PB") + table.of_type("CD"):
+        columns[name.lower() if name.lower() in PEDIGREE else name] = table.cells[name]
     names = list(dict.fromkeys([*PEDIGREE, *columns]))
-    return pd.DataFrame(columns).reindex(columns=names, fill_value="")
+    samples = pd.DataFrame(columns).reindex(columns=names, fill_value="")
+    samples.attrs["sample_file"] = str(path)
+    return samples
 
 
-def _sites(name: str, reader: Any) -> Iterator[Site | None]:
+def _sites(name: str, reader: Any) -> Iterator[Site | Split]:
     done, count = 0, reader.header.nvariants
     try:
         for variant in reader:
-            yield _site(variant)
+            yield _site(variant, reader.header.layout)
             done += 1
     except (ValueError, RuntimeError, OSError, IndexError, MemoryError) as error:
         raise ValueError(f"{name} cannot be read after {done:,} variants: {error}") from error
@@ -103,14 +115,35 @@ def _sites(name: str, reader: Any) -> Iterator[Site | None]:
         raise ValueError(f"{name} is truncated: it ends after {done:,} of {count:,} variants.")
 
 
-def _site(variant: Any) -> Site | None:
-    if len(variant.alleles) != 2:
-        return None
-    dosages, ploidy = variant.alt_dosage, variant.ploidy
-    if ploidy.max() > 2:
-        raise ValueError(f"{variant.rsid} is polyploid; at most diploid can be read.")
+def _site(variant: Any, layout: int) -> Site | Split:
+    if (count := len(variant.alleles)) != 2:
+        with suppress(ValueError):  # only scoring would use them
+            return Split([_allele(variant, k) for k in range(1, count)])
+        return Split([])
+    if layout == 1:  # its probabilities may add up to less than 1
+        return _allele(variant, 1)
+    dosages, ploidy = variant.alt_dosage, _ploidy(variant)
     if ploidy.min() < 2:
         dosages = dosages * np.array([np.nan, 2, 1])[ploidy]
+    return Site(_variant(variant, 1), dosages, True)
+
+
+def _ploidy(variant: Any) -> np.ndarray:
+    if (ploidy := variant.ploidy).max() > 2:
+        raise ValueError(f"{variant.rsid} is polyploid; at most diploid can be read.")
+    return ploidy
+
+
+def _allele(variant: Any, allele: int) -> Site:
+    probabilities, count, ploidy = variant.probabilities, len(variant.alleles), _ploidy(variant)
+    if variant.is_phased:
+        dosages = np.nansum(probabilities[:, allele::count], axis=1) * 2 / np.maximum(ploidy, 1)
+    else:
+        dosages = expected_copies(probabilities, count, allele)
+    known = (ploidy > 0) & ~np.isnan(probabilities[:, 0])
+    return Site(_variant(variant, allele), np.where(known, dosages, np.nan), True)
+
+
+def _variant(variant: Any, allele: int) -> tuple[str, str, int, str, str]:
     name = next((own for own in (variant.rsid, variant.varid) if own not in ("", ".")), ".")
-    other, counted = variant.alleles
-    return Site((variant.chrom, name, variant.pos, counted, other), dosages, True)
+    return variant.chrom, name, variant.pos, variant.alleles[allele], variant.alleles[0]

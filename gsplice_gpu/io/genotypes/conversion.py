@@ -1,6 +1,6 @@
 """Convert PGEN, VCF and BGEN to rows that can be mapped: hard calls, or dosages of a byte each.
 
-Sites with more than two alleles are left out.
+Sites with more than two alleles are split, and kept after the others for scoring alone.
 """
 
 from __future__ import annotations
@@ -8,6 +8,7 @@ from __future__ import annotations
 import errno
 import logging
 import os
+import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -43,6 +44,29 @@ class Site(NamedTuple):
     has_dosages: bool
 
 
+class Split(NamedTuple):
+    """A multi-allelic site, as each alternative allele against the reference."""
+
+    sites: Sequence[Site]
+
+
+Sites = Iterable[Site | Split]
+
+
+def expected_copies(probabilities: np.ndarray, n_alleles: int, allele: int) -> np.ndarray:
+    """An allele's dosage, from the probabilities of unphased genotypes in VCF's and BGEN's order.
+
+    A haploid sample has one for each allele and then NaN, and counts as homozygous.
+    """
+    pairs = [(first, second) for second in range(n_alleles) for first in range(second + 1)]
+    copies = np.sum(np.array(pairs) == allele, axis=1)
+    padding = ((0, 0), (0, len(pairs) - probabilities.shape[1]))
+    values = np.pad(probabilities, padding, constant_values=np.nan)
+    expected = np.where(np.isnan(values[:, -1]), 2 * values[:, allele], values @ copies)
+    total = np.nansum(values, axis=1)
+    return expected / np.where(total > 0, total, np.nan)
+
+
 def import_reader(module: str) -> Any:
     try:
         return import_module(module)
@@ -67,7 +91,7 @@ class Conversion:
     def run(
         self,
         files: Sequence[Path],
-        sites: Callable[[], Iterable[Site | None]],
+        sites: Callable[[], Sites],
         samples: pd.DataFrame,
     ) -> Genotypes:
         """`files` are all that `sites` reads, with the genotypes first."""
@@ -91,36 +115,49 @@ class Conversion:
                     found = entry.write(lambda file: self._write(name, sites(), file))
             bed, facts = found
         self._report(name, facts)
-        return Genotypes([bed], samples, pd.DataFrame({field: facts[field] for field in _FIELDS}))
+        variants, count = pd.DataFrame({field: facts[field] for field in _FIELDS}), facts["plain"]
+        plain, split = bed.cut(count)
+        X = Genotypes([plain], samples, variants[:count])
+        if split.n_variants:
+            X._split = Genotypes([split], samples[[]], variants[count:])
+        return X
 
-    def _write(self, name: str, sites: Iterable[Site | None], file: IO[bytes]) -> dict[str, Any]:
+    def _write(self, name: str, sites: Sites, file: IO[bytes]) -> dict[str, Any]:
         """Write the rows. Returns the variants' fields as lists, and what `_report` needs."""
-        records, skipped, missing, dosages = [], 0, 0.0, False
-        with progress_bar(self.verbose, f"Reading {name}", unit=" variants") as advance:
+        records, split, skipped, missing, dosages = [], [], 0, 0.0, False
+        coding, bar = self._coding, progress_bar(self.verbose, f"Reading {name}", unit=" variants")
+        with bar as advance, tempfile.TemporaryFile(dir=self.cache) as later:
             for site in sites:
                 advance(1)
-                if site is None:
+                if isinstance(site, Split):
                     skipped += 1
+                    for own in site.sites:
+                        split.append(own.variant)
+                        later.write(coding.pack(coding.encode(own.counts)[None, :]).tobytes())
                     continue
                 if (site.counts > 2 + _ROUNDED_OVER).any():
                     raise ValueError(
                         f"{name}: a dosage at {site.variant[0]}:{site.variant[2]} is "
                         f"{np.nanmax(site.counts):g}, and must lie between 0 and 2."
                     )
-                codes = self._coding.encode(site.counts)
+                codes = coding.encode(site.counts)
                 records.append(site.variant)
-                missing += np.count_nonzero(codes == self._coding.missing) / len(codes)
+                missing += np.count_nonzero(codes == coding.missing) / len(codes)
                 dosages |= site.has_dosages
-                file.write(self._coding.pack(codes[None, :]).tobytes())
+                file.write(coding.pack(codes[None, :]).tobytes())
+            later.seek(0)
+            shutil.copyfileobj(later, file)
         if not records:
             raise ValueError(f"{name} has no site with exactly two alleles.")
-        fields = dict(zip(_FIELDS, map(list, zip(*records, strict=True)), strict=True))
-        return fields | {"skipped": skipped, "missing": missing / len(records), "dosages": dosages}
+        fields = dict(zip(_FIELDS, map(list, zip(*records, *split, strict=True)), strict=True))
+        counts = {"plain": len(records), "skipped": skipped, "missing": missing / len(records)}
+        return fields | counts | {"dosages": dosages}
 
     def _report(self, name: str, facts: dict[str, Any]) -> None:
         if facts["skipped"]:
             log.warning(
-                "%s: %d multi-allelic sites are left out. `bcftools norm -m-` splits them.",
+                "%s: %d multi-allelic sites are left out of any fit. `bcftools norm -m-` splits "
+                "them.",
                 *(name, facts["skipped"]),
             )
         if facts["dosages"] and not self.dosages:

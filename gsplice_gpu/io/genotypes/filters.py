@@ -114,3 +114,12 @@ def frequent(
         for name, margin in margins.items()
         if name in limits
     }
+
+
+def imputation_quality(totals: np.ndarray, observed: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """MaCH's r²: the dosages' variance over 2p(1 − p). It is NaN for a monomorphic variant.
+
+    `squares` sums the observed dosages' squared deviations from their mean.
+    """
+    expected = totals * (1 - totals / np.maximum(2 * observed, 1))
+    return squares / np.where(expected > _ROUNDING, expected, np.nan) + _ROUNDING

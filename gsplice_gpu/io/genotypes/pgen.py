@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...designs.genotypes import Genotypes
-from .conversion import Conversion, Folder, Site, import_reader
+from .conversion import Conversion, Folder, Site, Split, import_reader
 from .plink import Paths, read_each, read_fam
 
 _PROBED = 1000  # variants that are looked at for dosages
@@ -40,7 +41,7 @@ def read_pgen(
     return read_each(prefix, ".pgen", read)
 
 
-def _sites(pgen: Path, pvar: Path, n_samples: int, dosages: bool) -> Iterator[Site | None]:
+def _sites(pgen: Path, pvar: Path, n_samples: int, dosages: bool) -> Iterator[Site | Split]:
     pgenlib = import_reader("pgenlib")
     calls, expected = np.empty(n_samples, np.int8), np.empty(n_samples, np.float32)
     try:
@@ -51,16 +52,26 @@ def _sites(pgen: Path, pvar: Path, n_samples: int, dosages: bool) -> Iterator[Si
             step = max(table.get_variant_ct() // _PROBED, 1)
             for v in range(table.get_variant_ct()):
                 if table.get_allele_ct(v) > 2:
-                    yield None
+                    alleles = range(1, table.get_allele_ct(v))
+                    yield Split([_allele(table, reader, v, k, n_samples) for k in alleles])
                     continue
                 if (probed := v % step == 0) or not dosages:
                     reader.read(v, calls)
                 if probed or dosages:
                     reader.read_dosages(v, expected)
-                chrom, name = table.get_variant_chrom(v).decode(), table.get_variant_id(v).decode()
-                alt, ref = (table.get_allele_code(v, allele).decode() for allele in (1, 0))
-                variant = (chrom, name, table.get_variant_pos(v), alt, ref)
                 differ = probed and not np.array_equal(expected, calls)
-                yield Site(variant, expected if dosages else calls, differ)
+                yield Site(_variant(table, v, 1), expected if dosages else calls, differ)
     except RuntimeError as error:
         raise ValueError(f"{pgen} cannot be read with its .pvar and .psam: {error}") from error
+
+
+def _variant(table: Any, number: int, allele: int) -> tuple[str, str, int, str, str]:
+    chrom, name = table.get_variant_chrom(number).decode(), table.get_variant_id(number).decode()
+    alt, ref = (table.get_allele_code(number, own).decode() for own in (allele, 0))
+    return chrom, name, table.get_variant_pos(number), alt, ref
+
+
+def _allele(table: Any, reader: Any, number: int, allele: int, n_samples: int) -> Site:
+    """Its hard calls: PLINK 2 keeps no dosages at a multi-allelic site."""
+    reader.read(number, calls := np.empty(n_samples, np.int8), allele)
+    return Site(_variant(table, number, allele), calls, False)

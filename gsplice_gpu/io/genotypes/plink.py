@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 PEDIGREE = ["fid", "iid", "father", "mother", "sex"]
 _PSAM_NAMES = {"FID": "fid", "IID": "iid", "PAT": "father", "MAT": "mother", "SEX": "sex"}
+_NO_CHROMOSOME = {"", "0", ".", "NA", "na", "00"}
 _PVAR_NAMES = ["CHROM", "ID", "POS", "ALT", "REF"]
 
 
@@ -30,8 +31,8 @@ def read_plink(prefix: Paths, *, keep_unplaced: bool = False) -> Genotypes:
 
     Parameters
     ----------
-    prefix : the path without ".bed". A list, or a pattern such as "chr*", joins filesets of the
-        same samples.
+    prefix : the path without ".bed". A list, or a pattern such as "chr*", joins filesets, for the
+        samples that they all have.
     keep_unplaced : keep the variants with a negative position, which PLINK leaves out.
     """
     genotypes = read_each(prefix, ".bed", _read_fileset)
@@ -42,29 +43,75 @@ def read_plink(prefix: Paths, *, keep_unplaced: bool = False) -> Genotypes:
     return genotypes[:, ~unplaced]
 
 
-def read_each(paths: Paths, suffix: str, read: Callable[[str], Genotypes]) -> Genotypes:
-    """Read each path, less `suffix`, and join the variants, with samples in the first's order."""
+def expanded(paths: Paths, suffix: str) -> list[str]:
+    """The files that some paths or patterns name, less `suffix`."""
     stems = []
     for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
         stem = os.fspath(path).removesuffix(suffix)
         found = [] if os.path.exists(stem + suffix) else glob.glob(stem + suffix)
         stems += [match.removesuffix(suffix) for match in sorted(found, key=natural_key)] or [stem]
+    return stems
+
+
+def read_each(paths: Paths, suffix: str, read: Callable[[str], Genotypes]) -> Genotypes:
+    """Read each path, less `suffix`, and join the variants, with samples in the first's order."""
+    stems = expanded(paths, suffix)
     if not stems or len({os.path.realpath(stem + suffix) for stem in stems}) < len(stems):
         raise ValueError(f"Give each genotype file once; got {stems}.")
     parts = [read(stem) for stem in stems]
     if len(parts) == 1:
         return parts[0]
-    keys = [pd.MultiIndex.from_frame(part.samples[["fid", "iid"]]) for part in parts]
-    for number, key in enumerate(keys):
-        if not key.equals(keys[0]):
-            differing = key.symmetric_difference(keys[0]).append(key[key.duplicated()])
-            if len(differing):
-                raise ValueError(
-                    f"{stems[0]} and {stems[number]} must hold the same samples, once each; they "
-                    f"differ in {examples(differing)}."
-                )
-            parts[number] = parts[number][key.get_indexer(keys[0])]
-    return side_by_side(parts)
+    _name_chromosomes(stems, parts)
+    return side_by_side(_common_samples(stems, parts))
+
+
+def _name_chromosomes(stems: list[str], parts: list[Genotypes]) -> None:
+    """Files that name no chromosome each get one, so that no window spans two of them."""
+    unnamed = {
+        stem: part
+        for stem, part in zip(stems, parts, strict=True)
+        if _NO_CHROMOSOME.issuperset(part.variants["chrom"].unique())
+    }
+    if len(unnamed) < 2:
+        return
+    names = [re.sub(r"\.(bgen|vcf|bcf)(\.b?gz)?$", "", Path(stem).name) for stem in unnamed]
+    names = names if len(set(names)) == len(names) else list(unnamed)
+    log.warning(
+        "%d files do not give their variants' chromosome, so each is taken for one, named after "
+        "the file: %s.",
+        *(len(names), examples(names)),
+    )
+    for name, part in zip(names, unnamed.values(), strict=True):
+        for own in (part, part._split):
+            if own is not None:
+                own.variants["chrom"] = name
+
+
+def _common_samples(stems: list[str], parts: list[Genotypes]) -> list[Genotypes]:
+    on = ["fid", "iid"] if all((part.samples["fid"] != "").any() for part in parts) else ["iid"]
+    keys = [pd.MultiIndex.from_frame(part.samples[on]) for part in parts]
+    if all(key.equals(keys[0]) for key in keys):
+        return parts
+    common = keys[0]
+    for stem, key in zip(stems, keys, strict=True):
+        if key.has_duplicates:
+            raise ValueError(
+                f"{stem} lists {examples(key[key.duplicated()])} more than once, so its samples "
+                "cannot be matched with those of the other files."
+            )
+        if (common := common[common.isin(key)]).empty:
+            raise ValueError(
+                f"{stem} has no sample in common with the files before it: it has "
+                f"{examples(key)}, and {stems[0]} has {examples(keys[0])}."
+            )
+    if len(common) < max(map(len, keys)):
+        counts = {len(key): stem for stem, key in zip(stems[::-1], keys[::-1], strict=True)}
+        log.warning(
+            "The files hold different samples (%s). Only the %s that are in all of them are used.",
+            ", ".join(f"{count:,} in {stem}" for count, stem in sorted(counts.items())[::-1]),
+            f"{len(common):,}",
+        )
+    return [part[key.get_indexer(common)] for part, key in zip(parts, keys, strict=True)]
 
 
 def natural_key(text: str) -> list[tuple[int, str]]:

@@ -51,6 +51,13 @@ class Numbers:
         except ValueError:
             return None
 
+    def among(self, cells: np.ndarray, codes: Sequence[str]) -> np.ndarray:
+        """Which cells are one of `codes`: as a number, or as text in any letter case."""
+        plain = Numbers(self.path)
+        words, values = set(map(str.casefold, codes)), set(map(plain.number, codes)) - {None}
+        found = [c for c in set(cells) if str(c).casefold() in words or self.number(c) in values]
+        return pd.Index(cells, dtype=object).isin(found)
+
     def plain_numbers(self, cells: np.ndarray) -> np.ndarray | None:
         """Many cells' values at once; None if any needs a closer look."""
         text = "".join(cells.flat)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import logging
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ... import slips
 from .roles import warn_of_lookalikes
 from .text import examples
 
@@ -27,8 +29,8 @@ _CONTROL_WORDS = {
     "healthy",
     "normal",
 }
-_EVENT_WORDS = {"event", "dead", "death", "died", "deceased", "relapse", "1:deceased"}
-_CENSORED_WORDS = {"censored", "alive", "living", "0:living"}
+_EVENT_WORDS = {"event", "dead", "death", "died", "deceased", "relapse", "progression", "t"}
+_CENSORED_WORDS = {"censored", "alive", "living", "f"}
 
 
 class Phenotype(NamedTuple):
@@ -69,6 +71,13 @@ class Phenotype(NamedTuple):
         return self.classes if self.family == "multinomial" else self.responses
 
 
+def warn_of_codes(column: pd.Series, name: str) -> None:
+    if pd.api.types.is_numeric_dtype(column):
+        remedy = "give --missing-values={}."
+        if note := slips.coded_answers(quantity(column), name, remedy):
+            log.warning("%s", note)
+
+
 def quantity(column: pd.Series) -> np.ndarray:
     if not pd.api.types.is_numeric_dtype(column) and column.notna().any():
         raise ValueError(f"{column.name} must hold numbers, but has {examples(column.dropna())}.")
@@ -81,16 +90,17 @@ def events(column: pd.Series) -> np.ndarray:
     column = column if numeric else column.str.lower()
     levels = set(column.dropna())
     words = (_CASE_WORDS | _EVENT_WORDS, _CONTROL_WORDS | _CENSORED_WORDS)
+    for own, digit in zip(words, "10", strict=True):  # cBioPortal's 1:DECEASED and 0:LIVING
+        own.update(level for level in levels if re.match(rf"{digit}\s*:", str(level)))
     for happened, censored in (({1}, {0}), ({2}, {1})) if numeric else (words,):
         if levels <= happened | censored:
-            log.info(
-                "%s is read as the event indicator, with %s for an event.",
-                column.name,
-                " or ".join(
-                    f"{level:g}" if numeric else level for level in sorted(levels & happened)
-                )
-                or "no value",
-            )
+            shown = (f"{level:g}" if numeric else level for level in sorted(levels & happened))
+            value = " or ".join(shown) or "no value"
+            log.info("%s is read as the event indicator, with %s for an event.", column.name, value)
+            # Words such as "dead" say what they mean, whatever the column is called.
+            plain = numeric or levels <= _CASE_WORDS | _CONTROL_WORDS | {"t", "f"}
+            if plain and (note := slips.opposite_event(str(column.name), value)):
+                log.warning("%s", note)
             return np.where(column.isna(), np.nan, column.isin(happened))
     raise ValueError(
         f"The event column {column.name} has the values {examples(sorted(levels))}. Code it as 1 "
@@ -118,10 +128,24 @@ def categories(column: pd.Series, known: Sequence[str] | None = None) -> Phenoty
     return Phenotype(name, codes.to_numpy(np.float64), "multinomial", classes)
 
 
+def _without_codes(column: pd.Series) -> pd.Series:
+    """A case/control status loses its codes for no answer. Beside 0 and 1, −1 may be a score."""
+    codes = slips.answer_codes(quantity(column))
+    left = set(column.dropna().unique()) - set(codes) if codes else set()
+    if left not in ({0, 1}, {1, 2}) or (codes == [-1] and 0 in left):
+        return column
+    log.warning(
+        "%s is read as case/control, with %s as missing. For a score, use --family gaussian.",
+        *(column.name, " and ".join(map(str, codes))),
+    )
+    return column.mask(column.isin(codes))
+
+
 def interpret(column: pd.Series, family: str, *, from_fam: bool) -> Phenotype:
     """Read `column` as `family`: "gaussian", "binomial" or "auto". The reading is logged."""
     name, numeric = str(column.name), pd.api.types.is_numeric_dtype(column)
     column = column if numeric else column.str.lower()
+    column = _without_codes(column) if numeric and family != "gaussian" else column
     levels = sorted(column.dropna().unique().tolist())
     if levels == [0, 1, 2]:
         # In a .fam this is PLINK's case/control coding. In a table it may as well be a score.

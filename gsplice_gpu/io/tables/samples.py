@@ -59,6 +59,7 @@ class SampleTable:
         for a continuous or discrete covariate, and 0 for neither.
     alias : the heading that the IDs share with a column of the matrix.
     counted : whether the IDs are only row numbers.
+    missing : further codes for a missing value.
     """
 
     source: Numbers
@@ -69,6 +70,7 @@ class SampleTable:
     types: Mapping[str, str] = field(default_factory=dict)
     alias: str | None = None
     counted: bool = False
+    missing: Sequence[str] = ()
 
     def of_type(self, letters: str) -> list[str]:
         """The names of the columns that have one of these types, or none."""
@@ -83,6 +85,8 @@ class SampleTable:
         """
         name = find_column(name, list(self.cells.columns), self.source.path)
         cells = self.cells[name].to_numpy(object)
+        if self.missing:
+            cells = np.where(self.source.among(cells, self.missing), "NA", cells)
         if PLINK_NO_CATEGORY not in levels and (gaps := cells == PLINK_NO_CATEGORY).any():
             log.warning(
                 "%s: NONE is read as missing, as by plink2, in %d rows of %s.",
@@ -148,32 +152,50 @@ def _show(keys: pd.Index) -> str:
     return examples(key.replace("\n", " ") for key in keys[:4])
 
 
+def read_oxford(path: Path) -> SampleTable:
+    """The .sample file of a BGEN file, which may hold nothing but IDs."""
+    return read_sample_table(path, "SAMPLE", oxford=True)
+
+
 def read_sample_table(
     path: Path,
     stem: str,
     samples: Samples | None = None,
     id_columns: Sequence[str] = (),
     first: int = 1,
+    *,
+    oxford: bool = False,
 ) -> SampleTable:
-    """Read a table of `samples`. Unnamed columns are `stem` and a number, from `first` on."""
+    """Read a table of `samples`. Unnamed columns are `stem` and a number, from `first` on.
+
+    With `oxford` it must be a .sample file.
+    """
     known = pd.Index(samples.ids["iid"].unique() if samples and samples.named else [], dtype=object)
     table = Table.fitting(path, lambda table: _share_known(table, known), any_blank=True)
     if not (blocks := list(table.blocks())):
         raise ValueError(f"{path} has no rows.")
     lines, rows = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
     top = next((i for i, row in enumerate(rows[:10]) if "iid" in map(heading_key, row)), 0)
-    named = _is_header(table, rows[top:], known, id_columns)
+    oxford_name = oxford or format_suffix(path) == ".sample"
+    named = oxford or _is_header(table, rows[top:], known, id_columns)
     header, start = rows[top].tolist() if named else None, top + named
-    letters = _oxford_types(header, rows[start : start + 1])
+    letters = _oxford_types(header, rows[start : start + 1], oxford_name)
+    if oxford and not letters:
+        raise ValueError(
+            f"{path} is not an Oxford .sample file: that has a header, a row of types that begins "
+            "with 0, and then a row of as many fields for each sample."
+        )
     start += bool(letters)
     if start == len(rows):
         raise ValueError(f"{path} needs sample IDs, then at least one column and row of values.")
     flag = f"--{stem.lower()}-id"
     roles = Roles.of(path, f"{flag} IID or {flag} FID,IID", header, rows[start:])
+    if oxford and not roles.headed("iid"):
+        id_columns = ["1", "2"] if roles.keys.get(1) in ("id 2", "id2") else ["1"]
     layout, alias = _settle_ids(roles, samples, id_columns)
     roles.announce("an Oxford sample file" if letters else layout)
     others = [at for at in roles.free if roles.keys.get(at) not in ("sid", "pat", "mat")]
-    if not others:
+    if not others and not oxford:
         raise ValueError(f"{path} needs sample IDs, then at least one column and row of values.")
     names = {at: header[at] if header else f"{stem}{k}" for k, at in enumerate(others, first)}
     if not header and format_suffix(path) == ".fam":
@@ -221,13 +243,16 @@ def _is_header(table: Table, rows: np.ndarray, known: pd.Index, wanted: Sequence
     return (over_numbers or labelled) and (0 in words or labelled)
 
 
-def _oxford_types(header: list[str] | None, row: np.ndarray) -> dict[int, str]:
+def _oxford_types(header: list[str] | None, row: np.ndarray, expected: bool) -> dict[int, str]:
     """The row of types under the header of an Oxford .sample file, if this is one."""
-    if not header or not len(row) or heading_key(header[0]) not in ("id 1", "id", "id1"):
+    cells = row[0].tolist() if len(row) else [""]
+    if not header or cells[0] != "0" or not _OXFORD_TYPES.issuperset(cells):
         return {}
-    cells = row[0].tolist()
-    typed = cells[0] == "0" and _OXFORD_TYPES.issuperset(cells)
-    return dict(enumerate(cells)) if typed and (header[0][-1] == "1" or len(set(cells)) > 1) else {}
+    # Elsewhere, a row of zeros could be a sample's.
+    first, lettered = heading_key(header[0]), len(set(cells)) > 1
+    paired = first == "fid" and cells[1:2] == ["0"]
+    sure = expected or first in ("id 1", "id1") or (lettered and (first == "id" or paired))
+    return dict(enumerate(cells)) if sure else {}
 
 
 def _settle_ids(

@@ -10,7 +10,7 @@ import logging
 import lzma
 import re
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
@@ -48,6 +48,22 @@ def examples(values: Iterable[object], limit: int = 3) -> str:
     """The first few values, for a message."""
     head = [repr(value) for value, _ in zip(values, range(limit + 1), strict=False)]
     return ", ".join(head[:limit]) + (", ..." if len(head) > limit else "")
+
+
+def by_folded_case(known: Iterable[str]) -> dict[str, str]:
+    """Each name by its lower case, where no other name shares that."""
+    found: dict[str, str] = {}
+    for name in set(known):
+        found[name.casefold()] = "" if name.casefold() in found else name
+    return {key: name for key, name in found.items() if name}
+
+
+def in_their_case(names: Sequence[str], known: Iterable[str]) -> list[str]:
+    """`names`, spelled as in `known` where they differ from one of those in letter case alone."""
+    if (spelled := set(known) if names else set()).issuperset(names):
+        return list(names)
+    folded = by_folded_case(spelled)
+    return [name if name in spelled else folded.get(name.casefold(), name) for name in names]
 
 
 @contextmanager

@@ -1,0 +1,100 @@
+"""Score genotypes with a model's variants, and say what the absent or doubtful ones cost."""
+
+from __future__ import annotations
+
+import logging
+
+import numpy as np
+import pandas as pd
+
+from ..designs.genotypes import Genotypes, variant_names
+from ..prediction import linear_predictor
+from ..solver.refit import Coefficients
+from .frequencies import FEWEST_CALLS
+from .matching import match
+from .tables.text import examples
+
+log = logging.getLogger(__name__)
+
+_NAMED = 10
+_NOTES = {
+    "strand by frequency": "%d variants could be read either way round, as A/T and C/G can. They "
+    "are taken to be on the strand that fits their training frequencies: %s.",
+    "in doubt": "%d variants could be read either way round, as A/T and C/G can, and their "
+    "frequencies do not settle it or disagree with training: %s. Check the strand.",
+    "ID and position disagree": "%d variants are matched by ID, although the file has another "
+    "with their position and alleles: %s. Check that its IDs mean the same as the model's.",
+}
+
+
+def score(
+    features: pd.DataFrame, weights: np.ndarray, X: Genotypes, max_absent: float
+) -> tuple[np.ndarray, pd.DataFrame]:
+    """Each sample's sum of `weights` times allele counts, and the table of `Match`."""
+    X, columns, swapped, table = match(features, X)
+    found, means = columns >= 0, features["mean"].to_numpy(np.float64)
+    names = np.array(variant_names(features), object)
+    absent = (
+        f"{(~found).sum()} of the model's {len(found)} variants are absent "
+        f"({(table['status'] == 'other alleles').sum()} of them present with other alleles)"
+    )
+    variances = means * (2 - means) / 2 * np.sum(weights.reshape(len(means), -1) ** 2, axis=1)
+    table.insert(table.shape[1] - 1, "variance_share", variances / (variances.sum() or 1))
+    heaviest = np.argsort(-variances, kind="stable")
+
+    def named(mask: np.ndarray | pd.Series, limit: int = _NAMED) -> str:
+        return examples(names[heaviest[np.asarray(mask)[heaviest]]], limit)
+
+    if "selected" in features:  # among so many, the few that matter most could be lost
+        selected = features["selected"].to_numpy(bool)
+        if (lost := selected & ~found).sum() > max_absent * selected.sum():
+            raise ValueError(
+                f"{lost.sum()} of the {selected.sum()} variants in the model's groups are "
+                f"absent: {named(lost, 3)}. {_at_most(max_absent)}"
+            )
+    if (~found).mean() > max_absent or not found.any():
+        raise ValueError(f"{absent}: {named(~found, 3)}. {_at_most(max_absent)}")
+    log.info(
+        "%d variants matched, %d with their alleles swapped, %d on the other strand and %d by "
+        "position.",
+        *(found.sum(), swapped.sum(), table["complemented"].sum()),
+        (table["matched_by"] == "position").sum(),
+    )
+    if not found.all():
+        log.warning("%s: %s. They take their training mean.", absent, named(~found, 3))
+    if (uncalled := (table["status"] == "hardly called").to_numpy()).any():
+        log.warning(
+            "%d variants are called in under half of the samples, so they are as good as absent: "
+            "%s. Missing calls take the training mean.",
+            *(uncalled.sum(), named(uncalled)),
+        )
+    for note, message in _NOTES.items():
+        if (noted := table["note"] == note).any():
+            log.warning(message, noted.sum(), named(noted))
+    centres = np.where(swapped, 2 - means, means)[found]
+    signed = np.where(swapped, -weights.T, weights.T).T[found]
+    coefficients = Coefficients(columns[found], centres, signed, signed[:0], means @ weights)
+    eta = linear_predictor(coefficients, X, np.zeros((len(X), 0)))
+    gaps = 1 - table["call_rate"].to_numpy(np.float64, na_value=0.0)
+    if (share := _lost_share(variances, gaps * (uncalled | ~found), eta)) > max_absent:
+        log.warning(
+            "The absent variants carry about %.0f%% of the score's variance, more than "
+            "--max-absent (%.0f%%), so the scores are unreliable. The heaviest are %s.",
+            *(100 * share, 100 * max_absent, named(uncalled | ~found, 3)),
+        )
+    return eta, table
+
+
+def _lost_share(variances: np.ndarray, gaps: np.ndarray, eta: np.ndarray) -> float:
+    """Weights of linked variants may cancel. The score then varies less than its terms' sum."""
+    lost, left = variances @ gaps, variances @ (1 - gaps)
+    if len(eta) >= FEWEST_CALLS:
+        left = min(left, np.sum(eta.var(axis=0)))
+    return lost / (lost + left) if lost else 0.0
+
+
+def _at_most(max_absent: float) -> str:
+    return (
+        f"At most {max_absent:.0%} may be. Check the variant IDs and the genome build, or raise "
+        "--max-absent."
+    )

@@ -1,0 +1,152 @@
+"""Signs of a slip in the input. Each function gives a warning's text, or None."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+#: Codes for no answer, in UK Biobank, NHANES, dbGaP and PLINK.
+_CODES = frozenset(
+    [*range(-13, 0), -17, -21, -23, -27, -121, -313, -818, 7, 8, 9]
+    + [
+        sign * int(digit * (width - 1) + last)
+        for sign in (1, -1)
+        for width in range(2, 10)
+        for digit, last in ("66", "77", "88", "97", "98", "99")
+    ]
+)
+_MOST_CODED = 0.3  # of the samples; more, in a short code, is a level of the scale
+_OPPOSITE = re.compile(
+    r"(is )?(right )?(cens(or(ed|ing)?)?|cnsr|alive|living|surviv(ed|or)|event free|no event)"
+)
+_SURE_Z = 3.0
+#: In widths of the training range: how far most values, or any one, must lie outside it.
+_MOST_BEYOND, _ANY_BEYOND = 0.25, 10.0
+
+
+def answer_codes(values: np.ndarray) -> list[int]:
+    """Repeated values that are usual codes for no answer, and stand apart from the rest."""
+    values = values[np.isfinite(values)]
+    if not len(values) or _CODES.isdisjoint([values.min(), values.max()]):
+        return []
+    levels, counts = np.unique(values, return_counts=True)
+    if len(levels) != 3 and np.array_equal(levels, -levels[::-1]):  # a scale, or contrasts
+        return []
+    high = _apart_at_the_top(levels, counts, 1)
+    inner = slice(len(levels) - high)
+    low = _apart_at_the_top(-levels[inner][::-1], counts[inner][::-1], -1)
+    return [int(level) for level in (*levels[:low], *levels[inner.stop :])]
+
+
+def _apart_at_the_top(levels: np.ndarray, counts: np.ndarray, sign: int) -> int:
+    """How many of the highest levels are codes. They are the data's values times `sign`."""
+    found = 0
+    for count in range(1, min(len(levels) - 1, 6)):
+        code, rest, sizes = levels[-count], levels[:-count], counts[:-count]
+        if code <= 0 or sign * code not in _CODES:
+            break
+        coded, gap = counts[-count:].sum(), code - rest[-1]
+        spread = np.sqrt(np.cov(rest, fweights=sizes, ddof=0))
+        if coded < 2 or coded > counts.sum() * (0.9 if code > 50 else _MOST_CODED):
+            continue
+        if sign < 0 and rest[-1] <= 0:  # nothing else is negative
+            apart = gap > 1 or (rest % 1).any() or count > 1 or _out_of_line(counts)
+            apart &= count == 1 or (rest % 1).any() or (np.diff(levels[-count - 1 :]) > 1).any()
+        elif (rest % 1).any():
+            apart = gap > spread * (2 if code < 7 else 1)  # a trait may be clipped at ±3
+        else:  # the sparse tail of counts has gaps and pairs too
+            apart = gap >= max(3, spread) and (coded > 3 or sizes[-1] >= 10 or gap > 10 * spread)
+        found = count if apart and counts[-count:].max() > 1 else found
+    return found
+
+
+def _out_of_line(counts: np.ndarray) -> bool:
+    """Whether −1, the last level, breaks the shape of the 0, 1, 2 … before it."""
+    one, zero, minus = counts[-3:]
+    if len(counts) == 3:
+        return bool(minus < 0.1 * counts.sum() and 2 * minus < min(zero, one))
+    spike = one > zero and minus - zero > _SURE_Z * np.sqrt(minus + zero)
+    return bool(spike or (len(counts) > 6 and zero == counts.max() and 4 * minus < zero))
+
+
+def coded_answers(values: np.ndarray, name: str, remedy: str) -> str | None:
+    """`remedy` may have {} for the codes."""
+    if not (codes := answer_codes(values)):
+        return None
+    return (
+        f"{name} has the value {' and '.join(map(str, codes))} in {np.isin(values, codes).sum()} "
+        "samples, apart from its other values. If that is a code for no answer, "
+        + remedy.format(",".join(map(str, codes)))
+    )
+
+
+def opposite_event(name: str, value: str) -> str | None:
+    words = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name).strip().lower()
+    if not re.search(rf"(?<!not )\b({_OPPOSITE.pattern})\b", words):
+        return None
+    return (
+        f"The event column is named {name!r}, which says the opposite, and {value} is taken as "
+        "the event. If that marks the censored samples, turn the column round."
+    )
+
+
+def offset_not_logged(counts: np.ndarray, offset: np.ndarray) -> str | None:
+    """By Vuong's test of the offset against its logarithm, which needs no Poisson variance."""
+    if offset.min() < 0 or not np.ptp(offset) or counts[offset == 0].any():
+        return None
+    counts, offset = counts[offset > 0], offset[offset > 0]
+
+    def log_likelihoods(logs: np.ndarray) -> np.ndarray:
+        logs = logs - logs.max()
+        logs = logs + np.log(counts.sum() / np.exp(logs).sum())
+        return counts * logs - np.exp(logs)
+
+    gains = log_likelihoods(np.log(offset)) - log_likelihoods(offset)
+    if gains.sum() <= _SURE_Z * np.sqrt(len(gains) * gains.var()) + 1e-6:
+        return None
+    return (
+        f"The offset runs from {offset.min():g} to {offset.max():g}, and the counts follow its "
+        "logarithm far better. It is on the log scale: give the logarithm of the exposure."
+    )
+
+
+def outside_training(values: np.ndarray, name: str, low: float, high: float) -> str | None:
+    values = values[np.isfinite(values)]
+    if not len(values) or high <= low:
+        return None
+    beyond = np.maximum(low - values, values - high) / (high - low)
+    if np.median(beyond) <= _MOST_BEYOND and beyond.max() <= _ANY_BEYOND:
+        return None
+    return (
+        f"The covariate {name} runs from {values.min():g} to {values.max():g}, far outside the "
+        f"{low:g} to {high:g} of training. Check its units and its codes for missing values."
+    )
+
+
+def other_order(ids: pd.Index | None, **arguments: Any) -> str | None:
+    """Whether any pandas argument has the labels `ids`, or the first one's, in another order."""
+    moved = []
+    for name, value in arguments.items():
+        if isinstance(value, pd.Series | pd.DataFrame):
+            ids = value.index if ids is None else ids
+            axes = value.axes if name == "kinship" else [value.index]
+            moved += [name] * any(_is_reordered(own, ids) for own in axes)
+    if not moved:
+        return None
+    return (
+        f"The index of {' and '.join(moved)} has the same samples as X, in another order. Rows are "
+        "paired by position, not by index: reorder with .loc if the labels are what counts."
+    )
+
+
+def _is_reordered(labels: pd.Index, ids: pd.Index) -> bool:
+    if len(labels) != len(ids) or labels.equals(ids):
+        return False
+    if isinstance(labels, pd.MultiIndex) and not isinstance(ids, pd.MultiIndex):
+        labels = labels.get_level_values(-1)  # FID and IID
+    if labels.dtype.kind != ids.dtype.kind:  # a .fam has IDs as text
+        labels, ids = labels.map(str), ids.map(str)
+    return not labels.equals(ids) and set(labels) == set(ids)

@@ -1,0 +1,113 @@
+"""What the commands make of coded answers, misplaced columns and repeated flags."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.support.study import gsplice, needs_plink2, plink2, table
+
+FIT = "fit --bfile s --window-variants 5"
+
+
+def test_missing_values(study):
+    gaps = np.arange(201) < 9
+    ages = study.covariates["age"]
+    study.write(
+        "p.tsv", study.ids.assign(y=np.where(gaps, np.nan, study.y), age=ages.mask(gaps[::-1]))
+    )
+    expected = study.fit("--pheno p.tsv --pheno-name y --covar p.tsv")
+    coded = study.ids.assign(y=np.where(gaps, -999, study.y), age=ages.mask(gaps[::-1], -1))
+    study.write("p.tsv", coded)
+    study.fit(flags := "--pheno p.tsv --pheno-name y --covar-name age")
+    for part in ("y runs from -999 to", "--missing-values=-999.", "age has the value -1 in 9"):
+        assert part in study.output
+    study.write("p.tsv", coded.astype(object).replace({-1: "No answer"}))
+    found = study.fit(f"{flags} --missing-values '-999,no answer'")
+    pd.testing.assert_series_equal(found, expected)
+    assert "Warning" not in study.output
+    gsplice(
+        "predict --bfile s --model out.model.json --pheno p.tsv --out new "
+        "--missing-values 'No answer'"
+    )
+    assert table("new.pred.tsv")["prediction"].isna().sum() == 9
+
+
+def test_missing_values_in_a_matrix_leave_its_features_alone(study):
+    frame = pd.DataFrame(study.dense - 1).add_prefix("x").assign(y=np.r_[-1, -1, study.y[2:] + 9])
+    study.write("m.tsv", frame)
+    assert "199 samples are used" in gsplice(
+        "fit --matrix m.tsv --pheno-name y --missing-values -1 --out m"
+    )
+
+
+@pytest.mark.parametrize(("levels", "codes"), [((0, 1), (-1, -3)), ((1, 2), (-1,)), ((0, 1), (9,))])
+def test_a_status_with_codes_for_no_answer(levels, codes, study):
+    status = np.r_[np.resize(codes, 12), np.where(study.y > 0.3, *levels[::-1])[12:]]
+    study.write("p.tsv", study.ids.assign(sick=status))
+    study.fit("--pheno p.tsv")
+    assert "189 used of 201" in study.output
+    assert "case/control, with" in study.output.partition("Warning")[2]
+    study.fit("--pheno p.tsv --family gaussian")
+    assert "201 used of 201" in study.output
+
+
+@pytest.mark.parametrize(
+    ("name", "words", "warns"),
+    [
+        ("event", ("T", "F"), False),
+        ("PFS_STATUS", ("1:PROGRESSION", "0:CENSORED"), False),
+        ("censored", ("yes", "no"), True),
+        ("alive", ("dead", "alive"), False),
+    ],
+)
+def test_event_columns(name, words, warns, study, rng):
+    happened, columns = rng.random(201) < 0.8, study.ids.assign(days=np.exp(-study.y))
+    study.write("p.tsv", columns.assign(seen=1 * happened, **{name: np.where(happened, *words)}))
+    flags = "--pheno p.tsv --family cox --pheno-name days --event-name"
+    expected = study.fit(f"{flags} seen")
+    pd.testing.assert_series_equal(study.fit(f"{flags} {name}"), expected)
+    assert ("yes is taken as the event" in study.output) == warns
+
+
+def test_genes_in_another_case_and_chromosomes_with_a_decimal_point(study):
+    Path("genes.txt").write_text("1.0 11000 15000 C1orf2\n1.0 41000 45000 Abc\n1.0 1 9000 ABC\n")
+    Path("sets.gmt").write_text("one\t.\tC1ORF2\ntwo\t.\tabc\tAbc\n")
+    study.fit("--gene-sets sets.gmt", groups="--regions genes.txt")
+    assert table("out.tests.tsv")["size"].tolist() == [5, 5]
+    assert "1 genes are not in the regions: 'abc'" in study.output
+    study.fit("--always-include C1ORF2", groups="--regions genes.txt")
+    assert table("out.groups.tsv").set_index("group")["always_included"]["C1orf2"]
+
+
+@needs_plink2
+@pytest.mark.parametrize(("name", "flag"), [("r.txt", "bed1"), ("r.bed", "bed0")])
+def test_exclude_regions_as_plink2_does(name, flag, study):
+    Path(name).write_text(
+        "chr1 3000 20000 a\nchr1 5000 7000 b\nchr1 50000 50000 c\nchr2 1 99999 d\n"
+    )
+    Path("p.txt").write_text(
+        Path(name)
+        .read_text()
+        .replace("chr1 50000 50000 c\n", "" if flag == "bed0" else "chr1 50000 50000 c\n")
+    )
+    plink2(f"--bfile s --exclude {flag} p.txt --make-bed --out kept")
+    study.fit(f"--exclude-regions {name}", groups="--window-variants 1")
+    assert table("out.tests.tsv")["start"].tolist() == np.loadtxt("kept.bim", usecols=3).tolist()
+
+
+def test_a_flag_with_two_values(study):
+    output = gsplice(f"{FIT} --out a --out b --size 1 --size 1 --quiet")
+    assert output == "Warning: --out is given 2 times, and only the last is used: b.\n"
+    assert "given 2 times" in Path("b.log").read_text()
+
+
+def test_older_results_are_named(study):
+    study.write("p.tsv", study.ids.assign(a=study.y, b=-study.y, c=2 * study.y))
+    assert "earlier run" not in gsplice(f"{FIT} --credible-sets --out m")
+    assert "prefix: m.credible.tsv. " in gsplice(f"{FIT} --out m")
+    assert "m.model.json" in gsplice(f"{FIT} --pheno p.tsv --pheno-name all --quiet --out m")
+    output = gsplice(f"{FIT} --pheno p.tsv --pheno-name a,b --quiet --out m")
+    assert "m.c.model.json" in output
+    assert "m.a." not in output
