@@ -44,6 +44,12 @@ def unrecognised(path: Path, table: Table) -> ValueError:
     )
 
 
+def _rows(table: Table) -> Iterator[Row]:
+    """Without the empty cells that a separator at the end of each line leaves."""
+    for line, cells in table.ragged_rows():
+        yield Row(line, cells if any(cells[table.width :]) else cells[: table.width])
+
+
 class NamedTable:
     """A square matrix with names over its columns, before its rows, or both.
 
@@ -68,7 +74,7 @@ class NamedTable:
     @staticmethod
     def of(table: Table) -> NamedTable | None:
         starts, widths = list[list[str]](), set[int]()
-        for _, cells in table.ragged_rows():
+        for _, cells in _rows(table):
             widths |= {len(cells)} if starts else set()
             starts.append(cells[:2] if starts else cells)
         if len(widths) != 1:
@@ -88,7 +94,7 @@ class NamedTable:
 
     def rows(self) -> Iterator[np.ndarray]:
         names = self.ids["iid"].tolist()
-        for line, cells in islice(self._table.ragged_rows(), self._headed, None):
+        for line, cells in islice(_rows(self._table), self._headed, None):
             yield self._table.numbers(line, cells[-self._n :], names)[self._order]
 
 
@@ -104,7 +110,7 @@ def read_pairs(table: Table) -> Pairs | None:
     """None if it is no list of pairs. Samples that are not paired with themselves get 1."""
     if not 3 <= table.width <= 30:
         return None
-    rows = list(table.ragged_rows())
+    rows = list(_rows(table))
     headed = any(table.number(cell) is None for cell in rows[0].cells[-1:])
     keys = list(map(heading_key, rows[0].cells)) if headed else [""] * table.width
     rows = rows[headed:]

@@ -51,6 +51,7 @@ def market():
 
 LAYOUTS = {
     "pandas": lambda ids: frame(ids).to_csv("k.txt"),
+    "a separator at the end": lambda ids: frame(ids).to_csv("k.txt", lineterminator=",\n"),
     "a named index": lambda ids: frame(ids).to_csv("k.txt", sep="\t", index_label="IID"),
     "write.table": lambda ids: frame(ids).to_csv("k.txt", sep=" ", index_label=False, quoting=2),
     "write.csv2": lambda ids: frame(ids).to_csv("k.txt", sep=";", decimal=",", quoting=2),
