@@ -9,13 +9,15 @@ import pytest
 
 from gsplice_gpu import GroupSplicingRegressor
 from gsplice_gpu.backend import HOST, backend_of, choose_backend
+from gsplice_gpu.columns.basis import frame_of
+from gsplice_gpu.columns.scan import LocalScan
+from gsplice_gpu.data.groups import index_groups
 from gsplice_gpu.designs import open_local
 from gsplice_gpu.designs.codes import CALLS
 from gsplice_gpu.designs.genotypes import Bed, Genotypes
-from gsplice_gpu.groups import index_groups
-from gsplice_gpu.solver import Gaussian, Problem, Settings
-from gsplice_gpu.solver.columns.scan import LocalScan
-from gsplice_gpu.solver.setup import frame_of, set_up
+from gsplice_gpu.families.gaussian import Gaussian
+from gsplice_gpu.fitting.problem import Problem, Settings
+from gsplice_gpu.fitting.setup import set_up
 
 N, P, K = 2000, 50_000, 5
 BACKENDS = {"numpy": HOST}
@@ -63,7 +65,7 @@ def ready(name, storage):
     """A problem whose X is already on the device, and its search."""
     X, y = data(storage)
     design = open_local(X, BACKENDS[name])
-    problem = Problem(design, index_groups(K, P), Gaussian(), y, np.ones(N), np.zeros((N, 0)))
+    problem = Problem(design, index_groups(K, P), Gaussian, y, np.ones(N), np.zeros((N, 0)))
     search = set_up(problem, Settings(), lambda _: None).search
     search.seed()
     return problem, search

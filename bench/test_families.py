@@ -10,7 +10,7 @@ from sklearn.metrics import r2_score
 from sklearn.model_selection import ShuffleSplit
 
 from gsplice_gpu import credible_sets, metrics
-from gsplice_gpu.accuracy import concordance, d2
+from gsplice_gpu.fitting.accuracy import concordance, d2
 from tests.support import families
 from tests.support.families import ESTIMATORS, classes, counts, responses, survival
 from tests.support.traits import found_and_false, standard

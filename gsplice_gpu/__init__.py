@@ -3,10 +3,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import _moved
+
 if TYPE_CHECKING:
     from . import datasets, grouping, io, metrics, plot, preprocessing
-    from .algorithms import ggsplicing, gsplicing, sgsplicing
-    from .credible import credible_sets
     from .estimators import (
         GroupSelector,
         GroupSplicingClassifier,
@@ -15,8 +15,10 @@ if TYPE_CHECKING:
         GroupSplicingRegressor,
         MultiTaskGroupSplicing,
     )
-    from .inputs import with_covariates
-    from .stability import stability_selection
+    from .estimators.credible import credible_sets
+    from .estimators.paper import ggsplicing, gsplicing, sgsplicing
+    from .estimators.stability import stability_selection
+    from .fitting.inputs import with_covariates
 
 __version__ = "0.1.0"
 
@@ -48,13 +50,14 @@ _HOMES = {
     "GroupSplicingPoisson": "estimators",
     "GroupSplicingRegressor": "estimators",
     "MultiTaskGroupSplicing": "estimators",
-    "credible_sets": "credible",
-    "ggsplicing": "algorithms",
-    "gsplicing": "algorithms",
-    "sgsplicing": "algorithms",
-    "stability_selection": "stability",
-    "with_covariates": "inputs",
+    "credible_sets": "estimators.credible",
+    "ggsplicing": "estimators.paper",
+    "gsplicing": "estimators.paper",
+    "sgsplicing": "estimators.paper",
+    "stability_selection": "estimators.stability",
+    "with_covariates": "fitting.inputs",
 }
+_moved.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .backend import spans
-from .solver.problem import check_choice, check_count
+from .data.arguments import check_choice, check_count
 
 __all__ = ["make_group_regression"]
 

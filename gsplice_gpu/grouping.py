@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .frames import as_pandas
-from .groups import GroupIndex
+from .data.arguments import check_count
+from .data.frames import as_pandas
+from .data.groups import GroupIndex
 from .io.annotations import grouping
-from .solver.problem import check_count
 
 __all__ = ["regions", "windows"]
 

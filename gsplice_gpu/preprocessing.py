@@ -8,9 +8,9 @@ import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .frames import as_pandas
-from .solver.problem import check_count
-from .splines import natural_basis, quantile_knots
+from .data.arguments import check_count
+from .data.frames import as_pandas
+from .data.splines import natural_basis, quantile_knots
 
 __all__ = ["NaturalSplines"]
 

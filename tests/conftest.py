@@ -8,9 +8,10 @@ from threadpoolctl import ThreadpoolController
 
 from gsplice_gpu.backend import HOST, backend_of
 from gsplice_gpu.backend.cuda import NoGpuError, open_gpu
+from gsplice_gpu.columns import working_set
 from gsplice_gpu.designs import base
-from gsplice_gpu.solver.columns import working_set
-from gsplice_gpu.solver.models import hessian, newton
+from gsplice_gpu.families.fits import hessian
+from gsplice_gpu.families.fits import likelihood as newton
 
 hypothesis.settings.register_profile(
     "quick",

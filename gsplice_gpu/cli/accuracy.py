@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from .. import accuracy
-from ..analysis import Analysis
-from ..families import loss_of
-from ..inputs import Data
+from ..families.family import FAMILIES
+from ..fitting import accuracy
+from ..fitting.analysis import Analysis
+from ..fitting.inputs import Data
 from ..io.tables.phenotype import Phenotype
 
 log = logging.getLogger(__name__)
@@ -27,8 +27,8 @@ _MEASURES: dict[str, tuple[str, Callable[[np.ndarray, np.ndarray], float]]] = {
 
 def _covariates_alone(covariates: np.ndarray, y: np.ndarray, phenotype: Phenotype) -> np.ndarray:
     """The linear predictor of a regression on them, in these samples."""
-    loss, n = loss_of(phenotype.family, len(phenotype.classes or ())), len(y)
-    analysis = Analysis.from_parameters(loss, {"groups": None, "device": "cpu", "size": 0})
+    family, n = FAMILIES[phenotype.family], len(y)
+    analysis = Analysis.from_parameters(family, {"groups": None, "device": "cpu", "size": 0})
     data = Data(np.zeros((n, 1)), None, y, np.ones(n), covariates)
     fitted = analysis.fit(data).solution.coefficients
     return covariates @ fitted.covariates + fitted.level

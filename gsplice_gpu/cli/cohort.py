@@ -12,13 +12,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .. import families
-from ..analysis import Analysis
+from ..families.cox import checked_survival
+from ..families.family import FAMILIES, Family, require
+from ..families.gaussian import Gaussian
+from ..families.multinomial import check_classes
+from ..families.poisson import checked_counts
+from ..fitting.analysis import Analysis
 from ..io.tables import leaks
 from ..io.tables.matrix import Matrix
 from ..io.tables.phenotype import Phenotype
 from ..io.tables.text import examples
-from ..solver import Gaussian, Loss
 from . import filters
 from .covariates import CovariateFiles
 from .phenotypes import Phenotypes
@@ -46,8 +49,8 @@ class Trait(NamedTuple):
     set_aside: tuple[str, ...]
 
     @property
-    def loss(self) -> Loss:
-        return families.loss_of(self.phenotype.family, len(self.phenotype.classes or ()))
+    def family(self) -> type[Family]:
+        return FAMILIES[self.phenotype.family]
 
     @property
     def cases(self) -> int | None:
@@ -67,13 +70,13 @@ class Cohort:
     def __init__(self, arguments: SimpleNamespace) -> None:
         parameters = vars(arguments) | {"verbose": not arguments.quiet}
         # This refuses bad options before any file is read.
-        self.analysis = Analysis.from_parameters(Gaussian(), parameters)
+        self.analysis = Analysis.from_parameters(Gaussian, parameters)
         _check_grouping(arguments)
         family = arguments.family.replace("auto", "gaussian")
         if arguments.mixed or arguments.grm:
-            families.require(family, families.MIXED, "A mixed model (--mixed or --grm)")
+            require(family, lambda kind: kind.mixed, "A mixed model (--mixed or --grm)")
         if getattr(arguments, "credible_sets", False):
-            families.require(family, families.CREDIBLE, "--credible-sets")
+            require(family, lambda kind: not kind.stacked, "--credible-sets")
         self.arguments, source = arguments, open_source(arguments)
         self._in_view = filters.samples_in_view(arguments, source)
         wanted = filters.features_in_view(arguments, source)
@@ -158,9 +161,9 @@ def _check_values(phenotype: Phenotype, kept: np.ndarray) -> None:
     if family == "binomial" and np.ptp(values[kept]) == 0:
         raise ValueError("The samples that have all covariates are all cases, or all controls.")
     if family == "multinomial":
-        families.check_classes(values[kept], classes or (), name)
+        check_classes(values[kept], classes or (), name)
     if family in ("poisson", "cox"):
-        check = families.counts if family == "poisson" else families.survival
+        check = checked_counts if family == "poisson" else checked_survival
         check(values[:, 0], values[:, 1], kept, name)
 
 

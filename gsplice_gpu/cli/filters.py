@@ -13,7 +13,9 @@ from ..designs.choice import allele_counts, dosage_variances
 from ..designs.genotypes import has_dosages
 from ..io import Genotypes
 from ..io.annotations import grouping
+from ..io.annotations.chromosomes import looks_like_chromosome
 from ..io.genotypes import filters
+from ..io.tables.text import examples
 from .sources import Source
 
 log = logging.getLogger(__name__)
@@ -63,7 +65,15 @@ def features_in_view(arguments: SimpleNamespace, source: Source) -> np.ndarray:
         if flag == "exclude" and not listed.any():
             log.warning("--exclude names no ID of the data.")
     if files := [(path, ()) for path in arguments.exclude_regions]:
-        masks["exclude_regions"] = ~grouping.within(features, grouping.regions_of(files, features))
+        regions = grouping.regions_of(files, features)
+        masks["exclude_regions"] = ~grouping.within(features, regions)
+        present = set(features["chrom"].unique())
+        if odd := [
+            c for c in regions["chrom"] if c not in present and not looks_like_chromosome(c)
+        ]:
+            log.warning(
+                "--exclude-regions names chromosomes that the data lack: %s.", examples(odd)
+            )
         if masks["exclude_regions"].all():
             log.warning(
                 "--exclude-regions covers no variant. Check its chromosome names and genome build."

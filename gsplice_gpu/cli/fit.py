@@ -12,8 +12,8 @@ from typing import Any
 import click
 import pandas as pd
 
-from ..analysis import Fitted
 from ..backend import spans
+from ..fitting.analysis import Fitted
 from ..io.output import file_names, to_tsv
 from ..io.tables.text import examples
 from . import job, results, sample_sets
@@ -36,7 +36,7 @@ def _reason(error: Exception) -> str:
 def run(arguments: SimpleNamespace) -> None:
     with job.start(arguments, "log") as current:
         if arguments.report:
-            from .. import drawing
+            from ..plot import drawing
 
             drawing.require_matplotlib()  # now, not after the fit
         if arguments.annotate and arguments.matrix:

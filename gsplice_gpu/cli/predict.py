@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..families import mean_of
+from ..families.family import FAMILIES
 from ..io import SavedModel, load_model
 from ..io.output import to_tsv
 from ..io.tables.covariates import encode
@@ -65,7 +65,7 @@ def _offset(arguments: SimpleNamespace, source: Source, model: SavedModel) -> np
 
 
 def _columns(model: SavedModel, eta: np.ndarray) -> dict[str, Any]:
-    mean = mean_of(model.family, eta)
+    mean = FAMILIES[model.family].mean(eta)
     if model.family == "multitask":
         return {
             f"prediction_{name}": own for name, own in zip(model.responses, mean.T, strict=True)

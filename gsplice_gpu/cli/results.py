@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..analysis import Fitted, Result, credible_table
-from ..families import CREDIBLE
+from ..families.family import FAMILIES
+from ..fitting.analysis import Fitted
+from ..fitting.engine import TooManyColumnsError
+from ..fitting.result import Result, credible_table
+from ..inference.credible_sets import StandIn
 from ..io.model_file import format_model
 from ..io.output import to_tsv
 from ..io.weights import scoring_table, weighted_features
-from ..solver.engine import TooManyColumnsError
-from ..solver.evidence.stand_ins import StandIn
 from .cohort import Trait
 from .job import Output
 from .study import Study
@@ -36,7 +37,9 @@ def write(study: Study, trait: Trait, fitted: Fitted, seconds: float, output: Ou
     result, arguments = fitted.result, study.arguments
     counts = study.counts(trait)
     _log_fit(result, seconds)
-    members = _credible(fitted.stand_ins, arguments) if result.family in CREDIBLE else None
+    members = (
+        _credible(fitted.stand_ins, arguments) if not FAMILIES[result.family].stacked else None
+    )
     chosen, tables = result.solution.groups, {}
     summary = result.summary().drop(columns=["group", "size"])
     groups = pd.concat([study.describe(chosen), summary], axis=1)

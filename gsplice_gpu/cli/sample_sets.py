@@ -8,12 +8,12 @@ from typing import cast
 
 import numpy as np
 
-from ..analysis import Fitted, described
 from ..backend import HOST, choose_backend
 from ..designs import fit_needs
 from ..designs.part import open_parts
+from ..fitting.analysis import Fitted, described
+from ..fitting.engine import TRAITS_AT_ONCE, select_each
 from ..io import Genotypes
-from ..solver.engine import TRAITS_AT_ONCE, select_each
 from .cohort import Cohort, Trait
 from .study import Study
 
@@ -44,7 +44,9 @@ def each_fitted(
             study: study.analysis.problem_on(part, study.index, study.data)
             for study, part in zip(studies, parts, strict=True)
         }
-        problems = [replace(shared[own], loss=trait.loss, y=own.y(trait)) for own, trait in pairs]
+        problems = [
+            replace(shared[own], family=trait.family, y=own.y(trait)) for own, trait in pairs
+        ]
         settings = studies[0].analysis.settings_for(studies[0].data)
         solutions = select_each(problems, settings)
         for (study, _), problem, solution in zip(pairs, problems, solutions, strict=True):

@@ -11,18 +11,18 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 
-from ..analysis import Fitted
+from ..data.groups import GroupIndex, index_groups
+from ..data.splines import natural_basis, quantile_knots
 from ..designs.genotypes import variant_names
 from ..designs.part import Place
-from ..groups import GroupIndex, index_groups
-from ..inputs import Data
+from ..fitting.analysis import Fitted
+from ..fitting.inputs import Data
 from ..io.annotations import grouping
 from ..io.annotations.overlaps import overlapping_genes
 from ..io.tables import covariates
 from ..io.tables.matrix import Matrix
 from ..io.tables.text import in_their_case
 from ..io.weights import describe_groups
-from ..splines import natural_basis, quantile_knots
 from . import filters
 from .cohort import Cohort, Trait
 from .options import for_each_file
@@ -82,7 +82,7 @@ class Study:
         self.data = replace(data, y=self.y(trait))
         forced = in_their_case(arguments.always_include, index.labels.tolist())
         self.analysis = replace(
-            cohort.analysis, loss=trait.loss, groups=groups, always_include=forced
+            cohort.analysis, family=trait.family, groups=groups, always_include=forced
         )
         self.features, self.index = features.reset_index(drop=True), index
         self.genes: Callable[..., dict[str, list[str]]] = lambda *_: {}
@@ -94,7 +94,7 @@ class Study:
         return trait.phenotype.values[self._rows]
 
     def each_fitted(self, traits: Sequence[Trait]) -> Generator[Fitted | ValueError, None, None]:
-        return self.analysis.each_fitted(self.data, [(t.loss, self.y(t)) for t in traits])
+        return self.analysis.each_fitted(self.data, [(t.family, self.y(t)) for t in traits])
 
     def counts(self, trait: Trait) -> dict[str, str]:
         """What was read and kept, for the log and the report."""

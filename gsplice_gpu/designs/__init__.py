@@ -8,7 +8,7 @@ from typing import Any
 from array_api_compat import is_dask_array as is_dask
 
 from ..backend import Backend, choose_backend
-from ..groups import GroupIndex
+from ..data.groups import GroupIndex
 from .base import Columns
 from .choice import fit_needs, open_local
 from .genotypes import Genotypes

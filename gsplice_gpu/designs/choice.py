@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend import HOST, Backend, backend_of, to_host
 from ..backend.placement import resident_budget
-from ..groups import GroupIndex
+from ..data.groups import GroupIndex
 from .base import Columns, Design, Weighting, worth_compiling
 from .dense import DenseDesign
 from .genotypes import Genotypes, packed_bytes, pieces

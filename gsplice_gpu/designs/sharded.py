@@ -16,7 +16,7 @@ import numpy as np
 
 from ..backend import HOST, Array, Backend, choose_backend
 from ..backend.memory import amount
-from ..groups import GroupIndex
+from ..data.groups import GroupIndex
 from .base import Columns, Design
 from .choice import fit_needs, open_local
 from .genotypes import Genotypes, packed_bytes, without_tables

@@ -12,13 +12,15 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .. import slips
-from ..analysis import Analysis
 from ..backend import backend_of
+from ..data import slips
+from ..data.frames import as_pandas
 from ..designs.genotypes import Genotypes
-from ..families import loss_of
-from ..frames import as_pandas
-from ..inputs import (
+from ..families.family import Family
+from ..families.multinomial import Multinomial
+from ..families.poisson import Poisson
+from ..fitting.analysis import Analysis
+from ..fitting.inputs import (
     Data,
     WithCovariates,
     apart,
@@ -27,8 +29,8 @@ from ..inputs import (
     numeric_covariates,
     sample_labels,
 )
+from ..fitting.prediction import check_finite, linear_predictor
 from ..io.weights import model_variants
-from ..prediction import check_finite, linear_predictor
 
 PARAMETERS = """
     Parameters
@@ -121,7 +123,7 @@ def require_estimator(estimator: Any, argument: str) -> None:
 
 
 class GroupSplicing(BaseEstimator):
-    _family: ClassVar[str]
+    _family: ClassVar[type[Family]]
 
     def __init__(
         self,
@@ -335,8 +337,8 @@ class GroupSplicing(BaseEstimator):
     ) -> tuple[Analysis, Data, dict[str, Any]]:
         """This estimator's analysis, the arguments of `fit` as its data, and their coding."""
         parameters = self.get_params(deep=False) | changes
-        analysis = Analysis.from_parameters(loss_of(self._family), parameters)
-        if offset is not None and self._family != "poisson":
+        analysis = Analysis.from_parameters(self._family, parameters)
+        if offset is not None and self._family is not Poisson:
             raise ValueError("Only GroupSplicingPoisson takes an offset.")
         X, covariates = apart(X, covariates)
         given = self._check(X, y, weights, covariates, kinship)
@@ -344,6 +346,6 @@ class GroupSplicing(BaseEstimator):
         paired = {"sample_weight": weights, "covariates": covariates, "kinship": kinship}
         _warn(slips.other_order(sample_labels(X), y=y, **paired, offset=offset), stacklevel=4)
         _warn(*_slips_in(given, getattr(covariates, "columns", None)), stacklevel=4)
-        if (count := len(coding.get("classes_", ()))) > 2:
-            analysis = replace(analysis, loss=loss_of("multinomial", count))
+        if len(coding.get("classes_", ())) > 2:
+            analysis = replace(analysis, family=Multinomial)
         return analysis, data, coding

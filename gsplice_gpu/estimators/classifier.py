@@ -10,8 +10,10 @@ import pandas as pd
 from sklearn.base import ClassifierMixin
 
 from ..backend import to_host
-from ..families import check_classes, mean_of
-from ..inputs import Data, as_finite, as_vector
+from ..families.family import FAMILIES
+from ..families.logistic import Logistic
+from ..families.multinomial import check_classes
+from ..fitting.inputs import Data, as_finite, as_vector
 from .base import PARAMETERS, GroupSplicing
 
 
@@ -22,7 +24,7 @@ class GroupSplicingClassifier(ClassifierMixin, GroupSplicing):
         + "    classes_ : the labels, sorted. Of two, the model gives the second's log odds.\n"
     )
 
-    _family = "binomial"
+    _family = Logistic
 
     def _encode(self, data: Data) -> tuple[Data, dict[str, Any]]:
         if data.y.dtype.kind == "f":
@@ -53,7 +55,7 @@ class GroupSplicingClassifier(ClassifierMixin, GroupSplicing):
         """The probabilities of ``classes_``, with a column for each."""
         eta = self._linear_predictor(X, covariates)
         logits = eta if eta.ndim > 1 else np.column_stack([-eta, eta])
-        return self._like(X)(mean_of(self._result.family, logits))
+        return self._like(X)(FAMILIES[self._result.family].mean(logits))
 
     def predict(self, X: Any, covariates: Any = None) -> Any:
         """The most probable class of each row. Text labels come back as a NumPy array."""

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .. import families, slips
-from ..accuracy import concordance
 from ..backend import to_host
-from ..frames import as_pandas
-from ..inputs import Data, as_finite, as_vector, as_weights
-from ..prediction import survival_table
+from ..data import slips
+from ..data.frames import as_pandas
+from ..families.cox import Cox, checked_survival
+from ..fitting.accuracy import concordance
+from ..fitting.inputs import Data, as_finite, as_vector, as_weights
+from ..fitting.prediction import survival_table
 from .base import PARAMETERS, GroupSplicing
 
 
@@ -39,7 +40,7 @@ def _fields(y: np.ndarray) -> tuple[str, str]:
 
 def _table(y: np.ndarray, used: np.ndarray) -> np.ndarray:
     events, times = (as_finite(y[name], f"y's field {name!r}") for name in _fields(y))
-    return families.survival(events, times, used, "y")
+    return checked_survival(events, times, used, "y")
 
 
 class GroupSplicingCox(GroupSplicing):
@@ -51,7 +52,7 @@ class GroupSplicingCox(GroupSplicing):
         + "    baseline_survival_ : Series by time of event; the survival where `predict` is 0.\n"
     )
 
-    _family = "cox"
+    _family = Cox
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

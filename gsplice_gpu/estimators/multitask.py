@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..inputs import Data
+from ..families.multitask import Multitask
+from ..fitting.inputs import Data
 from .base import PARAMETERS
 from .regressor import LeastSquares
 
@@ -16,7 +17,7 @@ class MultiTaskGroupSplicing(LeastSquares):
         "    `covariate_coef_` have a first axis for the responses.\n" + PARAMETERS
     )
 
-    _family = "multitask"
+    _family = Multitask
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

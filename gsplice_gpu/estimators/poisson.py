@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import RegressorMixin
 
-from .. import families
-from ..accuracy import d2
-from ..inputs import Data, as_finite, as_vector, as_weights
+from ..families.poisson import Poisson, checked_counts
+from ..fitting.accuracy import d2
+from ..fitting.inputs import Data, as_finite, as_vector, as_weights
 from .base import PARAMETERS, GroupSplicing
 
 
@@ -25,7 +25,7 @@ class GroupSplicingPoisson(RegressorMixin, GroupSplicing):
         + PARAMETERS
     )
 
-    _family = "poisson"
+    _family = Poisson
     _offset: str | None  # its name, if the fit had one
 
     def __sklearn_tags__(self) -> Any:
@@ -34,7 +34,7 @@ class GroupSplicingPoisson(RegressorMixin, GroupSplicing):
         return tags
 
     def _encode(self, data: Data, offset: Any = None) -> tuple[Data, dict[str, Any]]:
-        y = families.counts(data.numeric().y, _offset(offset, len(data.y)), data.weights > 0, "y")
+        y = checked_counts(data.numeric().y, _offset(offset, len(data.y)), data.weights > 0, "y")
         name = None if offset is None else str(getattr(offset, "name", None) or "offset")
         return replace(data, y=y), {"_offset": name}
 

@@ -8,7 +8,8 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
 from ..backend import to_host
-from ..inputs import Data
+from ..families.gaussian import Gaussian
+from ..fitting.inputs import Data
 from .base import PARAMETERS, GroupSplicing
 
 
@@ -30,4 +31,4 @@ class LeastSquares(RegressorMixin, GroupSplicing):
 class GroupSplicingRegressor(LeastSquares):
     __doc__ = "Linear regression on the best few groups of columns.\n" + PARAMETERS
 
-    _family = "gaussian"
+    _family = Gaussian

@@ -11,8 +11,8 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from ..designs.genotypes import Genotypes, variant_names
-from ..inputs import apart
-from ..prediction import check_finite
+from ..fitting.inputs import apart
+from ..fitting.prediction import check_finite
 from .base import require_estimator
 
 

@@ -13,15 +13,15 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
+from ..data.frames import as_pandas
+from ..data.slips import other_order, outside_training
+from ..data.splines import natural_basis
 from ..designs.genotypes import Genotypes
-from ..families import MODELS, mean_of
-from ..frames import as_pandas
-from ..inputs import sample_labels
-from ..prediction import survival_table
-from ..slips import other_order, outside_training
-from ..solver import Solution
-from ..solver.models.survival import Baseline
-from ..splines import natural_basis
+from ..families.baseline import Baseline
+from ..families.family import FAMILIES
+from ..fitting.inputs import sample_labels
+from ..fitting.prediction import survival_table
+from ..fitting.solution import Solution
 from .scoring import score
 from .tables.covariates import Covariate, encode
 from .tables.phenotype import Phenotype
@@ -87,7 +87,7 @@ class SavedModel:
         self._weights, self._covariate_weights = (
             _weights(document[key], shape) for key in ("features", "covariates")
         )
-        if self.family not in MODELS:
+        if self.family not in FAMILIES:
             raise ValueError(f"the family {self.family!r} is unknown")
         if not all(
             np.isfinite(own).all()
@@ -107,7 +107,7 @@ class SavedModel:
         The parameters are those of `decision_function`.
         """
         eta = self.decision_function(X, covariates, max_absent=max_absent, offset=offset)
-        return mean_of(self.family, eta)
+        return FAMILIES[self.family].mean(eta)
 
     def predict_survival(
         self, X: Any, covariates: Any = None, *, times: Any = None, max_absent: float = 0.2

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..frames import Dummies
-from ..groups import GroupIndex
-from ..solver import Solution
+from ..data.frames import Dummies
+from ..data.groups import GroupIndex
+from ..fitting.solution import Solution
 from .model_file import format_model
 from .output import write_together
 from .tables.covariates import Covariate

@@ -7,9 +7,9 @@ import logging
 import numpy as np
 import pandas as pd
 
+from ..columns.coefficients import Coefficients
 from ..designs.genotypes import Genotypes, variant_names
-from ..prediction import linear_predictor
-from ..solver.refit import Coefficients
+from ..fitting.prediction import linear_predictor
 from .frequencies import FEWEST_CALLS
 from .matching import match
 from .tables.text import examples

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.groups import GroupIndex
 from ..designs.genotypes import Genotypes
-from ..groups import GroupIndex
-from ..solver import Solution
+from ..fitting.solution import Solution
 
 log = logging.getLogger(__name__)
 

@@ -7,9 +7,11 @@ any processor. Nothing here checks bounds.
 
 from __future__ import annotations
 
+import hashlib
 import os
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 from llvmlite import ir
@@ -29,9 +31,20 @@ def kernel(function: Callable[..., Any]) -> Any:
         compiled = njit(nogil=True, cache=True, error_model="numpy")(function)
     except RuntimeError:
         return njit(nogil=True, error_model="numpy")(function)
-    if version_info.short <= _LAST_KNOWN_NUMBA and os.name == "posix" and not config.DISABLE_JIT:
+    if config.DISABLE_JIT:
+        return compiled
+    # Numba looks only at the kernel's own file, and would miss a change to a helper in another.
+    index = compiled._cache._cache_file
+    index._source_stamp = index._source_stamp, _sources_digest()
+    if version_info.short <= _LAST_KNOWN_NUMBA and os.name == "posix":
         compiled._cache.load_overload = partial(_load_machine_code, compiled._cache)
     return compiled
+
+
+@cache
+def _sources_digest() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()
 
 
 def _load_machine_code(cache: Any, signature: Any, context: Any) -> Any:

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .. import __version__, drawing
-from ..analysis import Result
-from ..families import MIXED, MODELS
+from .. import __version__
+from ..families.family import FAMILIES
+from ..fitting.result import Result
+from ..plot import drawing
 from . import tables
 from .figures import figure
 
@@ -54,7 +55,7 @@ def render(
     scores = partial(drawing.genome, result, features if "pos" in features else None)
     own_tests = results["tests"]["minus_log10_p"].to_numpy()[result.solution.groups]
     log = escape("\n".join(context.log))
-    unrelated = _UNRELATED + " --mixed allows for them." * (result.family in MIXED)
+    unrelated = _UNRELATED + " --mixed allows for them." * (FAMILIES[result.family].mixed)
     sections = [
         f"<h1>{title}</h1><p class='lead'>{_lead(result)}</p>",
         _items(context.warnings, "warnings"),
@@ -154,7 +155,7 @@ def _facts(result: Result, context: Context) -> str:
     )
     facts = {
         **context.counts,
-        "Model": MODELS[result.family]
+        "Model": FAMILIES[result.family].title
         + " mixed model" * settings.mixed
         + f", ridge {result.solution.ridge:g}" * bool(result.solution.ridge),
         "Criterion": rule if settings.size is None else f"none: size fixed at {settings.size}",

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gsplice_gpu.solver.columns import working_set
+from gsplice_gpu.columns import working_set
 from tests.support.families import ESTIMATORS, planted
 
 

@@ -14,13 +14,13 @@ from gsplice_gpu import (
     stability_selection,
 )
 from gsplice_gpu.backend import to_host
+from gsplice_gpu.columns import working_set
 from gsplice_gpu.designs import choice, self_check
 from gsplice_gpu.designs.base import Centre, Weighting
 from gsplice_gpu.designs.genotypes import Bed
 from gsplice_gpu.designs.packed_gpu import CudaDesign
 from gsplice_gpu.kernels import packed_cuda
-from gsplice_gpu.solver.columns import working_set
-from gsplice_gpu.solver.selection.splicing import Splicer
+from gsplice_gpu.search.splicing import Splicer
 from tests.support import simulated_cupy
 from tests.support.card_arrays import OPERATIONS, ndarray
 from tests.support.data import easy

@@ -7,14 +7,15 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from gsplice_gpu import GroupSplicingRegressor, analysis
+from gsplice_gpu import GroupSplicingRegressor
 from gsplice_gpu.backend import threads
 from gsplice_gpu.backend.cuda import CudaBackend
 from gsplice_gpu.backend.placement import resident_budget
+from gsplice_gpu.columns.rows import HeldRows
+from gsplice_gpu.data.groups import index_groups
 from gsplice_gpu.designs import fit_needs, open_local
 from gsplice_gpu.designs.base import Weighting
-from gsplice_gpu.groups import index_groups
-from gsplice_gpu.solver.columns.rows import HeldRows
+from gsplice_gpu.fitting import analysis
 from tests.support.card_arrays import bare
 from tests.support.data import easy, genotypes, imputed, random_calls
 from tests.support.simulated_cupy import Stream

@@ -18,10 +18,10 @@ from gsplice_gpu import (
     sgsplicing,
     stability_selection,
 )
+from gsplice_gpu.columns import working_set
+from gsplice_gpu.columns.sharded_scan import ShardedScan
 from gsplice_gpu.designs import sharded
 from gsplice_gpu.io import read_plink
-from gsplice_gpu.solver.columns import working_set
-from gsplice_gpu.solver.columns.sharded_scan import ShardedScan
 from tests.support.data import easy, genotypes, imputed, random_calls, random_dosages, write_plink
 from tests.support.families import ESTIMATORS, planted
 from tests.support.study import Study

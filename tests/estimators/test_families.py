@@ -24,7 +24,7 @@ from gsplice_gpu import (
     stability_selection,
     with_covariates,
 )
-from gsplice_gpu.accuracy import concordance
+from gsplice_gpu.fitting.accuracy import concordance
 from tests.support import families
 from tests.support.data import genotypes, imputed, least_squares, random_calls
 from tests.support.families import ESTIMATORS, planted

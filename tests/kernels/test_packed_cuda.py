@@ -5,11 +5,11 @@ import pytest
 
 from gsplice_gpu import GroupSplicingRegressor
 from gsplice_gpu.backend import choose_backend
+from gsplice_gpu.columns import working_set
 from gsplice_gpu.designs import choice, open_local, self_check
 from gsplice_gpu.designs.packed import PackedDesign
 from gsplice_gpu.designs.packed_gpu import CudaDesign, CudaPanel
 from gsplice_gpu.kernels import packed_cuda
-from gsplice_gpu.solver.columns import working_set
 from tests.support import simulated_cupy
 from tests.support.contract import assert_contract, assert_parts
 from tests.support.cuda_on_cpu import CpuKernels

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...groups import MAX_GROUP_SIZE, GroupIndex, index_groups
+from ...data.groups import MAX_GROUP_SIZE, GroupIndex, index_groups
 from ..tables.roles import warn_of_lookalikes
 from ..tables.text import examples, in_their_case
 from .chromosomes import common_names

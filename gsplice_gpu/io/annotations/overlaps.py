@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from ...groups import GroupIndex
+from ...data.groups import GroupIndex
 from ..tables.text import examples
 from .chromosomes import common_names
 

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import sparse
 
 from ...backend import HOST
-from ...solver.mixed.kinship import require_dense
+from ...null.kinship.matrix import require_dense
 from ..tables.layout import Table
 from ..tables.numbers import Numbers
 from ..tables.roles import heading_key

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ... import slips
+from ...data import slips
 from .roles import warn_of_lookalikes
 from .text import examples
 

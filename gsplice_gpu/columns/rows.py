@@ -1,0 +1,223 @@
+"""The working set's orthonormal rows Z, as something to multiply by."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend import Array, spans
+from ..data.groups import Bucket
+from ..designs.base import Columns
+from .basis import Basis, Frame, orthonormalise
+
+
+class Member(NamedTuple):
+    """How a group's orthonormal rows derive from its columns: see `Basis`."""
+
+    factor: np.ndarray  # (rank, size)
+    loadings: np.ndarray  # (size, c)
+    penalty: np.ndarray  # (rank,), the ridge penalty, which is diagonal in this basis
+
+
+def members_of(frame: Frame, bucket: Bucket, basis: Basis) -> tuple[dict[int, Member], np.ndarray]:
+    """A batch of groups on the host, and the strengths (B, K) of their directions."""
+    backend, width = frame.backend, bucket.columns.shape[1]
+    small = backend.xp.concat([basis.strength[:, :, None], basis.factor, basis.loadings], axis=2)
+    small, members = backend.download(small), {}
+    strength, factor, loadings = (
+        small[:, :, 0],
+        small[:, :, 1 : 1 + width],
+        small[:, :, 1 + width :],
+    )
+    used, sizes = strength > 0, bucket.valid.sum(axis=1).tolist()
+    penalty = frame.ridge / (np.where(used, strength, 1) + frame.ridge)
+    for j, (group, size) in enumerate(zip(bucket.groups.tolist(), sizes, strict=True)):
+        members[group] = Member(factor[j, used[j], :size], loadings[j, :size], penalty[j, used[j]])
+    return members, strength
+
+
+class Rows(ABC):
+    """Z, (m, n): the intercept and covariates, then each member's basis.
+
+    Wherever `slots` are given, they are those of whole groups, after the whole base or none of it.
+    """
+
+    def __init__(self, design: Columns, frame: Frame, means: np.ndarray) -> None:
+        self._design, self._frame, self._means = design, frame, means
+        self._backend, self._xp = frame.backend, frame.backend.xp
+
+    @abstractmethod
+    def extend(self, buckets: Sequence[Bucket]) -> tuple[dict[int, Member], Array, Array]:
+        """Append groups. Returns them, and Z W Zᵀ of their slots with the old and the new."""
+
+    @abstractmethod
+    def bytes_to_add(self, columns: int) -> int:
+        """The most memory that `extend` takes for so many columns, Gram matrices aside."""
+
+    @abstractmethod
+    def keep(self, groups: Sequence[int], slots: np.ndarray) -> None:
+        """Drop all but `groups`, whose slots follow the base's in `slots`."""
+
+    @abstractmethod
+    def combine(self, coef: np.ndarray) -> Array:
+        """``coef @ Z``, for (m,) or (R, m) coefficients on the host."""
+
+    @abstractmethod
+    def correlate(self, vectors: Array, slots: np.ndarray | None = None) -> Array:
+        """``vectors @ Z[slots].T``, for (n,) or (R, n) vectors."""
+
+    @abstractmethod
+    def _reader(self, slots: np.ndarray) -> Callable[[slice], Array]:
+        """A function that gives ``Z[slots, samples]`` as a new array, for a slice of samples."""
+
+    @abstractmethod
+    def column_products(self, columns: np.ndarray, residual: Array) -> np.ndarray:
+        """Any columns of X, centred, times a (1, n) residual; on the host."""
+
+    @abstractmethod
+    def column_gram(self, columns: np.ndarray) -> np.ndarray:
+        """The weighted covariance matrix of any columns of X; on the host."""
+
+    def weighted_gram(
+        self, new: np.ndarray, known: np.ndarray, weights: Array
+    ) -> tuple[Array, Array]:
+        """``Z[new] diag(weights) Z[known]ᵀ``, and the same of `new` with itself."""
+        backend, roots = self._backend, self._xp.sqrt(weights)
+        read_new, read_known = self._reader(new), self._reader(known)
+
+        def work(samples: slice) -> tuple[Array, Array]:
+            block = read_new(samples)
+            block *= roots[samples]
+            return (block * roots[samples]) @ read_known(samples).T, block @ block.T
+
+        across, within = backend.sum_over_samples(work, weights.shape[0], len(new) + len(known))
+        return across, within
+
+
+class HeldRows(Rows):
+    """Every row in memory, in float64."""
+
+    def __init__(self, design: Columns, frame: Frame, means: np.ndarray) -> None:
+        super().__init__(design, frame, means)
+        self._rows = self._buffer = self._backend.upload(frame.base.copy())
+
+    def extend(self, buckets: Sequence[Bucket]) -> tuple[dict[int, Member], Array, Array]:
+        backend, xp, members = self._backend, self._xp, dict[int, Member]()
+        columns = np.concatenate([bucket.columns.ravel() for bucket in buckets])
+        self._reserve(len(columns))
+        gathered = self._design.gather(columns, self._means[columns])
+        n, start, batches = self._rows.shape[1], 0, []
+        for bucket in buckets:
+            block = gathered[start : start + bucket.columns.size, :]
+            block, start = xp.reshape(block, (*bucket.columns.shape, n)), start + block.shape[0]
+            parts = backend.stack_spans(len(bucket.groups), block.shape[1] * n)
+            batches += [(bucket[span], block[span, ...]) for span in parts]
+
+        def enrol(batch: tuple[Bucket, Array]) -> tuple[dict[int, Member], Array]:
+            basis = orthonormalise(self._frame, batch[1], backend.upload(batch[0].valid))
+            own, strength = members_of(self._frame, batch[0], basis)
+            rows = xp.reshape(basis.rows, (strength.size, n))
+            return own, rows if strength.all() else backend.take(rows, np.flatnonzero(strength))
+
+        known = self._rows
+        for own, rows in backend.map(enrol, batches, len(columns) * n):
+            self._append(rows)
+            members |= own
+        added = self._buffer[known.shape[0] : self._rows.shape[0], :]
+        return members, self._frame.inner(added, known), self._frame.inner(added, added)
+
+    def _append(self, rows: Array) -> None:
+        start, end = self._rows.shape[0], self._rows.shape[0] + rows.shape[0]
+        self._buffer[start:end, :] = rows
+        self._rows = self._buffer[:end, :]
+
+    def bytes_to_add(self, columns: int) -> int:
+        size, n = self._rows.shape
+        grown = 0 if size + columns <= self._buffer.shape[0] else self._capacity(size + columns)
+        return 8 * n * (grown + 2 * columns)
+
+    @staticmethod
+    def _capacity(size: int) -> int:
+        return 3 * size // 2
+
+    def _reserve(self, extra: int) -> None:
+        (size, n), xp = self._rows.shape, self._xp
+        if size + extra > self._buffer.shape[0]:
+            shape = (self._capacity(size + extra), n)
+            self._buffer = xp.empty(shape, dtype=xp.float64, device=self._backend.device)
+            self._buffer[:size, :] = self._rows
+            self._rows = self._buffer[:size, :]
+
+    def keep(self, groups: Sequence[int], slots: np.ndarray) -> None:
+        self._rows = self._buffer = self._backend.take(self._rows, slots)
+
+    def _few(self, slots: np.ndarray) -> bool:
+        """Whether copying these rows out is cheaper than reading all."""
+        return 4 * len(slots) < self._rows.shape[0]
+
+    def combine(self, coef: np.ndarray) -> Array:
+        backend, slots = self._backend, np.flatnonzero(np.atleast_2d(coef).any(axis=0))
+        if self._few(slots):
+            return backend.upload(coef[..., slots]) @ backend.take(self._rows, slots)
+        return backend.upload(coef) @ self._rows
+
+    def correlate(self, vectors: Array, slots: np.ndarray | None = None) -> Array:
+        if slots is not None and self._few(slots):
+            return vectors @ self._backend.take(self._rows, slots).T
+        every = vectors @ self._rows.T
+        return every if slots is None else self._backend.take(every, slots, every.ndim - 1)
+
+    def _reader(self, slots: np.ndarray) -> Callable[[slice], Array]:
+        if self._backend.is_host:  # np.take would first copy a strided source whole
+            return lambda samples: self._rows[slots, samples]
+        return lambda samples: self._backend.take(self._rows[:, samples], slots)
+
+    def _centred(self, columns: np.ndarray) -> Array:
+        block = self._design.gather(columns, self._means[columns])
+        block -= self._backend.upload(self._means[columns])[:, None]
+        return block
+
+    def column_products(self, columns: np.ndarray, residual: Array) -> np.ndarray:
+        step = 4 * self._backend.block_bytes // (8 * residual.shape[1])
+        parts = [
+            self._centred(columns[span]) @ residual[0, :] for span in spans(len(columns), step)
+        ]
+        return self._backend.download(self._backend.joined(parts))
+
+    def column_gram(self, columns: np.ndarray) -> np.ndarray:
+        block = self._centred(columns)
+        return self._backend.download(self._frame.inner(block, block))
+
+
+class CopiedRows(HeldRows):
+    """The host's copy of rows that the device makes, with their products, and keeps too.
+
+    Attributes
+    ----------
+    original : the device's rows.
+    """
+
+    def __init__(self, design: Columns, frame: Frame, original: HeldRows) -> None:
+        super().__init__(design, frame, original._means)
+        self.original, self._device = original, design.backend
+
+    def extend(self, buckets: Sequence[Bucket]) -> tuple[dict[int, Member], Array, Array]:
+        (old, n), (members, *products) = self._rows.shape, self.original.extend(buckets)
+        added = self.original._buffer[old : self.original._rows.shape[0], :]
+        copied = self._device.download(self._device.xp.concat([added, *products], axis=1))
+        self._reserve(len(copied))
+        self._append(copied[:, :n])
+        return members, copied[:, n : n + old].copy(), copied[:, n + old :].copy()
+
+    def keep(self, groups: Sequence[int], slots: np.ndarray) -> None:
+        self.original.keep(groups, slots)
+        super().keep(groups, slots)
+
+    def column_products(self, columns: np.ndarray, residual: Array) -> np.ndarray:
+        return self.original.column_products(columns, self._device.upload(residual))
+
+    def column_gram(self, columns: np.ndarray) -> np.ndarray:
+        return self.original.column_gram(columns)

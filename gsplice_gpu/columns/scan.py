@@ -1,0 +1,360 @@
+"""Score every group of the design against residuals, and keep only the best."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ..backend import Array, spans
+from ..backend.memory import amount
+from ..data.groups import Bucket, GroupIndex
+from ..designs.base import MAX_KERNEL_WIDTH, Centre, Design, Moments, Weighting
+from ..designs.part import Part, correlate_each
+from .basis import DOUBTFUL, Frame, null_level, orthonormalise, whiten
+
+_PRODUCT_BYTES = 256 << 20  # a pass takes no more residuals than keep Xᵀ R this small
+_MOMENT_BYTES, _BATCH_COPIES = 128 << 20, 3
+_KERNEL_BYTES = 100 << 20  # to load the compiled kernels
+_WORTH_TWO_PASSES = 6  # residuals: fewer take less time in a pass each
+_MOSTLY_EXPLAINED = 1e3  # the variance that the covariates take, over what they leave
+_WELL_CONDITIONED = 1e-4  # the weakest direction for which float32 gains keep five digits
+
+
+class Query(NamedTuple):
+    """The arguments of `Scan.best`, for one residual."""
+
+    scan: Any
+    residuals: Array
+    hurdles: np.ndarray
+    wanted: int
+
+
+Answer = tuple[np.ndarray, np.ndarray]
+
+
+class Scan(Protocol):
+    """What the solver knows of the whole design.
+
+    Attributes
+    ----------
+    ranks : (J,), each group's rank once the intercept and covariates are projected out.
+    means, spreads, first_products : (p,), for each column that is in a group: its training mean,
+        its deviation, and its product with the response.
+    """
+
+    ranks: np.ndarray
+    means: np.ndarray
+    spreads: np.ndarray
+    first_products: np.ndarray
+
+    def best(
+        self, residuals: Array | None, hurdles: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The `count` groups with the largest ‖d_j‖² − hurdles[r, rank_j], and those scores.
+
+        `residuals` is (R, n), already weighted, on the host or the device. None stands for the
+        response, whose scores cost no further read. Both results are (R, count) or narrower, in no
+        order.
+        """
+
+    def answer(self, queries: Sequence[Query]) -> list[Answer]:
+        """`best` for several scans of this design, or of parts of one, in shared passes."""
+
+    def with_ridge(self, ridge: float) -> Scan:
+        """This scan, which has a ridge penalty, under another."""
+
+    def for_probes(self, probes: np.ndarray) -> list[Scan]:
+        """This scan for each of several other responses (R, n), with the same factors."""
+
+    def first_gains(self) -> np.ndarray:
+        """Every group's ‖d_j‖² for the response, (J,)."""
+
+    def dual(self, residual: Array) -> np.ndarray:
+        """Xᵀ r for one weighted residual, in the columns of X."""
+
+
+def all_gains(scan: Scan, residuals: Array) -> np.ndarray:
+    """Every group's ‖d_j‖² for weighted residuals (R, n), in one pass, as (R, J)."""
+    count = residuals.shape[0]
+    hurdles, gains = np.zeros((count, scan.ranks.max() + 1)), np.zeros((count, len(scan.ranks)))
+    np.put_along_axis(gains, *scan.best(residuals, hurdles, len(scan.ranks)), axis=1)
+    return gains
+
+
+class NotFiniteError(ValueError):
+    def __init__(self, column: int, row: int | None) -> None:
+        super().__init__(column, row)
+        self.column, self.row = column, row
+
+    def __str__(self) -> str:
+        if self.row is None:
+            return f"X has values too large to square in column {self.column}. Rescale it."
+        return (
+            f"X has NaN or infinity at row {self.row}, column {self.column} (counting from 0). "
+            "Impute it, or remove that row or column."
+        )
+
+
+@dataclass
+class _Batch:
+    columns: Array  # (B, K)
+    factors: Array  # (B, K, K)
+    strength: Array  # (B, K)
+    first: Array  # (B, K), d for the response
+
+
+def _require_memory(index: GroupIndex, design: Design, probes: int) -> None:
+    """Refuse a first read whose results could not be held, before any is computed."""
+    factors, (n, p) = index.factor_bytes, design.shape
+    crosses = 8 * probes * len(index.columns)
+    batch = max(min(factors + crosses, _MOMENT_BYTES), 8 * int(index.sizes.max()) ** 2)
+    kernels = 0 if "numba" in sys.modules else _KERNEL_BYTES
+    design.backend.require(
+        factors + _BATCH_COPIES * batch + design.compiled * (kernels + 32 * n * probes + 64 * p),
+        f"the first read of X, with {amount(factors)} of factors for the groups,",
+        "Smaller groups take less: their factors are 8 bytes times the sum of the squared sizes.",
+        on_card=2 * factors,
+    )
+
+
+class LocalScan:
+    """The groups' factors for a design in this process, made in one read of it."""
+
+    def __init__(self, design: Design, index: GroupIndex, frame: Frame, y: np.ndarray) -> None:
+        self._design, self._frame = design, frame
+        self._backend, self._xp = design.backend, design.backend.xp
+        self.ranks, self.means = np.zeros(len(index), int), np.zeros(design.shape[1])
+        self.spreads, self.first_products = np.zeros((2, design.shape[1]))
+        self._weighting = Weighting(
+            design.backend, frame.weights, np.vstack([frame.covariates, y]), rough=True
+        )
+        _require_memory(index, design, len(self._weighting.probes))
+        self._distant, self._benign = False, True
+        self._batches: list[_Batch] = []
+        order = []
+        for bucket in index.buckets():
+            width = bucket.columns.shape[1]
+            group_bytes = 8 * width * (width + len(self._weighting.probes))
+            for span in spans(len(bucket.groups), _MOMENT_BYTES // group_bytes):
+                self._add(bucket[span])
+            order.append(bucket.groups)
+        self._order = np.concatenate(order)
+        self._first = self._first_gains()
+        self._first_on_host: np.ndarray | None = None
+        self._ranks = self._backend.upload(self.ranks[self._order])
+        self.centre = Centre(design.backend, self.means, self._distant, self._benign)
+
+    def _first_gains(self) -> Array:
+        gains = [self._xp.sum(batch.first**2, axis=1) for batch in self._batches]
+        return self._backend.joined(gains)[None, :]
+
+    def with_ridge(self, ridge: float) -> LocalScan:
+        if ridge == self._frame.ridge:
+            return self
+        scan, old = copy(self), self._frame.ridge
+        scan._frame, scan._batches = replace(self._frame, ridge=ridge), []
+        for batch in self._batches:
+            strength = self._xp.where(batch.strength > 0, batch.strength, 1.0)
+            scale = self._xp.sqrt((strength + old) / (strength + ridge))
+            factors = batch.factors * scale[:, :, None]
+            scan._batches.append(replace(batch, factors=factors, first=batch.first * scale))
+        scan._first, scan._first_on_host = scan._first_gains(), None
+        return scan
+
+    def for_probes(self, probes: np.ndarray) -> list[Scan]:
+        backend, xp, scans = self._backend, self._xp, list[Scan]()
+        for span in spans(len(probes), self._per_pass):
+            weighted = backend.upload(probes[span] * self._frame.weights)
+            products = self._products(weighted, replace(self.centre, benign=False))
+            for row in range(products.shape[1]):
+                scan, own = copy(self), xp.astype(products[:, row], xp.float64)
+                scan.first_products, scan._batches = backend.download(own), []
+                for batch in self._batches:
+                    cross = xp.reshape(
+                        xp.take(own, xp.reshape(batch.columns, (-1,))), batch.columns.shape
+                    )
+                    scan._batches.append(
+                        replace(batch, first=backend.each_times(batch.factors, cross))
+                    )
+                scan._first, scan._first_on_host = scan._first_gains(), None
+                scans.append(scan)
+        return scans
+
+    def _add(self, bucket: Bucket) -> None:
+        """Factor a batch of groups."""
+        backend, xp, frame = self._backend, self._xp, self._frame
+        with np.errstate(invalid="ignore", over="ignore"):
+            mean, gram, cross = self._record(
+                bucket, self._design.moments(bucket.columns, self._weighting)
+            )
+        if not frame.intercept:
+            gram = gram + mean[:, :, None] * mean[:, None, :]
+            cross = cross + mean[:, :, None] * self._weighting.probe_means
+            mean = xp.zeros_like(mean)
+        scale = frame.standardiser(xp.linalg.diagonal(gram), mean, backend.upload(bucket.valid))
+        if len(frame.covariates):
+            gram = gram - cross[:, :, :-1] @ cross[:, :, :-1].mT
+        if self._design.compiled and not frame.ridge:
+            from ..kernels import factors_cpu
+
+            factors, strength = factors_cpu.inverse_factors(gram, scale, null_level(gram.shape[1]))
+        else:
+            factors, strength = whiten(backend, gram, scale, frame.ridge)
+        # A copy with the groups along its rows: NumPy reduces a short last axis six times slower.
+        across = xp.reshape(xp.reshape(strength.T, (-1,)), strength.shape[::-1])
+        weakest = xp.min(xp.where(across > 0, across, 1.0), axis=0)
+        if len(frame.covariates):
+            # Rough products will do, unless the covariates explain nearly all of some direction.
+            explained = xp.sum((factors @ cross[:, :, :-1]) ** 2, axis=(1, 2))
+            weakest = xp.where(explained > _MOSTLY_EXPLAINED, 0.0, weakest)
+        rank = xp.sum(xp.astype(across > 0, xp.float64), axis=0)
+        self.ranks[bucket.groups], weakest = backend.download(xp.stack([rank, weakest]))
+        self._benign &= bool(weakest.min() > _WELL_CONDITIONED)
+        doubts = weakest < DOUBTFUL
+        if doubts.any() and not frame.ridge:
+            factors = self._redo(bucket, factors, np.flatnonzero(doubts))
+        first = backend.each_times(factors, cross[:, :, -1])
+        self._batches.append(_Batch(backend.upload(bucket.columns), factors, strength, first))
+
+    def _compiled(self, width: int) -> bool:
+        return self._design.compiled and width <= MAX_KERNEL_WIDTH
+
+    def _record(self, bucket: Bucket, moments: Moments) -> Moments:
+        """Note the columns' means, and refuse values that are not finite."""
+        summary = self._xp.stack(
+            [moments.mean, self._xp.linalg.diagonal(moments.gram), moments.cross[:, :, -1]]
+        )
+        mean, variance, self.first_products[bucket.columns] = self._backend.download(summary)
+        if not np.isfinite(variance).all():
+            column = bucket.columns[~np.isfinite(variance)].min(keepdims=True)
+            values = self._backend.download(self._design.gather(column, np.zeros(1)))[0]
+            rows = np.flatnonzero(~np.isfinite(values))
+            raise NotFiniteError(int(column[0]), int(rows[0]) if len(rows) else None)
+        self.means[bucket.columns], self.spreads[bucket.columns] = mean, np.sqrt(abs(variance))
+        tolerated = 1e-4 / np.finfo(self._design.precision).eps  # of mean² against variance
+        self._distant |= bool(((mean * mean > tolerated * variance) & (variance > 0)).any())
+        self._benign &= bool(((variance < 1e40) & ((variance > 1e-40) | (variance == 0))).all())
+        return moments
+
+    def _redo(self, bucket: Bucket, factors: Array, which: np.ndarray) -> Array:
+        """Factor ill-conditioned groups again, from the columns themselves."""
+        backend, xp = self._backend, self._xp
+        n, width = self._design.shape[0], bucket.columns.shape[1]
+
+        def work(span: slice) -> Array:
+            batch = bucket[which[span]]
+            block = self._design.gather(batch.columns.ravel(), self.means[batch.columns.ravel()])
+            block = xp.reshape(block, (-1, width, n))
+            basis = orthonormalise(self._frame, block, backend.upload(batch.valid))
+            self.ranks[batch.groups] = np.count_nonzero(backend.download(basis.strength), axis=1)
+            return basis.factor
+
+        batches = list(spans(len(which), backend.block_bytes // (8 * n * width)))
+        # Side by side, unless one group alone takes much memory.
+        parts = backend.map(work, batches, n * width * len(which) * (n * width < 1 << 23))
+        if backend.is_host:
+            factors[which] = np.concatenate(parts)
+            return factors
+        source = np.arange(len(bucket.groups))
+        source[which] = len(source) + np.arange(len(which))
+        return xp.take(xp.concat([factors, *parts], axis=0), backend.upload(source), axis=0)
+
+    def best(
+        self, residuals: Array | None, hurdles: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if residuals is None:
+            return self._top(self._first, hurdles, count)
+        residuals = self._backend.receive(residuals)
+        answers = [
+            self._top(
+                self._gains(self._products(residuals[span, :], self.centre)), hurdles[span], count
+            )
+            for span in spans(len(hurdles), self._per_pass)
+        ]
+        groups, scores = zip(*answers, strict=True)
+        return np.vstack(groups), np.vstack(scores)
+
+    @property
+    def _per_pass(self) -> int:
+        return max(4, _PRODUCT_BYTES // (8 * self._design.shape[1]))
+
+    def answer(self, queries: Sequence[Query]) -> list[Answer]:
+        if isinstance(self._design, Part) and len({query.scan._design for query in queries}) > 1:
+            return self._answer_for_parts(queries)
+        # One centre serves all: residuals that sum to zero make it matter only for missing calls,
+        # and there too little to change a ranking.
+        centres = [query.scan.centre for query in queries]
+        distant = any(c.distant for c in centres) and any(c is not self.centre for c in centres)
+        if len(queries) == 1 or not self._frame.intercept or distant:
+            return [query.scan.best(*query[1:]) for query in queries]
+        centre, answers = replace(self.centre, benign=all(c.benign for c in centres)), []
+        for span in spans(len(queries), self._per_pass):
+            own = [self._backend.receive(query.residuals) for query in queries[span]]
+            residuals = self._backend.joined(own)
+            products = self._design.correlate(residuals, centre)
+            for row, (scan, _, hurdles, count) in enumerate(queries[span]):
+                answers.append(scan._top(scan._gains(products[:, row : row + 1]), hurdles, count))
+        return answers
+
+    def _answer_for_parts(self, queries: Sequence[Query]) -> list[Answer]:
+        if len(queries) < _WORTH_TWO_PASSES or not self._frame.intercept:
+            return [query.scan.best(*query[1:]) for query in queries]
+        answers = []
+        for span in spans(len(queries), self._per_pass):
+            each = correlate_each(
+                [query.scan._design for query in queries[span]],
+                [self._backend.receive(query.residuals) for query in queries[span]],
+                [query.scan.centre for query in queries[span]],
+            )
+            for (scan, _, hurdles, count), products in zip(queries[span], each, strict=True):
+                answers.append(scan._top(scan._gains(products), hurdles, count))
+        return answers
+
+    def _top(self, gains: Array, hurdles: np.ndarray, count: int) -> Answer:
+        backend, xp = self._backend, self._xp
+        scores = gains - xp.take(backend.upload(hurdles), self._ranks, axis=1)
+        top = backend.top(scores, min(count, len(self.ranks)))
+        both = xp.stack([xp.astype(top, xp.float64), xp.take_along_axis(scores, top, axis=1)])
+        places, values = backend.download(both)
+        return self._order[places.astype(int)], values
+
+    def first_gains(self) -> np.ndarray:
+        if self._first_on_host is None:
+            self._first_on_host = np.empty(len(self._order))
+            self._first_on_host[self._order] = self._backend.download(self._first)[0]
+        return self._first_on_host
+
+    def dual(self, residual: Array) -> np.ndarray:
+        products = self._products(
+            self._backend.receive(residual)[None, :], replace(self.centre, benign=False)
+        )
+        return self._backend.download(products)[:, 0].astype(np.float64)
+
+    def _products(self, residuals: Array, centre: Centre) -> Array:
+        products = self._design.correlate(residuals, centre)
+        if self._frame.intercept:
+            return products
+        return products + centre.on_device[:, None] * self._xp.sum(residuals, axis=1)
+
+    def _gains(self, products: Array) -> Array:
+        """‖d_j‖² for each residual and group, as (R, J)."""
+        parts = [part for batch in self._batches for part in self._batch_gains(batch, products)]
+        return self._backend.joined(parts, axis=1)
+
+    def _batch_gains(self, batch: _Batch, products: Array) -> list[Array]:
+        xp, (count, width) = self._xp, batch.columns.shape
+        if self._compiled(width):
+            from ..kernels import factors_cpu
+
+            return [factors_cpu.gains(batch.factors, batch.columns, products)]
+        parts = []
+        for span in spans(count, self._backend.block_bytes // (8 * width * products.shape[1])):
+            local = xp.take(products, xp.reshape(batch.columns[span, :], (-1,)), axis=0)
+            local = xp.reshape(xp.astype(local, xp.float64), (-1, width, products.shape[1]))
+            parts.append(xp.sum((batch.factors[span, ...] @ local) ** 2, axis=1).T)
+        return parts

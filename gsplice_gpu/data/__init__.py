@@ -1,0 +1,1 @@
+"""The group index, data frames, splines, and checks of arguments."""

@@ -1,0 +1,58 @@
+"""Credible sets: which groups could carry each signal that a fit found."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..fitting.inputs import apart
+from ..fitting.result import credible_table
+from .base import GroupSplicing, require_estimator
+
+
+def credible_sets(
+    model: GroupSplicing,
+    X: Any,
+    y: Any,
+    *,
+    level: float = 0.95,
+    sample_weight: Any = None,
+    covariates: Any = None,
+    kinship: Any = None,
+    offset: Any = None,
+) -> pd.DataFrame:
+    """For each selected group, the groups that could stand in for it.
+
+    The arguments are those that `model` was fitted with. Groups in `always_include` get no set.
+
+    Returns
+    -------
+    A row for each member of a set, likeliest first: signal (the selected group), group,
+    probability (that this group carries the signal, if the signal is real) and lead (its column
+    that explains most). Each set's probabilities add up to at least `level`.
+    """
+    require_estimator(model, "model")
+    if not (isinstance(level, Real) and 0 < level <= 1):
+        raise ValueError(f"level must lie above 0 and at most at 1; got {level!r}.")
+    X, covariates = apart(X, covariates)
+    n, result = model._same_columns(X).shape[0], model._result
+    if result.settings.mixed and (kinship is None) == (result.solution.background is None):
+        given = "without" if kinship is not None else "with"
+        raise ValueError(f"The model was fitted {given} `kinship`, so call this {given} it too.")
+    if kinship is not None and not result.settings.mixed:
+        raise ValueError("The model was fitted without `kinship`, so call this without it too.")
+    fitted = {"groups": None, "always_include": result.index.labels[list(result.forced)].tolist()}
+    arguments = sample_weight, model._covariates(covariates, n), kinship
+    if offset is None and getattr(model, "_offset", None) is not None:
+        raise ValueError("The model was fitted with `offset`, so call this with it too.")
+    analysis, data, _ = model._prepared(X, y, *arguments, offset=offset, **fitted)
+    if data.dummies != model._dummies:
+        raise ValueError("X must have the levels of its categorical columns that training had.")
+    analysis = replace(analysis, groups=result.index, settings=result.settings)
+    members = analysis.stand_ins(data, result.solution, float(level))
+    leads = data.names_of(np.array([member.lead for member in members], int))
+    return credible_table(members, result.index, leads)

@@ -1,0 +1,245 @@
+"""What the search, the tests and the refit ask of a likelihood."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+from scipy import special
+
+from ..backend import Array
+from ..columns.basis import Frame
+from .baseline import Baseline
+
+#: Every family that has been defined, by its name.
+FAMILIES: dict[str, type[Family]] = {}
+_EXPLAINED = 1e-14  # of the largest value: a smaller residual is rounding
+
+
+class Residuals(NamedTuple):
+    """Weighted residuals for score tests. Under noise, their products have the Hessian's variance.
+
+    `transformed` tells whether they are inverse-normal transforms of ranks.
+    """
+
+    values: Array
+    transformed: bool
+
+
+class Ranks(Protocol):
+    """The rank-based inverse-normal transform, which a robust null model lends to a family."""
+
+    def adjusted(self, residual: np.ndarray) -> np.ndarray | None:
+        """The transform of a quantitative residual; None if that can be tested as it is."""
+
+    def of_probabilities(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """The transform of random draws between each used sample's two probabilities."""
+
+
+class Projection(NamedTuple):
+    """A vector's least-squares fit on the base, what that leaves, and its root mean square."""
+
+    coef: np.ndarray
+    left: np.ndarray
+    spread: float
+
+    @staticmethod
+    def of(values: np.ndarray, frame: Frame) -> Projection:
+        """`spread` is 0 where only rounding is left."""
+        weights, base = frame.weights, frame.base
+        coef, left = np.zeros(len(base)), values.astype(np.float64)
+        for _ in range(2):  # the second round removes what rounding left of a large mean
+            step = base @ (weights * left)
+            coef, left = coef + step, left - step @ base
+        largest = float(np.abs(values[weights > 0]).max()) or 1.0
+        spread = largest * float(np.sqrt(weights @ (left / largest) ** 2))
+        return Projection(coef, left, spread * (spread > _EXPLAINED * largest))
+
+
+class Family(ABC):
+    """A trait y under its likelihood, as a function of the linear predictor η.
+
+    *Deviance* means the weighted mean deviance, which is twice the loss. A family writes `mean`,
+    `deviance` and `derivatives`. Every other method has a default that is right for independent
+    samples with one linear predictor.
+
+    The reported predictor is ``base_coef @ frame.base + unit * η``.
+
+    Attributes
+    ----------
+    given : y as it came, on the host.
+    n : the number of samples with a positive weight.
+    probe : (n,), the residual at η = 0, clear of the base. The first read of X is taken with it.
+        A stacked family has a row for each output.
+    explained : whether the base explains y to rounding.
+    """
+
+    #: The value of --family, and the model's name in prose.
+    name: ClassVar[str]
+    title: ClassVar[str]
+    #: Makes its fits, from a working set and the family: see `fits`.
+    fitter: ClassVar[Callable[..., Any]]
+    #: The deviance is (y − η)², so fits need only the working set's Gram matrix.
+    quadratic = False
+    #: There are several linear predictors, which η holds end to end.
+    stacked = False
+    #: False where the likelihood ignores a constant. Columns are then centred regardless.
+    has_intercept = True
+    #: It can be fitted as a mixed model.
+    mixed = False
+    #: The probe's own variance is that of its scores, so the first read gives the inflation.
+    probe_scores = False
+    #: Noise often passes the likelihood ratio, so every way into a model needs the score test too.
+    lenient_ratio = False
+    #: For untransformed residuals the likelihood-ratio test is exact, and needs no second one.
+    exact_ratio = False
+    #: A Wald statistic this many times its penalty leaves no doubt about the other two tests.
+    clear_wald = 1.5
+    #: What columns do when the likelihood has no maximum.
+    unbounded = "separate the classes, wholly or in part"
+    #: The deviance of a perfect fit.
+    floor = 1e-7
+    #: A search stops Newton's method after a step that promised less than this fall in deviance.
+    tolerance = 1e-8
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            FAMILIES[cls.name] = cls
+
+    @abstractmethod
+    def __init__(self, y: np.ndarray, frame: Frame) -> None:
+        """Call this first, and `_start_from` later."""
+        self.given, self.frame, self._xp = y, frame, frame.backend.xp
+        self.n, self.unit = int(np.count_nonzero(frame.weights)), 1.0
+
+    def _start_from(self, residuals: np.ndarray) -> list[Projection]:
+        """Take the probe from the unweighted residuals at η = 0: (n,), or (outputs, n)."""
+        parts = [Projection.of(row, self.frame) for row in np.atleast_2d(residuals)]
+        self.probe = np.reshape([part.left for part in parts], residuals.shape)
+        self.explained, self.outputs = not any(part.spread for part in parts), len(parts)
+        self.base_coef = np.zeros(self.outputs * len(self.frame.base))
+        self.ridge_scales = np.ones(self.outputs)  # each output's factor on the ridge penalty
+        return parts
+
+    # The likelihood
+
+    @staticmethod
+    @abstractmethod
+    def mean(eta: np.ndarray) -> np.ndarray:
+        """What is predicted from the reported linear predictor."""
+
+    @abstractmethod
+    def deviance(self, eta: Array, weights: Array | None = None) -> Array:
+        """The deviance of each linear predictor in `eta`, (n,) or (R, n)."""
+
+    @abstractmethod
+    def derivatives(self, eta: Array) -> tuple[Array, Array]:
+        """The weighted residuals −½ ∂deviance/∂η, and the curvature in the form taken below."""
+
+    def diagonal(self, curvature: Array) -> Array:
+        """Each sample's weighted curvature ½ ∂²deviance/∂η²; for several outputs, their mean."""
+        return curvature
+
+    def curved(self, curvature: Array, vectors: Array) -> Array:
+        """Changes in η times the samples' own curvatures."""
+        return vectors * self.diagonal(curvature)
+
+    def mean_curvature(self, curvature: Array) -> np.ndarray:
+        """(outputs, outputs), on the host."""
+        total = self.frame.backend.download(self._xp.sum(self.diagonal(curvature)))
+        return float(total) * np.eye(self.outputs)
+
+    def gram(
+        self, rows: Any, new: np.ndarray, known: np.ndarray, curvature: Array
+    ) -> tuple[Array, Array]:
+        """The Hessian of the slots `new` with those `known`, and with themselves."""
+        return rows.weighted_gram(new, known, self.diagonal(curvature))
+
+    def _weights(self, weights: Array | None) -> Array:
+        return self.frame.device_weights if weights is None else weights
+
+    def apart(self, vectors: Array) -> Array:
+        """Stacked vectors, as (…, outputs, n)."""
+        return self._xp.reshape(vectors, (*vectors.shape[:-1], self.outputs, -1))
+
+    @cached_property
+    def deviance_at_zero(self) -> float:
+        backend = self.frame.backend
+        return float(backend.download(self.deviance(backend.zeros(self.probe.size))))
+
+    # Criteria and tests
+
+    def neg2_log_likelihood(self, deviance: float) -> float:
+        """Up to a constant. Penalties are on this scale."""
+        return self.n * deviance
+
+    def break_even(self, deviance: float, penalties: np.ndarray) -> np.ndarray:
+        """The fall in deviance that lowers −2 log likelihood by each of `penalties`."""
+        return penalties / self.n
+
+    def noise_quantile(self, ranks: np.ndarray, dof: np.ndarray, level: float) -> np.ndarray:
+        """The fall in −2 log likelihood that a noise group exceeds with probability `level`.
+
+        `dof` is the number of residual degrees of freedom before the group enters.
+        """
+        return special.chdtri(ranks, level)
+
+    def room(self, dof: int) -> int:
+        """The largest rank that cannot fit noise perfectly, with `dof` degrees of freedom."""
+        return dof - 1
+
+    def dispersion(self, eta: Array) -> float:
+        """The variance of scores, over what the Hessian implies. Unequal weights raise it."""
+        return float(self.n * (self.frame.weights @ self.frame.weights))
+
+    def score_residuals(self, eta: Array, fitted: int, ranks: Ranks | None) -> Residuals | None:
+        """At a fit with so many `fitted` columns. None where `derivatives` serve as they are."""
+        if (dispersion := self.dispersion(eta)) < 1 + 1e-9:
+            return None
+        return Residuals(self.derivatives(eta)[0] / dispersion**0.5, False)
+
+    @property
+    def traits(self) -> Sequence[Family]:
+        """Its linearly independent quantitative traits, each under least squares."""
+        return ()
+
+    def with_traits(self, values: Sequence[np.ndarray]) -> Self:
+        """The same family, with other values for each of `traits`."""
+        return self
+
+    # Resampling and reporting
+
+    @staticmethod
+    def strata(y: np.ndarray) -> np.ndarray | None:
+        """Numbers by which folds and half-samples are stratified."""
+        return None
+
+    @staticmethod
+    def needed(strata: np.ndarray) -> np.ndarray:
+        """Those of `strata` that no training set may lack."""
+        return np.unique(strata)
+
+    def on(self, frame: Frame) -> Self:
+        """The same, for a frame that differs only in its backend."""
+        return type(self)(self.given, frame)
+
+    def reported(self, coef: np.ndarray) -> np.ndarray:
+        """From a value per slot, a row of coefficients for each predictor that the user sees."""
+        return coef[None, :]
+
+    def baseline(self, eta: Array) -> Baseline | None:
+        """The baseline hazard that goes with η, if the model has one."""
+        return None
+
+
+def require(family: str, has: Callable[[type[Family]], bool], what: str) -> None:
+    """Refuse `what` for the family of that name, unless it `has` what that takes."""
+    if not has(FAMILIES[family]):
+        *most, last = (kind.title for kind in FAMILIES.values() if has(kind))
+        raise ValueError(
+            f"{what} is not supported for a {FAMILIES[family].title} model, only for "
+            f"{', '.join(most)} and {last} models."
+        )

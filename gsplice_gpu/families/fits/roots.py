@@ -1,0 +1,85 @@
+"""Square roots of inverse Hessians."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...backend import Array, Backend
+from ...columns.stacked import kron
+
+#: Added to the diagonal of every system, so that groups which share directions need no special
+#: case. Deviances are evaluated without it, and the final coefficients are refined free of it.
+NUGGET = 1e-10
+_DIRECT_INVERSE = 64
+
+
+def inverse_root(backend: Backend, matrix: Array) -> Array:
+    """Lower-triangular W with ``W.T @ W`` the inverse of semi-definite ``matrix + NUGGET``."""
+    if matrix.shape[0] == 0:
+        return matrix
+    return lower_inverse(backend, backend.xp.linalg.cholesky(backend.plus_diagonal(matrix, NUGGET)))
+
+
+def lower_inverse(backend: Backend, lower: Array) -> Array:
+    """The inverse of a lower triangle, by halves: the Array API has no triangular solve."""
+    size, half = lower.shape[0], lower.shape[0] // 2
+    if size <= _DIRECT_INVERSE:
+        return backend.xp.linalg.inv(lower)
+    result = backend.zeros(size, size)
+    result[:half, :half] = first = lower_inverse(backend, lower[:half, :half])
+    result[half:, half:] = second = lower_inverse(backend, lower[half:, half:])
+    result[half:, :half] = backend.product(second, backend.product(-lower[half:, :half], first))
+    return result
+
+
+def complement_root(backend: Backend, schur: Array) -> Array:
+    """`inverse_root` of a Schur complement, which rounding can leave slightly indefinite."""
+    xp = backend.xp
+    values, vectors = xp.linalg.eigh(schur)
+    return (vectors / xp.sqrt(xp.abs(values) + NUGGET)).T
+
+
+class Root:
+    """W, (any, k), with WᵀW a model's inverse Hessian, as something to multiply by."""
+
+    def __init__(self, backend: Backend, matrix: Array) -> None:
+        self._backend, self._matrix = backend, matrix
+
+    def columns(self, places: np.ndarray) -> Array:
+        """Those at the places of some whole groups."""
+        return self._backend.take(self._matrix, places, axis=1)
+
+    def times(self, vector: Array) -> Array:
+        return self._matrix @ vector
+
+    def after(self, rows: Array) -> Array:
+        """``rows @ W``."""
+        return self._backend.product(rows, self._matrix)
+
+    def variances(self) -> np.ndarray:
+        """The diagonal of the inverse Hessian, on the host."""
+        return self._backend.download(self._backend.column_squares(self._matrix))
+
+
+class StackedRoot(Root):
+    """The same for `matrix` times the identity of q outputs, which would be q² times its size."""
+
+    def __init__(self, backend: Backend, matrix: Array, q: int) -> None:
+        super().__init__(backend, matrix)
+        self._xp, self._q = backend.xp, q
+
+    def columns(self, places: np.ndarray) -> Array:
+        return kron(self._backend, super().columns(places[:: self._q] // self._q), self._q)
+
+    def times(self, vector: Array) -> Array:
+        by_slot = self._xp.reshape(vector, (self._matrix.shape[1], self._q))
+        return self._xp.reshape(super().times(by_slot), (-1,))
+
+    def after(self, rows: Array) -> Array:
+        xp, count, q, (height, width) = self._xp, rows.shape[0], self._q, self._matrix.shape
+        apart = xp.reshape(xp.reshape(rows, (count, height, q)).mT, (count * q, -1))
+        each = xp.reshape(super().after(apart), (count, q, width))
+        return xp.reshape(each.mT, (count, q * width))
+
+    def variances(self) -> np.ndarray:
+        return np.repeat(super().variances(), self._q)

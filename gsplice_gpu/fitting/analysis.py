@@ -1,0 +1,215 @@
+"""One analysis from checked inputs to a result, for both the estimators and the commands.
+
+Nothing here imports scikit-learn, which alone takes longer to load than most fits take to run.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..backend import HOST, backend_of, spans, to_host
+from ..backend.progress import progress_bar
+from ..data.arguments import check_count
+from ..data.groups import GroupIndex
+from ..designs import fit_needs, is_dask, open_design
+from ..designs.base import Columns
+from ..families.family import Family, require
+from ..inference.credible_sets import StandIn
+from .cross_validation import Split
+from .engine import choose_groups, select, select_each, stand_ins
+from .inputs import Data, make_splits
+from .problem import Problem, Settings
+from .result import Result
+from .solution import Solution
+
+if TYPE_CHECKING:
+    from .mixed.model import MixedModel
+
+
+class Fitted(NamedTuple):
+    """A result; and, while X is still in place, the way to its credible sets at a level."""
+
+    result: Result
+    stand_ins: Callable[[float], list[StandIn]]
+
+
+def _mixed_model(problem: Problem, settings: Settings, data: Data) -> MixedModel | None:
+    if not settings.mixed:
+        return None
+    from .mixed.model import MixedModel
+
+    return MixedModel(problem, settings, data.kinship)
+
+
+def _stand_ins(
+    problem: Problem, settings: Settings, mixed: MixedModel | None, solution: Solution, level: float
+) -> list[StandIn]:
+    groups = tuple(solution.groups.tolist())
+    if mixed:
+        return mixed.stand_ins(groups, level)
+    return stand_ins(problem, settings.for_evidence(), groups, level)
+
+
+def described(
+    solution: Solution | ValueError,
+    problem: Problem,
+    settings: Settings,
+    data: Data,
+    mixed: MixedModel | None = None,
+) -> Fitted | ValueError:
+    if isinstance(solution, ValueError):
+        return solution
+    result = Result(
+        solution,
+        problem.index,
+        problem.forced,
+        settings,
+        problem.family.name,
+        data.X.shape[1],
+        problem.design.location,
+        tuple(data.names_of(np.asarray(solution.leads))),
+    )
+    return Fitted(result, partial(_stand_ins, problem, settings, mixed, solution))
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """A family and the estimators' parameters. The response in `Data` must be coded as numbers."""
+
+    family: type[Family]
+    settings: Settings
+    groups: Any
+    device: Any
+    always_include: Any = None
+    cv: Any = None
+    start: Any = None
+
+    @staticmethod
+    def from_parameters(family: type[Family], parameters: dict[str, Any]) -> Analysis:
+        """Check the parameters that need no data. Names that are not parameters are ignored."""
+
+        def of(kind: Any) -> dict[str, Any]:
+            return {f.name: parameters[f.name] for f in fields(kind) if f.name in parameters}
+
+        return Analysis(**of(Analysis) | {"family": family, "settings": Settings(**of(Settings))})
+
+    def settings_for(self, data: Data) -> Settings:
+        settings = self.settings if data.kinship is None else replace(self.settings, mixed=True)
+        if settings.mixed:
+            require(
+                self.family.name, lambda kind: kind.mixed, "A mixed model (mixed, or a kinship)"
+            )
+        return settings if self.family.has_intercept else replace(settings, fit_intercept=True)
+
+    @contextmanager
+    def problem(self, data: Data) -> Iterator[Problem]:
+        """Place X on its device for as long as the context lasts."""
+        groups = self.groups if backend_of(self.groups) is HOST else to_host(self.groups)
+        index = data.index(groups)
+        mixed = self.settings_for(data).mixed
+        if mixed and is_dask(data.X):
+            raise ValueError(
+                "A mixed model cannot be fitted on Dask. Pass X as a local array, or as genotypes."
+            )
+        dense_kinship = mixed and not hasattr(data.kinship, "tocsr")
+        needs = fit_needs(data.X, index, data.covariates.shape[1], dense_kinship)
+        with open_design(data.X, self.device, index, local=mixed, needs=needs) as design:
+            yield self.problem_on(design, index, data)
+
+    def problem_on(self, design: Columns, index: GroupIndex, data: Data) -> Problem:
+        forced = index.numbers(self.always_include, "always_include")
+        return Problem(design, index, self.family, data.y, data.weights, data.covariates, forced)
+
+    def _splits(self, problem: Problem) -> list[Split]:
+        if self.settings.criterion != "cv":
+            return []
+        return make_splits(self.cv, problem.y, problem.weights, problem.family)
+
+    def fit(self, data: Data) -> Result:
+        with closing(self.each_fitted(data, [(self.family, data.y)])) as fits:
+            fitted = next(fits)
+        if isinstance(fitted, ValueError):
+            raise fitted
+        return fitted.result
+
+    def each_fitted(
+        self, data: Data, responses: Sequence[tuple[type[Family], np.ndarray]]
+    ) -> Generator[Fitted | ValueError, None, None]:
+        """A fit for each family and y in place of the data's own, or the error that stopped it.
+
+        X is placed once, and stays until the last fit has been taken.
+        """
+        with self.problem(data) as shared:
+            settings = replace(
+                self.settings_for(data), start=shared.index.numbers(self.start, "start")
+            )
+            problems = [replace(shared, family=family, y=y) for family, y in responses]
+            first = _mixed_model(shared, settings, data)
+            together = len(problems) > 1 and not first and settings.criterion != "cv"
+            together &= not any(problem.family.stacked for problem in problems)
+            solutions = select_each(problems, settings)
+            for problem in problems:
+                mixed = first and first.of(problem)
+                solution = next(solutions) if together else self._alone(problem, settings, mixed)
+                yield described(solution, problem, settings, data, mixed)
+
+    def _alone(
+        self, problem: Problem, settings: Settings, mixed: MixedModel | None
+    ) -> Solution | ValueError:
+        try:
+            splits = self._splits(problem)
+            return mixed.select(splits) if mixed else select(problem, settings, splits)
+        except ValueError as error:
+            return error
+
+    def stand_ins(self, data: Data, solution: Solution, level: float) -> list[StandIn]:
+        """The credible sets of an earlier fit."""
+        require(self.family.name, lambda kind: not kind.stacked, "Making credible sets")
+        with self.problem(data) as problem:
+            settings = self.settings_for(data)
+            mixed = _mixed_model(problem, settings, data)
+            return _stand_ins(problem, settings, mixed, solution, level)
+
+    def stability(self, data: Data, n_resamples: int, random_state: Any) -> pd.Series:
+        """See `stability_selection`."""
+        check_count("n_resamples", n_resamples, 1)
+        rows, rng = np.flatnonzero(data.weights), np.random.default_rng(random_state)
+        kinds = self.family.strata(data.y[rows])
+        strata = [rows] if kinds is None else [rows[kinds == kind] for kind in np.unique(kinds)]
+        fewest = 2 if kinds is None else np.bincount(kinds)[self.family.needed(kinds)].min()
+        if len(rows) < 4 or fewest < 2:
+            raise ValueError(
+                "Half-samples need at least 4 samples, and 2 of each class or 2 events."
+            )
+        settings = replace(self.settings_for(data), verbose=False)
+
+        def half_weights() -> np.ndarray:
+            half = np.concatenate([rng.choice(s, len(s) // 2, replace=False) for s in strata])
+            return data.weights * np.bincount(half, minlength=len(data.y))
+
+        bar = progress_bar(self.settings.verbose, total=n_resamples, desc="Half-samples")
+        with self.problem(data) as problem, bar as advance:
+            counts, mixed = np.zeros(len(problem.index)), _mixed_model(problem, settings, data)
+            at_once = problem.fits_at_once() if settings.stepwise and not mixed else 1
+            for span in spans(n_resamples, at_once):
+                halves = [
+                    replace(problem, weights=half_weights()) for _ in range(n_resamples)[span]
+                ]
+                splits = list(map(self._splits, halves))
+                for groups in (
+                    map(mixed.choose_groups, halves, splits)
+                    if mixed
+                    else choose_groups(halves, settings, splits)
+                ):
+                    counts[list(groups)] += 1
+                advance(len(halves))
+        labels = pd.Index(problem.index.labels, name="group", tupleize_cols=False)
+        frequency = pd.Series(counts / n_resamples, labels, name="frequency")
+        return frequency.sort_values(ascending=False, kind="stable")

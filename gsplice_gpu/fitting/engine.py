@@ -1,0 +1,124 @@
+"""From a problem and settings to a solution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import repeat
+from typing import Any, TypeVar
+
+from ..backend import spans
+from ..backend.progress import progress_bar, show_passes
+from ..backend.threads import own_threads, within_quota
+from ..columns.passes import Task, together
+from ..columns.scan import Scan
+from ..designs.base import MAX_KERNEL_WIDTH
+from ..families.fits.fit import Groups
+from ..families.newton import warning_once
+from ..inference.credible_sets import StandIn, credible_sets
+from ..search.robust import RobustSelection
+from ..search.sizes import Search
+from .choice import choose
+from .cross_validation import Split
+from .problem import Problem, Settings
+from .setup import SharedScans, set_up
+from .solution import Solution, solution
+
+T = TypeVar("T")
+TRAITS_AT_ONCE = 24
+
+
+class TooManyColumnsError(ValueError):
+    """A model that only a ridge penalty made possible."""
+
+
+def select(problem: Problem, settings: Settings, splits: Sequence[Split] = ()) -> Solution:
+    """Choose groups and fit them. `splits` are the folds for ``criterion="cv"``."""
+
+    def work(on_step: Callable[[int], object]) -> Solution:
+        (choice,) = together([choose(problem, settings, splits, on_step)])
+        return solution(problem, choice)
+
+    return run(problem, settings, work)
+
+
+def select_each(problems: Sequence[Problem], settings: Settings) -> Iterator[Solution | ValueError]:
+    """`select` for problems on one design, or on parts of one, without cross-validation.
+
+    They share their passes. Those on the same design differ only in trait and family, and share
+    the groups' factors too. One that fails gives its error.
+    """
+
+    def alone(problem: Problem, scan: Scan, on_step: Callable[[int], object]) -> Task[Any]:
+        try:
+            return solution(problem, (yield from choose(problem, settings, (), on_step, scan)))
+        except ValueError as error:
+            return error
+
+    def work(batch: Sequence[Problem], on_step: Callable[[int], object]) -> list[Any]:
+        return together(list(map(alone, batch, scans.of(batch), repeat(on_step))))
+
+    scans = SharedScans(settings)
+    for span in spans(len(problems), problems[0].fits_at_once(TRAITS_AT_ONCE)):
+        yield from run(problems[0], settings, partial(work, problems[span]))
+
+
+def choose_groups(
+    problems: Sequence[Problem], settings: Settings, splits: Sequence[Sequence[Split]]
+) -> list[Groups]:
+    """Only the groups, for problems that differ in their weights alone. They share passes."""
+
+    def work(on_step: Callable[[int], object]) -> list[Groups]:
+        pairs = zip(problems, splits, strict=True)
+        choices = together([choose(problem, settings, own, on_step) for problem, own in pairs])
+        return [choice.fit.groups for choice in choices]
+
+    return run(problems[0], settings, work)
+
+
+def stand_ins(problem: Problem, settings: Settings, groups: Groups, level: float) -> list[StandIn]:
+    """The credible sets of a model's `groups`. `settings` are `Settings.for_evidence`."""
+
+    def work(on_step: Callable[[int], object]) -> list[StandIn]:
+        search = set_up(problem, settings, on_step).search
+        return stand_ins_of(search, groups, level)
+
+    return run(problem, settings, work)
+
+
+def stand_ins_of(search: Search, groups: Groups, level: float) -> list[StandIn]:
+    forced, dimensions = search.splicer.forced, search.judge.dimensions
+    signals = tuple(group for group in groups if group not in forced and dimensions.ranks[group])
+    if dimensions.ranks[list(signals)].sum() > dimensions.room:
+        raise TooManyColumnsError(
+            "Credible sets need a model with fewer independent columns than there are samples."
+        )
+    if not signals:
+        return []
+    fit = search.fit(forced + signals)
+    search = RobustSelection(search.tamed()).search_at(fit)
+    return credible_sets(search, search.fitter.renewed(fit), signals, level)
+
+
+def run(
+    problem: Problem,
+    settings: Settings,
+    work: Callable[[Callable[[int], object]], T],
+    *,
+    by_blas: bool = False,
+) -> T:
+    """Do a fit's `work`, with its progress bar and threads. It is given the bar's advance."""
+    design, free = problem.design, len(problem.index) - len(problem.forced)
+    for name, size in (("size", settings.size or 0), ("min_size", settings.min_size)):
+        if size > free:
+            raise ValueError(f"{name}={size} is above the {free} groups to choose from; lower it.")
+    # Wide groups of a dense matrix spend their time in BLAS, which then keeps its threads.
+    narrow = design.is_packed or problem.index.sizes.max() <= MAX_KERNEL_WIDTH
+    threads = own_threads if design.compiled and narrow and not by_blas else within_quota
+    with (
+        progress_bar(settings.verbose, desc="Fitting", unit=" sizes") as advance,
+        threads(),
+        show_passes(settings.verbose),
+        warning_once(),
+    ):
+        return design.within_memory(lambda: work(advance))

@@ -1,0 +1,1 @@
+"""The two routes by which a search is run under a mixed model."""

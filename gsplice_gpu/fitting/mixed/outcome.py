@@ -1,0 +1,20 @@
+"""What a route to a mixed model returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...families.fits.fit import Groups
+from ...null.kinship.polygenic import Background
+from ..solution import Solution
+
+
+class Outcome(NamedTuple):
+    """The groups, each group's own score under the null model, and the way to the final fit."""
+
+    groups: Groups
+    scores: np.ndarray
+    finish: Callable[[], tuple[Solution, Background]]

@@ -1,0 +1,119 @@
+"""What every route to a mixed model starts from: the null model of one set of samples."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...backend import Array
+from ...columns.basis import Basis, orthonormalise
+from ...null.kinship.covariance import Covariance, Spectrum
+from ...null.kinship.effects import Effects, HeldEffects
+from ...null.kinship.matrix import Kinship
+from ...null.kinship.polygenic import (
+    Background,
+    fit_linear,
+    fit_logistic,
+    logistic_scores,
+    plain_logistic,
+    share,
+)
+from ...null.kinship.ranked_errors import RankedErrors
+from ...null.wild_values import tamed
+from ..problem import Problem
+
+_NOTABLE_CHANGE = 0.01  # in the heritability, for the selection to be made again
+
+
+class Study:
+    """A problem with its kinship.
+
+    Attributes
+    ----------
+    frame, covariates : as for a fit with no kinship.
+    base : the effects of the intercept and covariates.
+    null : the mixed model with those alone.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        kinship: Kinship,
+        intercept: bool,
+        spectra: list[Spectrum] | None = None,
+        robust: bool = False,
+    ) -> None:
+        """`spectra` keeps the kinship's decomposition for other traits of the same samples.
+
+        With `robust`, the null model is of the trait's ranks if it has wild values.
+        """
+        self.problem, self.kinship, self.backend = problem, kinship, problem.design.backend
+        self.cases, self.n = not problem.family.quadratic, int(np.count_nonzero(problem.weights))
+        self.frame, self.covariates = problem.frame(intercept)
+        self.base = HeldEffects(self.backend.upload(self.frame.base), self.backend)
+        self._precisions = self.n * self.frame.weights
+        if self.cases:
+            start = plain_logistic(self.frame.base, problem.y, self._precisions, 0.0 * problem.y)[0]
+            self.null = fit_logistic(
+                kinship, self.backend, self.base, problem.y, self._precisions, start
+            )
+            self._eta = self.null.predictor()
+        else:
+            spectra = [] if spectra is None else spectra
+            spectra[:] = spectra or [Spectrum(kinship, self._precisions, self.backend)]
+            y = tamed(problem.y, problem.weights) if robust else problem.y
+            self.null = fit_linear(spectra[0], self.base, y, False)
+
+    def linearised(self, effects: Effects) -> Background:
+        """The null model's response and weights, fitted again with more effects."""
+        return fit_linear(self.null.covariance.spectrum, effects, self.null.response, self.cases)
+
+    def final(self, effects: Effects, linearised: Background) -> Background:
+        """The trait itself, fitted with those effects."""
+        if not self.cases:
+            coef, fixed = effects.solve(linearised.covariance, self.problem.y)
+            return linearised._replace(response=self.problem.y, coef=coef, fixed=fixed)
+        start = self._eta + np.clip(linearised.predictor() - self._eta, -1, 1)
+        y, precisions = self.problem.y, self._precisions
+        return fit_logistic(self.kinship, self.backend, effects, y, precisions, start)
+
+    def for_selection(
+        self, fit: Background, effects: Effects, robust: bool
+    ) -> tuple[Background, bool]:
+        """The model to select under, and whether it is `fit`.
+
+        If not, it is that of the errors' normal scores, in which the background has more share.
+        """
+        if self.cases or not robust:
+            return fit, True
+        residual, scores = fit.residual(), RankedErrors(self.frame, fit.covariance)
+        if (spread := scores.spread(residual)) is None and scores.accepts(residual):
+            return fit, True
+        stand_in = fit.fixed + scores.working(residual, spread)
+        model = fit_linear(fit.covariance.spectrum, effects, stand_in, False)
+        if self.differ(fit.covariance, model.covariance):  # the scores depend on the ratio
+            stand_in = fit.fixed + RankedErrors(self.frame, model.covariance).working(
+                residual, spread
+            )
+            model = fit_linear(fit.covariance.spectrum, effects, stand_in, False)
+        return model, False
+
+    def differ(self, one: Covariance, other: Covariance) -> bool:
+        shares = [share(covariance.ratio, self.cases) for covariance in (one, other)]
+        return abs(shares[0] - shares[1]) > _NOTABLE_CHANGE
+
+    def basis(self, block: Array) -> tuple[Array, Basis, np.ndarray]:
+        """Orthonormal rows for (k, n) columns, clear of the base; their `Basis`, and places."""
+        valid = self.backend.upload(np.ones((1, block.shape[0]), bool))
+        basis = orthonormalise(self.frame, block[None, ...], valid)
+        kept = np.flatnonzero(self.backend.download(basis.strength)[0])
+        return self.backend.take(basis.rows[0, ...], kept), basis, kept
+
+    def likelihood_share(self, rows: Array) -> float:
+        """For cases and controls: the rows' likelihood ratio over their score, at most 1.
+
+        The score is too lenient for rare variants when cases are few. Both hold the null model's
+        predictor fixed.
+        """
+        arguments = self.backend.download(rows), self.problem.y, self._precisions, self._eta
+        gradient, step = logistic_scores(*arguments)
+        return float(np.clip(plain_logistic(*arguments)[1] / max(gradient @ step, 1e-12), 0, 1))

@@ -1,0 +1,132 @@
+"""What is to be fitted, and how."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..columns.basis import Basis, Frame, frame_of
+from ..data.arguments import check_choice, check_count
+from ..data.groups import GroupIndex
+from ..designs.base import Columns
+from ..families.family import Family
+from ..null.model import NullModel
+
+CRITERIA = ("calibrated", "gic", "bic", "ebic", "cv")
+_USUAL_WORKING_SET, _MOST_AT_ONCE = 2000, 8
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The data. On the host: y (n, …) as the family takes it, weights (n,) and covariates (n, c).
+
+    Attributes
+    ----------
+    null : the null model, if it is not one of independent samples.
+    fold : for cross-validation, where a fold is more than other weights. It takes the training
+        and test weights, and gives the fold's problem and test weights.
+    """
+
+    design: Columns
+    index: GroupIndex
+    family: type[Family]
+    y: np.ndarray
+    weights: np.ndarray
+    covariates: np.ndarray
+    forced: tuple[int, ...] = ()
+    null: NullModel | None = None
+    fold: Callable[[np.ndarray, np.ndarray], tuple[Problem, np.ndarray]] | None = None
+
+    def frame(self, intercept: bool, ridge: float = 0.0) -> tuple[Frame, Basis]:
+        return frame_of(self.design, self.weights, self.covariates, intercept, ridge)
+
+    def fits_at_once(self, most: int = _MOST_AT_ONCE) -> int:
+        """How many folds or half-samples may run in step, within a quarter of the free memory."""
+        n, p = self.design.shape
+        rows = self.covariates.shape[1] + min(p, _USUAL_WORKING_SET)
+        each = self.index.factor_bytes + 8 * n * rows + 64 * p
+        limit = self.design.backend.limit()
+        return int(np.clip((np.inf if limit is None else limit.spare) / (4 * each), 1, most))
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The estimators' parameters, checked, and three that only the paper's functions set.
+
+    Attributes
+    ----------
+    paper : follow the paper to the letter: least loss at each size, no exact gains, no early stop.
+    min_size : the smallest size that may be returned.
+    start : for a fixed size, the groups to start from.
+    """
+
+    size: int | None = None
+    max_size: int | None = None
+    search: str = "sequential"
+    criterion: str = "calibrated"
+    error_rate: float = 0.05
+    max_exchange: int = 2
+    threshold: str = "auto"
+    ridge: Any = 0.0
+    fit_intercept: bool = True
+    verbose: bool = False
+    paper: bool = False
+    min_size: int = 0
+    start: tuple[int, ...] = ()
+    robust: bool = True
+    mixed: bool = False
+
+    @property
+    def literal(self) -> bool:
+        """Whether only the paper's exchanges are made, each checked against the whole design."""
+        return self.paper or self.threshold == "paper" or self.max_exchange == 0
+
+    @property
+    def guarded(self) -> bool:
+        """Whether `robust` applies."""
+        chosen = self.criterion == "calibrated" and self.size is None
+        return bool(self.robust) and chosen and not self.paper
+
+    @property
+    def stepwise(self) -> bool:
+        """Whether the default search applies, which checks only the model that it returns."""
+        unbounded = self.search == "sequential" and self.max_size is None
+        return self.guarded and unbounded and not self.literal
+
+    def for_evidence(self) -> Settings:
+        """The settings under which a fitted model's groups are weighed: with no ridge or limit."""
+        kept = ("fit_intercept", "verbose", "robust", "mixed")
+        return Settings(**{name: getattr(self, name) for name in kept})
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, np.generic):  # CuPy and JSON take only Python's own numbers
+                object.__setattr__(self, name, value.item())
+        for name in ("size", "max_size"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+        check_count("max_exchange", self.max_exchange)
+        check_count("min_size", self.min_size)
+        check_choice("search", self.search, ("sequential", "golden"))
+        check_choice("criterion", self.criterion, CRITERIA[:-1] if self.paper else CRITERIA)
+        check_choice("threshold", self.threshold, ("auto", "paper"))
+        check_choice("fit_intercept", self.fit_intercept, (True, False))
+        check_choice("robust", self.robust, (True, False))
+        check_choice("mixed", self.mixed, (True, False))
+        if not (isinstance(self.error_rate, Real) and 0 < self.error_rate < 1):
+            raise ValueError(f"error_rate must lie between 0 and 1; got {self.error_rate!r}.")
+        if self.ridge == "cv":
+            if self.criterion != "cv":
+                raise ValueError("ridge='cv' is tuned together with the size: set criterion='cv'.")
+        elif not (isinstance(self.ridge, Real) and 0 <= float(self.ridge) < np.inf):
+            raise ValueError(f"ridge must be a number from 0 up, or 'cv'; got {self.ridge!r}.")
+        if self.criterion == "cv" and self.search == "golden":
+            raise ValueError("criterion='cv' scores whole paths: use search='sequential'.")
+        for name in ("size", "min_size"):
+            value = getattr(self, name)
+            if value is not None and self.max_size is not None and value > self.max_size:
+                raise ValueError(f"{name}={value} is above max_size={self.max_size}; change one.")

@@ -1,0 +1,154 @@
+"""Assemble a search: the one read of the design for its factors, and the rules to splice by."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import groupby
+from math import log
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from ..backend import HOST
+from ..columns.basis import Basis, Frame
+from ..columns.scan import LocalScan, Scan
+from ..columns.sharded_scan import ShardedScan
+from ..columns.stacked import StackedScan
+from ..columns.working_set import WorkingSet, worth_copying
+from ..designs.base import Columns, Design
+from ..designs.sharded import ShardedDesign
+from ..families.family import Family
+from ..null.model import Independent
+from ..null.ranks import RankBased
+from ..search.criteria import Calibrated, Criterion, Dimensions, ExtendedBic
+from ..search.sizes import Search
+from ..search.splicing import Splicer
+from .problem import Problem, Settings
+
+
+class Setup(NamedTuple):
+    """A search, the basis of its covariates, and the groups too wide to take part."""
+
+    search: Search
+    covariates: Basis
+    too_wide: np.ndarray
+
+
+def set_up(
+    problem: Problem,
+    settings: Settings,
+    on_step: Callable[[int], object],
+    test_weights: np.ndarray | None = None,
+    known: Scan | None = None,
+    may_copy: bool = True,
+) -> Setup:
+    """`known` is a scan of this problem, under any ridge penalty, which spares a read.
+
+    With `may_copy`, a small working set is searched on the host.
+    """
+    frame, covariates = problem.frame(bool(settings.fit_intercept), float(settings.ridge))
+    design = problem.design
+    copied = may_copy and worth_copying(design, problem.index)
+    family = problem.family(problem.y, replace(frame, backend=HOST) if copied else frame)
+    null = problem.null or (RankBased(frame) if settings.robust else Independent())
+    scan = (
+        _open_scan(problem, frame, family.probe) if known is None else known.with_ridge(frame.ridge)
+    )
+    dimensions, too_wide = _dimensions(problem, settings, family, scan.ranks)
+
+    def paper_threshold(size: int) -> float:
+        return 2 * dimensions.paper_threshold(size) / family.unit**2
+
+    judge = _criterion(settings, family, dimensions, null.scale)
+    least_loss = settings.paper or settings.size is not None
+    literal = settings.literal
+    splicer = Splicer(
+        objective=Criterion(family, dimensions, scale=null.scale) if least_loss else judge,
+        forced=problem.forced,
+        max_exchange=settings.max_exchange,
+        threshold=paper_threshold if settings.threshold == "paper" else None,
+        # A harder search finds true groups more often, but does not predict better.
+        exact=not literal and settings.criterion != "cv",
+        screen=settings.stepwise,
+    )
+    working = WorkingSet(design, problem.index, frame, scan.means, copied)
+    search = Search(
+        scan,
+        type(family).fitter(working, family),
+        splicer,
+        judge,
+        null,
+        literal=literal,
+        test_weights=test_weights,
+        on_step=on_step,
+    )
+    return Setup(search, covariates, too_wide)
+
+
+class SharedScans:
+    """Scans for several problems. The groups are factored once for adjacent ones on one design."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._last: dict[Columns, Scan] = {}
+
+    def of(self, problems: Sequence[Problem]) -> list[Scan]:
+        runs = groupby(problems, lambda problem: problem.design)
+        return [scan for design, alike in runs for scan in self._on(design, list(alike))]
+
+    def _on(self, design: Columns, problems: Sequence[Problem]) -> list[Scan]:
+        settings = self._settings
+        frame = problems[0].frame(bool(settings.fit_intercept), float(settings.ridge))[0]
+        on_host = replace(frame, backend=HOST)
+        probes = np.stack([own.family(own.y, on_host).probe for own in problems])
+        if design in self._last:
+            return self._last[design].for_probes(probes)
+        first = _open_scan(problems[0], frame, probes[0])
+        self._last = {design: first}
+        return [first, *first.for_probes(probes[1:])]
+
+
+def _open_scan(problem: Problem, frame: Frame, probe: np.ndarray) -> Scan:
+    if probe.ndim == 2:
+        first = _open_scan(problem, frame, probe[0])
+        return StackedScan([first, *first.for_probes(probe[1:])])
+    if isinstance(problem.design, Design):
+        return LocalScan(problem.design, problem.index, frame, probe)
+    return ShardedScan(cast(ShardedDesign, problem.design), frame, probe)
+
+
+def _dimensions(
+    problem: Problem, settings: Settings, family: Family, ranks: np.ndarray
+) -> tuple[Dimensions, np.ndarray]:
+    n, frame, outputs, forced = family.n, family.frame, family.outputs, list(problem.forced)
+    fixed = len(frame.base) + int(ranks[forced].sum()) // outputs
+    # No model may be large enough to fit noise perfectly, unless held-out data judge a ridge fit.
+    room = outputs * family.room(n - fixed)
+    if settings.ridge and settings.criterion == "cv":
+        room = int(ranks.sum())
+    elif fixed >= n and (forced or len(frame.covariates)):
+        raise ValueError(
+            f"The intercept, covariates and always_include groups take {fixed} degrees of freedom "
+            f"and there are only {n} samples. Remove some of them."
+        )
+    ranks = ranks.copy()
+    ranks[forced] = 0
+    too_wide = np.flatnonzero(ranks > max(room, 0))
+    ranks[too_wide] = 0
+    return Dimensions(ranks, n, outputs * (n - fixed), room), too_wide
+
+
+def _criterion(
+    settings: Settings, family: Family, dimensions: Dimensions, scale: float
+) -> Criterion:
+    if settings.criterion == "calibrated":
+        return Calibrated(family, dimensions, settings.error_rate, scale)
+    rate = {
+        "gic": log(max(dimensions.n_groups, 2)) * dimensions.log_log_n,
+        # Held-out data choose the size. Within a size a column pays what noise earns on average,
+        # unless a ridge already shrinks it: penalising both leaves only groups of low rank.
+        "cv": 0.0 if settings.ridge else 1.0,
+    }.get(settings.criterion, log(dimensions.n))
+    kind = ExtendedBic if settings.criterion == "ebic" else Criterion
+    return kind(family, dimensions, rate, scale)

@@ -1,0 +1,139 @@
+"""A fitted model on the host, and how one is made from a choice of groups."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import log
+
+import numpy as np
+import pandas as pd
+
+from ..columns.coefficients import Coefficients
+from ..families.baseline import Baseline
+from ..families.fits.fit import Fit
+from ..inference.importance import left_out
+from ..inference.marginal import MarginalTests, likelihood_tests, linear_tests, probe_scores
+from ..search.sizes import Search
+from ..search.splicing import by_score
+from .choice import Choice
+from .problem import Problem, Settings
+from .refit import Refit, refit
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A fitted model, on the host.
+
+    Attributes
+    ----------
+    groups : the selected group numbers, most important first.
+    importance : for each of those, the rise in −2 log likelihood if it is dropped.
+    ranks : (J,).
+    scores : (J,), each group's score statistic on its own: χ² on its `dof` under noise.
+    dual : (p,), Xᵀ r / n; only for the paper's functions.
+    notes : what the user should be warned of.
+    heritability, heritability_left : under a mixed model, without the groups and with them.
+    background : under a mixed model with a kinship from X, the background's predictor.
+    tests : every group's own test. None, as are the next two, in an earlier release's pickle.
+    leads : for each selected group, the column that explains most beside the other groups.
+    shares : for each, the rise in deviance if it is dropped, over the deviance with no group.
+    outputs : the number of free linear predictors.
+    baseline : a Cox model's baseline hazard.
+    """
+
+    groups: np.ndarray
+    importance: np.ndarray
+    ranks: np.ndarray
+    scores: np.ndarray
+    coefficients: Coefficients
+    loss: float
+    path: pd.DataFrame
+    ridge: float
+    dual: np.ndarray | None
+    notes: tuple[str, ...]
+    heritability: float | None = None
+    heritability_left: float | None = None
+    background: Coefficients | None = None
+    tests: MarginalTests | None = None
+    leads: np.ndarray | None = None
+    shares: np.ndarray | None = None
+    outputs: int = 1
+    baseline: Baseline | None = None
+
+    @property
+    def dof(self) -> np.ndarray:
+        """Each group's degrees of freedom."""
+        return self.outputs * self.ranks
+
+    @property
+    def predictor(self) -> Coefficients:
+        """The groups and the background together."""
+        if self.background is None:
+            return self.coefficients
+        return self.coefficients.plus(self.background)
+
+
+def solution(
+    problem: Problem,
+    choice: Choice,
+    final: Refit | None = None,
+    tests: MarginalTests | None = None,
+    of_trait: tuple[Search, Fit] | None = None,
+) -> Solution:
+    """The fit to report, the tests, and the fit that importance is of, where not the choice's
+    own."""
+    settings, setup, search, fit, notes = choice
+    weighing, fit = of_trait or (search, fit)
+    family, unit, judged = fit.family, choice.fit.family.unit, weighing.judge.neg2_log_likelihood
+    final = final or refit(search.observed, fit, search.scan.means, setup.covariates)
+    if final.separated:
+        notes.append(
+            f"The selected columns {family.unbounded}, so the likelihood has no maximum and "
+            "some coefficients are arbitrarily large. Set ridge above 0."
+        )
+    ranks, members = search.scan.ranks, np.array(fit.groups, int)
+    (without, leads), null_deviance = left_out(weighing, fit), 1.0
+    importance = np.array([judged(deviance) - judged(fit.deviance) for deviance in without])
+    if not family.quadratic:
+        null = search.observed.fit(())
+        tests = likelihood_tests(search, null, problem.design, problem.covariates)
+        null_deviance = null.deviance
+    elif tests is None and not settings.paper:
+        tests = linear_tests(search)
+    order = [fit.groups.index(group) for group in by_score(members, importance)]
+    return Solution(
+        groups=members[order],
+        importance=np.maximum(importance[order], 0.0),
+        ranks=ranks // family.outputs,
+        scores=tests.statistics if tests and not family.probe_scores else probe_scores(search),
+        coefficients=final.coefficients,
+        loss=final.deviance * unit**2 / 2,
+        path=_path(problem, settings, search),
+        ridge=float(settings.ridge),
+        dual=search.scan.dual(final.residual) * unit if settings.paper else None,
+        notes=tuple(notes),
+        tests=tests,
+        leads=leads[order],
+        shares=np.maximum(without - fit.deviance, 0.0)[order] / null_deviance,
+        outputs=family.outputs,
+        baseline=final.baseline,
+    )
+
+
+def _path(problem: Problem, settings: Settings, search: Search) -> pd.DataFrame:
+    sizes, unit = sorted(search.steps), search.family.unit
+    steps = [search.steps[size] for size in sizes]
+    shift, observed = 0.0, search.observed.family
+    if problem.family.quadratic and settings.criterion != "cv":
+        # Back to the units of y. GIC is defined with log L, the others with log 2L.
+        shift = search.judge.dimensions.n * (2 * log(unit) - log(2) * (settings.criterion == "gic"))
+    return pd.DataFrame(
+        {
+            "size": sizes,
+            "groups": [tuple(problem.index.labels[list(step.groups)].tolist()) for step in steps],
+            "loss": [
+                step.deviance * observed.unit**2 / 2 * (not observed.explained) for step in steps
+            ],
+            "criterion": [step.criterion + shift for step in steps],
+        }
+    )

@@ -1,0 +1,1 @@
+"""Marginal tests, importance, lead variants, credible sets and inflation."""

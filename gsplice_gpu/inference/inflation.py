@@ -1,0 +1,35 @@
+"""Signs that the error rate's assumptions do not hold."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+_FEWEST_GROUPS, _NOTABLE_INFLATION = 100, 1.3
+_STANDARD_ERRORS = 3.5  # the median of a few hundred groups often reaches 1.3 by chance
+
+
+def score_ratios(scores: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    """Each varying group's marginal score, over the median that noise of its rank would have."""
+    ranks, which = np.unique(dof[dof > 0], return_inverse=True)
+    return scores[dof > 0] / special.chdtri(ranks, 0.5)[which]
+
+
+def inflation(ratios: np.ndarray) -> float:
+    """The median group's score over what noise would give; NaN if no group varies."""
+    return float(np.median(ratios)) if len(ratios) else np.nan
+
+
+def inflation_notes(ratios: np.ndarray, advise_mixed: bool) -> tuple[str, ...]:
+    """A caution, if the inflation is both large and beyond chance by a sign test."""
+    count, excess = len(ratios), np.sign(ratios - 1).sum()
+    if count < _FEWEST_GROUPS or excess < _STANDARD_ERRORS * np.sqrt(count):
+        return ()
+    if (median := np.median(ratios)) < _NOTABLE_INFLATION:
+        return ()
+    remedy = " For related samples, fit a mixed model: mixed=True, or --mixed."
+    return (
+        f"Inflation: the median group scores {median:.1f} times what noise would. Related samples, "
+        "population structure or very many small effects do this, and the weaker selections may "
+        "be false." + remedy * advise_mixed,
+    )

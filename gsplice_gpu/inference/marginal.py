@@ -1,0 +1,184 @@
+"""Test every group on its own, beside the intercept and covariates, by the criterion's rules."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..backend import Array, spans
+from ..columns.basis import frame_of, orthonormalise
+from ..columns.scan import Scan, all_gains
+from ..designs.base import Columns
+from ..families.fits.fit import Fit
+from ..families.fits.roots import NUGGET
+from ..families.newton import Point, Step, newton
+from ..null.model import NullModel
+from ..search.sizes import Search
+
+#: A likelihood's score with a smaller p-value is checked against the likelihood ratio.
+_CHECKED_BELOW = 0.01
+_LINE_STEPS, _LONGEST_STEP, _SETTLED = 24, 3.0, 1e-6
+_HARMLESS = 0.1  # in a χ² statistic, which can only come out too small
+_UNDERFLOW = 1e-300
+
+
+class MarginalTests(NamedTuple):
+    """Each group's score statistic (J,), which is χ² on its rank under noise.
+
+    Where the errors' variance is estimated, a statistic is `n` times the share that the group
+    explains, and that share has a Beta law with `dof` residual degrees of freedom.
+    """
+
+    statistics: np.ndarray
+    n: int = 0
+    dof: int = 0
+
+    def log_p(self, ranks: np.ndarray) -> np.ndarray:
+        """Natural logarithms, which do not underflow; NaN for a group that cannot be tested."""
+        tested = (ranks > 0) & (ranks < (self.dof or np.inf))
+        statistics, half = np.maximum(self.statistics[tested], 0), ranks[tested] / 2
+        if self.dof:
+            left = np.clip(1 - statistics / self.n, np.finfo(float).eps, 1)
+            found = _log_beta_tail(self.dof / 2 - half, half, left)
+        else:
+            found = _log_gamma_tail(half, statistics / 2)
+        log_p = np.full(len(ranks), np.nan)
+        log_p[tested] = found
+        return log_p
+
+
+def _log_beta_tail(a: np.ndarray, b: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """log I_x(a, b). Where that underflows, its series is geometric to a close approximation."""
+    log_p = np.log(np.maximum(special.betainc(a, b, x), _UNDERFLOW))
+    far = log_p <= np.log(_UNDERFLOW)
+    a, b, x = a[far], b[far], x[far]
+    first = a * np.log(x) + b * np.log1p(-x) - np.log(a) - special.betaln(a, b)
+    log_p[far] = first - np.log1p(-x * (a + b) / (a + 1))
+    return log_p
+
+
+def _log_gamma_tail(a: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The same for the upper incomplete gamma function."""
+    log_p = np.log(np.maximum(special.gammaincc(a, x), _UNDERFLOW))
+    far = log_p <= np.log(_UNDERFLOW)
+    a, x = a[far], x[far]
+    log_p[far] = special.xlogy(a - 1, x) - x - special.gammaln(a) - np.log1p((1 - a) / x)
+    return log_p
+
+
+def gains_for(scan: Scan, residual: Array) -> np.ndarray:
+    """Every group's ‖d_j‖² for one weighted residual, in one pass."""
+    return all_gains(scan, residual[None, :])[0]
+
+
+def _unpenalised(search: Search) -> Scan:
+    return search.scan.with_ridge(0.0) if search.working.frame.ridge else search.scan
+
+
+def worth_checking(statistics: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    levels, which = np.unique(ranks, return_inverse=True)
+    return np.flatnonzero(statistics > special.chdtri(levels, _CHECKED_BELOW)[which])
+
+
+def corrected(statistics: np.ndarray, ranks: np.ndarray, null: NullModel) -> np.ndarray:
+    """The statistics, with the null model's correction to the notable ones."""
+    if null.correction:
+        for group in worth_checking(statistics, ranks).tolist():
+            statistics[group] *= null.correction(group, np.inf)
+    return statistics
+
+
+def linear_tests(search: Search) -> MarginalTests:
+    """On y, or on its working residuals where the null model asks for those."""
+    frame, null, scan = search.working.frame, search.null, _unpenalised(search)
+    family = null.start(search.observed.family)
+    n, residual, shares = family.n, family.probe, scan.first_gains()
+    if family is not search.probed or (frame.ridge and family is not search.observed.family):
+        shares = gains_for(scan, frame.backend.upload(frame.weights * residual))
+    if null.precision is not None:
+        statistics = null.precision * family.unit**2 * shares
+        return MarginalTests(corrected(statistics, scan.ranks, null))
+    if not family.explained and (adjusted := null.adjusted(residual)) is not None:
+        residual = adjusted - (frame.base @ (frame.weights * adjusted)) @ frame.base
+        weighted = frame.weights * residual
+        shares = gains_for(scan, frame.backend.upload(weighted)) / (weighted @ residual)
+        shares = corrected(n * shares, scan.ranks, null) / n
+    return MarginalTests(n * shares, n, n - len(frame.base))
+
+
+def likelihood_tests(
+    search: Search, null: Fit, design: Columns, covariates: np.ndarray
+) -> MarginalTests:
+    """Rao's score at the `null` fit; for a robust null model, the likelihood ratio if that is
+    less."""
+    fitter = search.observed.of(search.null.start(search.observed.family))
+    null = fitter.on_device(fitter.renewed(null))
+    working, family, scan = null.working, null.family, _unpenalised(search)
+    backend, xp, n = working.backend, working.backend.xp, family.n
+    if family.explained or null.deviance <= family.floor:
+        return MarginalTests(np.zeros(len(scan.ranks)))
+    eta = null.predictor()
+    residual, curvature = family.derivatives(eta)
+    fitted = len(working.frame.base)
+    if adjusted := search.null.score_residuals(family, eta, fitted):
+        residual = adjusted.values
+    if family.exact_ratio:  # the curvature is known, and this is Pillai's trace
+        return MarginalTests(n * gains_for(scan, residual))
+    values, vectors = np.linalg.eigh(family.mean_curvature(curvature))
+    root = backend.upload((vectors / np.sqrt(np.maximum(values, NUGGET))) @ vectors.T)
+    residual = root @ family.apart(residual)
+    if working.frame.intercept and not len(working.frame.covariates) and not adjusted:
+        statistics = n * scan.first_gains() / null.curvature
+    else:
+        statistics = n * gains_for(scan, xp.reshape(residual, (-1,)))
+    # Those took every sample to have the mean curvature. The notable ones get their own.
+    weights = backend.download(family.diagonal(curvature))
+    frame = frame_of(design, weights, covariates, working.frame.intercept)[0]
+    for bucket in working.index.buckets(worth_checking(statistics, scan.ranks)):
+        width = bucket.columns.shape[1]
+        for span in spans(len(bucket.groups), backend.block_bytes // (8 * width * len(weights))):
+            batch, columns = bucket[span], bucket.columns[span].ravel()
+            block = design.gather(columns, scan.means[columns])
+            block = xp.reshape(block, (len(batch.groups), width, -1))
+            rows = orthonormalise(frame, block, backend.upload(batch.valid)).rows
+            gradient = rows @ residual.T
+            scores = backend.download(xp.sum(gradient**2, axis=(1, 2)))
+            if search.null.robust and not (adjusted and adjusted.transformed):
+                steps = xp.reshape(root @ gradient.mT @ rows, (len(scores), -1))  # Newton's first
+                scores = np.minimum(scores, _likelihood_ratios(null, eta, steps))
+            statistics[batch.groups] = n * scores
+    return MarginalTests(statistics)
+
+
+def _likelihood_ratios(null: Fit, eta: Array, steps: Array) -> np.ndarray:
+    """The fall in mean deviance along each of `steps`, with the criterion's factor taken out."""
+    backend, xp, family = null.backend, null.xp, null.family
+    reach = _LONGEST_STEP / (xp.max(xp.abs(steps), axis=1) + 1e-300)
+    least = np.full(steps.shape[0], null.deviance)
+
+    def direction(point: Point) -> Step | None:
+        lengths = point.x
+        moved = eta + lengths[:, None] * steps
+        residual, curvature = family.derivatives(moved)
+        slope = xp.sum(residual * steps, axis=1)
+        bend = xp.sum(family.curved(curvature, steps) * steps, axis=1) + 1e-300
+        now, promised = backend.download(xp.stack([family.deviance(moved), slope**2 / bend]))
+        np.minimum(least, now, out=least)
+        if (promised < _SETTLED * (null.deviance - least)).all():
+            return None
+        limit = xp.maximum(reach, lengths / 2)
+        change = xp.maximum(xp.minimum(slope / bend, limit), -lengths / 2)
+        return Step(change, family.n * float(promised.max()))
+
+    start, name = Point(xp.minimum(reach, xp.ones_like(reach)), None), "A marginal likelihood ratio"
+    newton(name, start, lambda x: Point(x, None), direction, limit=_LINE_STEPS, harmless=_HARMLESS)
+    return -null.deviance * np.expm1(least / null.deviance - 1)
+
+
+def probe_scores(search: Search) -> np.ndarray:
+    """Each group's score statistic on the probe, from the first read alone."""
+    probe, family = search.probed.probe, search.probed
+    variance = float(family.frame.weights @ probe**2) or 1.0
+    return family.n * search.judge.scale * search.scan.first_gains() / variance

@@ -1,0 +1,1 @@
+"""What a residual is judged against: independent errors, their ranks, or a kinship."""

@@ -1,0 +1,82 @@
+"""The null models of related samples."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...backend import Array
+from ..model import NullModel
+from .covariance import Covariance
+from .polygenic import Background
+from .ranked_errors import RankedErrors
+
+
+class Whitened(NullModel):
+    """For a search on whitened data. Errors are ranked sample by sample, where outliers are.
+
+    `errors` is None if they are taken as they are.
+    """
+
+    by_sample = False
+
+    def __init__(self, covariance: Covariance, errors: RankedErrors | None, robust: bool) -> None:
+        self._covariance, self._errors, self.robust = covariance, errors, robust
+
+    def _through(self, function: Callable[[Array], Array], vector: np.ndarray) -> np.ndarray:
+        backend = self._covariance.backend
+        return backend.download(function(backend.upload(vector[None, :])))[0]
+
+    def _by_sample(self, residual: np.ndarray) -> np.ndarray:
+        return self._through(self._covariance.unwhiten, residual)
+
+    def accepts(self, residual: np.ndarray) -> bool:
+        return not self._errors or self._errors.accepts(self._by_sample(residual))
+
+    def misleads(self, residual: np.ndarray) -> bool:
+        return bool(self._errors and self._errors.misleads(self._by_sample(residual)))
+
+    def spread(self, residual: np.ndarray) -> np.ndarray | None:
+        return self._errors.spread(self._by_sample(residual)) if self._errors else None
+
+    def working(self, residual: np.ndarray, spread: np.ndarray | None) -> np.ndarray:
+        if not self._errors:
+            return residual
+        ranked = self._errors.working(self._by_sample(residual), spread)
+        return self._through(self._covariance.whiten, ranked)
+
+
+class VarianceRatio(NullModel):
+    """For a search on the plain data, as in fastGWA and SAIGE: Xᵀ V⁻¹ X is taken to be γ Xᵀ X.
+
+    The working residual is V⁻¹ r / γ, so scores are exact. γ comes from the `typical` columns,
+    (S, n), and `errors` is None if they are taken as they are.
+    """
+
+    def __init__(
+        self, model: Background, errors: RankedErrors | None, weights: np.ndarray, typical: Array
+    ) -> None:
+        self._covariance, self._errors, backend = model.covariance, errors, model.covariance.backend
+        whitened = model.covariance.whiten(typical)
+        self.gamma = float(np.median(backend.download(backend.column_squares(whitened.T))))
+        self._per_weight = (weights > 0) / np.where(weights > 0, weights, 1) / self.gamma
+        residual = model.residual()
+        solved = self._covariance.solve_on_host(residual)
+        total = np.count_nonzero(weights) if model.known_scale else residual @ solved
+        self.scale = float(solved**2 @ self._per_weight / total) if total else 1.0
+        if model.known_scale:
+            self.by_sample, self.precision = False, self.gamma
+
+    def accepts(self, residual: np.ndarray) -> bool:
+        return False
+
+    def misleads(self, residual: np.ndarray) -> bool:
+        return True
+
+    def spread(self, residual: np.ndarray) -> np.ndarray | None:
+        return self._errors.spread(residual) if self._errors else None
+
+    def working(self, residual: np.ndarray, spread: np.ndarray | None) -> np.ndarray:
+        residual = self._errors.working(residual, spread) if self._errors else residual
+        return self._covariance.solve_on_host(residual) * self._per_weight

@@ -1,0 +1,180 @@
+"""Fit fixed effects and a polygenic background together.
+
+A quantitative trait takes one REML fit. Cases and controls take penalised quasi-likelihood: REML
+fits of a working response, until its weights settle.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...backend import HOST, Backend
+from ...families.logistic import deviances, residuals_and_curvatures
+from ...families.newton import Point, Step, newton
+from .covariance import Covariance, Spectrum
+from .effects import Effects, is_rounding
+from .matrix import Kinship
+
+_LIABILITY = np.pi**2 / 3  # the variance of the logistic law
+_ROUNDS, _STEPS = 14, 8
+_SETTLED, _SETTLED_RATIO = 1e-3, 2e-3  # a fall in deviance, and a change in τ / (1 + τ)
+_LEAST_CURVATURE, _CERTAIN = 1e-6, 12.0
+_LONGEST_STEP = 4.0  # in any sample's log odds
+_PLAIN_STEPS, _PLAIN_TOLERANCE = 30, 1e-4
+_HARMLESS = 1.0  # a change in the predictor, as a χ², over the n samples
+
+
+class Background(NamedTuple):
+    """A fitted mixed model. Vectors are (n,), on the host.
+
+    Attributes
+    ----------
+    response : what `covariance` is of: y, or for cases and controls the working response.
+    coef, fixed : the fixed effects' coefficients and fitted values.
+    known_scale : whether `covariance` has no further factor, as for cases and controls.
+    """
+
+    covariance: Covariance
+    response: np.ndarray
+    coef: np.ndarray
+    fixed: np.ndarray
+    known_scale: bool
+
+    @property
+    def heritability(self) -> float:
+        return share(self.covariance.ratio, self.known_scale)
+
+    @property
+    def separated(self) -> bool:
+        """Whether the fixed effects alone make some case or control all but certain."""
+        used = self.covariance.spectrum.used
+        return self.known_scale and bool(np.abs(self.fixed[used]).max() > _CERTAIN)
+
+    def residual(self) -> np.ndarray:
+        left = self.response - self.fixed
+        return left * (not is_rounding(left, self.response, self.covariance.spectrum.used))
+
+    def loadings(self) -> np.ndarray:
+        """The background's best linear predictor is K times these."""
+        return self.covariance.ratio * self.covariance.solve_on_host(self.residual())
+
+    def predictor(self) -> np.ndarray:
+        """Fixed effects and background together, also for the rows that were left out."""
+        spectrum, solved = self.covariance.spectrum, self.covariance.solve_on_host(self.residual())
+        eta, others = self.fixed.copy(), np.flatnonzero(~spectrum.used)
+        eta[others] += self.covariance.ratio * spectrum.kinship.times(solved, others)
+        used = spectrum.used
+        eta[used] = self.response[used] - solved[used] / spectrum.precisions[used]
+        return eta
+
+
+def share(ratio: float, known_scale: bool) -> float:
+    """The background's share of the variance; for cases and controls, of the liability's."""
+    return ratio / (ratio + (_LIABILITY if known_scale else 1))
+
+
+def fit_linear(
+    spectrum: Spectrum, effects: Effects, y: np.ndarray, known_scale: bool
+) -> Background:
+    covariance = Covariance(spectrum, effects.ratio(spectrum, y, known_scale))
+    return Background(covariance, y, *effects.solve(covariance, y), known_scale)
+
+
+def working_response(y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The response and the precisions of the linear model that agrees with the logistic at η."""
+    residual, curvature = residuals_and_curvatures(np, y, eta)
+    curvature = np.maximum(curvature, _LEAST_CURVATURE)
+    return eta + residual / curvature, curvature
+
+
+def fit_logistic(
+    kinship: Kinship,
+    backend: Backend,
+    effects: Effects,
+    y: np.ndarray,
+    weights: np.ndarray,
+    start: np.ndarray,
+) -> Background:
+    """From the linear predictor `start`."""
+    before = np.inf
+
+    def evaluate(eta: np.ndarray) -> Point:
+        response, curvature = working_response(y, eta)
+        spectrum = Spectrum(kinship, weights * curvature, backend)
+        return Point(eta, (fit_linear(spectrum, effects, response, True), curvature))
+
+    def direction(point: Point) -> Step | None:
+        nonlocal before
+        fit, curvature = point.found
+        now, moved = share(fit.covariance.ratio, False), fit.predictor() - point.x
+        change = float((weights * curvature) @ moved**2)
+        if abs(now - before) < _SETTLED_RATIO and change < _SETTLED * np.sqrt(len(y)):
+            return None
+        before, eta = now, _at_these_weights(fit, effects, y, weights, curvature, point.x)
+        return Step(eta - point.x, change)
+
+    name = "The logistic mixed model"
+    last = newton(name, evaluate(start), evaluate, direction, limit=_ROUNDS, harmless=_HARMLESS)
+    return last.found[0]
+
+
+def _at_these_weights(
+    fit: Background,
+    effects: Effects,
+    y: np.ndarray,
+    weights: np.ndarray,
+    curvature: np.ndarray,
+    start: np.ndarray,
+) -> np.ndarray:
+    """Further steps for the same τ and Hessian, which need no new decomposition."""
+    covariance, last = fit.covariance, np.inf
+
+    def direction(point: Point) -> Step | None:
+        nonlocal last
+        own = fit
+        if point.x is not start:
+            response = point.x + residuals_and_curvatures(np, y, point.x)[0] / curvature
+            own = Background(covariance, response, *effects.solve(covariance, response), True)
+        step = own.predictor() - point.x
+        if (size := float((weights * curvature) @ step**2)) > last / 2:
+            return None  # this Hessian no longer serves
+        last = size
+        return Step(np.clip(step, -_LONGEST_STEP, _LONGEST_STEP), size)
+
+    # The next round goes on from wherever this stops.
+    limits: dict[str, Any] = {"limit": _STEPS, "tolerance": _SETTLED, "harmless": np.inf}
+    return newton("", Point(start, None), lambda eta: Point(eta, None), direction, **limits).x
+
+
+def logistic_scores(
+    rows: np.ndarray, y: np.ndarray, weights: np.ndarray, eta: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient of a plain logistic regression on `rows` at η, and Newton's step."""
+    residual, curvature = residuals_and_curvatures(np, y, eta)
+    scaled, gradient = rows * np.sqrt(weights * curvature), rows @ (weights * residual)
+    return gradient, np.linalg.solve(HOST.plus_diagonal(HOST.inner(scaled, scaled), 1e-9), gradient)
+
+
+def plain_logistic(
+    rows: np.ndarray, y: np.ndarray, weights: np.ndarray, offset: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The predictor of that regression, and the fall in deviance from `offset` alone."""
+    before, settled = np.inf, _PLAIN_TOLERANCE * np.sqrt(np.count_nonzero(weights))
+
+    def evaluate(eta: np.ndarray) -> Point:
+        return Point(eta, None, weights @ deviances(np, y, eta))
+
+    def direction(point: Point) -> Step | None:
+        nonlocal before
+        if not len(rows) or before - point.objective < settled:
+            return None
+        before, (gradient, coef) = point.objective, logistic_scores(rows, y, weights, point.x)
+        step = coef @ rows
+        step *= _LONGEST_STEP / max(np.abs(step[weights > 0]).max(), _LONGEST_STEP)
+        return Step(step, gradient @ coef)
+
+    start, name = evaluate(offset), "The logistic fit"
+    last = newton(name, start, evaluate, direction, limit=_PLAIN_STEPS, harmless=settled)
+    return last.x, start.objective - last.objective

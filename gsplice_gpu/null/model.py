@@ -1,0 +1,82 @@
+"""The null model: which residual a group is tested on, and with what variance."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from ..backend import Array
+from ..families.family import Family, Residuals
+
+#: Takes a group and its statistic over its penalty, and gives the share of it that stands.
+Correction = Callable[[int, float], float]
+
+
+class NullModel(ABC):
+    """The search and the tests ask this, and nothing else, how the errors are distributed.
+
+    A quantitative trait's residuals are (n,), unweighted and on the host. Least squares on the
+    fitted values plus a *working residual* is a step toward the null model's own estimate.
+
+    Attributes
+    ----------
+    robust : whether tests should hold for any errors, and for rare variants.
+    scale : the factor on every statistic, where working residuals misstate a score's variance.
+    precision : where the errors' variance is known, the statistic for each unit of deviance.
+    by_sample : whether a residual is one sample's own, so that a small shift in it is harmless.
+    correction : what a notable statistic needs beyond `scale`, if anything.
+    """
+
+    robust, by_sample, scale = True, True, 1.0
+    precision: float | None = None
+    correction: Correction | None = None
+
+    @abstractmethod
+    def accepts(self, residual: np.ndarray) -> bool:
+        """Whether a residual of equal spread is its own working residual."""
+
+    @abstractmethod
+    def misleads(self, residual: np.ndarray) -> bool:
+        """Whether a first search on the trait itself, which is quicker, would go astray."""
+
+    @abstractmethod
+    def spread(self, residual: np.ndarray) -> np.ndarray | None:
+        """Each used sample's relative standard deviation; None if they seem equal."""
+
+    @abstractmethod
+    def working(self, residual: np.ndarray, spread: np.ndarray | None) -> np.ndarray:
+        """The working residual."""
+
+    def adjusted(self, residual: np.ndarray) -> np.ndarray | None:
+        """`working`, at the residual's own spread; None if it can be tested as it is."""
+        if (spread := self.spread(residual)) is None and self.accepts(residual):
+            return None
+        return self.working(residual, spread)
+
+    def start(self, family: Family) -> Family:
+        """The trait that selection starts from."""
+        return family
+
+    def score_residuals(self, family: Family, eta: Array, fitted: int) -> Residuals | None:
+        """For the score tests of a likelihood, at a fit with so many `fitted` columns."""
+        return family.score_residuals(eta, fitted, None)
+
+
+class Independent(NullModel):
+    """The errors are independent, and distributed as the family says."""
+
+    robust = False
+
+    def accepts(self, residual: np.ndarray) -> bool:
+        return True
+
+    def misleads(self, residual: np.ndarray) -> bool:
+        return False
+
+    def spread(self, residual: np.ndarray) -> np.ndarray | None:
+        return None
+
+    def working(self, residual: np.ndarray, spread: np.ndarray | None) -> np.ndarray:
+        return residual

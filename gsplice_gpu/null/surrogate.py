@@ -1,0 +1,75 @@
+"""The surrogate response: fitted values plus working residuals, on which entries are judged."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..families.fits.fit import Fit
+from ..families.newton import Point, Step, newton
+from .model import NullModel
+
+_MAX_STEPS = 30
+#: In units of its own sampling variance: a step this small has converged, and one that is left
+#: undone is within the estimate's error.
+_ALIGNED, _HARMLESS = 0.02, 1.0
+
+
+class Surrogate(NamedTuple):
+    """`values` are in the units of y. `spread` is that of `NullModel.spread`."""
+
+    values: np.ndarray
+    spread: np.ndarray | None
+
+
+def residuals(fit: Fit, coef: np.ndarray | None = None) -> np.ndarray:
+    """Those of a least-squares fit, or of (R, m) coefficients derived from it; on the host."""
+    return fit.family.probe - fit.backend.download(fit.predictor(coef))
+
+
+def surrogate(fit: Fit, null: NullModel) -> Surrogate | None:
+    """For a least-squares `fit`. None if its trait serves as it is."""
+    residual = residuals(fit)
+    if (
+        null.accepts(residual) and null.spread(residual) is None
+    ) or fit.deviance <= fit.family.floor:
+        return None
+    coef, (residual, values), _ = _regression(fit, null, None, fit.coef, residual)
+    # Only now: one outlier can bend least-squares residuals into a pattern of spread.
+    if (spread := null.spread(residual)) is not None:
+        coef, (residual, values), _ = _regression(fit, null, spread, coef, residual)
+    return Surrogate((fit.family.probe - residual + values) * fit.family.unit, spread)
+
+
+def _regression(
+    fit: Fit, null: NullModel, spread: np.ndarray | None, coef: np.ndarray, residual: np.ndarray
+) -> Point:
+    """Coefficients that explain none of the working residuals; with both kinds of residual.
+
+    That is rank regression, or generalised least squares. Ranks of least-squares residuals would
+    carry the error of that fit, which for tied or skewed errors is a pattern that groups explain.
+    """
+    working, backend, slots, weights = (
+        fit.working,
+        fit.backend,
+        fit.slots,
+        fit.working.frame.weights,
+    )
+
+    def evaluate(coef: np.ndarray) -> Point:
+        residual = residuals(fit, coef)
+        return Point(coef, (residual, null.working(residual, spread)))
+
+    def direction(point: Point) -> Step | None:
+        values = point.found[1]
+        gradient = working.rows.correlate(backend.upload(weights * values), slots)
+        z = fit.whitener @ (gradient - backend.upload((working.penalty * point.x)[slots]))
+        moved = fit.family.n * float(backend.download(z @ z))
+        if moved <= _ALIGNED * (variance := len(slots) * (weights @ values**2)):
+            return None
+        return Step(fit.spread(backend.download(z @ fit.whitener)), moved / variance)
+
+    start = Point(coef, (residual, null.working(residual, spread)))
+    name = "The robust regression"
+    return newton(name, start, evaluate, direction, limit=_MAX_STEPS, harmless=_HARMLESS)

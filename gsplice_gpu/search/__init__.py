@@ -1,0 +1,1 @@
+"""Which groups: criteria, exchanges, and the searches."""

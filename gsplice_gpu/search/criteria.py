@@ -1,0 +1,144 @@
+"""Criteria: the misfit of a set of groups plus a charge for their ranks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, repeat
+from math import fsum, lgamma, log
+
+import numpy as np
+from scipy import special
+
+from ..families.family import Family
+
+
+@dataclass(frozen=True)
+class Dimensions:
+    """The counts that criteria depend on. Groups and columns are counted by rank.
+
+    Attributes
+    ----------
+    ranks : (J,), 0 for a group that can never be chosen or is always in the model.
+    n : the number of rows with a positive weight.
+    dof : the residual degrees of freedom of the model with no chosen group.
+    room : the largest total rank that a model may have.
+    """
+
+    ranks: np.ndarray
+    n: int
+    dof: int
+    room: int
+
+    @cached_property
+    def n_groups(self) -> int:
+        return int(np.count_nonzero(self.ranks))
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """The distinct positive ranks."""
+        return np.flatnonzero(np.bincount(self.ranks)[1:]) + 1
+
+    @cached_property
+    def log_p(self) -> float:
+        return log(max(int(self.ranks.sum()), 2))
+
+    @cached_property
+    def log_log_n(self) -> float:
+        return log(log(max(self.n, 3)))
+
+    def paper_max_size(self) -> int:
+        """T_max = round(n / (p_min log p)), within 1 … J."""
+        if not self.n_groups:
+            return 0
+        return min(max(round(self.n / (self.levels[0] * self.log_p)), 1), self.n_groups)
+
+    def paper_threshold(self, size: int) -> float:
+        """π_T = 0.1 T p_max log p log log n / n."""
+        return 0.1 * size * int(self.ranks.max()) * self.log_p * self.log_log_n / self.n
+
+
+class Criterion:
+    """Charges `rate` for each column. With the default of 0 it is the loss alone.
+
+    `scale` is the null model's factor on −2 log likelihood.
+    """
+
+    def __init__(
+        self, family: Family, dimensions: Dimensions, rate: float = 0.0, scale: float = 1.0
+    ) -> None:
+        self.family, self.dimensions, self.rate, self.scale = family, dimensions, rate, scale
+
+    def neg2_log_likelihood(self, deviance: float) -> float:
+        return self.scale * self.family.neg2_log_likelihood(deviance)
+
+    def entry_charges(self, ranks: np.ndarray, used: int) -> np.ndarray:
+        """The charge for one more group, of each of `ranks`, on a model of total rank `used`."""
+        return self.rate * ranks
+
+    def charge(self, ranks: np.ndarray) -> float:
+        """The charge for a set of groups with these positive ranks."""
+        return self.rate * float(ranks.sum())
+
+    def value(self, deviance: float, groups: tuple[int, ...]) -> float:
+        ranks = self.dimensions.ranks[list(groups)]
+        if ranks.sum() > max(self.dimensions.room, 0):
+            return np.inf
+        return self.neg2_log_likelihood(deviance) + self.charge(ranks[ranks > 0])
+
+    def hurdles(self, deviance: float, groups: tuple[int, ...]) -> np.ndarray:
+        """By rank, the fall in deviance at which another group pays its charge; inf if it cannot
+        enter."""
+        dimensions = self.dimensions
+        used = int(dimensions.ranks[list(groups)].sum())
+        levels = dimensions.levels[dimensions.levels <= dimensions.room - used]
+        table = np.full(dimensions.levels.max(initial=0) + 1, np.inf)
+        table[levels] = self.family.break_even(
+            deviance, self.entry_charges(levels, used) / self.scale
+        )
+        return table
+
+
+class ExtendedBic(Criterion):
+    """BIC plus 2 log (J choose T): Chen and Chen's extended BIC with γ = 1."""
+
+    def charge(self, ranks: np.ndarray) -> float:
+        total, size = self.dimensions.n_groups, len(ranks)
+        log_choose = lgamma(total + 1) - lgamma(size + 1) - lgamma(total - size + 1)
+        return super().charge(ranks) + 2 * log_choose
+
+
+class Calibrated(Criterion):
+    """Charges each group what noise of its rank earns with probability `error_rate` / J."""
+
+    def __init__(
+        self, family: Family, dimensions: Dimensions, error_rate: float, scale: float = 1.0
+    ) -> None:
+        super().__init__(family, dimensions, scale=scale)
+        self._level = error_rate / max(dimensions.n_groups, 1)
+        self._entries: dict[tuple[int, int], np.ndarray] = {}  # `ranks` always heads `levels`
+        self._known: dict[tuple[int, int], float] = {}  # by rank, and the rank before it
+
+    def _quantiles(self, ranks: np.ndarray, used: np.ndarray | int) -> np.ndarray:
+        dof = np.asarray(self.dimensions.dof - used)
+        return self.family.noise_quantile(ranks, dof, self._level)
+
+    def entry_charges(self, ranks: np.ndarray, used: int) -> np.ndarray:
+        if (used, len(ranks)) not in self._entries:
+            charges = self._entries[used, len(ranks)] = self._quantiles(ranks, used)
+            self._known.update(
+                zip(zip(ranks.tolist(), repeat(used)), charges.tolist(), strict=True)
+            )
+        return self._entries[used, len(ranks)]
+
+    def score_charge(self, group: int) -> float:
+        """What a noise group's Rao statistic exceeds with the same probability."""
+        return float(special.chdtri(self.dimensions.ranks[group], self._level))
+
+    def charge(self, ranks: np.ndarray) -> float:
+        # Taking the groups by rising rank makes the charge a function of the set.
+        rising = sorted(ranks.tolist())
+        keys = list(zip(rising, accumulate(rising, initial=0), strict=False))
+        if new := [key for key in keys if key not in self._known]:
+            self._known.update(zip(new, self._quantiles(*np.array(new).T).tolist(), strict=True))
+        return fsum(map(self._known.__getitem__, keys))

@@ -1,1 +1,0 @@
-"""The fit of one set of groups, under a loss."""

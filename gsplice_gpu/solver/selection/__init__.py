@@ -1,1 +1,0 @@
-"""Which groups: criteria, exchanges, and the search over sizes."""

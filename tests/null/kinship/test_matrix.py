@@ -1,0 +1,82 @@
+"""Kinships that are refused, and the covariance's algebra."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+
+from gsplice_gpu import GroupSplicingRegressor as Regressor
+from gsplice_gpu.backend import HOST, memory
+from gsplice_gpu.null.kinship.covariance import Covariance, Spectrum
+from gsplice_gpu.null.kinship.matrix import Kinship
+from tests.support.mixed import kinship_of, siblings
+
+X, PEDIGREE = siblings(np.random.default_rng(0), 40, 200, size=4)
+K, Y = kinship_of(X), np.random.default_rng(0).standard_normal(40)
+
+
+@given(st.lists(st.integers(1, 6), min_size=3, max_size=12), st.floats(0, 20), st.booleans())
+def test_the_covariance_is_that_of_its_formula(sizes, ratio, dense):
+    rng, n = np.random.default_rng(sum(sizes)), sum(sizes)
+    order = rng.permutation(n)
+    blocks = sparse.block_diag([(z := rng.standard_normal((b, 9))) @ z.T for b in sizes])
+    matrix, precisions = blocks.toarray()[np.ix_(order, order)], rng.uniform(0.2, 3, n)
+    precisions[0], used = 0, np.arange(n) > 0
+    kinship = Kinship(matrix if dense else sparse.csc_array(matrix), used)
+    covariance, own = Covariance(Spectrum(kinship, precisions, HOST), ratio), matrix[1:, 1:]
+    V = ratio * own / (own.diagonal().mean() - own.mean()) + np.diag(1 / precisions[1:])
+    vectors = rng.standard_normal((3, n)) * used
+    np.testing.assert_allclose(covariance.solve(vectors)[:, 1:] @ V, vectors[:, 1:], atol=1e-9)
+    np.testing.assert_allclose(covariance.unwhiten(covariance.whiten(vectors)), vectors, atol=1e-9)
+
+
+def changed(row, column, value):
+    matrix = K.copy()
+    matrix[row, column] = value
+    return matrix
+
+
+@pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize(
+    ("kinship", "message"),
+    [
+        (changed(3, 30, 0.9), r"not symmetric: entry \(3, 30\) is 0.9"),
+        (np.tril(K), "not symmetric"),
+        (changed([3, 30], [30, 3], 2), "indefinite.*rows 3 and 30"),
+        (1.3 * np.eye(40) - 0.3, "indefinite.*eigenvalue"),
+        (1 - np.eye(40), "diagonal is 0.*not distances"),
+        (np.ones((40, 40)), "every sample alike"),
+        (changed(1, 1, np.nan), "no NaN"),
+        (K[:39, :39], r"shape \(39, 39\) but X has 40"),
+    ],
+)
+def test_a_bad_kinship_is_refused(kinship, message, store):
+    with pytest.raises(ValueError, match=message):
+        Regressor(5).fit(X, Y, kinship=store(kinship))
+
+
+def test_rounding_and_a_threshold_are_tolerated():
+    exact = Regressor(5, size=1).fit(X, Y + X[:, 0], kinship=K)
+    rounded = Regressor(5, size=1).fit(X, Y + X[:, 0], kinship=K.round(3).astype(np.float32))
+    assert rounded.heritability_ == pytest.approx(exact.heritability_, abs=0.01)
+    few = kinship_of(X[:, :40])
+    thresholded = sparse.csr_array(few * (abs(few) > 0.2))
+    assert np.linalg.eigvalsh(thresholded.toarray())[0] < -0.1
+    assert Regressor(5, size=1).fit(X, Y + 9 * X[:, 0], kinship=thresholded).selected_groups_ == [0]
+
+
+def test_too_many_samples_for_a_dense_kinship_are_refused_before_any_is_made(monkeypatch):
+    monkeypatch.setattr(memory, "tightest_limit", lambda _: memory.Limit(8 << 30, "the limit"))
+    tall, y = np.full((50_000, 2), np.nan), np.arange(50_000)
+    with pytest.raises(ValueError, match=r"dense kinship of 50,000 samples.*sparse kinship"):
+        Regressor(mixed=True).fit(tall, y)
+    chain = sparse.diags_array([0.2, 1, 0.2], offsets=[-1, 0, 1], shape=(50_000, 50_000))
+    with pytest.raises(ValueError, match="links 50,000 samples in one family"):
+        Regressor().fit(tall, y, kinship=chain)
+
+
+def test_dask_is_refused():
+    dask = pytest.importorskip("dask.array")
+    with pytest.raises(ValueError, match="mixed model cannot be fitted on Dask"):
+        Regressor(5, mixed=True).fit(dask.from_array(X), Y)

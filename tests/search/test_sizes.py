@@ -1,0 +1,115 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from gsplice_gpu import GroupSplicingRegressor
+from gsplice_gpu.columns import scan
+from gsplice_gpu.columns.working_set import WorkingSet
+from gsplice_gpu.datasets import make_group_regression
+from gsplice_gpu.search import check
+from tests.support.data import easy
+from tests.support.paper import Paper
+
+
+def assert_fixed_points(model, paper):
+    for row in model.path_.itertuples():
+        assert row.loss == pytest.approx(paper.loss(row.groups), rel=1e-8)
+        for trial in paper.exchanges(row.groups):
+            assert paper.loss(trial) >= row.loss * (1 - 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The criterion is best")
+@pytest.mark.parametrize(
+    "options", [{"robust": False}, {"max_size": 9}, {"search": "golden"}], ids=str
+)
+@pytest.mark.parametrize("candidates", [100, 4])
+def test_every_size_is_a_fixed_point_on_the_whole_design(options, candidates, backend, monkeypatch):
+    monkeypatch.setattr(check, "CANDIDATE_GROUPS", candidates)
+    X, y, groups, *_ = make_group_regression(150, 300, 3, 6, noise=2, random_state=1)
+    model = GroupSplicingRegressor(3, device=backend, **options).fit(X, y)
+    assert_fixed_points(model, Paper(X, y, groups))
+
+
+@pytest.mark.filterwarnings("ignore:Inflation")
+def test_a_long_path_survives_trimming_the_working_set(monkeypatch):
+    monkeypatch.setattr(check, "_STALE_COLUMNS", 0)
+    trims, keep = [], WorkingSet.keep
+    monkeypatch.setattr(WorkingSet, "keep", lambda *args: trims.append(keep(*args)))
+    X, y, groups, *_ = make_group_regression(300, 500, 2, 40, noise=2, random_state=0)
+    model = GroupSplicingRegressor(2, size=55).fit(X, y)
+    assert trims
+    assert_fixed_points(model, Paper(X, y, groups))
+
+
+def test_a_fit_costs_a_few_reads(monkeypatch):
+    passes, gains = [], scan.LocalScan._gains
+    monkeypatch.setattr(scan.LocalScan, "_gains", lambda *args: passes.append(1) or gains(*args))
+    X, y, *_ = make_group_regression(400, 1000, 4, 8, noise=1, random_state=0)
+    assert len(GroupSplicingRegressor(4).fit(X, y).path_) > 8
+    assert 1 <= len(passes) <= 3
+
+
+def test_criteria_follow_their_formulas():
+    X, y, groups, *_ = make_group_regression(150, 24, [1, 2, 5] * 8, 4, noise=1, random_state=3)
+    n, J, ranks = 150, 24, np.bincount(groups)
+
+    def calibrated(selected):
+        dof, charge = n - 1, 0.0
+        for k in sorted(ranks[selected]):
+            charge -= n * np.log(1 - stats.beta.isf(0.01 / J, k / 2, (dof - k) / 2))
+            dof -= k
+        return charge
+
+    charges = {
+        "calibrated": calibrated,
+        "gic": lambda s: ranks[s].sum() * np.log(J) * np.log(np.log(n)) - n * np.log(2),
+        "bic": lambda s: ranks[s].sum() * np.log(n),
+        "ebic": lambda s: (
+            ranks[s].sum() * np.log(n) + 2 * np.log(stats.binom.pmf(len(s), J, 0.5) * 2**J)
+        ),
+    }
+    for name, charge in charges.items():
+        model = GroupSplicingRegressor(groups, criterion=name, error_rate=0.01).fit(X, y)
+        path = model.path_
+        expected = n * np.log(2 * path["loss"]) + [charge(list(s)) for s in path["groups"]]
+        np.testing.assert_allclose(path["criterion"], expected, atol=1e-6)
+        assert set(model.selected_groups_) == set(path["groups"][expected.idxmin()])
+
+
+@pytest.mark.parametrize("sizes", [1, 5, 20, 100, "mixed"])
+@pytest.mark.slow
+def test_noise_enters_in_about_five_percent_of_data_sets(sizes, rng):
+    sizes = np.geomspace(1, 100, 8).astype(int) if sizes == "mixed" else [sizes] * (2 + 60 // sizes)
+    groups = np.repeat(np.arange(len(sizes)), sizes)
+    X, trials = rng.standard_normal((130, len(groups))), 150
+    model = GroupSplicingRegressor(groups)
+    fits = (model.fit(X, rng.standard_normal(130)) for _ in range(trials))
+    entered = sum(len(fit.selected_groups_) > 0 for fit in fits)
+    assert 1 <= entered <= stats.binom.isf(0.01, trials, 0.05)
+
+
+def test_small_true_groups_are_not_crowded_out_by_wide_noise(rng):
+    groups = np.repeat(np.arange(43), [1] * 3 + [60] * 40)
+    X = rng.standard_normal((400, len(groups)))
+    y = 0.3 * X[:, :3].sum(axis=1) + rng.standard_normal(400)
+    assert set(GroupSplicingRegressor(groups).fit(X, y).selected_groups_) == {0, 1, 2}
+
+
+def test_max_size_is_walked_in_full_and_warns_when_it_binds():
+    X, y, *_ = easy()
+    assert list(GroupSplicingRegressor(3, max_size=15).fit(X, y).path_["size"]) == list(range(16))
+    assert len(GroupSplicingRegressor(3).fit(X, y).path_) < 12
+    with pytest.warns(UserWarning, match="Raise max_size"):
+        assert len(GroupSplicingRegressor(3, max_size=2).fit(X, y).selected_groups_) == 2
+
+
+@pytest.mark.parametrize("robust", [True, False])
+def test_a_proxy_that_enters_first_is_dropped_again(robust, rng):
+    X = rng.standard_normal((200, 20))
+    y = X[:, :6].sum(axis=1)
+    X[:, 19] = y + 0.7 * X[:, 19]
+    target = y + 0.01 * rng.standard_normal(200)
+    model = GroupSplicingRegressor(robust=robust).fit(X, target)
+    assert GroupSplicingRegressor(size=1).fit(X, target).selected_groups_.tolist() == [19]
+    assert robust or model.path_["groups"][1] == (19,)
+    assert set(model.selected_groups_) == set(range(6))
