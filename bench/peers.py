@@ -130,11 +130,11 @@ def best_refit(supports, X, y, groups, max_size):
         misfit = n * np.log(np.mean((centred - block @ coef[columns]) ** 2))
         ranks = np.sort([np.linalg.matrix_rank(block[:, groups[columns] == j]) for j in support])
         share = stats.beta.isf(0.05 / n_groups, ranks / 2, (n - 1 - np.cumsum(ranks)) / 2)
-        charges = {
+        penalties = {
             "GIC": ranks.sum() * np.log(n_groups) * np.log(np.log(n)),
             "calibrated": -n * np.log1p(-share).sum(),
         }
-        for name, charge in charges.items():
-            if name not in best or misfit + charge < best[name][0]:
-                best[name] = (misfit + charge, coef)
+        for name, penalty in penalties.items():
+            if name not in best or misfit + penalty < best[name][0]:
+                best[name] = (misfit + penalty, coef)
     return {name: coef for name, (_, coef) in best.items()}

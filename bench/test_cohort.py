@@ -66,10 +66,11 @@ def test_linkage_disequilibrium(folder, figures):
     trait = Fileset.linked(folder / "linked", SAMPLES, VARIANTS).trait("y", 150, 0.04, COVARIATES)
     ours, peak = trait.fit()
     beyond, scan = (peak - trait.fileset.bytes) / 1e6, trait.scan()
-    figures(
-        ours=ours, plink2=scan, ratio=scan / ours, megabytes_beyond_bed=beyond, **trait.recovery()
-    )
+    recovery = trait.recovery()
+    figures(ours=ours, plink2=scan, ratio=scan / ours, megabytes_beyond_bed=beyond, **recovery)
+    assert scan / ours >= 0.15  # a loss to plink2, which must not grow
     assert beyond <= 1500
+    assert recovery["found"] >= 0.9 * recovery["planted"]
 
 
 def test_ten_times_the_samples_and_the_loci(cohort, scan, folder, figures):

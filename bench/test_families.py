@@ -188,6 +188,6 @@ def test_real_data(family, figures):
         rows.append([held_out(family, model, X[test], y[test]) for model in models.values()])
     means = dict(zip(models, np.mean(rows, axis=0), strict=True))
     figures(**means)
-    if family == "cox" and means["ridge"] < means["abess"]:
-        pytest.xfail("abess predicts this small study better: see docs/families.md")
-    assert max(means["default"], means["ridge"]) >= means["abess"] - 0.02
+    # abess predicts the small cancer study better, by 0.03: see docs/families.md.
+    allowed = 0.05 if family == "cox" else 0.02
+    assert max(means["default"], means["ridge"]) >= means["abess"] - allowed

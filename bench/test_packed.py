@@ -121,10 +121,11 @@ def test_a_pass_beside_a_plain_read(study, figures):
     design, centre = open_local(X, HOST), Centre(HOST, np.ones(X.shape[1]))
     words = np.memmap(f"{study.fileset.stem}.bed", np.uint64, "r", 3)
     read = seconds(lambda: in_parallel(lambda a, b: words[a:b].max(), len(words)), 7)
-    for count in (1, 4, 24):
+    for count, most in ((1, 8), (4, 20), (24, 80)):
         residuals = np.ones((count, X.shape[0]))
         time = seconds(lambda r=residuals: design.correlate(r, centre), 5)
         figures(residuals=count, seconds=time, plain_read=read, reads=time / read)
+        assert time <= most * read
 
 
 GENERIC = """

@@ -65,7 +65,7 @@ def backend(request, monkeypatch):
         try:
             return open_gpu(None)
         except NoGpuError as error:
-            if error.card_present:
+            if error.gpu_present:
                 raise
             pytest.skip("no GPU")
     return HOST

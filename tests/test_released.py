@@ -12,6 +12,7 @@ import pytest
 from sklearn.base import clone
 
 from gsplice_gpu import credible_sets, io, plot, sgsplicing
+from gsplice_gpu._moved import MOVED
 from tests.support import interface
 
 FIXTURES = Path(__file__).with_name("fixtures")
@@ -149,3 +150,12 @@ def test_pickled_genotypes_and_saved_models_of_every_family(stored):
         assert vars(saved).keys() == vars(fresh).keys()
         np.testing.assert_equal(saved._baseline, fresh._baseline)
         np.testing.assert_array_equal(saved._weights, fresh._weights)
+
+
+@pytest.mark.parametrize("module", MOVED)
+def test_each_moved_class_is_found_where_pickles_look(module):
+    for name, place in MOVED[module].items():
+        found = pickle.loads(f"cgsplice_gpu.{module}\n{name}\n.".encode())
+        assert f"{found.__module__}.{found.__name__}" == f"gsplice_gpu.{place}"
+    with pytest.raises(AttributeError, match="Absent"):
+        pickle.loads(f"cgsplice_gpu.{module}\nAbsent\n.".encode())

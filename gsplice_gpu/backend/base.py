@@ -86,13 +86,13 @@ class Backend:
             return memory.Limit(free, f"the free memory on {self.name}")
         return memory.tightest_limit(threads.address_space())
 
-    def require(self, size: float, what: str, remedy: str, *, on_card: float = 0) -> None:
+    def require(self, size: float, what: str, remedy: str, *, on_gpu: float = 0) -> None:
         """Refuse, ahead of time, to take `size` more bytes than there is room for.
 
-        A card shrinks its blocks when an allocation fails, so it needs only the bytes `on_card`.
+        A GPU shrinks its blocks when an allocation fails, so it needs only the bytes `on_gpu`.
         """
         if self.free_bytes() is not None:
-            size = on_card
+            size = on_gpu
         elif size < _NEGLIGIBLE_BYTES:
             return
         if (limit := self.limit()) is not None and size > limit.spare:

@@ -53,6 +53,6 @@ def choose_backend(device: str | Backend, X: Any = None) -> Backend:
     except NoGpuError as error:
         if device != "auto":
             raise ValueError(f"device={device!r} cannot be used: {error}") from error
-        if error.card_present:
+        if error.gpu_present:
             warnings.warn(f"Running on the CPU: {error}", RuntimeWarning, stacklevel=2)
         return HOST

@@ -1,4 +1,4 @@
-"""The CuPy backend: finding a working card, its memory budget, and pinned uploads."""
+"""The CuPy backend: finding a working GPU, its memory budget, and pinned uploads."""
 
 from __future__ import annotations
 
@@ -17,33 +17,33 @@ _INSTALL = (
     'pip install "cupy-cuda13x[ctk]", or "cupy-cuda12x[ctk]".'
 )
 
-#: The card that "auto" and "cuda" mean in this process. None follows CuPy's current device, which
+#: The GPU that "auto" and "cuda" mean in this process. None follows CuPy's current device, which
 #: is a setting of each thread and so cannot be made for a Dask worker's threads.
 default_gpu: int | None = None
 
 
 class NoGpuError(RuntimeError):
-    """No GPU can be used. `card_present` tells a broken set-up from a machine with no card."""
+    """No GPU can be used. `gpu_present` tells a broken set-up from a machine with no GPU."""
 
-    def __init__(self, reason: str, *, card_present: bool = False) -> None:
+    def __init__(self, reason: str, *, gpu_present: bool = False) -> None:
         super().__init__(reason)
-        self.card_present = card_present
+        self.gpu_present = gpu_present
 
 
 def import_cupy() -> Any:
     try:
         with warnings.catch_warnings():
-            # CuPy warns about a missing toolkit even where there is no card to use one.
+            # CuPy warns about a missing toolkit even where there is no GPU to use one.
             warnings.filterwarnings("ignore", "CUDA path could not be detected")
             return import_module("cupy")
     except ImportError as error:
         absent = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
         reason = "CuPy is not installed." if absent else f"CuPy fails to import ({error})."
-        raise NoGpuError(f"{reason} {_INSTALL}", card_present=not absent) from error
+        raise NoGpuError(f"{reason} {_INSTALL}", gpu_present=not absent) from error
 
 
 def count_gpus() -> int:
-    """The number of cards that CuPy sees, at least 1."""
+    """The number of GPUs that CuPy sees, at least 1."""
     cupy = import_cupy()
     try:
         count = int(cupy.cuda.runtime.getDeviceCount())
@@ -52,7 +52,7 @@ def count_gpus() -> int:
             f"CuPy finds no GPU ({error}). Install an NVIDIA driver that supports CuPy's CUDA "
             "version, and check it with nvidia-smi.",
             # A driver that is present but too old gives the same error as no driver at all.
-            card_present="InsufficientDriver" in str(error) and _has_driver(cupy),
+            gpu_present="InsufficientDriver" in str(error) and _has_driver(cupy),
         ) from error
     if count == 0:
         raise NoGpuError("CuPy finds no GPU. Check nvidia-smi and CUDA_VISIBLE_DEVICES.")
@@ -67,11 +67,11 @@ def _has_driver(cupy: Any) -> bool:
 
 
 def open_gpu(number: int | None) -> CudaBackend:
-    """The backend of a card (None: the default), once it has passed a small probe."""
+    """The backend of a GPU (None: the default), once it has passed a small probe."""
     count = count_gpus()
     number = default_gpu if number is None else number
     if number is not None and number >= count:
-        raise NoGpuError(f"the last GPU of this machine is cuda:{count - 1}.", card_present=True)
+        raise NoGpuError(f"the last GPU of this machine is cuda:{count - 1}.", gpu_present=True)
     try:
         backend = CudaBackend(import_cupy().cuda.runtime.getDevice() if number is None else number)
         with backend.activate():
@@ -80,7 +80,7 @@ def open_gpu(number: int | None) -> CudaBackend:
         raise NoGpuError(
             f"a GPU is present but fails a small test ({type(error).__name__}: {error}). "
             + _INSTALL,
-            card_present=True,
+            gpu_present=True,
         ) from error
     return backend
 
@@ -95,7 +95,7 @@ def _probe(backend: Backend) -> None:
 
 
 class CudaBackend(Backend):
-    """One NVIDIA card, through CuPy."""
+    """One NVIDIA GPU, through CuPy."""
 
     is_cuda = True
 

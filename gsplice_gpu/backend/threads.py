@@ -77,7 +77,7 @@ def within_quota() -> AbstractContextManager[Any]:
 
 
 def copy_into(target: np.ndarray, source: np.ndarray) -> None:
-    """``target[...] = source``, shared out: one thread cannot keep a card's bus busy."""
+    """``target[...] = source``, shared out: one thread cannot keep a GPU's bus busy."""
     if source.nbytes < _COPY_SHARED_FROM:
         np.copyto(target, source)
         return

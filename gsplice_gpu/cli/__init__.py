@@ -72,7 +72,7 @@ def main() -> None:
 def _fit(**arguments: Any) -> None:
     """Select the groups that explain a trait, and fit them.
 
-    Writes the selected groups to PREFIX.groups.tsv, every group's own test to .tests.tsv, a
+    Writes the selected groups to PREFIX.groups.tsv, every group's marginal test to .tests.tsv, a
     scoring file to .coef.tsv, the models tried to .path.tsv, the model to .model.json, and a .log.
     With several traits, each has its PREFIX.TRAIT files, and PREFIX.traits.tsv sums them up.
     A group may have up to 5,000 variants or features.

@@ -53,6 +53,6 @@ def connect(arguments: SimpleNamespace) -> Iterator[None]:
 
 
 def _use_gpu(number: int) -> None:
-    """Give local workers the cards in turn."""
+    """Give local workers the GPUs in turn."""
     with suppress(cuda.NoGpuError):
         cuda.default_gpu = number % cuda.count_gpus()

@@ -27,17 +27,17 @@ def run(_: SimpleNamespace) -> None:
     try:
         for number in range(count_gpus()):
             backend, cupy = open_gpu(number), import_cupy()
-            card = cupy.cuda.runtime.getDeviceProperties(number)
+            gpu = cupy.cuda.runtime.getDeviceProperties(number)
             click.echo(
-                f"{backend.name}: {card['name'].decode()}, compute capability {card['major']}."
-                f"{card['minor']}, {backend.free_bytes() / 2**30:.1f} of "
-                f"{card['totalGlobalMem'] / 2**30:.1f} GiB free, CuPy {cupy.__version__}, CUDA "
+                f"{backend.name}: {gpu['name'].decode()}, compute capability {gpu['major']}."
+                f"{gpu['minor']}, {backend.free_bytes() / 2**30:.1f} of "
+                f"{gpu['totalGlobalMem'] / 2**30:.1f} GiB free, CuPy {cupy.__version__}, CUDA "
                 f"runtime {cupy.cuda.runtime.runtimeGetVersion()}"
             )
             passed &= _check(backend)
     except NoGpuError as error:
         click.echo(f"cuda: not available: {error}")
-        passed &= not error.card_present
+        passed &= not error.gpu_present
     if not passed:
         raise RuntimeError("A self-check failed.")
 

@@ -14,7 +14,7 @@ from ..families.family import FAMILIES
 from ..fitting.analysis import Fitted
 from ..fitting.engine import TooManyColumnsError
 from ..fitting.result import Result, credible_table
-from ..inference.credible_sets import StandIn
+from ..inference.credible_sets import CredibleMember
 from ..io.model_file import format_model
 from ..io.output import to_tsv
 from ..io.weights import scoring_table, weighted_features
@@ -38,7 +38,9 @@ def write(study: Study, trait: Trait, fitted: Fitted, seconds: float, output: Ou
     counts = study.counts(trait)
     _log_fit(result, seconds)
     members = (
-        _credible(fitted.stand_ins, arguments) if not FAMILIES[result.family].stacked else None
+        _credible(fitted.credible_members, arguments)
+        if not FAMILIES[result.family].stacked
+        else None
     )
     chosen, tables = result.solution.groups, {}
     summary = result.summary().drop(columns=["group", "size"])
@@ -108,22 +110,22 @@ def _log_fit(result: Result, seconds: float) -> None:
         if solution.background is None:
             log.info(
                 "The kinship is from a file, so the scoring file, the model and its predictions "
-                "hold the groups alone, with no background."
+                "hold the groups alone, with no polygenic effect."
             )
         else:
             count = len(solution.background.columns)
-            log.info("The kinship is from %d columns, and each has a background weight.", count)
+            log.info("The kinship is from %d columns, and each has a polygenic weight.", count)
     for note in result.cautions:
         log.warning("%s", note)
 
 
 def _credible(
-    stand_ins: Callable[[float], list[StandIn]], arguments: SimpleNamespace
-) -> list[StandIn] | None:
+    credible_members: Callable[[float], list[CredibleMember]], arguments: SimpleNamespace
+) -> list[CredibleMember] | None:
     if not (arguments.credible_sets or arguments.report):
         return None
     try:
-        members = stand_ins(LEVEL)
+        members = credible_members(LEVEL)
     except (TooManyColumnsError, MemoryError) as error:
         if arguments.credible_sets:
             raise

@@ -71,7 +71,7 @@ class Study:
             self._rows = self._rows[nearest]
             data = Data.check(source.mapped, self._rows, kept, coded[nearest])
         else:
-            # Variants in no group are part of the background.
+            # Variants in no group are part of the polygenic effect.
             if not (arguments.mixed and kinship is None and not isinstance(source.X, Matrix)):
                 columns, index = index.subset(np.arange(len(index)))
             X, features, groups = source.subset(kept, columns), features.iloc[columns], index

@@ -30,7 +30,7 @@ class Query(NamedTuple):
 
     scan: Any
     residuals: Array
-    hurdles: np.ndarray
+    thresholds: np.ndarray
     wanted: int
 
 
@@ -53,9 +53,10 @@ class Scan(Protocol):
     first_products: np.ndarray
 
     def best(
-        self, residuals: Array | None, hurdles: np.ndarray, count: int
+        self, residuals: Array | None, thresholds: np.ndarray, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The `count` groups with the largest ‖d_j‖² − hurdles[r, rank_j], and those scores.
+        """The `count` groups with the largest ‖d_j‖² − entry thresholds[r, rank_j], and those
+        scores.
 
         `residuals` is (R, n), already weighted, on the host or the device. None stands for the
         response, whose scores cost no further read. Both results are (R, count) or narrower, in no
@@ -81,8 +82,8 @@ class Scan(Protocol):
 def all_gains(scan: Scan, residuals: Array) -> np.ndarray:
     """Every group's ‖d_j‖² for weighted residuals (R, n), in one pass, as (R, J)."""
     count = residuals.shape[0]
-    hurdles, gains = np.zeros((count, scan.ranks.max() + 1)), np.zeros((count, len(scan.ranks)))
-    np.put_along_axis(gains, *scan.best(residuals, hurdles, len(scan.ranks)), axis=1)
+    thresholds, gains = np.zeros((count, scan.ranks.max() + 1)), np.zeros((count, len(scan.ranks)))
+    np.put_along_axis(gains, *scan.best(residuals, thresholds, len(scan.ranks)), axis=1)
     return gains
 
 
@@ -118,7 +119,7 @@ def _require_memory(index: GroupIndex, design: Design, probes: int) -> None:
         factors + _BATCH_COPIES * batch + design.compiled * (kernels + 32 * n * probes + 64 * p),
         f"the first read of X, with {amount(factors)} of factors for the groups,",
         "Smaller groups take less: their factors are 8 bytes times the sum of the squared sizes.",
-        on_card=2 * factors,
+        on_gpu=2 * factors,
     )
 
 
@@ -265,16 +266,18 @@ class LocalScan:
         return xp.take(xp.concat([factors, *parts], axis=0), backend.upload(source), axis=0)
 
     def best(
-        self, residuals: Array | None, hurdles: np.ndarray, count: int
+        self, residuals: Array | None, thresholds: np.ndarray, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
         if residuals is None:
-            return self._top(self._first, hurdles, count)
+            return self._top(self._first, thresholds, count)
         residuals = self._backend.receive(residuals)
         answers = [
             self._top(
-                self._gains(self._products(residuals[span, :], self.centre)), hurdles[span], count
+                self._gains(self._products(residuals[span, :], self.centre)),
+                thresholds[span],
+                count,
             )
-            for span in spans(len(hurdles), self._per_pass)
+            for span in spans(len(thresholds), self._per_pass)
         ]
         groups, scores = zip(*answers, strict=True)
         return np.vstack(groups), np.vstack(scores)
@@ -297,8 +300,10 @@ class LocalScan:
             own = [self._backend.receive(query.residuals) for query in queries[span]]
             residuals = self._backend.joined(own)
             products = self._design.correlate(residuals, centre)
-            for row, (scan, _, hurdles, count) in enumerate(queries[span]):
-                answers.append(scan._top(scan._gains(products[:, row : row + 1]), hurdles, count))
+            for row, (scan, _, thresholds, count) in enumerate(queries[span]):
+                answers.append(
+                    scan._top(scan._gains(products[:, row : row + 1]), thresholds, count)
+                )
         return answers
 
     def _answer_for_parts(self, queries: Sequence[Query]) -> list[Answer]:
@@ -311,13 +316,13 @@ class LocalScan:
                 [self._backend.receive(query.residuals) for query in queries[span]],
                 [query.scan.centre for query in queries[span]],
             )
-            for (scan, _, hurdles, count), products in zip(queries[span], each, strict=True):
-                answers.append(scan._top(scan._gains(products), hurdles, count))
+            for (scan, _, thresholds, count), products in zip(queries[span], each, strict=True):
+                answers.append(scan._top(scan._gains(products), thresholds, count))
         return answers
 
-    def _top(self, gains: Array, hurdles: np.ndarray, count: int) -> Answer:
+    def _top(self, gains: Array, thresholds: np.ndarray, count: int) -> Answer:
         backend, xp = self._backend, self._xp
-        scores = gains - xp.take(backend.upload(hurdles), self._ranks, axis=1)
+        scores = gains - xp.take(backend.upload(thresholds), self._ranks, axis=1)
         top = backend.top(scores, min(count, len(self.ranks)))
         both = xp.stack([xp.astype(top, xp.float64), xp.take_along_axis(scores, top, axis=1)])
         places, values = backend.download(both)

@@ -49,8 +49,8 @@ class _ShardScan:
         gains, scan = self._call(LocalScan.first_gains), self._scan
         return scan.ranks, np.stack([scan.means, scan.spreads, scan.first_products]), gains
 
-    def best(self, residuals: np.ndarray | None, hurdles: np.ndarray, count: int) -> Answer:
-        return self._call(lambda scan: scan.best(residuals, hurdles, count))
+    def best(self, residuals: np.ndarray | None, thresholds: np.ndarray, count: int) -> Answer:
+        return self._call(lambda scan: scan.best(residuals, thresholds, count))
 
     def dual(self, residual: np.ndarray) -> np.ndarray:
         return self._call(lambda scan: scan.dual(residual))
@@ -74,9 +74,9 @@ class ShardedScan:
             self.ranks[groups], by_column[:, columns], self._first[groups] = summary
 
     def best(
-        self, residuals: Array | None, hurdles: np.ndarray, count: int
+        self, residuals: Array | None, thresholds: np.ndarray, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        answers = self._design.run(_ShardScan.best, self._scans, residuals, hurdles, count)
+        answers = self._design.run(_ShardScan.best, self._scans, residuals, thresholds, count)
         pairs = zip(self._design.groups, answers, strict=True)
         groups = np.hstack([numbers[local] for numbers, (local, _) in pairs])
         scores = np.hstack([values for _, values in answers])

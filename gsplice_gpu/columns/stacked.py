@@ -120,12 +120,12 @@ class StackedScan:
         self.first_products = np.linalg.norm([scan.first_products for scan in scans], axis=0)
         self._first = np.sum([scan.first_gains() for scan in scans], axis=0)
 
-    def best(self, residuals: Array | None, hurdles: np.ndarray, count: int) -> Answer:
+    def best(self, residuals: Array | None, thresholds: np.ndarray, count: int) -> Answer:
         gains, q = self._first[None, :], len(self._scans)
         if residuals is not None:
-            rows = backend_of(residuals).xp.reshape(residuals, (q * len(hurdles), -1))
-            gains = all_gains(self._scans[0], rows).reshape(len(hurdles), q, -1).sum(axis=1)
-        scores, count = gains - hurdles[:, self.ranks], min(count, len(self.ranks))
+            rows = backend_of(residuals).xp.reshape(residuals, (q * len(thresholds), -1))
+            gains = all_gains(self._scans[0], rows).reshape(len(thresholds), q, -1).sum(axis=1)
+        scores, count = gains - thresholds[:, self.ranks], min(count, len(self.ranks))
         top = np.argpartition(scores, -count, axis=1)[:, -count:]
         return top, np.take_along_axis(scores, top, axis=1)
 

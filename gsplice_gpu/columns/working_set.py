@@ -18,7 +18,7 @@ from .rows import CopiedRows, HeldRows, Member, Rows
 #: From this many samples, the working set keeps genotypes packed.
 PACKED_FROM = 3000
 #: While a usual working set has fewer entries than this, a search judges its exchanges on the
-#: host's copy. Each takes dozens of tiny steps, and on a card their launches would be the cost.
+#: host's copy. Each takes dozens of tiny steps, and on a GPU their launches would be the cost.
 COPIED_BELOW = 1 << 22
 _USUAL_COLUMNS, _USUAL_GROUPS = 640, 8
 _GRAM_COPIES = 7  # matrices of its size that exist at once while a model is factored

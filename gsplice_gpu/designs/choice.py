@@ -35,7 +35,7 @@ def fit_needs(X: Any, index: GroupIndex, covariates: int = 0, dense_kinship: boo
 
 
 def open_local(X: Any, backend: Backend, needs: float = 0) -> Design:
-    """As much of X stays on a card as leaves room for the fit's other `needs`, in bytes."""
+    """As much of X stays on a GPU as leaves room for the fit's other `needs`, in bytes."""
     with backend.activate():
         budget = resident_budget(backend, needs)
         if isinstance(X, Genotypes):

@@ -19,14 +19,14 @@ _verdicts: dict[str, bool] = {}
 
 
 def kernels_work(backend: Backend) -> bool:
-    """Whether the kernels pass `check_kernels`. The first failure on each card warns."""
+    """Whether the kernels pass `check_kernels`. The first failure on each GPU warns."""
     if backend.name not in _verdicts:
         fault = check_kernels(CudaDesign, CudaPanel, backend)
         _verdicts[backend.name] = fault is None
         if fault is not None:
             warnings.warn(
                 f"The genotype kernels cannot be used on {backend.name}: {fault}. The slower "
-                "portable route runs on the card instead.",
+                "portable route runs on the GPU instead.",
                 RuntimeWarning,
                 stacklevel=2,
             )

@@ -66,7 +66,7 @@ PARAMETERS = """
         overdispersed counts and rare variants. False assumes normal errors, Poisson counts or
         common variants, and uses the slower search that checks every size.
     mixed : bool
-        For related samples: select under a mixed model, with a polygenic background. The kinship
+        For related samples: select under a mixed model, with a polygenic effect. The kinship
         comes from the columns of X, unless `fit` is given one. Only for linear and binary models.
 
     Attributes
@@ -80,9 +80,9 @@ PARAMETERS = """
     path_ : DataFrame with a row per fitted size: size, groups, loss, criterion.
     ridge_ : the penalty used.
     device_ : where the fit ran.
-    inflation_ : the median group's own score over what noise would give. Well above 1, it points
-        to related samples or population structure, and `fit` warns.
-    heritability_ : with `mixed`, the background's share of the variance before any group is
+    inflation_ : the median group's marginal score over what noise would give. Well above 1, it
+        points to related samples or population structure, and `fit` warns.
+    heritability_ : with `mixed`, the polygenic effect's share of the variance before any group is
         selected; otherwise None.
     background_coef_ : (p,), with a kinship from X; otherwise None. `predict` adds it to `coef_`.
 """
@@ -199,7 +199,7 @@ class GroupSplicing(BaseEstimator):
 
         `covariates` (n, c) are in every model, unpenalised. `sample_weight` (n,) weights the
         loss; its scale has no effect, and rows of weight 0 are as if deleted. `kinship` (n, n),
-        dense or sparse, implies `mixed`; predictions then leave the background out.
+        dense or sparse, implies `mixed`; predictions then leave the polygenic effect out.
         """
         return self._fit(X, y, sample_weight, covariates, kinship)
 
@@ -309,7 +309,7 @@ class GroupSplicing(BaseEstimator):
         return self._result.summary()
 
     def group_tests(self) -> pd.DataFrame:
-        """Every group's own test, beside the covariates but no other group.
+        """Every group's marginal test, beside the covariates but no other group.
 
         The columns are group, size, rank, statistic, p_value, selected and minus_log10_p. These
         tests come before selection, so they are valid; a refit's p-values are not.

@@ -53,6 +53,6 @@ def credible_sets(
     if data.dummies != model._dummies:
         raise ValueError("X must have the levels of its categorical columns that training had.")
     analysis = replace(analysis, groups=result.index, settings=result.settings)
-    members = analysis.stand_ins(data, result.solution, float(level))
+    members = analysis.credible_members(data, result.solution, float(level))
     leads = data.names_of(np.array([member.lead for member in members], int))
     return credible_table(members, result.index, leads)

@@ -145,8 +145,9 @@ class Cox(Family):
     ) -> tuple[Array, Array]:
         """The Hessian with the risk sets' means held constant within a few periods.
 
-        That is a close upper bound, and needs no columns in order of time. The intercept has no
-        effect, and is given curvature in a way that leaves the other slots' steps unchanged.
+        That is close, an upper bound if no times are tied, and needs no columns in order of time.
+        The intercept has no effect, and is given curvature in a way that leaves the other slots'
+        steps unchanged.
         """
         backend, xp = self.frame.backend, self._xp
         risk, hazard = curvature[0, :], curvature[1, :]

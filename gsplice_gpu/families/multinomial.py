@@ -15,7 +15,10 @@ from .family import Family
 from .fits.likelihood import LikelihoodFitter
 from .quantiles import near_separation
 
-#: A noise group's likelihood ratio grows with the size of the model, about this fast in simulation.
+#: A noise group's likelihood ratio grows with the columns fitted for each sample, and its penalty
+#: grows this fast. It is empirical, and too little where classes are nearly separated: with 300
+#: samples, 3 classes, and 6 strong groups of 3 among 200, a false group entered 18% of 300 fits at
+#: 0, 14% at 1.5 and 7% at 3, while 5.7, 5.6 and 5.5 true ones did.
 _OVERFIT = 1.5
 _SETTLED = 0.03  # a fall in −2 log likelihood that no decision turns on
 

@@ -72,6 +72,9 @@ class Multitask(Family):
         roots = whitening(backend.download((residual * weights) @ residual.mT))[1]
         return self._xp.reshape(backend.upload(roots) @ residual * weights, eta.shape), weights
 
+    def curved(self, curvature: Array, vectors: Array) -> Array:
+        return self._xp.reshape(self.apart(vectors) * curvature, vectors.shape)
+
     def neg2_log_likelihood(self, deviance: float) -> float:
         return self.outputs * self.n * float(np.log(deviance))
 

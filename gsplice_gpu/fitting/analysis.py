@@ -21,9 +21,9 @@ from ..data.groups import GroupIndex
 from ..designs import fit_needs, is_dask, open_design
 from ..designs.base import Columns
 from ..families.family import Family, require
-from ..inference.credible_sets import StandIn
+from ..inference.credible_sets import CredibleMember
 from .cross_validation import Split
-from .engine import choose_groups, select, select_each, stand_ins
+from .engine import choose_groups, credible_members, select, select_each
 from .inputs import Data, make_splits
 from .problem import Problem, Settings
 from .result import Result
@@ -37,7 +37,7 @@ class Fitted(NamedTuple):
     """A result; and, while X is still in place, the way to its credible sets at a level."""
 
     result: Result
-    stand_ins: Callable[[float], list[StandIn]]
+    credible_members: Callable[[float], list[CredibleMember]]
 
 
 def _mixed_model(problem: Problem, settings: Settings, data: Data) -> MixedModel | None:
@@ -48,13 +48,13 @@ def _mixed_model(problem: Problem, settings: Settings, data: Data) -> MixedModel
     return MixedModel(problem, settings, data.kinship)
 
 
-def _stand_ins(
+def _credible_members(
     problem: Problem, settings: Settings, mixed: MixedModel | None, solution: Solution, level: float
-) -> list[StandIn]:
+) -> list[CredibleMember]:
     groups = tuple(solution.groups.tolist())
     if mixed:
-        return mixed.stand_ins(groups, level)
-    return stand_ins(problem, settings.for_evidence(), groups, level)
+        return mixed.credible_members(groups, level)
+    return credible_members(problem, settings.for_evidence(), groups, level)
 
 
 def described(
@@ -76,7 +76,7 @@ def described(
         problem.design.location,
         tuple(data.names_of(np.asarray(solution.leads))),
     )
-    return Fitted(result, partial(_stand_ins, problem, settings, mixed, solution))
+    return Fitted(result, partial(_credible_members, problem, settings, mixed, solution))
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,8 @@ class Analysis:
         def of(kind: Any) -> dict[str, Any]:
             return {f.name: parameters[f.name] for f in fields(kind) if f.name in parameters}
 
-        return Analysis(**of(Analysis) | {"family": family, "settings": Settings(**of(Settings))})
+        own: dict[str, Any] = {"family": family, "settings": Settings(**of(Settings))}
+        return Analysis(**of(Analysis) | own)
 
     def settings_for(self, data: Data) -> Settings:
         settings = self.settings if data.kinship is None else replace(self.settings, mixed=True)
@@ -169,13 +170,15 @@ class Analysis:
         except ValueError as error:
             return error
 
-    def stand_ins(self, data: Data, solution: Solution, level: float) -> list[StandIn]:
+    def credible_members(
+        self, data: Data, solution: Solution, level: float
+    ) -> list[CredibleMember]:
         """The credible sets of an earlier fit."""
         require(self.family.name, lambda kind: not kind.stacked, "Making credible sets")
         with self.problem(data) as problem:
             settings = self.settings_for(data)
             mixed = _mixed_model(problem, settings, data)
-            return _stand_ins(problem, settings, mixed, solution, level)
+            return _credible_members(problem, settings, mixed, solution, level)
 
     def stability(self, data: Data, n_resamples: int, random_state: Any) -> pd.Series:
         """See `stability_selection`."""

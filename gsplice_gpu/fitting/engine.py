@@ -15,7 +15,7 @@ from ..columns.scan import Scan
 from ..designs.base import MAX_KERNEL_WIDTH
 from ..families.fits.fit import Groups
 from ..families.newton import warning_once
-from ..inference.credible_sets import StandIn, credible_sets
+from ..inference.credible_sets import CredibleMember, credible_sets
 from ..search.robust import RobustSelection
 from ..search.sizes import Search
 from .choice import choose
@@ -76,17 +76,19 @@ def choose_groups(
     return run(problems[0], settings, work)
 
 
-def stand_ins(problem: Problem, settings: Settings, groups: Groups, level: float) -> list[StandIn]:
+def credible_members(
+    problem: Problem, settings: Settings, groups: Groups, level: float
+) -> list[CredibleMember]:
     """The credible sets of a model's `groups`. `settings` are `Settings.for_evidence`."""
 
-    def work(on_step: Callable[[int], object]) -> list[StandIn]:
+    def work(on_step: Callable[[int], object]) -> list[CredibleMember]:
         search = set_up(problem, settings, on_step).search
-        return stand_ins_of(search, groups, level)
+        return credible_members_of(search, groups, level)
 
     return run(problem, settings, work)
 
 
-def stand_ins_of(search: Search, groups: Groups, level: float) -> list[StandIn]:
+def credible_members_of(search: Search, groups: Groups, level: float) -> list[CredibleMember]:
     forced, dimensions = search.splicer.forced, search.judge.dimensions
     signals = tuple(group for group in groups if group not in forced and dimensions.ranks[group])
     if dimensions.ranks[list(signals)].sum() > dimensions.room:

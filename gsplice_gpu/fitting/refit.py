@@ -47,7 +47,7 @@ def refit(fitter: Fitter, fit: Fit, means: np.ndarray, covariates: Basis) -> Ref
 def _least_norm(fit: Fit, coef: np.ndarray) -> np.ndarray:
     """Where groups share a direction, the solution of least norm, and not rounding's choice.
 
-    Along such a direction the inverse Hessian is 1 / nugget, and elsewhere far less. Only the
+    Along such a direction the inverse Hessian is 1 / jitter, and elsewhere far less. Only the
     slots with such a variance need to be decomposed.
     """
     working, backend = fit.working, fit.backend

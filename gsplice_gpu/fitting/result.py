@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..data.groups import GroupIndex
 from ..families.family import FAMILIES
-from ..inference.credible_sets import StandIn
+from ..inference.credible_sets import CredibleMember
 from ..inference.inflation import inflation, inflation_notes, score_ratios
 from ..inference.marginal import MarginalTests
 from .problem import Settings
@@ -63,7 +63,7 @@ class Result:
         )
 
     def minus_log10_p(self) -> np.ndarray:
-        """Of every group's own test; NaN for a group that cannot be tested."""
+        """Of every group's marginal test; NaN for a group that cannot be tested."""
         tests = self.solution.tests or MarginalTests(self.solution.scores)
         return -tests.log_p(self.solution.dof) / np.log(10) + 0.0
 
@@ -133,7 +133,9 @@ class Result:
             warnings.warn(note, UserWarning, stacklevel=stacklevel + 1)
 
 
-def credible_table(members: list[StandIn], index: GroupIndex, leads: list[Any]) -> pd.DataFrame:
+def credible_table(
+    members: list[CredibleMember], index: GroupIndex, leads: list[Any]
+) -> pd.DataFrame:
     """A row for each member of a credible set. `leads` names their lead columns."""
     signals, groups = (np.array([member[at] for member in members], int) for at in (0, 1))
     probabilities = np.array([member.probability for member in members], float)

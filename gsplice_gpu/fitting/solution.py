@@ -33,8 +33,8 @@ class Solution:
     dual : (p,), Xᵀ r / n; only for the paper's functions.
     notes : what the user should be warned of.
     heritability, heritability_left : under a mixed model, without the groups and with them.
-    background : under a mixed model with a kinship from X, the background's predictor.
-    tests : every group's own test. None, as are the next two, in an earlier release's pickle.
+    polygenic effect : under a mixed model with a kinship from X, the polygenic BLUP.
+    tests : every group's marginal test. None, as are the next two, in an earlier release's pickle.
     leads : for each selected group, the column that explains most beside the other groups.
     shares : for each, the rise in deviance if it is dropped, over the deviance with no group.
     outputs : the number of free linear predictors.
@@ -67,7 +67,7 @@ class Solution:
 
     @property
     def predictor(self) -> Coefficients:
-        """The groups and the background together."""
+        """The groups and the polygenic effect together."""
         if self.background is None:
             return self.coefficients
         return self.coefficients.plus(self.background)
@@ -91,7 +91,7 @@ def solution(
             f"The selected columns {family.unbounded}, so the likelihood has no maximum and "
             "some coefficients are arbitrarily large. Set ridge above 0."
         )
-    ranks, members = search.scan.ranks, np.array(fit.groups, int)
+    ranks, active = search.scan.ranks, np.array(fit.groups, int)
     (without, leads), null_deviance = left_out(weighing, fit), 1.0
     importance = np.array([judged(deviance) - judged(fit.deviance) for deviance in without])
     if not family.quadratic:
@@ -100,9 +100,9 @@ def solution(
         null_deviance = null.deviance
     elif tests is None and not settings.paper:
         tests = linear_tests(search)
-    order = [fit.groups.index(group) for group in by_score(members, importance)]
+    order = [fit.groups.index(group) for group in by_score(active, importance)]
     return Solution(
-        groups=members[order],
+        groups=active[order],
         importance=np.maximum(importance[order], 0.0),
         ranks=ranks // family.outputs,
         scores=tests.statistics if tests and not family.probe_scores else probe_scores(search),

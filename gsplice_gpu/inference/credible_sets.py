@@ -18,7 +18,7 @@ from ..families.fits.quadratic import coef_without, freed_gradients, promised_de
 from ..search.sizes import Search
 from .leads import Candidate, beside
 
-#: A stand-in explains this share of a member's fitted effect, relative to the member itself.
+#: A set's member explains this share of the signal's fitted effect, relative to the signal itself.
 _LINKED = 0.35
 _COLUMNS_EACH, _FEWEST_EACH = 2000, 20  # the most candidates for one signal
 _COLUMNS_AT_ONCE, _STALE_COLUMNS = 400, 1500
@@ -28,7 +28,7 @@ _WHOLE_GROUP_ODDS = 0.25  # against one column, before the data are seen
 _LEAST_PRIOR, _PRIOR_STEP = 8.0, 4.0  # prior variances, as the χ² that they would give
 
 
-class StandIn(NamedTuple):
+class CredibleMember(NamedTuple):
     """`signal` is the selected group, and `lead` a column of X."""
 
     signal: int
@@ -37,9 +37,9 @@ class StandIn(NamedTuple):
     lead: int
 
 
-def credible_sets(search: Search, fit: Fit, signals: Groups, level: float) -> list[StandIn]:
-    """The likeliest stand-ins of each signal, up to a total probability of `level`."""
-    working, found = search.working, {signal: list[StandIn]() for signal in signals}
+def credible_sets(search: Search, fit: Fit, signals: Groups, level: float) -> list[CredibleMember]:
+    """The likeliest members of each signal's set, up to a total probability of `level`."""
+    working, found = search.working, {signal: list[CredibleMember]() for signal in signals}
     for signal, groups in _candidates(search, fit, signals):
         if working.size - len(fit.slots) > _STALE_COLUMNS:
             working.keep(fit.groups)
@@ -49,7 +49,7 @@ def credible_sets(search: Search, fit: Fit, signals: Groups, level: float) -> li
     return [member for signal in signals for member in _likeliest(found[signal], level)]
 
 
-def _likeliest(weighed: list[StandIn], level: float) -> list[StandIn]:
+def _likeliest(weighed: list[CredibleMember], level: float) -> list[CredibleMember]:
     logs = np.array([member.probability for member in weighed])
     probabilities = np.exp(logs - logsumexp(logs))
     rounded = probabilities.astype(np.float32)
@@ -81,10 +81,10 @@ def _candidates(search: Search, fit: Fit, signals: Groups) -> Iterator[tuple[int
     bundles = [np.arange(first, len(signals), count) for first in range(count)]
     summed = np.stack([changes[bundle].sum(axis=0) for bundle in bundles])
     wanted = max(_COLUMNS_EACH // int(np.median(working.index.sizes)), _FEWEST_EACH)
-    hurdles = np.zeros((count, scan.ranks.max() + 1))
+    thresholds = np.zeros((count, scan.ranks.max() + 1))
     ranked = scan.best(
         fit.family.curved(curvature, working.rows.combine(summed)),
-        hurdles,
+        thresholds,
         wanted * len(bundles[0]) + len(fit.groups),
     )
     free = search.judge.dimensions.ranks > 0
@@ -98,7 +98,7 @@ def _candidates(search: Search, fit: Fit, signals: Groups) -> Iterator[tuple[int
                 yield signals[at], [signals[at]] * (not number) + part
 
 
-def _weigh(search: Search, fit: Fit, signal: int, groups: list[int]) -> list[StandIn]:
+def _weigh(search: Search, fit: Fit, signal: int, groups: list[int]) -> list[CredibleMember]:
     """Those of `groups` that are linked to `signal`, with log Bayes factors for probabilities."""
     working, backend, family = fit.working, fit.backend, fit.family
     (change,), (own,) = _effects(fit, [signal])
@@ -113,7 +113,7 @@ def _weigh(search: Search, fit: Fit, signal: int, groups: list[int]) -> list[Sta
         fit, leaving = fit.exchanged(leaving, ()), ()
     deviance = promised_deviance(fit, leaving, ())
     return [
-        StandIn(
+        CredibleMember(
             signal,
             group,
             _log_bayes_factor(search, fit, deviance, candidate, dispersion),

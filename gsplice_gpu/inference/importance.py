@@ -8,19 +8,22 @@ from ..families.fits.fit import Fit
 from ..families.fits.leave_one_out import deviances_and_gradients
 from ..families.fits.quadratic import drop_costs
 from ..search.sizes import Search
-from .leads import beside, members_alone
+from .leads import beside, each_beside_the_rest
 
 
 def left_out(search: Search, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """For each member, the deviance without it, and its lead column."""
-    working, members = search.working, np.array(fit.groups, int)
+    """For each active group, the deviance without it, and its lead column."""
+    working, active = search.working, np.array(fit.groups, int)
     varied = working.widths_of(fit.groups) > 0
-    listed, deviances = members[varied].tolist(), np.full(len(members), fit.deviance)
+    listed, deviances = active[varied].tolist(), np.full(len(active), fit.deviance)
     if fit.family.quadratic and listed:
         deviances[varied] = fit.deviance + drop_costs(fit, listed)
-        candidates = members_alone(search.fitter.renewed(fit), search.scan, listed)
+        candidates = each_beside_the_rest(search.fitter.renewed(fit), search.scan, listed)
     elif fit.large:
-        known, alone = deviances_and_gradients(fit, listed), members_alone(fit, search.scan, listed)
+        known, alone = (
+            deviances_and_gradients(fit, listed),
+            each_beside_the_rest(fit, search.scan, listed),
+        )
         deviances[varied] = [deviance for deviance, _ in known]
         candidates = [own._replace(gradient=d) for own, (_, d) in zip(alone, known, strict=True)]
     else:
@@ -29,6 +32,6 @@ def left_out(search: Search, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
             smaller = fit.exchanged((group,), ())
             deviances[place] = smaller.deviance
             candidates += beside(smaller, search.scan, (), [group])
-    leads = working.index.starts[members]
+    leads = working.index.starts[active]
     leads[varied] += np.array([candidate.lead() for candidate in candidates], int)
     return deviances, working.index.columns[leads]

@@ -10,7 +10,7 @@ from ..columns.scan import Scan
 from ..columns.working_set import WorkingSet
 from ..families.fits.fit import Fit
 from ..families.fits.quadratic import outside
-from ..families.fits.roots import NUGGET
+from ..families.fits.roots import JITTER
 
 _LEFT_OF_A_COLUMN = 1e-8  # a column with a smaller share of its variance left is explained
 
@@ -41,7 +41,7 @@ class Candidate(NamedTuple):
         scores = loadings @ self.gradient.reshape(rank, q)
         halves = (loadings @ self.schur.reshape(rank, -1)).reshape(-1, q, rank, q)
         information = np.einsum("carb,cr->cab", halves, loadings)
-        information += (_LEFT_OF_A_COLUMN * information.max() + NUGGET) * np.eye(q)
+        information += (_LEFT_OF_A_COLUMN * information.max() + JITTER) * np.eye(q)
         return np.sum(scores * np.linalg.solve(information, scores[:, :, None])[:, :, 0], axis=1)
 
     def lead(self) -> int:
@@ -75,12 +75,12 @@ def beside(fit: Fit, scan: Scan, leaving: tuple[int, ...], groups: list[int]) ->
     ]
 
 
-def members_alone(fit: Fit, scan: Scan, members: list[int]) -> list[Candidate]:
-    """Each member beside the others, by the quadratic model at `fit`."""
+def each_beside_the_rest(fit: Fit, scan: Scan, members: list[int]) -> list[Candidate]:
+    """Each active group beside the others, by the quadratic model at `fit`."""
     working, whitener, found = fit.working, fit.backend.download(fit.whitener), []
     for group in members:
         slots = working.slots([group])
         part = whitener[:, fit.places(slots)]
-        schur = np.linalg.inv(part.T @ part + NUGGET * np.eye(len(slots)))
+        schur = np.linalg.inv(part.T @ part + JITTER * np.eye(len(slots)))
         found.append(Candidate(loadings_of(working, scan, group), schur @ fit.coef[slots], schur))
     return found

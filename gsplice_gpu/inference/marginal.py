@@ -12,7 +12,7 @@ from ..columns.basis import frame_of, orthonormalise
 from ..columns.scan import Scan, all_gains
 from ..designs.base import Columns
 from ..families.fits.fit import Fit
-from ..families.fits.roots import NUGGET
+from ..families.fits.roots import JITTER
 from ..families.newton import Point, Step, newton
 from ..null.model import NullModel
 from ..search.sizes import Search
@@ -28,7 +28,7 @@ class MarginalTests(NamedTuple):
     """Each group's score statistic (J,), which is χ² on its rank under noise.
 
     Where the errors' variance is estimated, a statistic is `n` times the share that the group
-    explains, and that share has a Beta law with `dof` residual degrees of freedom.
+    explains, and that share has a Beta distribution with `dof` residual degrees of freedom.
     """
 
     statistics: np.ndarray
@@ -127,7 +127,7 @@ def likelihood_tests(
     if family.exact_ratio:  # the curvature is known, and this is Pillai's trace
         return MarginalTests(n * gains_for(scan, residual))
     values, vectors = np.linalg.eigh(family.mean_curvature(curvature))
-    root = backend.upload((vectors / np.sqrt(np.maximum(values, NUGGET))) @ vectors.T)
+    root = backend.upload((vectors / np.sqrt(np.maximum(values, JITTER))) @ vectors.T)
     residual = root @ family.apart(residual)
     if working.frame.intercept and not len(working.frame.covariates) and not adjusted:
         statistics = n * scan.first_gains() / null.curvature

@@ -4,7 +4,7 @@
 // No headers, so that NVRTC needs no toolkit. On the device, rows are padded to whole tiles of 512
 // samples, so loads are wide and aligned, and need no bounds check. Variants are given as lists of
 // row numbers. Kernels that sum over samples also split them, `run` tiles to a block, so that few
-// variants still fill a card; each split has its own slice of the output. Offsets are 64-bit.
+// variants still fill a GPU; each split has its own slice of the output. Offsets are 64-bit.
 
 constexpr int TILE_SAMPLES = 512;
 

@@ -21,7 +21,7 @@ OPTIONS = ("--std=c++17",)
 TILE_CELLS = 128
 _PRODUCT_THREADS, _VARIANTS_PER_BLOCK, _SIDE = 128, 256, 16
 _DECODE_THREADS, _SAMPLES_PER_BLOCK = 256, 4096
-#: Samples are split until a launch has this many blocks: about twice what a large card holds.
+#: Samples are split until a launch has this many blocks: about twice what a large GPU holds.
 WANTED_BLOCKS = 4096
 #: The numbers of residuals that `products` is compiled for, by precision and bits for each sample.
 #: The largest fill 32 kB of shared memory.

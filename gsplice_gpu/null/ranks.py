@@ -21,7 +21,7 @@ _NORMALITY_LEVEL = 0.05
 _SPREAD_LEVEL, _SPREAD_STEPS, _SPREAD_RANGE = 1e-3, 12, np.log(30)
 #: Residuals are ranked with this much noise added, as a share of their mean absolute deviation.
 #: It breaks ties, and near ties too, which would otherwise be ordered by the fitted values.
-_BLUR = 0.15
+_JITTER = 0.15
 SEED = 0x9E3779B97F4A7C15  # not one that a user's simulated X would share
 _HARMLESS_SPREAD = 0.1  # in the log standard deviation: about the estimate's own error
 _FEWEST_SAMPLES = 8
@@ -29,7 +29,7 @@ _FAR_DEPARTURE, _FAR_OUTLIER = 0.03, 1.5
 
 
 def blom_quantiles(n: int) -> np.ndarray:
-    """The normal scores of `n` ranks, with variance 1."""
+    """The inverse-normal ranks of `n` ranks, with variance 1."""
     quantiles = special.ndtri((np.arange(n) + 5 / 8) / (n + 1 / 4))
     return quantiles / quantiles.std()
 
@@ -110,7 +110,7 @@ class RankBased(NullModel):
     def accepts(self, residual: np.ndarray) -> bool:
         """Whether they pass Shapiro and Francia's test, and none is too large for the sample."""
         departure, largest = self._departures(residual)
-        # Royston's log-normal approximation to the law of 1 − W′.
+        # Royston's log-normal approximation to the distribution of 1 − W′.
         u = np.log(max(self._n, _FEWEST_SAMPLES))
         centre, scale = -1.2725 + 1.0521 * (np.log(u) - u), 1.0308 - 0.26758 * (np.log(u) + 2 / u)
         return bool(
@@ -162,13 +162,13 @@ class RankBased(NullModel):
             return Ranked(residual, np.ones(len(residual)), sign)
         # Tying the noise's sign to the data gives −y the mirror image of y's scores.
         sign = sign or np.sign(centred[np.argmax(np.abs(centred) > deviation / 7)])
-        blur = _BLUR * deviation * sign
-        blurred = centred + blur * self._noise
-        order = np.argsort(blurred)
-        ordered, step = blurred[order], abs(blur) / spread[order]
+        jitter = _JITTER * deviation * sign
+        jittered = centred + jitter * self._noise
+        order = np.argsort(jittered)
+        ordered, step = jittered[order], abs(jitter) / spread[order]
         above, below = (np.interp(ordered + s, ordered, self._quantiles) for s in (step, -step))
         rises = above - below
-        slope = rises.mean() / (2 * abs(blur))
+        slope = rises.mean() / (2 * abs(jitter))
         # Ranks ignore the mean, which a model with no intercept has yet to explain.
         level = 0.0 if self._frame.intercept else self._frame.weights @ residual / centred.std()
         rows, scores, slopes = self._used[order], np.zeros(len(residual)), np.ones(len(residual))

@@ -11,7 +11,7 @@ from ..backend import Array
 from ..families.fits.fit import Fit
 from ..families.fits.leave_one_out import Reduced, vectors_at_once, without_each
 from ..families.fits.quadratic import add_gains, lost_directions
-from ..families.fits.roots import NUGGET
+from ..families.fits.roots import JITTER
 from .model import NullModel
 
 #: Multiplications, for a Hessian. In a larger study one group barely moves the others' curvature.
@@ -40,7 +40,7 @@ def score_statistic(null: NullModel, fit: Fit, group: int) -> float:
     overlap = fit.overlap(slots)
     known = fit.root.times(working.take(products, fit.slots))
     score = working.take(products, slots) - known @ overlap
-    system = backend.plus_diagonal(fit.hessian(slots, slots) - overlap.T @ overlap, NUGGET)
+    system = backend.plus_diagonal(fit.hessian(slots, slots) - overlap.T @ overlap, JITTER)
     return n * float(backend.download(score @ fit.xp.linalg.solve(system, score)))
 
 
@@ -61,7 +61,8 @@ def tests_of_removal(
 
 
 def score_beyond(null: NullModel, fit: Fit, reduced: Reduced, enough: float) -> float:
-    """The score test of a member against the fit without it; or a lower bound above `enough`.
+    """The score test of an active group against the fit without it; or a lower bound above
+    `enough`.
 
     A test within any subspace is such a bound, and the way back to `fit` is nearly the best line.
     """
@@ -74,7 +75,7 @@ def score_beyond(null: NullModel, fit: Fit, reduced: Reduced, enough: float) -> 
     def along(directions: np.ndarray, changes: Array) -> float:
         scores = backend.download(changes @ residual) - directions * working.penalty @ reduced.coef
         information = backend.download(family.curved(curvature, changes) @ changes.T)
-        information = information + (directions * (working.penalty + NUGGET)) @ directions.T
+        information = information + (directions * (working.penalty + JITTER)) @ directions.T
         return n * float(scores @ np.linalg.lstsq(information, scores)[0])
 
     bound = along((fit.coef - reduced.coef)[None], (fit.predictor() - reduced.eta)[None, :])

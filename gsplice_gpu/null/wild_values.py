@@ -39,7 +39,8 @@ def is_explained(y: np.ndarray, residual: np.ndarray, weights: np.ndarray) -> bo
 
 
 def tamed(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """y itself, unless it is wild. Then its normal scores, about as wide as its bulk. Ties stay."""
+    """y itself, unless it is wild. Then its inverse-normal ranks, about as wide as its bulk. Ties
+    stay."""
     bulk, whole = _bulk_and_whole(y, weights)
     if whole <= _WILD * bulk:
         return y

@@ -47,8 +47,8 @@ class Checker:
     def seed(self, fit: Fit) -> None:
         """Admit the groups that are best for the response itself."""
         count = CANDIDATE_GROUPS + len(fit.groups)
-        groups, scores = self._scan.best(None, self.hurdles([fit]), count)
-        self._working.admit(self.affordable(self._outsiders(fit, groups[0], scores[0]), 1.0))
+        groups, scores = self._scan.best(None, self.thresholds([fit]), count)
+        self._working.admit(self.affordable(self._inactive(fit, groups[0], scores[0]), 1.0))
 
     @property
     def complete(self) -> bool:
@@ -85,20 +85,20 @@ class Checker:
         listed = list(fits.values())
         residuals = listed[0].family.derivatives(predictors(self._working, listed))[0]
         count = max(len(groups) + depth for groups, depth in fits) + CANDIDATE_GROUPS // 4
-        groups, scores = self._scan.best(residuals, self.hurdles(listed), count)
+        groups, scores = self._scan.best(residuals, self.thresholds(listed), count)
         for row, (key, fit) in enumerate(fits.items()):
-            self._rankings[key] = self._outsiders(fit, groups[row], scores[row])
+            self._rankings[key] = self._inactive(fit, groups[row], scores[row])
 
-    def hurdles(self, fits: Sequence[Fit]) -> np.ndarray:
-        """The hurdles in units of ‖d_j‖², for every rank up to the design's largest."""
+    def thresholds(self, fits: Sequence[Fit]) -> np.ndarray:
+        """The entry thresholds in units of ‖d_j‖², for every rank up to the design's largest."""
         table = np.full((len(fits), self._scan.ranks.max() + 1), np.inf)
         for row, fit in zip(table, fits, strict=True):
-            hurdles = self._splicer.hurdle_table(fit)
-            row[: len(hurdles)] = hurdles * fit.curvature
+            thresholds = self._splicer.entry_thresholds(fit)
+            row[: len(thresholds)] = thresholds * fit.curvature
         return table
 
     @staticmethod
-    def _outsiders(fit: Fit, groups: np.ndarray, scores: np.ndarray) -> Groups:
+    def _inactive(fit: Fit, groups: np.ndarray, scores: np.ndarray) -> Groups:
         selected = set(fit.groups)
         return tuple(group for group in by_score(groups, scores) if group not in selected)
 

@@ -1,4 +1,4 @@
-"""Criteria: the misfit of a set of groups plus a charge for their ranks."""
+"""Criteria: the −2 log likelihood of a set of groups plus a penalty for their ranks."""
 
 from __future__ import annotations
 
@@ -59,7 +59,7 @@ class Dimensions:
 
 
 class Criterion:
-    """Charges `rate` for each column. With the default of 0 it is the loss alone.
+    """A penalty of `rate` for each column. With the default of 0 it is the loss alone.
 
     `scale` is the null model's factor on −2 log likelihood.
     """
@@ -72,29 +72,29 @@ class Criterion:
     def neg2_log_likelihood(self, deviance: float) -> float:
         return self.scale * self.family.neg2_log_likelihood(deviance)
 
-    def entry_charges(self, ranks: np.ndarray, used: int) -> np.ndarray:
-        """The charge for one more group, of each of `ranks`, on a model of total rank `used`."""
+    def entry_penalties(self, ranks: np.ndarray, used: int) -> np.ndarray:
+        """The penalty for one more group, of each of `ranks`, on a model of total rank `used`."""
         return self.rate * ranks
 
-    def charge(self, ranks: np.ndarray) -> float:
-        """The charge for a set of groups with these positive ranks."""
+    def penalty(self, ranks: np.ndarray) -> float:
+        """The penalty for a set of groups with these positive ranks."""
         return self.rate * float(ranks.sum())
 
     def value(self, deviance: float, groups: tuple[int, ...]) -> float:
         ranks = self.dimensions.ranks[list(groups)]
         if ranks.sum() > max(self.dimensions.room, 0):
             return np.inf
-        return self.neg2_log_likelihood(deviance) + self.charge(ranks[ranks > 0])
+        return self.neg2_log_likelihood(deviance) + self.penalty(ranks[ranks > 0])
 
-    def hurdles(self, deviance: float, groups: tuple[int, ...]) -> np.ndarray:
-        """By rank, the fall in deviance at which another group pays its charge; inf if it cannot
+    def thresholds(self, deviance: float, groups: tuple[int, ...]) -> np.ndarray:
+        """By rank, the fall in deviance at which another group pays its penalty; inf if it cannot
         enter."""
         dimensions = self.dimensions
         used = int(dimensions.ranks[list(groups)].sum())
         levels = dimensions.levels[dimensions.levels <= dimensions.room - used]
         table = np.full(dimensions.levels.max(initial=0) + 1, np.inf)
         table[levels] = self.family.break_even(
-            deviance, self.entry_charges(levels, used) / self.scale
+            deviance, self.entry_penalties(levels, used) / self.scale
         )
         return table
 
@@ -102,14 +102,14 @@ class Criterion:
 class ExtendedBic(Criterion):
     """BIC plus 2 log (J choose T): Chen and Chen's extended BIC with γ = 1."""
 
-    def charge(self, ranks: np.ndarray) -> float:
+    def penalty(self, ranks: np.ndarray) -> float:
         total, size = self.dimensions.n_groups, len(ranks)
         log_choose = lgamma(total + 1) - lgamma(size + 1) - lgamma(total - size + 1)
-        return super().charge(ranks) + 2 * log_choose
+        return super().penalty(ranks) + 2 * log_choose
 
 
 class Calibrated(Criterion):
-    """Charges each group what noise of its rank earns with probability `error_rate` / J."""
+    """Penalises each group by what noise of its rank earns with probability `error_rate` / J."""
 
     def __init__(
         self, family: Family, dimensions: Dimensions, error_rate: float, scale: float = 1.0
@@ -123,20 +123,20 @@ class Calibrated(Criterion):
         dof = np.asarray(self.dimensions.dof - used)
         return self.family.noise_quantile(ranks, dof, self._level)
 
-    def entry_charges(self, ranks: np.ndarray, used: int) -> np.ndarray:
+    def entry_penalties(self, ranks: np.ndarray, used: int) -> np.ndarray:
         if (used, len(ranks)) not in self._entries:
-            charges = self._entries[used, len(ranks)] = self._quantiles(ranks, used)
+            penalties = self._entries[used, len(ranks)] = self._quantiles(ranks, used)
             self._known.update(
-                zip(zip(ranks.tolist(), repeat(used)), charges.tolist(), strict=True)
+                zip(zip(ranks.tolist(), repeat(used)), penalties.tolist(), strict=True)
             )
         return self._entries[used, len(ranks)]
 
-    def score_charge(self, group: int) -> float:
+    def score_penalty(self, group: int) -> float:
         """What a noise group's Rao statistic exceeds with the same probability."""
         return float(special.chdtri(self.dimensions.ranks[group], self._level))
 
-    def charge(self, ranks: np.ndarray) -> float:
-        # Taking the groups by rising rank makes the charge a function of the set.
+    def penalty(self, ranks: np.ndarray) -> float:
+        # Taking the groups by rising rank makes the penalty a function of the set.
         rising = sorted(ranks.tolist())
         keys = list(zip(rising, accumulate(rising, initial=0), strict=False))
         if new := [key for key in keys if key not in self._known]:

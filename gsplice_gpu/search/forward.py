@@ -15,7 +15,7 @@ _CANCELLATION = 1e-5  # a deviance that has fallen this far has lost too many di
 
 
 def forward(fit: Fit, candidates: Groups, objective: Criterion) -> Iterator[tuple[int, float]]:
-    """Add the candidate with the best ‖d_j‖² less charge, again and again, without making fits.
+    """Add the candidate with the best ‖d_j‖² less penalty, again and again, without making fits.
 
     Yields each group as it enters, with the deviance after it.
     """
@@ -31,7 +31,7 @@ def forward(fit: Fit, candidates: Groups, objective: Criterion) -> Iterator[tupl
     taken = np.zeros(len(numbers))
     while deviance > max(_CANCELLATION * fit.deviance, fit.family.floor):
         gains = np.bincount(owner, gradient**2, len(numbers))
-        ranking = by_score(numbers, gains - objective.hurdles(deviance, groups)[ranks] - taken)
+        ranking = by_score(numbers, gains - objective.thresholds(deviance, groups)[ranks] - taken)
         if not ranking:
             return
         place = candidates.index(ranking[0])

@@ -9,7 +9,7 @@ import numpy as np
 from ..families.fits.fit import Groups
 from ..families.fits.least_squares import GramFit, LeastSquaresFitter
 
-_CANCELLATION = 1e-3  # below this, the nugget's share of a deviance begins to show
+_CANCELLATION = 1e-3  # below this, the jitter's share of a deviance begins to show
 
 
 def nested_deviances(

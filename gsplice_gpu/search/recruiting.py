@@ -14,10 +14,11 @@ from .sizes import Search
 from .splicing import by_score
 
 _RANKED = 1000  # groups that a pass brings back, beyond twice the model's
-#: A model stands once this many of the best outsiders, or all that splicing needs, are members.
+#: A model stands once this many of the best inactive groups, or all that splicing needs, are
+#: members.
 _LEADERS = 6
 _LARGEST_BATCH = 8  # budgets; or twice the model
-_LEAST_SHARE = 0.2  # of the budget, for groups that do not yet clear their charge
+_LEAST_SHARE = 0.2  # of the budget, for groups that do not yet clear their penalty
 
 
 class Recruiter:
@@ -27,15 +28,19 @@ class Recruiter:
         self._scanned: set[frozenset[int]] = set()
 
     def ranking(self, fit: Fit, count: int) -> Task[tuple[Groups, int]]:
-        """About `count` outsiders, best first, and how many of them clear their charge.
+        """About `count` inactive groups, best first, and how many of them clear their penalty.
 
         This takes a pass over the design, unless the first read has already scored this fit.
         """
-        search, hurdles, count = self._search, self._checker.hurdles([fit]), count + len(fit.groups)
+        search, thresholds, count = (
+            self._search,
+            self._checker.thresholds([fit]),
+            count + len(fit.groups),
+        )
         if self._is_first(fit):
-            groups, scores = search.scan.best(None, hurdles, count)
+            groups, scores = search.scan.best(None, thresholds, count)
         else:
-            groups, scores = yield Query(search.scan, self._residual(fit), hurdles, count)
+            groups, scores = yield Query(search.scan, self._residual(fit), thresholds, count)
         outside = ~np.isin(groups[0], fit.groups)
         return by_score(groups[0, outside], scores[0, outside]), int((scores[0, outside] > 0).sum())
 
@@ -77,14 +82,14 @@ class Recruiter:
         return ranking[: max(int(within.sum()), 1)]
 
     def _distinct(self, fit: Fit, ranking: Groups) -> Groups:
-        """The ranking, less the groups that seem only to echo a better one.
+        """The ranking, less the groups that seem to be only LD proxies of a better one.
 
-        In linkage disequilibrium many windows clear their charge on one signal. Each is stood for
-        by its lead column, and waits for a later round if a better lead explains half of its z.
+        Many windows can pass the threshold on one signal. Each is represented by its lead column,
+        and waits for a later round if a better lead explains half of its z.
         """
         if len(ranking) == 1:
             return ranking
         residual = None if self._is_first(fit) else self._residual(fit)
         z, correlation = lead_columns(self._working, self._search.scan, ranking, residual)
-        echoes = np.triu(2 * correlation * z[:, None] > z, 1).any(axis=0)
-        return tuple(np.array(ranking)[~echoes].tolist())
+        proxies = np.triu(2 * correlation * z[:, None] > z, 1).any(axis=0)
+        return tuple(np.array(ranking)[~proxies].tolist())

@@ -1,9 +1,9 @@
 """Selection that keeps its error rate when errors are not normal, or variants are rare.
 
-For least squares, a search runs on a stand-in for y: the null model's fitted values for the
+For least squares, a search runs on a surrogate for y: the null model's fitted values for the
 current model, plus its working residuals. That judges entries. It cannot judge
-removals, since a false group keeps its outlier through the fitted values, so each member is then
-tested on the working residuals without it. The two steps alternate until they agree.
+removals, since a false group keeps its outlier through the fitted values, so each active group is
+then tested on the working residuals without it. The two steps alternate until they agree.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from .criteria import Calibrated
 from .sizes import Search
 
 _MAX_ROUNDS = 12
-#: There is no doubt of a linear effect this many times its charge, if it moves no sample far.
+#: There is no doubt of a linear effect this many times its penalty, if it moves no sample far.
 CLEAR = 2.0
 
 
@@ -81,7 +81,7 @@ class RobustSelection:
         return plain if family is plain.family else plain.on(family)
 
     def _pruned(self, search: Search, fit: Fit) -> Fit:
-        """Drop the member that falls furthest short of its charge, until none does."""
+        """Drop the active group that falls furthest short of its penalty, until none does."""
         doubted = list(fit.groups[len(self._splicer.forced) :])
         if doubted and fit.family.quadratic:
             if search is self._plain and not self._null.correction and self._stands_as_it_is(fit):
@@ -95,11 +95,12 @@ class RobustSelection:
             doubted = [g for g, m in zip(doubted, margins, strict=True) if m < 0 and g != leaving]
         return fit
 
-    def _in_doubt(self, fit: Fit, members: list[int]) -> list[int]:
-        """The members that are near their charge, or move some sample by a standard deviation."""
+    def _in_doubt(self, fit: Fit, active: list[int]) -> list[int]:
+        """The active groups that are near their penalty, or move some sample by a standard
+        deviation."""
         working, xp, doubted = self._working, fit.xp, []
-        earned = self._statistics(drop_costs(fit, members) / fit.deviance)
-        for group, clear in zip(members, earned > CLEAR * self._charges(fit, members), strict=True):
+        earned = self._statistics(drop_costs(fit, active) / fit.deviance)
+        for group, clear in zip(active, earned > CLEAR * self._penalties(fit, active), strict=True):
             if clear:
                 slots, coef = working.slots([group]), np.zeros(working.size)
                 coef[slots] = fit.coef[slots]
@@ -116,40 +117,41 @@ class RobustSelection:
             map(self._null.accepts, self._residuals(without))
         )
 
-    def _charges(self, fit: Fit, members: Sequence[int]) -> np.ndarray:
-        """What the criterion would refund for each member."""
+    def _penalties(self, fit: Fit, active: Sequence[int]) -> np.ndarray:
+        """What the criterion would refund for each active group."""
         value = self._criterion.value
         whole = value(fit.deviance, fit.groups)
-        return np.array([whole - value(fit.deviance, fit.groups_after((g,), ())) for g in members])
+        return np.array([whole - value(fit.deviance, fit.groups_after((g,), ())) for g in active])
 
     def _statistics(self, gains: np.ndarray) -> np.ndarray:
-        """The fall in misfit for each of `gains`, given as shares of the deviance after them."""
+        """The fall in −2 log likelihood for each of `gains`, given as shares of the deviance after
+        them."""
         return self._criterion.scale * self._plain.family.n * np.log1p(gains)
 
-    def _score_margins(self, fit: Fit, members: Sequence[int]) -> np.ndarray:
-        """By how much each member beats its charge, on the working residuals without it."""
+    def _score_margins(self, fit: Fit, active: Sequence[int]) -> np.ndarray:
+        """By how much each active group beats its penalty, on the working residuals without it."""
         working, backend, weights = self._working, self._backend, self._working.frame.weights
         gains = []
-        for span in spans(len(members), backend.block_bytes // len(weights)):
-            coefs = self._for_y(fit.family, coef_without(fit, [(g,) for g in members[span]]))
+        for span in spans(len(active), backend.block_bytes // len(weights)):
+            coefs = self._for_y(fit.family, coef_without(fit, [(g,) for g in active[span]]))
             scores = np.stack([self._tested(residual) for residual in self._residuals(coefs)])
             gradients = working.rows.correlate(backend.upload(scores * weights), fit.slots)
             gradients = gradients - backend.upload((coefs * working.penalty)[:, fit.slots])
             coordinates = backend.product(gradients, fit.whitener.T)
             totals = scores**2 @ weights + coefs**2 @ working.penalty
-            for row, group in enumerate(members[span]):
+            for row, group in enumerate(active[span]):
                 z = coordinates[row, :]
                 own = z @ lost_directions(fit, (group,))
                 explained, gain = backend.download(fit.xp.stack([z @ z, own @ own]))
                 left = max(totals[row] - explained, 1e-12 * totals[row])
                 gains.append((gain, gain / left))
-        (falls, shares), charges = np.transpose(gains), self._charges(fit, members)
+        (falls, shares), penalties = np.transpose(gains), self._penalties(fit, active)
         statistics = self._statistics(shares)
         if self._null.precision is not None:
             statistics = self._null.precision * self._plain.family.unit**2 * falls
         if self._null.correction:
-            statistics *= list(map(self._null.correction, members, statistics / charges))
-        return statistics - charges
+            statistics *= list(map(self._null.correction, active, statistics / penalties))
+        return statistics - penalties
 
     def _for_y(self, family: Family, coefs: np.ndarray) -> np.ndarray:
         """Coefficients for `response`, in the units and origin that the solver gives y."""
@@ -164,17 +166,17 @@ class RobustSelection:
             return residual
         return self._null.working(residual, self._spread)
 
-    def _likelihood_margins(self, fit: Fit, members: Sequence[int]) -> np.ndarray:
+    def _likelihood_margins(self, fit: Fit, active: Sequence[int]) -> np.ndarray:
         """The same, by the lesser of the likelihood ratio and Rao's score."""
-        charges, criterion = self._charges(fit, members), self._criterion
-        margins = fit.family.n * drop_costs(fit, members) - fit.family.clear_wald * charges
+        penalties, criterion = self._penalties(fit, active), self._criterion
+        margins = fit.family.n * drop_costs(fit, active) - fit.family.clear_wald * penalties
         places, whole = (
             np.flatnonzero(margins < 0).tolist(),
             criterion.neg2_log_likelihood(fit.deviance),
         )
-        doubted = [members[place] for place in places]
-        tests = tests_of_removal(self._null, fit, doubted, criterion.score_charge)
+        doubted = [active[place] for place in places]
+        tests = tests_of_removal(self._null, fit, doubted, criterion.score_penalty)
         for place, (deviance, score_margin) in zip(places, tests, strict=True):
             ratio = criterion.neg2_log_likelihood(deviance) - whole
-            margins[place] = min(ratio - charges[place], score_margin)
+            margins[place] = min(ratio - penalties[place], score_margin)
         return margins

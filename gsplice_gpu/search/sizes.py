@@ -57,9 +57,10 @@ class Search:
     Attributes
     ----------
     steps : the result for each fitted size.
-    observed : fits y itself, where `fitter` may fit a stand-in. A step's deviance is of y.
+    observed : fits y itself, where `fitter` may fit a surrogate. A step's deviance is of y.
     probed : the response that the scan's first scores are of.
-    examined : the members whose rivals have been sought, shared with searches made from this one.
+    examined : the active groups whose LD proxies have been sought, shared with searches made from
+        this one.
     """
 
     def __init__(
@@ -86,7 +87,7 @@ class Search:
         self._seeded = False
 
     def on(self, family: Family) -> Search:
-        """A new search for a stand-in response, with the same working set."""
+        """A new search for a surrogate response, with the same working set."""
         search = copy(self)
         search.family, search.fitter = family, self.fitter.of(family)
         search.checker, search.steps = Checker(self.scan, self.working, self.splicer), {}
@@ -148,7 +149,8 @@ class Search:
         return fit
 
     def sequential(self, max_size: int, *, stop_early: bool, stop_if_perfect: bool = True) -> None:
-        """Extend the path to `max_size`, each size from the one before plus its best outsider."""
+        """Extend the path to `max_size`, each size from the one before plus its best inactive
+        group."""
 
         def finished(values: list[float], deviance: float) -> bool:
             perfect = stop_if_perfect and deviance <= self.family.floor
@@ -194,7 +196,8 @@ class Search:
         return stretch, decisions
 
     def solve(self, size: int, start: Groups) -> int:
-        """GSplicing at `size`, from `start` with its best outsiders added or worst members dropped.
+        """GSplicing at `size`, from `start` with its best inactive groups added or worst active
+        groups dropped.
 
         Returns the size reached, which is less when no further group fits in the model.
         """

@@ -1,4 +1,5 @@
-"""GSplicing: improve a set of groups by exchanging its worst members for the best outsiders."""
+"""GSplicing: improve a set of groups by exchanging its worst active groups for the best inactive
+groups."""
 
 from __future__ import annotations
 
@@ -35,7 +36,7 @@ class _Appraisal:
 
     value: float | None = None
     best: Groups | None = None
-    hurdles: np.ndarray | None = None
+    thresholds: np.ndarray | None = None
     refunds: np.ndarray | None = None
     extended: dict[Groups, Fit] = field(default_factory=dict)
 
@@ -46,7 +47,7 @@ class Splicer:
 
     Attributes
     ----------
-    objective : what an exchange must lower; its charges also offset gains and sacrifices.
+    objective : what an exchange must lower; its penalties also offset gains and sacrifices.
     forced : groups that never leave and do not count toward the size.
     max_exchange : C_max.
     threshold : the least fall in deviance, given the size; None is relative to the deviance.
@@ -119,20 +120,20 @@ class Splicer:
         return len(fit.groups) - len(self.forced)
 
     def best(self, fit: Fit) -> Groups:
-        """The working set's unselected groups that may enter, by falling ‖d_j‖² less charge."""
+        """The working set's unselected groups that may enter, by falling ‖d_j‖² less penalty."""
         if (known := self._known(fit)).best is None:
             known.best = by_score(fit.working.groups, self.scores(fit))
         return known.best
 
     def scores(self, fit: Fit) -> np.ndarray:
-        """‖d_j‖² less charge for each member of the working set; −inf if it cannot enter."""
+        """‖d_j‖² less penalty for each group of the working set; −inf if it cannot enter."""
         working = fit.working
-        scores = working.norms(fit.gradient) / fit.curvature - self._hurdles(fit, working.groups)
+        scores = working.norms(fit.gradient) / fit.curvature - self._thresholds(fit, working.groups)
         scores[[working.position[group] for group in fit.groups]] = -np.inf
         return scores
 
     def worst(self, fit: Fit) -> Groups:
-        """The groups that may leave, by rising ‖β_j‖² less charge."""
+        """The groups that may leave, by rising ‖β_j‖² less penalty."""
         return self._rising(fit, fit.working.norms(fit.coef) * fit.curvature)
 
     def grow(self, fit: Fit, count: int) -> Fit:
@@ -157,36 +158,36 @@ class Splicer:
         candidates = self._shortlist(self.best(fit), _ADD_GROUPS)
         if len(candidates) == 1:
             return int(candidates[0])
-        gains = add_gains(fit, candidates.tolist()) - self._hurdles(fit, candidates)
+        gains = add_gains(fit, candidates.tolist()) - self._thresholds(fit, candidates)
         return by_score(candidates, gains)[0]
 
     def cheapest(self, fit: Fit) -> int:
         """The group whose removal, with a refit, harms the objective least."""
-        members = self._shortlist(self._rising(fit, rough_drop_costs(fit)), _DROP_GROUPS)
-        if len(members) == 1:
-            return int(members[0])
-        costs = drop_costs(fit, members.tolist()) - self.refunds(fit, members)
-        return -by_score(-members, -costs)[0]
+        active = self._shortlist(self._rising(fit, rough_drop_costs(fit)), _DROP_GROUPS)
+        if len(active) == 1:
+            return int(active[0])
+        costs = drop_costs(fit, active.tolist()) - self.refunds(fit, active)
+        return -by_score(-active, -costs)[0]
 
     def _rising(self, fit: Fit, costs: np.ndarray) -> Groups:
-        members = np.array(fit.groups[len(self.forced) :], int)
-        costs = costs[[fit.working.position[group] for group in members.tolist()]]
+        active = np.array(fit.groups[len(self.forced) :], int)
+        costs = costs[[fit.working.position[group] for group in active.tolist()]]
         # Negating the numbers sends the later of two equal groups out first.
-        return tuple(-g for g in by_score(-members, self.refunds(fit, members) - costs))
+        return tuple(-g for g in by_score(-active, self.refunds(fit, active) - costs))
 
-    def hurdle_table(self, fit: Fit) -> np.ndarray:
-        if (known := self._known(fit)).hurdles is None:
-            known.hurdles = self.objective.hurdles(fit.deviance, fit.groups)
-        return known.hurdles
+    def entry_thresholds(self, fit: Fit) -> np.ndarray:
+        if (known := self._known(fit)).thresholds is None:
+            known.thresholds = self.objective.thresholds(fit.deviance, fit.groups)
+        return known.thresholds
 
-    def _hurdles(self, fit: Fit, groups: np.ndarray) -> np.ndarray:
-        return self.hurdle_table(fit)[self.objective.dimensions.ranks[groups]]
+    def _thresholds(self, fit: Fit, groups: np.ndarray) -> np.ndarray:
+        return self.entry_thresholds(fit)[self.objective.dimensions.ranks[groups]]
 
-    def refunds(self, fit: Fit, members: np.ndarray) -> np.ndarray:
-        """Roughly what each member is charged, as a deviance."""
+    def refunds(self, fit: Fit, active: np.ndarray) -> np.ndarray:
+        """Roughly what each active group is penalised, as a deviance."""
         if (known := self._known(fit)).refunds is None:
-            known.refunds = self.objective.hurdles(fit.deviance, ())
-        return known.refunds[self.objective.dimensions.ranks[members]]
+            known.refunds = self.objective.thresholds(fit.deviance, ())
+        return known.refunds[self.objective.dimensions.ranks[active]]
 
     def _shortlist(self, ranked: Groups, count: int) -> np.ndarray:
         groups = np.array(ranked[:count])

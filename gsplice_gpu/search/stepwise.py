@@ -19,7 +19,7 @@ from ..null.score_tests import score_statistic
 from .criteria import Calibrated
 from .forward import forward
 from .nested import nested_deviances
-from .proxies import Rivals
+from .proxies import Proxies
 from .recruiting import Recruiter
 from .sizes import PATIENCE, PathRow, Search, has_turned
 
@@ -42,10 +42,10 @@ class Stepwise:
 
     def __init__(self, search: Search, criterion: Calibrated, limit: int) -> None:
         self._search, self._criterion, self._limit = search, criterion, limit
-        self._splicer, self._recruiter, self._rivals = (
+        self._splicer, self._recruiter, self._proxies = (
             search.splicer,
             Recruiter(search),
-            Rivals(search),
+            Proxies(search),
         )
         self._quadratic = search.family.quadratic
         self._visited: dict[frozenset[int], float] = {}
@@ -55,10 +55,12 @@ class Stepwise:
         """From `fit` to a fixed point of splicing on the whole design."""
         search, start, settled = self._search, set(fit.groups), False
         while True:
-            if (yield from self._recruiter.recruit(fit)) or (settled and self._rivals.recruit(fit)):
+            if (yield from self._recruiter.recruit(fit)) or (
+                settled and self._proxies.recruit(fit)
+            ):
                 fit = search.fitter.renewed(fit)
             elif settled and search.fitter is not search.observed and set(fit.groups) != start:
-                return fit  # the stand-in will be made again, and this path would be wasted
+                return fit  # the surrogate will be made again, and this path would be wasted
             elif settled:
                 fit, shorter = self._write_path(fit, self._rungs(fit))
                 if shorter is None:
@@ -78,7 +80,7 @@ class Stepwise:
         """
         while True:
             self._visited[frozenset(fit.groups)] = fit.deviance
-            for move in (self._drop, self._climb, self._exchange, self._add, self._rivals.replace):
+            for move in (self._drop, self._climb, self._exchange, self._add, self._proxies.replace):
                 moved = move(fit)
                 if moved is not fit and self._stands(fit, moved, tested=move == self._climb):
                     fit = moved
@@ -98,7 +100,7 @@ class Stepwise:
             or not criterion.family.lenient_ratio
             or all(
                 score_statistic(self._search.null, moved.exchanged((group,), ()), group)
-                > criterion.score_charge(group)
+                > criterion.score_penalty(group)
                 for group in set(moved.groups) - set(fit.groups)
             )
         )
@@ -180,7 +182,7 @@ class Stepwise:
             for group in (group for group in splicer.best(fit) if group not in refused):
                 if tried and scores[fit.working.position[group]] <= 0:
                     break
-                change = criterion.score_charge(group) - score_statistic(null, fit, group)
+                change = criterion.score_penalty(group) - score_statistic(null, fit, group)
                 if not tried or change < min(tried)[0]:  # else it needs no fit to lose
                     larger = splicer.extended(fit, (group,))
                     change = max(splicer.value(larger) - splicer.value(fit), change)
@@ -203,12 +205,10 @@ class Stepwise:
         Returns the model, and the best of its heads if that is better still.
         """
         search, splicer, size = self._search, self._splicer, self._splicer.size(fit)
-        members = fit.groups[len(splicer.forced) :]
+        active = fit.groups[len(splicer.forced) :]
         if self._quadratic:
-            members = tuple(
-                members[i] for i in np.argsort(-drop_costs(fit, members), kind="stable")
-            )
-        order = splicer.forced + members + tuple(rung.group for rung in rungs)
+            active = tuple(active[i] for i in np.argsort(-drop_costs(fit, active), kind="stable"))
+        order = splicer.forced + active + tuple(rung.group for rung in rungs)
         heads = [order[:end] for end in range(len(splicer.forced), len(order) + 1)]
         if self._quadratic:
             deviances, observed = self._least_squares_deviances(heads, rungs)

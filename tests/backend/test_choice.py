@@ -18,7 +18,7 @@ def raising(error):
     return fail
 
 
-def test_a_working_card_is_chosen(cupy):
+def test_a_working_gpu_is_chosen(cupy):
     for device, expected in (
         ("auto", "cuda:0"),
         ("cuda", "cuda:0"),
@@ -32,7 +32,7 @@ def test_a_working_card_is_chosen(cupy):
         choose_backend("cuda:1")
 
 
-def test_a_worker_can_be_given_its_own_card(cupy, monkeypatch):
+def test_a_worker_can_be_given_its_own_gpu(cupy, monkeypatch):
     cupy.cuda.runtime.getDeviceCount = lambda: 2
     monkeypatch.setattr(cuda, "default_gpu", 1)
     assert choose_backend("auto").name == "cuda:1"
@@ -46,7 +46,7 @@ def test_without_cupy_auto_is_silent_and_cuda_says_what_to_install(monkeypatch):
         choose_backend("cuda")
 
 
-def test_a_card_with_missing_libraries_warns_with_the_reason(cupy):
+def test_a_gpu_with_missing_libraries_warns_with_the_reason(cupy):
     cupy.asarray = raising(ImportError("libcublas.so.13"))
     with pytest.warns(RuntimeWarning, match=r"Running on the CPU.*libcublas\.so\.13"):
         assert GroupSplicingRegressor(3).fit(X, y).device_ == "cpu"
@@ -59,7 +59,7 @@ def test_a_driver_that_is_too_old_warns(cupy):
         assert choose_backend("auto") is HOST
 
 
-def test_devices_lists_a_card_and_its_failed_kernels(cupy):
+def test_devices_lists_a_gpu_and_its_failed_kernels(cupy):
     with pytest.raises(
         AssertionError, match=r"cuda:0: Simulated.*4\.0 GiB free.*\n.*FAILED.*NVRTC"
     ):

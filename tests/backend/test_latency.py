@@ -1,4 +1,4 @@
-"""How much a fit asks of a card, counted on the stand-in; and that it gets the host's answer."""
+"""How much a fit asks of a GPU, counted on the mock; and that it gets the host's answer."""
 
 import numpy as np
 import pandas as pd
@@ -22,15 +22,15 @@ from gsplice_gpu.designs.packed_gpu import CudaDesign
 from gsplice_gpu.kernels import packed_cuda
 from gsplice_gpu.search.splicing import Splicer
 from tests.support import simulated_cupy
-from tests.support.card_arrays import OPERATIONS, ndarray
 from tests.support.data import easy
+from tests.support.gpu_arrays import OPERATIONS, ndarray
 
 pytestmark = pytest.mark.filterwarnings("ignore:Inflation")
 X, y, *_ = easy(n=200, n_groups=200)
 
 
 def counted_fit(model, X, y):
-    """Its downloads, and its operations on the card."""
+    """Its downloads, and its operations on the GPU."""
     OPERATIONS.clear()
     assert model.fit(X, y).device_ == "cuda:0"
     return OPERATIONS["download"], OPERATIONS.total() - OPERATIONS["download"] - OPERATIONS[
@@ -49,7 +49,7 @@ def test_the_counts_of_table_1(cupy):
     assert operations <= 2500
 
 
-def test_exchanges_cost_the_card_nothing(cupy, monkeypatch):
+def test_exchanges_cost_the_gpu_nothing(cupy, monkeypatch):
     attempt, costs = Splicer.attempt, []
 
     def watched(*args):
@@ -80,19 +80,19 @@ OPTIONS = [
 @pytest.mark.parametrize("cases", [False, True])
 @pytest.mark.parametrize("options", OPTIONS)
 @pytest.mark.slow
-def test_the_card_gives_the_hosts_fit(options, cases, copied_below, cupy, rng, monkeypatch):
+def test_the_gpu_gives_the_hosts_fit(options, cases, copied_below, cupy, rng, monkeypatch):
     monkeypatch.setattr(working_set, "COPIED_BELOW", copied_below)
     options = options | {"size": 4} if cases and "size" in options else options
     noisy = y + 2 * np.exp(rng.standard_normal(200))
     target, covariates = noisy > np.median(noisy) if cases else noisy, X[:, 7] ** 2
     kind = GroupSplicingClassifier if cases else GroupSplicingRegressor
-    host, card = (
+    host, gpu = (
         kind(3, device=device, **options).fit(X, target, covariates=covariates)
         for device in ("cpu", "cuda")
     )
-    np.testing.assert_allclose(card.coef_, host.coef_, atol=1e-5)
-    pd.testing.assert_frame_equal(card.group_tests(), host.group_tests(), rtol=1e-3)
-    sets = (credible_sets(model, X, target, covariates=covariates) for model in (card, host))
+    np.testing.assert_allclose(gpu.coef_, host.coef_, atol=1e-5)
+    pd.testing.assert_frame_equal(gpu.group_tests(), host.group_tests(), rtol=1e-3)
+    sets = (credible_sets(model, X, target, covariates=covariates) for model in (gpu, host))
     pd.testing.assert_frame_equal(*sets, rtol=1e-3)
 
 
@@ -113,7 +113,7 @@ def test_cupy_and_cupyx_inputs(cupy):
     )
 
 
-def test_the_stand_in_is_strict(cupy):
+def test_the_mock_is_strict(cupy):
     array, xp = cupy.asarray(np.ones((2, 2))), simulated_cupy.Namespace()
     for fault in (
         lambda: array + np.ones(2),
@@ -127,7 +127,7 @@ def test_the_stand_in_is_strict(cupy):
     assert np.isfinite(to_host(xp.linalg.solve(array, array))).all()
 
 
-def test_launches_fill_a_card_at_half_a_million_samples(monkeypatch):
+def test_launches_fill_a_gpu_at_half_a_million_samples(monkeypatch):
     launches, n, p = [], 500_000, 1200  # 150 MB, which is more than a block
 
     class Recorder:

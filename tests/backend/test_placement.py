@@ -16,8 +16,8 @@ from gsplice_gpu.data.groups import index_groups
 from gsplice_gpu.designs import fit_needs, open_local
 from gsplice_gpu.designs.base import Weighting
 from gsplice_gpu.fitting import analysis
-from tests.support.card_arrays import bare
 from tests.support.data import easy, genotypes, imputed, random_calls
+from tests.support.gpu_arrays import bare
 from tests.support.simulated_cupy import Stream
 
 X, y, *_ = easy(n=200, n_groups=400)
@@ -198,7 +198,7 @@ def test_buffers_are_not_reused_too_soon(copies_run_ahead, cupy, monkeypatch):
 
 
 @pytest.mark.parametrize("free", [1 << 32, 2_500_000], ids=["resident", "streamed"])
-def test_a_mixed_model_on_the_card(free, cupy):
+def test_a_mixed_model_on_the_gpu(free, cupy):
     expected = GroupSplicingRegressor(3, mixed=True, device="cpu").fit(X, y)
     meter = Metered(free)
     model = GroupSplicingRegressor(3, mixed=True, device=meter).fit(X, y)

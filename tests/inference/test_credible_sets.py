@@ -10,7 +10,7 @@ from scipy import sparse, special
 from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor, credible_sets, io
 from gsplice_gpu.columns import working_set
 from gsplice_gpu.fitting.mixed import model as mixed_model
-from gsplice_gpu.inference import credible_sets as stand_ins
+from gsplice_gpu.inference import credible_sets as credible_members
 from tests.support.data import write_plink
 from tests.support.traits import LAWS, linked_calls, plant, standard
 
@@ -94,8 +94,8 @@ def test_every_route_gives_the_same_sets(rng, tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(credible_sets(model, sparse.csc_array(calls), y), expected)
     monkeypatch.setattr(working_set, "PACKED_FROM", 100)
     for name, value in {"_CHEAP_PASS": 1, "_FEWEST_RESIDUALS": 2, "_STALE_COLUMNS": 5}.items():
-        monkeypatch.setattr(stand_ins, name, value)
-    monkeypatch.setattr(stand_ins, "_COLUMNS_AT_ONCE", 12)
+        monkeypatch.setattr(credible_members, name, value)
+    monkeypatch.setattr(credible_members, "_COLUMNS_AT_ONCE", 12)
     found = credible_sets(model, io.read_plink(tmp_path / "g"), y)
     assert found["lead"].tolist() == [f"rs{column}" for column in expected["lead"]]
     np.testing.assert_allclose(found["probability"], expected["probability"], atol=2e-3)

@@ -1,4 +1,4 @@
-"""Each group's own test, beside statsmodels and under the null."""
+"""Each group's marginal test, beside statsmodels and under the null."""
 
 import numpy as np
 import pytest

@@ -24,16 +24,16 @@ def kernels(request, tmp_path_factory):
 
 
 @pytest.fixture
-def card(kernels, monkeypatch):
+def gpu(kernels, monkeypatch):
     simulated_cupy.install(monkeypatch, kernels)
     self_check._verdicts["cuda:0"] = True  # it has a test of its own
     return choose_backend("cuda")
 
 
-def test_the_self_check_passes_and_launches_every_instance(card, kernels, monkeypatch):
+def test_the_self_check_passes_and_launches_every_instance(gpu, kernels, monkeypatch):
     launched, get = set(), kernels.get_function
     monkeypatch.setattr(kernels, "get_function", lambda name: launched.add(name) or get(name))
-    assert self_check.check_kernels(CudaDesign, CudaPanel, card) is None
+    assert self_check.check_kernels(CudaDesign, CudaPanel, gpu) is None
     assert launched == set(packed_cuda.INSTANCES)
 
 
@@ -46,37 +46,37 @@ def test_the_self_check_passes_and_launches_every_instance(card, kernels, monkey
         (518, 3, "subset", random_dosages),
     ],
 )
-def test_ragged_sizes_and_missing_calls(n, width, weights, draw, card, rng):
+def test_ragged_sizes_and_missing_calls(n, width, weights, draw, gpu, rng):
     calls = draw(rng, n + 3, 35, missing=0.2)
     calls[:, 1] = np.nan
-    design = open_local(genotypes(calls)[3:], card)
+    design = open_local(genotypes(calls)[3:], gpu)
     assert type(design) is CudaDesign
     assert_contract(design, calls[3:], weights, rng, width=width, residuals=3)
 
 
-def test_parts_of_one_design(card, rng):
-    assert_parts(genotypes, random_calls, card, rng)
+def test_parts_of_one_design(gpu, rng):
+    assert_parts(genotypes, random_calls, gpu, rng)
 
 
-def test_a_streamed_fit_with_uneven_groups(card, rng, monkeypatch):
+def test_a_streamed_fit_with_uneven_groups(gpu, rng, monkeypatch):
     calls, groups = random_calls(rng, 90, 130), np.repeat(np.arange(112), [1] * 110 + [2, 18])
     y = imputed(calls)[:, [4, 111]].sum(axis=1) + 0.1 * rng.standard_normal(90)
     plain = GroupSplicingRegressor(groups, size=2, device="cpu").fit(imputed(calls), y)
     monkeypatch.setattr(choice, "resident_budget", lambda *_: 11_000)  # two thirds of the variants
-    model = GroupSplicingRegressor(groups, size=2, device=card).fit(genotypes(calls), y)
+    model = GroupSplicingRegressor(groups, size=2, device=gpu).fit(genotypes(calls), y)
     np.testing.assert_allclose(model.coef_, plain.coef_, atol=1e-10)
 
 
 @pytest.mark.parametrize("blocks", [1, 4], ids=["whole rows", "split samples"])
-def test_several_blocks_and_tiles_with_repeated_samples(blocks, card, rng, monkeypatch):
+def test_several_blocks_and_tiles_with_repeated_samples(blocks, gpu, rng, monkeypatch):
     monkeypatch.setattr(packed_cuda, "WANTED_BLOCKS", blocks)
     calls, rows = random_calls(rng, 1300, 270), np.append(np.arange(4200) % 1300, 7)
-    design = open_local(genotypes(calls)[rows], card)
+    design = open_local(genotypes(calls)[rows], gpu)
     assert_contract(design, calls[rows], "subset", rng, width=2, residuals=17)
 
 
 @pytest.mark.parametrize("options", [{}, {"sample_weight": 1 + np.arange(90) % 3}, {"mixed": True}])
-def test_a_packed_working_set_weights_and_a_kinship(options, card, rng, monkeypatch):
+def test_a_packed_working_set_weights_and_a_kinship(options, gpu, rng, monkeypatch):
     monkeypatch.setattr(working_set, "PACKED_FROM", 0)
     monkeypatch.setattr(working_set, "COPIED_BELOW", 0)
     calls = random_calls(rng, 90, 24)
@@ -85,7 +85,7 @@ def test_a_packed_working_set_weights_and_a_kinship(options, card, rng, monkeypa
         GroupSplicingRegressor(3, device=device, mixed="mixed" in options).fit(
             genotypes(calls), y, options.get("sample_weight")
         )
-        for device in ("cpu", card)
+        for device in ("cpu", gpu)
     )
     assert len(plain.selected_groups_) == 1
     np.testing.assert_allclose(model.coef_, plain.coef_, atol=1e-6)

@@ -18,7 +18,7 @@ def test_about_a_tenth_of_normal_samples_are_doubted(n, rng):
     assert 0.86 < np.mean([scores.accepts(rng.standard_normal(n)) for _ in range(400)]) < 0.97
 
 
-def test_tied_values_get_normal_scores_in_their_order(rng):
+def test_tied_values_get_inverse_normal_ranks_in_their_order(rng):
     counts = rng.poisson(0.3, 2000).astype(float)
     scores = scores_for(np.zeros((2000, 0))).working(counts, None)
     assert stats.shapiro(scores).statistic > 0.9999

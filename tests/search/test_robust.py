@@ -68,6 +68,7 @@ def test_other_options_keep_the_rate(options, rng):
     assert entered(model, RARE, lambda: LAWS["exp(z)"](rng, N) - np.exp(0.5)) <= MOST
 
 
+@pytest.mark.filterwarnings("ignore:The robust regression stopped")  # as it can among many ties
 @pytest.mark.parametrize("law", ["counts", "70% zeros"])
 def test_a_covariate_does_not_put_ties_in_an_order_that_groups_explain(law, rng):
     covariates = principal_components(LINKED.astype(float), 1)

@@ -54,13 +54,13 @@ def test_criteria_follow_their_formulas():
     n, J, ranks = 150, 24, np.bincount(groups)
 
     def calibrated(selected):
-        dof, charge = n - 1, 0.0
+        dof, penalty = n - 1, 0.0
         for k in sorted(ranks[selected]):
-            charge -= n * np.log(1 - stats.beta.isf(0.01 / J, k / 2, (dof - k) / 2))
+            penalty -= n * np.log(1 - stats.beta.isf(0.01 / J, k / 2, (dof - k) / 2))
             dof -= k
-        return charge
+        return penalty
 
-    charges = {
+    penalties = {
         "calibrated": calibrated,
         "gic": lambda s: ranks[s].sum() * np.log(J) * np.log(np.log(n)) - n * np.log(2),
         "bic": lambda s: ranks[s].sum() * np.log(n),
@@ -68,10 +68,10 @@ def test_criteria_follow_their_formulas():
             ranks[s].sum() * np.log(n) + 2 * np.log(stats.binom.pmf(len(s), J, 0.5) * 2**J)
         ),
     }
-    for name, charge in charges.items():
+    for name, penalty in penalties.items():
         model = GroupSplicingRegressor(groups, criterion=name, error_rate=0.01).fit(X, y)
         path = model.path_
-        expected = n * np.log(2 * path["loss"]) + [charge(list(s)) for s in path["groups"]]
+        expected = n * np.log(2 * path["loss"]) + [penalty(list(s)) for s in path["groups"]]
         np.testing.assert_allclose(path["criterion"], expected, atol=1e-6)
         assert set(model.selected_groups_) == set(path["groups"][expected.idxmin()])
 

@@ -13,8 +13,7 @@ from gsplice_gpu.columns.working_set import WorkingSet
 from gsplice_gpu.datasets import make_group_regression
 from gsplice_gpu.designs.dense import DenseDesign
 from gsplice_gpu.io import read_plink
-from gsplice_gpu.search import check, recruiting
-from gsplice_gpu.search import proxies as rivals
+from gsplice_gpu.search import check, proxies, recruiting
 from tests.support.data import genotypes
 from tests.support.paper import Paper
 from tests.support.traits import found_and_false, linked_calls, standard
@@ -84,7 +83,7 @@ def test_many_loci_in_the_linkage_disequilibrium_of_the_mice(
     assert_fixed_point(model, paper)
 
 
-def test_echoes_of_one_signal_stay_out_of_the_working_set(compiled, rng, monkeypatch):
+def test_proxies_of_one_signal_stay_out_of_the_working_set(compiled, rng, monkeypatch):
     sizes, admit = [], WorkingSet.admit
     monkeypatch.setattr(
         WorkingSet, "admit", lambda ws, new: admit(ws, new) or sizes.append(len(ws.groups))
@@ -148,9 +147,9 @@ def test_a_classifiers_path_and_importance_are_exact(backend, rng):
 
 
 @pytest.mark.parametrize("bundled", [False, True])
-def test_a_stand_in_is_replaced_by_a_true_group_from_outside(bundled, rng, monkeypatch):
-    monkeypatch.setattr(rivals, "_CHEAP_PASS", 0 if bundled else 1 << 30)
-    monkeypatch.setattr(rivals, "_BUNDLES", 2)
+def test_a_proxy_is_replaced_by_a_true_group_from_outside(bundled, rng, monkeypatch):
+    monkeypatch.setattr(proxies, "_CHEAP_PASS", 0 if bundled else 1 << 30)
+    monkeypatch.setattr(proxies, "_BUNDLES", 2)
     X = rng.standard_normal((2000, 900))
     # Column 1 leads on its own, as it also carries some of column 2. Many copies crowd out 0.
     X[:, 1] = X[:, 0] + 0.1 * X[:, 2] + 0.1 * X[:, 1]
@@ -159,5 +158,5 @@ def test_a_stand_in_is_replaced_by_a_true_group_from_outside(bundled, rng, monke
     y = X[:, 0] + 3 * X[:, 2] + 3 * X[:, 3:10].sum(axis=1) + normal_quantiles(rng, 2000)
     true = {0, *range(2, 10)}
     assert set(GroupSplicingRegressor().fit(X, y).selected_groups_) == true
-    monkeypatch.setattr(rivals.Rivals, "recruit", lambda *_: False)
+    monkeypatch.setattr(proxies.Proxies, "recruit", lambda *_: False)
     assert set(GroupSplicingRegressor().fit(X, y).selected_groups_) != true

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from gsplice_gpu.kernels.packed_cuda import INSTANCES
-from tests.support.card_arrays import bare
+from tests.support.gpu_arrays import bare
 
 
 class CpuKernels:

@@ -45,8 +45,8 @@ def bed_bytes(calls):
 
 def random_dosages(rng, n, p, missing=0.05):
     """Calls with imputation noise, in the steps that a byte holds."""
-    blurred = random_calls(rng, n, p, missing) + 0.3 * rng.standard_normal((n, p))
-    return np.round(127 * blurred.clip(0, 2)) / 127
+    jittered = random_calls(rng, n, p, missing) + 0.3 * rng.standard_normal((n, p))
+    return np.round(127 * jittered.clip(0, 2)) / 127
 
 
 def genotypes(calls):

@@ -60,8 +60,8 @@ class Paper:
             selected = trial
 
     def gic(self, selected):
-        charge = self.ranks[list(selected)].sum() * np.log(self.J) * self.log_log_n
-        return self.n * np.log(self.loss(selected)) + charge
+        penalty = self.ranks[list(selected)].sum() * np.log(self.J) * self.log_log_n
+        return self.n * np.log(self.loss(selected)) + penalty
 
     def calibrated(self, selected):
         """The package's own criterion, from its description, at an error rate of 5%."""

@@ -1,4 +1,4 @@
-"""A stand-in for CuPy on NumPy, so that the CUDA backend's own code runs where there is no card.
+"""A mock of CuPy on NumPy, so that the CUDA backend's own code runs where there is no GPU.
 
 It has only the names that the package uses; a test checks each against the real CuPy.
 """
@@ -12,7 +12,7 @@ import scipy.sparse
 
 from gsplice_gpu.designs import self_check
 from gsplice_gpu.kernels import packed_cuda
-from tests.support.card_arrays import OPERATIONS, Device, Namespace, bare, counted, ndarray, wrap
+from tests.support.gpu_arrays import OPERATIONS, Device, Namespace, bare, counted, ndarray, wrap
 
 
 class Stream:
@@ -107,10 +107,10 @@ def _no_compiler(code, options, name_expressions):
 
 
 def install(monkeypatch, kernels=None):
-    """Make `import cupy` give one simulated card. `kernels` stands for a compiled RawModule."""
+    """Make `import cupy` give one simulated GPU. `kernels` stands for a compiled RawModule."""
     compute = Stream()
     OPERATIONS.clear()
-    card = {"name": b"Simulated", "major": 8, "minor": 0, "totalGlobalMem": 1 << 32}
+    gpu = {"name": b"Simulated", "major": 8, "minor": 0, "totalGlobalMem": 1 << 32}
     cupy = SimpleNamespace(
         __version__="simulated",
         __spec__=None,
@@ -134,7 +134,7 @@ def install(monkeypatch, kernels=None):
                 driverGetVersion=lambda: 13000,
                 getDevice=lambda: 0,
                 getDeviceCount=lambda: 1,
-                getDeviceProperties=lambda number: card,
+                getDeviceProperties=lambda number: gpu,
                 runtimeGetVersion=lambda: 13000,
             ),
         ),

@@ -15,7 +15,7 @@ from .fit import Fit, Groups
 from .fitter import FINAL_JITTER, FINAL_TOLERANCE, HARMLESS, Fitter, Refined
 from .hessian import Hessian
 from .quadratic import whitener_after
-from .roots import NUGGET, inverse_root
+from .roots import JITTER, inverse_root
 
 _MAX_STEPS = 100
 #: An old Hessian is made again once a step promises more than this share of the step before.
@@ -46,7 +46,7 @@ class _Descent:
         slots: np.ndarray,
         hessian: Hessian | None,
         whitener: Array | None,
-        jitter: float = NUGGET,
+        jitter: float = JITTER,
     ) -> None:
         """`whitener` is that of `hessian` among these slots, if it is known."""
         self._working, self._family, self._slots, self._jitter = working, family, slots, jitter
@@ -165,13 +165,13 @@ class NewtonFit(Fit):
         return self.backend.download(self.working.rows.correlate(self._residual))
 
     def gradient_beyond(self, slots: np.ndarray, overlap: Array) -> np.ndarray:
-        # For a column that the model has already, what Newton left would be divided by the nugget.
+        # For a column that the model has already, what Newton left would be divided by the jitter.
         left = self.backend.upload((self.gradient - self.working.penalty * self.coef)[self.slots])
         return self.gradient[slots] - self.backend.download(self.root.times(left) @ overlap)
 
     @cached_property
     def curvature(self) -> float:
-        return max(float(self.family.mean_curvature(self._curvature).diagonal().mean()), NUGGET)
+        return max(float(self.family.mean_curvature(self._curvature).diagonal().mean()), JITTER)
 
     @cached_property
     def whitener(self) -> Array:
@@ -179,7 +179,7 @@ class NewtonFit(Fit):
 
     @cached_property
     def coordinates(self) -> Array:
-        system = self.backend.plus_diagonal(self.hessian(self.slots, self.slots), NUGGET)
+        system = self.backend.plus_diagonal(self.hessian(self.slots, self.slots), JITTER)
         return self.whitener @ (system @ self.backend.upload(self.coef[self.slots]))
 
     def hessian(self, rows: np.ndarray, columns: np.ndarray) -> Array:

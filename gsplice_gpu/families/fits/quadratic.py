@@ -11,7 +11,7 @@ import numpy as np
 
 from ...backend import Array, spans
 from .fit import Fit, Groups
-from .roots import NUGGET, complement_root
+from .roots import JITTER, complement_root
 
 _COLUMNS_AT_ONCE = 96
 _SPARE_ROWS = 64
@@ -22,7 +22,7 @@ def promised_deviance(fit: Fit, leaving: Groups, entering: Groups) -> float:
     """`Fit.deviance_after` by the quadratic model at `fit`, which is exact for least squares."""
     gradient, schur, change = outside(fit, leaving, fit.working.slots(entering))
     if entering:
-        system = fit.backend.plus_diagonal(schur, NUGGET)
+        system = fit.backend.plus_diagonal(schur, JITTER)
         change = change - gradient @ fit.xp.linalg.solve(system, gradient)
     return max(fit.deviance + float(fit.backend.download(change)), fit.family.floor)
 
@@ -96,36 +96,36 @@ def add_gains(fit: Fit, candidates: Sequence[int]) -> np.ndarray:
     overlap = fit.overlap(slots)
     schur = fit.hessian(slots, slots) - overlap.T @ overlap
     gradient = fit.gradient_beyond(slots, overlap)
-    steps = _by_group(fit, schur, gradient, candidates, NUGGET)
+    steps = _by_group(fit, schur, gradient, candidates, JITTER)
     return fit.working.sums(candidates, steps * gradient)
 
 
-def drop_costs(fit: Fit, members: Sequence[int]) -> np.ndarray:
-    """The rise in deviance if each member leaves and the rest is refitted.
+def drop_costs(fit: Fit, active: Sequence[int]) -> np.ndarray:
+    """The rise in deviance if each active group leaves and the rest is refitted.
 
     This is β_jᵀ ((H_AA⁻¹)_jj)⁻¹ β_j: exact for least squares, else Wald's statistic.
     """
-    coef = fit.coef[fit.working.slots(members)]
-    return fit.working.sums(members, freed_gradients(fit, members) * coef)
+    coef = fit.coef[fit.working.slots(active)]
+    return fit.working.sums(active, freed_gradients(fit, active) * coef)
 
 
-def freed_gradients(fit: Fit, members: Sequence[int]) -> np.ndarray:
-    """d_j of each member once it has left, by the quadratic model: a value for each slot."""
-    parts, widest = [np.zeros(0)], int(fit.working.widths_of(members).max(initial=1))
-    for span in spans(len(members), _COLUMNS_AT_ONCE // widest):
-        slots = fit.working.slots(members[span])
+def freed_gradients(fit: Fit, active: Sequence[int]) -> np.ndarray:
+    """d_j of each active group once it has left, by the quadratic model: a value for each slot."""
+    parts, widest = [np.zeros(0)], int(fit.working.widths_of(active).max(initial=1))
+    for span in spans(len(active), _COLUMNS_AT_ONCE // widest):
+        slots = fit.working.slots(active[span])
         part = fit.root.columns(fit.places(slots))
-        parts.append(_by_group(fit, part.T @ part, fit.coef[slots], members[span], 0.0))
+        parts.append(_by_group(fit, part.T @ part, fit.coef[slots], active[span], 0.0))
     return np.concatenate(parts)
 
 
 def rough_drop_costs(fit: Fit) -> np.ndarray:
-    """`drop_costs` of every working-set member, as if its columns were uncorrelated."""
+    """`drop_costs` of every group of the working set, as if its columns were uncorrelated."""
     return fit.working.norms(fit.spread(fit.coef[fit.slots] / np.sqrt(fit.root.variances())))
 
 
 def _by_group(
-    fit: Fit, matrix: Array, vector: np.ndarray, groups: Sequence[int], nugget: float
+    fit: Fit, matrix: Array, vector: np.ndarray, groups: Sequence[int], jitter: float
 ) -> np.ndarray:
     """(M_jj)⁻¹ v_j for each group. Ragged blocks are solved as one masked matrix."""
     backend, xp, working = fit.backend, fit.xp, fit.working
@@ -138,10 +138,10 @@ def _by_group(
         places = (rows * len(owner) + rows.mT).ravel()
         blocks = xp.reshape(working.take(xp.reshape(matrix, (-1,)), places), (count, width, width))
         system, right = (
-            blocks + nugget * backend.eye(width),
+            blocks + jitter * backend.eye(width),
             xp.reshape(right, (count, width, 1)),
         )
     else:
         mask = backend.upload((owner[:, None] == owner).astype(np.float64))
-        system = matrix * mask + nugget * backend.eye(len(owner))
+        system = matrix * mask + jitter * backend.eye(len(owner))
     return backend.download(xp.linalg.solve(system, right)).ravel()

@@ -9,7 +9,7 @@ from ...columns.stacked import kron
 
 #: Added to the diagonal of every system, so that groups which share directions need no special
 #: case. Deviances are evaluated without it, and the final coefficients are refined free of it.
-NUGGET = 1e-10
+JITTER = 1e-10
 _DIRECT_INVERSE = 64
 
 
@@ -17,7 +17,7 @@ def inverse_root(backend: Backend, matrix: Array) -> Array:
     """Lower-triangular W with ``W.T @ W`` the inverse of semi-definite ``matrix + NUGGET``."""
     if matrix.shape[0] == 0:
         return matrix
-    return lower_inverse(backend, backend.xp.linalg.cholesky(backend.plus_diagonal(matrix, NUGGET)))
+    return lower_inverse(backend, backend.xp.linalg.cholesky(backend.plus_diagonal(matrix, JITTER)))
 
 
 def lower_inverse(backend: Backend, lower: Array) -> Array:
@@ -36,7 +36,7 @@ def complement_root(backend: Backend, schur: Array) -> Array:
     """`inverse_root` of a Schur complement, which rounding can leave slightly indefinite."""
     xp = backend.xp
     values, vectors = xp.linalg.eigh(schur)
-    return (vectors / xp.sqrt(xp.abs(values) + NUGGET)).T
+    return (vectors / xp.sqrt(xp.abs(values) + JITTER)).T
 
 
 class Root:

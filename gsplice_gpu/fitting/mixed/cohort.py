@@ -2,7 +2,7 @@
 
 Whitening a cohort's genotypes would take far longer than counting them. So scores Xᵀ V⁻¹ r are
 exact, but Gram matrices Xᵀ V⁻¹ X are taken to be γ Xᵀ X: the variance ratio of fastGWA and SAIGE.
-Members near their charge are tested again with their own variance. Coefficients are exact.
+Active groups near their penalty are tested again with their own variance. Coefficients are exact.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from ...families.gaussian import Gaussian
 from ...inference.marginal import MarginalTests, corrected, gains_for
 from ...null.kinship.effects import ImplicitEffects
 from ...null.kinship.models import VarianceRatio
-from ...null.kinship.polygenic import Background
+from ...null.kinship.polygenic import PolygenicFit
 from ...null.kinship.ranked_errors import RankedErrors
 from ...search.criteria import Calibrated
 from ...search.robust import CLEAR, RobustSelection
@@ -63,7 +63,7 @@ class Cohort:
         block -= frame.inner(block, base) @ base
         return block / xp.sqrt((block * block) @ frame.device_weights + 1e-300)[:, None]
 
-    def _null_model(self, model: Background, normal: bool) -> VarianceRatio:
+    def _null_model(self, model: PolygenicFit, normal: bool) -> VarianceRatio:
         backend, study, covariance = self._backend, self._study, model.covariance
         errors = None if normal else RankedErrors(study.frame, covariance)
         null = VarianceRatio(model, errors, study.frame.weights, self._typical)
@@ -79,9 +79,9 @@ class Cohort:
             own = score @ np.linalg.lstsq(backend.download(backend.inner(rows, rows)), score)[0]
             return min(gamma * own / (score @ score), 1.0) if score.any() else 1.0
 
-        def correction(group: int, over_charge: float) -> float:
+        def correction(group: int, over_penalty: float) -> float:
             share = self._likelihood_share(group) if study.cases else 1.0
-            return share * (variance_share(group) if share * over_charge < CLEAR else 1.0)
+            return share * (variance_share(group) if share * over_penalty < CLEAR else 1.0)
 
         null.correction = correction
         return null
@@ -116,7 +116,7 @@ class Cohort:
         statistics = first.copy() if normal else self._marginal_scores(study.null.residual(), null)
         return MarginalTests(corrected(statistics, self._scan.ranks, null))
 
-    def _of_the_trait(self, fit: Fit, model: Background) -> tuple[Search, Fit]:
+    def _of_the_trait(self, fit: Fit, model: PolygenicFit) -> tuple[Search, Fit]:
         """Generalised least squares on the trait itself, where selection was on its ranks."""
         search = RobustSelection(self._search(self._null_model(model, True))).search_at(fit)
         return search, search.fitter.renewed(fit)
@@ -145,7 +145,7 @@ class Cohort:
         notes = notes_on(self._problem, settings, self._setup, search, search.splicer.size(fit))
         choice = Choice(settings, self._setup, search, fit, notes)
 
-        def finish() -> tuple[Solution, Background]:
+        def finish() -> tuple[Solution, PolygenicFit]:
             effects.rough = False
             final, tests = study.final(effects, fitted), self._tests(first, ranked)
             of_trait = self._of_the_trait(fit, fitted) if ranked_last else None

@@ -13,13 +13,13 @@ from scipy import sparse
 
 from ...designs.base import Design
 from ...families.fits.fit import Groups
-from ...inference.credible_sets import StandIn
+from ...inference.credible_sets import CredibleMember
 from ...null.kinship.covariance import Spectrum
 from ...null.kinship.matrix import Kinship, require_dense
 from ...null.kinship.standardised import Standardised
 from ...null.wild_values import ruling_notes
 from ..cross_validation import Split
-from ..engine import run, stand_ins_of
+from ..engine import credible_members_of, run
 from ..problem import Problem, Settings
 from ..solution import Solution
 from .cohort import Cohort
@@ -31,7 +31,8 @@ from .study import Study
 COHORT_FROM = 10_000
 _LARGEST_RATIO = 900  # REML stops at 999
 _NO_ERRORS = (
-    "The background leaves no variance to the errors, so the selection may be wrong. Duplicated "
+    "The polygenic effect leaves no variance to the errors, so the selection may be wrong. "
+    "Duplicated "
     "samples do this, and so do very few samples, or weights that are not precisions.",
 )
 
@@ -108,15 +109,15 @@ class MixedModel:
 
         return run(problem, self._settings, work, by_blas=not self._cohort)
 
-    def stand_ins(self, groups: Groups, level: float) -> list[StandIn]:
-        """As `engine.stand_ins`."""
+    def credible_members(self, groups: Groups, level: float) -> list[CredibleMember]:
+        """As `engine.credible_members`."""
         settings = self._settings.for_evidence()
 
-        def work(on_step: Callable[[int], object]) -> list[StandIn]:
+        def work(on_step: Callable[[int], object]) -> list[CredibleMember]:
             if self._cohort:
                 search = Cohort(self._study, settings, on_step).search_for(groups)
             else:
                 search = Exact(self._study, self._columns, settings).search_for(groups, on_step)
-            return stand_ins_of(search, groups, level)
+            return credible_members_of(search, groups, level)
 
         return run(self._problem, settings, work, by_blas=not self._cohort)

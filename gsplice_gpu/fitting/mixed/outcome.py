@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...families.fits.fit import Groups
-from ...null.kinship.polygenic import Background
+from ...null.kinship.polygenic import PolygenicFit
 from ..solution import Solution
 
 
 class Outcome(NamedTuple):
-    """The groups, each group's own score under the null model, and the way to the final fit."""
+    """The groups, each group's marginal score under the null model, and the way to the final
+    fit."""
 
     groups: Groups
     scores: np.ndarray
-    finish: Callable[[], tuple[Solution, Background]]
+    finish: Callable[[], tuple[Solution, PolygenicFit]]

@@ -10,7 +10,7 @@ from ...null.kinship.covariance import Covariance, Spectrum
 from ...null.kinship.effects import Effects, HeldEffects
 from ...null.kinship.matrix import Kinship
 from ...null.kinship.polygenic import (
-    Background,
+    PolygenicFit,
     fit_linear,
     fit_logistic,
     logistic_scores,
@@ -63,11 +63,11 @@ class Study:
             y = tamed(problem.y, problem.weights) if robust else problem.y
             self.null = fit_linear(spectra[0], self.base, y, False)
 
-    def linearised(self, effects: Effects) -> Background:
+    def linearised(self, effects: Effects) -> PolygenicFit:
         """The null model's response and weights, fitted again with more effects."""
         return fit_linear(self.null.covariance.spectrum, effects, self.null.response, self.cases)
 
-    def final(self, effects: Effects, linearised: Background) -> Background:
+    def final(self, effects: Effects, linearised: PolygenicFit) -> PolygenicFit:
         """The trait itself, fitted with those effects."""
         if not self.cases:
             coef, fixed = effects.solve(linearised.covariance, self.problem.y)
@@ -77,24 +77,25 @@ class Study:
         return fit_logistic(self.kinship, self.backend, effects, y, precisions, start)
 
     def for_selection(
-        self, fit: Background, effects: Effects, robust: bool
-    ) -> tuple[Background, bool]:
+        self, fit: PolygenicFit, effects: Effects, robust: bool
+    ) -> tuple[PolygenicFit, bool]:
         """The model to select under, and whether it is `fit`.
 
-        If not, it is that of the errors' normal scores, in which the background has more share.
+        If not, it is that of the errors' inverse-normal ranks, in which the polygenic effect has
+        more share.
         """
         if self.cases or not robust:
             return fit, True
         residual, scores = fit.residual(), RankedErrors(self.frame, fit.covariance)
         if (spread := scores.spread(residual)) is None and scores.accepts(residual):
             return fit, True
-        stand_in = fit.fixed + scores.working(residual, spread)
-        model = fit_linear(fit.covariance.spectrum, effects, stand_in, False)
+        surrogate = fit.fixed + scores.working(residual, spread)
+        model = fit_linear(fit.covariance.spectrum, effects, surrogate, False)
         if self.differ(fit.covariance, model.covariance):  # the scores depend on the ratio
-            stand_in = fit.fixed + RankedErrors(self.frame, model.covariance).working(
+            surrogate = fit.fixed + RankedErrors(self.frame, model.covariance).working(
                 residual, spread
             )
-            model = fit_linear(fit.covariance.spectrum, effects, stand_in, False)
+            model = fit_linear(fit.covariance.spectrum, effects, surrogate, False)
         return model, False
 
     def differ(self, one: Covariance, other: Covariance) -> bool:

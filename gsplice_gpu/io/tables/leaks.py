@@ -35,7 +35,7 @@ def _closeness(column: pd.Series, y: np.ndarray) -> float:
     if linear < 0.5:
         return linear
     ranks = values.rank().to_numpy()[:, None], pd.Series(y).rank().to_numpy()
-    return max(linear, float(_correlations(*ranks)[0]))  # a logarithm, or normal scores
+    return max(linear, float(_correlations(*ranks)[0]))  # a logarithm, or inverse-normal ranks
 
 
 def without_phenotype(covariates: pd.DataFrame, y: np.ndarray, name: str) -> pd.DataFrame:

@@ -102,7 +102,8 @@ class Spectrum:
 
 
 class Covariance:
-    """V for one `ratio` τ, of the background's variance to the errors'. Vectors are (R, n)."""
+    """V for one `ratio` τ, of the polygenic effect's variance to the errors'. Vectors are (R,
+    n)."""
 
     def __init__(self, spectrum: Spectrum, ratio: float) -> None:
         self.spectrum, self.ratio, self.backend = spectrum, ratio, spectrum.backend
@@ -125,7 +126,7 @@ class Covariance:
         return self.adjoint(self.whiten(vectors))
 
     def error_shares(self) -> np.ndarray:
-        """The share of each sample's own error that the background's predictor does not take."""
+        """The share of each sample's own error that the polygenic BLUP does not take."""
         return self.spectrum.diagonal(self.shrinkage**2)
 
     def solve_on_host(self, vector: np.ndarray) -> np.ndarray:

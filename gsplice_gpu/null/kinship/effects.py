@@ -16,7 +16,7 @@ from .covariance import Covariance, Spectrum
 
 #: The shares τ / (1 + τ) that are tried before the best is refined: REML can have two maxima.
 _GRID = np.array([0, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.999])
-_SHARE_TOLERANCE, _NUGGET, _EXPLAINED = 1e-6, 1e-13, 1e-13
+_SHARE_TOLERANCE, _JITTER, _EXPLAINED = 1e-6, 1e-13, 1e-13
 _ROUGH_CG, _FINE_CG, _CG_STEPS = 3e-3, 1e-6, 200
 
 
@@ -47,7 +47,7 @@ class HeldEffects:
         return self._known[1]
 
     def _gram(self, rows: Array) -> Array:
-        return self._backend.plus_diagonal(self._backend.inner(rows, rows), _NUGGET * rows.shape[1])
+        return self._backend.plus_diagonal(self._backend.inner(rows, rows), _JITTER * rows.shape[1])
 
     def solve(self, covariance: Covariance, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         backend, coef, fitted = self._backend, np.zeros(self._rows.shape[0]), np.zeros(len(y))

@@ -23,7 +23,7 @@ def require_dense(backend: Backend, n: int) -> None:
         f"a dense kinship of {n:,} samples",
         "Give a sparse kinship of close relatives (kinship=, or --grm with GCTA's .grm.sp), and "
         "principal components as covariates.",
-        on_card=BYTES_PER_PAIR * n**2,
+        on_gpu=BYTES_PER_PAIR * n**2,
     )
 
 
@@ -114,7 +114,7 @@ def _split(matrix: Any, rows: np.ndarray, backend: Backend) -> list[Families]:
             need := BYTES_PER_PAIR * float(np.square(counts, dtype=float).sum()),
             f"this sparse kinship, which links {counts.max():,} samples in one family,",
             "Drop its smaller entries, as with GCTA's --make-bK-sparse 0.1.",
-            on_card=need,
+            on_gpu=need,
         )
     sizes, found, position = counts[family], [], np.empty(len(rows), int)
     order = np.argsort(family, kind="stable")

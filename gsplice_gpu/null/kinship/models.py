@@ -9,7 +9,7 @@ import numpy as np
 from ...backend import Array
 from ..model import NullModel
 from .covariance import Covariance
-from .polygenic import Background
+from .polygenic import PolygenicFit
 from .ranked_errors import RankedErrors
 
 
@@ -55,7 +55,7 @@ class VarianceRatio(NullModel):
     """
 
     def __init__(
-        self, model: Background, errors: RankedErrors | None, weights: np.ndarray, typical: Array
+        self, model: PolygenicFit, errors: RankedErrors | None, weights: np.ndarray, typical: Array
     ) -> None:
         self._covariance, self._errors, backend = model.covariance, errors, model.covariance.backend
         whitened = model.covariance.whiten(typical)

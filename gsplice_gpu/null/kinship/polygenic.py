@@ -1,4 +1,4 @@
-"""Fit fixed effects and a polygenic background together.
+"""Fit fixed effects and a polygenic effect together.
 
 A quantitative trait takes one REML fit. Cases and controls take penalised quasi-likelihood: REML
 fits of a working response, until its weights settle.
@@ -17,7 +17,7 @@ from .covariance import Covariance, Spectrum
 from .effects import Effects, is_rounding
 from .matrix import Kinship
 
-_LIABILITY = np.pi**2 / 3  # the variance of the logistic law
+_LIABILITY = np.pi**2 / 3  # the variance of the logistic distribution
 _ROUNDS, _STEPS = 14, 8
 _SETTLED, _SETTLED_RATIO = 1e-3, 2e-3  # a fall in deviance, and a change in τ / (1 + τ)
 _LEAST_CURVATURE, _CERTAIN = 1e-6, 12.0
@@ -26,7 +26,7 @@ _PLAIN_STEPS, _PLAIN_TOLERANCE = 30, 1e-4
 _HARMLESS = 1.0  # a change in the predictor, as a χ², over the n samples
 
 
-class Background(NamedTuple):
+class PolygenicFit(NamedTuple):
     """A fitted mixed model. Vectors are (n,), on the host.
 
     Attributes
@@ -57,11 +57,11 @@ class Background(NamedTuple):
         return left * (not is_rounding(left, self.response, self.covariance.spectrum.used))
 
     def loadings(self) -> np.ndarray:
-        """The background's best linear predictor is K times these."""
+        """The polygenic BLUP is K times these."""
         return self.covariance.ratio * self.covariance.solve_on_host(self.residual())
 
     def predictor(self) -> np.ndarray:
-        """Fixed effects and background together, also for the rows that were left out."""
+        """Fixed effects and polygenic effect together, also for the rows that were left out."""
         spectrum, solved = self.covariance.spectrum, self.covariance.solve_on_host(self.residual())
         eta, others = self.fixed.copy(), np.flatnonzero(~spectrum.used)
         eta[others] += self.covariance.ratio * spectrum.kinship.times(solved, others)
@@ -71,15 +71,15 @@ class Background(NamedTuple):
 
 
 def share(ratio: float, known_scale: bool) -> float:
-    """The background's share of the variance; for cases and controls, of the liability's."""
+    """The polygenic effect's share of the variance; for cases and controls, of the liability's."""
     return ratio / (ratio + (_LIABILITY if known_scale else 1))
 
 
 def fit_linear(
     spectrum: Spectrum, effects: Effects, y: np.ndarray, known_scale: bool
-) -> Background:
+) -> PolygenicFit:
     covariance = Covariance(spectrum, effects.ratio(spectrum, y, known_scale))
-    return Background(covariance, y, *effects.solve(covariance, y), known_scale)
+    return PolygenicFit(covariance, y, *effects.solve(covariance, y), known_scale)
 
 
 def working_response(y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -96,7 +96,7 @@ def fit_logistic(
     y: np.ndarray,
     weights: np.ndarray,
     start: np.ndarray,
-) -> Background:
+) -> PolygenicFit:
     """From the linear predictor `start`."""
     before = np.inf
 
@@ -121,7 +121,7 @@ def fit_logistic(
 
 
 def _at_these_weights(
-    fit: Background,
+    fit: PolygenicFit,
     effects: Effects,
     y: np.ndarray,
     weights: np.ndarray,
@@ -136,7 +136,7 @@ def _at_these_weights(
         own = fit
         if point.x is not start:
             response = point.x + residuals_and_curvatures(np, y, point.x)[0] / curvature
-            own = Background(covariance, response, *effects.solve(covariance, response), True)
+            own = PolygenicFit(covariance, response, *effects.solve(covariance, response), True)
         step = own.predictor() - point.x
         if (size := float((weights * curvature) @ step**2)) > last / 2:
             return None  # this Hessian no longer serves

@@ -1,4 +1,4 @@
-"""Normal scores for residuals that hold a polygenic background.
+"""Inverse-normal ranks for residuals that hold a polygenic effect.
 
 It is each sample's own error that may be an outlier. Scores of the whole residual would leave it
 far out among the errors, which have only part of the variance.
@@ -24,7 +24,7 @@ _HARMLESS_GAP = 0.1  # a typical gap that changes the residuals' variance by 1%
 
 
 class RankedErrors(NullModel):
-    """As `RankBased`, for what the background's predictor leaves of the residuals."""
+    """As `RankBased`, for what the polygenic BLUP leaves of the residuals."""
 
     def __init__(self, frame: Frame, covariance: Covariance) -> None:
         self._covariance, precisions = covariance, covariance.spectrum.precisions
@@ -47,17 +47,17 @@ class RankedErrors(NullModel):
         return self._scores.spread(self._errors(residual))
 
     def working(self, residual: np.ndarray, spread: np.ndarray | None) -> np.ndarray:
-        """The background plus the scores of the errors, where that sum predicts that background.
+        """The polygenic effect plus the transformed errors, where it is the BLUP from that sum.
 
         Steps are Newton's, sample by sample. Plain ones overshoot where the scores are steep, as
-        on the short side of a skewed law.
+        on the short side of a skewed distribution.
         """
         used, sign = self._variances > 0, 0.0
 
-        def evaluate(background: np.ndarray) -> Point:
+        def evaluate(polygenic: np.ndarray) -> Point:
             nonlocal sign
-            scores, slopes, sign = self._scores.ranked(residual - background, spread, sign)
-            return Point(background, (scores, slopes))
+            scores, slopes, sign = self._scores.ranked(residual - polygenic, spread, sign)
+            return Point(polygenic, (scores, slopes))
 
         def direction(point: Point) -> Step | None:
             scores, slopes = point.found

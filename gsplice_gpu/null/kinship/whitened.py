@@ -18,7 +18,7 @@ class WhitenedDesign(Design):
     """Columns are centred first, if there is an `intercept`.
 
     The rows `held_out`, which the covariance leaves out, hold each value less its prediction from
-    relatives. A residual there is then the error of groups and background together.
+    relatives. A residual there is then the error of groups and polygenic effect together.
 
     With `rough`, moments are of columns whitened in float32. They only rank groups, and a group
     whose rank that leaves in doubt is factored again from gathered columns.

@@ -37,8 +37,7 @@ def test_it_agrees_with_the_exact_route(law, backend, monkeypatch, rng):
     assert quick.inflation_ == pytest.approx(exact.inflation_, rel=0.15)
     np.testing.assert_allclose(quick.coef_, exact.coef_, atol=1e-3)
     np.testing.assert_allclose(quick.intercept_, exact.intercept_, atol=2e-3)
-    tolerance = 0.4 if law == "exp(z)" else 0.2  # there, a cohort's are those of normal scores
-    np.testing.assert_allclose(*(m.summary()["importance"] for m in (quick, exact)), tolerance)
+    np.testing.assert_allclose(*(m.summary()["importance"] for m in (quick, exact)), 0.2)
 
 
 @pytest.mark.filterwarnings("ignore:Inflation")

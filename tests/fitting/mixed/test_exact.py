@@ -94,6 +94,7 @@ def test_a_polygenic_background_is_not_selected(law, rng):
     assert entered[0] <= 3 < 10 <= entered[1]
 
 
+@pytest.mark.filterwarnings("ignore:The rank transform of the errors stopped")
 def test_skewed_errors_behind_a_background_do_not_let_rare_variants_in(rng):
     rare = np.eye(N)  # each has one carrier
     traits = (polygenic(rng, X, LAWS["exp(z)"](rng, N), 0.7) for _ in range(20))
@@ -110,6 +111,7 @@ def test_rare_variants_with_few_cases_keep_the_rate(rng):
     assert entered <= 3
 
 
+@pytest.mark.filterwarnings("ignore:The rank transform of the errors stopped")
 @settings(max_examples=10)
 @given(st.sampled_from(["normal", "exp(z)"]), st.sampled_from([1e-6, -4.0]), st.integers(0, 99))
 def test_units_origin_and_rows_of_weight_zero_do_not_matter(law, scale, seed):
@@ -167,6 +169,7 @@ def test_a_small_ridge_is_near_none(rng):
     assert plain.heritability_ == 0
 
 
+@pytest.mark.filterwarnings("ignore:The rank transform of the errors stopped")
 @pytest.mark.parametrize("kinship", [None, PEDIGREE], ids=["from X", "given"])
 def test_stability_selection(kinship, rng):
     model, y = Regressor(5, mixed=kinship is None), trait(rng, effect=1)
@@ -205,6 +208,7 @@ def test_exact_and_constant_traits():
     assert model.heritability_ is model.background_coef_ is None
 
 
+@pytest.mark.filterwarnings("ignore:The rank transform of the errors stopped")
 @pytest.mark.filterwarnings("ignore:Inflation")
 def test_duplicated_samples_are_warned_of(rng):
     rows = np.arange(120) % 60

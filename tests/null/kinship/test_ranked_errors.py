@@ -31,10 +31,10 @@ def by_small_steps(residual, ratio, sign):
     to_errors, scores = np.linalg.inv(ratio * SIBLINGS + np.eye(4)), RankBased(FRAME)
     background = np.zeros(N)
     for _ in range(200):
-        stand_in = background + scores.ranked(residual - background, None, sign).scores
-        predicted = stand_in - (stand_in.reshape(-1, 4) @ to_errors).ravel()
+        surrogate = background + scores.ranked(residual - background, None, sign).scores
+        predicted = surrogate - (surrogate.reshape(-1, 4) @ to_errors).ravel()
         background += 0.25 * (predicted - background)
-    return stand_in
+    return surrogate
 
 
 @pytest.mark.parametrize("ratio", [0.7, 2.6])
@@ -59,7 +59,7 @@ def test_a_first_sample_near_the_median_does_not_unsettle_the_rest():
         assert min(np.std(found - solution) for solution in solutions) < 0.02 * found.std()
 
 
-def test_the_opposite_residuals_give_the_opposite_stand_in():
+def test_the_opposite_residuals_give_the_opposite_surrogate():
     scores, residual = scores_for(1.5), residuals("exp(z)", 2)
     np.testing.assert_allclose(
         scores.working(-residual, None), -scores.working(residual, None), atol=1e-9

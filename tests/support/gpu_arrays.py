@@ -6,7 +6,7 @@ from collections import Counter
 import array_api_compat.numpy as compat
 import numpy as np
 
-#: Calls by name. Views cost a card nothing, and are not counted.
+#: Calls by name. Views cost a GPU nothing, and are not counted.
 OPERATIONS = Counter()
 _VIEWS = {"reshape", "permute_dims", "diagonal", "expand_dims", "finfo", "result_type"}
 
@@ -64,7 +64,7 @@ class ndarray:
         raise TypeError("Implicit conversion to a NumPy array is not allowed.")
 
     def _synchronises(self):
-        raise TypeError("Only Backend.download may wait for the card.")
+        raise TypeError("Only Backend.download may wait for the GPU.")
 
     __bool__ = __float__ = __int__ = __index__ = __iter__ = _synchronises
 

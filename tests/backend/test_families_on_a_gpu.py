@@ -1,4 +1,4 @@
-"""The further families on the CuPy stand-in, with the search on the host's copy and without."""
+"""The further families on the CuPy mock, with the search on the host's copy and without."""
 
 import numpy as np
 import pytest

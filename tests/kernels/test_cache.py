@@ -1,0 +1,27 @@
+import shutil
+import subprocess
+import sys
+
+from gsplice_gpu.kernels import simd
+
+USER = """
+from .helper import value
+from .simd import kernel
+
+@kernel
+def answer():
+    return value()
+"""
+HELPER = "import numba\n\n@numba.njit\ndef value():\n    return {}\n"
+RUN = "from folder.user import answer; print(answer(), len(answer.stats.cache_hits))"
+
+
+def test_a_kernel_is_compiled_again_when_a_helper_changes(tmp_path):
+    (folder := tmp_path / "folder").mkdir()
+    shutil.copy(simd.__file__, folder)
+    (folder / "user.py").write_text(USER)
+    printed = []
+    for value in (1, 1, 22):
+        (folder / "helper.py").write_text(HELPER.format(value))
+        printed.append(subprocess.check_output([sys.executable, "-c", RUN], cwd=tmp_path).split())
+    assert printed == [[b"1", b"0"], [b"1", b"1"], [b"22", b"0"]]
