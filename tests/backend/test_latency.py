@@ -76,6 +76,7 @@ OPTIONS = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:The rank transform of the errors stopped")
 @pytest.mark.parametrize("copied_below", [0, working_set.COPIED_BELOW])
 @pytest.mark.parametrize("cases", [False, True])
 @pytest.mark.parametrize("options", OPTIONS)

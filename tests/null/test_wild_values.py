@@ -69,6 +69,7 @@ def test_ordinary_traits_get_no_warning(law, rng):
         assert len(Regressor(5).fit(X, LAWS[law](rng, N)).selected_groups_) < 3
 
 
+@pytest.mark.filterwarnings("ignore:The robust regression stopped")  # as it can among many ties
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", WILD)
 def test_the_error_rate_holds(kind, rng):

@@ -39,6 +39,7 @@ def skewed(seed=0):
     return y, variants // 8
 
 
+@pytest.mark.filterwarnings("ignore:Wild values")
 @pytest.mark.parametrize("law", ["normal", "exp(z)", "t4", "counts", "Cauchy"])
 @pytest.mark.parametrize("X", [LINKED, RARE], ids=["linked", "rare"])
 @pytest.mark.slow

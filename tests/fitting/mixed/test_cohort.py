@@ -40,6 +40,7 @@ def test_it_agrees_with_the_exact_route(law, backend, monkeypatch, rng):
     np.testing.assert_allclose(*(m.summary()["importance"] for m in (quick, exact)), 0.2)
 
 
+@pytest.mark.filterwarnings("ignore:The rank transform of the errors stopped")
 @pytest.mark.filterwarnings("ignore:Inflation")
 @pytest.mark.parametrize("law", ["normal", "exp(z)", "cases"])
 @pytest.mark.slow

@@ -82,6 +82,7 @@ def test_cases_and_controls_match_penalised_quasi_likelihood(backend, rng):
     np.testing.assert_allclose(model.decision_function(X), eta, atol=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:The rank transform of the errors stopped")
 @pytest.mark.filterwarnings("ignore:Inflation", "ignore:The selected columns separate")
 @pytest.mark.parametrize("law", ["normal", "exp(z)", "cases"])
 @pytest.mark.slow
