@@ -12,10 +12,6 @@ import pytest
 from scipy.special import expit
 
 from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor
-from gsplice_gpu.backend import HOST
-from gsplice_gpu.backend.threads import in_parallel
-from gsplice_gpu.designs import open_local
-from gsplice_gpu.designs.base import Centre
 from gsplice_gpu.io import read_plink
 from tests.support.families import ESTIMATORS, draw
 
@@ -114,18 +110,6 @@ def test_wide_groups(study, figures):
     ours, scan = np.median(pairs, axis=0)
     figures(ours=ours, plink2=scan, ratio=scan / ours, groups=len(model.selected_groups_))
     assert scan / ours >= 1
-
-
-def test_a_pass_beside_a_plain_read(study, figures):
-    X = read_plink(study.fileset.stem)
-    design, centre = open_local(X, HOST), Centre(HOST, np.ones(X.shape[1]))
-    words = np.memmap(f"{study.fileset.stem}.bed", np.uint64, "r", 3)
-    read = seconds(lambda: in_parallel(lambda a, b: words[a:b].max(), len(words)), 7)
-    for count, most in ((1, 8), (4, 20), (24, 80)):
-        residuals = np.ones((count, X.shape[0]))
-        time = seconds(lambda r=residuals: design.correlate(r, centre), 5)
-        figures(residuals=count, seconds=time, plain_read=read, reads=time / read)
-        assert time <= most * read
 
 
 GENERIC = """

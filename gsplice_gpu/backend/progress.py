@@ -24,6 +24,12 @@ def show_passes(shown: bool) -> Iterator[None]:
         _shown.reset(token)
 
 
+def say(text: str) -> None:
+    """Explain a wait, where passes are shown."""
+    if _shown.get() and sys.stderr is not None:
+        print("\r" * sys.stderr.isatty() + text, file=sys.stderr)
+
+
 class _Lines:
     def __init__(self, title: str, total: int | None, unit: str) -> None:
         self._title, self._total, self._unit, self.done = title, total, unit, 0

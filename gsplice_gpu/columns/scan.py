@@ -197,7 +197,8 @@ class LocalScan:
             gram = gram + mean[:, :, None] * mean[:, None, :]
             cross = cross + mean[:, :, None] * self._weighting.probe_means
             mean = xp.zeros_like(mean)
-        scale = frame.standardiser(xp.linalg.diagonal(gram), mean, backend.upload(bucket.valid))
+        variance = xp.linalg.diagonal(gram)
+        scale = frame.standardiser(variance, mean, backend.upload(bucket.valid))
         if len(frame.covariates):
             gram = gram - cross[:, :, :-1] @ cross[:, :, :-1].mT
         if self._design.compiled and not frame.ridge:
@@ -212,7 +213,8 @@ class LocalScan:
         if len(frame.covariates):
             # Rough products will do, unless the covariates explain nearly all of some direction.
             explained = xp.sum((factors @ cross[:, :, :-1]) ** 2, axis=(1, 2))
-            weakest = xp.where(explained > _MOSTLY_EXPLAINED, 0.0, weakest)
+            lost = xp.any(_MOSTLY_EXPLAINED * xp.linalg.diagonal(gram) < variance, axis=1)
+            weakest = xp.where((explained > _MOSTLY_EXPLAINED) | lost, 0.0, weakest)
         rank = xp.sum(xp.astype(across > 0, xp.float64), axis=0)
         self.ranks[bucket.groups], weakest = backend.download(xp.stack([rank, weakest]))
         self._benign &= bool(weakest.min() > _WELL_CONDITIONED)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeVar
@@ -50,13 +50,23 @@ class Moments(NamedTuple):
 class Weighting:
     """The rows' weights (n,), which sum to 1, and the probes (c, n) that moments are taken with.
 
-    With `rough`, or only one probe, the products with the probes need only be single precision.
+    With `rough`, or only one probe, the products with the probes need only 15 bits.
     """
 
     backend: Backend
     weights: np.ndarray
     probes: np.ndarray
     rough: bool = False
+
+    @cached_property
+    def _kept(self) -> dict[Hashable, Any]:
+        return {}
+
+    def once(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What a design makes of these weights and probes, kept for every batch of groups."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
 
     @cached_property
     def anchor(self) -> int:
@@ -143,8 +153,10 @@ class Columns(ABC):
         """If `is_packed`: some columns as packed rows of these samples, on the host."""
         raise NotImplementedError
 
-    def combine(self, columns: np.ndarray, means: np.ndarray, weights: np.ndarray) -> Array:
-        """``weights @ (X[:, columns] - means).T``, a few columns at a time."""
+    def combine(
+        self, columns: np.ndarray, means: np.ndarray, weights: np.ndarray, rough: bool = False
+    ) -> Array:
+        """``weights @ (X[:, columns] - means).T``. If `rough`, the weights need only 15 bits."""
         result = self.backend.zeros(*weights.shape[:-1], self.shape[0])
         for span in spans(len(columns), self.backend.block_bytes // (8 * self.shape[0])):
             block = self.gather(columns[span], means[span])
@@ -189,7 +201,7 @@ class Design(Columns):
 
     Attributes
     ----------
-    precision : the dtype in which `correlate` works.
+    precision : the dtype in which `correlate` works. Residuals for genotypes may keep only 15 bits.
     """
 
     precision: np.dtype = np.dtype(np.float64)

@@ -75,10 +75,10 @@ def allele_counts(X: Genotypes) -> tuple[np.ndarray, np.ndarray]:
             calls = X[:, columns].to_numpy()
             totals[columns], observed[columns] = np.nansum(calls, 0), (~np.isnan(calls)).sum(0)
             continue
-        from ..kernels.packed_cpu import products
+        from ..kernels.products_cpu import products, rounded
 
         view = np.arange(len(X)) if bed.samples is None else bed.samples
-        weights = np.bincount(view, minlength=bed.n_samples)[None, :].astype(np.float64)
+        weights = rounded(bed.rows, np.bincount(view, minlength=bed.n_samples)[None, :])
         plain, less_one = (products(bed.rows, rows, weights, np.full(len(rows), k)) for k in (0, 1))
         totals[columns], observed[columns] = plain[:, 0], np.rint(plain - less_one)[:, 0]
     return totals, observed

@@ -53,6 +53,16 @@ class JoinedDesign(Design):
         ]
         return self._merge(products, self._order)
 
+    def combine(
+        self, columns: np.ndarray, means: np.ndarray, weights: np.ndarray, rough: bool = False
+    ) -> Array:
+        owner, result = self._part[columns], self.backend.zeros(*weights.shape[:-1], self.shape[0])
+        for number in np.unique(owner):
+            own = owner == number
+            local = self._local[columns[own]]
+            result += self._parts[number].combine(local, means[own], weights[..., own], rough)
+        return result
+
     def gather(self, columns: np.ndarray, fill: np.ndarray) -> Array:
         owner = self._part[columns]
         positions = [np.flatnonzero(owner == number) for number in np.unique(owner)]

@@ -50,8 +50,11 @@ class CudaDesign(KernelDesign):
             spread[:, self._view] = own
         return self._products(None, spread, centre.on_device)
 
+    def _operand(self, residuals: np.ndarray, rough: bool) -> Array:
+        return self.backend.upload(residuals.astype(np.float32 if rough else np.float64))
+
     def _products(self, columns: np.ndarray | None, residuals: Array, means: Array) -> Array:
-        launch = packed_cuda.Products(self.backend, self.backend.receive(residuals))
+        launch = packed_cuda.Products(self.backend, residuals)
         parts = self._store.map_in_place(
             lambda span, rows, places: launch(rows, places[:, 0], means[span]),
             (np.arange(self.shape[1]) if columns is None else columns)[:, None],

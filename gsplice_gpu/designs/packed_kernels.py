@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..backend import Array
 from .base import Centre, Moments, Weighting
-from .codes import DOSAGES, coding_of
+from .codes import CALLS, coding_of
 from .packed import PackedDesign
 
 
@@ -17,11 +20,12 @@ class KernelDesign(PackedDesign):
     those out of view."""
 
     @abstractmethod
-    def _products(self, columns: np.ndarray | None, residuals: np.ndarray, means: Array) -> Array:
-        """Σ (g − mean) · residual over the observed calls of `columns` (None for all), (len, R).
+    def _operand(self, residuals: np.ndarray, rough: bool) -> Any:
+        """Residuals (R, file samples) from the host, as `_products` takes them."""
 
-        `residuals` (R, file samples) are on the host, in the precision to work in.
-        """
+    @abstractmethod
+    def _products(self, columns: np.ndarray | None, residuals: Any, means: Array) -> Array:
+        """Σ (g − mean) · residual over the observed calls of `columns` (None for all), (len, R)."""
 
     @abstractmethod
     def _counted(self, columns: np.ndarray, used: np.ndarray) -> tuple[Array, Array]:
@@ -39,31 +43,60 @@ class KernelDesign(PackedDesign):
             return rows
         return np.stack([np.bincount(samples, row, count) for row in rows])
 
-    def moments(self, columns: np.ndarray, weighting: Weighting) -> Moments:
-        xp, flat = self.backend.xp, columns.ravel()
+    @cached_property
+    def _layout(self) -> Hashable:
+        """The same for files that code the same samples in the same way."""
+        bed = self._bed
+        view = None if bed.samples is None else bed.samples.tobytes()
+        return type(self), bed.rows.dtype, bed.n_samples, view
+
+    def _for_file(self, weighting: Weighting) -> tuple[np.ndarray, np.ndarray | None, Any]:
+        """The weights; the samples in use, if they can be counted; and the probes' `_operand`."""
         weights = self._in_file_order(weighting.weights[None, :])
         used = weights[0] > 0
-        if np.ptp(weights[0, used]) > 0 or coding_of(self._bed.rows) is DOSAGES:
+        countable = coding_of(self._bed.rows) is CALLS and not np.ptp(weights[0, used])
+        probes = self._in_file_order(weighting.probes * weighting.weights)
+        operand = self._operand(probes, weighting.rough or len(probes) == 1)
+        return weights, used if countable else None, operand
+
+    def moments(self, columns: np.ndarray, weighting: Weighting) -> Moments:
+        xp, flat = self.backend.xp, columns.ravel()
+        weights, used, probes = weighting.once(self._layout, lambda: self._for_file(weighting))
+        if used is None:
             mean, gram = self._weighted(columns, weighting, weights)
         else:
             mean, gram = self._counted(columns, used)
-            gram /= int(used.sum())
-        probes = self._in_file_order(weighting.probes * weighting.weights)
-        probes = probes.astype(np.float32 if weighting.rough or len(probes) == 1 else np.float64)
+            gram /= int(np.count_nonzero(used))
         cross = xp.astype(self._products(flat, probes, xp.reshape(mean, (-1,))), xp.float64)
         return Moments(mean, gram, xp.reshape(cross, (*columns.shape, -1)))
 
     def correlate(self, residuals: Array, centre: Centre) -> Array:
-        spread = self._in_file_order(self.backend.download(residuals)).astype(np.float32)
-        return self._products(None, spread, centre.on_device)
+        spread = self._in_file_order(self.backend.download(residuals))
+        return self._products(None, self._operand(spread, True), centre.on_device)
 
 
 class NumbaDesign(KernelDesign):
-    def _products(self, columns: np.ndarray | None, residuals: np.ndarray, means: Array) -> Array:
-        from ..kernels import packed_cpu
+    def _operand(self, residuals: np.ndarray, rough: bool) -> Any:
+        from ..kernels import ahead, products_cpu
+
+        ahead.begin(self._bed.rows.dtype.name)
+        return products_cpu.rounded(self._bed.rows, residuals, rough)
+
+    def _products(self, columns: np.ndarray | None, residuals: Any, means: Array) -> Array:
+        from ..kernels import products_cpu
 
         variants = self._variants if columns is None else self._variants[columns]
-        return packed_cpu.products(self._bed.rows, variants, residuals, means)
+        return products_cpu.products(self._bed.rows, variants, residuals, means)
+
+    def combine(
+        self, columns: np.ndarray, means: np.ndarray, weights: np.ndarray, rough: bool = False
+    ) -> Array:
+        from ..kernels import products_cpu
+
+        bed, coef = self._bed, np.atleast_2d(weights)
+        sums = products_cpu.combinations(bed.rows, self._variants[columns], coef, means, rough)
+        own = sums[:, : bed.n_samples] if bed.samples is None else sums[:, bed.samples]
+        return own.reshape(*weights.shape[:-1], self.shape[0])
 
     def _counted(self, columns: np.ndarray, used: np.ndarray) -> tuple[Array, Array]:
         from ..kernels import counts_cpu

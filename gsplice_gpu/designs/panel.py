@@ -89,17 +89,16 @@ class NumbaPanel(Panel):
         return decoded_cpu.block(self._bed, places, self.means[places], samples)
 
     def combine(self, places: np.ndarray, coef: np.ndarray) -> Array:
-        from ..kernels import decoded_cpu
+        from ..kernels.products_cpu import combinations
 
         if len(coef) > _DIRECT_COMBINATIONS:
             return super().combine(places, coef)
-        rows = [decoded_cpu.combine(self._bed, places, self.means[places], row) for row in coef]
-        return np.stack([row[: self._n] for row in rows])
+        return combinations(self._rows, places, coef, self.means[places])[:, : self._n]
 
     def products(self, places: np.ndarray, vectors: Array) -> Array:
-        from ..kernels import packed_cpu
+        from ..kernels.products_cpu import products, rounded
 
-        return packed_cpu.products(self._bed, places, vectors, self.means[places])
+        return products(self._rows, places, rounded(self._rows, vectors), self.means[places])
 
     def cross(self, known: int, weights: np.ndarray) -> tuple[Array, Array]:
         from ..kernels import counts_cpu

@@ -49,10 +49,18 @@ class Part(Design):
         return self.backend.xp.take(products, self._columns, axis=0)
 
     def moments(self, columns: np.ndarray, weighting: Weighting) -> Moments:
-        rows = np.zeros((1 + len(weighting.probes), self.whole.shape[0]))
-        rows[:, self._place.rows] = np.vstack([weighting.weights, weighting.probes])
-        spread = replace(weighting, weights=rows[0], probes=rows[1:])
-        return self.whole.moments(self._place.columns[columns], spread)
+        def spread() -> Weighting:
+            rows = np.zeros((1 + len(weighting.probes), self.whole.shape[0]))
+            rows[:, self._place.rows] = np.vstack([weighting.weights, weighting.probes])
+            return replace(weighting, weights=rows[0], probes=rows[1:])
+
+        return self.whole.moments(self._place.columns[columns], weighting.once(self, spread))
+
+    def combine(
+        self, columns: np.ndarray, means: np.ndarray, weights: np.ndarray, rough: bool = False
+    ) -> Array:
+        sums = self.whole.combine(self._place.columns[columns], means, weights, rough)
+        return self.backend.xp.take(sums, self._rows, axis=sums.ndim - 1)
 
     def correlate(self, residuals: Array, centre: Centre) -> Array:
         centre = centre.subset(0, self._own_columns)

@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .simd import Vector, broadcast, call, helper, pointer, targets
+from .simd import Vector, broadcast, call, pointer, targets
 
 _I8, _I32 = ir.IntType(8), ir.IntType(32)
 _STEPS, _NO_DOSAGE = 127, 255
@@ -22,16 +22,6 @@ _STEPS, _NO_DOSAGE = 127, 255
 def code_bits(typing: Any, rows: Any) -> Any:
     bits = rows.dtype.bitwidth // 4
     return types.intp(rows), lambda context, *_: context.get_constant(types.intp, bits)
-
-
-@helper
-def call_at(rows: Any, variant: int, sample: int, fill: float, centre: float) -> float:
-    """One sample's count less `centre`, or `fill` if it is missing."""
-    bits = code_bits(rows)
-    code = rows[variant, sample >> 2] >> (bits * (sample & 3)) & ((1 << bits) - 1)
-    if bits == 8:
-        return fill if code == _NO_DOSAGE else code / _STEPS - centre
-    return fill if code == 1 else (2 - (code >> 1) - (code & 1)) - centre
 
 
 def _dosages(builder: Any, codes: Any, kind: Any) -> tuple[Any, Any]:

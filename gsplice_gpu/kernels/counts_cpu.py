@@ -12,6 +12,7 @@ from ..backend.threads import in_parallel
 from .bits import TALLIES, both, differ, drain, has_avx2, plus, read, tally, zeros
 from .counts import LOW_BITS, centred_product, sample_mask
 from .simd import helper, kernel, load_word, popcount, store
+from .tiles import aligned
 
 helper(centred_product)
 _ONE = np.uint64(1)
@@ -30,8 +31,15 @@ def moments(
     """For groups `variants` (B, K): the means and centred sums of products over samples `used`."""
     count, size = variants.shape
     means, sums = np.empty((count, size)), np.empty((count, size, size))
-    args = (bed, variants, _mask(used), int(used.sum()), means, sums)
-    in_parallel(lambda start, stop: _moments(*args, start, stop), count)
+    mask, n = _mask(used), int(used.sum())
+
+    def work(start: int, stop: int) -> None:
+        # Allocating within a kernel would add a third to its compilation.
+        planes, row = aligned((3 * size, len(mask) // 2), np.uint64), np.zeros_like(mask)
+        room = planes, row, np.empty(n, np.uint32), np.empty((size + 3, size + 3), np.int64)
+        _moments(bed, variants, mask, n, means, sums, *room, start, stop)
+
+    in_parallel(work, count)
     return means, sums
 
 
@@ -47,11 +55,16 @@ def cross(
     planes = np.empty((3 * count, len(mask) // 2), np.uint64)
     totals, ends = np.empty(count, np.int64), np.zeros(count + 1, np.int64)
     in_parallel(
-        lambda *span: _all_planes(bed, variants, mask, planes, totals, ends[1:], *span), count, 64
+        lambda *span: _all_planes(
+            bed, variants, mask, np.zeros_like(mask), planes, totals, ends[1:], *span
+        ),
+        count,
+        64,
     )
     ends = np.cumsum(ends)
     missing = np.empty(ends[-1], np.uint32)
-    in_parallel(lambda *span: _list_missing(planes, ends, missing, *span), count, 64)
+    if len(missing):
+        in_parallel(lambda *span: _list_missing(planes, ends, missing, *span), count, 64)
 
     def where_missing(rows: slice, columns: slice) -> tuple[np.ndarray, np.ndarray]:
         """Over the missing calls of each of `rows`: Σ s and the missing calls of `columns`."""
@@ -190,22 +203,22 @@ def _moments(
     n: int,
     means: np.ndarray,
     sums: np.ndarray,
+    planes: np.ndarray,
+    row: np.ndarray,
+    listed: np.ndarray,
+    found: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
     size, words = variants.shape[1], len(mask) // 2
-    planes, row = np.empty((3 * size, words), np.uint64), np.zeros(len(mask), np.uint64)
-    totals, absent = np.empty(size, np.int64), np.empty(size, np.int64)
-    squares, centre = np.empty(size, np.int64), np.empty(size)
-    listed, found = np.empty(n, np.uint32), np.zeros((size, size + 3), np.int64)
+    totals, absent, squares = found[size], found[size + 1], found[size + 2]
     few = (_FEW_MISSING if has_avx2() else _FEW_WITHOUT_AVX2) * n * size
     for g in range(start, stop):
         holes = 0  # with an array's `sum`, loading this kernel would import all of scipy.linalg
         for a in range(size):
             own = _set_planes(bed, variants[g, a], mask, row, planes, 3 * a)
             totals[a], absent[a], squares[a] = own
-            centre[a] = totals[a] / max(n - absent[a], 1)
-            means[g, a] = centre[a] + 1 if absent[a] < n else 0.0
+            means[g, a] = totals[a] / (n - absent[a]) + 1 if absent[a] < n else 0.0
             holes += absent[a]
         sparse = holes < few
         for b in range(size * sparse):
@@ -221,8 +234,8 @@ def _moments(
                 elif a != b and (absent[a] or absent[b]):
                     of_a, of_b, shared = _sums_where_missing(planes, 3 * a, 3 * b)
                 so, os, oo = totals[a] - of_a, totals[b] - of_b, n - absent[a] - absent[b] + shared
-                wa, wb = np.rint(centre[a]), np.rint(centre[b])
-                value = centred_product(ss, so, os, oo, wa, wb, centre[a], centre[b])
+                ma, mb = totals[a] / max(n - absent[a], 1), totals[b] / max(n - absent[b], 1)
+                value = centred_product(ss, so, os, oo, np.rint(ma), np.rint(mb), ma, mb)
                 sums[g, a, b] = sums[g, b, a] = value
 
 
@@ -231,13 +244,13 @@ def _all_planes(
     bed: np.ndarray,
     variants: np.ndarray,
     mask: np.ndarray,
+    row: np.ndarray,
     planes: np.ndarray,
     totals: np.ndarray,
     absent: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    row = np.zeros(len(mask), np.uint64)
     for v in range(start, stop):
         totals[v], absent[v], _ = _set_planes(bed, variants[v], mask, row, planes, 3 * v)
 

@@ -23,10 +23,10 @@ from .tiles import PAD, TILE, add_own_products, add_products, aligned, padded
 
 _CODES = np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3
 #: For each byte: its four counts, with 0 where missing, then 1 for each call that is observed.
-_TABLE = aligned(np.hstack([np.array([2, 0, 1, 0])[_CODES], _CODES != 1]), (256, 8), np.float64)
+_TABLE = aligned((256, 8), np.float64)
+_TABLE[:] = np.hstack([np.array([2, 0, 1, 0])[_CODES], _CODES != 1])
 #: The same two things for each code, as tables for `decode`.
 _BY_CODE = np.tile([[2.0, 0, 1, 0], [1, 0, 1, 1]], 2)
-_BYTES_AT_ONCE = 512
 
 
 def block(bed: np.ndarray, variants: np.ndarray, means: np.ndarray, samples: slice) -> np.ndarray:
@@ -35,17 +35,6 @@ def block(bed: np.ndarray, variants: np.ndarray, means: np.ndarray, samples: sli
     out = np.empty((len(variants), count + -count % 4))
     _block(bed, variants, means, _TABLE, samples.start // 4, out)
     return out[:, :count]
-
-
-def combine(
-    bed: np.ndarray, variants: np.ndarray, means: np.ndarray, coef: np.ndarray
-) -> np.ndarray:
-    """``coef @ block`` for one vector of coefficients, with an entry for each place in a row."""
-    out = np.zeros((1, 4 * bed.shape[1]))
-    args = (bed, variants, coef, -coef * means, _TABLE, out)
-    grain = max(_BYTES_AT_ONCE, (1 << 18) // max(len(variants), 1))
-    in_parallel(lambda start, stop: _combine(*args, start, stop), bed.shape[1], grain)
-    return out[0]
 
 
 def moments(
@@ -79,29 +68,6 @@ def _block(
         row, mean = bed[variants[v], offset:], means[v]
         for i in range(out.shape[1] // 4):
             store(out, v, 4 * i, _centred(table, row[i], mean))
-
-
-@kernel
-def _combine(
-    bed: np.ndarray,
-    variants: np.ndarray,
-    slopes: np.ndarray,
-    levels: np.ndarray,
-    table: np.ndarray,
-    out: np.ndarray,
-    start: int,
-    stop: int,
-) -> None:
-    for first in range(start, stop, _BYTES_AT_ONCE):
-        for v in range(0, len(variants), 2):
-            u, paired = min(v + 1, len(variants) - 1), v + 1 < len(variants)
-            one, two = bed[variants[v], first:], bed[variants[u], first:]
-            a, b = splat(out, slopes[v]), splat(out, levels[v])
-            c, d = splat(out, slopes[u] * paired), splat(out, levels[u] * paired)
-            for i in range(min(_BYTES_AT_ONCE, stop - first)):
-                (x, x_seen), (y, y_seen) = four(table, one[i]), four(table, two[i])
-                sums = fma(a, x, fma(b, x_seen, load(out, 0, 4 * (first + i), out)))
-                store(out, 0, 4 * (first + i), fma(c, y, fma(d, y_seen, sums)))
 
 
 @helper

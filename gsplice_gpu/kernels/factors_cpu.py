@@ -20,8 +20,14 @@ def inverse_factors(
     """
     factors, pivots = np.zeros(gram.shape), np.zeros(scale.shape)
     args, size = (np.ascontiguousarray(gram), scale, floor, factors, pivots), gram.shape[1]
-    work = _factor if size < _LAPACK_FROM else _factor_by_lapack
-    in_parallel(lambda start, stop: work(*args, start, stop), len(gram), 1 + (1 << 19) // size**3)
+
+    def work(start: int, stop: int) -> None:
+        if size < _LAPACK_FROM:
+            _factor(*args, np.empty((size + 1, size)), start, stop)
+        else:
+            _factor_by_lapack(*args, start, stop)
+
+    in_parallel(work, len(gram), 1 + (1 << 19) // size**3)
     return factors, pivots
 
 
@@ -48,8 +54,10 @@ def _factor_by_lapack(
 def gains(factors: np.ndarray, columns: np.ndarray, products: np.ndarray) -> np.ndarray:
     """``‖factors[j] @ products[columns[j], r]‖²`` for each residual r and group j, as (R, B)."""
     out = np.empty((products.shape[1], len(factors)))
-    args = (factors, columns, products, out)
-    in_parallel(lambda start, stop: _gains(*args, start, stop), len(factors), grain=4096)
+    args, room = (factors, columns, products, out), (factors.shape[1] + 1, len(out) + -len(out) % 4)
+    in_parallel(
+        lambda start, stop: _gains(*args, np.zeros(room), start, stop), len(factors), grain=4096
+    )
     return out
 
 
@@ -60,14 +68,15 @@ def _factor(
     floor: float,
     factors: np.ndarray,
     pivots: np.ndarray,
+    root: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
     size = gram.shape[1]
-    root, left = np.empty((size, size)), np.empty(size)
+    left = root[size]
     for g in range(start, stop):
         for a in range(size):
-            left[a] = gram[g, a, a] * scale[g, a] ** 2
+            left[a] = gram[g, a, a] * (scale[g, a] * scale[g, a])
         for step in range(size):
             best = 0
             for a in range(size):
@@ -88,7 +97,7 @@ def _factor(
             for a in range(size):
                 root[step, a] *= inverse
                 factors[g, step, a] *= inverse
-                left[a] -= root[step, a] ** 2
+                left[a] -= root[step, a] * root[step, a]
             left[best] = 0
 
 
@@ -98,12 +107,11 @@ def _gains(
     columns: np.ndarray,
     products: np.ndarray,
     out: np.ndarray,
+    local: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
     size, count = factors.shape[1], products.shape[1]
-    local = np.zeros((size, count + -count % 4))
-    sums = np.zeros((1, local.shape[1]))
     for g in range(start, stop):
         for a in range(size):
             column = columns[g, a]
@@ -117,6 +125,6 @@ def _gains(
                     weight = splat(local, factors[g, direction, a])
                     value = fma(weight, load(local, a, r, local), value)
                 gain = fma(value, value, gain)
-            store(sums, 0, r, gain)
+            store(local, size, r, gain)
         for r in range(count):
-            out[r, g] = sums[0, r]
+            out[r, g] = local[size, r]

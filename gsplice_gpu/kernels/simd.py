@@ -23,14 +23,15 @@ from numba.extending import intrinsic, models, register_jitable, register_model
 
 _I32 = ir.IntType(32)
 _LAST_KNOWN_NUMBA = (0, 68)  # later ones load cached kernels in their own way
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile without the GIL, and keep the machine code on disk where a folder allows it."""
     try:
-        compiled = njit(nogil=True, cache=True, error_model="numpy")(function)
+        compiled = njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
-        return njit(nogil=True, error_model="numpy")(function)
+        return njit(**_OPTIONS)(function)
     if config.DISABLE_JIT:
         return compiled
     # Numba looks only at the kernel's own file, and would miss a change to a helper in another.
@@ -39,6 +40,12 @@ def kernel(function: Callable[..., Any]) -> Any:
     if version_info.short <= _LAST_KNOWN_NUMBA and os.name == "posix":
         compiled._cache.load_overload = partial(_load_machine_code, compiled._cache)
     return compiled
+
+
+def awaits_cache(compiled: Any) -> bool:
+    """Whether a kernel can be kept on disk, and has not been compiled yet for any types."""
+    index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
+    return index is not None and not compiled.signatures and not index._load_index()
 
 
 @cache
@@ -55,7 +62,7 @@ def _load_machine_code(cache: Any, signature: Any, context: Any) -> Any:
 
 
 #: For a kernel's helpers. They allocate nothing, so their arrays need no reference counts.
-helper: Any = register_jitable(_nrt=False, error_model="numpy", forceinline=True)
+helper: Any = register_jitable(_nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 
 
 class Vector(types.Type):

@@ -14,23 +14,23 @@ TILE = 512
 PAD = 8
 
 
-def aligned(rows: np.ndarray, shape: tuple[int, int], dtype: Any) -> np.ndarray:
-    """`rows` in the corner of an array of zeros that starts a cache line.
+def aligned(shape: tuple[int, int], dtype: Any) -> np.ndarray:
+    """An empty array that starts a cache line.
 
     NumPy aligns to 16 bytes, which leaves every second vector across two lines.
     """
-    room = np.zeros(shape[0] * shape[1] + 64, dtype)
+    room = np.empty(shape[0] * shape[1] + 64, dtype)
     skipped = -room.ctypes.data % 64 // room.itemsize
-    result = room[skipped : skipped - 64].reshape(shape)
-    result[: rows.shape[0], : rows.shape[1]] = rows
-    return result
+    return room[skipped : skipped - 64].reshape(shape)
 
 
 def padded(rows: np.ndarray, dtype: Any) -> np.ndarray:
     """`rows` with zeros appended, up to whole blocks of 4 rows and `PAD` columns."""
     count, length = rows.shape
     # The extra cache line keeps the rows from all mapping to the same cache sets.
-    return aligned(rows, (count + -count % 4, length + -length % PAD + 16), dtype)
+    result = aligned((count + -count % 4, length + -length % PAD + 16), dtype)
+    result[:count, :length], result[count:], result[:, length:] = rows, 0, 0
+    return result
 
 
 @helper

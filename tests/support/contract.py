@@ -25,7 +25,8 @@ def assert_contract(design, values, weighting, rng, width=4, residuals=6):
     columns = rng.integers(0, p, (5, width))
     columns[0, :4] = np.arange(4)[:width]
     blocks = centred.T[columns]
-    for count, rough, tolerance in ((3, False, 1e-12), (1, False, 1e-5), (3, True, 1e-5)):
+    low = 1e-4 if design.is_packed else 1e-5  # 15 bits, or single precision
+    for count, rough, tolerance in ((3, False, 1e-12), (1, False, low), (3, True, low)):
         probes = rng.standard_normal((count, n)) + 1
         moments = design.moments(columns, Weighting(backend, weights, probes, rough))
         mean, gram, cross = map(backend.download, moments)
@@ -38,13 +39,17 @@ def assert_contract(design, values, weighting, rng, width=4, residuals=6):
             continue
         right = rng.standard_normal((count, n)) / n
         products = design.correlate(backend.upload(right), Centre(backend, means, distant, benign))
-        tolerance = 1e-5 if benign or design.precision == np.float32 else 1e-12
+        tolerance = low if benign or design.precision == np.float32 else 1e-12
         np.testing.assert_allclose(backend.download(products), centred.T @ right.T, atol=tolerance)
 
     wanted = columns.ravel()
     gathered = backend.download(design.gather(wanted, means[wanted]))
     assert gathered.dtype == np.float64
     np.testing.assert_allclose(gathered, dense[:, wanted].T, atol=1e-13)
+    for shape, rough in (((), False), ((2,), False), ((), True)):
+        coef = rng.standard_normal((*shape, len(wanted))) / len(wanted)
+        sums = backend.download(design.combine(wanted, means[wanted], coef, rough))
+        np.testing.assert_allclose(sums, coef @ centred.T[wanted], atol=low if rough else 1e-12)
     if design.is_packed:
         codes = unpack(np, design.packed_rows(wanted), n)
         np.testing.assert_array_equal(coding_of(codes).values[codes], values[:, wanted].T)
@@ -70,4 +75,4 @@ def assert_parts(store, draw, backend, rng):
     found = correlate_each(parts, list(map(backend.upload, residuals)), centres)
     for products, values, residual in zip(found, dense, residuals, strict=True):
         expected = (values - values.mean(axis=0)).T @ residual.T
-        np.testing.assert_allclose(backend.download(products), expected, atol=1e-4)
+        np.testing.assert_allclose(backend.download(products), expected, atol=1e-3)

@@ -185,17 +185,20 @@ class Table(Numbers):
         odd = not text.isascii() or any(mark in text for mark in ('"', "#", "!", "sep="))
         if odd or not all(map(str.strip, lines, repeat(_FILLER))):
             return None
-        rows = list(
-            map(str.split, text.split("\n"), repeat(None if separator == " " else separator))
-        )
-        if set(map(len, rows)) != {self._count}:
+        flat: Iterable[str]
+        if separator == " ":
+            rows = list(map(str.split, lines))
+            counts, flat = set(map(len, rows)), chain.from_iterable(rows)
+        else:
+            counts = {count + 1 for count in set(map(str.count, lines, repeat(separator)))}
+            flat = text.replace("\n", separator).split(separator)
+        if counts != {self._count}:
             return None
-        flat: Iterable[str] = chain.from_iterable(rows)
         if separator != " " and any(
             blank in text for blank in " \t\v\f\x1c\x1d\x1e\x1f" if blank != separator
         ):
             flat = map(str.strip, flat)
-        cells = np.fromiter(flat, object, len(rows) * self._count).reshape(len(rows), -1)
+        cells = np.fromiter(flat, object, len(lines) * self._count).reshape(len(lines), -1)
         return None if any(cells[:, self.width :].flat) else cells[:, : self.width]
 
     def _even(self, rows: Iterable[Row], *, started: bool) -> Iterator[Row]:

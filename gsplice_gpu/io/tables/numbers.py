@@ -60,7 +60,7 @@ class Numbers:
 
     def plain_numbers(self, cells: np.ndarray) -> np.ndarray | None:
         """Many cells' values at once; None if any needs a closer look."""
-        text = "".join(cells.flat)
+        text = "".join(cells.ravel().tolist())
         if "_" in text or (self._decimal_comma and ("," in text or "." in text)):
             return None
         with suppress(ValueError):
@@ -80,12 +80,18 @@ class Numbers:
             raise self._not_a_number(line, names[place], cells[place])
         return np.array(values)
 
+    def finite(self, name: str, cells: np.ndarray, gap: float) -> pd.Series | None:
+        """`column`, if the cells are all plain numbers or the usual gaps."""
+        if (plain := self.plain_numbers(cells)) is None or np.isinf(plain).any():
+            return None
+        return pd.Series(np.where(plain == gap, np.nan, plain), name=name)
+
     def column(
         self, name: str, cells: np.ndarray, lines: Sequence[int] | np.ndarray, gap: float = np.nan
     ) -> pd.Series:
         """Cells as floats or as text, with NaN where they are missing or equal to `gap`."""
-        if (plain := self.plain_numbers(cells)) is not None and not np.isinf(plain).any():
-            return pd.Series(np.where(plain == gap, np.nan, plain), name=name)
+        if (plain := self.finite(name, cells, gap)) is not None:
+            return plain
         values = [self.number(cell) for cell in cells]
         present = [not is_missing(c) and v != gap for c, v in zip(cells, values, strict=True)]
         text = [place for place, value in enumerate(values) if value is None or np.isinf(value)]

@@ -87,6 +87,11 @@ class SampleTable:
         cells = self.cells[name].to_numpy(object)
         if self.missing:
             cells = np.where(self.source.among(cells, self.missing), "NA", cells)
+        if (
+            not categorical
+            and (plain := self.source.finite(name, cells, PLINK_MISSING)) is not None
+        ):
+            return plain
         if PLINK_NO_CATEGORY not in levels and (gaps := cells == PLINK_NO_CATEGORY).any():
             log.warning(
                 "%s: NONE is read as missing, as by plink2, in %d rows of %s.",
@@ -123,14 +128,16 @@ class SampleTable:
             return np.arange(len(samples))
         both = (samples["fid"] != "").any() and (self.ids["fid"] != "").any()
         on = ["fid", "iid"] if both else ["iid"]
-        theirs, ours = (_keys(frame[on]) for frame in (self.ids, samples))
+        theirs = _keys(self.ids[on])
+        alike = all(self.ids[name].tolist() == samples[name].tolist() for name in on)
+        ours = theirs if alike else _keys(samples[on])
         sides = f"{path} has {_show(theirs)}; the data have {_show(ours)}."
         for keys, where in ((theirs, path), (ours, "the data")):
             if keys.has_duplicates:
                 repeated = _show(keys[keys.duplicated()])
                 remedy = "Remove the repeats" + ("." if both else ", or give FID and IID in both.")
                 raise ValueError(f"Duplicated sample ID in {where}: {repeated}. {remedy} {sides}")
-        rows = theirs.get_indexer(ours)
+        rows = np.arange(len(ours)) if alike else theirs.get_indexer(ours)
         matched, joined = int((rows >= 0).sum()), " and ".join(map(str.upper, on))
         if not matched:
             raise ValueError(f"No sample IDs in common, joining on {joined}: {sides}")

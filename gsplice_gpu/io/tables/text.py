@@ -101,7 +101,7 @@ def line_blocks(path: Path, characters: int) -> Iterator[list[str]]:
     with open_text(path) as text:
         done = 0
         while lines := text.readlines(characters if done >= _OPENING_LINES else 1):
-            if any('"' in line for line in lines):
+            if '"' in "".join(lines):
                 lines = list(_whole_cells(iter(lines), text, path, done))
             done += len(lines)
             yield lines

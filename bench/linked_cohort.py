@@ -1,0 +1,124 @@
+"""A cohort with coalescent linkage, and traits from one of no signal to a highly polygenic one.
+
+It takes five minutes to simulate, and is kept in `.benchmarks/cohort`, or in GSPLICE_BENCH_CACHE.
+"""
+
+import os
+import shutil
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from gsplice_gpu.designs.codes import CALLS
+from gsplice_gpu.designs.genotypes import BED_MAGIC
+from gsplice_gpu.io import read_plink
+
+from .genotype_files import THREADS, WINDOW, Fileset, Trait
+from .measure import process
+
+SAMPLES, CHROMOSOMES, PER_CHROMOSOME, LENGTH = 50_000, 20, 5000, 20_000_000
+POPULATION, LEAST_FREQUENCY, COVARIATES = 10_000, 0.01, 10
+#: The number of causal variants, their share of the variance, and their effects' degrees of
+#: freedom.
+TRAITS = {
+    "noise": (0, 0.0, 1000),
+    "oligo": (30, 0.1, 1000),
+    "lipid": (300, 0.3, 3),
+    "height": (2000, 0.5, 1000),
+}
+CACHE = Path(os.environ.get("GSPLICE_BENCH_CACHE", Path(__file__).parents[1] / ".benchmarks"))
+
+
+def _chromosome(number):
+    """The positions and packed calls of a random choice among its common variants."""
+    import msprime
+
+    history = msprime.sim_ancestry(
+        SAMPLES,
+        population_size=POPULATION,
+        sequence_length=LENGTH,
+        recombination_rate=1e-8,
+        random_seed=number,
+    )
+    # A site is common with probability 4 N μ log((1 − f) / f). This rate gives 30% to spare.
+    common = 4 * POPULATION * np.log(1 / LEAST_FREQUENCY - 1)
+    rate = 1.3 * PER_CHROMOSOME / LENGTH / common
+    mutated = msprime.sim_mutations(history, rate, model="binary", random_seed=number)
+    found = {}
+    for site in mutated.variants(copy=False):
+        if abs(site.genotypes.mean() - 0.5) <= 0.5 - LEAST_FREQUENCY:
+            copies = site.genotypes[None, 0::2] + site.genotypes[None, 1::2]
+            found[int(site.position) + 1] = CALLS.pack(CALLS.encode(copies)).tobytes()
+    chosen = np.random.default_rng(number).choice(list(found), PER_CHROMOSOME, replace=False)
+    return {position: found[position] for position in np.sort(chosen)}
+
+
+def _write_genotypes(stem):
+    with open(f"{stem}.bed", "wb") as bed, ProcessPoolExecutor() as pool:
+        bed.write(BED_MAGIC)
+        lines = []
+        for number, rows in enumerate(pool.map(_chromosome, range(1, CHROMOSOMES + 1)), 1):
+            bed.writelines(rows.values())
+            lines += [f"{number} {number}:{at} 0 {at} A G\n" for at in rows]
+    Path(f"{stem}.bim").write_text("".join(lines))
+    Path(f"{stem}.fam").write_text("".join(f"p{i} p{i} 0 0 0 -9\n" for i in range(SAMPLES)))
+
+
+def _write_traits(stem):
+    X, rng = read_plink(stem), np.random.default_rng(0)
+    ids = X.samples[["fid", "iid"]].set_axis(["#FID", "IID"], axis=1)
+    covariates = pd.DataFrame(rng.standard_normal((len(X), COVARIATES))).add_prefix("C")
+    traits, causal = {}, {}
+    for name, (count, share, freedom) in TRAITS.items():
+        causal[name], genetic = rng.choice(X.shape[1], count, replace=False), np.zeros(len(X))
+        for first in range(0, count, 100):
+            calls = X[:, causal[name][first : first + 100]].to_numpy()
+            effects = rng.standard_t(freedom, calls.shape[1]) / calls.std(axis=0)
+            genetic += calls @ effects
+        genetic *= np.sqrt(share / (genetic.var() or 1))
+        errors = rng.normal(0, np.sqrt(1 - share), len(X))
+        traits[name] = genetic - genetic.mean() + errors + 0.2 * covariates["C0"]
+    for end, table in (("pheno", pd.DataFrame(traits)), ("covar", covariates)):
+        ids.join(table).to_csv(f"{stem}.{end}", sep="\t", index=False, float_format="%.5f")
+    np.savez(f"{stem}.causal.npz", **causal)
+
+
+def _write_with_gaps(source, stem, share):
+    for end in ("bim", "fam"):
+        shutil.copy(f"{source}.{end}", f"{stem}.{end}")
+    rng = np.random.default_rng(0)
+    rows = np.memmap(f"{source}.bed", np.uint8, "r", len(BED_MAGIC)).reshape(-1, SAMPLES // 4)
+    with open(f"{stem}.bed", "wb") as bed:
+        bed.write(BED_MAGIC)
+        for row in rows:
+            lost = np.zeros((1, SAMPLES), np.uint8)
+            lost[0, rng.integers(SAMPLES, size=rng.binomial(SAMPLES, share))] = 1
+            low = CALLS.pack(lost)[0]
+            bed.write((row & ~(3 * low) | low).tobytes())
+
+
+def cohort(missing=False):
+    """The fileset; with `missing`, its copy in which 1% of the calls are missing."""
+    folder = CACHE / "cohort"
+    if not folder.exists():
+        (draft := CACHE / "cohort.unfinished").mkdir(parents=True, exist_ok=True)
+        _write_genotypes(draft / "complete")
+        _write_traits(draft / "complete")
+        _write_with_gaps(draft / "complete", draft / "gaps", 0.01)
+        draft.rename(folder)
+    return Fileset(folder / ("gaps" if missing else "complete"))
+
+
+def trait(name):
+    stem = (fileset := cohort()).stem
+    flags = ["--pheno", f"{stem}.pheno", "--pheno-name", name, "--covar", f"{stem}.covar"]
+    y = pd.read_csv(flags[1], sep="\t")[name].to_numpy()
+    return Trait(fileset, y, set(np.load(f"{stem}.causal.npz")[name] // WINDOW), flags)
+
+
+def scan(own):
+    """The seconds of plink2's linear scan of a trait, with its covariates."""
+    source, out = own.fileset.source, ["--out", f"{own.fileset.stem}.scan"]
+    return process(["plink2", *source, *own.flags, "--glm", "hide-covar", *THREADS, *out])[0]

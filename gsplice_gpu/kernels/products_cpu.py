@@ -1,0 +1,229 @@
+"""XᵀR and X V for packed rows of hard calls or dosages, in integers.
+
+X is centred, with 0 for a missing call. The result is that of the rounded vectors (see `limbs`),
+to float64. The inner loops give a missing call a score like any other. Missing calls are few, so
+they are then listed and taken out one by one.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend.threads import in_parallel
+from . import dots
+from .cells import code_bits
+from .integer_loops import (
+    BATCH,
+    LINE,
+    SCORES,
+    column_sums,
+    list_missing,
+    row_sums,
+    sample_order,
+    sum_order,
+)
+from .limbs import EXACT, ROUGH, Limbs, split
+from .simd import address, kernel
+
+#: The samples, or variants, that share a scale and a 32-bit sum. A lane of the narrowest route then
+#: adds 512 products of at most 128 × 32,639, which is just below 2³¹.
+_SAMPLES, _VARIANTS = 2048, 512
+_STRETCH = 4096  # samples whose sums stay in the first-level cache
+#: Taken at once with several limbs. Instructions that accumulate need eight sums to keep busy.
+_ROWS = 2 if dots.ROUTE.accumulates else 1
+_TASKS = 64
+_TASK_BYTES = 1 << 19  # of genotypes for each limb. Less is not worth a thread
+
+
+class _Rows(NamedTuple):
+    """Where rows begin, each of which may be read for `length` bytes.
+
+    The last is repeated to fill one more batch. `like` tells the coding. `copies` keeps alive the
+    rows that lay too near the end of the array.
+    """
+
+    starts: np.ndarray
+    length: int
+    like: np.ndarray
+    copies: np.ndarray
+
+    @staticmethod
+    def of(bed: np.ndarray, variants: np.ndarray) -> _Rows:
+        size = bed.shape[1] * bed.itemsize
+        length, stride = size + -size % LINE, bed.strides[0]
+        if not 0 <= variants.min() <= variants.max() < len(bed):
+            raise IndexError(f"There are only {len(bed)} variants.")
+        offsets = variants.astype(np.int64) * stride
+        unsafe = offsets + length > max(stride * (len(bed) - 1), 0) + size
+        unsafe |= bed.strides[1] != bed.itemsize
+        copies = np.zeros((unsafe.sum(), length // bed.itemsize), bed.dtype)
+        copies[:, : bed.shape[1]] = bed[variants[unsafe]]
+        starts = np.empty((1, len(variants) + -len(variants) % BATCH + BATCH), np.int64)
+        listed = starts[0, : len(variants)]
+        listed[:] = bed.ctypes.data + offsets
+        listed[unsafe] = copies.ctypes.data + length * np.arange(len(copies))
+        starts[0, len(variants) :] = listed[-1]
+        return _Rows(starts, length, np.empty((0, 0), bed.dtype), copies)
+
+
+def rounded(bed: np.ndarray, residuals: np.ndarray, rough: bool = False) -> Limbs:
+    """Residuals (R, samples) as `products` takes them: to 16 bits if `rough`, or else to 47."""
+    order = sample_order(dots.ROUTE, 2 * bed.itemsize)
+    return split(residuals, ROUGH if rough else EXACT, _SAMPLES, order)
+
+
+def products(bed: np.ndarray, variants: np.ndarray, limbs: Limbs, means: np.ndarray) -> np.ndarray:
+    """Σ (g − mean) · residual over observed calls, as (variants, R)."""
+    out, count = np.zeros((len(variants), len(limbs.scales))), limbs.per_vector
+    if out.size:
+        rows, scores = _Rows.of(bed, variants), SCORES[2 * bed.itemsize]
+        levels = scores.origin - np.asarray(means, np.float64)
+        args = (*rows[:3], *scores[1:], levels, *limbs[:4], out)
+        grain = BATCH * -(-_TASK_BYTES // (BATCH * rows.length * out.shape[1]))
+        in_parallel(lambda *span: _products(*args, *_scratch(), *span), len(variants), grain)
+    return sum((out[:, k::count] for k in range(1, count)), out[:, ::count])
+
+
+def _scratch() -> tuple[np.ndarray, np.ndarray]:
+    """Room for `row_sums`, and for `list_missing`."""
+    return np.empty((4, BATCH), np.int64), np.empty((2, _STRETCH + 4), np.uint64)
+
+
+@kernel
+def _products(
+    starts: np.ndarray,
+    length: int,
+    like: np.ndarray,
+    steps: float,
+    missing: int,
+    levels: np.ndarray,
+    plain: np.ndarray,
+    arranged: np.ndarray,
+    scales: np.ndarray,
+    totals: np.ndarray,
+    out: np.ndarray,
+    sums: np.ndarray,
+    lists: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    size, count, apart = _SAMPLES * code_bits(like) // 8, len(scales), arranged.strides[0]
+    spare, holes, slope = address(lists, 0, 0), address(lists, 1, 0), 1 / steps
+    for first in range(start, stop, BATCH):
+        height = min(BATCH, stop - first)
+        for block in range(scales.shape[1]):
+            offset, sample, limb, met = block * size, block * _SAMPLES, 0, False
+            span, ahead = min(size, length - offset), size
+            if offset + size >= length:
+                ahead = starts[0, first + BATCH] - starts[0, first] - offset
+            while limb < count:
+                width = 4 if count - limb >= 4 else 3 if count - limb == 3 else 1
+                for row in range(0, height, 4 if width == 1 else _ROWS):
+                    own, limbs = address(starts, 0, first + row), address(arranged, limb, sample)
+                    args = (own, offset, span, ahead, limbs, apart, address(sums, 0, row))
+                    if width == 4:
+                        met |= row_sums(like, _ROWS, 4, False, args)
+                    elif width == 3:
+                        met |= row_sums(like, _ROWS, 3, False, args)
+                    else:
+                        met |= row_sums(like, 4, 1, False, args)
+                for k in range(limb, limb + width):
+                    scale, total = scales[k, block], totals[k, block]
+                    for v in range(first, first + height):
+                        out[v, k] += scale * (sums[k - limb, v - first] * slope + levels[v] * total)
+                limb += width
+            if met and count == 1:  # for one limb, a second product is quicker than a list
+                for row in range(0, height, 4):
+                    own, limbs = address(starts, 0, first + row), address(arranged, 0, sample)
+                    args = (own, offset, span, 2 * size, limbs, apart, address(sums, 0, row))
+                    row_sums(like, 4, 1, True, args)
+                for v in range(first, first + height):
+                    given = missing * slope + levels[v]
+                    out[v, 0] -= scales[0, block] * given * sums[0, v - first]
+                continue
+            for v in range(first, first + height * met):
+                found = list_missing(like, (starts[0, v] + offset, span, spare, holes))
+                given = missing * slope + levels[v]
+                for k in range(count * (found > 0)):
+                    lost = 0
+                    for j in range(np.uint64(found)):
+                        lost += plain[k, np.uint64(sample) + lists[1, j]]
+                    out[v, k] -= scales[k, block] * given * lost
+
+
+def combinations(
+    bed: np.ndarray,
+    variants: np.ndarray,
+    coef: np.ndarray,
+    means: np.ndarray,
+    rough: bool = False,
+) -> np.ndarray:
+    """Σ coef · (g − mean) over observed calls, for `coef` (R, variants): (R, places in a row)."""
+    count, bits, n = ROUGH if rough else EXACT, 2 * bed.itemsize, 4 * bed.shape[1]
+    if not coef.size:
+        return np.zeros((len(coef), n))
+    rows, scores = _Rows.of(bed, variants), SCORES[bits]
+    limbs, blocks = split(coef, count, _VARIANTS, [0]), -(-len(variants) // _VARIANTS)
+    kept = np.repeat(limbs.scales, _VARIANTS, axis=1) * limbs.plain[:, : blocks * _VARIANTS]
+    kept = kept.reshape(len(coef), count, -1)[:, :, : len(variants)].sum(axis=1)
+    levels = scores.origin - np.asarray(means, np.float64)
+    given = kept * (scores.missing / scores.steps + levels)
+    # Few samples leave too few tasks, so the variants are shared out too.
+    stretches = -(-n // _STRETCH)
+    shares = min(-(-_TASKS // stretches), blocks)
+    out = np.zeros((shares, len(coef), stretches * _STRETCH))
+    order = sum_order(dots.ROUTE, bits)
+    places = (np.arange(0, _STRETCH, len(order))[:, None] + order).astype(np.uint32).ravel()
+    args = (*rows[:3], limbs.arranged, limbs.scales / scores.steps, given, places)
+
+    def work(start: int, stop: int) -> None:
+        sums, lists = np.zeros((len(limbs.scales), _STRETCH), np.int32), _scratch()[1]
+        for share, stretch in (divmod(task, stretches) for task in range(start, stop)):
+            own = blocks * share // shares, blocks * (share + 1) // shares
+            _combinations(*args, out[share], sums, lists, stretch, *own)
+
+    grain = -(-_TASK_BYTES * shares * stretches // (rows.length * coef.size * count))
+    in_parallel(work, shares * stretches, grain)
+    return out[:, :, :n].sum(axis=0) + (kept @ levels)[:, None]
+
+
+@kernel
+def _combinations(
+    starts: np.ndarray,
+    length: int,
+    like: np.ndarray,
+    limbs: np.ndarray,
+    scales: np.ndarray,
+    given: np.ndarray,
+    places: np.ndarray,
+    out: np.ndarray,
+    sums: np.ndarray,
+    lists: np.ndarray,
+    stretch: int,
+    start: int,
+    stop: int,
+) -> None:
+    """For one stretch of samples, and the blocks of variants from `start` to `stop`."""
+    size, count = _STRETCH * code_bits(like) // 8, len(scales) // len(out)
+    offset, sample = stretch * size, np.uint64(stretch * _STRETCH)
+    span, spare, holes = min(size, length - offset), address(lists, 0, 0), address(lists, 1, 0)
+    for block in range(start, stop):
+        end = min((block + 1) * _VARIANTS, given.shape[1])
+        for first in range(block * _VARIANTS, end, BATCH):
+            own, met = address(starts, 0, first), False
+            for k in range(len(scales)):
+                args = (own, offset, span, address(limbs, k, first), address(sums, k, 0))
+                met = column_sums(like, args)
+            for v in range(first, min(first + BATCH * met, end)):
+                found = list_missing(like, (starts[0, v] + offset, span, spare, holes))
+                for r in range(len(out)):
+                    value = given[r, v]
+                    for j in range(np.uint64(found)):
+                        out[r, sample + lists[1, j]] -= value
+        for k in range(len(scales)):
+            r, scale = k // count, scales[k, block]
+            for i in range(np.uint64(span * 8 // code_bits(like))):
+                out[r, sample + places[i]] += scale * sums[k, i]
+                sums[k, i] = 0
