@@ -27,6 +27,14 @@ TRAITS = {
     "oligo": (30, 0.1, 1000),
     "lipid": (300, 0.3, 3),
     "height": (2000, 0.5, 1000),
+    "liability": (300, 0.3, 1000),
+}
+#: Traits made from another's genetic value, and the flags that name their family.
+DERIVED = {
+    "skewed": ("height", []),
+    "disease": ("liability", []),
+    "time": ("lipid", ["--family", "cox", "--event-name", "event"]),
+    "count": ("lipid", ["--family", "poisson"]),
 }
 CACHE = Path(os.environ.get("GSPLICE_BENCH_CACHE", Path(__file__).parents[1] / ".benchmarks"))
 
@@ -70,7 +78,7 @@ def _write_traits(stem):
     X, rng = read_plink(stem), np.random.default_rng(0)
     ids = X.samples[["fid", "iid"]].set_axis(["#FID", "IID"], axis=1)
     covariates = pd.DataFrame(rng.standard_normal((len(X), COVARIATES))).add_prefix("C")
-    traits, causal = {}, {}
+    traits, causal, values = {}, {}, {}
     for name, (count, share, freedom) in TRAITS.items():
         causal[name], genetic = rng.choice(X.shape[1], count, replace=False), np.zeros(len(X))
         for first in range(0, count, 100):
@@ -79,7 +87,15 @@ def _write_traits(stem):
             genetic += calls @ effects
         genetic *= np.sqrt(share / (genetic.var() or 1))
         errors = rng.normal(0, np.sqrt(1 - share), len(X))
-        traits[name] = genetic - genetic.mean() + errors + 0.2 * covariates["C0"]
+        values[name] = genetic - genetic.mean()
+        traits[name] = values[name] + errors + 0.2 * covariates["C0"]
+    skewed = np.exp(0.5 * rng.standard_normal(len(X)))
+    traits["skewed"] = values["height"] + np.sqrt(0.5) * skewed / skewed.std()
+    traits["disease"] = 1 + (traits["liability"] > traits["liability"].quantile(0.9))
+    onset, lost = rng.exponential(50 * np.exp(-2 * values["lipid"])), rng.uniform(5, 15, len(X))
+    traits["time"], traits["event"] = 0.01 + np.minimum(onset, lost), 1 * (onset < lost)
+    traits["count"] = rng.poisson(0.5 * np.exp(values["lipid"]))
+    causal |= {name: causal[source] for name, (source, _) in DERIVED.items()}
     for end, table in (("pheno", pd.DataFrame(traits)), ("covar", covariates)):
         ids.join(table).to_csv(f"{stem}.{end}", sep="\t", index=False, float_format="%.5f")
     np.savez(f"{stem}.causal.npz", **causal)
@@ -111,14 +127,20 @@ def cohort(missing=False):
     return Fileset(folder / ("gaps" if missing else "complete"))
 
 
-def trait(name):
-    stem = (fileset := cohort()).stem
+def trait(name, missing=False):
+    stem = cohort().stem
     flags = ["--pheno", f"{stem}.pheno", "--pheno-name", name, "--covar", f"{stem}.covar"]
-    y = pd.read_csv(flags[1], sep="\t")[name].to_numpy()
-    return Trait(fileset, y, set(np.load(f"{stem}.causal.npz")[name] // WINDOW), flags)
+    y, windows = pd.read_csv(flags[1], sep="\t")[name].to_numpy(), causal(name) // WINDOW
+    return Trait(cohort(missing), y, set(windows), flags + DERIVED.get(name, ("", []))[1])
 
 
-def scan(own):
-    """The seconds of plink2's linear scan of a trait, with its covariates."""
+def causal(name):
+    """The columns of a trait's causal variants."""
+    return np.load(f"{cohort().stem}.causal.npz")[name]
+
+
+def scan():
+    """The seconds of plink2's linear scan of a trait, with the covariates."""
+    own = trait("height")
     source, out = own.fileset.source, ["--out", f"{own.fileset.stem}.scan"]
     return process(["plink2", *source, *own.flags, "--glm", "hide-covar", *THREADS, *out])[0]

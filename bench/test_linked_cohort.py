@@ -43,7 +43,7 @@ def test_products_beside_a_plain_read(work, missing, figures):
 def test_the_fixed_cost_beside_a_scan(figures):
     noise = trait("noise")
     noise.fit()  # fills the kernel cache
-    ours, theirs = np.median([(noise.fit()[0], scan(noise)) for _ in range(3)], axis=0)
+    ours, theirs = np.median([(noise.fit()[0], scan()) for _ in range(3)], axis=0)
     figures(ours=ours, plink2=theirs, scans=ours / theirs)
     assert ours <= theirs / 4
 

@@ -9,10 +9,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .simd import Vector, broadcast, call, pointer, targets
+from .simd import Vector, broadcast, call, pointer
 
 _I8, _I32 = ir.IntType(8), ir.IntType(32)
 _STEPS, _NO_DOSAGE = 127, 255
@@ -56,31 +55,6 @@ def four(typing: Any, table: Any, cell: Any) -> Any:
     return types.UniTuple(vector, 2)(table, cell), build
 
 
-def _decode_by_byte(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    """Without a permutation to look codes up by, each byte's four calls are loaded as vectors.
-
-    A call is then its count, plus the table's value for 0 copies if it is observed.
-    """
-    kind = args[3].type
-    four, name = ir.VectorType(kind.element, 4), f"gsplice_calls_{kind.element}"
-    if (calls := builder.module.globals.get(name)) is None:
-        codes = [[byte >> shift & 3 for shift in (0, 2, 4, 6)] for byte in range(256)]
-        values = ((2.0, 0.0, 1.0, 0.0), (1.0, 0.0, 1.0, 1.0))
-        rows = [four([own[code] for code in byte]) for byte in codes for own in values]
-        calls = cgutils.global_constant(builder, name, ir.ArrayType(four, len(rows))(rows))
-    level = broadcast(builder, builder.extract_element(args[3], _I32(3)), 4)
-    start, parts = pointer(context, builder, signature, args, ir.IntType(8)), []
-    for k in range(kind.count // 4):
-        row = builder.shl(builder.zext(builder.load(builder.gep(start, [_I32(k)])), _I32), _I32(1))
-        first = builder.gep(calls, [_I32(0), row], inbounds=True)
-        counts, observed = builder.load(first), builder.load(builder.gep(first, [_I32(1)]))
-        fused = f"llvm.fmuladd.v4f{signature.args[3].dtype.bitwidth}"
-        parts.append(call(builder, fused, four, [observed, level, counts]))
-    if len(parts) == 1:
-        return parts[0]
-    return builder.shuffle_vector(*parts, ir.VectorType(_I32, 8)(list(range(8))))
-
-
 def _decode_eight(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """Two bytes to eight float64, by one permutation of AVX-512."""
     integers = ir.VectorType(ir.IntType(64), 8)
@@ -92,7 +66,8 @@ def _decode_eight(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 @intrinsic
 def decode(typing: Any, packed: Any, i: Any, j: Any, table: Any) -> Any:
-    """``decode(packed, i, j, table)``: the centred calls from cell ``packed[i, j]`` on.
+    """``decode(packed, i, j, table)``: the centred calls, in float64, from cell ``packed[i, j]``
+    on.
 
     `table` has the value of each 2-bit code, repeated to fill it. The last is minus the mean.
     """
@@ -103,24 +78,15 @@ def decode(typing: Any, packed: Any, i: Any, j: Any, table: Any) -> Any:
             counts, observed = _dosages(builder, builder.load(place, align=1), args[3].type)
             level = broadcast(builder, builder.extract_element(args[3], _I32(3)), table.lanes)
             return builder.select(observed, builder.fadd(counts, level), args[3].type(None))
-        if not targets(context, "avx2"):
-            return _decode_by_byte(context, builder, signature, args)
-        if table.lanes * table.dtype.bitwidth == 512:
+        if table.lanes == 8:
             return _decode_eight(context, builder, signature, args)
-        # A float64 is looked up as two halves, since only 32-bit lanes can be permuted at will.
-        parts, integers = 8 // table.lanes, ir.VectorType(_I32, 8)
-        place = pointer(context, builder, signature, args, ir.IntType(2 * table.lanes))
-        word = broadcast(builder, builder.zext(builder.load(place, align=1), _I32), 8)
-        codes = builder.lshr(word, integers([2 * (lane // parts) for lane in range(8)]))
-        if parts == 1:
-            # Permuting within each half is four times as quick on AMD's processors.
-            return call(builder, "llvm.x86.avx.vpermilvar.ps.256", args[3].type, [args[3], codes])
-        codes = builder.mul(builder.and_(codes, integers([3] * 8)), integers([parts] * 8))
-        codes = builder.or_(codes, integers([lane % parts for lane in range(8)]))
-        source, values = builder.bitcast(args[3], integers), integers(None)
-        for lane in map(_I32, range(8)):  # LLVM folds this loop into one permutation
-            value = builder.extract_element(source, builder.extract_element(codes, lane))
-            values = builder.insert_element(values, value, lane)
-        return builder.bitcast(values, args[3].type)
+        # Without AVX-512, `four` is quicker, and callers leave this branch unused.
+        cell = builder.zext(builder.load(pointer(context, builder, signature, args, _I8)), _I32)
+        values = args[3]
+        for lane in range(table.lanes):
+            code = builder.and_(builder.lshr(cell, _I32(2 * lane)), _I32(3))
+            value = builder.extract_element(args[3], code)
+            values = builder.insert_element(values, value, _I32(lane))
+        return values
 
     return table(packed, i, j, table), build
