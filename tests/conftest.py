@@ -11,7 +11,6 @@ from gsplice_gpu.backend.cuda import NoGpuError, open_gpu
 from gsplice_gpu.columns import working_set
 from gsplice_gpu.designs import base
 from gsplice_gpu.families.fits import hessian
-from gsplice_gpu.families.fits import likelihood as newton
 
 hypothesis.settings.register_profile(
     "quick",
@@ -41,7 +40,6 @@ def compiled(monkeypatch):
     """Send even tiny problems the way of large ones: through the Numba kernels, on two threads."""
     monkeypatch.setattr(working_set, "PACKED_FROM", 0)
     monkeypatch.setattr(hessian, "DEAR_FROM", 0)
-    monkeypatch.setattr(newton, "LARGE_FROM", 0)
     monkeypatch.setattr(base, "COMPILE_FROM", 0)
     with BLAS.limit(limits=2):
         yield

@@ -33,31 +33,41 @@ def say(text: str) -> None:
 class _Lines:
     def __init__(self, title: str, total: int | None, unit: str) -> None:
         self._title, self._total, self._unit, self.done = title, total, unit, 0
+        self._note = ""
         self._started = self._last = time.monotonic()
 
-    def advance(self, amount: int) -> None:
-        self.done += amount
+    def advance(self, amount: int, note: str = "") -> None:
+        self.done, self._note = self.done + amount, note and f", {note},"
         if time.monotonic() - self._last >= _DELAYS_PER_LINE * DELAY:
             self.write()
 
     def write(self) -> None:
         self._last = time.monotonic()
-        done = f"{self.done}/{self._total}" if self._total else f"{self.done:,}{self._unit}"
-        print(f"{self._title}: {done} after {self._last - self._started:.0f} s.", file=sys.stderr)
+        unit = self._unit.removesuffix("s" * (self.done == 1))
+        done = f"{self.done}/{self._total}" if self._total else f"{self.done:,}{unit}"
+        print(
+            f"{self._title}: {done}{self._note} after {self._last - self._started:.0f} s.",
+            file=sys.stderr,
+        )
 
 
 @contextmanager
 def progress_bar(
     shown: bool, desc: str, total: int | None = None, unit: str = "", **layout: Any
-) -> Iterator[Callable[[int], object]]:
-    """Gives a function to call with each amount that is done. `layout` is for tqdm."""
+) -> Iterator[Callable[..., object]]:
+    """Gives a function to call with each amount that is done, and a note. `layout` is for tqdm."""
     if not shown or sys.stderr is None:
-        yield lambda _: None
+        yield lambda *_: None
     elif sys.stderr.isatty():
         from tqdm import tqdm
 
         with tqdm(desc=desc, total=total, unit=unit or "it", **layout) as bar:
-            yield bar.update
+
+            def advance(amount: int, note: str = "") -> None:
+                bar.set_postfix_str(note, refresh=False)
+                bar.update(amount)
+
+            yield advance
     else:
         lines = _Lines(desc, total, unit)
         yield lines.advance

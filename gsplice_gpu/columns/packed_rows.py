@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array, spans
+from ..backend import Array
 from ..data.groups import Bucket
 from ..designs.base import Columns
 from ..designs.choice import open_panel
@@ -41,6 +41,7 @@ class PackedRows(Rows):
         ones = frame.base if frame.intercept else np.vstack([np.ones(self._n), frame.base])
         self._fixed, self._base = self._backend.upload(ones), slice(1 - frame.intercept, None)
         self._offsets = np.zeros((0, len(ones)))
+        self._has_offsets = len(frame.covariates) > 0 or not frame.intercept
         self._renumber()
 
     def _renumber(self) -> None:
@@ -52,30 +53,38 @@ class PackedRows(Rows):
     def _with(self, panel: Panel, columns: np.ndarray) -> Panel:
         return panel.extended(self._design.packed_rows(columns), self._means[columns])
 
-    def extend(self, buckets: Sequence[Bucket]) -> tuple[dict[int, Member], Array, Array]:
-        backend, frame, old = self._backend, self._frame, self._listed
-        columns, known = np.concatenate([b.columns.ravel() for b in buckets]), len(self._offsets)
+    def extend(self, buckets: Sequence[Bucket]) -> dict[int, Member]:
+        columns, start = np.concatenate([b.columns.ravel() for b in buckets]), len(self._offsets)
         self._panel = self._with(self._panel, columns)
-        places = known + np.arange(len(columns))
-        offsets = self._offsets_of(places)
-        self._offsets = np.vstack([self._offsets, offsets])
-        across, within = self._panel.cross(known, frame.weights)
-        variances = self._xp.linalg.diagonal(within) + backend.upload(offsets[:, 0] ** 2)
-        if offsets.any():
-            signed = backend.upload(np.column_stack([-offsets[:, 0], offsets[:, 1:]]))
-            across -= backend.product(signed, backend.upload(self._offsets[:known]).T)
-            within -= backend.product(signed, backend.upload(offsets).T)
-        members, start = dict[int, Member](), 0
+        self._offsets = np.vstack(
+            [self._offsets, self._offsets_of(start + np.arange(len(columns)))]
+        )
+        members = dict[int, Member]()
         for bucket in buckets:
-            own = start + np.arange(bucket.columns.size).reshape(bucket.columns.shape)
-            members |= self._enrol(bucket, own, known, within, variances)
-            start += own.size
+            places = start + np.arange(bucket.columns.size).reshape(bucket.columns.shape)
+            members |= self._enrol(bucket, places)
+            start += places.size
         self._renumber()
-        new = [entry._replace(places=entry.places - known) for entry in self._listed[len(old) :]]
-        across = self._to_slots(old, self._to_slots(new, across).T).T
-        across = self._xp.concat([backend.zeros(across.shape[0], self._n_base), across], axis=1)
-        within = self._to_slots(new, self._to_slots(new, within).T)
-        return members, *self._safeguarded(across, within, new)
+        return members
+
+    def _signed(self, places: np.ndarray) -> Array:
+        """Times the offsets, what they take from the columns' products. The ones add to those."""
+        signed = self._offsets[places]
+        signed[..., 0] *= -1
+        return self._backend.upload(signed)
+
+    def cross(self, new: np.ndarray, known: np.ndarray) -> tuple[Array, Array]:
+        backend = self._backend
+        (places, added), (before, old) = (self._compact(self._entries_at(s)) for s in (new, known))
+        panel = self._panel.subset(np.concatenate([before, places]))
+        across, within = panel.cross(len(before), self._frame.weights)
+        if self._has_offsets:
+            signed = self._signed(places)
+            across -= backend.product(signed, backend.upload(self._offsets[before]).T)
+            within -= backend.product(signed, backend.upload(self._offsets[places]).T)
+        across = self._to_slots(old, self._to_slots(added, across).T).T
+        within = self._to_slots(added, self._to_slots(added, within).T)
+        return self._safeguarded(across, within, new, known)
 
     def bytes_to_add(self, columns: int) -> int:
         return (len(self._offsets) + columns) * 2 * self._n  # at most: dosages, twice
@@ -90,17 +99,17 @@ class PackedRows(Rows):
             offsets[:, 1:] -= offsets[:, :1] * (frame.covariates @ frame.weights)
         return offsets
 
-    def _enrol(
-        self, bucket: Bucket, own: np.ndarray, known: int, within: Array, variances: Array
-    ) -> dict[int, Member]:
-        """Factor a batch of groups, which are at `own` in `within`."""
-        backend, xp, frame = self._backend, self._xp, self._frame
-        gram = xp.stack([within[a : b + 1, a : b + 1] for a, b in own[:, [0, -1]].tolist()])
-        mean = backend.upload(self._panel.means[known + own] * frame.intercept)
-        variance = xp.reshape(backend.take(variances, own.ravel()), own.shape)
+    def _enrol(self, bucket: Bucket, own: np.ndarray) -> dict[int, Member]:
+        """Factor a batch of groups, which are at the places `own`."""
+        backend, frame, offsets = self._backend, self._frame, self._offsets[own]
+        gram = self._panel.grams(own, frame.weights)
+        variance = self._xp.linalg.diagonal(gram) + backend.upload(offsets[:, :, 0] ** 2)
+        if self._has_offsets:
+            gram = gram - self._signed(own) @ backend.upload(offsets).mT
+        mean = backend.upload(self._panel.means[own] * frame.intercept)
         scale = frame.standardiser(variance, _SUMMED * mean, backend.upload(bucket.valid))
         factor, strength = whiten(backend, gram, scale, frame.ridge)
-        loadings = backend.upload(self._offsets[known + own, 1:])
+        loadings = backend.upload(offsets[:, :, 1:].copy())
         members, found = members_of(frame, bucket, Basis(None, factor, strength, mean, loadings))
         for j, group in enumerate(bucket.groups.tolist()):
             used = found[j, found[j] > 0] + frame.ridge
@@ -112,7 +121,7 @@ class PackedRows(Rows):
                 members[group] = self._from_columns(bucket[j : j + 1])
                 slack = np.full(len(members[group].factor), _ROUNDING / np.sqrt(NULL))
             factor = members[group].factor
-            places = known + own[j, : factor.shape[1]]
+            places = own[j, : factor.shape[1]]
             self._entries[group] = _Entry(places, factor, backend.upload(factor), slack, doubtful)
         return members
 
@@ -122,25 +131,27 @@ class PackedRows(Rows):
         basis = orthonormalise(self._frame, block[None, ...], self._backend.upload(one.valid))
         return members_of(self._frame, one, basis)[0][int(one.groups[0])]
 
-    def _safeguarded(self, across: Array, within: Array, new: list[_Entry]) -> tuple[Array, Array]:
+    def _safeguarded(
+        self, across: Array, within: Array, new: np.ndarray, known: np.ndarray
+    ) -> tuple[Array, Array]:
         """Keep Z W Zᵀ positive definite, though weak directions magnify its rounding.
 
         The diagonal is raised by that error. A doubtful group's would be too large, so its
         entries are made again from its own rows.
         """
-        backend, old = self._backend, across.shape[1]
-        for entry, start in zip(self._listed, self._starts.tolist(), strict=False):
-            if entry.doubtful and len(slots := start + np.arange(len(entry.factor))):
-                rows = self._reader(slots)(slice(0, self._n)) * self._frame.device_weights
-                if start < old:
-                    later = np.arange(old, len(self._owner))
-                    across[:, start : start + len(slots)] = self.correlate(rows, later).T
+        both, old, start = np.concatenate([known, new]), len(known), 0
+        for entry in self._entries_at(both):
+            own, start = slice(start, start + len(entry.factor)), start + len(entry.factor)
+            if entry.doubtful:
+                rows = self._reader(both[own])(slice(0, self._n)) * self._frame.device_weights
+                if own.start < old:
+                    across[:, own] = self.correlate(rows, new).T
                 else:
-                    own, exact = slice(start - old, start - old + len(slots)), self.correlate(rows)
+                    own, exact = slice(own.start - old, own.stop - old), self.correlate(rows, both)
                     across[own, :], within[own, :] = exact[:, :old], exact[:, old:]
                     within[:, own] = exact[:, old:].T
-        slack = backend.upload(np.concatenate([entry.slack for entry in new]))
-        return across, backend.plus_diagonal(within, slack)
+        slack = np.concatenate([np.zeros(0), *(entry.slack for entry in self._entries_at(new))])
+        return across, self._backend.plus_diagonal(within, self._backend.upload(slack))
 
     def _to_slots(self, entries: Sequence[_Entry], matrix: Array) -> Array:
         """Apply each member's factor to its rows of a matrix that has a row for each place."""
@@ -172,24 +183,27 @@ class PackedRows(Rows):
         """The positions of the members that have `slots`, in that order."""
         return list(dict.fromkeys(self._owner[slots[slots >= self._n_base]].tolist()))
 
-    def combine(self, coef: np.ndarray) -> Array:
+    def _entries_at(self, slots: np.ndarray) -> list[_Entry]:
+        return [self._listed[j] for j in self._members_at(slots)]
+
+    def combine(self, coef: np.ndarray, rough: bool = False) -> Array:
         matrix, starts = np.atleast_2d(coef), self._starts
         members = self._members_at(np.flatnonzero(matrix.any(axis=0)))
-        places, _ = self._compact([self._listed[j] for j in members])
+        places = np.concatenate([np.zeros(0, int), *(self._listed[j].places for j in members)])
         parts = [matrix[:, starts[j] : starts[j + 1]] @ self._listed[j].factor for j in members]
         raw = np.hstack([matrix[:, :0], *parts])
         fixed = -raw @ self._offsets[places]
         fixed[:, self._base] += matrix[:, : self._n_base]
         result = self._backend.upload(fixed) @ self._fixed
         if members:
-            result += self._panel.combine(places, raw)
+            result += self._panel.combine(places, raw, rough)
         return result if coef.ndim == 2 else result[0, :]
 
     def _linear_map(self, slots: np.ndarray) -> tuple[np.ndarray, Callable[[Array, Array], Array]]:
         """The places behind `slots`, and the map from values for those and the fixed rows."""
         backend, with_base = self._backend, bool((slots < self._n_base).any())
-        places, entries = self._compact([self._listed[j] for j in self._members_at(slots)])
-        offsets = backend.upload(self._offsets[places]) if self._offsets.any() else None
+        places, entries = self._compact(self._entries_at(slots))
+        offsets = backend.upload(self._offsets[places]) if self._has_offsets else None
 
         def apply(values: Array, fixed: Array) -> Array:
             if offsets is not None:
@@ -199,22 +213,17 @@ class PackedRows(Rows):
 
         return places, apply
 
-    def correlate(self, vectors: Array, slots: np.ndarray | None = None) -> Array:
+    def correlate(
+        self, vectors: Array, slots: np.ndarray | None = None, rough: bool = False
+    ) -> Array:
         places, apply = self._linear_map(np.arange(len(self._owner)) if slots is None else slots)
         matrix = vectors if vectors.ndim == 2 else vectors[None, :]
-        result = apply(self._panel.products(places, matrix), self._fixed @ matrix.T)
+        result = apply(self._panel.products(places, matrix, rough), self._fixed @ matrix.T)
         return result.T if vectors.ndim == 2 else result[:, 0]
 
     def _reader(self, slots: np.ndarray) -> Callable[[slice], Array]:
         places, apply = self._linear_map(slots)
         return lambda samples: apply(self._panel.block(places, samples), self._fixed[:, samples])
-
-    def column_products(self, columns: np.ndarray, residual: Array) -> np.ndarray:
-        parts = []
-        for span in spans(len(columns), 16 * self._backend.block_bytes // self._n):
-            panel = self._with(open_panel(self._design), columns[span])
-            parts.append(panel.products(np.arange(len(panel.means)), residual)[:, 0])
-        return self._backend.download(self._xp.concat(parts))
 
     def column_gram(self, columns: np.ndarray) -> np.ndarray:
         panel = self._with(open_panel(self._design), columns)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array, spans
+from ..backend import Array
 from ..data.groups import Bucket
 from ..designs.base import Columns
 from .basis import Basis, Frame, orthonormalise
@@ -43,6 +43,7 @@ class Rows(ABC):
     """Z, (m, n): the intercept and covariates, then each member's basis.
 
     Wherever `slots` are given, they are those of whole groups, after the whole base or none of it.
+    A product that is `rough` needs only 15 bits of its vectors.
     """
 
     def __init__(self, design: Columns, frame: Frame, means: np.ndarray) -> None:
@@ -50,8 +51,12 @@ class Rows(ABC):
         self._backend, self._xp = frame.backend, frame.backend.xp
 
     @abstractmethod
-    def extend(self, buckets: Sequence[Bucket]) -> tuple[dict[int, Member], Array, Array]:
-        """Append groups. Returns them, and Z W Zᵀ of their slots with the old and the new."""
+    def extend(self, buckets: Sequence[Bucket]) -> dict[int, Member]:
+        """Append groups."""
+
+    @abstractmethod
+    def cross(self, new: np.ndarray, known: np.ndarray) -> tuple[Array, Array]:
+        """Z W Zᵀ of the slots `new` with those `known`, and with themselves. None is the base's."""
 
     @abstractmethod
     def bytes_to_add(self, columns: int) -> int:
@@ -62,20 +67,18 @@ class Rows(ABC):
         """Drop all but `groups`, whose slots follow the base's in `slots`."""
 
     @abstractmethod
-    def combine(self, coef: np.ndarray) -> Array:
+    def combine(self, coef: np.ndarray, rough: bool = False) -> Array:
         """``coef @ Z``, for (m,) or (R, m) coefficients on the host."""
 
     @abstractmethod
-    def correlate(self, vectors: Array, slots: np.ndarray | None = None) -> Array:
+    def correlate(
+        self, vectors: Array, slots: np.ndarray | None = None, rough: bool = False
+    ) -> Array:
         """``vectors @ Z[slots].T``, for (n,) or (R, n) vectors."""
 
     @abstractmethod
     def _reader(self, slots: np.ndarray) -> Callable[[slice], Array]:
         """A function that gives ``Z[slots, samples]`` as a new array, for a slice of samples."""
-
-    @abstractmethod
-    def column_products(self, columns: np.ndarray, residual: Array) -> np.ndarray:
-        """Any columns of X, centred, times a (1, n) residual; on the host."""
 
     @abstractmethod
     def column_gram(self, columns: np.ndarray) -> np.ndarray:
@@ -104,7 +107,7 @@ class HeldRows(Rows):
         super().__init__(design, frame, means)
         self._rows = self._buffer = self._backend.upload(frame.base.copy())
 
-    def extend(self, buckets: Sequence[Bucket]) -> tuple[dict[int, Member], Array, Array]:
+    def extend(self, buckets: Sequence[Bucket]) -> dict[int, Member]:
         backend, xp, members = self._backend, self._xp, dict[int, Member]()
         columns = np.concatenate([bucket.columns.ravel() for bucket in buckets])
         self._reserve(len(columns))
@@ -122,12 +125,19 @@ class HeldRows(Rows):
             rows = xp.reshape(basis.rows, (strength.size, n))
             return own, rows if strength.all() else backend.take(rows, np.flatnonzero(strength))
 
-        known = self._rows
         for own, rows in backend.map(enrol, batches, len(columns) * n):
             self._append(rows)
             members |= own
-        added = self._buffer[known.shape[0] : self._rows.shape[0], :]
-        return members, self._frame.inner(added, known), self._frame.inner(added, added)
+        return members
+
+    def _at(self, slots: np.ndarray) -> Array:
+        if len(slots) and (np.diff(slots) == 1).all():
+            return self._rows[int(slots[0]) : int(slots[-1]) + 1, :]
+        return self._backend.take(self._rows, slots)
+
+    def cross(self, new: np.ndarray, known: np.ndarray) -> tuple[Array, Array]:
+        added = self._at(new)
+        return self._frame.inner(added, self._at(known)), self._frame.inner(added, added)
 
     def _append(self, rows: Array) -> None:
         start, end = self._rows.shape[0], self._rows.shape[0] + rows.shape[0]
@@ -158,13 +168,15 @@ class HeldRows(Rows):
         """Whether copying these rows out is cheaper than reading all."""
         return 4 * len(slots) < self._rows.shape[0]
 
-    def combine(self, coef: np.ndarray) -> Array:
+    def combine(self, coef: np.ndarray, rough: bool = False) -> Array:
         backend, slots = self._backend, np.flatnonzero(np.atleast_2d(coef).any(axis=0))
         if self._few(slots):
             return backend.upload(coef[..., slots]) @ backend.take(self._rows, slots)
         return backend.upload(coef) @ self._rows
 
-    def correlate(self, vectors: Array, slots: np.ndarray | None = None) -> Array:
+    def correlate(
+        self, vectors: Array, slots: np.ndarray | None = None, rough: bool = False
+    ) -> Array:
         if slots is not None and self._few(slots):
             return vectors @ self._backend.take(self._rows, slots).T
         every = vectors @ self._rows.T
@@ -175,20 +187,9 @@ class HeldRows(Rows):
             return lambda samples: self._rows[slots, samples]
         return lambda samples: self._backend.take(self._rows[:, samples], slots)
 
-    def _centred(self, columns: np.ndarray) -> Array:
+    def column_gram(self, columns: np.ndarray) -> np.ndarray:
         block = self._design.gather(columns, self._means[columns])
         block -= self._backend.upload(self._means[columns])[:, None]
-        return block
-
-    def column_products(self, columns: np.ndarray, residual: Array) -> np.ndarray:
-        step = 4 * self._backend.block_bytes // (8 * residual.shape[1])
-        parts = [
-            self._centred(columns[span]) @ residual[0, :] for span in spans(len(columns), step)
-        ]
-        return self._backend.download(self._backend.joined(parts))
-
-    def column_gram(self, columns: np.ndarray) -> np.ndarray:
-        block = self._centred(columns)
         return self._backend.download(self._frame.inner(block, block))
 
 
@@ -204,20 +205,22 @@ class CopiedRows(HeldRows):
         super().__init__(design, frame, original._means)
         self.original, self._device = original, design.backend
 
-    def extend(self, buckets: Sequence[Bucket]) -> tuple[dict[int, Member], Array, Array]:
-        (old, n), (members, *products) = self._rows.shape, self.original.extend(buckets)
-        added = self.original._buffer[old : self.original._rows.shape[0], :]
-        copied = self._device.download(self._device.xp.concat([added, *products], axis=1))
+    def extend(self, buckets: Sequence[Bucket]) -> dict[int, Member]:
+        old, members = self._rows.shape[0], self.original.extend(buckets)
+        copied = self._device.download(self.original._buffer[old : self.original._rows.shape[0], :])
         self._reserve(len(copied))
-        self._append(copied[:, :n])
-        return members, copied[:, n : n + old].copy(), copied[:, n + old :].copy()
+        self._append(copied)
+        return members
+
+    def cross(self, new: np.ndarray, known: np.ndarray) -> tuple[Array, Array]:
+        both = self._device.download(
+            self._device.xp.concat(self.original.cross(new, known), axis=1)
+        )
+        return both[:, : len(known)].copy(), both[:, len(known) :].copy()
 
     def keep(self, groups: Sequence[int], slots: np.ndarray) -> None:
         self.original.keep(groups, slots)
         super().keep(groups, slots)
-
-    def column_products(self, columns: np.ndarray, residual: Array) -> np.ndarray:
-        return self.original.column_products(columns, self._device.upload(residual))
 
     def column_gram(self, columns: np.ndarray) -> np.ndarray:
         return self.original.column_gram(columns)

@@ -40,24 +40,20 @@ class StackedRows:
     def _apart(self, vectors: Array) -> Array:
         return self._xp.reshape(vectors, (-1, vectors.shape[-1] // self._q))
 
-    def combine(self, coef: np.ndarray) -> Array:
+    def combine(self, coef: np.ndarray, rough: bool = False) -> Array:
         matrix = np.atleast_2d(coef)
         count, size = len(matrix), matrix.shape[1] // self._q
         rows = matrix.reshape(count, size, self._q).mT.reshape(count * self._q, size)
-        return self._xp.reshape(self.single.combine(rows), (*coef.shape[:-1], -1))
+        return self._xp.reshape(self.single.combine(rows, rough), (*coef.shape[:-1], -1))
 
-    def correlate(self, vectors: Array, slots: np.ndarray | None = None) -> Array:
+    def correlate(
+        self, vectors: Array, slots: np.ndarray | None = None, rough: bool = False
+    ) -> Array:
         own = self.single.correlate(
-            self._apart(vectors), None if slots is None else self.slots(slots)
+            self._apart(vectors), None if slots is None else self.slots(slots), rough
         )
         xp, lead, size = self._xp, vectors.shape[:-1], own.shape[1]
         return xp.reshape(xp.reshape(own, (*lead, self._q, size)).mT, (*lead, self._q * size))
-
-    def column_products(self, columns: np.ndarray, residual: Array) -> np.ndarray:
-        """The length of each column's products with the outputs' residuals."""
-        rows = self._apart(residual)
-        each = [self.single.column_products(columns, rows[k : k + 1, :]) for k in range(self._q)]
-        return np.linalg.norm(each, axis=0)
 
 
 class StackedSet(WorkingSet):
@@ -70,11 +66,12 @@ class StackedSet(WorkingSet):
         self.index, self.design_entries = single.index, self.outputs * single.design_entries
         self.n_base, self.version, self.layout = self.outputs * single.n_base, 0, 0
         self._base_slots = np.arange(self.n_base)
-        self._follow(single)
+        self._single = single
         self._renumber()
 
     def _follow(self, single: WorkingSet) -> None:
         self._single, self.frame, self.backend = single, single.frame, single.backend
+        self.loci, self.blocks, self.block_of = single.loci, single.blocks, single.block_of
         self.rows = StackedRows(single.rows, single.backend, self.outputs)
 
     @property
@@ -82,6 +79,7 @@ class StackedSet(WorkingSet):
         return self._single
 
     def _renumber(self) -> None:
+        self._follow(self.single)
         self.members = self.single.members
         super()._renumber()
 
@@ -95,14 +93,14 @@ class StackedSet(WorkingSet):
         twin._follow(single)
         return twin
 
-    def block(self, rows: np.ndarray, columns: np.ndarray) -> Array:
-        single = self.single.block(self.rows.slots(rows), self.rows.slots(columns))
+    def gram(self, rows: np.ndarray, columns: np.ndarray) -> Array:
+        single = self.single.gram(self.rows.slots(rows), self.rows.slots(columns))
         return kron(self.backend, single, self.outputs)
 
-    def admit(self, groups: Iterable[int]) -> None:
-        if new := sorted({group for group in groups if group not in self.members}):
-            self._require(len(new), self.outputs * int(self.index.sizes[new].sum()), 0)
-            self.single.admit(new)
+    def admit(self, groups: Iterable[int], limit: float = np.inf) -> None:
+        version = self.single.version
+        self.single.admit(groups, limit / self.outputs)
+        if self.single.version != version:
             self._renumber()
 
     def keep(self, groups: Sequence[int]) -> None:

@@ -1,10 +1,13 @@
-"""The working set: the few groups among which exchanges are tried, with their Gram matrix."""
+"""The working set: the few groups among which exchanges are tried, with their Gram matrices."""
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +15,10 @@ from ..backend import HOST, Array, Backend
 from ..data.groups import GroupIndex
 from ..designs.base import Columns
 from .basis import Frame
+from .loci import Loci
 from .packed_rows import PackedRows
 from .rows import CopiedRows, HeldRows, Member, Rows
+from .scan import Scan
 
 #: From this many samples, the working set keeps genotypes packed.
 PACKED_FROM = 3000
@@ -40,17 +45,31 @@ def worth_copying(design: Columns, index: GroupIndex) -> bool:
     return not design.backend.is_host and design.shape[0] * columns < COPIED_BELOW
 
 
+def open_rows(design: Columns, frame: Frame, means: np.ndarray) -> Rows:
+    """Rows with no group yet."""
+    packed = design.is_packed and design.shape[0] >= PACKED_FROM
+    return (PackedRows if packed else HeldRows)(design, frame, means)
+
+
+class Block(NamedTuple):
+    """Linked members. `gram` is Z W Zᵀ plus the ridge penalty, for the base and then for these."""
+
+    groups: tuple[int, ...]
+    gram: Array
+
+
 class WorkingSet:
     """Orthonormal bases of some groups, as rows, after those of the intercept and covariates.
 
     A row's position is its *slot*. If `copied`, the device makes the rows and their Gram matrix,
-    and this is the host's copy of them.
+    and this is the host's copy of them. If `divisible`, a large set is cut into blocks.
 
     Attributes
     ----------
     groups : (G,), the members' group numbers, in slot order.
     rows : Z, (m, n), as something to multiply by.
-    gram : (m, m), Z W Zᵀ plus the ridge penalty.
+    blocks : the members, in order of position. Products across blocks are not known.
+    block_of : each member's place in `blocks`.
     penalty : (m,), on the host.
     version : rises when members come or go, which voids the fits made before.
     layout : rises only when members go, which moves the slots of the others.
@@ -61,8 +80,9 @@ class WorkingSet:
         design: Columns,
         index: GroupIndex,
         frame: Frame,
-        means: np.ndarray,
+        scan: Scan,
         copied: bool = False,
+        divisible: bool = False,
     ) -> None:
         self._device_frame, frame = frame, replace(frame, backend=HOST) if copied else frame
         self.frame, self.backend, self.index = frame, frame.backend, index
@@ -70,14 +90,19 @@ class WorkingSet:
         self.design_entries = design.shape[0] * design.shape[1]
         self._base_slots = np.arange(self.n_base)
         self.members: dict[int, Member] = {}
-        packed = design.is_packed and design.shape[0] >= PACKED_FROM
+        empty = partial(open_rows, design, frame, scan.means)
         self.rows: Rows = (
-            CopiedRows(design, frame, HeldRows(design, self._device_frame, means))
+            CopiedRows(design, frame, HeldRows(design, self._device_frame, scan.means))
             if copied
-            else (PackedRows if packed else HeldRows)(design, frame, means)
+            else empty()
         )
-        self.gram = self.backend.eye(self.n_base)
+        self.loci = Loci(index, scan, frame, empty if divisible and not copied else None)
         self._renumber()
+        self._use([Block((), self.backend.eye(self.n_base))])
+
+    @property
+    def divided(self) -> bool:
+        return len(self.blocks) > 1
 
     @property
     def single(self) -> WorkingSet:
@@ -90,7 +115,7 @@ class WorkingSet:
             return self
         twin, backend = copy(self), self._device_frame.backend
         twin.frame, twin.backend, twin.rows = self._device_frame, backend, self.rows.original
-        twin.gram = backend.upload(self.gram)
+        twin.blocks = [Block(groups, backend.upload(gram)) for groups, gram in self.blocks]
         return twin
 
     def __contains__(self, group: int) -> bool:
@@ -99,12 +124,13 @@ class WorkingSet:
     def _penalties(self) -> list[np.ndarray]:
         return [member.penalty for member in self.members.values()]
 
-    def _require(self, groups: int, columns: int, more: int) -> None:
-        """Room to add so many groups and columns, and `more` bytes."""
-        size = self.size + columns
+    def _require(self, parts: Sequence[Sequence[int]], more: int) -> None:
+        """Room for blocks of these groups, and `more` bytes."""
+        sizes = [self.n_base + int(self.index.sizes[list(part)].sum()) for part in parts]
+        held = sum(block.gram.shape[0] ** 2 for block in self.blocks)
         self.backend.require(
-            8 * (_GRAM_COPIES * size**2 - 2 * self.size**2) + more,
-            f"comparing {len(self.members) + groups:,} groups, with {size:,} columns,",
+            8 * (_GRAM_COPIES * sum(size**2 for size in sizes) - 2 * held) + more,
+            f"comparing {sum(map(len, parts)):,} groups, with {sum(sizes):,} columns,",
             "Smaller groups take less, and so does a lower max_size (--max-size).",
         )
 
@@ -157,30 +183,81 @@ class WorkingSet:
             return self.submatrix(symmetric, columns, rows).T
         return self.take(self.take(symmetric, rows), columns, axis=1)
 
-    def block(self, rows: np.ndarray, columns: np.ndarray) -> Array:
-        return self.submatrix(self.gram, rows, columns)
+    def gram(self, rows: np.ndarray, columns: np.ndarray) -> Array:
+        """Z W Zᵀ plus the ridge penalty, between slots of the base and of one block."""
+        numbers = self._block_of_slot[np.concatenate([rows, columns])]
+        matrix = self.blocks[numbers.max(initial=0)].gram
+        return self.submatrix(matrix, self._place[rows], self._place[columns])
 
-    def admit(self, groups: Iterable[int]) -> None:
-        """Make members of those of `groups` that are not yet."""
-        new = sorted({group for group in groups if group not in self.members})
+    def times(self, coef: Array, slots: np.ndarray) -> Array:
+        """With one block: coefficients of `slots`, or rows of such, times the Gram matrix."""
+        ((_, gram),) = self.blocks
+        return coef @ self.take(gram, slots)
+
+    def by_block(self, groups: Iterable[int]) -> dict[int, tuple[int, ...]]:
+        """Some members, in their order, under the rising numbers of their blocks."""
+        parts: dict[int, list[int]] = {}
+        for group in groups:
+            parts.setdefault(self.block_of[group], []).append(group)
+        return {number: tuple(parts[number]) for number in sorted(parts)}
+
+    def _use(self, blocks: list[Block]) -> None:
+        self.blocks = blocks
+        self.block_of = {group: at for at, block in enumerate(blocks) for group in block.groups}
+        self._block_of_slot, self._place = np.zeros((2, self.size), int)
+        for at, block in enumerate(blocks):
+            slots = self.slots(block.groups, base=True)
+            self._block_of_slot[slots[self.n_base :]], self._place[slots] = at, range(len(slots))
+
+    def admit(self, groups: Iterable[int], limit: float = np.inf) -> None:
+        """Make members of `groups`. A block takes the first of them, up to `limit` columns."""
+        new = [group for group in dict.fromkeys(groups) if group not in self.members]
         if not new:
             return
-        backend, old = self.backend, self.size
+        every, sizes = np.array([*self.members, *new]), self.index.sizes
+        labels = dict(zip(every.tolist(), self.loci.arrange(every).tolist(), strict=True))
+        parts, taken = (
+            {label: list[int]() for label in sorted(set(labels.values()))},
+            Counter[int](),
+        )
+        for group, label in labels.items():
+            if group in self.members or taken[label] < limit:
+                parts[label].append(group)
+                taken[label] += sizes[group] * (group not in self.members)
+        new = sorted(g for part in parts.values() for g in part if g not in self.members)
         buckets = list(self.index.buckets(np.array(new)))
         added = sum(bucket.columns.size for bucket in buckets)
-        self._require(len(new), added, self.rows.bytes_to_add(added))
-        members, across, within = self.rows.extend(buckets)
-        self.members |= members
+        self._require(list(parts.values()), self.rows.bytes_to_add(added))
+        self.members |= self.rows.extend(buckets)
         self._renumber()
-        if self.frame.ridge:
-            within = backend.plus_diagonal(within, backend.upload(self.penalty[old:]))
-        self.gram = bordered(backend, self.gram, across, within)
+        self._use([self._block(part) for part in parts.values()])
+
+    def _block(self, groups: Sequence[int]) -> Block:
+        """The block of `groups`, with what the old block that had most of them knows."""
+        groups, backend = sorted(groups, key=self.position.__getitem__), self.backend
+        sources = Counter(self.block_of[group] for group in groups if group in self.block_of)
+        source = sources.most_common(1)[0][0] if sources else 0
+        known = [group for group in groups if self.block_of.get(group) == source]
+        new = [group for group in groups if self.block_of.get(group) != source]
+        gram, slots = self.blocks[source].gram, self.slots(known, base=True)
+        if tuple(known) != self.blocks[source].groups:
+            gram = self.submatrix(gram, self._place[slots], self._place[slots])
+        if len(added := self.slots(new)):
+            across, within = self.rows.cross(added, slots[self.n_base :])
+            across = backend.xp.concat([backend.zeros(len(added), self.n_base), across], axis=1)
+            if self.frame.ridge:
+                within = backend.plus_diagonal(within, backend.upload(self.penalty[added]))
+            gram = bordered(backend, gram, across, within)
+        return Block((*known, *new), gram)
 
     def keep(self, groups: Sequence[int]) -> None:
         """Drop every member but `groups`."""
-        slots = self.slots(groups, base=True)
-        self.rows.keep(groups, slots)
-        self.gram = self.block(slots, slots)
+        blocks = []
+        for own in self.by_block(groups).values() or [()]:
+            slots = self.slots(own, base=True)
+            blocks.append(Block(own, self.gram(slots, slots)))
+        self.rows.keep(groups, self.slots(groups, base=True))
         self.members = {group: self.members[group] for group in groups}
         self.layout += 1
         self._renumber()
+        self._use(blocks)

@@ -124,7 +124,7 @@ class CudaPanel(Panel):
         zeros, means = backend.zeros(len(places)), backend.upload(self.means[places])
         return packed_cuda.decode(backend, self._rows, places, own, zeros, means)
 
-    def products(self, places: np.ndarray, vectors: Array) -> Array:
+    def products(self, places: np.ndarray, vectors: Array, rough: bool = False) -> Array:
         backend = self._backend
         if not len(places):
             return backend.zeros(0, vectors.shape[0])

@@ -7,14 +7,18 @@ from typing import Self
 
 import numpy as np
 
-from ..backend import Array, Backend
+from ..backend import Array, Backend, spans
 from .codes import CALLS, cells_per_variant, coding_of, decode, unpack
 
 _DIRECT_COMBINATIONS = 4  # with more, decoding once for BLAS is quicker
+_COLUMNS_AT_ONCE = 2048
 
 
 class Panel:
-    """Variants less their means, with 0 for a missing call. Methods take places in the panel."""
+    """Variants less their means, with 0 for a missing call. Methods take places in the panel.
+
+    A product that is `rough` needs only 15 bits of its vectors.
+    """
 
     def __init__(self, backend: Backend, n: int) -> None:
         self._backend, self._n = backend, n
@@ -46,7 +50,7 @@ class Panel:
         counts, missing = decode(xp, unpack(xp, rows, samples.stop - samples.start), xp.float64)
         return (counts - backend.upload(self.means[places])[:, None]) * (1 - missing)
 
-    def combine(self, places: np.ndarray, coef: np.ndarray) -> Array:
+    def combine(self, places: np.ndarray, coef: np.ndarray, rough: bool = False) -> Array:
         """``coef @ block`` for all samples, where `coef` is (R, places) on the host."""
         backend, on_device = self._backend, self._backend.upload(coef)
         parts = backend.over_samples(
@@ -54,13 +58,28 @@ class Panel:
         )
         return backend.xp.concat(parts, axis=1)
 
-    def products(self, places: np.ndarray, vectors: Array) -> Array:
+    def products(self, places: np.ndarray, vectors: Array, rough: bool = False) -> Array:
         """``block @ vectors.T`` for all samples, where `vectors` is (R, n)."""
 
         def work(samples: slice) -> tuple[Array]:
             return (self.block(places, samples) @ vectors[:, samples].T,)
 
         return self._backend.sum_over_samples(work, self._n, len(places))[0]
+
+    def grams(self, places: np.ndarray, weights: np.ndarray) -> Array:
+        """The weighted products within each of the groups at `places` (B, K), as (B, K, K)."""
+        backend, roots = self._backend, self._backend.upload(np.sqrt(weights))
+
+        def of(own: np.ndarray) -> Array:
+            def work(samples: slice) -> tuple[Array]:
+                block = self.block(own.ravel(), samples) * roots[samples]
+                block = backend.xp.reshape(block, (*own.shape, -1))
+                return (block @ block.mT,)
+
+            return backend.sum_over_samples(work, self._n, own.size)[0]
+
+        batches = spans(len(places), _COLUMNS_AT_ONCE // places.shape[1])
+        return backend.joined([of(places[span]) for span in batches])
 
     def cross(self, known: int, weights: np.ndarray) -> tuple[Array, Array]:
         """Weighted products of the variants after the first `known`: with those, and their own."""
@@ -88,17 +107,24 @@ class NumbaPanel(Panel):
 
         return decoded_cpu.block(self._bed, places, self.means[places], samples)
 
-    def combine(self, places: np.ndarray, coef: np.ndarray) -> Array:
+    def combine(self, places: np.ndarray, coef: np.ndarray, rough: bool = False) -> Array:
         from ..kernels.products_cpu import combinations
 
-        if len(coef) > _DIRECT_COMBINATIONS:
+        if len(coef) > _DIRECT_COMBINATIONS and not rough:
             return super().combine(places, coef)
-        return combinations(self._rows, places, coef, self.means[places])[:, : self._n]
+        return combinations(self._rows, places, coef, self.means[places], rough)[:, : self._n]
 
-    def products(self, places: np.ndarray, vectors: Array) -> Array:
+    def products(self, places: np.ndarray, vectors: Array, rough: bool = False) -> Array:
         from ..kernels.products_cpu import products, rounded
 
-        return products(self._rows, places, rounded(self._rows, vectors), self.means[places])
+        return products(self._rows, places, rounded(self._rows, vectors, rough), self.means[places])
+
+    def grams(self, places: np.ndarray, weights: np.ndarray) -> Array:
+        from ..kernels import counts_cpu, decoded_cpu
+
+        if self._countable(weights):
+            return counts_cpu.moments(self._bed, places, weights > 0)[1] * weights.max()
+        return decoded_cpu.moments(self._bed, places, weights, self.means[places])[1]
 
     def cross(self, known: int, weights: np.ndarray) -> tuple[Array, Array]:
         from ..kernels import counts_cpu

@@ -200,7 +200,11 @@ class Analysis:
         bar = progress_bar(self.settings.verbose, total=n_resamples, desc="Half-samples")
         with self.problem(data) as problem, bar as advance:
             counts, mixed = np.zeros(len(problem.index)), _mixed_model(problem, settings, data)
-            at_once = problem.fits_at_once() if settings.stepwise and not mixed else 1
+            at_once = (
+                problem.fits_at_once()
+                if not (settings.literal or mixed or settings.criterion == "cv")
+                else 1
+            )
             for span in spans(n_resamples, at_once):
                 halves = [
                     replace(problem, weights=half_weights()) for _ in range(n_resamples)[span]

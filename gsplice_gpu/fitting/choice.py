@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import compress
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,14 +15,20 @@ from ..columns.scan import Scan
 from ..families.fits.fit import Fit
 from ..null.surrogate import residuals
 from ..null.wild_values import is_explained, is_wild, ruling_notes
-from ..search.criteria import Calibrated
-from ..search.ridge_path import ridge_path
+from ..search.loop import Loop
+from ..search.moves import Sweep
+from ..search.paper import Paper
+from ..search.path import forward, forward_path, next_groups, write_path
+from ..search.pruning import likelihood_margins, pruned
 from ..search.robust import RobustSelection
-from ..search.sizes import Search
-from ..search.stepwise import Stepwise
-from .cross_validation import Split, cross_validate, is_ridge_path
+from ..search.state import Search
+from .cross_validation import Split, cross_validate
 from .problem import Problem, Settings
 from .setup import Setup, set_up
+
+#: On its way, the search may pass through models of twice `max_size`, and so many groups more.
+_LEEWAY = 10
+_PATH_STEPS = 16  # rows beyond the chosen model, for each pass
 
 
 class Choice(NamedTuple):
@@ -38,20 +45,19 @@ def choose(
     problem: Problem,
     settings: Settings,
     splits: Sequence[Split],
-    on_step: Callable[[int], object],
+    on_sweep: Callable[[int], object],
     scan: Scan | None = None,
 ) -> Task[Choice]:
     errors = None
     if settings.criterion == "cv":
-        ridge, errors = cross_validate(problem, settings, splits, on_step)
+        ridge, errors = cross_validate(problem, settings, splits, on_sweep)
         settings = replace(settings, ridge=ridge)
-    setup = set_up(problem, settings, on_step, known=scan)
+    setup = set_up(problem, settings, on_sweep, known=scan)
     search = setup.search
     if errors is not None:
-        fit = yield from _by_held_out_error(problem, search, settings, errors)
+        fit = yield from _by_held_out_error(search, settings, errors)
     elif settings.size is not None:
-        _fit_fixed_size(search, settings, settings.size)
-        fit = search.fit(search.steps[max(search.steps)].groups)
+        fit = yield from _of_size(search, settings, settings.size)
     elif settings.guarded:
         plain, first = search, search.tamed()
         search, fit = yield from guarded(first, settings)
@@ -60,7 +66,8 @@ def choose(
             # The groups explain the wild values, so the model is linear in y and not in its ranks.
             search, fit = yield from guarded(plain, settings, fit)
     else:
-        fit = _choose_size(search, settings)
+        fit = yield from _by_criterion(settings, search, search.fit(search.splicer.forced))
+        fit = yield from _with_path(search, settings, fit)
     notes = notes_on(problem, settings, setup, search, search.splicer.size(fit))
     fit = search.observed.renewed(fit)
     if not (settings.paper or problem.null):
@@ -79,45 +86,93 @@ def _wild_traits(search: Search, fit: Fit) -> list[tuple[np.ndarray, np.ndarray]
     ]
 
 
-def _by_held_out_error(
-    problem: Problem, search: Search, settings: Settings, errors: np.ndarray
-) -> Task[Fit]:
-    fixed, forward_only = settings.size is not None, is_ridge_path(problem, settings)
-    if forward_only:
-        yield from ridge_path(search, len(errors) - 1)
+def _by_held_out_error(search: Search, settings: Settings, errors: np.ndarray) -> Task[Fit]:
+    fixed, last = settings.size is not None, len(errors) - 1
+    if settings.literal:
+        Paper(search).sequential(last, stop_if_perfect=not fixed)
     else:
-        search.sequential(len(errors) - 1, stop_early=False, stop_if_perfect=not fixed)
-    size = max(search.steps) if fixed else int(errors[: len(search.steps)].argmin())
-    if forward_only:
-        search.solve(size, search.steps[size].groups)
-    search.steps = {at: step._replace(criterion=errors[at]) for at, step in search.steps.items()}
-    return search.fit(search.steps[size].groups)
+        yield from forward_path(search, last)
+    steps = search.steps
+    size = last if fixed else int(errors[: len(steps)].argmin())
+    fit = search.fit(steps[min(size, max(steps))].groups)
+    if not settings.literal:
+        fit = yield from _spliced(search, fit, size)
+        size = search.splicer.size(fit)
+        steps = search.steps | steps | {size: search.steps[size]}
+    search.steps = {at: step._replace(criterion=errors[at]) for at, step in steps.items()}
+    return fit
 
 
 def guarded(
     plain: Search, settings: Settings, start: Fit | None = None
 ) -> Task[tuple[Search, Fit]]:
     """Robust selection: the search that has the path, and the chosen fit of its response."""
-    criterion, limit = cast(Calibrated, plain.judge), _size_limit(plain, settings)
-
-    def run(search: Search, start: Fit) -> Task[Fit]:
-        if settings.stepwise:
-            return (yield from Stepwise(search, criterion, limit).run(start))
-        return _choose_size(search, settings)
-
-    search, fit = yield from RobustSelection(plain).select(run, start)
-    if not search.steps or set(search.steps[search.best_size()].groups) != set(fit.groups):
-        Stepwise(search, criterion, limit).describe(fit, whole=settings.max_size is not None)
-    return search, fit
+    search, fit = yield from RobustSelection(plain).select(partial(_by_criterion, settings), start)
+    return search, (yield from _with_path(search, settings, fit))
 
 
-def _fit_fixed_size(search: Search, settings: Settings, size: int) -> None:
-    if search.family.explained:
-        search.solve(0, search.splicer.forced)
-    elif settings.paper:
-        search.solve(size, search.splicer.forced + settings.start)
+def _by_criterion(settings: Settings, search: Search, start: Fit) -> Task[Fit]:
+    limit = _size_limit(search, settings)
+    if settings.literal:
+        return _by_the_paper(search, settings, limit)
+    # A limit that the result does not reach must not turn the search aside on its way there.
+    free = _size_limit(search, replace(settings, max_size=None))
+    leeway = max(limit, min(free, 2 * limit + _LEEWAY))
+    fit = yield from Loop(search, range(leeway + 1), settings.guarded).run(start)
+    if search.splicer.size(fit) > limit:
+        fit = yield from Loop(search, range(limit + 1), settings.guarded).run(fit)
+    return fit
+
+
+def _by_the_paper(search: Search, settings: Settings, limit: int) -> Fit:
+    paper = Paper(search)
+    if settings.search == "golden":
+        paper.golden(min(max(settings.min_size, 1), limit), limit)
+        if settings.min_size == 0 and 0 not in search.steps:
+            paper.solve(0, search.splicer.forced)
     else:
-        search.sequential(size, stop_early=False, stop_if_perfect=False)
+        paper.sequential(limit, stop_early=settings.max_size is None and not settings.paper)
+    fit = search.fit(search.steps[search.best_size()].groups)
+    if settings.guarded and not fit.family.quadratic:
+        active = fit.groups[len(search.splicer.forced) :]
+        return pruned(fit, active, partial(likelihood_margins, search, True))
+    return fit
+
+
+def _with_path(search: Search, settings: Settings, fit: Fit) -> Task[Fit]:
+    """The same model, once the path runs through it and as far as the settings ask."""
+    size, limit = search.splicer.size(fit), _size_limit(search, settings)
+    written = size in search.steps and set(search.steps[size].groups) == set(fit.groups)
+    if written and (settings.literal or settings.max_size is None):
+        return fit
+    if settings.max_size is None:
+        further = next_groups(Sweep(fit, search.splicer), limit - size)
+    else:
+        further = (yield from forward(search, fit, limit, _PATH_STEPS)).groups[len(fit.groups) :]
+        fit = search.fitter.renewed(fit)
+    write_path(search, fit, further, settings.guarded and not fit.family.quadratic)
+    return fit
+
+
+def _of_size(search: Search, settings: Settings, size: int) -> Task[Fit]:
+    size, forced = size * (not search.family.explained), search.splicer.forced
+    if not settings.literal:
+        return (yield from _spliced(search, search.fit(forced), size))
+    if settings.paper:
+        Paper(search).solve(size, forced + settings.start * bool(size))
+    else:
+        Paper(search).sequential(size, stop_if_perfect=False)
+    return search.fit(search.steps[max(search.steps)].groups)
+
+
+def _spliced(search: Search, start: Fit, size: int) -> Task[Fit]:
+    """The best model of a given size, or as near to it as there are groups."""
+    loop = Loop(search, range(size, size + 1))
+    fit = yield from loop.run(start)
+    if search.splicer.size(fit) < size:  # no group gains anything, as after a perfect fit
+        fit = yield from forward(search, fit, size, _PATH_STEPS, past_perfect=True)
+        fit = yield from loop.run(fit)
+    return fit
 
 
 def _size_limit(search: Search, settings: Settings) -> int:
@@ -130,19 +185,6 @@ def _size_limit(search: Search, settings: Settings) -> int:
         return dimensions.n_groups
     # The other criteria can fall without bound as a wide design nears a perfect fit.
     return min(max(dimensions.paper_max_size(), settings.min_size), dimensions.n_groups)
-
-
-def _choose_size(search: Search, settings: Settings) -> Fit:
-    limit = _size_limit(search, settings)
-    if settings.search == "golden":
-        search.golden(min(max(settings.min_size, 1), limit), limit)
-        if settings.min_size == 0 and 0 not in search.steps:
-            search.solve(0, search.splicer.forced)
-    else:
-        search.sequential(limit, stop_early=settings.max_size is None and not settings.paper)
-    if search.splicer.exact:
-        search.step_back()
-    return search.fit(search.steps[search.best_size()].groups)
 
 
 def _cap_binds(search: Search, settings: Settings, size: int) -> bool:

@@ -14,8 +14,9 @@ import numpy as np
 from ..backend import spans
 from ..columns.passes import together
 from ..columns.scan import Scan
-from ..search.ridge_path import ridge_path
-from ..search.sizes import Search
+from ..search.paper import Paper
+from ..search.path import forward_path
+from ..search.state import Search
 from .problem import Problem, Settings
 from .setup import set_up
 
@@ -30,10 +31,10 @@ _PATIENCE, _PATIENCE_SHARE = 8, 0.25
 
 
 def cross_validate(
-    problem: Problem, settings: Settings, splits: Sequence[Split], on_step: Callable[[int], object]
+    problem: Problem, settings: Settings, splits: Sequence[Split], on_sweep: Callable[[int], object]
 ) -> tuple[float, np.ndarray]:
     """The ridge penalty to use, and its mean held-out deviance at sizes 0, 1, 2 …"""
-    folds = _Folds(problem, splits, on_step)
+    folds = _Folds(problem, splits, on_sweep)
     if settings.ridge != "cv":
         return settings.ridge, folds.errors(settings)
     curves: dict[int, np.ndarray] = {}
@@ -50,16 +51,11 @@ def cross_validate(
     return RIDGES[best], curves[best]
 
 
-def is_ridge_path(problem: Problem, settings: Settings) -> bool:
-    """Whether paths take forward steps alone."""
-    return bool(settings.ridge) and problem.family.quadratic and not settings.literal
-
-
 class _Folds:
     def __init__(
-        self, problem: Problem, splits: Sequence[Split], on_step: Callable[[int], object]
+        self, problem: Problem, splits: Sequence[Split], on_sweep: Callable[[int], object]
     ) -> None:
-        self._problem, self._splits, self._on_step = problem, splits, on_step
+        self._problem, self._splits, self._on_sweep = problem, splits, on_sweep
         self._scans: dict[int, Scan] = {}  # each fold's first read, which serves every penalty
         self._folds: dict[int, tuple[Problem, np.ndarray]] = {}
 
@@ -69,7 +65,7 @@ class _Folds:
         free = len(problem.index) - len(problem.forced)
         limit = settings.max_size if settings.size is None else settings.size
         if limit is not None:
-            at_once = problem.fits_at_once() if is_ridge_path(problem, settings) else 1
+            at_once = 1 if settings.literal else problem.fits_at_once()
             curves = [
                 self._held_out(settings, self._open(settings, numbers[span]), min(limit, free))
                 for span in spans(len(numbers), at_once)
@@ -88,7 +84,7 @@ class _Folds:
         for number in numbers:
             fold, test = self._folds.get(number) or self._fold(number)
             known = self._scans.get(number) if settings.ridge else None
-            searches.append(set_up(fold, settings, self._on_step, test / test.sum(), known).search)
+            searches.append(set_up(fold, settings, self._on_sweep, test / test.sum(), known).search)
             if settings.ridge and len(self._scans) < problem.fits_at_once():
                 self._scans.setdefault(number, searches[-1].scan)
                 self._folds[number] = fold, test
@@ -106,10 +102,10 @@ class _Folds:
 
     def _held_out(self, settings: Settings, searches: list[Search], max_size: int) -> np.ndarray:
         """Each fold's error at each size. A path that ends early keeps its last model."""
-        if is_ridge_path(self._problem, settings):
-            together([ridge_path(search, max_size) for search in searches])
-        else:
+        if settings.literal:
             for search in searches:
-                search.sequential(max_size, stop_early=False)
+                Paper(search).sequential(max_size)
+        else:
+            together([forward_path(search, max_size) for search in searches])
         known = [[step.held_out for _, step in sorted(s.steps.items())] for s in searches]
         return np.array([np.pad(row, (0, max_size + 1 - len(row)), "edge") for row in known])

@@ -17,7 +17,7 @@ from ..families.fits.fit import Groups
 from ..families.newton import warning_once
 from ..inference.credible_sets import CredibleMember, credible_sets
 from ..search.robust import RobustSelection
-from ..search.sizes import Search
+from ..search.state import Search
 from .choice import choose
 from .cross_validation import Split
 from .problem import Problem, Settings
@@ -35,8 +35,8 @@ class TooManyColumnsError(ValueError):
 def select(problem: Problem, settings: Settings, splits: Sequence[Split] = ()) -> Solution:
     """Choose groups and fit them. `splits` are the folds for ``criterion="cv"``."""
 
-    def work(on_step: Callable[[int], object]) -> Solution:
-        (choice,) = together([choose(problem, settings, splits, on_step)])
+    def work(on_sweep: Callable[[int], object]) -> Solution:
+        (choice,) = together([choose(problem, settings, splits, on_sweep)])
         return solution(problem, choice)
 
     return run(problem, settings, work)
@@ -49,14 +49,14 @@ def select_each(problems: Sequence[Problem], settings: Settings) -> Iterator[Sol
     the groups' factors too. One that fails gives its error.
     """
 
-    def alone(problem: Problem, scan: Scan, on_step: Callable[[int], object]) -> Task[Any]:
+    def alone(problem: Problem, scan: Scan, on_sweep: Callable[[int], object]) -> Task[Any]:
         try:
-            return solution(problem, (yield from choose(problem, settings, (), on_step, scan)))
+            return solution(problem, (yield from choose(problem, settings, (), on_sweep, scan)))
         except ValueError as error:
             return error
 
-    def work(batch: Sequence[Problem], on_step: Callable[[int], object]) -> list[Any]:
-        return together(list(map(alone, batch, scans.of(batch), repeat(on_step))))
+    def work(batch: Sequence[Problem], on_sweep: Callable[[int], object]) -> list[Any]:
+        return together(list(map(alone, batch, scans.of(batch), repeat(on_sweep))))
 
     scans = SharedScans(settings)
     for span in spans(len(problems), problems[0].fits_at_once(TRAITS_AT_ONCE)):
@@ -68,9 +68,9 @@ def choose_groups(
 ) -> list[Groups]:
     """Only the groups, for problems that differ in their weights alone. They share passes."""
 
-    def work(on_step: Callable[[int], object]) -> list[Groups]:
+    def work(on_sweep: Callable[[int], object]) -> list[Groups]:
         pairs = zip(problems, splits, strict=True)
-        choices = together([choose(problem, settings, own, on_step) for problem, own in pairs])
+        choices = together([choose(problem, settings, own, on_sweep) for problem, own in pairs])
         return [choice.fit.groups for choice in choices]
 
     return run(problems[0], settings, work)
@@ -81,8 +81,8 @@ def credible_members(
 ) -> list[CredibleMember]:
     """The credible sets of a model's `groups`. `settings` are `Settings.for_evidence`."""
 
-    def work(on_step: Callable[[int], object]) -> list[CredibleMember]:
-        search = set_up(problem, settings, on_step).search
+    def work(on_sweep: Callable[[int], object]) -> list[CredibleMember]:
+        search = set_up(problem, settings, on_sweep).search
         return credible_members_of(search, groups, level)
 
     return run(problem, settings, work)
@@ -109,7 +109,7 @@ def run(
     *,
     by_blas: bool = False,
 ) -> T:
-    """Do a fit's `work`, with its progress bar and threads. It is given the bar's advance."""
+    """Do a fit's `work`, with its progress bar and threads. It is given `Search.on_sweep`."""
     design, free = problem.design, len(problem.index) - len(problem.forced)
     for name, size in (("size", settings.size or 0), ("min_size", settings.min_size)):
         if size > free:
@@ -118,9 +118,13 @@ def run(
     narrow = design.is_packed or problem.index.sizes.max() <= MAX_KERNEL_WIDTH
     threads = own_threads if design.compiled and narrow and not by_blas else within_quota
     with (
-        progress_bar(settings.verbose, desc="Fitting", unit=" sizes") as advance,
+        progress_bar(settings.verbose, desc="Fitting", unit=" sweeps") as advance,
         threads(),
         show_passes(settings.verbose),
         warning_once(),
     ):
-        return design.within_memory(lambda: work(advance))
+
+        def on_sweep(groups: int) -> None:
+            advance(1, f"{groups:,} group{'s' * (groups != 1)}")
+
+        return design.within_memory(lambda: work(on_sweep))

@@ -82,20 +82,15 @@ class Settings:
 
     @property
     def literal(self) -> bool:
-        """Whether only the paper's exchanges are made, each checked against the whole design."""
-        return self.paper or self.threshold == "paper" or self.max_exchange == 0
+        """Whether the options name one of the paper's algorithms, in place of the search."""
+        named = self.threshold == "paper" or self.max_exchange == 0 or self.search == "golden"
+        return self.paper or named
 
     @property
     def guarded(self) -> bool:
         """Whether `robust` applies."""
         chosen = self.criterion == "calibrated" and self.size is None
         return bool(self.robust) and chosen and not self.paper
-
-    @property
-    def stepwise(self) -> bool:
-        """Whether the default search applies, which checks only the model that it returns."""
-        unbounded = self.search == "sequential" and self.max_size is None
-        return self.guarded and unbounded and not self.literal
 
     def for_evidence(self) -> Settings:
         """The settings under which a fitted model's groups are weighed: with no ridge or limit."""

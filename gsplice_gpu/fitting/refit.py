@@ -51,15 +51,14 @@ def _least_norm(fit: Fit, coef: np.ndarray) -> np.ndarray:
     slots with such a variance need to be decomposed.
     """
     working, backend = fit.working, fit.backend
-    variances = fit.root.variances()
-    if not (variances > _SHARED).any():
-        return coef
-    owners = working.owners(fit.slots[variances > _SHARED])
-    slots = working.slots(owners)
-    values, vectors = fit.xp.linalg.eigh(working.block(slots, slots))
-    strengths, coef = backend.download(values), coef.copy()
-    shared = vectors[:, : int((strengths <= NULL * strengths.max(initial=0)).sum())]
-    coef[slots] -= backend.download(shared @ (backend.upload(coef[slots]) @ shared))
+    coef = coef.copy()
+    for part in fit.parts.values():
+        if len(part.slots) and (loose := part.root.variances() > _SHARED).any():
+            slots = working.slots(working.owners(part.slots[loose]))
+            values, vectors = fit.xp.linalg.eigh(working.gram(slots, slots))
+            strengths = backend.download(values)
+            shared = vectors[:, : int((strengths <= NULL * strengths.max(initial=0)).sum())]
+            coef[slots] -= backend.download(shared @ (backend.upload(coef[slots]) @ shared))
     return coef
 
 

@@ -19,11 +19,12 @@ from ..columns.working_set import WorkingSet, worth_copying
 from ..designs.base import Columns, Design
 from ..designs.sharded import ShardedDesign
 from ..families.family import Family
+from ..families.fits.fitter import Fitter
 from ..null.model import Independent
 from ..null.ranks import RankBased
 from ..search.criteria import Calibrated, Criterion, Dimensions, ExtendedBic
-from ..search.sizes import Search
 from ..search.splicing import Splicer
+from ..search.state import Search
 from .problem import Problem, Settings
 
 
@@ -38,7 +39,7 @@ class Setup(NamedTuple):
 def set_up(
     problem: Problem,
     settings: Settings,
-    on_step: Callable[[int], object],
+    on_sweep: Callable[[int], object],
     test_weights: np.ndarray | None = None,
     known: Scan | None = None,
     may_copy: bool = True,
@@ -62,26 +63,24 @@ def set_up(
 
     judge = _criterion(settings, family, dimensions, null.scale)
     least_loss = settings.paper or settings.size is not None
-    literal = settings.literal
     splicer = Splicer(
         objective=Criterion(family, dimensions, scale=null.scale) if least_loss else judge,
         forced=problem.forced,
         max_exchange=settings.max_exchange,
         threshold=paper_threshold if settings.threshold == "paper" else None,
-        # A harder search finds true groups more often, but does not predict better.
-        exact=not literal and settings.criterion != "cv",
-        screen=settings.stepwise,
     )
-    working = WorkingSet(design, problem.index, frame, scan.means, copied)
+    fitter = cast(type[Fitter], type(family).fitter)
+    # The paper's exchanges and held-out errors are exact for every model, which takes one block.
+    divisible = fitter.divisible and not (settings.literal or settings.criterion == "cv")
+    working = WorkingSet(design, problem.index, frame, scan, copied, divisible)
     search = Search(
         scan,
-        type(family).fitter(working, family),
+        fitter(working, family),
         splicer,
         judge,
         null,
-        literal=literal,
         test_weights=test_weights,
-        on_step=on_step,
+        on_sweep=on_sweep,
     )
     return Setup(search, covariates, too_wide)
 

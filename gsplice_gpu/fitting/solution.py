@@ -13,8 +13,8 @@ from ..families.baseline import Baseline
 from ..families.fits.fit import Fit
 from ..inference.importance import left_out
 from ..inference.marginal import MarginalTests, likelihood_tests, linear_tests, probe_scores
-from ..search.sizes import Search
 from ..search.splicing import by_score
+from ..search.state import Search
 from .choice import Choice
 from .problem import Problem, Settings
 from .refit import Refit, refit

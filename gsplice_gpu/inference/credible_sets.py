@@ -14,8 +14,9 @@ from scipy.special import logsumexp
 
 from ..backend import spans
 from ..families.fits.fit import Fit, Groups
-from ..families.fits.quadratic import coef_without, freed_gradients, promised_deviance
-from ..search.sizes import Search
+from ..families.fits.leave_one_out import without_each
+from ..families.fits.quadratic import effects, freed_gradients, promised_deviance
+from ..search.state import Search
 from .leads import Candidate, beside
 
 #: A set's member explains this share of the signal's fitted effect, relative to the signal itself.
@@ -40,12 +41,15 @@ class CredibleMember(NamedTuple):
 def credible_sets(search: Search, fit: Fit, signals: Groups, level: float) -> list[CredibleMember]:
     """The likeliest members of each signal's set, up to a total probability of `level`."""
     working, found = search.working, {signal: list[CredibleMember]() for signal in signals}
-    for signal, groups in _candidates(search, fit, signals):
-        if working.size - len(fit.slots) > _STALE_COLUMNS:
+    for bundle, groups, first in _candidates(search, fit, signals):
+        if working.size > _STALE_COLUMNS + 2 * len(fit.slots):
             working.keep(fit.groups)
         working.admit(groups)
-        fit = search.fitter.renewed(fit)
-        found[signal] += _weigh(search, fit, signal, groups)
+        fit, by_block = search.fitter.renewed(fit), working.by_block(groups)
+        for signal in bundle:
+            near = by_block.get(working.block_of[signal], ())
+            if listed := [signal] * first + list(near):
+                found[signal] += _weigh(search, fit, signal, listed)
     return [member for signal in signals for member in _likeliest(found[signal], level)]
 
 
@@ -60,58 +64,64 @@ def _likeliest(weighed: list[CredibleMember], level: float) -> list[CredibleMemb
     return [weighed[at]._replace(probability=float(probabilities[at])) for at in kept]
 
 
-def _effects(fit: Fit, signals: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """The change in the coefficients as each signal leaves, and its own ‖d_j‖² for that change."""
-    working, changes = fit.working, fit.coef - coef_without(fit, [(signal,) for signal in signals])
-    own = working.sums(signals, freed_gradients(fit, signals) ** 2)
-    return changes, np.maximum(own, np.finfo(float).tiny)
+def _own_gains(fit: Fit, signals: Sequence[int]) -> np.ndarray:
+    """Each signal's own ‖d_j‖² once it has left."""
+    own = fit.working.sums(signals, freed_gradients(fit, signals) ** 2)
+    return np.maximum(own, np.finfo(float).tiny)
 
 
-def _candidates(search: Search, fit: Fit, signals: Groups) -> Iterator[tuple[int, list[int]]]:
-    """For each signal, itself and the groups that are linked to it, a few at a time.
+def _candidates(
+    search: Search, fit: Fit, signals: Groups
+) -> Iterator[tuple[Groups, list[int], bool]]:
+    """Some signals, some groups that are linked to one of them, and whether those are their first.
 
     One pass scores every group against the signals' fitted effects. Unlike residuals, those hold
     no noise, so only linked groups score.
     """
     working, scan = search.working, search.scan
-    changes, own = _effects(fit, signals)
-    changes /= np.sqrt(own)[:, None]
+    scales = dict(zip(signals, _own_gains(fit, signals) ** -0.5, strict=True))
     curvature = fit.family.derivatives(fit.predictor())[1]
     count = min(len(signals), max(_CHEAP_PASS // working.design_entries, _FEWEST_RESIDUALS))
-    bundles = [np.arange(first, len(signals), count) for first in range(count)]
-    summed = np.stack([changes[bundle].sum(axis=0) for bundle in bundles])
+    bundles = [signals[first::count] for first in range(count)]
+    summed = effects(fit, bundles, scales)
     wanted = max(_COLUMNS_EACH // int(np.median(working.index.sizes)), _FEWEST_EACH)
     thresholds = np.zeros((count, scan.ranks.max() + 1))
     ranked = scan.best(
-        fit.family.curved(curvature, working.rows.combine(summed)),
+        fit.family.curved(curvature, working.rows.combine(summed, rough=True)),
         thresholds,
         wanted * len(bundles[0]) + len(fit.groups),
     )
     free = search.judge.dimensions.ranks > 0
     free[list(fit.groups)] = False
+    step = max(_COLUMNS_AT_ONCE, len(fit.slots))
     for bundle, groups, gains in zip(bundles, *ranked, strict=True):
         linked = np.sort(groups[free[groups] & (gains > _LINKED)])
         width = int(working.index.sizes[linked].max(initial=1))
-        parts = [linked[span].tolist() for span in spans(len(linked), _COLUMNS_AT_ONCE // width)]
+        parts = [linked[span].tolist() for span in spans(len(linked), step // width)]
         for number, part in enumerate(parts or [[]]):
-            for at in bundle.tolist():
-                yield signals[at], [signals[at]] * (not number) + part
+            yield bundle, part, not number
 
 
 def _weigh(search: Search, fit: Fit, signal: int, groups: list[int]) -> list[CredibleMember]:
     """Those of `groups` that are linked to `signal`, with log Bayes factors for probabilities."""
     working, backend, family = fit.working, fit.backend, fit.family
-    (change,), (own,) = _effects(fit, [signal])
-    shared = backend.upload(change[fit.slots]) @ fit.hessian(fit.slots, working.slots(groups))
+    (change,), (own,), slots = (
+        effects(fit, [(signal,)]),
+        _own_gains(fit, [signal]),
+        fit.part_of(signal).slots,
+    )
+    shared = backend.upload(change[slots]) @ fit.hessian(slots, working.slots(groups))
     linked = working.sums(groups, backend.download(shared) ** 2) > _LINKED * own
     if not (groups := [g for g, near in zip(groups, linked, strict=True) if near or g == signal]):
         return []
-    leaving: Groups = (signal,)
-    dispersion = 1.0
-    if not family.quadratic:  # Wald's statistic would fade near separation
-        dispersion = family.dispersion(fit.predictor())
-        fit, leaving = fit.exchanged(leaving, ()), ()
-    deviance = promised_deviance(fit, leaving, ())
+    dispersion = 1.0 if family.quadratic else family.dispersion(fit.predictor())
+    if family.quadratic:
+        deviance, candidates = (
+            promised_deviance(fit, (signal,), ()),
+            beside(fit, search.scan, (signal,), groups),
+        )
+    else:  # Wald's statistic would fade near separation
+        deviance, candidates = _without(search, fit, signal, groups)
     return [
         CredibleMember(
             signal,
@@ -119,7 +129,26 @@ def _weigh(search: Search, fit: Fit, signal: int, groups: list[int]) -> list[Cre
             _log_bayes_factor(search, fit, deviance, candidate, dispersion),
             int(working.index.members(group)[candidate.lead()]),
         )
-        for group, candidate in zip(groups, beside(fit, search.scan, leaving, groups), strict=True)
+        for group, candidate in zip(groups, candidates, strict=True)
+    ]
+
+
+def _without(
+    search: Search, fit: Fit, signal: int, groups: list[int]
+) -> tuple[float, list[Candidate]]:
+    """The deviance of a likelihood without `signal`, and each of `groups` beside that model."""
+    working = fit.working
+    if not working.divided:
+        smaller = fit.exchanged((signal,), ())
+        smaller.sharpen()
+        return smaller.deviance, beside(smaller, search.scan, (), groups)
+    (reduced,) = without_each(fit, [signal])
+    residual, slots = fit.family.derivatives(reduced.eta)[0], working.slots(groups)
+    scores = reduced.share * fit.backend.download(working.rows.correlate(residual, slots, True))
+    each = np.split(scores, np.cumsum(working.widths_of(groups))[:-1])
+    candidates = beside(fit, search.scan, (signal,), groups)
+    return reduced.deviance, [
+        own._replace(gradient=d) for own, d in zip(candidates, each, strict=True)
     ]
 
 

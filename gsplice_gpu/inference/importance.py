@@ -7,7 +7,7 @@ import numpy as np
 from ..families.fits.fit import Fit
 from ..families.fits.leave_one_out import deviances_and_gradients
 from ..families.fits.quadratic import drop_costs
-from ..search.sizes import Search
+from ..search.state import Search
 from .leads import beside, each_beside_the_rest
 
 
@@ -17,7 +17,11 @@ def left_out(search: Search, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     varied = working.widths_of(fit.groups) > 0
     listed, deviances = active[varied].tolist(), np.full(len(active), fit.deviance)
     if fit.family.quadratic and listed:
-        deviances[varied] = fit.deviance + drop_costs(fit, listed)
+        deviances[varied] = (
+            fit.deviance + drop_costs(fit, listed)
+            if fit.exact
+            else [deviance for deviance, _ in deviances_and_gradients(fit, listed)]
+        )
         candidates = each_beside_the_rest(search.fitter.renewed(fit), search.scan, listed)
     elif fit.large:
         known, alone = (

@@ -67,7 +67,7 @@ def loadings_of(working: WorkingSet, scan: Scan, group: int) -> np.ndarray:
 def beside(fit: Fit, scan: Scan, leaving: tuple[int, ...], groups: list[int]) -> list[Candidate]:
     """Each of `groups` beside the model without `leaving`."""
     working = fit.working
-    gradient, schur = map(fit.backend.download, outside(fit, leaving, working.slots(groups))[:2])
+    gradient, schur = map(fit.backend.download, outside(fit, leaving, groups)[:2])
     ends = np.cumsum(working.widths_of(groups)).tolist()
     return [
         Candidate(loadings_of(working, scan, group), gradient[own], schur[own, own])
@@ -77,10 +77,10 @@ def beside(fit: Fit, scan: Scan, leaving: tuple[int, ...], groups: list[int]) ->
 
 def each_beside_the_rest(fit: Fit, scan: Scan, members: list[int]) -> list[Candidate]:
     """Each active group beside the others, by the quadratic model at `fit`."""
-    working, whitener, found = fit.working, fit.backend.download(fit.whitener), []
+    working, found = fit.working, []
     for group in members:
         slots = working.slots([group])
-        part = whitener[:, fit.places(slots)]
+        part = fit.backend.download(fit.part_of(group).root.columns(fit.places(slots)))
         schur = np.linalg.inv(part.T @ part + JITTER * np.eye(len(slots)))
         found.append(Candidate(loadings_of(working, scan, group), schur @ fit.coef[slots], schur))
     return found

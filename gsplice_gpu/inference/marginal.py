@@ -15,7 +15,7 @@ from ..families.fits.fit import Fit
 from ..families.fits.roots import JITTER
 from ..families.newton import Point, Step, newton
 from ..null.model import NullModel
-from ..search.sizes import Search
+from ..search.state import Search
 
 #: A likelihood's score with a smaller p-value is checked against the likelihood ratio.
 _CHECKED_BELOW = 0.01

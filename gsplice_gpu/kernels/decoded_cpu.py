@@ -38,13 +38,14 @@ def block(bed: np.ndarray, variants: np.ndarray, means: np.ndarray, samples: sli
 
 
 def moments(
-    bed: np.ndarray, variants: np.ndarray, weights: np.ndarray
+    bed: np.ndarray, variants: np.ndarray, weights: np.ndarray, means: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For groups `variants` (B, K): the weighted means and centred sums of products."""
-    count, size = variants.shape
-    means, sums = np.empty((count, size)), np.empty((count, size, size))
+    """For groups `variants` (B, K): the weighted means, unless given, and the sums of products
+    about them."""
+    (count, size), known = variants.shape, means is not None
+    means, sums = np.empty((count, size)) if means is None else means, np.empty((count, size, size))
     scales = padded(np.stack([weights, np.sqrt(weights)]), np.float64)
-    args = (bed, variants, scales, _TABLE, means, sums)
+    args = (bed, variants, scales, _TABLE, known, means, sums)
     in_parallel(lambda start, stop: _moments(*args, start, stop), count)
     return means, sums
 
@@ -116,6 +117,7 @@ def _moments(
     variants: np.ndarray,
     scales: np.ndarray,
     table: np.ndarray,
+    known: bool,
     means: np.ndarray,
     out: np.ndarray,
     start: int,
@@ -127,7 +129,7 @@ def _moments(
     tile = room[0, skipped : skipped + size * (TILE + PAD)].reshape(size, TILE + PAD)
     like, values = widest(tile), np.empty((size, 8))
     for g in range(start, stop):
-        for a in range(0, size, 2):
+        for a in range(0, 0 if known else size, 2):
             b = min(a + 1, last)
             means[g, a], means[g, b] = _means(bed, variants[g, a], variants[g, b], scales, table)
         for a in range(size):

@@ -23,9 +23,9 @@ class Surrogate(NamedTuple):
     spread: np.ndarray | None
 
 
-def residuals(fit: Fit, coef: np.ndarray | None = None) -> np.ndarray:
-    """Those of a least-squares fit, or of (R, m) coefficients derived from it; on the host."""
-    return fit.family.probe - fit.backend.download(fit.predictor(coef))
+def residuals(fit: Fit) -> np.ndarray:
+    """Those of a least-squares fit, on the host."""
+    return fit.family.probe - fit.backend.download(fit.predictor())
 
 
 def surrogate(fit: Fit, null: NullModel) -> Surrogate | None:
@@ -50,25 +50,27 @@ def _regression(
     That is rank regression, or generalised least squares. Ranks of least-squares residuals would
     carry the error of that fit, which for tied or skewed errors is a pattern that groups explain.
     """
-    working, backend, slots, weights = (
-        fit.working,
-        fit.backend,
-        fit.slots,
-        fit.working.frame.weights,
-    )
+    working, backend, slots = fit.working, fit.backend, fit.slots
+    rows, weights, rough = working.rows, working.frame.weights, working.divided
 
     def evaluate(coef: np.ndarray) -> Point:
-        residual = residuals(fit, coef)
+        residual = fit.family.probe - backend.download(rows.combine(coef, rough))
         return Point(coef, (residual, null.working(residual, spread)))
 
     def direction(point: Point) -> Step | None:
         values = point.found[1]
-        gradient = working.rows.correlate(backend.upload(weights * values), slots)
-        z = fit.whitener @ (gradient - backend.upload((working.penalty * point.x)[slots]))
-        moved = fit.family.n * float(backend.download(z @ z))
-        if moved <= _ALIGNED * (variance := len(slots) * (weights @ values**2)):
+        gradient = fit.spread(
+            backend.download(rows.correlate(backend.upload(weights * values), slots, rough))
+        )
+        gradient -= working.penalty * point.x
+        step = fit.solved(gradient)
+        slope, variance = float(step @ gradient), len(slots) * (weights @ values**2)
+        if (moved := fit.family.n * slope) <= _ALIGNED * variance:
             return None
-        return Step(fit.spread(backend.download(z @ fit.whitener)), moved / variance)
+        if working.divided:  # the blocks' steps overlap
+            change = backend.download(rows.combine(step, rough))
+            step *= slope / (weights @ change**2 + working.penalty @ step**2)
+        return Step(step, moved / variance)
 
     start = Point(coef, (residual, null.working(residual, spread)))
     name = "The robust regression"

@@ -15,14 +15,13 @@ import numpy as np
 
 from ..backend import spans
 from ..columns.passes import Task
-from ..families.family import Family
-from ..families.fits.fit import Fit
-from ..families.fits.quadratic import coef_without, drop_costs, lost_directions
+from ..families.fits.fit import Fit, Groups
+from ..families.fits.quadratic import drop_costs, effects, lost_directions
 from ..families.newton import stopped_short
-from ..null.score_tests import tests_of_removal
 from ..null.surrogate import residuals, surrogate
 from .criteria import Calibrated
-from .sizes import Search
+from .pruning import penalties, pruned
+from .state import Search
 
 _MAX_ROUNDS = 12
 #: There is no doubt of a linear effect this many times its penalty, if it moves no sample far.
@@ -64,8 +63,17 @@ class RobustSelection:
             stopped_short("The robust selection")
         return search, search.fitter.renewed(fit)
 
-    def _residuals(self, coef: np.ndarray) -> np.ndarray:
-        return self._plain.family.probe - self._backend.download(self._working.rows.combine(coef))
+    def _residuals_without(
+        self, fit: Fit, leaving: Sequence[Groups]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of y itself, for a fit of any surrogate; and the coefficients, in y's units."""
+        plain, removed = self._plain.family, effects(fit, leaving)
+        changes = self._working.rows.combine(removed, rough=self._working.divided)
+        fitted, factor = self._backend.download(fit.predictor() - changes), 1.0
+        if fit.family is not plain:
+            factor = fit.family.unit / plain.unit
+            fitted = factor * fitted + fit.family.base_coef @ plain.frame.base / plain.unit
+        return plain.probe - fitted, factor * (fit.coef - removed)
 
     def search_at(self, fit: Fit) -> Search:
         """The search that judges entries to `fit`: on y itself while residuals look normal."""
@@ -81,30 +89,27 @@ class RobustSelection:
         return plain if family is plain.family else plain.on(family)
 
     def _pruned(self, search: Search, fit: Fit) -> Fit:
-        """Drop the active group that falls furthest short of its penalty, until none does."""
+        """Without the groups that fail on the residuals of the model that lacks them."""
         doubted = list(fit.groups[len(self._splicer.forced) :])
-        if doubted and fit.family.quadratic:
-            if search is self._plain and not self._null.correction and self._stands_as_it_is(fit):
-                return fit
-            if self._null.by_sample:
-                doubted = self._in_doubt(fit, doubted)
-        margins_of = self._score_margins if fit.family.quadratic else self._likelihood_margins
-        while doubted and (margins := margins_of(fit, doubted)).min() < 0:
-            leaving = doubted[int(margins.argmin())]
-            fit = fit.exchanged((leaving,), ())
-            doubted = [g for g, m in zip(doubted, margins, strict=True) if m < 0 and g != leaving]
-        return fit
+        if not (doubted and fit.family.quadratic):
+            return fit
+        if search is self._plain and not self._null.correction and self._stands_as_it_is(fit):
+            return fit
+        doubted = self._in_doubt(fit, doubted) if self._null.by_sample else doubted
+        return pruned(fit, doubted, self._score_margins)
 
     def _in_doubt(self, fit: Fit, active: list[int]) -> list[int]:
         """The active groups that are near their penalty, or move some sample by a standard
         deviation."""
         working, xp, doubted = self._working, fit.xp, []
         earned = self._statistics(drop_costs(fit, active) / fit.deviance)
-        for group, clear in zip(active, earned > CLEAR * self._penalties(fit, active), strict=True):
+        for group, clear in zip(
+            active, earned > CLEAR * penalties(self._criterion, fit, active), strict=True
+        ):
             if clear:
                 slots, coef = working.slots([group]), np.zeros(working.size)
                 coef[slots] = fit.coef[slots]
-                squares = working.rows.combine(coef) ** 2 * working.frame.device_weights
+                squares = working.rows.combine(coef, rough=True) ** 2 * working.frame.device_weights
                 if fit.family.n * self._backend.download(xp.max(squares)) < fit.deviance:
                     continue
             doubted.append(group)
@@ -112,16 +117,11 @@ class RobustSelection:
 
     def _stands_as_it_is(self, fit: Fit) -> bool:
         """Whether residuals look normal even without the weakest group, which may hide outliers."""
-        without = coef_without(fit, [(), (self._splicer.cheapest(fit),)])
-        return fit.deviance <= fit.family.floor or all(
-            map(self._null.accepts, self._residuals(without))
-        )
-
-    def _penalties(self, fit: Fit, active: Sequence[int]) -> np.ndarray:
-        """What the criterion would refund for each active group."""
-        value = self._criterion.value
-        whole = value(fit.deviance, fit.groups)
-        return np.array([whole - value(fit.deviance, fit.groups_after((g,), ())) for g in active])
+        active = fit.groups[len(self._splicer.forced) :]
+        margins = self._statistics(drop_costs(fit, active) / fit.deviance)
+        weakest = active[np.argmin(margins - penalties(self._criterion, fit, active))]
+        left = self._residuals_without(fit, [(), (weakest,)])[0]
+        return fit.deviance <= fit.family.floor or all(map(self._null.accepts, left))
 
     def _statistics(self, gains: np.ndarray) -> np.ndarray:
         """The fall in −2 log likelihood for each of `gains`, given as shares of the deviance after
@@ -131,52 +131,34 @@ class RobustSelection:
     def _score_margins(self, fit: Fit, active: Sequence[int]) -> np.ndarray:
         """By how much each active group beats its penalty, on the working residuals without it."""
         working, backend, weights = self._working, self._backend, self._working.frame.weights
-        gains = []
-        for span in spans(len(active), backend.block_bytes // len(weights)):
-            coefs = self._for_y(fit.family, coef_without(fit, [(g,) for g in active[span]]))
-            scores = np.stack([self._tested(residual) for residual in self._residuals(coefs)])
-            gradients = working.rows.correlate(backend.upload(scores * weights), fit.slots)
-            gradients = gradients - backend.upload((coefs * working.penalty)[:, fit.slots])
-            coordinates = backend.product(gradients, fit.whitener.T)
-            totals = scores**2 @ weights + coefs**2 @ working.penalty
-            for row, group in enumerate(active[span]):
-                z = coordinates[row, :]
-                own = z @ lost_directions(fit, (group,))
-                explained, gain = backend.download(fit.xp.stack([z @ z, own @ own]))
-                left = max(totals[row] - explained, 1e-12 * totals[row])
-                gains.append((gain, gain / left))
-        (falls, shares), penalties = np.transpose(gains), self._penalties(fit, active)
+        size, gains = backend.block_bytes // (8 * len(weights)), {}
+        for number, own in working.by_block(active).items():
+            part = fit.parts[number]
+            for batch in (own[span] for span in spans(len(own), size)):
+                left, coefs = self._residuals_without(fit, [(group,) for group in batch])
+                scores = np.stack(backend.map(self._tested, list(left), left.size))
+                products = working.rows.correlate(
+                    backend.upload(scores * weights), part.slots, working.divided
+                )
+                gradients = products - backend.upload((coefs * working.penalty)[:, part.slots])
+                coordinates = part.root.times(gradients.T).T
+                totals = scores**2 @ weights + coefs**2 @ working.penalty
+                for row, group in enumerate(batch):
+                    z = coordinates[row, :]
+                    along = z @ lost_directions(fit, part, (group,))[0]
+                    explained, gain = backend.download(fit.xp.stack([z @ z, along @ along]))
+                    gain *= fit.share(len(part.slots))
+                    gains[group] = gain, gain / max(totals[row] - explained, 1e-12 * totals[row])
+        falls, shares = np.transpose([gains[group] for group in active])
+        needed = penalties(self._criterion, fit, active)
         statistics = self._statistics(shares)
         if self._null.precision is not None:
             statistics = self._null.precision * self._plain.family.unit**2 * falls
         if self._null.correction:
-            statistics *= list(map(self._null.correction, active, statistics / penalties))
-        return statistics - penalties
-
-    def _for_y(self, family: Family, coefs: np.ndarray) -> np.ndarray:
-        """Coefficients for `response`, in the units and origin that the solver gives y."""
-        if family is self._plain.family:
-            return coefs
-        coefs = coefs * family.unit
-        coefs[:, : self._working.n_base] += family.base_coef
-        return coefs / self._plain.family.unit
+            statistics *= list(map(self._null.correction, active, statistics / needed))
+        return statistics - needed
 
     def _tested(self, residual: np.ndarray) -> np.ndarray:
         if self._spread is None and self._null.accepts(residual):
             return residual
         return self._null.working(residual, self._spread)
-
-    def _likelihood_margins(self, fit: Fit, active: Sequence[int]) -> np.ndarray:
-        """The same, by the lesser of the likelihood ratio and Rao's score."""
-        penalties, criterion = self._penalties(fit, active), self._criterion
-        margins = fit.family.n * drop_costs(fit, active) - fit.family.clear_wald * penalties
-        places, whole = (
-            np.flatnonzero(margins < 0).tolist(),
-            criterion.neg2_log_likelihood(fit.deviance),
-        )
-        doubted = [active[place] for place in places]
-        tests = tests_of_removal(self._null, fit, doubted, criterion.score_penalty)
-        for place, (deviance, score_margin) in zip(places, tests, strict=True):
-            ratio = criterion.neg2_log_likelihood(deviance) - whole
-            margins[place] = min(ratio - penalties[place], score_margin)
-        return margins

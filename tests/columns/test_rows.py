@@ -1,6 +1,7 @@
 """Rows that stay packed, against the same rows held as numbers."""
 
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -39,7 +40,7 @@ def check_rows(backend, seed, weighting, intercept, ridge):
     )
     index = index_groups(np.repeat(np.arange(10), [2, 2, 1, 4, 1, 5, 5, 3, 8, 9]), 40)
     working = working_set.WorkingSet(
-        open_local(genotypes(calls), backend), index, frame, weights @ dense
+        open_local(genotypes(calls), backend), index, frame, SimpleNamespace(means=weights @ dense)
     )
     assert isinstance(working.rows, PackedRows)
     for groups in ([5, 0], [1, 2, 3, 4], None, [9, 8, 0, 7]):
@@ -57,8 +58,9 @@ def check_rows(backend, seed, weighting, intercept, ridge):
                 backend.download(got), wanted, atol=1e-7
             ),
         )
-        close(working.gram, (Z * weights) @ Z.T + np.diag(working.penalty))
-        close(backend.xp.linalg.diagonal(working.gram), 1)
+        ((_, gram),) = working.blocks
+        close(gram, (Z * weights) @ Z.T + np.diag(working.penalty))
+        close(backend.xp.linalg.diagonal(gram), 1)
         coef, vectors = rng.standard_normal((6, len(Z))), rng.random((2, n)) / n
         close(working.rows.combine(coef), coef @ Z)
         close(working.rows.combine(coef[0]), coef[0] @ Z)

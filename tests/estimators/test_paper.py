@@ -6,7 +6,7 @@ import pytest
 from gsplice_gpu import GroupSplicingRegressor, ggsplicing, gsplicing, sgsplicing
 from gsplice_gpu.backend import to_host
 from gsplice_gpu.datasets import make_group_regression
-from gsplice_gpu.search import check
+from gsplice_gpu.search import candidates
 from tests.support.data import easy, least_squares
 from tests.support.paper import Paper
 
@@ -26,7 +26,7 @@ def sets(result):
 
 @pytest.fixture(params=[100, 4], ids=["roomy", "cramped"])
 def working_set(request, monkeypatch):
-    monkeypatch.setattr(check, "CANDIDATE_GROUPS", request.param)
+    monkeypatch.setattr(candidates, "CANDIDATE_GROUPS", request.param)
 
 
 @pytest.mark.parametrize("max_exchange", [0, 1, 2, 5])

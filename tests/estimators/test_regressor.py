@@ -88,7 +88,7 @@ def test_progress_is_shown_only_on_request(capsys, monkeypatch):
     assert capsys.readouterr().err == ""
     Regressor(3, verbose=True).fit(X, y)
     printed = capsys.readouterr().err
-    assert "sizes" in printed
+    assert "1 sweep, 3 groups" in printed
     assert "Reading X" in printed
     assert "\r" not in printed
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)

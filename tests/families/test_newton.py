@@ -3,7 +3,7 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from gsplice_gpu import GroupSplicingClassifier
-from gsplice_gpu.families.fits import likelihood
+from gsplice_gpu.families.fits import descent
 from gsplice_gpu.families.newton import Point, Step, newton
 
 
@@ -32,7 +32,7 @@ def test_stopping_short_warns(options):
 def test_a_fit_warns_once_however_many_solves_stop_short(rng, monkeypatch):
     X = rng.normal(size=(300, 40))
     y = 2 * X[:, 3] + rng.logistic(size=300) > 0
-    monkeypatch.setattr(likelihood, "_MAX_STEPS", 1)
+    monkeypatch.setattr(descent, "_MAX_STEPS", 1)
     with pytest.warns(ConvergenceWarning) as caught:
         GroupSplicingClassifier(4).fit(X, y)
     assert len(caught) == 1

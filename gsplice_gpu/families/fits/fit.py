@@ -10,9 +10,11 @@ import numpy as np
 from ...backend import Array
 from ...columns.working_set import WorkingSet
 from ..family import Family
-from .roots import Root
+from .blocks import Groups, Part, factored, solved
 
-Groups = tuple[int, ...]
+__all__ = ["Fit", "Groups"]
+
+_LEAST_SHARE = 0.05
 
 
 class Fit(ABC):
@@ -23,12 +25,14 @@ class Fit(ABC):
     slots : (k,), the working-set rows in the model.
     coef : (m,), β for every slot, 0 outside the model; on the host.
     deviance : twice the penalised loss, no lower than that of a perfect fit.
-    large : whether its Hessian is too dear to make, or to factor, for each model near it.
+    exact : whether its quadratic model is the deviance itself.
+    large : whether a fit, or a Hessian, is too dear to make for each model near it.
     without : for some groups, the deviance and the gradient once each is left out.
     """
 
     coef: np.ndarray
     deviance: float
+    exact = large = False
 
     def __init__(self, working: WorkingSet, family: Family, groups: Groups) -> None:
         self.working, self.family, self.groups = working, family, groups
@@ -38,13 +42,9 @@ class Fit(ABC):
         self.without: dict[int, tuple[float, np.ndarray]] = {}
 
     @property
-    def large(self) -> bool:
-        return False
-
-    @property
     @abstractmethod
     def gradient(self) -> np.ndarray:
-        """d = Z r for every slot, (m,), on the host."""
+        """d = Z r less the ridge penalty's pull, for every slot; (m,), on the host."""
 
     @property
     @abstractmethod
@@ -52,46 +52,56 @@ class Fit(ABC):
         """The mean curvature, which stands in for the Hessian when groups are only ranked."""
 
     @property
-    @abstractmethod
-    def whitener(self) -> Array:
-        """W, (any, k), with WᵀW the inverse Hessian of the model."""
-
-    @property
-    @abstractmethod
-    def coordinates(self) -> Array:
-        """z, with β = Wᵀ z."""
+    def samples(self) -> float:
+        """The number of equally informative samples that these are worth, by Kish's formula."""
+        return self.family.n
 
     @abstractmethod
     def hessian(self, rows: np.ndarray, columns: np.ndarray) -> Array:
-        """A block of half the deviance's Hessian."""
+        """Half the deviance's Hessian, between slots of the base and of one block."""
 
     @abstractmethod
+    def of(self, groups: Groups) -> Fit:
+        """The fit of other members of the working set, starting from this."""
+
     def exchanged(self, leaving: Groups, entering: Groups) -> Fit:
-        """The fit without `leaving` and with `entering`."""
-
-    @abstractmethod
-    def deviance_after(self, leaving: Groups, entering: Groups) -> float:
-        """The deviance of `exchanged`, at less cost where the loss allows."""
+        return self.of(self.groups_after(leaving, entering))
 
     @cached_property
-    def root(self) -> Root:
-        return Root(self.backend, self.whitener)
+    def parts(self) -> dict[int, Part]:
+        return factored(self.working, self.groups, self.hessian)
 
-    def overlap(self, slots: np.ndarray) -> Array:
-        """W H_Aj: the coordinates of what other slots share with the model."""
-        return self.backend.product(self.whitener, self.hessian(self.slots, slots))
+    def part_of(self, group: int) -> Part:
+        """For any member of the working set."""
+        return self.parts[self.working.block_of[group]]
+
+    def solved(self, vectors: np.ndarray) -> np.ndarray:
+        """The inverse Hessian times a value per slot, or rows of such, if blocks did not meet."""
+        return solved(self.backend, self.parts.values(), vectors)
+
+    def share(self, known: int) -> float:
+        """What the rest of the model leaves, by chance, of a direction clear of `known` slots.
+
+        Were that rest held fixed, a drop would seem to cost more by this factor, and an entry to
+        gain less.
+        """
+        if not (rest := (len(self.slots) - known) / self.family.outputs):
+            return 1.0
+        return max(1 - rest / max(self.samples - known / self.family.outputs, 1), _LEAST_SHARE)
 
     def groups_after(self, leaving: Groups, entering: Groups) -> Groups:
-        return tuple(group for group in self.groups if group not in leaving) + entering
+        gone = set(leaving)
+        return tuple(group for group in self.groups if group not in gone) + entering
 
     def places(self, slots: np.ndarray) -> np.ndarray:
-        """Where some of the model's slots stand within it."""
+        """Where some of the model's slots stand within their part."""
         return self._place_of_slot[slots]
 
     @cached_property
     def _place_of_slot(self) -> np.ndarray:
         places = np.zeros(self.working.size, int)
-        places[self.slots] = np.arange(len(self.slots))
+        for part in self.parts.values():
+            places[part.slots] = np.arange(len(part.slots))
         return places
 
     def spread(self, coef: np.ndarray) -> np.ndarray:
@@ -99,10 +109,6 @@ class Fit(ABC):
         everywhere = np.zeros((*coef.shape[:-1], self.working.size))
         everywhere[..., self.slots] = coef
         return everywhere
-
-    def gradient_beyond(self, slots: np.ndarray, overlap: Array) -> np.ndarray:
-        """Of slots outside the model, were the model's own gradient exactly 0."""
-        return self.gradient[slots]
 
     def for_family(self, coef: np.ndarray) -> np.ndarray:
         """Coefficients like `coef`, in the units whose linear predictor the family takes."""
@@ -112,8 +118,5 @@ class Fit(ABC):
         """The linear predictor of this fit, or of (R, m) coefficients derived from it."""
         return self.working.rows.combine(self.for_family(self.coef if coef is None else coef))
 
-    def sharpen(self, *, once: bool = False) -> None:  # noqa: B027
-        """Take the Hessian at this very fit, if it was taken near it.
-
-        With `once`, a Hessian that was made in this way for a few more groups will do.
-        """
+    def sharpen(self) -> None:  # noqa: B027
+        """Take the Hessian at this very fit, if it was taken near it or approximated."""

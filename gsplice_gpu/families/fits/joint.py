@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
 from ...backend import Array
-from ...columns.stacked import kron
 from ...columns.working_set import WorkingSet
 from ..family import Family
+from .blocks import Part
 from .fit import Fit, Groups
 from .fitter import Fitter, Refined
 from .least_squares import LeastSquaresFitter
-from .roots import Root, StackedRoot
+from .roots import StackedRoot
 
 #: The least share of a direction's variance that a fit is taken to leave.
 PERFECT = 1e-8
@@ -41,15 +40,16 @@ class JointFit(Fit):
         super().__init__(working, family, single.groups)
         backend, q = self.backend, family.outputs
         self.single, self._targets = single, targets
-        z = working.take(targets, single.slots, axis=1) @ single.whitener.T
-        coef = z @ single.whitener
-        gradient = targets - coef @ working.take(working.single.gram, single.slots)
+        self.whitener = whitener = single.parts[0].root.matrix
+        self.parts = {0: Part(self.groups, self.slots, StackedRoot(backend, whitener, q))}
+        coef = working.take(targets, single.slots, axis=1) @ whitener.T @ whitener
+        gradient = targets - working.single.times(coef, single.slots)
         both = backend.download(self.xp.concat([targets, gradient, coef], axis=1))
         target, gradient, coef = np.split(both, working.single.size * np.array([1, 2]), axis=1)
         explained = coef @ (target + gradient)[:, single.slots].T
         left = np.eye(q) / q * (not family.explained) - (explained + explained.T) / 2
         deviance, self._mixing = whitening(left)
-        self.deviance, self._z = max(float(deviance), family.floor), z
+        self.deviance = max(float(deviance), family.floor)
         self.coef = single.spread(self._mixing @ coef).T.ravel()
         self._gradient = (self._mixing @ gradient).T.ravel()
 
@@ -61,24 +61,8 @@ class JointFit(Fit):
     def curvature(self) -> float:
         return 1.0
 
-    @cached_property
-    def whitener(self) -> Array:
-        return kron(self.backend, self.single.whitener, len(self._mixing))
-
-    @cached_property
-    def root(self) -> Root:
-        return StackedRoot(self.backend, self.single.whitener, len(self._mixing))
-
-    @cached_property
-    def coordinates(self) -> Array:
-        return self.xp.reshape((self.backend.upload(self._mixing) @ self._z).T, (-1,))
-
     def hessian(self, rows: np.ndarray, columns: np.ndarray) -> Array:
-        return self.working.block(rows, columns)
-
-    def overlap(self, slots: np.ndarray) -> Array:
-        single = self.single.overlap(slots[:: len(self._mixing)] // len(self._mixing))
-        return kron(self.backend, single, len(self._mixing))
+        return self.working.gram(rows, columns)
 
     def for_family(self, coef: np.ndarray) -> np.ndarray:
         by_slot = coef.reshape(
@@ -86,16 +70,14 @@ class JointFit(Fit):
         )
         return (by_slot @ np.linalg.inv(self._mixing)).reshape(coef.shape)
 
-    def exchanged(self, leaving: Groups, entering: Groups) -> JointFit:
-        single = self.single.exchanged(leaving, entering)
-        return JointFit(self.working, self.family, single, self._targets)
-
-    def deviance_after(self, leaving: Groups, entering: Groups) -> float:
-        return self.exchanged(leaving, entering).deviance
+    def of(self, groups: Groups) -> JointFit:
+        return JointFit(self.working, self.family, self.single.of(groups), self._targets)
 
 
 class JointFitter(Fitter):
     """For a family with `columns`, each a response under least squares, and their probes as `y`."""
+
+    divisible = False
 
     def __init__(self, working: WorkingSet, family: Any) -> None:
         super().__init__(working, family)
@@ -122,12 +104,12 @@ class JointFitter(Fitter):
 
     def refined(self, fit: Fit) -> list[Refined]:
         working, found = self.working.single.on_device(), []
-        whitener = working.backend.receive(cast(JointFit, fit).single.whitener)
+        whitener = working.backend.receive(cast(JointFit, fit).whitener)
         for column in self._columns:
             fitter = LeastSquaresFitter(working, column.on(working.frame))
             found += fitter.refined(fitter.fit(fit.groups, whitener))
         return [own._replace(deviance=fit.deviance) for own in found]
 
     def trait_fits(self, fit: Fit) -> list[Fit]:
-        whitener = cast(JointFit, self.renewed(fit)).single.whitener
+        whitener = cast(JointFit, self.renewed(fit)).whitener
         return [self._single.of(own).fit(fit.groups, whitener) for own in self.family.traits]

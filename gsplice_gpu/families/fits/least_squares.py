@@ -1,4 +1,4 @@
-"""Least-squares fits from the working set's Gram matrix: an exchange costs nothing in n or p."""
+"""Least-squares fits. With one block they come from its Gram matrix, at no cost in n or p."""
 
 from __future__ import annotations
 
@@ -11,24 +11,25 @@ from ...backend import Array
 from ...columns.working_set import WorkingSet
 from ..family import Family
 from ..newton import Point, Step, newton
+from .blocks import Part
 from .fit import Fit, Groups
-from .fitter import FINAL_JITTER, FINAL_TOLERANCE, HARMLESS, Fitter, Refined
-from .quadratic import promised_deviance, whitener_after
-from .roots import inverse_root
+from .fitter import FINAL_JITTER, FINAL_TOLERANCE, HARMLESS, Refined
+from .likelihood import LikelihoodFitter
+from .roots import Root, inverse_root
 
 _CANCELLATION = 1e-5  # a smaller deviance is computed from the residuals, not as a difference
 _REFINEMENTS = 100
 
 
 class GramFit(Fit):
-    """Keeps W, with WᵀW = G_AA⁻¹, and updates it as groups enter and leave.
-
-    The rows of Q = W Z_A span the model, and z = W b_A is y in that frame.
+    """A direct solve, by lower-triangular W with WᵀW = G_AA⁻¹.
 
     Parameters
     ----------
     targets : (m,), b = Z (w y), on the device and on the host.
     """
+
+    exact = True
 
     def __init__(
         self,
@@ -41,17 +42,13 @@ class GramFit(Fit):
         super().__init__(working, family, groups)
         backend = self.backend
         if whitener is None:
-            whitener = inverse_root(backend, working.block(self.slots, self.slots))
-        self._targets, self._whitener = targets, whitener
+            whitener = inverse_root(backend, working.gram(self.slots, self.slots))
+        self._targets, self.whitener = targets, whitener
+        self.parts = {0: Part(groups, self.slots, Root(backend, whitener))}
         target, target_on_host = targets
-        self._coordinates = whitener @ working.take(target, self.slots)
-        coef = self._coordinates @ whitener
+        coef = (whitener @ working.take(target, self.slots)) @ whitener
         self.coef = self.spread(backend.download(coef))
-        if 4 * len(self.slots) < working.size:
-            explained = coef @ working.take(working.gram, self.slots)
-        else:
-            explained = working.gram @ backend.upload(self.coef)
-        self._gradient = backend.download(target - explained)
+        self._gradient = backend.download(target - working.times(coef, self.slots))
         # In this form an error in β enters only squared.
         deviance = (not family.explained) - float(self.coef @ (target_on_host + self._gradient))
         if deviance < _CANCELLATION:
@@ -68,35 +65,20 @@ class GramFit(Fit):
     def curvature(self) -> float:
         return 1.0
 
-    @property
-    def whitener(self) -> Array:
-        return self._whitener
-
-    @property
-    def coordinates(self) -> Array:
-        return self._coordinates
-
     def hessian(self, rows: np.ndarray, columns: np.ndarray) -> Array:
-        return self.working.block(rows, columns)
+        return self.working.gram(rows, columns)
 
-    def deviance_after(self, leaving: Groups, entering: Groups) -> float:
-        return promised_deviance(self, leaving, entering)
-
-    def exchanged(self, leaving: Groups, entering: Groups) -> GramFit:
-        groups = self.groups_after(leaving, entering)
-        whitener = whitener_after(self, leaving, entering)
+    def of(self, groups: Groups) -> GramFit:
+        whitener = None
+        if groups == self.groups[: len(groups)]:
+            size = len(self.working.slots(groups, base=True))
+            whitener = self.whitener[:size, :size]
         return GramFit(self.working, self.family, groups, self._targets, whitener)
 
-    def nested_coordinates(self) -> tuple[np.ndarray, np.ndarray]:
-        """z, and how many of its entries belong to the base and to each longer head of `groups`.
 
-        The fit must have been factored afresh: its frame is then built up in the groups' order.
-        """
-        ends = np.cumsum([self.working.n_base, *self.working.widths_of(self.groups)])
-        return self.backend.download(self._coordinates), ends
+class LeastSquaresFitter(LikelihoodFitter):
+    """With several blocks it iterates, as for any likelihood."""
 
-
-class LeastSquaresFitter(Fitter):
     _version = 0
 
     def _targets(self) -> tuple[Array, np.ndarray]:
@@ -107,12 +89,16 @@ class LeastSquaresFitter(Fitter):
             self._version, self._known = working.version, (target, working.backend.download(target))
         return self._known
 
-    def fit(self, groups: Groups, whitener: Array | None = None) -> GramFit:
+    def fit(self, groups: Groups, whitener: Array | None = None) -> Fit:
         self.working.admit(groups)
+        if self.working.divided:
+            return super().fit(groups)
         return GramFit(self.working, self.family, groups, self._targets(), whitener)
 
     def _resumed(self, fit: Fit) -> Fit:
-        return self.fit(fit.groups, fit.whitener)
+        if self.working.divided:
+            return super()._resumed(fit)
+        return self.fit(fit.groups, fit.parts[0].root.matrix if fit.exact else None)
 
     def on_device(self, fit: Fit) -> Fit:
         if (working := fit.working.on_device()) is fit.working:
@@ -121,9 +107,12 @@ class LeastSquaresFitter(Fitter):
 
     def refined(self, fit: Fit) -> list[Refined]:
         """By iterative refinement against the true residuals."""
+        if not fit.exact:
+            return super().refined(fit)
         fit, steps = self.on_device(fit), count()
         working, backend, family, slots = fit.working, fit.backend, fit.family, fit.slots
-        system = cache(lambda: backend.plus_diagonal(working.block(slots, slots), FINAL_JITTER))
+        whitener = fit.parts[0].root.matrix
+        system = cache(lambda: backend.plus_diagonal(working.gram(slots, slots), FINAL_JITTER))
 
         def evaluate(coef: np.ndarray) -> Point:
             return Point(coef, working.rows.combine(coef))
@@ -134,7 +123,7 @@ class LeastSquaresFitter(Fitter):
             gradient = working.rows.correlate(family.derivatives(point.found)[0], slots)
             gradient = gradient - backend.upload((working.penalty * point.x)[slots])
             if next(steps) < 2:
-                step = (fit.whitener @ gradient) @ fit.whitener
+                step = (whitener @ gradient) @ whitener
             else:  # only directions about as weak as the jitter are left
                 step = fit.xp.linalg.solve(system(), gradient)
             promised = float(backend.download(step @ gradient))

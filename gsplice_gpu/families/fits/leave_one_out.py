@@ -1,7 +1,7 @@
-"""A large likelihood model without each of its active groups, fitted many at a time.
+"""A model without each of its active groups.
 
-A Hessian for each would cost n m² again. Here the whole model's own gives every direction, and the
-likelihood itself gives the length of each step and the variance of each score.
+A large model is not fitted again for each. Its own Hessian gives every direction, within the blocks
+near the group, and the likelihood itself gives the length of each step.
 """
 
 from __future__ import annotations
@@ -12,78 +12,103 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backend import Array, spans
-from .fit import Fit
-from .quadratic import coef_without, lost_directions
+from .blocks import solved
+from .fit import Fit, Groups
+from .neighbours import neighbours
+from .quadratic import effects, lost_directions
 from .roots import JITTER
 
 _MOST_STEPS = 12  # a fit that needs more is left to Newton's method
-_VECTORS = 8  # of n entries, that a fit holds at once
-_BLOCKS, _MOST_BYTES = 8, 128 << 20
+#: A step that promises less than this share of the rise in deviance is counted, but not taken.
+_CLOSE = 0.015
+_ENTRIES, _SIDE_BY_SIDE = 1 << 19, 4  # of one batch's predictors; and batches
 
 
 class Reduced(NamedTuple):
-    """The optimum without `group`. `coef` has a value per slot, `gradient` one per own slot."""
+    """The optimum without `group`. `coef` has a value per slot, `gradient` one per own slot.
+
+    Distant blocks were held fixed. `deviance` allows for that, by the factor `share` on its rise.
+    """
 
     group: int
     deviance: float
     coef: np.ndarray
     eta: Array
     gradient: np.ndarray
+    share: float = 1.0
+    fit: Fit | None = None
 
 
-def vectors_at_once(fit: Fit) -> int:
-    return min(_BLOCKS * fit.backend.block_bytes, _MOST_BYTES) // (8 * fit.family.probe.size)
+def without_each(fit: Fit, active: Sequence[int], precise: bool = False) -> Iterator[Reduced]:
+    """In any order. If `precise`, a model of one block is fitted to the family's tolerance."""
+    working, size = fit.working, _ENTRIES // fit.family.probe.size
+    batches = [
+        own[span] for own in working.by_block(active).values() for span in spans(len(own), size)
+    ]
+    if precise := precise and not working.divided:
+        fit.sharpen()
+    near = neighbours(fit) if fit.large and batches else {}
 
+    def descend(batch: Groups) -> dict[int, Reduced]:
+        return _descend(fit, batch, near[working.block_of[batch[0]]], precise) if near else {}
 
-def without_each(fit: Fit, active: Sequence[int]) -> Iterator[Reduced]:
-    for span in spans(len(active), vectors_at_once(fit) // _VECTORS):
-        settled = _descend(fit, active[span])
-        for group in active[span]:
-            if (reduced := settled.get(group)) is None:
-                smaller = fit.exchanged((group,), ())
-                gradient = smaller.gradient[fit.working.slots([group])]
-                reduced = Reduced(
-                    group, smaller.deviance, smaller.coef, smaller.predictor(), gradient
-                )
-            fit.without[group] = reduced.deviance, reduced.gradient
-            yield reduced
+    for span in spans(len(batches), _SIDE_BY_SIDE):
+        found = fit.backend.map(descend, batches[span], _ENTRIES * working.divided * _SIDE_BY_SIDE)
+        for batch, settled in zip(batches[span], found, strict=True):
+            for group in batch:
+                reduced = settled.get(group) or _refitted(fit, group)
+                if precise or working.divided or not fit.large:
+                    fit.without[group] = reduced.deviance, reduced.gradient
+                yield reduced
 
 
 def deviances_and_gradients(fit: Fit, active: Sequence[int]) -> list[tuple[float, np.ndarray]]:
     """Those two of `without_each`, which are kept once they are known."""
-    for _ in without_each(fit, [group for group in active if group not in fit.without]):
+    for _ in without_each(fit, [group for group in active if group not in fit.without], True):
         pass
     return [fit.without[group] for group in active]
 
 
-def _descend(fit: Fit, active: Sequence[int]) -> dict[int, Reduced]:
+def _refitted(fit: Fit, group: int) -> Reduced:
+    smaller = fit.exchanged((group,), ())
+    gradient = smaller.gradient[fit.working.slots([group])]
+    return Reduced(group, smaller.deviance, smaller.coef, smaller.predictor(), gradient, 1, smaller)
+
+
+def _descend(fit: Fit, active: Groups, near: list[int], precise: bool) -> dict[int, Reduced]:
     """Those of the fits that settle, from where the quadratic model puts them."""
     working, backend, xp, family = fit.working, fit.backend, fit.xp, fit.family
-    penalty, lost = working.penalty, {group: lost_directions(fit, (group,)) for group in active}
-    coef, settled = coef_without(fit, [(group,) for group in active]), {}
-    eta, before = working.rows.combine(coef), np.full(len(active), family.deviance_at_zero)
+    own, penalty, rough = fit.part_of(active[0]), working.penalty, not precise
+    others = [fit.parts[number] for number in near if fit.parts[number] is not own]
+    slots = np.concatenate([part.slots for part in (*others, own)])
+    lost, share = {g: lost_directions(fit, own, (g,))[0] for g in active}, fit.share(len(slots))
+    removed, settled = effects(fit, [(group,) for group in active]), {}
+    coef, eta = fit.coef - removed, fit.predictor() - working.rows.combine(removed, rough)
+    before = np.full(len(active), 2 * family.deviance_at_zero)
     for _ in range(_MOST_STEPS):
         deviances = backend.download(family.deviance(eta)) + coef**2 @ penalty
-        residual, curvature = family.derivatives(eta)
-        gradient = fit.spread(backend.download(working.rows.correlate(residual, fit.slots)))
+        (residual, curvature), gradient = family.derivatives(eta), np.zeros_like(coef)
+        gradient[:, slots] = backend.download(working.rows.correlate(residual, slots, rough))
         gradient -= coef * penalty
-        z = backend.product(backend.upload(gradient[:, fit.slots]), fit.whitener.T)
+        z = own.root.times(backend.upload(gradient[:, own.slots].T.copy())).T
         z = xp.stack([z[j, :] - lost[g] @ (z[j, :] @ lost[g]) for j, g in enumerate(active)])
-        step = fit.spread(backend.download(backend.product(z, fit.whitener)))
+        step = solved(backend, others, gradient)
+        step[:, own.slots] = backend.download(own.root.after(z))
         for row, group in zip(step, active, strict=True):
             row[working.slots([group])] = 0
         slopes, sound = np.sum(step * gradient, axis=1), deviances <= before
-        for j in np.flatnonzero(sound & (slopes < family.tolerance)).tolist():
-            own, least = gradient[j, working.slots([active[j]])], deviances[j] - slopes[j]
-            settled[active[j]] = Reduced(
-                active[j], max(least, family.floor), coef[j], eta[j, :], own
-            )
-        if not len(going := np.flatnonzero(sound & (slopes >= family.tolerance))):
+        rises = deviances - slopes - fit.deviance
+        close = slopes < np.maximum(family.tolerance, _CLOSE * rises * rough)
+        for j in np.flatnonzero(sound & close).tolist():
+            left = gradient[j, working.slots([active[j]])]
+            deviance = max(fit.deviance + share * rises[j], family.floor)
+            settled[active[j]] = Reduced(active[j], deviance, coef[j], eta[j, :], left, share)
+        if not len(going := np.flatnonzero(sound & ~close)):
             break
-        change = working.rows.combine(step)
+        change = working.rows.combine(step, rough)
         bends = backend.download(xp.sum(family.curved(curvature, change) * change, axis=1))
         lengths = (slopes / (bends + step**2 @ (penalty + JITTER) + 1e-300))[:, None]
         eta = backend.take(eta + backend.upload(lengths) * change, going)
         coef, before = (coef + lengths * step)[going], deviances[going]
-        active = [active[j] for j in going.tolist()]
+        active = tuple(active[j] for j in going.tolist())
     return settled

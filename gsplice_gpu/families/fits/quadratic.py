@@ -1,6 +1,6 @@
-"""What the quadratic model at a fit says about adding or dropping groups.
+"""What the quadratic model at a fit says about adding or dropping groups, within their block.
 
-For least squares it is exact.
+For least squares with one block it is exact.
 """
 
 from __future__ import annotations
@@ -10,94 +10,83 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...backend import Array, spans
+from .blocks import Part
 from .fit import Fit, Groups
-from .roots import JITTER, complement_root
+from .roots import JITTER
 
 _COLUMNS_AT_ONCE = 96
-_SPARE_ROWS = 64
-_FEW_ROWS = 32  # when many more enter, factoring afresh is cheaper than updating
 
 
 def promised_deviance(fit: Fit, leaving: Groups, entering: Groups) -> float:
-    """`Fit.deviance_after` by the quadratic model at `fit`, which is exact for least squares."""
-    gradient, schur, change = outside(fit, leaving, fit.working.slots(entering))
+    """The deviance after an exchange within one block."""
+    gradient, schur, change = outside(fit, leaving, entering)
     if entering:
         system = fit.backend.plus_diagonal(schur, JITTER)
         change = change - gradient @ fit.xp.linalg.solve(system, gradient)
     return max(fit.deviance + float(fit.backend.download(change)), fit.family.floor)
 
 
-def outside(fit: Fit, leaving: Groups, slots: np.ndarray) -> tuple[Array, Array, Array]:
-    """By the quadratic model without `leaving`: the gradient and the Schur complement of
-    `slots`, and the rise in deviance."""
-    backend, lost = fit.backend, lost_directions(fit, leaving)
-    freed = fit.coordinates @ lost
-    if not len(slots):
-        return None, None, freed @ freed
-    overlap = fit.overlap(slots)
+def outside(
+    fit: Fit, leaving: Groups, groups: Sequence[int], products: np.ndarray | None = None
+) -> tuple[Array, Array, Array]:
+    """Without `leaving`: the gradient and the Schur complement of `groups`, and the rise in
+    deviance.
+
+    `products` has every slot's product with another residual, to take the gradient from.
+    """
+    part, backend = fit.part_of((*leaving, *groups)[0]), fit.backend
+    share, (lost, freed) = fit.share(len(part.slots)), lost_directions(fit, part, leaving)
+    if not len(slots := fit.working.slots(groups)):
+        return None, None, share * (freed @ freed)
+    overlap = part.root.times(fit.hessian(part.slots, slots))
     regained, shared = backend.product(lost.T, overlap), overlap.T
     schur = fit.hessian(slots, slots) - backend.inner(shared, shared) + regained.T @ regained
-    return backend.upload(fit.gradient[slots]) + freed @ regained, schur, freed @ freed
+    # For a column that the model has already, what Newton left would be divided by the jitter.
+    products = fit.gradient if products is None else products
+    left = part.root.times(backend.upload(products[part.slots])) @ overlap
+    gradient = backend.upload(products[slots]) - left + share * (freed @ regained)
+    return gradient, share * schur, share * (freed @ freed)
 
 
-def whitener_after(fit: Fit, leaving: Groups, entering: Groups) -> Array | None:
-    """`Fit.whitener` for another model under this Hessian; None if factoring afresh is better.
+def lost_directions(fit: Fit, part: Part, leaving: Groups) -> tuple[Array, Array]:
+    """In the whitened coordinates of `part`: an orthonormal basis of what it loses with `leaving`,
+    and the fit along that basis."""
+    slots = fit.working.slots(leaving)
+    columns, coef = part.root.columns(fit.places(slots)), fit.backend.upload(fit.coef[slots])
+    if not len(slots):
+        return columns, coef
+    basis, triangle = fit.xp.linalg.qr(columns)
+    return basis, fit.xp.linalg.solve(triangle.T, coef)
 
-    A group enters by appending its whitened Schur complement. It leaves by projecting the span
-    of its columns out of the frame, which leaves spare rows but needs no triangular form.
+
+def effects(
+    fit: Fit, leaving: Sequence[Groups], scales: dict[int, float] | None = None
+) -> np.ndarray:
+    """What the coefficients lose with each of several removals, as (R, m).
+
+    Groups that leave together are taken one by one, and their effects added, times any `scales`.
     """
-    working, backend, new = fit.working, fit.backend, fit.working.slots(entering)
-    if len(new) > max(_FEW_ROWS, len(fit.slots) / 4):
-        return None
-    whitener, slots = fit.whitener, working.slots(fit.groups_after(leaving, ()), base=True)
-    height, width = whitener.shape[0], len(slots)
-    if height + len(new) > 1.25 * (width + len(new)) + _SPARE_ROWS:
-        return None
-    if leaving:
-        lost = lost_directions(fit, leaving)
-        whitener = working.take(whitener, fit.places(slots), axis=1)
-        whitener -= backend.product(lost, backend.product(lost.T, whitener))
-    if not entering:
-        return whitener
-    overlap = backend.product(whitener, fit.hessian(slots, new))
-    root = complement_root(backend, fit.hessian(new, new) - overlap.T @ overlap)
-    result = backend.zeros(height + len(new), width + len(new))
-    result[:height, :width] = whitener
-    result[height:, :width] = backend.product(-(root @ overlap.T), whitener)
-    result[height:, width:] = root
+    rows: dict[int, list[int]] = {}
+    for row, groups in enumerate(leaving):
+        for group in groups:
+            rows.setdefault(group, []).append(row)
+    result, working = np.zeros((len(leaving), fit.working.size)), fit.working
+    for number, active in working.by_block(g for g in rows if len(working.slots([g]))).items():
+        part, whitened = fit.parts[number], []
+        for slots in (working.slots([group]) for group in active):
+            columns, coef = (
+                part.root.columns(fit.places(slots)),
+                fit.backend.upload(fit.coef[slots]),
+            )
+            whitened.append(columns @ fit.xp.linalg.solve(columns.T @ columns, coef))
+        changes = fit.backend.download(part.root.after(fit.xp.stack(whitened)))
+        for group, change in zip(active, changes, strict=True):
+            own = working.slots([group])
+            change[fit.places(own)] = fit.coef[own]
+            result[np.array(rows[group])[:, None], part.slots] += change * (
+                scales[group] if scales else 1
+            )
     return result
-
-
-def lost_directions(fit: Fit, leaving: Groups) -> Array:
-    """An orthonormal basis, among the coordinates, of what the model loses with `leaving`."""
-    part = fit.root.columns(fit.places(slots := fit.working.slots(leaving)))
-    return fit.xp.linalg.qr(part)[0] if len(slots) else part
-
-
-def coef_without(fit: Fit, leaving: Sequence[Groups]) -> np.ndarray:
-    """By the quadratic model, the coefficients after each of several removals, as (R, m)."""
-    backend, z, kept = fit.backend, fit.coordinates, []
-    for slots in map(fit.working.slots, leaving):
-        part = fit.root.columns(fit.places(slots))
-        freed = fit.xp.linalg.solve(part.T @ part, z @ part) if len(slots) else z @ part
-        kept.append(z - part @ freed)
-    coef = fit.spread(backend.download(fit.root.after(fit.xp.stack(kept))))
-    for row, groups in zip(coef, leaving, strict=True):
-        row[fit.working.slots(groups)] = 0
-    return coef
-
-
-def add_gains(fit: Fit, candidates: Sequence[int]) -> np.ndarray:
-    """The fall in deviance if each candidate enters and the model is refitted.
-
-    This is d_jᵀ (H_jj − H_jA H_AA⁻¹ H_Aj)⁻¹ d_j: exact for least squares, else Rao's score.
-    """
-    slots = fit.working.slots(candidates)
-    overlap = fit.overlap(slots)
-    schur = fit.hessian(slots, slots) - overlap.T @ overlap
-    gradient = fit.gradient_beyond(slots, overlap)
-    steps = _by_group(fit, schur, gradient, candidates, JITTER)
-    return fit.working.sums(candidates, steps * gradient)
 
 
 def drop_costs(fit: Fit, active: Sequence[int]) -> np.ndarray:
@@ -105,28 +94,30 @@ def drop_costs(fit: Fit, active: Sequence[int]) -> np.ndarray:
 
     This is β_jᵀ ((H_AA⁻¹)_jj)⁻¹ β_j: exact for least squares, else Wald's statistic.
     """
-    coef = fit.coef[fit.working.slots(active)]
-    return fit.working.sums(active, freed_gradients(fit, active) * coef)
+    working = fit.working
+    shares = [fit.share(len(fit.part_of(group).slots)) for group in active]
+    coef = fit.coef[working.slots(active)]
+    return working.sums(active, freed_gradients(fit, active) * coef) * shares
 
 
 def freed_gradients(fit: Fit, active: Sequence[int]) -> np.ndarray:
-    """d_j of each active group once it has left, by the quadratic model: a value for each slot."""
-    parts, widest = [np.zeros(0)], int(fit.working.widths_of(active).max(initial=1))
-    for span in spans(len(active), _COLUMNS_AT_ONCE // widest):
-        slots = fit.working.slots(active[span])
-        part = fit.root.columns(fit.places(slots))
-        parts.append(_by_group(fit, part.T @ part, fit.coef[slots], active[span], 0.0))
-    return np.concatenate(parts)
+    """d_j of each active group once it has left its block: a value for each of their slots."""
+    working, freed = fit.working, np.zeros(fit.working.size)
+    for number, own in working.by_block(active).items():
+        for span in spans(len(own), _COLUMNS_AT_ONCE // max(working.widths_of(own).max(), 1)):
+            if len(slots := working.slots(own[span])):
+                columns = fit.parts[number].root.columns(fit.places(slots))
+                freed[slots] = _by_group(fit, columns.T @ columns, fit.coef[slots], own[span])
+    return freed[working.slots(active)]
 
 
-def rough_drop_costs(fit: Fit) -> np.ndarray:
-    """`drop_costs` of every group of the working set, as if its columns were uncorrelated."""
-    return fit.working.norms(fit.spread(fit.coef[fit.slots] / np.sqrt(fit.root.variances())))
+def nested_coordinates(fit: Fit, part: Part) -> Array:
+    """The fit in the whitened coordinates of `part`, which follow the order of its groups."""
+    coef = fit.backend.upload(fit.coef[part.slots])
+    return part.root.times(fit.hessian(part.slots, part.slots) @ coef + JITTER * coef)
 
 
-def _by_group(
-    fit: Fit, matrix: Array, vector: np.ndarray, groups: Sequence[int], jitter: float
-) -> np.ndarray:
+def _by_group(fit: Fit, matrix: Array, vector: np.ndarray, groups: Sequence[int]) -> np.ndarray:
     """(M_jj)⁻¹ v_j for each group. Ragged blocks are solved as one masked matrix."""
     backend, xp, working = fit.backend, fit.xp, fit.working
     widths = working.widths_of(groups)
@@ -136,12 +127,8 @@ def _by_group(
         # Entry (j, a, b) of the stack of diagonal blocks, as a position in the flat matrix.
         rows = np.arange(count * width).reshape(count, width, 1)
         places = (rows * len(owner) + rows.mT).ravel()
-        blocks = xp.reshape(working.take(xp.reshape(matrix, (-1,)), places), (count, width, width))
-        system, right = (
-            blocks + jitter * backend.eye(width),
-            xp.reshape(right, (count, width, 1)),
-        )
+        system = xp.reshape(working.take(xp.reshape(matrix, (-1,)), places), (count, width, width))
+        right = xp.reshape(right, (count, width, 1))
     else:
-        mask = backend.upload((owner[:, None] == owner).astype(np.float64))
-        system = matrix * mask + jitter * backend.eye(len(owner))
+        system = matrix * backend.upload((owner[:, None] == owner).astype(np.float64))
     return backend.download(xp.linalg.solve(system, right)).ravel()

@@ -40,25 +40,28 @@ def complement_root(backend: Backend, schur: Array) -> Array:
 
 
 class Root:
-    """W, (any, k), with WᵀW a model's inverse Hessian, as something to multiply by."""
+    """Lower-triangular W, with WᵀW a model's inverse Hessian, as something to multiply by."""
 
     def __init__(self, backend: Backend, matrix: Array) -> None:
-        self._backend, self._matrix = backend, matrix
+        self._backend, self.matrix = backend, matrix
 
     def columns(self, places: np.ndarray) -> Array:
         """Those at the places of some whole groups."""
-        return self._backend.take(self._matrix, places, axis=1)
+        return self._backend.take(self.matrix, places, axis=1)
 
     def times(self, vector: Array) -> Array:
-        return self._matrix @ vector
+        """``W @ vector``, for a vector or a matrix."""
+        return (
+            self.matrix @ vector if vector.ndim == 1 else self._backend.product(self.matrix, vector)
+        )
 
     def after(self, rows: Array) -> Array:
         """``rows @ W``."""
-        return self._backend.product(rows, self._matrix)
+        return self._backend.product(rows, self.matrix)
 
     def variances(self) -> np.ndarray:
         """The diagonal of the inverse Hessian, on the host."""
-        return self._backend.download(self._backend.column_squares(self._matrix))
+        return self._backend.download(self._backend.column_squares(self.matrix))
 
 
 class StackedRoot(Root):
@@ -72,11 +75,12 @@ class StackedRoot(Root):
         return kron(self._backend, super().columns(places[:: self._q] // self._q), self._q)
 
     def times(self, vector: Array) -> Array:
-        by_slot = self._xp.reshape(vector, (self._matrix.shape[1], self._q))
-        return self._xp.reshape(super().times(by_slot), (-1,))
+        width = self._q * (vector.shape[1] if vector.ndim == 2 else 1)
+        by_slot = self._xp.reshape(vector, (self.matrix.shape[1], width))
+        return self._xp.reshape(super().times(by_slot), vector.shape)
 
     def after(self, rows: Array) -> Array:
-        xp, count, q, (height, width) = self._xp, rows.shape[0], self._q, self._matrix.shape
+        xp, count, q, (height, width) = self._xp, rows.shape[0], self._q, self.matrix.shape
         apart = xp.reshape(xp.reshape(rows, (count, height, q)).mT, (count * q, -1))
         each = xp.reshape(super().after(apart), (count, q, width))
         return xp.reshape(each.mT, (count, q * width))

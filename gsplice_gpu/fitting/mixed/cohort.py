@@ -24,7 +24,7 @@ from ...null.kinship.polygenic import PolygenicFit
 from ...null.kinship.ranked_errors import RankedErrors
 from ...search.criteria import Calibrated
 from ...search.robust import CLEAR, RobustSelection
-from ...search.sizes import Search
+from ...search.state import Search
 from ..choice import Choice, guarded, notes_on
 from ..problem import Settings
 from ..refit import Refit, to_columns
@@ -37,10 +37,10 @@ _ROUNDS, _TYPICAL_COLUMNS = 2, 30
 
 
 class Cohort:
-    def __init__(self, study: Study, settings: Settings, on_step: Callable[[int], object]) -> None:
+    def __init__(self, study: Study, settings: Settings, on_sweep: Callable[[int], object]) -> None:
         self._study, self._settings, self._backend = study, settings, study.backend
         self._problem = replace(study.problem, family=Gaussian, y=study.null.response)
-        self._setup = set_up(self._problem, settings, on_step, may_copy=False)
+        self._setup = set_up(self._problem, settings, on_sweep, may_copy=False)
         self._scan = self._setup.search.scan
         self._typical = self._typical_columns()
         self._likelihood_share = cache(lambda group: study.likelihood_share(self._rows(group)))

@@ -21,7 +21,7 @@ from ...null.kinship.polygenic import PolygenicFit, working_response
 from ...null.kinship.ranked_errors import RankedErrors
 from ...null.kinship.standardised import Standardised
 from ...null.kinship.whitened import WhitenedDesign
-from ...search.sizes import Search
+from ...search.state import Search
 from ..choice import Choice, choose
 from ..cross_validation import Split
 from ..problem import Problem, Settings
@@ -139,13 +139,13 @@ class Exact:
         covariates, means = self._study.covariates, self._columns.means[columns]
         return from_base(columns, means, weights, on_base, covariates, self._intercept)
 
-    def search_for(self, groups: Groups, on_step: Callable[[int], object]) -> Search:
+    def search_for(self, groups: Groups, on_sweep: Callable[[int], object]) -> Search:
         """A search on the data as whitened for a model with `groups`."""
         study, effects = self._study, self._effects(groups)[0]
         model = study.for_selection(study.linearised(effects), effects, self._settings.robust)
-        return set_up(self._problem(*model), self._settings, on_step).search
+        return set_up(self._problem(*model), self._settings, on_sweep).search
 
-    def run(self, splits: Sequence[Split], on_step: Callable[[int], object]) -> Outcome:
+    def run(self, splits: Sequence[Split], on_sweep: Callable[[int], object]) -> Outcome:
         study, settings, robust = self._study, self._settings, self._settings.guarded
         model, normal = study.for_selection(study.null, study.base, robust)
         scores, groups = list[np.ndarray](), Groups()
@@ -153,7 +153,7 @@ class Exact:
         rotated: dict[bytes, Array] = {}  # every round has the null model's eigenvectors
         for _ in range(_ROUNDS):
             problem = self._problem(model, normal, rotated)
-            (choice,) = together([choose(problem, settings, splits, on_step)])
+            (choice,) = together([choose(problem, settings, splits, on_sweep)])
             if not scores:
                 scores.append(probe_scores(choice.search))
                 tests = partial(linear_tests, choice.search)

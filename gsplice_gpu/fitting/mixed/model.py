@@ -44,7 +44,7 @@ class MixedModel:
         self._problem, self._settings, self._from_x = problem, settings, kinship is None
         self._spectra = list[Spectrum]()
         design, used = cast(Design, problem.design), problem.weights > 0
-        default = settings.stepwise and not settings.ridge
+        default = settings.guarded and not (settings.literal or settings.ridge)
         self._cohort = default and sparse.issparse(kinship) and used.sum() >= COHORT_FROM
         if not sparse.issparse(kinship):
             require_dense(design.backend, len(used) if self._from_x else int(used.sum()))
@@ -75,17 +75,17 @@ class MixedModel:
         return other
 
     def _select(
-        self, study: Study, splits: Sequence[Split], on_step: Callable[[int], object]
+        self, study: Study, splits: Sequence[Split], on_sweep: Callable[[int], object]
     ) -> Outcome:
         if self._cohort:
-            return Cohort(study, self._settings, on_step).run()
-        return Exact(study, self._columns, self._settings).run(splits, on_step)
+            return Cohort(study, self._settings, on_sweep).run()
+        return Exact(study, self._columns, self._settings).run(splits, on_sweep)
 
     def select(self, splits: Sequence[Split]) -> Solution:
         """As `engine.select`."""
 
-        def work(on_step: Callable[[int], object]) -> Solution:
-            study, outcome = self._study, self._select(self._study, splits, on_step)
+        def work(on_sweep: Callable[[int], object]) -> Solution:
+            study, outcome = self._study, self._select(self._study, splits, on_sweep)
             found, final = outcome.finish()
             notes = found.notes + _NO_ERRORS * (final.covariance.ratio > _LARGEST_RATIO)
             if not study.cases:
@@ -104,8 +104,8 @@ class MixedModel:
     def choose_groups(self, problem: Problem, splits: Sequence[Split]) -> Groups:
         """Only the groups, for a problem that differs from this one in leaving out some rows."""
 
-        def work(on_step: Callable[[int], object]) -> Groups:
-            return self._select(self._study_of(problem), splits, on_step).groups
+        def work(on_sweep: Callable[[int], object]) -> Groups:
+            return self._select(self._study_of(problem), splits, on_sweep).groups
 
         return run(problem, self._settings, work, by_blas=not self._cohort)
 
@@ -113,11 +113,11 @@ class MixedModel:
         """As `engine.credible_members`."""
         settings = self._settings.for_evidence()
 
-        def work(on_step: Callable[[int], object]) -> list[CredibleMember]:
+        def work(on_sweep: Callable[[int], object]) -> list[CredibleMember]:
             if self._cohort:
-                search = Cohort(self._study, settings, on_step).search_for(groups)
+                search = Cohort(self._study, settings, on_sweep).search_for(groups)
             else:
-                search = Exact(self._study, self._columns, settings).search_for(groups, on_step)
+                search = Exact(self._study, self._columns, settings).search_for(groups, on_sweep)
             return credible_members_of(search, groups, level)
 
         return run(self._problem, settings, work, by_blas=not self._cohort)

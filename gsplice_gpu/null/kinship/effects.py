@@ -120,19 +120,25 @@ class ImplicitEffects:
 
     def __init__(self, fit: Fit, base: HeldEffects, typical: Array, start: float) -> None:
         self._fit, self._base, self._typical, self._ratio = fit, base, typical, start
-        self._z, self.rough = np.zeros(fit.whitener.shape[0]), True
+        self._z, self.rough = np.zeros(len(fit.slots)), True
 
     def _coef(self, z: np.ndarray) -> np.ndarray:
-        fit = self._fit
-        return fit.spread(fit.backend.download(fit.backend.upload(z) @ fit.whitener))
+        backend, coef, whitened = self._fit.backend, *np.zeros((2, self._fit.working.size))
+        whitened[self._fit.slots] = z
+        for _, slots, root in self._fit.parts.values():
+            coef[slots] = backend.download(root.after(backend.upload(whitened[None, slots])))[0]
+        return coef
 
     def solve(self, covariance: Covariance, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By conjugate gradients, in the coordinates that make the plain Gram matrix I."""
+        """By conjugate gradients, in the coordinates that make the blocks' Gram matrices I."""
         fit, backend, rows = self._fit, self._fit.backend, self._fit.working.rows
 
         def gradient(vector: Array) -> np.ndarray:
             solved = covariance.solve(vector[None, :])[0, :]
-            return backend.download(fit.whitener @ rows.correlate(solved, fit.slots))
+            products = fit.spread(backend.download(rows.correlate(solved, fit.slots)))
+            for _, slots, root in fit.parts.values():
+                products[slots] = backend.download(root.times(backend.upload(products[slots])))
+            return products[fit.slots]
 
         on_base, fixed = self._base.solve(covariance, y)
         system = LinearOperator(

@@ -1,11 +1,11 @@
-"""The updated factorisation, against fresh dense solves."""
+"""Fits from the Gram matrix, against fresh dense solves."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gsplice_gpu.families.fits.quadratic import add_gains, drop_costs
+from gsplice_gpu.families.fits.quadratic import drop_costs, promised_deviance
 from tests.support.paper import Paper
 from tests.support.solver import search_on
 
@@ -21,7 +21,7 @@ def test_any_sequence_of_exchanges_matches_a_fresh_fit(seed, visits):
     for wanted in visits:
         leaving, entering = tuple(set(fit.groups) - wanted), tuple(wanted - set(fit.groups))
         if leaving:
-            promised = fit.deviance_after(leaving, entering) * to_loss
+            promised = promised_deviance(fit, leaving, entering) * to_loss
             assert promised == pytest.approx(paper.loss(wanted), rel=1e-6)
         fit = fit.exchanged(leaving, entering)
         assert fit.deviance * to_loss == pytest.approx(paper.loss(wanted), rel=1e-8)
@@ -34,5 +34,6 @@ def test_add_gains_and_drop_costs_are_exact(backend, rng):
     fit, to_loss, loss = search.fit((0, 2, 4)), search.family.unit**2 / 2, paper.loss({0, 2, 4})
     gains = [loss - paper.loss({0, 2, 4, j}) for j in (1, 3, 5)]
     costs = [paper.loss({0, 2, 4} - {j}) - loss for j in (0, 2, 4)]
-    np.testing.assert_allclose(add_gains(fit, [1, 3, 5]) * to_loss, gains, rtol=1e-6)
+    promised = [fit.deviance - promised_deviance(fit, (), (j,)) for j in (1, 3, 5)]
+    np.testing.assert_allclose(np.array(promised) * to_loss, gains, rtol=1e-6)
     np.testing.assert_allclose(drop_costs(fit, [0, 2, 4]) * to_loss, costs, rtol=1e-6)

@@ -39,7 +39,6 @@ def study(law, rng):
 
 def take_as_large(monkeypatch):
     monkeypatch.setattr(hessian, "DEAR_FROM", 0)
-    monkeypatch.setattr(newton, "LARGE_FROM", 0)
 
 
 @pytest.mark.slow
@@ -115,7 +114,7 @@ def test_a_truly_large_model_against_statsmodels(rng):
     y = families.counts(rng, X[:, :300:10] @ rng.choice([-0.15, 0.15], 30))
     model = GroupSplicingPoisson(10).fit(X, y)
     assert set(model.selected_groups_) == set(range(30))
-    assert model.summary()["rank"].sum() > newton.LARGE_FROM
+    assert model.summary()["rank"].sum() ** 2 * 4000 > hessian.DEAR_FROM
     whole, less = (
         sm.GLM(y, sm.add_constant(X[:, first:300]), sm.families.Poisson()).fit()
         for first in (0, 10)

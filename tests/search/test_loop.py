@@ -13,7 +13,7 @@ from gsplice_gpu.columns.working_set import WorkingSet
 from gsplice_gpu.datasets import make_group_regression
 from gsplice_gpu.designs.dense import DenseDesign
 from gsplice_gpu.io import read_plink
-from gsplice_gpu.search import check, proxies, recruiting
+from gsplice_gpu.search import candidates, loop, proxies
 from tests.support.data import genotypes
 from tests.support.paper import Paper
 from tests.support.traits import found_and_false, linked_calls, standard
@@ -41,8 +41,8 @@ def normal_quantiles(rng, n):
     st.integers(0, 10**6), st.sampled_from([4, 100]), st.sampled_from(["exponential", "constant"])
 )
 @pytest.mark.slow
-def test_the_model_is_a_fixed_point_on_the_whole_design(monkeypatch, seed, candidates, correlation):
-    monkeypatch.setattr(check, "CANDIDATE_GROUPS", candidates)
+def test_the_model_is_a_fixed_point_on_the_whole_design(monkeypatch, seed, count, correlation):
+    monkeypatch.setattr(candidates, "CANDIDATE_GROUPS", count)
     X, _, groups, coef, _ = make_group_regression(
         200, 300, 3, 5, correlation=correlation, random_state=seed
     )
@@ -57,7 +57,7 @@ def test_a_true_group_outside_the_first_working_set_is_found(backend, rng):
     y = (1.64 * X[:, :2] - X[:, 2:4]).sum(axis=1) + 0.3 * rng.standard_normal(300)
     paper = Paper(X, y, np.arange(1200) // 2)
     marginal = paper.fit(())[2]
-    assert sum(gain > marginal[1] for gain in marginal.values()) > check.CANDIDATE_GROUPS
+    assert sum(gain > marginal[1] for gain in marginal.values()) > candidates.CANDIDATE_GROUPS
     model = GroupSplicingRegressor(2, device=backend).fit(X, y)
     assert set(model.selected_groups_) == {0, 1}
     assert_fixed_point(model, paper)
@@ -69,7 +69,7 @@ def test_many_loci_in_the_linkage_disequilibrium_of_the_mice(
     thinned, data_folder, rng, monkeypatch
 ):
     if not thinned:
-        monkeypatch.setattr(recruiting.Recruiter, "_distinct", lambda _, fit, ranking: ranking)
+        monkeypatch.setattr(candidates.Candidates, "_spaced", lambda _, ranking: ranking)
     packed = read_plink(data_folder / "mouse_hs1940")
     packed = packed[:, np.flatnonzero(packed.to_numpy().std(axis=0) > 0)[:6000]]
     X, variants = packed.to_numpy(), np.arange(100, 6000, 200)
@@ -158,5 +158,5 @@ def test_a_proxy_is_replaced_by_a_true_group_from_outside(bundled, rng, monkeypa
     y = X[:, 0] + 3 * X[:, 2] + 3 * X[:, 3:10].sum(axis=1) + normal_quantiles(rng, 2000)
     true = {0, *range(2, 10)}
     assert set(GroupSplicingRegressor().fit(X, y).selected_groups_) == true
-    monkeypatch.setattr(proxies.Proxies, "recruit", lambda *_: False)
+    monkeypatch.setattr(loop, "recruit_proxies", lambda *_: False)
     assert set(GroupSplicingRegressor().fit(X, y).selected_groups_) != true

@@ -6,7 +6,7 @@ from gsplice_gpu import GroupSplicingRegressor
 from gsplice_gpu.columns import scan
 from gsplice_gpu.columns.working_set import WorkingSet
 from gsplice_gpu.datasets import make_group_regression
-from gsplice_gpu.search import check
+from gsplice_gpu.search import candidates
 from tests.support.data import easy
 from tests.support.paper import Paper
 
@@ -22,9 +22,9 @@ def assert_fixed_points(model, paper):
 @pytest.mark.parametrize(
     "options", [{"robust": False}, {"max_size": 9}, {"search": "golden"}], ids=str
 )
-@pytest.mark.parametrize("candidates", [100, 4])
-def test_every_size_is_a_fixed_point_on_the_whole_design(options, candidates, backend, monkeypatch):
-    monkeypatch.setattr(check, "CANDIDATE_GROUPS", candidates)
+@pytest.mark.parametrize("count", [100, 4])
+def test_every_size_is_a_fixed_point_on_the_whole_design(options, count, backend, monkeypatch):
+    monkeypatch.setattr(candidates, "CANDIDATE_GROUPS", count)
     X, y, groups, *_ = make_group_regression(150, 300, 3, 6, noise=2, random_state=1)
     model = GroupSplicingRegressor(3, device=backend, **options).fit(X, y)
     assert_fixed_points(model, Paper(X, y, groups))
@@ -32,7 +32,7 @@ def test_every_size_is_a_fixed_point_on_the_whole_design(options, candidates, ba
 
 @pytest.mark.filterwarnings("ignore:Inflation")
 def test_a_long_path_survives_trimming_the_working_set(monkeypatch):
-    monkeypatch.setattr(check, "_STALE_COLUMNS", 0)
+    monkeypatch.setattr(candidates, "_STALE_COLUMNS", 0)
     trims, keep = [], WorkingSet.keep
     monkeypatch.setattr(WorkingSet, "keep", lambda *args: trims.append(keep(*args)))
     X, y, groups, *_ = make_group_regression(300, 500, 2, 40, noise=2, random_state=0)

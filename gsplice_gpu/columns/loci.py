@@ -1,0 +1,123 @@
+"""Cut the working set into blocks that are linked to each other by little more than chance.
+
+Linkage is local, so a block starts as an interval of neighbouring groups. Intervals are joined
+wherever their groups are found to be correlated, and a design with no order ends as one block.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..data.groups import Bucket, GroupIndex
+from .basis import Frame
+from .rows import Rows
+from .scan import Scan
+
+#: There is one block until its Gram matrix would take this many multiplications.
+DIVIDED_FROM = 5e10
+#: An interval with more columns is cut, at its widest gap.
+BLOCK_COLUMNS = 400
+_LINKED = 0.1  # r² of two lead columns, from which they share a block
+#: The design has no order if this share of the groups is linked across this share of the columns.
+_MANY, _FAR = 0.1, 0.05
+_PROBES, _SEED = 12, 0x2545F4914F6CDD1D
+
+
+def lead_columns(index: GroupIndex, scan: Scan, groups: np.ndarray) -> np.ndarray:
+    """Each group's column that is most correlated with the trait."""
+    leads = []
+    for columns in map(index.members, groups.tolist()):
+        spreads = np.where(scan.spreads[columns] > 0, scan.spreads[columns], np.inf)
+        leads.append(columns[np.argmax(np.abs(scan.first_products[columns]) / spreads)])
+    return np.array(leads, int)
+
+
+class Loci:
+    """`open_rows` gives empty rows, in which the groups' lead columns are kept.
+
+    Attributes
+    ----------
+    positions : (J,), where each group begins among the columns.
+    """
+
+    def __init__(
+        self, index: GroupIndex, scan: Scan, frame: Frame, open_rows: Callable[[], Rows] | None
+    ) -> None:
+        self._index, self._scan, self._frame, self._open_rows = index, scan, frame, open_rows
+        self.positions, self._n = index.columns[index.starts[:-1]], int(np.sum(frame.weights > 0))
+        self._cuts, self._links = np.zeros(0), np.zeros((0, 2), int)
+        self._rows: Rows | None = None
+        self._slot_of: dict[int, int] = {}  # −1 for a lead that the base explains
+        self._size = len(frame.base)
+
+    def divides(self, columns: int) -> bool:
+        """Whether a working set of so many columns would be cut."""
+        dear = len(self._cuts) > 0 or self._n * float(columns) ** 2 >= DIVIDED_FROM
+        return dear and self._open_rows is not None
+
+    def arrange(self, groups: np.ndarray) -> np.ndarray:
+        """A label for the block of each of `groups`, which rises with the block's position."""
+        if not self.divides(int(self._index.sizes[groups].sum())):
+            return np.zeros(len(groups), int)
+        rising = groups[np.argsort(self.positions[groups], kind="stable")]
+        for part in np.split(rising, np.searchsorted(self.positions[rising], self._cuts)):
+            self._cut(part)
+        links = self._find_links(groups, self._labels(groups))
+        self._links = np.vstack([self._links, self.positions[links]])
+        far = np.ptp(self.positions[links], axis=1) > _FAR * len(self._scan.means)
+        if len(np.unique(links[far])) > _MANY * len(groups):
+            self._cuts, self._open_rows, self._rows = np.zeros(0), None, None
+        return self._labels(groups)
+
+    def _cut(self, rising: np.ndarray) -> None:
+        ends, positions = np.cumsum(self._index.sizes[rising]), self.positions[rising]
+        if len(rising) < 4 or ends[-1] <= BLOCK_COLUMNS:
+            return
+        # Of equal gaps the most central wins, and none near an end does.
+        shares = ends[:-1] / ends[-1]
+        merits = np.diff(positions) * np.minimum(shares * (1 - shares), 0.2) ** 2
+        if merits[at := int(np.argmax(merits * (1 - np.abs(shares - 0.5) / 100)))] > 0:
+            self._cuts = np.sort(np.append(self._cuts, positions[at : at + 2].mean()))
+            self._cut(rising[: at + 1])
+            self._cut(rising[at + 1 :])
+
+    def _labels(self, groups: np.ndarray) -> np.ndarray:
+        labels = np.arange(len(self._cuts) + 1)
+        for pair in np.unique(np.searchsorted(self._cuts, self._links), axis=0):
+            labels[labels == labels[pair].max()] = labels[pair].min()
+        return labels[np.searchsorted(self._cuts, self.positions[groups])]
+
+    def _lead_slots(self, groups: np.ndarray) -> tuple[Rows, np.ndarray]:
+        assert self._open_rows is not None
+        rows = self._rows = self._rows or self._open_rows()
+        if len(new := np.array([g for g in groups.tolist() if g not in self._slot_of], int)):
+            leads = lead_columns(self._index, self._scan, new)[:, None]
+            for group, member in rows.extend([Bucket(new, leads, leads >= 0)]).items():
+                self._slot_of[group] = self._size if len(member.factor) else -1
+                self._size += len(member.factor)
+        return rows, np.array([self._slot_of[group] for group in groups.tolist()], int)
+
+    def _find_links(self, groups: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """The pairs of linked groups in different blocks, as (pairs, 2), without trying all pairs.
+
+        A probe adds up all lead columns, with a random sign for each block. A lead's products with
+        the probes then vary by the sum of its r² with other blocks. Only where that is large are
+        its correlations taken one by one.
+        """
+        (rows, slots), backend = self._lead_slots(groups), self._frame.backend
+        groups, labels, slots = groups[slots >= 0], labels[slots >= 0], slots[slots >= 0]
+        if not len(groups) or not np.ptp(labels):
+            return np.zeros((0, 2), int)
+        rng, coef = np.random.default_rng([_SEED, len(groups)]), np.zeros((_PROBES, self._size))
+        signs = rng.choice([-1.0, 1.0], (_PROBES, labels.max() + 1))[:, labels]
+        coef[:, slots] = signs * rng.choice([-1.0, 1.0], len(groups))
+        probes = rows.combine(coef, rough=True) * self._frame.device_weights
+        leaks = np.var(backend.download(rows.correlate(probes, slots, rough=True)) * signs, axis=0)
+        doubted = np.flatnonzero(leaks > _LINKED / 3 + 1.5 * len(groups) / self._n)
+        if len(doubted) < 2:
+            return np.zeros((0, 2), int)
+        squares = backend.download(rows.cross(slots[doubted], slots[:0])[1]) ** 2
+        apart = labels[doubted, None] < labels[doubted]
+        return groups[doubted[np.argwhere(apart & (squares > _LINKED))]]

@@ -1,0 +1,138 @@
+"""Minimise a penalised deviance over the coefficients of some groups."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...backend import Array
+from ...columns.working_set import WorkingSet
+from ..family import Family
+from ..newton import Point, Step, newton
+from .blocks import Groups, Part, factored, solved
+from .fitter import HARMLESS
+from .hessian import Hessian, WeightedHessian, is_dear
+from .roots import JITTER
+
+_MAX_STEPS = 200
+#: An inexact Hessian is replaced once a step promises this share of the one so many steps before.
+_SLOW, _SLOW_STEPS = 0.05, 4
+_TRUSTED = 1e-3  # a smaller share of the assumed curvature may be rounding
+
+
+@dataclass(frozen=True)
+class Position:
+    """A coefficient for every slot, and their linear predictor; or a change in both."""
+
+    coef: np.ndarray
+    eta: Array
+
+    def __add__(self, other: Position) -> Position:
+        return Position(self.coef + other.coef, self.eta + other.eta)
+
+    def __truediv__(self, divisor: float) -> Position:
+        return Position(self.coef / divisor, self.eta / divisor)
+
+
+class Descent:
+    """Newton's method. Where the Hessian is dear, it is approximated and corrected by BFGS.
+
+    For least squares that is conjugate gradients, preconditioned by the blocks. Gradients are
+    those of the true deviance, so neither the approximation nor the jitter moves the optimum.
+
+    Attributes
+    ----------
+    hessian : the last that was used. At the start, one that was needed for a model near this.
+    """
+
+    def __init__(
+        self,
+        working: WorkingSet,
+        family: Family,
+        groups: Groups,
+        hessian: Hessian | None = None,
+        parts: dict[int, Part] | None = None,
+        jitter: float = JITTER,
+    ) -> None:
+        self._working, self._family, self._groups, self._jitter = working, family, groups, jitter
+        self._slots = working.slots(groups, base=True)
+        self.dear = is_dear(working, family, len(self._slots))
+        self._use(hessian, parts)
+
+    def _use(self, hessian: Hessian | None, parts: dict[int, Part] | None = None) -> None:
+        self.hessian, self.parts, self._promises = hessian, parts, list[float]()
+        self._pairs: list[tuple[np.ndarray, np.ndarray]] = []
+        self._before: tuple[np.ndarray, np.ndarray, float] | None = None
+
+    def minimum(self, start: np.ndarray, tolerance: float, rough: bool = False) -> Point:
+        """Its `x` is a `Position`. With `rough`, the steps' products keep 15 bits."""
+        working, coef, self._rough = self._working, np.zeros(self._working.size), rough
+        coef[self._slots] = start[self._slots]
+        point = self._evaluate(Position(coef, working.rows.combine(coef, rough)))
+        if point.objective > self._family.deviance_at_zero:
+            # What is left of a separated fit can be a far worse start than nothing.
+            point = self._evaluate(Position(np.zeros_like(coef), 0 * point.x.eta))
+        return newton(
+            f"The {self._family.title} fit",
+            point,
+            self._evaluate,
+            self._direction,
+            limit=_MAX_STEPS,
+            tolerance=tolerance,
+            harmless=HARMLESS / self._family.n,
+        )
+
+    def _evaluate(self, at: Position) -> Point:
+        deviance = self._working.backend.download(self._family.deviance(at.eta))
+        return Point(at, None, float(deviance + self._working.penalty @ at.coef**2))
+
+    def _direction(self, point: Point) -> Step | None:
+        working, family, slots, coef = self._working, self._family, self._slots, point.x.coef
+        if not len(slots):
+            return None
+        residual, curvature = family.derivatives(point.x.eta)
+        gradient = working.backend.download(working.rows.correlate(residual, slots, self._rough))
+        gradient = gradient - (working.penalty * coef)[slots]
+        recent = self._promises[-1 - _SLOW_STEPS :]
+        slow = len(recent) > _SLOW_STEPS and recent[-1] > _SLOW * recent[0]
+        if not self.dear or (slow and not family.quadratic):
+            self._use(WeightedHessian(working, family, curvature))
+        elif self.hessian is None:
+            self._use(Hessian(working, family, curvature))
+        step = np.zeros(working.size)
+        step[slots] = self._corrected(gradient, coef[slots])
+        change, slope = working.rows.combine(step, self._rough), float(step[slots] @ gradient)
+        length = 1.0
+        if self.dear and slope > 0:
+            bend = working.backend.download(family.curved(curvature, change) @ change)
+            length = slope / float(bend + (working.penalty + self._jitter) @ step**2)
+        self._promises.append(length * slope)
+        self._before = gradient, coef[slots], length * slope
+        return Step(Position(length * step, length * change), length * slope)
+
+    def _solve(self, vector: np.ndarray) -> np.ndarray:
+        working, backend, slots = self._working, self._working.backend, self._slots
+        assert self.hessian is not None
+        if not self.dear:
+            system = backend.plus_diagonal(self.hessian.block(slots, slots), self._jitter)
+            return backend.download(backend.xp.linalg.solve(system, backend.upload(vector)))
+        self.parts = self.parts or factored(working, self._groups, self.hessian.block)
+        spread = np.zeros(working.size)
+        spread[slots] = vector
+        return solved(backend, self.parts.values(), spread)[slots]
+
+    def _corrected(self, gradient: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        if self._before is not None:
+            before, earlier, promised = self._before
+            change, taken = before - gradient, coef - earlier
+            if (actual := change @ taken) * promised > _TRUSTED * (before @ taken) ** 2 > 0:
+                self._pairs.append((taken / actual**0.5, change / actual**0.5))
+        left, shares = gradient, list[float]()
+        for moved, change in reversed(self._pairs):
+            shares.append(moved @ left)
+            left = left - shares[-1] * change
+        step = self._solve(left)
+        for moved, change in self._pairs:
+            step = step + (shares.pop() - change @ step) * moved
+        return step

@@ -1,0 +1,130 @@
+"""Ask the whole design for the best groups at a fit, and admit those worth their Gram matrix."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..columns.passes import Task
+from ..columns.scan import Query
+from ..families.fits.fit import Fit, Groups
+from .splicing import by_score
+from .state import Search
+
+#: Beside those that may pay their penalty, up to this many groups are admitted at a time.
+CANDIDATE_GROUPS = 100
+_FEWEST_CANDIDATES = 8
+_STALE_COLUMNS = 1500
+_RANKED, _RANKED_SHARE = 1000, 0.2  # groups that a pass brings back, and their share of all
+#: ‖d_j‖² errs low where a group overlaps the model, so this share of its penalty makes it *likely*.
+_NEARLY = 0.9
+#: A model stands once the likely groups are members, and this many of the best inactive ones.
+_LEADERS = 6
+_LARGEST_BATCH = 2  # budgets, for one block; or the size of the model
+_LEAST_SHARE = 0.2  # of the budget, for groups that are not likely
+#: When the likely groups are too many, each stretch of so many columns sends its best few.
+_STRETCH, _FROM_EACH = 160, 2
+
+
+class Candidates:
+    """`budget` is a number of columns, and `depth` the best groups that an exchange consults."""
+
+    def __init__(self, search: Search) -> None:
+        self._search, self._working, self._splicer = search, search.working, search.splicer
+        self._ranks = search.splicer.objective.dimensions.ranks
+        # A Gram matrix of m columns costs n m², so m near √p costs about one pass over X.
+        self.budget = float(np.clip(3 * np.sqrt(self._ranks.sum()), 250, 640))
+        self.depth, self._scanned = max(search.splicer.max_exchange, 1), set[frozenset[int]]()
+
+    @property
+    def complete(self) -> bool:
+        """Whether every group that could be selected is in the working set."""
+        return np.count_nonzero(self._ranks[self._working.groups]) == np.count_nonzero(self._ranks)
+
+    def thresholds(self, fits: Sequence[Fit]) -> np.ndarray:
+        """The entry thresholds in units of ‖d_j‖², for every rank up to the design's largest."""
+        table = np.full((len(fits), self._search.scan.ranks.max() + 1), np.inf)
+        for row, fit in zip(table, fits, strict=True):
+            thresholds = self._splicer.entry_thresholds(fit)
+            row[: len(thresholds)] = thresholds * fit.curvature
+        return table
+
+    def ranking(self, fit: Fit, count: int) -> Task[tuple[Groups, Groups]]:
+        """About `count` inactive groups, best first, and the likely ones among them.
+
+        This takes a pass over the design, unless the first read has already scored this fit.
+        """
+        scan, thresholds, count = self._search.scan, self.thresholds([fit]), count + len(fit.groups)
+        if self._is_first(fit):
+            found = scan.best(None, thresholds, count)
+        else:
+            residual = fit.family.derivatives(fit.predictor()[None, :])[0]
+            found = yield Query(scan, residual, thresholds, count)
+        groups, scores = found[0][0], found[1][0]
+        eligible = ~np.isin(groups, fit.groups) & (self._ranks[groups] > 0) & np.isfinite(scores)
+        groups, scores = groups[eligible], scores[eligible]
+        likely = scores > (_NEARLY * fit.share(0) - 1) * thresholds[0, self._ranks[groups]]
+        return by_score(groups, scores), by_score(groups[likely], scores[likely])
+
+    def _is_first(self, fit: Fit) -> bool:
+        probed = fit.family is self._search.probed and not fit.groups
+        # A likelihood's residuals are the linear model's only when an intercept is all it has.
+        plain = self._working.frame.intercept and self._working.n_base == 1
+        return probed and (fit.family.quadratic or plain)
+
+    def recruit(self, fit: Fit, room: int) -> Task[bool]:
+        """Admit what `fit` should be compared with, if it has `room` for so many more groups.
+
+        False if the working set has that already.
+        """
+        working, key = self._working, frozenset(fit.groups)
+        if key in self._scanned or self.complete or fit.deviance <= fit.family.floor:
+            return False
+        first = not self._scanned and len(working.groups) == len(fit.groups)
+        self._scanned.add(key)
+        count = _RANKED + int(_RANKED_SHARE * len(self._ranks))
+        ranking, likely = yield from self.ranking(fit, count)
+        leaders = ranking[: max(self.depth + 1, len(self._within(ranking[:_LEADERS], 1)))]
+        likely = tuple(g for g in likely[: 3 * room + len(fit.groups)] if g not in working)
+        if not likely and all(group in working for group in leaders):
+            return False
+        batch = self._spaced(likely)
+        share = max(first - self._ranks[list(batch)].sum() / self.budget, _LEAST_SHARE)
+        chosen = set(batch)
+        others = self.affordable(tuple(group for group in ranking if group not in chosen), share)
+        self.trim(fit, leaders + others)
+        batch = self._within(batch, max(fit.family.n / 2 / self.budget, 1))
+        limit = max(_LARGEST_BATCH * self.budget, len(fit.slots), self._ranks[list(leaders)].sum())
+        working.admit(leaders + batch + others, limit)
+        return True
+
+    def _within(self, ranking: Groups, budgets: float) -> Groups:
+        """The head of a ranking whose columns fit in so many budgets; at least its first group."""
+        within = np.cumsum(self._ranks[list(ranking)]) <= budgets * self.budget
+        return ranking[: max(int(within.sum()), 1)]
+
+    def _spaced(self, ranking: Groups) -> Groups:
+        """The ranking, less those that wait: many neighbours can pass on one signal."""
+        taken, spaced, waiting = Counter[int](), list[int](), list[int]()
+        for group in ranking:
+            taken[stretch := self._working.loci.positions[group] // _STRETCH] += 1
+            (spaced if taken[stretch] <= _FROM_EACH else waiting).append(group)
+        return (*spaced, *self._within(tuple(waiting), 1))
+
+    def affordable(self, ranking: Groups, share: float) -> Groups:
+        """The head of a ranking that fits in `share` of the budget."""
+        head = ranking[: int(share * CANDIDATE_GROUPS)]
+        within = np.cumsum(self._ranks[list(head)]) <= share * self.budget
+        return head[: max(int(within.sum()), round(share * _FEWEST_CANDIDATES))]
+
+    def trim(self, fit: Fit, wanted: Groups = ()) -> None:
+        """Once stale candidates fill a single block, keep `fit`'s groups, the best and those
+        `wanted`."""
+        working = self._working
+        if not working.divided and working.size > _STALE_COLUMNS + 2 * len(fit.slots):
+            best = self.affordable(self._splicer.best(fit), 2.0)
+            held = tuple(group for group in wanted if group in working)
+            working.keep(list(dict.fromkeys(fit.groups + best + held)))
+            self._search.examined.clear()

@@ -1,0 +1,232 @@
+"""A sweep: drop, add and swap groups in every block's quadratic model, from one residual."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from itertools import islice
+from typing import NamedTuple
+from weakref import WeakSet
+
+import numpy as np
+
+from ..families.fits.fit import Fit, Groups
+from .splicing import RELATIVE_THRESHOLD, Splicer
+from .state import has_turned
+from .tableau import Tableau
+
+_CANCELLATION = 1e-5  # a deviance that has fallen this far has lost too many digits to go on from
+_ROUNDING = 1e-6  # of a group's cost, which a copy of it may seem to beat
+#: In the criterion: an approximate model cannot tell a smaller gain from a loss.
+_SLACK = 0.1
+
+
+class Move(NamedTuple):
+    leaving: Groups
+    entering: Groups
+
+
+class Model(NamedTuple):
+    """A set of groups, with the deviance and the criterion that the tableaus promise for it.
+
+    `gains` and `active` are those of the tableaus, end to end. Their indices are *places*.
+    """
+
+    groups: Groups
+    deviance: float
+    value: float
+    tableaus: list[Tableau]
+    gains: np.ndarray
+    active: np.ndarray
+
+
+class _Swaps(NamedTuple):
+    """The places that may enter; pairs of places, the likeliest last; and the tableaus searched."""
+
+    allowed: np.ndarray
+    refused: Collection[Move]
+    waiting: list[tuple[float, int, int]]
+    searched: WeakSet[Tableau]
+
+
+class Sweep:
+    """The blocks meet only through the deviance and the size, so each move changes one tableau."""
+
+    def __init__(self, fit: Fit, splicer: Splicer) -> None:
+        self._objective, self._forced, self._may_swap = (
+            splicer.objective,
+            splicer.forced,
+            splicer.max_exchange > 0,
+        )
+        self._least = max(_CANCELLATION * fit.deviance, fit.family.floor)
+        self._floor, self._slack = fit.family.floor, _SLACK * fit.working.divided
+        blocks, _ = range(len(fit.working.blocks)), fit.gradient
+        entries = sum(block.gram.shape[0] ** 2 for block in fit.working.blocks)
+        tableaus = fit.backend.map(lambda number: Tableau(fit, number), blocks, entries)
+        self._groups = np.concatenate([tableau.groups for tableau in tableaus])
+        self._firsts = np.cumsum([0, *(len(tableau.groups) for tableau in tableaus)])
+        self._ranks = self._objective.dimensions.ranks[self._groups]
+        self.start = Model(
+            fit.groups,
+            fit.deviance,
+            splicer.value(fit),
+            tableaus,
+            np.concatenate([tableau.gains for tableau in tableaus]),
+            np.concatenate([tableau.active for tableau in tableaus]),
+        )
+
+    def descent(
+        self, sizes: range, refused: Collection[Move], barred: Collection[int]
+    ) -> Iterator[tuple[Move, Groups]]:
+        """Moves that each lower the criterion, and the groups after each, until none does.
+
+        The size stays within `sizes`. No move is one of `refused`, or lets a `barred` group in.
+        """
+        alone = [both[0] for move in refused if len(both := move.leaving + move.entering) == 1]
+        allowed, free = (~np.isin(self._groups, list(own)) for own in (barred, alone))
+        model, swaps = self.start, _Swaps(allowed, refused, [], WeakSet())
+        while model.deviance > self._least:
+            size = len(model.groups) - len(self._forced)
+            room = sizes[-1] - size
+            better = (
+                (size > sizes[0] and self._single(model, self._cheapest(model, free)))
+                or (room > 0 and self._single(model, self._best(model, allowed & free)))
+                or (self._may_swap and self._swapped(model, swaps))
+                or self._climbed(model, allowed & free, room)
+            )
+            if not better or (move := _between(model, better)) in refused:
+                return
+            yield move, (model := better).groups
+
+    def ascent(self, model: Model, barred: Collection[int] = ()) -> Iterator[Model]:
+        """Add the group with the best gain less penalty, again and again, even at a loss."""
+        return self._ascent(model, ~np.isin(self._groups, list(barred)))
+
+    def shrunk(self, size: int) -> Groups:
+        """The groups that are left when the cheapest is dropped, again and again."""
+        model, free = self.start, np.ones(len(self._groups), bool)
+        while len(model.groups) - len(self._forced) > size:
+            model = self._moved(model, self._cheapest(model, free))
+        return model.groups
+
+    def _ascent(self, model: Model, allowed: np.ndarray) -> Iterator[Model]:
+        while (place := self._best(model, allowed)) >= 0:
+            yield (model := self._moved(model, place))
+            if model.deviance <= self._least:
+                return
+
+    def _climbed(self, model: Model, allowed: np.ndarray, room: int) -> Model | None:
+        """While much is unexplained, true groups may not pay one at a time."""
+        values = [model.value]
+        for larger in islice(self._ascent(model, allowed), max(room, 0)):
+            if self._helps(model, larger.deviance, larger.groups):
+                return larger
+            values.append(larger.value)
+            if has_turned(values):
+                break
+        return None
+
+    def _scores(self, model: Model, places: np.ndarray, entering: bool) -> np.ndarray:
+        """The fall in deviance as each of `places` moves, less what that costs in penalty."""
+        table = self._objective.thresholds(model.deviance, model.groups if entering else ())
+        penalties = table[self._ranks[places]]
+        return model.gains[places] + (-penalties if entering else penalties)
+
+    def _best(self, model: Model, allowed: np.ndarray) -> int:
+        """The place of the best group to enter; −1 if none can."""
+        places = np.flatnonzero(allowed & ~model.active)
+        return _first(places, self._scores(model, places, True), self._groups[places])
+
+    def _cheapest(self, model: Model, allowed: np.ndarray) -> int:
+        places = np.flatnonzero(allowed & model.active & (self._ranks > 0))
+        return _first(places, self._scores(model, places, False), -self._groups[places])
+
+    def _groups_after(self, groups: Groups, *places: int) -> Groups:
+        for group in self._groups[list(places)].tolist():
+            at = groups.index(group) if group in groups else -1
+            groups = (*groups, group) if at < 0 else groups[:at] + groups[at + 1 :]
+        return groups
+
+    def _helps(self, model: Model, deviance: float, groups: Groups) -> bool:
+        deviance = max(deviance + RELATIVE_THRESHOLD * model.deviance, self._floor)
+        return self._objective.value(deviance, groups) < model.value - self._slack
+
+    def _single(self, model: Model, place: int) -> Model | None:
+        if place < 0:
+            return None
+        groups = self._groups_after(model.groups, place)
+        helps = self._helps(model, model.deviance - model.gains[place], groups)
+        return self._moved(model, place) if helps else None
+
+    def _block(self, place: int) -> int:
+        return int(self._firsts.searchsorted(place, "right")) - 1
+
+    def _moved(self, model: Model, place: int) -> Model:
+        number, tableaus, gains = self._block(place), model.tableaus.copy(), model.gains.copy()
+        first, active = self._firsts[number], model.active.copy()
+        tableaus[number] = tableaus[number].moved(place - first)
+        gains[first : self._firsts[number + 1]] = tableaus[number].gains
+        active[place] ^= True
+        groups = self._groups_after(model.groups, place)
+        deviance = max(model.deviance - model.gains[place], self._floor)
+        return Model(
+            groups, deviance, self._objective.value(deviance, groups), tableaus, gains, active
+        )
+
+    def _swapped(self, model: Model, swaps: _Swaps) -> Model | None:
+        """By the likeliest swap that helps. Blocks are searched again only once all are tried."""
+        for _ in range(2):
+            while swaps.waiting:
+                _, leaving, entering = swaps.waiting.pop()
+                valid = model.active[leaving] and not model.active[entering]
+                if valid and (better := self._swap(model, leaving, entering, swaps)):
+                    return better
+            self._find_swaps(model, swaps)
+        leaving, entering = self._cheapest(model, self._ranks > 0), self._best(model, swaps.allowed)
+        return self._swap(model, leaving, entering, swaps) if min(leaving, entering) >= 0 else None
+
+    def _swap_gain(self, model: Model, leaving: int, entering: int) -> float:
+        first = self._firsts[number := self._block(leaving)]
+        if self._block(entering) != number:
+            return model.gains[leaving] + model.gains[entering]
+        gain = model.tableaus[number].swap_gain(leaving - first, entering - first)
+        return gain + _ROUNDING * model.gains[leaving]
+
+    def _swap(self, model: Model, leaving: int, entering: int, swaps: _Swaps) -> Model | None:
+        groups, gain = (
+            self._groups_after(model.groups, leaving, entering),
+            self._swap_gain(model, leaving, entering),
+        )
+        move = Move((int(self._groups[leaving]),), (int(self._groups[entering]),))
+        if move in swaps.refused or not self._helps(model, model.deviance - gain, groups):
+            return None
+        better = self._moved(self._moved(model, leaving), entering)
+        return better if better.value < model.value else None
+
+    def _find_swaps(self, model: Model, swaps: _Swaps) -> None:
+        penalties = self._objective.thresholds(model.deviance, ())[self._ranks]
+        for tableau, first, end in zip(
+            model.tableaus, self._firsts, self._firsts[1:], strict=False
+        ):
+            if tableau not in swaps.searched:
+                swaps.searched.add(tableau)
+                free = self._ranks[first:end] > 0
+                masks = free & tableau.active, free & ~tableau.active & swaps.allowed[first:end]
+                for old, new in first + np.array(tableau.rivals(*masks), int).reshape(-1, 2):
+                    excess = self._swap_gain(model, old, new) + penalties[old] - penalties[new]
+                    if excess > 0:
+                        swaps.waiting.append((excess, old, new))
+        swaps.waiting.sort(key=lambda swap: (np.float32(swap[0]), -self._groups[swap[2]]))
+
+
+def _between(before: Model, after: Model) -> Move:
+    was, now = set(before.groups), set(after.groups)
+    return Move(tuple(sorted(was - now)), tuple(sorted(now - was)))
+
+
+def _first(places: np.ndarray, scores: np.ndarray, order: np.ndarray) -> int:
+    """The place with the highest score, to seven digits; of equals, the least in `order`."""
+    rounded = scores.astype(np.float32)
+    if not np.isfinite(top := rounded.max(initial=-np.inf)):
+        return -1
+    best = np.flatnonzero(rounded == top)
+    return int(places[best[order[best].argmin()]])

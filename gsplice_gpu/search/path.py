@@ -1,0 +1,163 @@
+"""The path: a model's heads, from its most important group on, and forward steps beyond it."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from itertools import islice, pairwise
+from typing import cast
+
+import numpy as np
+
+from ..backend import spans
+from ..columns.passes import Task
+from ..families.fits.fit import Fit, Groups
+from ..families.fits.quadratic import drop_costs, nested_coordinates
+from ..null.score_tests import score_statistic
+from .candidates import Candidates
+from .criteria import Calibrated
+from .moves import Sweep
+from .state import PathRow, Search, has_turned
+
+_GROWTH = 0.25  # forward steps for each pass, as a share of the model
+_SPARE_CANDIDATES = 4
+_CANCELLATION = 1e-3  # below this, the jitter's share of a deviance begins to show
+#: Rows between two exact ones stand if the middle one is right to this share of the deviance.
+_FAITHFUL = 0.004
+
+
+def next_groups(sweep: Sweep, room: int, barred: Collection[int] = ()) -> Groups:
+    """The working set's best groups to add, in turn, until the criterion has turned."""
+    values, model = [sweep.start.value], sweep.start
+    for model in islice(sweep.ascent(sweep.start, barred), max(room, 0)):
+        values.append(model.value)
+        if has_turned(values):
+            break
+    return model.groups[len(sweep.start.groups) :]
+
+
+def forward(
+    search: Search, fit: Fit, size: int, at_once: int = 1, past_perfect: bool = False
+) -> Task[Fit]:
+    """Add the best groups of the whole design up to `size`, at least `at_once` for each pass."""
+    splicer, candidates = search.splicer, Candidates(search)
+    while (now := splicer.size(fit)) < size and (past_perfect or fit.deviance > fit.family.floor):
+        count = min(size - now, at_once + int(_GROWTH * now))
+        wanted = 3 * count // 2 + _SPARE_CANDIDATES
+        best = (yield from candidates.ranking(fit, wanted))[0][:wanted]
+        candidates.trim(fit, best)
+        search.working.admit(best)
+        sweep = Sweep(fit := search.fitter.renewed(fit), splicer)
+        groups = [model.groups for model in islice(sweep.ascent(sweep.start), count)]
+        if not groups:
+            break
+        search.on_sweep(splicer.size(fit := fit.of(groups[-1])))
+    return fit
+
+
+def forward_path(search: Search, size: int) -> Task[None]:
+    """Extend ``search.steps`` to `size` by forward steps alone.
+
+    Cross-validation wants hundreds of sizes for each fold. Exchanges at each of them would cost
+    many times as much, and do not predict better.
+    """
+    last = search.steps[max(search.steps)].groups if search.steps else search.splicer.forced
+    fit = yield from forward(search, search.fit(last), size)
+    _write(search, fit, fit.groups, len(search.steps), False)
+
+
+def write_path(search: Search, fit: Fit, further: Groups, tested: bool = False) -> None:
+    """Fill ``search.steps`` with the heads of `fit`, and then with each of `further` added.
+
+    If `tested`, each of those is credited with the lesser of its likelihood ratio and Rao's score.
+    """
+    forced = search.splicer.forced
+    active = fit.groups[len(forced) :]
+    order = np.argsort(-drop_costs(fit, active).astype(np.float32), kind="stable")
+    search.steps = {}
+    _write(search, fit, forced + tuple(active[at] for at in order) + further, 0, tested)
+
+
+def _write(search: Search, fit: Fit, order: Groups, first: int, tested: bool) -> None:
+    """The rows from size `first` on. `fit` is of one of the heads of `order`."""
+    start, judge = len(search.splicer.forced) + first, search.judge
+    heads = [order[:end] for end in range(start, len(order) + 1)]
+    if not heads:
+        return
+    deviances, held_out, scores = _describe(search, fit, heads, tested)
+    values = np.array(list(map(judge.value, deviances, heads)))
+    for at, score in sorted(scores.items()):
+        change = cast(Calibrated, judge).score_penalty(heads[at][-1]) - score
+        values[at:] += max(change - (values[at] - values[at - 1]), 0)
+    if search.fitter is not search.observed:
+        deviances = _describe(search, search.observed.renewed(fit), heads, False)[0]
+    rows = zip(heads, deviances.tolist(), values.tolist(), held_out.tolist(), strict=True)
+    search.steps |= {size: PathRow(*row) for size, row in enumerate(rows, first)}
+
+
+def _describe(
+    search: Search, fit: Fit, heads: Sequence[Groups], tested: bool
+) -> tuple[np.ndarray, np.ndarray, dict[int, float]]:
+    """Each head's deviance and held-out deviance; and score statistics of those beyond `fit`."""
+    deviances, held_out = np.zeros(len(heads)), np.full(len(heads), np.nan)
+    scores: dict[int, float] = {}
+    own = len(fit.groups) - len(heads[0])
+    if fit.working.divided:
+        return _interpolated(search, fit, heads, own), held_out, scores
+    if fit.exact:
+        return (*_nested(search, fit.of(heads[-1]), heads), scores)
+    for places in (range(own, -1, -1), range(own + 1, len(heads))):
+        near = fit
+        for at in places:
+            if tested and at > own:
+                scores[at] = score_statistic(search.null, near, heads[at][-1])
+            near = fit if at == own else near.of(heads[at])
+            deviances[at] = near.deviance
+            if search.test is not None:
+                held_out[at] = search.held_out(near.for_family(near.coef)[None])[0]
+    return deviances, held_out, scores
+
+
+def _nested(search: Search, whole: Fit, heads: Sequence[Groups]) -> tuple[np.ndarray, np.ndarray]:
+    """Least squares for every head, from the one factor of `whole`."""
+    (part,), backend, working = whole.parts.values(), whole.backend, whole.working
+    z = backend.download(nested_coordinates(whole, part))
+    ends = np.cumsum([working.n_base, *working.widths_of(whole.groups)])[list(map(len, heads))]
+    deviances = whole.deviance + np.append(np.cumsum(z[::-1] ** 2)[::-1], 0)[ends]
+    for at in np.flatnonzero(deviances < _CANCELLATION).tolist():
+        deviances[at] = whole.of(heads[at]).deviance
+    held_out = np.full(len(heads), np.nan)
+    if search.test is not None:
+        for span in spans(len(heads), backend.block_bytes // search.test.shape[0]):
+            kept = backend.upload(z * (np.arange(len(z)) < ends[span, None]))
+            held_out[span] = search.held_out(whole.spread(backend.download(part.root.after(kept))))
+    return deviances, held_out
+
+
+def _interpolated(search: Search, fit: Fit, heads: Sequence[Groups], own: int) -> np.ndarray:
+    """A few heads are fitted. Between them, each group gains what it does within its block."""
+    whole, working = fit.of(heads[-1]), fit.working
+    coordinates = np.zeros(working.size)
+    for part in (part for part in whole.parts.values() if part.groups):
+        coordinates[part.slots] = fit.backend.download(nested_coordinates(whole, part))
+    added = heads[-1][len(heads[0]) :]
+    gains = working.sums(added, coordinates[working.slots(added)] ** 2)
+    gained = np.append(0, np.cumsum(gains + np.finfo(float).tiny))
+    known = {own: fit.deviance, len(heads) - 1: whole.deviance}
+    known.setdefault(0, fit.of(heads[0]).deviance)
+
+    def between() -> np.ndarray:
+        return np.interp(gained, gained[sorted(known)], [known[at] for at in sorted(known)])
+
+    doubted = list(pairwise(sorted(known)))
+    while doubted:
+        low, high = doubted.pop()
+        if high - low > 1 and known[low] - known[high] > 4 * _FAITHFUL * known[high]:
+            middle = int(
+                np.clip(gained.searchsorted(gained[[low, high]].mean()), low + 1, high - 1)
+            )
+            guess, known[middle] = between()[middle], fit.of(heads[middle]).deviance
+            if abs(guess - known[middle]) > _FAITHFUL * known[middle]:
+                doubted += [(low, middle), (middle, high)]
+    while (best := int(np.argmin(list(map(search.judge.value, between(), heads))))) not in known:
+        known[best] = fit.of(heads[best]).deviance
+    return between()

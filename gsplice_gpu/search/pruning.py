@@ -1,0 +1,73 @@
+"""Test each active group by the model without it, and drop those that do not pay."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import cast
+
+import numpy as np
+
+from ..families.fits.fit import Fit, Groups
+from ..families.fits.leave_one_out import without_each
+from ..families.fits.quadratic import drop_costs
+from ..null.score_tests import tests_of_removal
+from .criteria import Calibrated, Criterion
+from .state import Search
+
+#: By how much each of some active groups beats its penalty.
+Margins = Callable[[Fit, Sequence[int]], np.ndarray]
+#: Under least squares, no other block explains away a cost this many times the penalty.
+_CLEAR = 1.25
+
+
+def penalties(criterion: Criterion, fit: Fit, active: Sequence[int]) -> np.ndarray:
+    """What the criterion would refund for each active group."""
+    ranks, whole = criterion.dimensions.ranks, criterion.value(fit.deviance, fit.groups)
+    by_rank = {
+        rank: whole - criterion.value(fit.deviance, fit.groups_after((group,), ()))
+        for rank, group in {ranks[group]: group for group in active}.items()
+    }
+    return np.array([by_rank[ranks[group]] for group in active])
+
+
+def likelihood_margins(search: Search, tested: bool, fit: Fit, active: Sequence[int]) -> np.ndarray:
+    """By the likelihood ratio; if `tested`, by the lesser of that and Rao's score.
+
+    For rare variants the first is too lenient with balanced classes, and the second with unbalanced
+    ones. A group with a clear Wald statistic is spared both.
+    """
+    criterion, family = search.splicer.objective, fit.family
+    needed, whole = penalties(criterion, fit, active), criterion.neg2_log_likelihood(fit.deviance)
+    clear = _CLEAR if family.quadratic else family.clear_wald * (1 + fit.large)
+    wald = (
+        family.n
+        * drop_costs(fit, active)
+        * criterion.scale
+        / (fit.deviance if family.quadratic else 1)
+    )
+    margins = dict(zip(active, wald - clear * needed, strict=True))
+    refunds, doubted = dict(zip(active, needed, strict=True)), [g for g in active if margins[g] < 0]
+    if tested:
+        tests = tests_of_removal(
+            search.null, fit, doubted, cast(Calibrated, criterion).score_penalty
+        )
+    else:
+        tests = ((own.group, own.deviance, np.inf) for own in without_each(fit, doubted))
+    for group, deviance, score_margin in tests:
+        ratio = criterion.neg2_log_likelihood(deviance) - whole
+        margins[group] = min(ratio - refunds[group], score_margin)
+    return np.array([margins[group] for group in active])
+
+
+def failing(fit: Fit, doubted: Sequence[int], margins_of: Margins) -> tuple[Groups, Groups]:
+    """Those of `doubted` that fall short of their penalty; and the worst of each block."""
+    margins = margins_of(fit, doubted) if doubted else np.zeros(0)
+    short = tuple(doubted[at] for at in np.argsort(margins, kind="stable") if margins[at] < 0)
+    return short, tuple(own[0] for own in fit.working.by_block(short).values())
+
+
+def pruned(fit: Fit, doubted: Sequence[int], margins_of: Margins) -> Fit:
+    """Drop the group that falls furthest short in each block, until none does."""
+    while (found := failing(fit, doubted, margins_of))[0]:
+        fit, doubted = fit.exchanged(found[1], ()), [g for g in found[0] if g not in found[1]]
+    return fit

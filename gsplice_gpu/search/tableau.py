@@ -1,0 +1,193 @@
+"""One block's quadratic model, in which groups enter and leave at no cost in n, p or other blocks.
+
+This is the sweep operator of stepwise regression. With the active groups A swept, the matrix S has
+−H_AA⁻¹ among them and the Schur complement among the others, and the vector v has β for them and
+the gradient for the others. Any group's entry or exit then lowers the deviance by v_jᵀ S_jj⁻¹ v_j.
+Only S's diagonal blocks are kept up to date. The rest is a sum of products, made on demand.
+"""
+
+from __future__ import annotations
+
+from copy import copy
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..families.fits.fit import Fit
+from ..families.fits.roots import inverse_root
+
+#: On the diagonal. Sweeping a shared direction in and out again leaves rounding of 1e-16 over this.
+_JITTER = 1e-7
+#: A pair is worked out exactly if the entering group's rough gain is this share of the leaving
+#: group's, and is among its few best.
+_RIVALS_FROM, _RIVALS = 0.5, 3
+
+
+class _Stack(NamedTuple):
+    """Groups of like width. Their `slots` (G, K) are padded with the tableau's spare last slot."""
+
+    members: np.ndarray
+    slots: np.ndarray
+
+
+class Tableau:
+    """On the host. A move gives a new tableau, and voids those made from this one before.
+
+    Attributes
+    ----------
+    groups, active : (G,), the block's members that have a column, and which are in the model.
+    """
+
+    def __init__(self, fit: Fit, number: int) -> None:
+        single, backend, q = fit.working.single, fit.backend, fit.family.outputs
+        members, gram = single.blocks[number]
+        slots, widths, base = single.slots(members), single.widths_of(members), single.n_base
+        self.groups, widths = np.array(members, int)[widths > 0], widths[widths > 0]
+        self.active, size = np.isin(self.groups, fit.groups), len(slots)
+        self._ends, self._widths = np.cumsum(widths), widths
+        self._owner = np.repeat(np.arange(len(widths)), widths)
+        # A likelihood is given its mean curvature, and the other blocks their chance overlap.
+        inside = np.flatnonzero(self.active[self._owner])
+        scale = np.sqrt(fit.curvature * fit.share(q * (len(inside) + base * (not single.divided))))
+        coef, gradient = (own.reshape(-1, q)[slots] for own in (fit.coef, fit.gradient))
+        self._values = np.vstack([gradient / scale, np.zeros(q)])
+        self._values[inside] = coef[inside] * scale
+        ridge = single.penalty[slots] * (fit.family.ridge_scales.mean() / fit.curvature - 1)
+        self._outside = np.append(~self.active[self._owner], False)
+        self._diagonal = np.append(ridge + _JITTER, 0) * self._outside
+        self._frame = np.zeros((len(inside) + 64, size + 1))
+        if len(inside):
+            rows = backend.take(gram, base + inside)[:, base:]
+            system = backend.take(rows, inside, axis=1)
+            root = inverse_root(
+                backend, backend.plus_diagonal(system, backend.upload(ridge[inside] + _JITTER))
+            )
+            self._frame[: len(inside), :-1] = backend.download(backend.product(root, rows))
+            self._frame[: len(inside), inside] = -backend.download(root)
+        self._signs, self._gram = np.ones(len(inside)), backend.download(gram)[base:, base:]
+        self._stacks = list(map(self._stack, _alike(widths)))
+        self._where = {
+            member: (at, row)
+            for at, stack in enumerate(self._stacks)
+            for row, member in enumerate(stack.members.tolist())
+        }
+        self._pivots = list(map(self._first_pivots, self._stacks))
+
+    def _stack(self, members: np.ndarray) -> _Stack:
+        widths, steps = self._widths[members, None], np.arange(self._widths[members].max())
+        slots = np.where(steps < widths, self._ends[members, None] - widths + steps, -1)
+        return _Stack(members, slots)
+
+    def _first_pivots(self, stack: _Stack) -> np.ndarray:
+        slots, outside = stack.slots, self._outside[stack.slots]
+        pivots = (
+            self._gram[slots[:, :, None], slots[:, None]] * outside[:, :, None] * outside[:, None]
+        )
+        pivots += (self._diagonal[slots] + (slots < 0))[:, :, None] * np.eye(slots.shape[1])
+        return pivots - _squares(self._frame[: len(self._signs)], slots)
+
+    def _own(self, member: int) -> slice:
+        return slice(self._ends[member] - self._widths[member], self._ends[member])
+
+    def _pivot(self, member: int) -> np.ndarray:
+        (at, row), width = self._where[member], self._widths[member]
+        return self._pivots[at][row, :width, :width]
+
+    def _between(self, own: slice, others: slice) -> np.ndarray:
+        """Part of S, but for `_diagonal`."""
+        frame = self._frame[: len(self._signs)]
+        part = -(frame[:, own].T * self._signs) @ frame[:, others]
+        if self._outside[own.start]:
+            known = self._gram[own, others]
+            part[:, : known.shape[1]] += known * self._outside[others][: known.shape[1]]
+        return part
+
+    @cached_property
+    def _steps(self) -> np.ndarray:
+        """S_jj⁻¹ v_j, for every slot."""
+        steps = np.zeros_like(self._values)
+        for stack, pivots in zip(self._stacks, self._pivots, strict=True):
+            values = self._values[stack.slots]
+            steps[stack.slots] = (
+                values / pivots if pivots.shape[1] == 1 else np.linalg.solve(pivots, values)
+            )
+        return steps
+
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        """For each group, from a value for each slot along the first axis."""
+        return np.add.reduceat(values, self._ends - self._widths) if len(self._ends) else values[:0]
+
+    @cached_property
+    def gains(self) -> np.ndarray:
+        """The fall in deviance as each group enters; for an active one, minus the rise as it
+        leaves."""
+        return self._sums(np.sum(self._steps * self._values, axis=1))
+
+    def moved(self, member: int) -> Tableau:
+        """With the group at that place entered, or dropped if it is active."""
+        own, sign, height = self._own(member), 1 - 2 * self.active[member], len(self._signs)
+        pivot, identity = self._pivot(member), np.eye(self._widths[member])
+        strengths, vectors = np.linalg.eigh(pivot)
+        root = (vectors / np.sqrt(np.maximum(sign * strengths, _JITTER / 2))).T
+        rows = self._between(own, slice(None))
+        rows[:, own] = pivot - sign * identity
+        rows, other = root @ rows, copy(self)
+        for name in ("_steps", "gains"):
+            vars(other).pop(name, None)
+        if height + len(rows) > len(self._frame):
+            other._frame = np.empty((2 * (height + len(rows)), rows.shape[1]))
+            other._frame[:height] = self._frame[:height]
+        other._frame[height : height + len(rows)] = rows
+        other._signs = np.append(self._signs, np.full(len(rows), sign))
+        other._values = self._values - sign * (rows.T @ (root @ self._values[own]))
+        other._pivots = [
+            pivots - sign * _squares(rows, stack.slots)
+            for stack, pivots in zip(self._stacks, self._pivots, strict=True)
+        ]
+        other._pivot(member)[...] = -sign * (root.T @ root)
+        other.active = self.active.copy()
+        other.active[member] ^= True
+        return other
+
+    def swap_gain(self, leaving: int, entering: int) -> float:
+        """The fall in deviance as one group takes another's place."""
+        old, new = self._own(leaving), self._own(entering)
+        across = self._between(old, new)
+        values = self._values[new] - across.T @ self._steps[old]
+        pivot = self._pivot(entering) - across.T @ np.linalg.solve(self._pivot(leaving), across)
+        return float(np.sum(values * np.linalg.solve(pivot, values)) + self.gains[leaving])
+
+    def rivals(self, leaving: np.ndarray, entering: np.ndarray) -> list[tuple[int, int]]:
+        """The pairs, from those two masks, whose swap may lower the deviance."""
+        if not (leaving.any() and entering.any()):
+            return []
+        places, frame = np.flatnonzero(leaving[self._owner]), self._frame[: len(self._signs)]
+        starts = np.cumsum(self._widths[leaving]) - self._widths[leaving]
+        rough, own = np.zeros((len(self._values), len(starts))), np.zeros(len(starts))
+        late = np.flatnonzero(self._outside[np.minimum(self._ends[leaving] - 1, len(self._owner))])
+        for values, steps in zip(self._values.T, self._steps.T, strict=True):
+            along = np.add.reduceat(frame[:, places] * steps[places], starts, axis=1)
+            freed = values[:, None] + frame.T @ (along * self._signs[:, None])
+            for at, slots in zip(late, map(self._own, np.flatnonzero(leaving)[late]), strict=True):
+                freed[:-1, at] -= steps[slots] @ self._gram[slots] * self._outside[:-1]
+            rough += freed**2
+            own += np.add.reduceat(steps[places] ** 2, starts)
+        rough = np.maximum(self._sums(rough), self.gains[:, None]) * entering[:, None]
+        best = np.argsort(-rough.astype(np.float32), axis=0, kind="stable")[:_RIVALS]
+        ranks, old = np.nonzero(np.take_along_axis(rough, best, 0) > _RIVALS_FROM * own)
+        return list(
+            zip(np.flatnonzero(leaving)[old].tolist(), best[ranks, old].tolist(), strict=True)
+        )
+
+
+def _alike(widths: np.ndarray) -> list[np.ndarray]:
+    """The places of the groups in each octave of width, down from the widest."""
+    octaves = np.log2(widths.max(initial=1) / widths).astype(int)
+    return [np.flatnonzero(octaves == octave) for octave in np.unique(octaves)]
+
+
+def _squares(rows: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """``rows[:, s].T @ rows[:, s]`` for each row s of `slots`."""
+    stack = rows.T[slots]
+    return stack @ stack.mT
