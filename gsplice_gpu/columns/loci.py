@@ -17,8 +17,9 @@ from .scan import Scan
 
 #: There is one block until its Gram matrix would take this many multiplications.
 DIVIDED_FROM = 5e10
-#: An interval with more columns is cut, at its widest gap.
-BLOCK_COLUMNS = 400
+#: An interval with more columns is cut where linkage is weakest, into pieces between these shares.
+BLOCK_COLUMNS, _PIECES = 1000, (0.2, 0.6)
+_FEWEST = 2  # groups in a piece
 _LINKED = 0.1  # r² of two lead columns, from which they share a block
 #: The design has no order if this share of the groups is linked across this share of the columns.
 _MANY, _FAR = 0.1, 0.05
@@ -62,8 +63,10 @@ class Loci:
         if not self.divides(int(self._index.sizes[groups].sum())):
             return np.zeros(len(groups), int)
         rising = groups[np.argsort(self.positions[groups], kind="stable")]
+        self._lead_slots(rising)
         for part in np.split(rising, np.searchsorted(self.positions[rising], self._cuts)):
-            self._cut(part)
+            if self._index.sizes[part].sum() > BLOCK_COLUMNS:
+                self._cut(part)
         links = self._find_links(groups, self._labels(groups))
         self._links = np.vstack([self._links, self.positions[links]])
         far = np.ptp(self.positions[links], axis=1) > _FAR * len(self._scan.means)
@@ -72,16 +75,24 @@ class Loci:
         return self._labels(groups)
 
     def _cut(self, rising: np.ndarray) -> None:
-        ends, positions = np.cumsum(self._index.sizes[rising]), self.positions[rising]
-        if len(rising) < 4 or ends[-1] <= BLOCK_COLUMNS:
-            return
-        # Of equal gaps the most central wins, and none near an end does.
-        shares = ends[:-1] / ends[-1]
-        merits = np.diff(positions) * np.minimum(shares * (1 - shares), 0.2) ** 2
-        if merits[at := int(np.argmax(merits * (1 - np.abs(shares - 0.5) / 100)))] > 0:
-            self._cuts = np.sort(np.append(self._cuts, positions[at : at + 2].mean()))
-            self._cut(rising[: at + 1])
-            self._cut(rising[at + 1 :])
+        """Cut an interval that is too long, piece by piece, by its lead columns' correlations."""
+        sizes, positions = self._index.sizes[rising], self.positions[rising]
+        ends, (least, most), start = np.cumsum(sizes), BLOCK_COLUMNS * np.array(_PIECES), 0
+        rows, slots = self._lead_slots(rising)
+        while (left := ends[start:] - ends[start] + sizes[start])[-1] > (
+            most + least if start else BLOCK_COLUMNS
+        ) and len(left) >= 2 * _FEWEST:
+            low, high, end = np.searchsorted(left, [least, most, most + least], "right")
+            low = min(max(low, _FEWEST), len(left) - _FEWEST)
+            high = min(max(high, 2 * low), len(left) - _FEWEST)
+            own = slots[start : start + max(end, high + _FEWEST)]
+            squares, varied = np.zeros((len(own), len(own))), np.flatnonzero(own >= 0)
+            within = self._frame.backend.download(rows.cross(own[varied], own[:0])[1])
+            squares[varied[:, None], varied] = within**2 - 1 / self._n
+            # Each group adds its links with later ones to the cut, and takes off those with earlier.
+            leaks = np.cumsum(np.triu(squares, 1).sum(axis=1) - np.tril(squares, -1).sum(axis=1))
+            start += low + int(np.argmin(leaks[low - 1 : high]))
+            self._cuts = np.union1d(self._cuts, [positions[start - 1 : start + 1].mean() - 0.25])
 
     def _labels(self, groups: np.ndarray) -> np.ndarray:
         labels = np.arange(len(self._cuts) + 1)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from ..designs.base import Columns
 from ..designs.choice import open_panel
 from ..designs.panel import Panel
 from .basis import DOUBTFUL, NULL, Basis, Frame, orthonormalise, whiten
+from .factors import Factors
 from .rows import Member, Rows, members_of
 
 #: Rounding in a Gram matrix of columns, per column, before a weak direction's factor magnifies it.
@@ -20,35 +20,28 @@ _ROUNDING = 4 * float(np.finfo(np.float64).eps)
 _SUMMED = 1e3  # the roundings in a mean, which leave a constant variant that much spread
 
 
-class _Entry(NamedTuple):
-    """A member's rows are ``factor @ (panel[places] - offsets[places] @ fixed)``."""
-
-    places: np.ndarray
-    factor: np.ndarray
-    on_device: Array
-    slack: np.ndarray  # (rank,), a bound on the rounding of its entries of Z W Zᵀ
-    doubtful: bool
-
-
 class PackedRows(Rows):
-    """Keeps 2 or 8 bits for each entry of a column, where `HeldRows` keeps 64."""
+    """Keeps 2 or 8 bits for each entry of a column, where `HeldRows` keeps 64.
 
-    def __init__(self, design: Columns, frame: Frame, means: np.ndarray) -> None:
+    A member's rows are ``factor @ (panel[places] - offsets[places] @ fixed)``. If `rough`, the
+    offsets keep 15 bits.
+    """
+
+    def __init__(
+        self, design: Columns, frame: Frame, means: np.ndarray, rough: bool = False
+    ) -> None:
         super().__init__(design, frame, means)
+        self._rough = rough
         self._panel, self._n = open_panel(design), design.shape[0]
-        self._n_base, self._entries = len(frame.base), dict[int, _Entry]()
+        self._n_base, self._factors = len(frame.base), Factors(frame.backend)
         # A row of ones and the covariates. Without an intercept, the ones put the means back.
         ones = frame.base if frame.intercept else np.vstack([np.ones(self._n), frame.base])
         self._fixed, self._base = self._backend.upload(ones), slice(1 - frame.intercept, None)
         self._offsets = np.zeros((0, len(ones)))
         self._has_offsets = len(frame.covariates) > 0 or not frame.intercept
-        self._renumber()
-
-    def _renumber(self) -> None:
-        self._listed = list(self._entries.values())
-        ranks = [len(entry.factor) for entry in self._listed]
-        self._starts = self._n_base + np.cumsum([0, *ranks])
-        self._owner = np.repeat(np.arange(-1, len(ranks)), [self._n_base, *ranks])
+        # For each slot: its home among the places, and a bound on the rounding of its products.
+        self._homes, self._slack = np.full(self._n_base, -1), np.zeros(self._n_base)
+        self._doubtful = np.full(self._n_base, -1)  # the slot's group, if that is ill-conditioned
 
     def _with(self, panel: Panel, columns: np.ndarray) -> Panel:
         return panel.extended(self._design.packed_rows(columns), self._means[columns])
@@ -64,7 +57,6 @@ class PackedRows(Rows):
             places = start + np.arange(bucket.columns.size).reshape(bucket.columns.shape)
             members |= self._enrol(bucket, places)
             start += places.size
-        self._renumber()
         return members
 
     def _signed(self, places: np.ndarray) -> Array:
@@ -75,15 +67,15 @@ class PackedRows(Rows):
 
     def cross(self, new: np.ndarray, known: np.ndarray) -> tuple[Array, Array]:
         backend = self._backend
-        (places, added), (before, old) = (self._compact(self._entries_at(s)) for s in (new, known))
+        added, old = (self._factors.at(self._homes[slots]) for slots in (new, known))
+        places, before = added.places, old.places
         panel = self._panel.subset(np.concatenate([before, places]))
         across, within = panel.cross(len(before), self._frame.weights)
         if self._has_offsets:
             signed = self._signed(places)
             across -= backend.product(signed, backend.upload(self._offsets[before]).T)
             within -= backend.product(signed, backend.upload(self._offsets[places]).T)
-        across = self._to_slots(old, self._to_slots(added, across).T).T
-        within = self._to_slots(added, self._to_slots(added, within).T)
+        across, within = old.times(added.times(across).T).T, added.times(added.times(within).T)
         return self._safeguarded(across, within, new, known)
 
     def bytes_to_add(self, columns: int) -> int:
@@ -93,7 +85,9 @@ class PackedRows(Rows):
         frame, offsets = self._frame, np.zeros((len(places), self._offsets.shape[1]))
         if len(frame.covariates):
             weighted = frame.device_covariates * frame.device_weights
-            offsets[:, 1:] = self._backend.download(self._panel.products(places, weighted))
+            offsets[:, 1:] = self._backend.download(
+                self._panel.products(places, weighted, self._rough)
+            )
         if not frame.intercept:
             offsets[:, 0] = -self._panel.means[places]
             offsets[:, 1:] -= offsets[:, :1] * (frame.covariates @ frame.weights)
@@ -111,18 +105,24 @@ class PackedRows(Rows):
         factor, strength = whiten(backend, gram, scale, frame.ridge)
         loadings = backend.upload(offsets[:, :, 1:].copy())
         members, found = members_of(frame, bucket, Basis(None, factor, strength, mean, loadings))
+        factors, homes, slacks, doubts = np.zeros(gram.shape), [], [], []
         for j, group in enumerate(bucket.groups.tolist()):
             used = found[j, found[j] > 0] + frame.ridge
-            doubtful, slack = (
-                not frame.ridge and bool((used < DOUBTFUL).any()),
-                _ROUNDING * len(used) / used,
-            )
-            if doubtful:
+            slack = _ROUNDING * len(used) / used
+            if doubtful := not frame.ridge and bool((used < DOUBTFUL).any()):
                 members[group] = self._from_columns(bucket[j : j + 1])
                 slack = np.full(len(members[group].factor), _ROUNDING / np.sqrt(NULL))
-            factor = members[group].factor
-            places = own[j, : factor.shape[1]]
-            self._entries[group] = _Entry(places, factor, backend.upload(factor), slack, doubtful)
+            rank, size = members[group].factor.shape
+            factors[j, :rank, :size] = members[group].factor
+            homes.append(own[j, :rank])
+            slacks.append(slack)
+            doubts.append(np.full(rank, group if doubtful else -1))
+        self._factors.append(factors)
+        self._homes, self._slack = (
+            np.hstack([self._homes, *homes]),
+            np.hstack([self._slack, *slacks]),
+        )
+        self._doubtful = np.hstack([self._doubtful, *doubts])
         return members
 
     def _from_columns(self, one: Bucket) -> Member:
@@ -139,87 +139,84 @@ class PackedRows(Rows):
         The diagonal is raised by that error. A doubtful group's would be too large, so its
         entries are made again from its own rows.
         """
-        both, old, start = np.concatenate([known, new]), len(known), 0
-        for entry in self._entries_at(both):
-            own, start = slice(start, start + len(entry.factor)), start + len(entry.factor)
-            if entry.doubtful:
-                rows = self._reader(both[own])(slice(0, self._n)) * self._frame.device_weights
-                if own.start < old:
-                    across[:, own] = self.correlate(rows, new).T
-                else:
-                    own, exact = slice(own.start - old, own.stop - old), self.correlate(rows, both)
-                    across[own, :], within[own, :] = exact[:, :old], exact[:, old:]
-                    within[:, own] = exact[:, old:].T
-        slack = np.concatenate([np.zeros(0), *(entry.slack for entry in self._entries_at(new))])
-        return across, self._backend.plus_diagonal(within, self._backend.upload(slack))
-
-    def _to_slots(self, entries: Sequence[_Entry], matrix: Array) -> Array:
-        """Apply each member's factor to its rows of a matrix that has a row for each place."""
-        parts = [
-            self._backend.product(
-                entry.on_device, matrix[int(entry.places[0]) : int(entry.places[-1]) + 1, :]
+        both, old = np.concatenate([known, new]), len(known)
+        for group in np.setdiff1d(self._doubtful[both], -1):
+            first, last = np.flatnonzero(self._doubtful[both] == group)[[0, -1]].tolist()
+            rows = (
+                self._reader(both[first : last + 1])(slice(0, self._n)) * self._frame.device_weights
             )
-            for entry in entries
-        ]
-        return self._xp.concat([matrix[:0, :], *parts], axis=0)
+            if first < old:
+                across[:, first : last + 1] = self.correlate(rows, new).T
+            else:
+                own, exact = slice(first - old, last + 1 - old), self.correlate(rows, both)
+                across[own, :], within[own, :] = exact[:, :old], exact[:, old:]
+                within[:, own] = exact[:, old:].T
+        return across, self._backend.plus_diagonal(within, self._backend.upload(self._slack[new]))
 
     def keep(self, groups: Sequence[int], slots: np.ndarray) -> None:
-        places, entries = self._compact([self._entries[group] for group in groups])
-        self._panel, self._offsets = self._panel.subset(places), self._offsets[places]
-        self._entries = dict(zip(groups, entries, strict=True))
-        self._renumber()
-
-    @staticmethod
-    def _compact(entries: Sequence[_Entry]) -> tuple[np.ndarray, list[_Entry]]:
-        """The places of some members, and those members as they would stand in that subset."""
-        places = np.concatenate([np.zeros(0, int), *(entry.places for entry in entries)])
-        ends = np.cumsum([len(entry.places) for entry in entries]).tolist()
-        return places, [
-            entry._replace(places=np.arange(end - len(entry.places), end))
-            for entry, end in zip(entries, ends, strict=True)
-        ]
-
-    def _members_at(self, slots: np.ndarray) -> list[int]:
-        """The positions of the members that have `slots`, in that order."""
-        return list(dict.fromkeys(self._owner[slots[slots >= self._n_base]].tolist()))
-
-    def _entries_at(self, slots: np.ndarray) -> list[_Entry]:
-        return [self._listed[j] for j in self._members_at(slots)]
+        kept = self._factors.at(self._homes[slots[self._n_base :]])
+        self._panel, self._offsets = self._panel.subset(kept.places), self._offsets[kept.places]
+        self._factors, self._homes = (
+            kept.compacted(),
+            np.append(self._homes[: self._n_base], kept.pick),
+        )
+        self._slack, self._doubtful = self._slack[slots], self._doubtful[slots]
 
     def combine(self, coef: np.ndarray, rough: bool = False) -> Array:
-        matrix, starts = np.atleast_2d(coef), self._starts
-        members = self._members_at(np.flatnonzero(matrix.any(axis=0)))
-        places = np.concatenate([np.zeros(0, int), *(self._listed[j].places for j in members)])
-        parts = [matrix[:, starts[j] : starts[j + 1]] @ self._listed[j].factor for j in members]
-        raw = np.hstack([matrix[:, :0], *parts])
-        fixed = -raw @ self._offsets[places]
+        matrix = np.atleast_2d(coef)
+        slots = self._n_base + np.flatnonzero(matrix[:, self._n_base :].any(axis=0))
+        own = self._factors.at(self._homes[slots])
+        raw = own.after(matrix[:, slots])
+        fixed = -raw @ self._offsets[own.places]
         fixed[:, self._base] += matrix[:, : self._n_base]
         result = self._backend.upload(fixed) @ self._fixed
-        if members:
-            result += self._panel.combine(places, raw, rough)
+        if len(slots):
+            result += self._panel.combine(own.places, raw, rough)
         return result if coef.ndim == 2 else result[0, :]
 
     def _linear_map(self, slots: np.ndarray) -> tuple[np.ndarray, Callable[[Array, Array], Array]]:
         """The places behind `slots`, and the map from values for those and the fixed rows."""
-        backend, with_base = self._backend, bool((slots < self._n_base).any())
-        places, entries = self._compact(self._entries_at(slots))
-        offsets = backend.upload(self._offsets[places]) if self._has_offsets else None
+        own, with_base = (
+            self._factors.at(self._homes[slots[slots >= self._n_base]]),
+            (slots < self._n_base).any(),
+        )
+        offsets = self._backend.upload(self._offsets[own.places]) if self._has_offsets else None
 
         def apply(values: Array, fixed: Array) -> Array:
             if offsets is not None:
                 values -= offsets @ fixed
-            rows = self._to_slots(entries, values)
+            rows = own.times(values)
             return self._xp.concat([fixed[self._base, :], rows], axis=0) if with_base else rows
 
-        return places, apply
+        return own.places, apply
 
     def correlate(
         self, vectors: Array, slots: np.ndarray | None = None, rough: bool = False
     ) -> Array:
-        places, apply = self._linear_map(np.arange(len(self._owner)) if slots is None else slots)
+        places, apply = self._linear_map(np.arange(len(self._homes)) if slots is None else slots)
         matrix = vectors if vectors.ndim == 2 else vectors[None, :]
         result = apply(self._panel.products(places, matrix, rough), self._fixed @ matrix.T)
         return result.T if vectors.ndim == 2 else result[:, 0]
+
+    def weighted_gram(
+        self, new: np.ndarray, known: np.ndarray, weights: Array
+    ) -> tuple[Array, Array]:
+        """From the columns' own products, unless some factor would magnify their rounding."""
+        if len(known) or (new < self._n_base).all() or (self._doubtful[new] >= 0).any():
+            return super().weighted_gram(new, known, weights)
+        (places, apply), backend, xp = self._linear_map(new), self._backend, self._xp
+        roots, fixed = xp.sqrt(weights), self._fixed.shape[0]
+
+        def work(samples: slice) -> tuple[Array]:
+            block = xp.concat([self._fixed[:, samples], self._panel.block(places, samples)], axis=0)
+            block *= roots[samples]
+            return (block @ block.T,)
+
+        (gram,) = backend.sum_over_samples(work, self._n, 4 * len(places))
+        for _ in range(2):
+            gram = apply(gram[fixed:, :], gram[:fixed, :]).T
+        slack = backend.upload(self._slack[new]) * (self._n * xp.max(weights))
+        return backend.zeros(len(new), 0), backend.plus_diagonal(gram, slack)
 
     def _reader(self, slots: np.ndarray) -> Callable[[slice], Array]:
         places, apply = self._linear_map(slots)

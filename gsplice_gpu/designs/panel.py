@@ -23,19 +23,28 @@ class Panel:
     def __init__(self, backend: Backend, n: int) -> None:
         self._backend, self._n = backend, n
         self._rows = backend.upload(np.zeros((0, cells_per_variant(n)), np.uint8))
-        self.means = np.zeros(0)
+        self._buffer, self.means = self._rows, np.zeros(0)
 
     def extended(self, rows: np.ndarray, means: np.ndarray) -> Self:
-        """A panel with these packed rows after its own."""
-        panel, backend = copy(self), self._backend
-        known = [self._rows] if len(self.means) else []  # an empty panel has no coding yet
-        panel._rows = backend.joined([*known, backend.upload(rows)])
-        panel.means = np.concatenate([self.means, means])
+        """A panel with these packed rows after its own. Only the latest may be extended."""
+        panel, backend, old = copy(self), self._backend, len(self.means)
+        added, end = backend.upload(rows), old + len(rows)
+        if not old:  # an empty panel has no coding yet
+            panel._buffer = added
+        else:
+            if end > self._buffer.shape[0]:
+                # The host's spare rows cost nothing until they are written to.
+                shape = (3 * end if backend.is_host else 3 * end // 2, added.shape[1])
+                panel._buffer = backend.xp.empty(shape, dtype=added.dtype, device=backend.device)
+                panel._buffer[:old, :] = self._rows
+            panel._buffer[old:end, :] = added
+        panel._rows, panel.means = panel._buffer[:end, :], np.concatenate([self.means, means])
         return panel
 
     def subset(self, places: np.ndarray) -> Self:
         panel = copy(self)
-        panel._rows, panel.means = self._backend.take(self._rows, places), self.means[places]
+        panel._rows = panel._buffer = self._backend.take(self._rows, places)
+        panel.means = self.means[places]
         return panel
 
     def _countable(self, weights: np.ndarray) -> bool:

@@ -54,13 +54,14 @@ class RiskSets:
         self._saturated = float(share @ np.log(total * (1 - part)))
         passed = times.searchsorted(time, "right")  # events up to each sample's time
         self._falling, self._latest = upload(rising[::-1].copy()), upload(self.events[::-1].copy())
-        self._at_risk = upload(len(time) - time[rising].searchsorted(times))
+        self._last_at_risk = upload(len(time) - 1 - time[rising].searchsorted(times))
         self._tie_bounds, self._passed = (
             (upload(count - first), upload(count - end)),
             upload(passed),
         )
         self._before = upload(np.where(happened, times.searchsorted(time), passed))
         self._share, self._part, self._weights = upload(share), upload(part), upload(weights)
+        self._lowest = upload(np.array([-_RANGE]))
         self._happened, self._unused = (
             upload(weights * happened),
             upload(np.where(weights > 0, 0, np.inf)),
@@ -76,10 +77,11 @@ class RiskSets:
     def _sums(self, eta: Array) -> tuple[Array, Array, Array]:
         """η less its largest value; the weighted risks; and each event's sum of those at risk."""
         xp, eta = self._xp, eta - self._unused
-        eta = eta - xp.max(eta, axis=-1, keepdims=True)
-        eta = xp.where(eta > -_RANGE, eta, -_RANGE)
+        eta -= xp.max(eta, axis=-1, keepdims=True)
+        eta = xp.maximum(eta, self._lowest)
         risk = self._weights * xp.exp(eta)
-        sums = self._at(self._running(self._at(risk, self._falling)), self._at_risk)
+        running = xp.cumulative_sum(self._at(risk, self._falling), axis=risk.ndim - 1)
+        sums = self._at(running, self._last_at_risk)
         if self._tied:
             own, (start, stop) = self._running(self._at(risk, self._latest)), self._tie_bounds
             sums = sums - self._part * (self._at(own, start) - self._at(own, stop))
@@ -87,11 +89,20 @@ class RiskSets:
 
     def deviance(self, eta: Array) -> Array:
         eta, _, sums = self._sums(eta)
-        return 2 * (self._xp.log(sums) @ self._share - eta @ self._happened - self._saturated)
+        return self._deviance(eta, sums)
 
     def derivatives(self, eta: Array) -> tuple[Array, Array]:
         """The martingale residuals; and the risks stacked on the cumulative hazards."""
-        _, risk, sums = self._sums(eta)
+        return self._derivatives(*self._sums(eta)[1:])
+
+    def with_derivatives(self, eta: Array) -> tuple[Array, Array, Array]:
+        eta, risk, sums = self._sums(eta)
+        return self._deviance(eta, sums), *self._derivatives(risk, sums)
+
+    def _deviance(self, eta: Array, sums: Array) -> Array:
+        return 2 * (self._xp.log(sums) @ self._share - eta @ self._happened - self._saturated)
+
+    def _derivatives(self, risk: Array, sums: Array) -> tuple[Array, Array]:
         steps = self._share / sums
         hazard = self._at(self._running(steps), self._passed)
         if self._tied:
@@ -136,6 +147,9 @@ class Cox(Family):
 
     def derivatives(self, eta: Array) -> tuple[Array, Array]:
         return self._sets.derivatives(eta)
+
+    def with_derivatives(self, eta: Array) -> tuple[Array, Array, Array]:
+        return self._sets.with_derivatives(eta)
 
     def diagonal(self, curvature: Array) -> Array:
         return curvature[0, ...] * curvature[1, ...]

@@ -139,6 +139,10 @@ class Family(ABC):
     def derivatives(self, eta: Array) -> tuple[Array, Array]:
         """The weighted residuals −½ ∂deviance/∂η, and the curvature in the form taken below."""
 
+    def with_derivatives(self, eta: Array) -> tuple[Array, Array, Array]:
+        """The deviance and its `derivatives`, for a family that finds them sooner together."""
+        return self.deviance(eta), *self.derivatives(eta)
+
     def diagonal(self, curvature: Array) -> Array:
         """Each sample's weighted curvature ½ ∂²deviance/∂η²; for several outputs, their mean."""
         return curvature

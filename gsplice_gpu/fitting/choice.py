@@ -111,16 +111,18 @@ def guarded(
     return search, (yield from _with_path(search, settings, fit))
 
 
-def _by_criterion(settings: Settings, search: Search, start: Fit) -> Task[Fit]:
+def _by_criterion(
+    settings: Settings, search: Search, start: Fit, renew: Callable[[Fit], Search] | None = None
+) -> Task[Fit]:
     limit = _size_limit(search, settings)
     if settings.literal:
         return _by_the_paper(search, settings, limit)
     # A limit that the result does not reach must not turn the search aside on its way there.
     free = _size_limit(search, replace(settings, max_size=None))
     leeway = max(limit, min(free, 2 * limit + _LEEWAY))
-    fit = yield from Loop(search, range(leeway + 1), settings.guarded).run(start)
+    fit = yield from (loop := Loop(search, range(leeway + 1), settings.guarded)).run(start, renew)
     if search.splicer.size(fit) > limit:
-        fit = yield from Loop(search, range(limit + 1), settings.guarded).run(fit)
+        fit = yield from Loop(loop.search, range(limit + 1), settings.guarded).run(fit)
     return fit
 
 
@@ -146,7 +148,7 @@ def _with_path(search: Search, settings: Settings, fit: Fit) -> Task[Fit]:
     if written and (settings.literal or settings.max_size is None):
         return fit
     if settings.max_size is None:
-        further = next_groups(Sweep(fit, search.splicer), limit - size)
+        further = next_groups(fit, partial(Sweep, splicer=search.splicer), limit - size)
     else:
         further = (yield from forward(search, fit, limit, _PATH_STEPS)).groups[len(fit.groups) :]
         fit = search.fitter.renewed(fit)

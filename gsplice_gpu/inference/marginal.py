@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..backend import Array, spans
-from ..columns.basis import frame_of, orthonormalise
+from ..columns import working_set
+from ..columns.basis import frame_of
+from ..columns.packed_rows import PackedRows
+from ..columns.rows import HeldRows, Rows
 from ..columns.scan import Scan, all_gains
 from ..designs.base import Columns
 from ..families.fits.fit import Fit
@@ -19,7 +25,9 @@ from ..search.state import Search
 
 #: A likelihood's score with a smaller p-value is checked against the likelihood ratio.
 _CHECKED_BELOW = 0.01
-_LINE_STEPS, _LONGEST_STEP, _SETTLED = 24, 3.0, 1e-6
+_LINE_STEPS, _LONGEST_STEP, _LINE_ENTRIES = 24, 3.0, 1 << 18
+_SETTLED = 0.01  # a step that promises less than this share of the fall is counted, but not taken
+_PACKED_BATCHES = 200  # packed columns take a 32nd of the room, and each batch has a fixed cost
 _HARMLESS = 0.1  # in a χ² statistic, which can only come out too small
 _UNDERFLOW = 1e-300
 
@@ -136,43 +144,67 @@ def likelihood_tests(
     # Those took every sample to have the mean curvature. The notable ones get their own.
     weights = backend.download(family.diagonal(curvature))
     frame = frame_of(design, weights, covariates, working.frame.intercept)[0]
+    # Packed columns stay centred at their training means, so the ones are projected out again.
+    packed = frame.intercept and design.is_packed and design.shape[0] >= working_set.PACKED_FROM
+    frame = replace(frame, covariates=frame.base) if packed else frame
+    open_rows: Callable[..., Rows] = partial(PackedRows, rough=True) if packed else HeldRows
+    at_once = backend.block_bytes // (8 * len(weights)) * (_PACKED_BATCHES if packed else 1)
+    checked = search.null.robust and not (adjusted and adjusted.transformed)
     for bucket in working.index.buckets(worth_checking(statistics, scan.ranks)):
         width = bucket.columns.shape[1]
-        for span in spans(len(bucket.groups), backend.block_bytes // (8 * width * len(weights))):
-            batch, columns = bucket[span], bucket.columns[span].ravel()
-            block = design.gather(columns, scan.means[columns])
-            block = xp.reshape(block, (len(batch.groups), width, -1))
-            rows = orthonormalise(frame, block, backend.upload(batch.valid)).rows
-            gradient = rows @ residual.T
-            scores = backend.download(xp.sum(gradient**2, axis=(1, 2)))
-            if search.null.robust and not (adjusted and adjusted.transformed):
-                steps = xp.reshape(root @ gradient.mT @ rows, (len(scores), -1))  # Newton's first
-                scores = np.minimum(scores, _likelihood_ratios(null, eta, steps))
-            statistics[batch.groups] = n * scores
+        for span in spans(len(bucket.groups), at_once // width):
+            rows = open_rows(design, frame, scan.means)
+            ranks = [len(own.factor) for own in rows.extend([bucket[span]]).values()]
+            owner = np.repeat(np.arange(-1, len(ranks)), [len(frame.base), *ranks])
+            gradient = backend.download(rows.correlate(residual, rough=True)) * (owner >= 0)
+            scores = np.bincount(owner + 1, np.sum(gradient**2, axis=0), len(ranks) + 1)[1:]
+            if checked:  # along Newton's first step
+                steps = backend.download(root) @ gradient
+                scores = np.minimum(scores, _ratios(null, eta, rows, steps, owner, len(ranks)))
+            statistics[bucket.groups[span]] = n * scores
     return MarginalTests(statistics)
+
+
+def _ratios(
+    null: Fit, eta: Array, rows: Rows, steps: np.ndarray, owner: np.ndarray, count: int
+) -> np.ndarray:
+    """`_likelihood_ratios` for each group. `steps` (outputs, slots) has the slots' `owner`s'."""
+
+    def work(span: slice) -> np.ndarray:
+        groups = np.arange(count)[span]
+        coef = (steps * (owner == groups[:, None, None])).reshape(-1, len(owner))
+        changes = null.xp.reshape(rows.combine(coef, rough=True), (len(groups), -1))
+        return _likelihood_ratios(null, eta, changes)
+
+    batches, entries = list(spans(count, _LINE_ENTRIES // eta.shape[0])), count * eta.shape[0]
+    return np.concatenate(null.backend.map(work, batches, entries))
 
 
 def _likelihood_ratios(null: Fit, eta: Array, steps: Array) -> np.ndarray:
     """The fall in mean deviance along each of `steps`, with the criterion's factor taken out."""
     backend, xp, family = null.backend, null.xp, null.family
-    reach = _LONGEST_STEP / (xp.max(xp.abs(steps), axis=1) + 1e-300)
+    reach = _LONGEST_STEP / (backend.download(xp.max(xp.abs(steps), axis=1)) + 1e-300)
     least = np.full(steps.shape[0], null.deviance)
 
-    def direction(point: Point) -> Step | None:
-        lengths = point.x
-        moved = eta + lengths[:, None] * steps
-        residual, curvature = family.derivatives(moved)
-        slope = xp.sum(residual * steps, axis=1)
-        bend = xp.sum(family.curved(curvature, steps) * steps, axis=1) + 1e-300
-        now, promised = backend.download(xp.stack([family.deviance(moved), slope**2 / bend]))
-        np.minimum(least, now, out=least)
-        if (promised < _SETTLED * (null.deviance - least)).all():
-            return None
-        limit = xp.maximum(reach, lengths / 2)
-        change = xp.maximum(xp.minimum(slope / bend, limit), -lengths / 2)
-        return Step(change, family.n * float(promised.max()))
+    going = np.arange(len(least))
 
-    start, name = Point(xp.minimum(reach, xp.ones_like(reach)), None), "A marginal likelihood ratio"
+    def direction(point: Point) -> Step | None:
+        nonlocal going
+        lengths, own = point.x[going], backend.take(steps, going)
+        now, residual, curvature = family.with_derivatives(
+            eta + backend.upload(lengths[:, None]) * own
+        )
+        sums = [now, xp.vecdot(residual, own), xp.vecdot(family.curved(curvature, own), own)]
+        now, slope, bend = backend.download(xp.stack(sums))
+        best, move = np.minimum(least[going], now), slope / (bend + 1e-300)
+        settled = move * slope < _SETTLED * (null.deviance - best)
+        least[going] = np.minimum(best, now - move * slope * settled)
+        change = np.zeros(len(least))
+        change[going] = np.clip(move, -lengths / 2, np.maximum(reach[going], lengths / 2))
+        going = going[~settled]
+        return Step(change, family.n * float(np.max(move * slope))) if len(going) else None
+
+    start, name = Point(np.minimum(reach, 1), None), "A marginal likelihood ratio"
     newton(name, start, lambda x: Point(x, None), direction, limit=_LINE_STEPS, harmless=_HARMLESS)
     return -null.deviance * np.expm1(least / null.deviance - 1)
 

@@ -25,7 +25,7 @@ _LEADERS = 6
 _LARGEST_BATCH = 2  # budgets, for one block; or the size of the model
 _LEAST_SHARE = 0.2  # of the budget, for groups that are not likely
 #: When the likely groups are too many, each stretch of so many columns sends its best few.
-_STRETCH, _FROM_EACH = 160, 2
+_STRETCH, _FROM_EACH = 160, 1
 
 
 class Candidates:

@@ -5,6 +5,7 @@ Only the model that it ends at is checked against the whole design, which takes 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from itertools import islice
 
@@ -18,6 +19,12 @@ from .pruning import failing, likelihood_margins, pruned
 from .state import Search
 
 _RETREAT = 4  # the factor by which a sweep is cut short once it has failed, and grows again
+_MUCH = 0.1  # of the model
+#: Blocks meet by chance, so each move tips some distant groups over their penalty, either way, and
+#: those tip others. To end that, a group must lower the criterion by these amounts to enter, after
+#: 0, 1, 2 … sweeps that have changed little.
+_SLACKS = (0.0, 0.0, 0.0, 0.5, 1.0, 2.0)
+_DRAFT = 3  # sweeps, after which a model of several blocks has most of its groups
 
 
 class Loop:
@@ -30,7 +37,7 @@ class Loop:
     """
 
     def __init__(self, search: Search, sizes: range, tested: bool = False) -> None:
-        self._search, self._splicer, self._sizes = search, search.splicer, sizes
+        self.search, self._splicer, self._sizes = search, search.splicer, sizes
         self._tested = tested and not search.family.quadratic
         self._margins = partial(likelihood_margins, search, self._tested)
         self._candidates, self._longest = Candidates(search), len(search.scan.ranks) * _RETREAT
@@ -39,51 +46,65 @@ class Loop:
         self._barred: dict[int, frozenset[int] | None] = {}
         self._last: tuple[Fit, Sweep] | None = None
         self._swept: Fit | None = None
+        self._sweeps = self._small_sweeps = 0
 
-    def run(self, fit: Fit) -> Task[Fit]:
-        """From `fit` to a fixed point of splicing on the whole design."""
-        search, splicer, start = self._search, self._splicer, set(fit.groups)
+    def run(self, fit: Fit, renew: Callable[[Fit], Search] | None = None) -> Task[Fit]:
+        """From `fit` to a fixed point of splicing on the whole design.
+
+        Once a large model is drafted, `renew` may give another response to go on with.
+        """
+        search, splicer, start, drafted = self.search, self._splicer, set(fit.groups), False
         if splicer.size(fit) > self._sizes[-1]:
             fit = fit.of(self._sweep(fit).shrunk(self._sizes[-1]))
         while True:
+            if not drafted and (drafted := fit.working.divided and self._sweeps >= _DRAFT):
+                search = self.search = renew(fit) if renew else search
+                recruit_proxies(search, self._candidates, fit := search.fitter.renewed(fit))
+                fit = search.fitter.renewed(fit)
             if (yield from self._candidates.recruit(fit, self._sizes[-1] - splicer.size(fit))):
                 fit = search.fitter.renewed(fit)
-            if (moved := self._settled(fit)) is fit:
-                if recruit_proxies(search, self._candidates, fit):
-                    moved = search.fitter.renewed(fit)
-                elif self._lapsed(fit):
-                    continue
-                elif (moved := self._pruned(fit)) is fit:
-                    if search.fitter is not search.observed and set(fit.groups) != start:
-                        return fit  # the surrogate will be made again, and the path would be wasted
-                    if (moved := self._along_the_path(fit)) is fit:
-                        return fit
-            fit = moved
+            if (moved := self._settled(fit)) is not fit:
+                fit = moved
+            elif recruit_proxies(search, self._candidates, fit):
+                fit = search.fitter.renewed(fit)
+            elif not self._lapsed(fit):
+                # The surrogate will be made again, and then the path would be wasted.
+                early = search.fitter is not search.observed and set(fit.groups) != start
+                for check in (self._pruned, self._spliced, self._along_the_path)[: 3 - early]:
+                    if (moved := check(fit)) is not fit:
+                        break
+                else:
+                    return fit
+                fit = moved
 
     def _settled(self, fit: Fit) -> Fit:
-        """Move within the working set until nothing helps, or once if a pass costs less."""
-        while (moved := self._improved(fit)) is not fit or (moved := self._spliced(fit)) is not fit:
-            fit = moved
-            self._search.on_sweep(self._splicer.size(fit))
-            if fit.working.divided or len(fit.slots) ** 3 > fit.working.design_entries:
+        """Move within the working set until nothing helps, or until so much has changed that a pass
+        is worth more than another sweep."""
+        while (moved := self._improved(fit)) is not fit:
+            changed, fit = len(set(moved.groups) ^ set(fit.groups)), moved
+            self.search.on_sweep(self._splicer.size(fit))
+            self._sweeps += 1
+            much = changed > _MUCH * len(fit.groups)
+            self._small_sweeps += fit.working.divided and changed <= 3 * _MUCH * len(fit.groups)
+            if much and (fit.working.divided or len(fit.slots) ** 3 > fit.working.design_entries):
                 break
         return fit
 
     def _sweep(self, fit: Fit) -> Sweep:
         if self._last is None or self._last[0] is not fit:
-            self._last = None
-            self._last = fit, Sweep(fit, self._splicer)
+            self._last = fit, Sweep(fit, self._splicer, self._last and self._last[1])
         return self._last[1]
 
     def _improved(self, fit: Fit) -> Fit:
         """Make a sweep's moves all at once. If that fails make fewer, and refuse one that fails
         alone."""
+        slack = _SLACKS[min(self._small_sweeps, len(_SLACKS) - 1)]
         while fit is not self._swept:
-            descent = self._sweep(fit).descent(self._sizes, self._refused, self._barred)
+            descent = self._sweep(fit).descent(self._sizes, self._refused, self._barred, slack)
             if not (moves := list(islice(descent, self._longest))):
                 self._swept = fit
             elif (moved := self._tried(fit, moves[-1][1])) is not fit:
-                self._longest = min(self._longest, len(self._search.scan.ranks)) * _RETREAT
+                self._longest = min(self._longest, len(self.search.scan.ranks)) * _RETREAT
                 return moved
             elif len(moves) > 1:
                 self._longest = max(len(moves) // _RETREAT, 1)
@@ -93,24 +114,31 @@ class Loop:
         return fit
 
     def _spliced(self, fit: Fit) -> Fit:
-        """By one of the paper's exchanges, which are tried whatever the quadratic model says."""
-        for leaving, entering in self._splicer.proposals(fit):
-            if not any(group in self._barred for group in entering):
-                trial = self._splicer.attempt(fit, leaving, entering)
-                if (moved := self._vetted(fit, trial)) is not fit:
-                    return moved
-        return fit
+        """By the paper's exchanges, which are tried whatever the quadratic model says."""
+        start = fit
+        while True:
+            for leaving, entering in self._splicer.proposals(fit):
+                if not any(group in self._barred for group in entering):
+                    trial = self._splicer.attempt(fit, leaving, entering)
+                    if (moved := self._vetted(fit, trial)) is not fit:
+                        break
+            else:
+                self._swept = fit if fit.working.divided or fit is start else None
+                return fit
+            fit = moved
 
     def _helps(self, fit: Fit, trial: Fit) -> bool:
         return self._splicer.improves(fit, trial.deviance, trial.groups)
 
     def _tried(self, fit: Fit, groups: Groups) -> Fit:
         """The fit of `groups` if that is better, and otherwise `fit` itself."""
-        return self._vetted(fit, trial) if self._helps(fit, trial := fit.of(groups)) else fit
+        return self._vetted(fit, self._splicer.tried(fit, groups))
 
     def _vetted(self, fit: Fit, trial: Fit) -> Fit:
         """A better fit, less any new groups that fail their tests; or `fit`, if that spoils it."""
-        entering = sorted(set(trial.groups) - set(fit.groups)) if self._tested else []
+        # A large model is tested at the end, unless noise would crowd it on the way.
+        now = self._tested and (fit.family.lenient_ratio or not fit.working.divided)
+        entering = sorted(set(trial.groups) - set(fit.groups)) if now else []
         short, worst = failing(trial, entering, self._margins)
         if not short:
             return trial
@@ -139,7 +167,7 @@ class Loop:
 
     def _pruned(self, fit: Fit) -> Fit:
         """Without the groups that the quadratic model wrongly holds to pay."""
-        if fit.exact or self._sizes[0]:
+        if fit.family.quadratic or self._sizes[0]:
             return fit
         smaller = pruned(fit, fit.groups[len(self._splicer.forced) :], self._margins)
         if self._helps(fit, smaller):
@@ -150,11 +178,10 @@ class Loop:
 
     def _along_the_path(self, fit: Fit) -> Fit:
         """Write the path around `fit`, and move to its best row."""
-        search, size = self._search, self._splicer.size(fit)
-        further = next_groups(self._sweep(fit), self._sizes[-1] - size, self._barred)
+        search, size = self.search, self._splicer.size(fit)
+        further = next_groups(fit, self._sweep, self._sizes[-1] - size, self._barred)
         write_path(search, fit, further, self._tested)
-        best = search.best_size()
-        if best == size or self._sizes[0]:
+        if (best := search.best_size()) == size or self._sizes[0]:
             return fit
         return self._tried(fit, search.steps[best].groups)
 

@@ -16,8 +16,6 @@ from .tableau import Tableau
 
 _CANCELLATION = 1e-5  # a deviance that has fallen this far has lost too many digits to go on from
 _ROUNDING = 1e-6  # of a group's cost, which a copy of it may seem to beat
-#: In the criterion: an approximate model cannot tell a smaller gain from a loss.
-_SLACK = 0.1
 
 
 class Move(NamedTuple):
@@ -49,19 +47,24 @@ class _Swaps(NamedTuple):
 
 
 class Sweep:
-    """The blocks meet only through the deviance and the size, so each move changes one tableau."""
+    """The blocks meet only through the deviance and the size, so each move changes one tableau.
 
-    def __init__(self, fit: Fit, splicer: Splicer) -> None:
+    What a sweep `before` worked out is kept for the blocks that have not changed since.
+    """
+
+    def __init__(self, fit: Fit, splicer: Splicer, before: Sweep | None = None) -> None:
         self._objective, self._forced, self._may_swap = (
             splicer.objective,
             splicer.forced,
             splicer.max_exchange > 0,
         )
         self._least = max(_CANCELLATION * fit.deviance, fit.family.floor)
-        self._floor, self._slack = fit.family.floor, _SLACK * fit.working.divided
+        self._linear_from = fit.deviance if fit.working.divided else None
+        self._floor, self._slack = fit.family.floor, 0.0
         blocks, _ = range(len(fit.working.blocks)), fit.gradient
         entries = sum(block.gram.shape[0] ** 2 for block in fit.working.blocks)
-        tableaus = fit.backend.map(lambda number: Tableau(fit, number), blocks, entries)
+        known = {own.key: own for own in before.start.tableaus} if before else {}
+        tableaus = fit.backend.map(lambda number: Tableau(fit, number, known), blocks, entries)
         self._groups = np.concatenate([tableau.groups for tableau in tableaus])
         self._firsts = np.cumsum([0, *(len(tableau.groups) for tableau in tableaus)])
         self._ranks = self._objective.dimensions.ranks[self._groups]
@@ -75,15 +78,15 @@ class Sweep:
         )
 
     def descent(
-        self, sizes: range, refused: Collection[Move], barred: Collection[int]
+        self, sizes: range, refused: Collection[Move], barred: Collection[int], slack: float
     ) -> Iterator[tuple[Move, Groups]]:
-        """Moves that each lower the criterion, and the groups after each, until none does.
+        """Moves that each lower the criterion, by more than `slack` if a group enters; and the groups after each.
 
         The size stays within `sizes`. No move is one of `refused`, or lets a `barred` group in.
         """
         alone = [both[0] for move in refused if len(both := move.leaving + move.entering) == 1]
         allowed, free = (~np.isin(self._groups, list(own)) for own in (barred, alone))
-        model, swaps = self.start, _Swaps(allowed, refused, [], WeakSet())
+        model, swaps, self._slack = self.start, _Swaps(allowed, refused, [], WeakSet()), slack
         while model.deviance > self._least:
             size = len(model.groups) - len(self._forced)
             room = sizes[-1] - size
@@ -125,9 +128,23 @@ class Sweep:
                 break
         return None
 
+    def _value(self, deviance: float, groups: Groups) -> float:
+        """The criterion; with several blocks, its tangent at the start.
+
+        As one block explains more, the noise in the others' gains falls in step with the deviance.
+        Their tableaus do not see that, so their penalties must not fall either.
+        """
+        if (start := self._linear_from) is None:
+            return self._objective.value(deviance, groups)
+        rate = self._objective.scale / self._objective.family.break_even(start, np.ones(1))[0]
+        return self._objective.value(start, groups) - rate * (start - deviance)
+
+    def _thresholds(self, model: Model, groups: Groups) -> np.ndarray:
+        return self._objective.thresholds(self._linear_from or model.deviance, groups)
+
     def _scores(self, model: Model, places: np.ndarray, entering: bool) -> np.ndarray:
         """The fall in deviance as each of `places` moves, less what that costs in penalty."""
-        table = self._objective.thresholds(model.deviance, model.groups if entering else ())
+        table = self._thresholds(model, model.groups if entering else ())
         penalties = table[self._ranks[places]]
         return model.gains[places] + (-penalties if entering else penalties)
 
@@ -148,7 +165,9 @@ class Sweep:
 
     def _helps(self, model: Model, deviance: float, groups: Groups) -> bool:
         deviance = max(deviance + RELATIVE_THRESHOLD * model.deviance, self._floor)
-        return self._objective.value(deviance, groups) < model.value - self._slack
+        return self._value(deviance, groups) < model.value - self._slack * (
+            len(groups) >= len(model.groups)
+        )
 
     def _single(self, model: Model, place: int) -> Model | None:
         if place < 0:
@@ -168,9 +187,7 @@ class Sweep:
         active[place] ^= True
         groups = self._groups_after(model.groups, place)
         deviance = max(model.deviance - model.gains[place], self._floor)
-        return Model(
-            groups, deviance, self._objective.value(deviance, groups), tableaus, gains, active
-        )
+        return Model(groups, deviance, self._value(deviance, groups), tableaus, gains, active)
 
     def _swapped(self, model: Model, swaps: _Swaps) -> Model | None:
         """By the likeliest swap that helps. Blocks are searched again only once all are tried."""
@@ -203,7 +220,8 @@ class Sweep:
         return better if better.value < model.value else None
 
     def _find_swaps(self, model: Model, swaps: _Swaps) -> None:
-        penalties = self._objective.thresholds(model.deviance, ())[self._ranks]
+        penalties = self._thresholds(model, ())[self._ranks]
+        least = self._objective.family.break_even(model.deviance, np.array([self._slack / 2]))[0]
         for tableau, first, end in zip(
             model.tableaus, self._firsts, self._firsts[1:], strict=False
         ):
@@ -213,7 +231,7 @@ class Sweep:
                 masks = free & tableau.active, free & ~tableau.active & swaps.allowed[first:end]
                 for old, new in first + np.array(tableau.rivals(*masks), int).reshape(-1, 2):
                     excess = self._swap_gain(model, old, new) + penalties[old] - penalties[new]
-                    if excess > 0:
+                    if excess > least:
                         swaps.waiting.append((excess, old, new))
         swaps.waiting.sort(key=lambda swap: (np.float32(swap[0]), -self._groups[swap[2]]))
 

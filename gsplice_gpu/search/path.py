@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from itertools import islice, pairwise
 from typing import cast
 
@@ -22,11 +22,19 @@ _GROWTH = 0.25  # forward steps for each pass, as a share of the model
 _SPARE_CANDIDATES = 4
 _CANCELLATION = 1e-3  # below this, the jitter's share of a deviance begins to show
 #: Rows between two exact ones stand if the middle one is right to this share of the deviance.
-_FAITHFUL = 0.004
+_FAITHFUL = 0.008
 
 
-def next_groups(sweep: Sweep, room: int, barred: Collection[int] = ()) -> Groups:
-    """The working set's best groups to add, in turn, until the criterion has turned."""
+def next_groups(
+    fit: Fit, sweep_of: Callable[[Fit], Sweep], room: int, barred: Collection[int] = ()
+) -> Groups:
+    """The working set's best groups to add, in turn, until the criterion has turned.
+
+    With several blocks there are none: among so many groups, it is flat for dozens of sizes.
+    """
+    if fit.working.divided:
+        return ()
+    sweep = sweep_of(fit)
     values, model = [sweep.start.value], sweep.start
     for model in islice(sweep.ascent(sweep.start, barred), max(room, 0)):
         values.append(model.value)
@@ -141,23 +149,36 @@ def _interpolated(search: Search, fit: Fit, heads: Sequence[Groups], own: int) -
         coordinates[part.slots] = fit.backend.download(nested_coordinates(whole, part))
     added = heads[-1][len(heads[0]) :]
     gains = working.sums(added, coordinates[working.slots(added)] ** 2)
-    gained = np.append(0, np.cumsum(gains + np.finfo(float).tiny))
+    # What the later groups hold, less what each head would take over of that by chance.
+    used = len(working.slots(heads[0], base=True)) + np.cumsum([0, *working.widths_of(added)])
+    left = np.maximum(1 - used / fit.family.outputs / fit.samples, 0.1)
+    gained = -np.append(np.cumsum(gains[::-1] + np.finfo(float).tiny)[::-1], 0) * left
     known = {own: fit.deviance, len(heads) - 1: whole.deviance}
-    known.setdefault(0, fit.of(heads[0]).deviance)
+    known[0] = fit.of(heads[0]).deviance
 
     def between() -> np.ndarray:
         return np.interp(gained, gained[sorted(known)], [known[at] for at in sorted(known)])
 
-    doubted = list(pairwise(sorted(known)))
+    def best() -> int:
+        while (
+            at := int(
+                np.argmin(judge.scale * np.array(list(map(likelihood, between()))) + penalties)
+            )
+        ) not in known:
+            known[at] = fit.of(heads[at]).deviance
+        return at
+
+    judge, likelihood = search.judge, fit.family.neg2_log_likelihood
+    penalties = np.array([judge.value(1, head) - judge.value(1, ()) for head in heads])
+    doubted = list(pairwise(sorted(known))) if best() == own else []  # or the model will move
     while doubted:
         low, high = doubted.pop()
-        if high - low > 1 and known[low] - known[high] > 4 * _FAITHFUL * known[high]:
+        if high - low > 1 and known[low] - known[high] > 2 * _FAITHFUL * known[high]:
             middle = int(
                 np.clip(gained.searchsorted(gained[[low, high]].mean()), low + 1, high - 1)
             )
             guess, known[middle] = between()[middle], fit.of(heads[middle]).deviance
             if abs(guess - known[middle]) > _FAITHFUL * known[middle]:
                 doubted += [(low, middle), (middle, high)]
-    while (best := int(np.argmin(list(map(search.judge.value, between(), heads))))) not in known:
-        known[best] = fit.of(heads[best]).deviance
+    best()
     return between()

@@ -19,6 +19,7 @@ from .state import Search
 #: the square of the share by which the active group's own errs, would win. That square is held
 #: within these.
 _LEAST_SHARE, _MOST_SHARE = 0.6, 0.97
+_FEW = 0.25  # of a large model: so many new groups are not worth another pass
 _TRIED = 2  # for each active group
 #: In one block, the pass is made only if a group outside it, among so many of the best alone,
 #: earns this share of its penalty and has this r² with an active group, by their lead columns.
@@ -32,6 +33,8 @@ def recruit_proxies(search: Search, candidates: Candidates, fit: Fit) -> bool:
     """Admit them, in one pass. False if there are none."""
     working, splicer, scan = search.working, search.splicer, search.scan
     fresh = tuple(sorted(set(fit.groups[len(splicer.forced) :]) - search.examined))
+    if working.divided and len(fresh) <= _FEW * len(fit.groups):
+        return False
     search.examined.update(fresh)
     if fit.deviance <= fit.family.floor or candidates.complete or not splicer.max_exchange:
         return False
@@ -57,10 +60,20 @@ def recruit_proxies(search: Search, candidates: Candidates, fit: Fit) -> bool:
         kept = np.isfinite(scores) & ~np.isin(groups, fit.groups)
         groups, scores = groups[kept], scores[kept]
         entry = table[0, scan.ranks[groups]]
-        wins = (scores + entry) / shares[bundle].min() - entry > held[bundle].min()
+        rivalled = bundle[_nearest(working.loci.positions, active[bundle], groups)]
+        if not working.divided:  # position may say nothing
+            rivalled = bundle[np.argmin(held[bundle] * shares[bundle])]
+        wins = (scores + entry) / shares[rivalled] - entry > held[rivalled]
         proxies += by_score(groups[wins], scores[wins])[: _TRIED * len(bundle)]
     working.admit(proxies)
     return working.version != version
+
+
+def _nearest(positions: np.ndarray, among: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """For each of `groups`, the place in `among` of the group that is nearest to it."""
+    order = np.argsort(positions[among])
+    rising = positions[among[order]]
+    return order[np.searchsorted((rising[1:] + rising[:-1]) / 2, positions[groups])]
 
 
 def _bundles(costs: np.ndarray, count: int) -> list[np.ndarray]:

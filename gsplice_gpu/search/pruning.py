@@ -16,8 +16,6 @@ from .state import Search
 
 #: By how much each of some active groups beats its penalty.
 Margins = Callable[[Fit, Sequence[int]], np.ndarray]
-#: Under least squares, no other block explains away a cost this many times the penalty.
-_CLEAR = 1.25
 
 
 def penalties(criterion: Criterion, fit: Fit, active: Sequence[int]) -> np.ndarray:
@@ -38,13 +36,7 @@ def likelihood_margins(search: Search, tested: bool, fit: Fit, active: Sequence[
     """
     criterion, family = search.splicer.objective, fit.family
     needed, whole = penalties(criterion, fit, active), criterion.neg2_log_likelihood(fit.deviance)
-    clear = _CLEAR if family.quadratic else family.clear_wald * (1 + fit.large)
-    wald = (
-        family.n
-        * drop_costs(fit, active)
-        * criterion.scale
-        / (fit.deviance if family.quadratic else 1)
-    )
+    clear, wald = family.clear_wald * (1 + fit.large), family.n * drop_costs(fit, active)
     margins = dict(zip(active, wald - clear * needed, strict=True))
     refunds, doubted = dict(zip(active, needed, strict=True)), [g for g in active if margins[g] < 0]
     if tested:

@@ -23,9 +23,12 @@ from .criteria import Calibrated
 from .pruning import penalties, pruned
 from .state import Search
 
-_MAX_ROUNDS = 12
-#: There is no doubt of a linear effect this many times its penalty, if it moves no sample far.
-CLEAR = 2.0
+_MAX_ROUNDS, _ENTRIES = 12, 1 << 19
+#: A large model that has explained less than this share of its surrogate would make it again.
+_STEADY = 0.02
+#: There is no doubt of an effect this many times its penalty, apart from what it earns on samples
+#: that it moves by a standard deviation. Among many samples, the second factor will do.
+CLEAR, _CLEAR_IF_DIVIDED = 2.0, 1.15
 
 
 class RobustSelection:
@@ -36,11 +39,11 @@ class RobustSelection:
         self._spread: np.ndarray | None = None
 
     def select(
-        self, run: Callable[[Search, Fit], Task[Fit]], start: Fit | None
+        self, run: Callable[[Search, Fit, Callable[[Fit], Search]], Task[Fit]], start: Fit | None
     ) -> Task[tuple[Search, Fit]]:
         """The last search, and the chosen model as a fit of its response.
 
-        `run` takes a search and a fit to start from, and gives the fit that the search chooses.
+        `run` takes a search, a fit to start from and the `renew` of `Loop.run`.
         """
         fit = self._plain.fitter.renewed(start) if start else self._plain.fit(self._splicer.forced)
         fits = self._plain.fitter.trait_fits(fit)
@@ -48,10 +51,21 @@ class RobustSelection:
         search, seen = self.search_at(fit) if odd else self._plain, set()
         if odd:
             seen.add(frozenset(fit.groups))
+
+        def renew(draft: Fit) -> Search:
+            nonlocal search, before
+            search = self.search_at(draft)
+            before = search.fitter.renewed(draft).deviance
+            return search
+
         for _ in range(_MAX_ROUNDS):
-            found = yield from run(search, search.fitter.renewed(fit))
+            before = (fit := search.fitter.renewed(fit)).deviance
+            found = yield from run(search, fit, renew)
             unchanged = set(found.groups) == set(fit.groups)
             fit = found if unchanged else self._pruned(search, found)
+            settled = self._working.divided and found.deviance > (1 - _STEADY) * before
+            if settled and search is not self._plain:
+                break
             if (chosen := frozenset(fit.groups)) in seen:
                 break
             seen.add(chosen)
@@ -99,21 +113,25 @@ class RobustSelection:
         return pruned(fit, doubted, self._score_margins)
 
     def _in_doubt(self, fit: Fit, active: list[int]) -> list[int]:
-        """The active groups that are near their penalty, or move some sample by a standard
-        deviation."""
-        working, xp, doubted = self._working, fit.xp, []
-        earned = self._statistics(drop_costs(fit, active) / fit.deviance)
-        for group, clear in zip(
-            active, earned > CLEAR * penalties(self._criterion, fit, active), strict=True
-        ):
-            if clear:
-                slots, coef = working.slots([group]), np.zeros(working.size)
-                coef[slots] = fit.coef[slots]
-                squares = working.rows.combine(coef, rough=True) ** 2 * working.frame.device_weights
-                if fit.family.n * self._backend.download(xp.max(squares)) < fit.deviance:
-                    continue
-            doubted.append(group)
-        return doubted
+        """The active groups that are near their penalty, but for samples that they move far."""
+        working, xp, weights = self._working, fit.xp, self._working.frame.device_weights
+        factor = _CLEAR_IF_DIVIDED if working.divided and not self._null.correction else CLEAR
+        costs, needed = drop_costs(fit, active), factor * penalties(self._criterion, fit, active)
+        clear = np.flatnonzero(self._statistics(costs / fit.deviance) > needed)
+
+        def on_far_samples(span: slice) -> np.ndarray:
+            coef = np.zeros((len(clear[span]), working.size))
+            for row, at in zip(coef, clear[span], strict=True):
+                own = working.slots([active[at]])
+                row[own] = fit.coef[own]
+            squares = working.rows.combine(coef, rough=True) ** 2 * weights
+            far = xp.where(fit.family.n * squares < fit.deviance, 0.0, squares)
+            return self._backend.download(xp.sum(far, axis=1))
+
+        batches = list(spans(len(clear), _ENTRIES // weights.shape[0]))
+        far = self._backend.map(on_far_samples, batches, len(clear) * weights.shape[0])
+        costs[clear] = np.maximum(costs[clear] - np.concatenate([costs[:0], *far]), 0)
+        return np.array(active)[self._statistics(costs / fit.deviance) <= needed].tolist()
 
     def _stands_as_it_is(self, fit: Fit) -> bool:
         """Whether residuals look normal even without the weakest group, which may hide outliers."""

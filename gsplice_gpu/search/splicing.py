@@ -83,7 +83,17 @@ class Splicer:
         groups = fit.groups_after(leaving, entering)
         if fit.exact and not self.improves(fit, promised_deviance(fit, leaving, entering), groups):
             return fit
-        trial = fit.exchanged(leaving, entering)
+        return self.tried(fit, groups)
+
+    def tried(self, fit: Fit, groups: Groups) -> Fit:
+        """The fit of `groups` if that is better, and otherwise `fit` itself."""
+        objective = self.objective
+        dearer = (objective.value(fit.deviance, groups) - self.value(fit)) / objective.scale
+        if not np.isfinite(dearer):
+            return fit
+        trial = fit.of(
+            groups, fit.deviance - fit.family.break_even(fit.deviance, np.array([dearer]))[0]
+        )
         return trial if self.improves(fit, trial.deviance, groups) else fit
 
     def proposals(self, fit: Fit) -> Iterator[tuple[Groups, Groups]]:

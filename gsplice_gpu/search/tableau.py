@@ -8,20 +8,23 @@ Only S's diagonal blocks are kept up to date. The rest is a sum of products, mad
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping
 from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ..backend import Array, Backend
 from ..families.fits.fit import Fit
 from ..families.fits.roots import inverse_root
 
 #: On the diagonal. Sweeping a shared direction in and out again leaves rounding of 1e-16 over this.
 _JITTER = 1e-7
-#: A pair is worked out exactly if the entering group's rough gain is this share of the leaving
-#: group's, and is among its few best.
-_RIVALS_FROM, _RIVALS = 0.5, 3
+_SPARE_ROWS = 256
+#: A pair is worked out exactly if the entering group would gain about this share of what the
+#: leaving group does, would take over this share of it, and is among its few best.
+_RIVALS_FROM, _TAKEN_OVER, _RIVALS = 0.7, 0.1, 3
 
 
 class _Stack(NamedTuple):
@@ -29,6 +32,16 @@ class _Stack(NamedTuple):
 
     members: np.ndarray
     slots: np.ndarray
+
+
+class _Swept(NamedTuple):
+    """S is `gram` among the inactive slots, less ``frame.T @ frame``. `pivots` are its diagonal
+    blocks, for each of `stacks`."""
+
+    gram: np.ndarray
+    frame: np.ndarray
+    stacks: list[_Stack]
+    pivots: list[np.ndarray]
 
 
 class Tableau:
@@ -39,53 +52,68 @@ class Tableau:
     groups, active : (G,), the block's members that have a column, and which are in the model.
     """
 
-    def __init__(self, fit: Fit, number: int) -> None:
-        single, backend, q = fit.working.single, fit.backend, fit.family.outputs
+    def __init__(self, fit: Fit, number: int, known: Mapping[Hashable, Tableau]) -> None:
+        single, q = fit.working.single, fit.family.outputs
         members, gram = single.blocks[number]
-        slots, widths, base = single.slots(members), single.widths_of(members), single.n_base
-        self.groups, widths = np.array(members, int)[widths > 0], widths[widths > 0]
-        self.active, size = np.isin(self.groups, fit.groups), len(slots)
-        self._ends, self._widths = np.cumsum(widths), widths
-        self._owner = np.repeat(np.arange(len(widths)), widths)
-        # A likelihood is given its mean curvature, and the other blocks their chance overlap.
-        inside = np.flatnonzero(self.active[self._owner])
-        scale = np.sqrt(fit.curvature * fit.share(q * (len(inside) + base * (not single.divided))))
-        coef, gradient = (own.reshape(-1, q)[slots] for own in (fit.coef, fit.gradient))
-        self._values = np.vstack([gradient / scale, np.zeros(q)])
-        self._values[inside] = coef[inside] * scale
-        ridge = single.penalty[slots] * (fit.family.ridge_scales.mean() / fit.curvature - 1)
+        slots, widths = single.slots(members), single.widths_of(members)
+        self.groups, self._widths = np.array(members, int)[widths > 0], widths[widths > 0]
+        self.active, self._ends = np.isin(self.groups, fit.groups), np.cumsum(self._widths)
+        self._owner = np.repeat(np.arange(len(self.groups)), self._widths)
         self._outside = np.append(~self.active[self._owner], False)
-        self._diagonal = np.append(ridge + _JITTER, 0) * self._outside
-        self._frame = np.zeros((len(inside) + 64, size + 1))
-        if len(inside):
-            rows = backend.take(gram, base + inside)[:, base:]
-            system = backend.take(rows, inside, axis=1)
-            root = inverse_root(
-                backend, backend.plus_diagonal(system, backend.upload(ridge[inside] + _JITTER))
-            )
-            self._frame[: len(inside), :-1] = backend.download(backend.product(root, rows))
-            self._frame[: len(inside), inside] = -backend.download(root)
-        self._signs, self._gram = np.ones(len(inside)), backend.download(gram)[base:, base:]
-        self._stacks = list(map(self._stack, _alike(widths)))
+        inside = np.flatnonzero(self.active[self._owner])
+        # A likelihood is given its mean curvature, and the other blocks their chance overlap.
+        ridge = single.penalty[slots] * (fit.family.ridge_scales.mean() / fit.curvature - 1)
+        share = fit.share(q * (len(inside) + single.n_base * (not single.divided)))
+        scale = np.sqrt(fit.curvature * share)
+        self.key: Hashable = members, self.active.tobytes(), float(ridge.sum())
+        self._signs = np.ones(len(inside))
+        self._swept: _Swept = (
+            known[self.key]._swept
+            if self.key in known
+            else self._sweep(fit.backend, gram[single.n_base :, single.n_base :], ridge + _JITTER)
+        )
+        self._gram, self._frame, self._stacks, self._pivots = self._swept
         self._where = {
             member: (at, row)
             for at, stack in enumerate(self._stacks)
             for row, member in enumerate(stack.members.tolist())
         }
-        self._pivots = list(map(self._first_pivots, self._stacks))
+        coef, gradient = (own.reshape(-1, q)[slots] for own in (fit.coef, fit.gradient))
+        self._values = np.vstack([gradient / scale, np.zeros(q)])
+        self._values[inside] = coef[inside] * scale
+        # What the fit left undone would be divided by the jitter, for a column that it has.
+        frame = self._frame[: len(inside)]
+        self._values += frame.T @ (frame[:, inside] @ gradient[inside]) / scale
+
+    def _sweep(self, backend: Backend, gram: Array, diagonal: np.ndarray) -> _Swept:
+        """Sweep the active groups all at once, with the Gram matrix's `diagonal` raised."""
+        inside = np.flatnonzero(self.active[self._owner])
+        frame = np.empty((len(inside) + _SPARE_ROWS, len(self._outside)))
+        frame[:, -1] = 0
+        if len(inside):
+            rows = gram[inside] if backend.is_host else backend.take(gram, inside)
+            system = backend.take(rows, inside, axis=1)
+            root = inverse_root(
+                backend, backend.plus_diagonal(system, backend.upload(diagonal[inside]))
+            )
+            frame[: len(inside), :-1] = backend.download(backend.product(root, rows))
+            frame[: len(inside), inside] = -backend.download(root)
+        gram, stacks, pivots = (
+            backend.download(gram),
+            list(map(self._stack, _alike(self._widths))),
+            [],
+        )
+        for _, slots in stacks:
+            outside = self._outside[slots]
+            own = gram[slots[:, :, None], slots[:, None]] * outside[:, :, None] * outside[:, None]
+            own += (diagonal[slots] * outside + (slots < 0))[:, :, None] * np.eye(slots.shape[1])
+            pivots.append(own - _squares(frame[: len(inside)], slots))
+        return _Swept(gram, frame, stacks, pivots)
 
     def _stack(self, members: np.ndarray) -> _Stack:
         widths, steps = self._widths[members, None], np.arange(self._widths[members].max())
         slots = np.where(steps < widths, self._ends[members, None] - widths + steps, -1)
         return _Stack(members, slots)
-
-    def _first_pivots(self, stack: _Stack) -> np.ndarray:
-        slots, outside = stack.slots, self._outside[stack.slots]
-        pivots = (
-            self._gram[slots[:, :, None], slots[:, None]] * outside[:, :, None] * outside[:, None]
-        )
-        pivots += (self._diagonal[slots] + (slots < 0))[:, :, None] * np.eye(slots.shape[1])
-        return pivots - _squares(self._frame[: len(self._signs)], slots)
 
     def _own(self, member: int) -> slice:
         return slice(self._ends[member] - self._widths[member], self._ends[member])
@@ -95,7 +123,7 @@ class Tableau:
         return self._pivots[at][row, :width, :width]
 
     def _between(self, own: slice, others: slice) -> np.ndarray:
-        """Part of S, but for `_diagonal`."""
+        """Part of S, off its diagonal blocks."""
         frame = self._frame[: len(self._signs)]
         part = -(frame[:, own].T * self._signs) @ frame[:, others]
         if self._outside[own.start]:
@@ -173,7 +201,8 @@ class Tableau:
                 freed[:-1, at] -= steps[slots] @ self._gram[slots] * self._outside[:-1]
             rough += freed**2
             own += np.add.reduceat(steps[places] ** 2, starts)
-        rough = np.maximum(self._sums(rough), self.gains[:, None]) * entering[:, None]
+        taken = self._sums(rough - np.sum(self._values**2, axis=1, keepdims=True))
+        rough = (self.gains[:, None] + taken) * (entering[:, None] & (taken > _TAKEN_OVER * own))
         best = np.argsort(-rough.astype(np.float32), axis=0, kind="stable")[:_RIVALS]
         ranks, old = np.nonzero(np.take_along_axis(rough, best, 0) > _RIVALS_FROM * own)
         return list(

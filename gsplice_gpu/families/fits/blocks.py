@@ -25,12 +25,18 @@ class Part(NamedTuple):
 
 
 def factored(
-    working: WorkingSet, groups: Groups, hessian: Callable[[np.ndarray, np.ndarray], Array]
+    working: WorkingSet,
+    groups: Groups,
+    hessian: Callable[[np.ndarray, np.ndarray], Array],
+    known: Iterable[Part] = (),
 ) -> dict[int, Part]:
-    """A part for every block, by its number."""
+    """A part for every block, by its number. Some may be `known` from a model near this."""
+    kept = {part.groups: part for part in known if part.groups}
 
     def part(own: Groups, base: bool) -> Part:
         slots, backend = working.slots(own, base=base), working.backend
+        if own in kept and len(kept[own].slots) == len(slots):
+            return kept[own]
         return Part(own, slots, Root(backend, inverse_root(backend, hessian(slots, slots))))
 
     if not working.divided:

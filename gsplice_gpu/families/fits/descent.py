@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -18,6 +19,10 @@ from .roots import JITTER
 _MAX_STEPS = 200
 #: An inexact Hessian is replaced once a step promises this share of the one so many steps before.
 _SLOW, _SLOW_STEPS = 0.05, 4
+_QUICK = 0.25  # after a step this much smaller than the last, all later ones gain less than it
+#: In a cohort, some direction of a window rests on one sample, whose fit improves without end. Once
+#: the steps gain nothing and have less than this share of the mean curvature, that is all they do.
+_FLAT = 2e-3
 _TRUSTED = 1e-3  # a smaller share of the assumed curvature may be rounding
 
 
@@ -41,9 +46,14 @@ class Descent:
     For least squares that is conjugate gradients, preconditioned by the blocks. Gradients are
     those of the true deviance, so neither the approximation nor the jitter moves the optimum.
 
+    Parameters
+    ----------
+    hessian, parts : of a model near this. They become the last that were used.
+    goal : a deviance. Once that is out of reach, it is no matter how far.
+
     Attributes
     ----------
-    hessian : the last that was used. At the start, one that was needed for a model near this.
+    unbounded : whether it stopped because the likelihood seems to have no maximum.
     """
 
     def __init__(
@@ -54,14 +64,17 @@ class Descent:
         hessian: Hessian | None = None,
         parts: dict[int, Part] | None = None,
         jitter: float = JITTER,
+        goal: float = np.inf,
     ) -> None:
         self._working, self._family, self._groups, self._jitter = working, family, groups, jitter
         self._slots = working.slots(groups, base=True)
         self.dear = is_dear(working, family, len(self._slots))
-        self._use(hessian, parts)
+        self._known, self._goal, self.unbounded = parts or {}, goal, False
+        self._use(hessian)
 
-    def _use(self, hessian: Hessian | None, parts: dict[int, Part] | None = None) -> None:
-        self.hessian, self.parts, self._promises = hessian, parts, list[float]()
+    def _use(self, hessian: Hessian | None) -> None:
+        self.hessian, self._promises = hessian, list[float]()
+        self.parts: dict[int, Part] = {}
         self._pairs: list[tuple[np.ndarray, np.ndarray]] = []
         self._before: tuple[np.ndarray, np.ndarray, float] | None = None
 
@@ -87,9 +100,16 @@ class Descent:
         deviance = self._working.backend.download(self._family.deviance(at.eta))
         return Point(at, None, float(deviance + self._working.penalty @ at.coef**2))
 
+    def _hopeless(self, deviance: float) -> bool:
+        """Whether the steps are shrinking too fast to reach the goal."""
+        if not self.dear or len(self._promises) < 2:
+            return False
+        before, last = self._promises[-2:]
+        return last < _QUICK * before and deviance - last > self._goal
+
     def _direction(self, point: Point) -> Step | None:
         working, family, slots, coef = self._working, self._family, self._slots, point.x.coef
-        if not len(slots):
+        if not len(slots) or self.unbounded or self._hopeless(point.objective):
             return None
         residual, curvature = family.derivatives(point.x.eta)
         gradient = working.backend.download(working.rows.correlate(residual, slots, self._rough))
@@ -97,6 +117,7 @@ class Descent:
         recent = self._promises[-1 - _SLOW_STEPS :]
         slow = len(recent) > _SLOW_STEPS and recent[-1] > _SLOW * recent[0]
         if not self.dear or (slow and not family.quadratic):
+            self._known = {}
             self._use(WeightedHessian(working, family, curvature))
         elif self.hessian is None:
             self._use(Hessian(working, family, curvature))
@@ -107,9 +128,16 @@ class Descent:
         if self.dear and slope > 0:
             bend = working.backend.download(family.curved(curvature, change) @ change)
             length = slope / float(bend + (working.penalty + self._jitter) @ step**2)
+            if working.divided and length * slope < family.tolerance and not working.frame.ridge:
+                usual = cast(Hessian, self.hessian).mean * self._mean_square(change)
+                self.unbounded = bool(bend < _FLAT * usual)
         self._promises.append(length * slope)
         self._before = gradient, coef[slots], length * slope
         return Step(Position(length * step, length * change), length * slope)
+
+    def _mean_square(self, change: Array) -> float:
+        squares = self._family.apart(change) ** 2 @ self._working.frame.device_weights
+        return float(self._working.backend.download(squares).sum())
 
     def _solve(self, vector: np.ndarray) -> np.ndarray:
         working, backend, slots = self._working, self._working.backend, self._slots
@@ -117,7 +145,9 @@ class Descent:
         if not self.dear:
             system = backend.plus_diagonal(self.hessian.block(slots, slots), self._jitter)
             return backend.download(backend.xp.linalg.solve(system, backend.upload(vector)))
-        self.parts = self.parts or factored(working, self._groups, self.hessian.block)
+        self.parts = self.parts or factored(
+            working, self._groups, self.hessian.block, self._known.values()
+        )
         spread = np.zeros(working.size)
         spread[slots] = vector
         return solved(backend, self.parts.values(), spread)[slots]

@@ -61,8 +61,11 @@ class Fit(ABC):
         """Half the deviance's Hessian, between slots of the base and of one block."""
 
     @abstractmethod
-    def of(self, groups: Groups) -> Fit:
-        """The fit of other members of the working set, starting from this."""
+    def of(self, groups: Groups, goal: float = np.inf) -> Fit:
+        """The fit of other members of the working set, starting from this.
+
+        It may be left unfinished if its deviance cannot fall to the `goal`.
+        """
 
     def exchanged(self, leaving: Groups, entering: Groups) -> Fit:
         return self.of(self.groups_after(leaving, entering))

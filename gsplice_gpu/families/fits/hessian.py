@@ -63,7 +63,12 @@ class WeightedHessian(Hessian):
         places = np.full(working.size, -1)
         places[known] = np.arange(len(known))
         if len(new := np.unique(wanted[places[wanted] < 0])):
-            across, within = self._family.gram(working.rows, new, known, self._curvature)
+            family, curvature = self._family, self._curvature
+            across, within = (
+                working.rows.weighted_gram(new, known, family.diagonal(curvature))
+                if working.divided and not family.stacked  # where it need only be close
+                else family.gram(working.rows, new, known, curvature)
+            )
             if working.frame.ridge:
                 within = backend.plus_diagonal(within, backend.upload(working.penalty[new]))
             places[new] = len(known) + np.arange(len(new))

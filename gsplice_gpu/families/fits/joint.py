@@ -70,7 +70,7 @@ class JointFit(Fit):
         )
         return (by_slot @ np.linalg.inv(self._mixing)).reshape(coef.shape)
 
-    def of(self, groups: Groups) -> JointFit:
+    def of(self, groups: Groups, goal: float = np.inf) -> JointFit:
         return JointFit(self.working, self.family, self.single.of(groups), self._targets)
 
 

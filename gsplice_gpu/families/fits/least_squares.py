@@ -68,7 +68,7 @@ class GramFit(Fit):
     def hessian(self, rows: np.ndarray, columns: np.ndarray) -> Array:
         return self.working.gram(rows, columns)
 
-    def of(self, groups: Groups) -> GramFit:
+    def of(self, groups: Groups, goal: float = np.inf) -> GramFit:
         whitener = None
         if groups == self.groups[: len(groups)]:
             size = len(self.working.slots(groups, base=True))

@@ -20,7 +20,7 @@ from .roots import JITTER
 
 _MOST_STEPS = 12  # a fit that needs more is left to Newton's method
 #: A step that promises less than this share of the rise in deviance is counted, but not taken.
-_CLOSE = 0.015
+_CLOSE, _CLOSE_IF_QUADRATIC = 0.02, 0.06
 _ENTRIES, _SIDE_BY_SIDE = 1 << 19, 4  # of one batch's predictors; and batches
 
 
@@ -84,10 +84,11 @@ def _descend(fit: Fit, active: Groups, near: list[int], precise: bool) -> dict[i
     lost, share = {g: lost_directions(fit, own, (g,))[0] for g in active}, fit.share(len(slots))
     removed, settled = effects(fit, [(group,) for group in active]), {}
     coef, eta = fit.coef - removed, fit.predictor() - working.rows.combine(removed, rough)
+    enough = rough * (_CLOSE_IF_QUADRATIC if family.quadratic else _CLOSE)
     before = np.full(len(active), 2 * family.deviance_at_zero)
     for _ in range(_MOST_STEPS):
-        deviances = backend.download(family.deviance(eta)) + coef**2 @ penalty
-        (residual, curvature), gradient = family.derivatives(eta), np.zeros_like(coef)
+        deviances, residual, curvature = family.with_derivatives(eta)
+        deviances, gradient = backend.download(deviances) + coef**2 @ penalty, np.zeros_like(coef)
         gradient[:, slots] = backend.download(working.rows.correlate(residual, slots, rough))
         gradient -= coef * penalty
         z = own.root.times(backend.upload(gradient[:, own.slots].T.copy())).T
@@ -98,7 +99,7 @@ def _descend(fit: Fit, active: Groups, near: list[int], precise: bool) -> dict[i
             row[working.slots([group])] = 0
         slopes, sound = np.sum(step * gradient, axis=1), deviances <= before
         rises = deviances - slopes - fit.deviance
-        close = slopes < np.maximum(family.tolerance, _CLOSE * rises * rough)
+        close = slopes < np.maximum(family.tolerance, enough * rises)
         for j in np.flatnonzero(sound & close).tolist():
             left = gradient[j, working.slots([active[j]])]
             deviance = max(fit.deviance + share * rises[j], family.floor)

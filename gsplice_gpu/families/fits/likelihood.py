@@ -10,6 +10,7 @@ import numpy as np
 from ...backend import Array
 from ...columns.working_set import WorkingSet
 from ..family import Family
+from .blocks import factored
 from .descent import Descent
 from .fit import Fit, Groups
 from .fitter import FINAL_JITTER, FINAL_TOLERANCE, Fitter, Refined
@@ -18,11 +19,11 @@ from .hessian import Hessian, WeightedHessian
 _DISTINCT = 1e-6  # along a weaker direction, rounding would hide the curvature
 _FLAT = 1e-8  # the likelihood has no maximum along a direction with less curvature than this
 #: In −2 log likelihood: a large fit stops after a step that promised less.
-_SETTLED = 0.05
+_SETTLED = 0.3
 
 
 class NewtonFit(Fit):
-    """A fit of any smooth family, from `start`, which has a value per slot.
+    """A fit of any smooth family, from zero or from a fit `near` it with the same slots.
 
     Attributes
     ----------
@@ -34,23 +35,31 @@ class NewtonFit(Fit):
         working: WorkingSet,
         family: Family,
         groups: Groups,
-        start: np.ndarray,
-        needed: Hessian | None = None,
+        near: Fit | None = None,
+        goal: float = np.inf,
     ) -> None:
         super().__init__(working, family, groups)
-        descent = Descent(working, family, groups, needed)
+        start, needed, parts = np.zeros(working.size), None, None
+        if near is not None:
+            start[: len(near.coef)] = near.coef * (near.family.unit / family.unit)
+        if isinstance(near, NewtonFit) and near.backend is self.backend:
+            needed, parts = near.needed, near.parts if family.quadratic else None
+        descent = Descent(working, family, groups, needed, parts, goal=goal)
         self.large, self._rough = descent.dear, working.divided
-        tolerance = _SETTLED / family.n if working.divided else family.tolerance
-        at, _, deviance = descent.minimum(start, tolerance, self._rough)
-        self.coef, self._eta, self.deviance = at.coef, at.eta, max(deviance, family.floor)
+        if near is not None and near.family is family and set(near.groups) == set(groups):
+            self.coef, self._eta, self.deviance = start, near.predictor(), near.deviance
+        else:
+            tolerance = _SETTLED / family.n if working.divided else family.tolerance
+            at, _, deviance = descent.minimum(start, tolerance, self._rough)
+            self.coef, self._eta, self.deviance = at.coef, at.eta, max(deviance, family.floor)
         self._residual, self._curvature = family.derivatives(self._eta)
         used = descent.hessian
-        self.needed = used if self.large and used and used.weighted else None
-        kind = Hessian if self.large else WeightedHessian
-        self._own = kind(working, family, self._curvature)
+        self.needed: Hessian | None = used if self.large and used and used.weighted else None
+        self._own = (Hessian if self.large else WeightedHessian)(working, family, self._curvature)
         self._hessian = self.needed or self._own
-        if descent.parts and (self.needed or family.quadratic):
-            self.parts = descent.parts
+        if family.quadratic:
+            known = (descent.parts or parts or {}).values()
+            self.parts = factored(working, groups, self.hessian, known)
 
     def sharpen(self) -> None:
         if not (self.family.quadratic or self._own.weighted):
@@ -80,8 +89,8 @@ class NewtonFit(Fit):
     def hessian(self, rows: np.ndarray, columns: np.ndarray) -> Array:
         return self._hessian.block(rows, columns)
 
-    def of(self, groups: Groups) -> NewtonFit:
-        return NewtonFit(self.working, self.family, groups, self.coef, self.needed)
+    def of(self, groups: Groups, goal: float = np.inf) -> NewtonFit:
+        return NewtonFit(self.working, self.family, groups, self, goal)
 
     def refined(self) -> Refined:
         working, family = self.working, self.family
@@ -91,7 +100,13 @@ class NewtonFit(Fit):
         hessian = descent.hessian
         # Along a flat direction, an approximate Hessian would have been too slow to keep.
         doubted = hessian is not None and hessian.weighted and not working.frame.ridge
-        return Refined(self, at.coef, deviance, at.eta, doubted and self._separated(at.eta))
+        return Refined(
+            self,
+            at.coef,
+            deviance,
+            at.eta,
+            descent.unbounded or (doubted and self._separated(at.eta)),
+        )
 
     def _separated(self, eta: Array) -> bool:
         """Whether the likelihood is flat along some direction in which the predictor changes."""
@@ -112,18 +127,15 @@ class NewtonFit(Fit):
 class LikelihoodFitter(Fitter):
     def fit(self, groups: Groups) -> Fit:
         self.working.admit(groups)
-        return NewtonFit(self.working, self.family, groups, np.zeros(self.working.size))
+        return NewtonFit(self.working, self.family, groups)
 
     def _resumed(self, fit: Fit) -> Fit:
-        start = np.pad(fit.coef, (0, self.working.size - len(fit.coef)))
-        start *= fit.family.unit / self.family.unit
-        needed = getattr(fit, "needed", None)
-        return NewtonFit(self.working, self.family, fit.groups, start, needed)
+        return NewtonFit(self.working, self.family, fit.groups, fit)
 
     def on_device(self, fit: Fit) -> Fit:
         if (working := fit.working.on_device()) is fit.working:
             return fit
-        return NewtonFit(working, fit.family.on(working.frame), fit.groups, fit.coef)
+        return NewtonFit(working, fit.family.on(working.frame), fit.groups, fit)
 
     def refined(self, fit: Fit) -> list[Refined]:
         return [cast(NewtonFit, self.on_device(fit)).refined()]
