@@ -117,10 +117,16 @@ class Trait(NamedTuple):
     windows: set
     flags: list
 
-    def fit(self, *flags):
-        """The seconds and peak bytes of the whole command."""
+    def fit(self, *flags, groups=None):
+        """The seconds and peak bytes of the whole command. `groups` has flags for other groups."""
         stem = self.fileset.stem
-        options = ["--window-variants", WINDOW, "--device", "cpu", "--quiet", *THREADS]
+        options = [
+            *(groups or ["--window-variants", WINDOW]),
+            "--device",
+            "cpu",
+            "--quiet",
+            *THREADS,
+        ]
         command = [sys.executable, "-m", "gsplice_gpu", "fit", *self.fileset.source, *self.flags]
         options += ["--dosages", "--cache", f"{stem}.cache"] * self.fileset.dosages
         return process([*command, *options, *flags, "--out", stem])

@@ -19,6 +19,7 @@ from .genotype_files import THREADS, WINDOW, Fileset, Trait
 from .measure import process
 
 SAMPLES, CHROMOSOMES, PER_CHROMOSOME, LENGTH = 50_000, 20, 5000, 20_000_000
+LARGER_SAMPLES, LARGER_CHROMOSOMES = 200_000, 50
 POPULATION, LEAST_FREQUENCY, COVARIATES = 10_000, 0.01, 10
 #: The number of causal variants, their share of the variance, and their effects' degrees of
 #: freedom.
@@ -74,12 +75,12 @@ def _write_genotypes(stem):
     Path(f"{stem}.fam").write_text("".join(f"p{i} p{i} 0 0 0 -9\n" for i in range(SAMPLES)))
 
 
-def _write_traits(stem):
+def _write_traits(stem, laws=TRAITS):
     X, rng = read_plink(stem), np.random.default_rng(0)
     ids = X.samples[["fid", "iid"]].set_axis(["#FID", "IID"], axis=1)
     covariates = pd.DataFrame(rng.standard_normal((len(X), COVARIATES))).add_prefix("C")
     traits, causal, values = {}, {}, {}
-    for name, (count, share, freedom) in TRAITS.items():
+    for name, (count, share, freedom) in laws.items():
         causal[name], genetic = rng.choice(X.shape[1], count, replace=False), np.zeros(len(X))
         for first in range(0, count, 100):
             calls = X[:, causal[name][first : first + 100]].to_numpy()
@@ -89,16 +90,39 @@ def _write_traits(stem):
         errors = rng.normal(0, np.sqrt(1 - share), len(X))
         values[name] = genetic - genetic.mean()
         traits[name] = values[name] + errors + 0.2 * covariates["C0"]
-    skewed = np.exp(0.5 * rng.standard_normal(len(X)))
-    traits["skewed"] = values["height"] + np.sqrt(0.5) * skewed / skewed.std()
-    traits["disease"] = 1 + (traits["liability"] > traits["liability"].quantile(0.9))
-    onset, lost = rng.exponential(50 * np.exp(-2 * values["lipid"])), rng.uniform(5, 15, len(X))
-    traits["time"], traits["event"] = 0.01 + np.minimum(onset, lost), 1 * (onset < lost)
-    traits["count"] = rng.poisson(0.5 * np.exp(values["lipid"]))
-    causal |= {name: causal[source] for name, (source, _) in DERIVED.items()}
+    if laws is TRAITS:
+        traits |= _derived(traits["liability"], values, rng)
+        causal |= {name: causal[source] for name, (source, _) in DERIVED.items()}
     for end, table in (("pheno", pd.DataFrame(traits)), ("covar", covariates)):
         ids.join(table).to_csv(f"{stem}.{end}", sep="\t", index=False, float_format="%.5f")
     np.savez(f"{stem}.causal.npz", **causal)
+
+
+def _derived(liability, values, rng):
+    skewed = np.exp(0.5 * rng.standard_normal(SAMPLES))
+    onset, lost = rng.exponential(50 * np.exp(-2 * values["lipid"])), rng.uniform(5, 15, SAMPLES)
+    return {
+        "skewed": values["height"] + np.sqrt(0.5) * skewed / skewed.std(),
+        "disease": 1 + (liability > liability.quantile(0.9)),
+        "time": 0.01 + np.minimum(onset, lost),
+        "event": 1 * (onset < lost),
+        "count": rng.poisson(0.5 * np.exp(values["lipid"])),
+    }
+
+
+def _write_larger(source, stem):
+    """Each chromosome is one of the cohort's, with its samples drawn four times in a new order."""
+    rng, width = np.random.default_rng(0), SAMPLES // 4
+    rows = np.memmap(f"{source}.bed", np.uint8, "r", len(BED_MAGIC)).reshape(CHROMOSOMES, -1, width)
+    with open(f"{stem}.bed", "wb") as bed:
+        bed.write(BED_MAGIC)
+        for number in range(LARGER_CHROMOSOMES):
+            order = rng.permutation(np.tile(np.arange(width), LARGER_SAMPLES // SAMPLES))
+            bed.write(rows[number % CHROMOSOMES].take(order, axis=1).tobytes())
+    places = np.ndindex(LARGER_CHROMOSOMES, PER_CHROMOSOME)
+    lines = (f"c{number} {number}:{at} 0 {at + 1} A G\n" for number, at in places)
+    Path(f"{stem}.bim").write_text("".join(lines))
+    Path(f"{stem}.fam").write_text("".join(f"p{i} p{i} 0 0 0 -9\n" for i in range(LARGER_SAMPLES)))
 
 
 def _write_with_gaps(source, stem, share):
@@ -132,6 +156,26 @@ def trait(name, missing=False):
     flags = ["--pheno", f"{stem}.pheno", "--pheno-name", name, "--covar", f"{stem}.covar"]
     y, windows = pd.read_csv(flags[1], sep="\t")[name].to_numpy(), causal(name) // WINDOW
     return Trait(cohort(missing), y, set(windows), flags + DERIVED.get(name, ("", []))[1])
+
+
+def larger():
+    """Height in ten times the data, which take 12.5 GB."""
+    if not (folder := CACHE / "larger").exists():
+        (draft := CACHE / "larger.unfinished").mkdir(parents=True, exist_ok=True)
+        _write_larger(cohort().stem, draft / "all")
+        _write_traits(draft / "all", {"height": TRAITS["height"]})
+        draft.rename(folder)
+    flags = ["--pheno", folder / "all.pheno", "--covar", folder / "all.covar"]
+    return Trait(Fileset(folder / "all"), None, set(), flags)
+
+
+def uneven_genes():
+    """The flags for groups of 1 to 200 neighbours, whose sizes are log-normal with mean 20."""
+    ids, path = cohort().read().variants["id"], CACHE / "cohort" / "genes.tsv"
+    sizes = np.random.default_rng(0).lognormal(2.55, 0.95, len(ids)).clip(1, 200).astype(int)
+    genes = np.repeat(np.arange(len(ids)), sizes)[: len(ids)]
+    pd.DataFrame({"variant": ids, "group": genes}).to_csv(path, sep="\t", index=False)
+    return ["--groups", path]
 
 
 def causal(name):

@@ -44,7 +44,7 @@ class PackedRows(Rows):
         self._doubtful = np.full(self._n_base, -1)  # the slot's group, if that is ill-conditioned
 
     def _with(self, panel: Panel, columns: np.ndarray) -> Panel:
-        return panel.extended(self._design.packed_rows(columns), self._means[columns])
+        return panel.with_columns(self._design, columns, self._means[columns])
 
     def extend(self, buckets: Sequence[Bucket]) -> dict[int, Member]:
         columns, start = np.concatenate([b.columns.ravel() for b in buckets]), len(self._offsets)
@@ -69,8 +69,7 @@ class PackedRows(Rows):
         backend = self._backend
         added, old = (self._factors.at(self._homes[slots]) for slots in (new, known))
         places, before = added.places, old.places
-        panel = self._panel.subset(np.concatenate([before, places]))
-        across, within = panel.cross(len(before), self._frame.weights)
+        across, within = self._panel.cross(places, before, self._frame.weights)
         if self._has_offsets:
             signed = self._signed(places)
             across -= backend.product(signed, backend.upload(self._offsets[before]).T)
@@ -224,4 +223,6 @@ class PackedRows(Rows):
 
     def column_gram(self, columns: np.ndarray) -> np.ndarray:
         panel = self._with(open_panel(self._design), columns)
-        return self._backend.download(panel.cross(0, self._frame.weights)[1])
+        return self._backend.download(
+            panel.cross(np.arange(len(columns)), columns[:0], self._frame.weights)[1]
+        )

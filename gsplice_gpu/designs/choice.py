@@ -16,7 +16,7 @@ from .joined import JoinedDesign
 from .packed import PackedDesign
 from .packed_gpu import CudaDesign, CudaPanel
 from .packed_kernels import NumbaDesign
-from .panel import NumbaPanel, Panel
+from .panel import FilePanel, NumbaPanel, Panel
 from .self_check import kernels_work
 
 _WORKING_COLUMNS, _WORKING_GROUPS = 1000, 12  # of a usual working set, whichever is more
@@ -92,4 +92,6 @@ def dosage_variances(X: Genotypes) -> np.ndarray:
 
 def open_panel(design: Columns) -> Panel:
     """An empty panel for a packed design."""
+    if isinstance(design, NumbaDesign) and (file := design.whole_file()):
+        return FilePanel(design.backend, design.shape[0], *file)
     return _kinds(design.backend, design.shape)[1](design.backend, design.shape[0])

@@ -131,15 +131,15 @@ class CudaPanel(Panel):
         launch = packed_cuda.Products(backend, vectors)
         return launch(self._rows, places, backend.upload(self.means[places]))
 
-    def cross(self, known: int, weights: np.ndarray) -> tuple[Array, Array]:
-        used, count = weights > 0, len(self.means)
-        if not self._countable(weights):
-            return super().cross(known, weights)
-        backend, launch = self._backend, packed_cuda.Counts(self._backend, used)
-        every, centres, parts = np.arange(count)[None, :], backend.upload(self.means[None] - 1), []
-        for span in spans(count - known, backend.block_bytes // (_PAIR_BYTES * count)):
-            own = slice(known + span.start, known + span.stop)
+    def cross(self, new: np.ndarray, known: np.ndarray, weights: np.ndarray) -> tuple[Array, Array]:
+        if not (self._countable(weights) and len(new)):
+            return super().cross(new, known, weights)
+        backend, launch = self._backend, packed_cuda.Counts(self._backend, weights > 0)
+        every, old, parts = np.concatenate([known, new])[None, :], len(known), []
+        centres = backend.upload(self.means[every] - 1)
+        for span in spans(len(new), backend.block_bytes // (_PAIR_BYTES * every.size)):
+            own = slice(old + span.start, old + span.stop)
             counts = launch(self._rows, every[:, own], every)
             parts.append(_centred(backend, counts, centres[:, own], centres)[0, ...])
         sums = backend.joined(parts) * float(weights.max())
-        return sums[:, :known], sums[:, known:]
+        return sums[:, :old], sums[:, old:]

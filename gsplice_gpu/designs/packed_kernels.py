@@ -76,6 +76,10 @@ class KernelDesign(PackedDesign):
 
 
 class NumbaDesign(KernelDesign):
+    def whole_file(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The file's rows, and each column's among them, if all its samples are in view."""
+        return (self._bed.rows, self._variants) if self._bed.samples is None else None
+
     def _operand(self, residuals: np.ndarray, rough: bool) -> Any:
         from ..kernels import ahead, products_cpu
 

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from ..backend import Array, Backend, spans
+from .base import Columns
 from .codes import CALLS, cells_per_variant, coding_of, decode, unpack
 
 _DIRECT_COMBINATIONS = 4  # with more, decoding once for BLAS is quicker
@@ -24,6 +25,9 @@ class Panel:
         self._backend, self._n = backend, n
         self._rows = backend.upload(np.zeros((0, cells_per_variant(n)), np.uint8))
         self._buffer, self.means = self._rows, np.zeros(0)
+
+    def with_columns(self, design: Columns, columns: np.ndarray, means: np.ndarray) -> Self:
+        return self.extended(design.packed_rows(columns), means)
 
     def extended(self, rows: np.ndarray, means: np.ndarray) -> Self:
         """A panel with these packed rows after its own. Only the latest may be extended."""
@@ -90,21 +94,25 @@ class Panel:
         batches = spans(len(places), _COLUMNS_AT_ONCE // places.shape[1])
         return backend.joined([of(places[span]) for span in batches])
 
-    def cross(self, known: int, weights: np.ndarray) -> tuple[Array, Array]:
-        """Weighted products of the variants after the first `known`: with those, and their own."""
-        places, roots = np.arange(len(self.means)), self._backend.upload(np.sqrt(weights))
+    def cross(self, new: np.ndarray, known: np.ndarray, weights: np.ndarray) -> tuple[Array, Array]:
+        """Weighted products of the variants at `new`: with those at `known`, and their own."""
+        places, roots = np.concatenate([known, new]), self._backend.upload(np.sqrt(weights))
 
         def work(samples: slice) -> tuple[Array, Array]:
             block = self.block(places, samples)
             block *= roots[samples]
-            new = block[known:, :]
-            return new @ block[:known, :].T, new @ new.T
+            added = block[len(known) :, :]
+            return added @ block[: len(known), :].T, added @ added.T
 
         across, within = self._backend.sum_over_samples(work, self._n, len(places))
         return across, within
 
 
 class NumbaPanel(Panel):
+    def _at(self, places: np.ndarray) -> np.ndarray:
+        """Their rows."""
+        return places
+
     @property
     def _bed(self) -> np.ndarray:
         view = self._rows.view()
@@ -114,34 +122,58 @@ class NumbaPanel(Panel):
     def block(self, places: np.ndarray, samples: slice) -> Array:
         from ..kernels import decoded_cpu
 
-        return decoded_cpu.block(self._bed, places, self.means[places], samples)
+        return decoded_cpu.block(self._bed, self._at(places), self.means[places], samples)
 
     def combine(self, places: np.ndarray, coef: np.ndarray, rough: bool = False) -> Array:
         from ..kernels.products_cpu import combinations
 
         if len(coef) > _DIRECT_COMBINATIONS and not rough:
             return super().combine(places, coef)
-        return combinations(self._rows, places, coef, self.means[places], rough)[:, : self._n]
+        return combinations(self._rows, self._at(places), coef, self.means[places], rough)[
+            :, : self._n
+        ]
 
     def products(self, places: np.ndarray, vectors: Array, rough: bool = False) -> Array:
         from ..kernels.products_cpu import products, rounded
 
-        return products(self._rows, places, rounded(self._rows, vectors, rough), self.means[places])
+        limbs = rounded(self._rows, vectors, rough)
+        return products(self._rows, self._at(places), limbs, self.means[places])
 
     def grams(self, places: np.ndarray, weights: np.ndarray) -> Array:
         from ..kernels import counts_cpu, decoded_cpu
 
         if self._countable(weights):
-            return counts_cpu.moments(self._bed, places, weights > 0)[1] * weights.max()
-        return decoded_cpu.moments(self._bed, places, weights, self.means[places])[1]
+            return counts_cpu.moments(self._bed, self._at(places), weights > 0)[1] * weights.max()
+        return decoded_cpu.moments(self._bed, self._at(places), weights, self.means[places])[1]
 
-    def cross(self, known: int, weights: np.ndarray) -> tuple[Array, Array]:
+    def cross(self, new: np.ndarray, known: np.ndarray, weights: np.ndarray) -> tuple[Array, Array]:
         from ..kernels import counts_cpu
 
         if not self._countable(weights):
-            return super().cross(known, weights)
-        sums = counts_cpu.cross(
-            self._bed, np.arange(len(self.means)), known, self.means, weights > 0
-        )
+            return super().cross(new, known, weights)
+        places, count = np.concatenate([known, new]), len(known)
+        sums = counts_cpu.cross(self._bed, self._at(places), count, self.means[places], weights > 0)
         sums *= weights.max()
-        return sums[:, :known], sums[:, known:]
+        return sums[:, :count], sums[:, count:]
+
+
+class FilePanel(NumbaPanel):
+    """For all the samples of one file, whose own `rows` serve. Column j is row ``variants[j]``."""
+
+    def __init__(self, backend: Backend, n: int, rows: np.ndarray, variants: np.ndarray) -> None:
+        super().__init__(backend, n)
+        self._rows, self._variants, self._listed = rows, variants, variants[:0]
+
+    def _at(self, places: np.ndarray) -> np.ndarray:
+        return self._listed[places]
+
+    def with_columns(self, design: Columns, columns: np.ndarray, means: np.ndarray) -> Self:
+        panel = copy(self)
+        panel._listed = np.concatenate([self._listed, self._variants[columns]])
+        panel.means = np.concatenate([self.means, means])
+        return panel
+
+    def subset(self, places: np.ndarray) -> Self:
+        panel = copy(self)
+        panel._listed, panel.means = self._listed[places], self.means[places]
+        return panel

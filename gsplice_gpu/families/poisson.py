@@ -19,6 +19,7 @@ from .quantiles import beta_quantile
 _LARGEST_ETA, _LARGEST_OFFSETS = 200.0, 100.0
 _LEVEL = 0.05  # of each of the two tests that counts must pass to be taken as Poisson
 _ROWS_FOR_SHAPE = 3000
+_SUMMED = 20  # up to this count, adding up the chances is quicker than the incomplete beta function
 _LOG_SHAPES = np.arange(-5.0, 11.0)  # of a negative binomial; the last is all but Poisson
 
 
@@ -113,14 +114,27 @@ class Poisson(Family):
         if ranks is None or _look_poisson(y, mean):
             return super().score_residuals(eta, fitted, ranks)
         n, shape = self.n, _shape(y, mean)
-        chance = shape / (shape + mean)
-        upper = special.betainc(shape, y + 1, chance)
-        lower = special.betainc(shape, np.maximum(y, 1e-300), chance) * (y > 0)
+        lower, upper = _probabilities(y, mean, shape)
         scores, curvature = ranks.of_probabilities(lower, upper), weights * mean
         variance = max(curvature @ scores**2 / curvature.sum(), 1) * n / max(n - fitted, 1)
         residual = np.zeros(len(self.given))
         residual[self._used] = scores * np.sqrt(curvature / (n * variance))
         return Residuals(self.frame.backend.upload(residual), True)
+
+
+def _probabilities(y: np.ndarray, mean: np.ndarray, shape: float) -> tuple[np.ndarray, np.ndarray]:
+    """A negative binomial's chances of less than each count, and of no more."""
+    odds, lower, summed = mean / (shape + mean), np.zeros(len(y)), (y <= _SUMMED) & (y % 1 == 0)
+    mass = np.exp(-shape * np.log1p(mean / shape))
+    own, count = np.flatnonzero(summed), 0
+    while len(own := own[y[own] > count]):
+        lower[own] += mass[own]
+        mass[own] *= odds[own] * ((shape + count) / (count + 1))
+        count += 1
+    upper, rest = np.minimum(lower + mass, 1), np.flatnonzero(~summed)
+    chance = shape / (shape + mean[rest])
+    lower[rest], upper[rest] = (special.betainc(shape, y[rest] + more, chance) for more in (0, 1))
+    return lower, upper
 
 
 def _look_poisson(y: np.ndarray, mean: np.ndarray) -> bool:

@@ -141,7 +141,10 @@ class RankBased(NullModel):
 
     def of_probabilities(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         uniform, scores = self._uniform, np.empty(self._n)
-        scores[np.lexsort((uniform, lower + uniform * (upper - lower)))] = self._quantiles
+        order = np.argsort(draws := lower + uniform * (upper - lower))
+        if not np.diff(draws[order]).all():  # ties, in a tail too far out for float64
+            order = np.lexsort((uniform, draws))
+        scores[order] = self._quantiles
         return scores
 
     def working(self, residual: np.ndarray, spread: np.ndarray | None) -> np.ndarray:

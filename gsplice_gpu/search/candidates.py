@@ -74,10 +74,11 @@ class Candidates:
         plain = self._working.frame.intercept and self._working.n_base == 1
         return probed and (fit.family.quadratic or plain)
 
-    def recruit(self, fit: Fit, room: int) -> Task[bool]:
+    def recruit(self, fit: Fit, room: int, thorough: bool = True) -> Task[bool]:
         """Admit what `fit` should be compared with, if it has `room` for so many more groups.
 
-        False if the working set has that already.
+        False if the working set has that already. Unless `thorough`, only the groups that the
+        paper's exchanges consult are needed.
         """
         working, key = self._working, frozenset(fit.groups)
         if key in self._scanned or self.complete or fit.deviance <= fit.family.floor:
@@ -88,7 +89,10 @@ class Candidates:
         ranking, likely = yield from self.ranking(fit, count)
         leaders = ranking[: max(self.depth + 1, len(self._within(ranking[:_LEADERS], 1)))]
         likely = tuple(g for g in likely[: 3 * room + len(fit.groups)] if g not in working)
-        if not likely and all(group in working for group in leaders):
+        if all(
+            group in working
+            for group in (leaders + likely if thorough else ranking[: self.depth + 1])
+        ):
             return False
         batch = self._spaced(likely)
         share = max(first - self._ranks[list(batch)].sum() / self.budget, _LEAST_SHARE)

@@ -8,10 +8,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 from itertools import islice
+from typing import cast
 
 from ..columns.passes import Task
 from ..families.fits.fit import Fit, Groups
+from ..null.score_tests import score_statistic
 from .candidates import Candidates
+from .criteria import Calibrated
 from .moves import Move, Sweep
 from .path import next_groups, write_path
 from .proxies import recruit_proxies
@@ -23,7 +26,7 @@ _MUCH = 0.1  # of the model
 #: Blocks meet by chance, so each move tips some distant groups over their penalty, either way, and
 #: those tip others. To end that, a group must lower the criterion by these amounts to enter, after
 #: 0, 1, 2 … sweeps that have changed little.
-_SLACKS = (0.0, 0.0, 0.0, 0.5, 1.0, 2.0)
+_SLACKS = (0.0, 0.0, 0.0, 0.5, 1.0, 2.0, 3.0)
 _DRAFT = 3  # sweeps, after which a model of several blocks has most of its groups
 
 
@@ -61,7 +64,8 @@ class Loop:
                 search = self.search = renew(fit) if renew else search
                 recruit_proxies(search, self._candidates, fit := search.fitter.renewed(fit))
                 fit = search.fitter.renewed(fit)
-            if (yield from self._candidates.recruit(fit, self._sizes[-1] - splicer.size(fit))):
+            room, thorough = self._sizes[-1] - splicer.size(fit), self._small_sweeps < len(_SLACKS)
+            if (yield from self._candidates.recruit(fit, room, thorough)):
                 fit = search.fitter.renewed(fit)
             if (moved := self._settled(fit)) is not fit:
                 fit = moved
@@ -99,8 +103,10 @@ class Loop:
         """Make a sweep's moves all at once. If that fails make fewer, and refuse one that fails
         alone."""
         slack = _SLACKS[min(self._small_sweeps, len(_SLACKS) - 1)]
+        unfit = self._low_scores(fit) if fit is not self._swept else []
         while fit is not self._swept:
-            descent = self._sweep(fit).descent(self._sizes, self._refused, self._barred, slack)
+            refused, hasty = {*self._refused, *unfit}, self._small_sweeps > 1
+            descent = self._sweep(fit).descent(self._sizes, refused, self._barred, slack, hasty)
             if not (moves := list(islice(descent, self._longest))):
                 self._swept = fit
             elif (moved := self._tried(fit, moves[-1][1])) is not fit:
@@ -112,6 +118,14 @@ class Loop:
                 move = moves[0][0]
                 self._refused[move] = _neighbours(fit, (move.leaving + move.entering)[0])
         return fit
+
+    def _low_scores(self, fit: Fit) -> list[Move]:
+        """Entries that the likelihood ratio would let in, as it often does noise, but not the score."""
+        if not (self._tested and fit.family.lenient_ratio):
+            return []
+        null, needed = self.search.null, cast(Calibrated, self.search.judge).score_penalty
+        paying = self._sweep(fit).paying()
+        return [Move((), (g,)) for g in paying if score_statistic(null, fit, g) <= needed(g)]
 
     def _spliced(self, fit: Fit) -> Fit:
         """By the paper's exchanges, which are tried whatever the quadratic model says."""
@@ -136,8 +150,7 @@ class Loop:
 
     def _vetted(self, fit: Fit, trial: Fit) -> Fit:
         """A better fit, less any new groups that fail their tests; or `fit`, if that spoils it."""
-        # A large model is tested at the end, unless noise would crowd it on the way.
-        now = self._tested and (fit.family.lenient_ratio or not fit.working.divided)
+        now = self._tested and not fit.working.divided  # a large model is tested once, at the end
         entering = sorted(set(trial.groups) - set(fit.groups)) if now else []
         short, worst = failing(trial, entering, self._margins)
         if not short:

@@ -65,6 +65,7 @@ class Sweep:
         entries = sum(block.gram.shape[0] ** 2 for block in fit.working.blocks)
         known = {own.key: own for own in before.start.tableaus} if before else {}
         tableaus = fit.backend.map(lambda number: Tableau(fit, number, known), blocks, entries)
+        self._kept = [tableau for tableau in tableaus if tableau.key in known]
         self._groups = np.concatenate([tableau.groups for tableau in tableaus])
         self._firsts = np.cumsum([0, *(len(tableau.groups) for tableau in tableaus)])
         self._ranks = self._objective.dimensions.ranks[self._groups]
@@ -78,15 +79,25 @@ class Sweep:
         )
 
     def descent(
-        self, sizes: range, refused: Collection[Move], barred: Collection[int], slack: float
+        self,
+        sizes: range,
+        refused: Collection[Move],
+        barred: Collection[int],
+        slack: float,
+        hasty: bool,
     ) -> Iterator[tuple[Move, Groups]]:
         """Moves that each lower the criterion, by more than `slack` if a group enters; and the groups after each.
 
         The size stays within `sizes`. No move is one of `refused`, or lets a `barred` group in.
+        If `hasty`, no swaps are sought in the blocks that have not changed since the sweep before.
         """
         alone = [both[0] for move in refused if len(both := move.leaving + move.entering) == 1]
         allowed, free = (~np.isin(self._groups, list(own)) for own in (barred, alone))
-        model, swaps, self._slack = self.start, _Swaps(allowed, refused, [], WeakSet()), slack
+        model, swaps, self._slack = (
+            self.start,
+            _Swaps(allowed, refused, [], WeakSet(self._kept if hasty else ())),
+            slack,
+        )
         while model.deviance > self._least:
             size = len(model.groups) - len(self._forced)
             room = sizes[-1] - size
@@ -99,6 +110,11 @@ class Sweep:
             if not better or (move := _between(model, better)) in refused:
                 return
             yield move, (model := better).groups
+
+    def paying(self) -> list[int]:
+        """The inactive groups that would pay their penalty at the start."""
+        places = np.flatnonzero(~self.start.active)
+        return self._groups[places[self._scores(self.start, places, True) > 0]].tolist()
 
     def ascent(self, model: Model, barred: Collection[int] = ()) -> Iterator[Model]:
         """Add the group with the best gain less penalty, again and again, even at a loss."""

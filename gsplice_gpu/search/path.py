@@ -177,7 +177,7 @@ def _interpolated(search: Search, fit: Fit, heads: Sequence[Groups], own: int) -
             middle = int(
                 np.clip(gained.searchsorted(gained[[low, high]].mean()), low + 1, high - 1)
             )
-            guess, known[middle] = between()[middle], fit.of(heads[middle]).deviance
+            guess, known[middle] = between()[middle], fit.of(heads[middle], 0).deviance
             if abs(guess - known[middle]) > _FAITHFUL * known[middle]:
                 doubted += [(low, middle), (middle, high)]
     best()

@@ -6,13 +6,14 @@ to it gains almost nothing.
 
 from __future__ import annotations
 
+from collections import Counter
+
 import numpy as np
 
 from ..columns.loci import lead_columns
 from ..families.fits.fit import Fit, Groups
 from ..families.fits.quadratic import effects, freed_gradients
 from .candidates import Candidates
-from .splicing import by_score
 from .state import Search
 
 #: Rough gains err low where groups overlap the model. A group is admitted if its rough gain, over
@@ -25,8 +26,8 @@ _TRIED = 2  # for each active group
 #: earns this share of its penalty and has this r² with an active group, by their lead columns.
 _POOL, _NEARLY, _LINKED = 1000, 0.85, 0.3
 #: A pass leaves out one active group for each residual if that takes fewer multiplications than
-#: this. Otherwise groups of like importance are left out together, in so many bundles.
-_CHEAP_PASS, _BUNDLES = 1 << 30, 4
+#: this. Otherwise several are left out together, in up to so many bundles of about this size.
+_CHEAP_PASS, _BUNDLES, _BUNDLE_SIZE = 1 << 30, 4, 100
 
 
 def recruit_proxies(search: Search, candidates: Candidates, fit: Fit) -> bool:
@@ -50,7 +51,12 @@ def recruit_proxies(search: Search, candidates: Candidates, fit: Fit) -> bool:
     held = (
         costs - splicer.objective.thresholds(fit.deviance, ())[scan.ranks[active]] * fit.curvature
     )
-    bundles = _bundles(costs, max(affordable, _BUNDLES))
+    if working.divided:  # dealt out in turn, neighbours fall in different bundles
+        count = min(len(active), 2 + len(active) // _BUNDLE_SIZE, _BUNDLES)
+        rising = np.argsort(working.loci.positions[active])
+        bundles = [rising[first::count] for first in range(count)]
+    else:
+        bundles = _bands(costs, max(affordable, _BUNDLES))
     removed = effects(fit, [tuple(active[bundle].tolist()) for bundle in bundles])
     eta = fit.predictor() - working.rows.combine(fit.for_family(removed), rough=True)
     count = len(working.groups) + _TRIED * max(map(len, bundles))
@@ -63,8 +69,12 @@ def recruit_proxies(search: Search, candidates: Candidates, fit: Fit) -> bool:
         rivalled = bundle[_nearest(working.loci.positions, active[bundle], groups)]
         if not working.divided:  # position may say nothing
             rivalled = bundle[np.argmin(held[bundle] * shares[bundle])]
-        wins = (scores + entry) / shares[rivalled] - entry > held[rivalled]
-        proxies += by_score(groups[wins], scores[wins])[: _TRIED * len(bundle)]
+        excess = (scores + entry) / shares[rivalled] - entry - held[rivalled]
+        taken = Counter[int]()
+        for at in np.argsort(-excess.astype(np.float32), kind="stable")[: np.sum(excess > 0)]:
+            taken[owner := rivalled[at]] += 1
+            if taken[owner] <= _TRIED * (1 if working.divided else len(bundle)):
+                proxies.append(int(groups[at]))
     working.admit(proxies)
     return working.version != version
 
@@ -76,7 +86,7 @@ def _nearest(positions: np.ndarray, among: np.ndarray, groups: np.ndarray) -> np
     return order[np.searchsorted((rising[1:] + rising[:-1]) / 2, positions[groups])]
 
 
-def _bundles(costs: np.ndarray, count: int) -> list[np.ndarray]:
+def _bands(costs: np.ndarray, count: int) -> list[np.ndarray]:
     """The places of the groups that are left out together: in equal bands of log cost."""
     bands = np.arange(len(costs))
     if len(costs) > count:

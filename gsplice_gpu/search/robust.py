@@ -25,7 +25,7 @@ from .state import Search
 
 _MAX_ROUNDS, _ENTRIES = 12, 1 << 19
 #: A large model that has explained less than this share of its surrogate would make it again.
-_STEADY = 0.02
+_STEADY = 0.1
 #: There is no doubt of an effect this many times its penalty, apart from what it earns on samples
 #: that it moves by a standard deviation. Among many samples, the second factor will do.
 CLEAR, _CLEAR_IF_DIVIDED = 2.0, 1.15

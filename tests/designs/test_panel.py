@@ -34,7 +34,9 @@ def test_products_of_a_panel(compiled, n, p, missing, weighting, dosages):
     rows = DOSAGES.pack(DOSAGES.encode(calls.T)) if dosages else CALLS.pack(codes.T)
     panel = NumbaPanel(HOST, n).extended(rows, means)
     np.testing.assert_allclose(
-        np.hstack(panel.cross(known, weights)), (Z[known:] * weights) @ Z.T, atol=1e-12
+        np.hstack(panel.cross(np.arange(known, p), np.arange(known), weights)),
+        (Z[known:] * weights) @ Z.T,
+        atol=1e-12,
     )
     places = rng.permutation(p)[: 1 + p // 2]
     for count in (1, 5):

@@ -46,6 +46,7 @@ class Fitter(ABC):
         stack = family.stacked and working.single is working
         self.working = StackedSet(working, family.ridge_scales) if stack else working
         self.family = family
+        self._last: Fit | None = None
 
     def of(self, family: Family) -> Self:
         """For another trait of the same family."""
@@ -57,9 +58,14 @@ class Fitter(ABC):
 
     def renewed(self, fit: Fit) -> Fit:
         """The same groups, after the working set has changed or for this trait, at less cost."""
-        if fit.version == self.working.version and fit.family is self.family:
-            return fit
-        return self._resumed(fit) if fit.layout == self.working.layout else self.fit(fit.groups)
+        known = (own for own in (fit, self._last) if own and own.groups == fit.groups)
+        for own in known:
+            if own.version == self.working.version and own.family is self.family:
+                break
+        else:
+            own = self._resumed(fit) if fit.layout == self.working.layout else self.fit(fit.groups)
+        self._last = own if self.working.divided else None  # where it is dear, and small
+        return own
 
     @abstractmethod
     def _resumed(self, fit: Any) -> Fit:

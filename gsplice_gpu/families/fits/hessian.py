@@ -57,8 +57,10 @@ class WeightedHessian(Hessian):
 
     def block(self, rows: np.ndarray, columns: np.ndarray) -> Array:
         working, backend = self._working, self._working.backend
-        wanted = np.concatenate([working.slots((), base=True), rows, columns])  # the base first
-        number = max((working.block_of[g] for g in working.owners(wanted[-1:])), default=0)
+        # A family wants the base first. With several blocks, its samples' own curvatures will do.
+        close = working.divided and not self._family.stacked
+        wanted = np.concatenate([working.slots((), base=not close), rows, columns])
+        number = max((working.block_of[g] for g in working.owners(wanted[-1:])), default=-close)
         known, matrix = self._known.get(number) or (np.zeros(0, int), backend.zeros(0, 0))
         places = np.full(working.size, -1)
         places[known] = np.arange(len(known))
@@ -66,7 +68,7 @@ class WeightedHessian(Hessian):
             family, curvature = self._family, self._curvature
             across, within = (
                 working.rows.weighted_gram(new, known, family.diagonal(curvature))
-                if working.divided and not family.stacked  # where it need only be close
+                if close
                 else family.gram(working.rows, new, known, curvature)
             )
             if working.frame.ridge:
