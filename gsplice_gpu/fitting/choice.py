@@ -16,7 +16,6 @@ from ..families.fits.fit import Fit
 from ..null.surrogate import residuals
 from ..null.wild_values import is_explained, is_wild, ruling_notes
 from ..search.loop import Loop
-from ..search.moves import Sweep
 from ..search.paper import Paper
 from ..search.path import forward, forward_path, next_groups, write_path
 from ..search.pruning import likelihood_margins, pruned
@@ -148,7 +147,7 @@ def _with_path(search: Search, settings: Settings, fit: Fit) -> Task[Fit]:
     if written and (settings.literal or settings.max_size is None):
         return fit
     if settings.max_size is None:
-        further = next_groups(fit, partial(Sweep, splicer=search.splicer), limit - size)
+        further = next_groups(fit, search.splicer, limit - size)
     else:
         further = (yield from forward(search, fit, limit, _PATH_STEPS)).groups[len(fit.groups) :]
         fit = search.fitter.renewed(fit)

@@ -13,6 +13,7 @@ from typing import cast
 from ..columns.passes import Task
 from ..families.fits.fit import Fit, Groups
 from ..null.score_tests import score_statistic
+from .blocks import tableaus
 from .candidates import Candidates
 from .criteria import Calibrated
 from .moves import Move, Sweep
@@ -96,7 +97,8 @@ class Loop:
 
     def _sweep(self, fit: Fit) -> Sweep:
         if self._last is None or self._last[0] is not fit:
-            self._last = fit, Sweep(fit, self._splicer, self._last and self._last[1])
+            before = self._last[1].start.tableaus if self._last else []
+            self._last = fit, Sweep(fit, self._splicer, tableaus(fit, before), before)
         return self._last[1]
 
     def _improved(self, fit: Fit) -> Fit:
@@ -121,7 +123,7 @@ class Loop:
 
     def _low_scores(self, fit: Fit) -> list[Move]:
         """Entries that the likelihood ratio would let in, as it often does noise, but not the score."""
-        if not (self._tested and fit.family.lenient_ratio):
+        if not (self._tested and fit.family.lenient_ratio and fit.working.divided):
             return []
         null, needed = self.search.null, cast(Calibrated, self.search.judge).score_penalty
         paying = self._sweep(fit).paying()
@@ -192,7 +194,13 @@ class Loop:
     def _along_the_path(self, fit: Fit) -> Fit:
         """Write the path around `fit`, and move to its best row."""
         search, size = self.search, self._splicer.size(fit)
-        further = next_groups(fit, self._sweep, self._sizes[-1] - size, self._barred)
+        further = next_groups(
+            fit,
+            self._splicer,
+            self._sizes[-1] - size,
+            self._barred,
+            self._last and self._last[1].start.tableaus,
+        )
         write_path(search, fit, further, self._tested)
         if (best := search.best_size()) == size or self._sizes[0]:
             return fit

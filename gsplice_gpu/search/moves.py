@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 from weakref import WeakSet
@@ -49,10 +49,18 @@ class _Swaps(NamedTuple):
 class Sweep:
     """The blocks meet only through the deviance and the size, so each move changes one tableau.
 
-    What a sweep `before` worked out is kept for the blocks that have not changed since.
+    Parameters
+    ----------
+    before : the tableaus of the sweep before.
     """
 
-    def __init__(self, fit: Fit, splicer: Splicer, before: Sweep | None = None) -> None:
+    def __init__(
+        self,
+        fit: Fit,
+        splicer: Splicer,
+        tableaus: list[Tableau],
+        before: Sequence[Tableau] = (),
+    ) -> None:
         self._objective, self._forced, self._may_swap = (
             splicer.objective,
             splicer.forced,
@@ -61,10 +69,7 @@ class Sweep:
         self._least = max(_CANCELLATION * fit.deviance, fit.family.floor)
         self._linear_from = fit.deviance if fit.working.divided else None
         self._floor, self._slack = fit.family.floor, 0.0
-        blocks, _ = range(len(fit.working.blocks)), fit.gradient
-        entries = sum(block.gram.shape[0] ** 2 for block in fit.working.blocks)
-        known = {own.key: own for own in before.start.tableaus} if before else {}
-        tableaus = fit.backend.map(lambda number: Tableau(fit, number, known), blocks, entries)
+        known = {own.key for own in before}
         self._kept = [tableau for tableau in tableaus if tableau.key in known]
         self._groups = np.concatenate([tableau.groups for tableau in tableaus])
         self._firsts = np.cumsum([0, *(len(tableau.groups) for tableau in tableaus)])
@@ -86,8 +91,9 @@ class Sweep:
         slack: float,
         hasty: bool,
     ) -> Iterator[tuple[Move, Groups]]:
-        """Moves that each lower the criterion, by more than `slack` if a group enters; and the groups after each.
+        """Moves that each lower the criterion, and the groups after each.
 
+        An entry must lower it by more than `slack`.
         The size stays within `sizes`. No move is one of `refused`, or lets a `barred` group in.
         If `hasty`, no swaps are sought in the blocks that have not changed since the sweep before.
         """
@@ -103,9 +109,10 @@ class Sweep:
             room = sizes[-1] - size
             better = (
                 (size > sizes[0] and self._single(model, self._cheapest(model, free)))
-                or (room > 0 and self._single(model, self._best(model, allowed & free)))
+                or (room > 0 and self._single(model, self._best(model, allowed & free, rough=True)))
                 or (self._may_swap and self._swapped(model, swaps))
                 or self._climbed(model, allowed & free, room)
+                or (room > 0 and self._single(model, self._best(model, allowed & free)))
             )
             if not better or (move := _between(model, better)) in refused:
                 return
@@ -116,9 +123,11 @@ class Sweep:
         places = np.flatnonzero(~self.start.active)
         return self._groups[places[self._scores(self.start, places, True) > 0]].tolist()
 
-    def ascent(self, model: Model, barred: Collection[int] = ()) -> Iterator[Model]:
+    def ascent(
+        self, model: Model, barred: Collection[int] = (), rough: bool = False
+    ) -> Iterator[Model]:
         """Add the group with the best gain less penalty, again and again, even at a loss."""
-        return self._ascent(model, ~np.isin(self._groups, list(barred)))
+        return self._ascent(model, ~np.isin(self._groups, list(barred)), rough)
 
     def shrunk(self, size: int) -> Groups:
         """The groups that are left when the cheapest is dropped, again and again."""
@@ -127,8 +136,8 @@ class Sweep:
             model = self._moved(model, self._cheapest(model, free))
         return model.groups
 
-    def _ascent(self, model: Model, allowed: np.ndarray) -> Iterator[Model]:
-        while (place := self._best(model, allowed)) >= 0:
+    def _ascent(self, model: Model, allowed: np.ndarray, rough: bool) -> Iterator[Model]:
+        while (place := self._best(model, allowed, rough)) >= 0:
             yield (model := self._moved(model, place))
             if model.deviance <= self._least:
                 return
@@ -136,7 +145,7 @@ class Sweep:
     def _climbed(self, model: Model, allowed: np.ndarray, room: int) -> Model | None:
         """While much is unexplained, true groups may not pay one at a time."""
         values = [model.value]
-        for larger in islice(self._ascent(model, allowed), max(room, 0)):
+        for larger in islice(self._ascent(model, allowed, True), max(room, 0)):
             if self._helps(model, larger.deviance, larger.groups):
                 return larger
             values.append(larger.value)
@@ -164,9 +173,13 @@ class Sweep:
         penalties = table[self._ranks[places]]
         return model.gains[places] + (-penalties if entering else penalties)
 
-    def _best(self, model: Model, allowed: np.ndarray) -> int:
-        """The place of the best group to enter; −1 if none can."""
+    def _best(self, model: Model, allowed: np.ndarray, rough: bool = False) -> int:
+        """The place of the best group to enter, by its exact or `rough` gain; −1 if none can."""
         places = np.flatnonzero(allowed & ~model.active)
+        if rough:
+            model = model._replace(
+                gains=np.concatenate([own.rough_gains for own in model.tableaus])
+            )
         return _first(places, self._scores(model, places, True), self._groups[places])
 
     def _cheapest(self, model: Model, allowed: np.ndarray) -> int:

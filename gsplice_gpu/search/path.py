@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from itertools import islice, pairwise
 from typing import cast
 
@@ -13,10 +13,13 @@ from ..columns.passes import Task
 from ..families.fits.fit import Fit, Groups
 from ..families.fits.quadratic import drop_costs, nested_coordinates
 from ..null.score_tests import score_statistic
+from .blocks import tableaus, tableaus_to_add
 from .candidates import Candidates
 from .criteria import Calibrated
 from .moves import Sweep
+from .splicing import Splicer
 from .state import PathRow, Search, has_turned
+from .tableau import Tableau
 
 _GROWTH = 0.25  # forward steps for each pass, as a share of the model
 _SPARE_CANDIDATES = 4
@@ -26,7 +29,11 @@ _FAITHFUL = 0.008
 
 
 def next_groups(
-    fit: Fit, sweep_of: Callable[[Fit], Sweep], room: int, barred: Collection[int] = ()
+    fit: Fit,
+    splicer: Splicer,
+    room: int,
+    barred: Collection[int] = (),
+    before: Sequence[Tableau] | None = None,
 ) -> Groups:
     """The working set's best groups to add, in turn, until the criterion has turned.
 
@@ -34,7 +41,7 @@ def next_groups(
     """
     if fit.working.divided:
         return ()
-    sweep = sweep_of(fit)
+    sweep = Sweep(fit, splicer, tableaus(fit, before or ()))
     values, model = [sweep.start.value], sweep.start
     for model in islice(sweep.ascent(sweep.start, barred), max(room, 0)):
         values.append(model.value)
@@ -46,7 +53,10 @@ def next_groups(
 def forward(
     search: Search, fit: Fit, size: int, at_once: int = 1, past_perfect: bool = False
 ) -> Task[Fit]:
-    """Add the best groups of the whole design up to `size`, at least `at_once` for each pass."""
+    """Add the best groups of the whole design up to `size`, at least `at_once` for each pass.
+
+    They are ranked by ‖d_j‖², which under a ridge predicts better than exact gains do.
+    """
     splicer, candidates = search.splicer, Candidates(search)
     while (now := splicer.size(fit)) < size and (past_perfect or fit.deviance > fit.family.floor):
         count = min(size - now, at_once + int(_GROWTH * now))
@@ -54,8 +64,9 @@ def forward(
         best = (yield from candidates.ranking(fit, wanted))[0][:wanted]
         candidates.trim(fit, best)
         search.working.admit(best)
-        sweep = Sweep(fit := search.fitter.renewed(fit), splicer)
-        groups = [model.groups for model in islice(sweep.ascent(sweep.start), count)]
+        fit = search.fitter.renewed(fit)
+        sweep = Sweep(fit, splicer, tableaus_to_add(fit, best))
+        groups = [model.groups for model in islice(sweep.ascent(sweep.start, rough=True), count)]
         if not groups:
             break
         search.on_sweep(splicer.size(fit := fit.of(groups[-1])))

@@ -68,7 +68,7 @@ def recruit_proxies(search: Search, candidates: Candidates, fit: Fit) -> bool:
         entry = table[0, scan.ranks[groups]]
         rivalled = bundle[_nearest(working.loci.positions, active[bundle], groups)]
         if not working.divided:  # position may say nothing
-            rivalled = bundle[np.argmin(held[bundle] * shares[bundle])]
+            rivalled[:] = bundle[np.argmin(held[bundle] * shares[bundle])]
         excess = (scores + entry) / shares[rivalled] - entry - held[rivalled]
         taken = Counter[int]()
         for at in np.argsort(-excess.astype(np.float32), kind="stable")[: np.sum(excess > 0)]:

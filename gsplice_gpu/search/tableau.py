@@ -16,7 +16,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import Array, Backend
-from ..families.fits.fit import Fit
 from ..families.fits.roots import inverse_root
 
 #: On the diagonal. Sweeping a shared direction in and out again leaves rounding of 1e-16 over this.
@@ -44,46 +43,61 @@ class _Swept(NamedTuple):
     pivots: list[np.ndarray]
 
 
+class Layout(NamedTuple):
+    """A block's groups, their numbers of slots, and which of them are in the model."""
+
+    groups: np.ndarray
+    widths: np.ndarray
+    active: np.ndarray
+
+
 class Tableau:
     """On the host. A move gives a new tableau, and voids those made from this one before.
 
-    Attributes
+    Parameters
     ----------
-    groups, active : (G,), the block's members that have a column, and which are in the model.
+    gram, ridge : the Hessian, on the device, and what to add to its diagonal.
+    coef, gradient : (slots, outputs), at the fit.
+    excess : the products of a part of the fitted values that `coef` should not count, if any.
+    known : earlier tableaus by their `key`. One with the same key lends its factors. Without
+        them, this lends to none.
     """
 
-    def __init__(self, fit: Fit, number: int, known: Mapping[Hashable, Tableau]) -> None:
-        single, q = fit.working.single, fit.family.outputs
-        members, gram = single.blocks[number]
-        slots, widths = single.slots(members), single.widths_of(members)
-        self.groups, self._widths = np.array(members, int)[widths > 0], widths[widths > 0]
-        self.active, self._ends = np.isin(self.groups, fit.groups), np.cumsum(self._widths)
+    def __init__(
+        self,
+        backend: Backend,
+        layout: Layout,
+        gram: Array,
+        ridge: np.ndarray,
+        coef: np.ndarray,
+        gradient: np.ndarray,
+        excess: np.ndarray | None = None,
+        known: Mapping[Hashable, Tableau] | None = None,
+    ) -> None:
+        self.groups, self._widths, self.active = (own[layout.widths > 0] for own in layout)
+        self._ends = np.cumsum(self._widths)
         self._owner = np.repeat(np.arange(len(self.groups)), self._widths)
         self._outside = np.append(~self.active[self._owner], False)
         inside = np.flatnonzero(self.active[self._owner])
-        # A likelihood is given its mean curvature, and the other blocks their chance overlap.
-        ridge = single.penalty[slots] * (fit.family.ridge_scales.mean() / fit.curvature - 1)
-        share = fit.share(q * (len(inside) + single.n_base * (not single.divided)))
-        scale = np.sqrt(fit.curvature * share)
-        self.key: Hashable = members, self.active.tobytes(), float(ridge.sum())
-        self._signs = np.ones(len(inside))
-        self._swept: _Swept = (
-            known[self.key]._swept
-            if self.key in known
-            else self._sweep(fit.backend, gram[single.n_base :, single.n_base :], ridge + _JITTER)
-        )
+        key = self.groups.tobytes(), self.active.tobytes(), float(ridge.sum())
+        self.key: Hashable = object() if known is None else key
+        self._signs, same = np.ones(len(inside)), (known or {}).get(self.key)
+        self._swept: _Swept = same._swept if same else self._sweep(backend, gram, ridge + _JITTER)
         self._gram, self._frame, self._stacks, self._pivots = self._swept
         self._where = {
             member: (at, row)
             for at, stack in enumerate(self._stacks)
             for row, member in enumerate(stack.members.tolist())
         }
-        coef, gradient = (own.reshape(-1, q)[slots] for own in (fit.coef, fit.gradient))
-        self._values = np.vstack([gradient / scale, np.zeros(q)])
-        self._values[inside] = coef[inside] * scale
+        self._values, frame = (
+            np.vstack([gradient, np.zeros(gradient.shape[1])]),
+            self._frame[: len(inside)],
+        )
+        self._values[inside], root = coef[inside], frame[:, inside]
         # What the fit left undone would be divided by the jitter, for a column that it has.
-        frame = self._frame[: len(inside)]
-        self._values += frame.T @ (frame[:, inside] @ gradient[inside]) / scale
+        self._values += frame.T @ (root @ gradient[inside])
+        if excess is not None:
+            self._values[inside] -= root.T @ (root @ excess[inside])
 
     def _sweep(self, backend: Backend, gram: Array, diagonal: np.ndarray) -> _Swept:
         """Sweep the active groups all at once, with the Gram matrix's `diagonal` raised."""
@@ -152,6 +166,11 @@ class Tableau:
         leaves."""
         return self._sums(np.sum(self._steps * self._values, axis=1))
 
+    @cached_property
+    def rough_gains(self) -> np.ndarray:
+        """The paper's ‖d_j‖², which takes no account of a group's overlap with the model."""
+        return self._sums(np.sum(self._values**2, axis=1))
+
     def moved(self, member: int) -> Tableau:
         """With the group at that place entered, or dropped if it is active."""
         own, sign, height = self._own(member), 1 - 2 * self.active[member], len(self._signs)
@@ -161,7 +180,7 @@ class Tableau:
         rows = self._between(own, slice(None))
         rows[:, own] = pivot - sign * identity
         rows, other = root @ rows, copy(self)
-        for name in ("_steps", "gains"):
+        for name in ("_steps", "gains", "rough_gains"):
             vars(other).pop(name, None)
         if height + len(rows) > len(self._frame):
             other._frame = np.empty((2 * (height + len(rows)), rows.shape[1]))

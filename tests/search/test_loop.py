@@ -16,7 +16,7 @@ from gsplice_gpu.io import read_plink
 from gsplice_gpu.search import candidates, loop, proxies
 from tests.support.data import genotypes
 from tests.support.paper import Paper
-from tests.support.traits import found_and_false, linked_calls, standard
+from tests.support.traits import found_and_false, linked_calls, normal_quantiles, standard
 
 pytestmark = pytest.mark.filterwarnings("ignore:Inflation")
 
@@ -30,11 +30,6 @@ def assert_fixed_point(model, paper):
         assert row.loss == pytest.approx(paper.loss(row.groups), rel=1e-7)
     for trial in paper.exchanges(chosen):
         assert paper.calibrated(trial) >= paper.calibrated(chosen) - 1e-4
-
-
-def normal_quantiles(rng, n):
-    """Errors that are sure to pass for normal, so that plain least squares is the judge."""
-    return rng.permutation(special.ndtri((np.arange(n) + 0.5) / n))
 
 
 @given(
@@ -86,7 +81,7 @@ def test_many_loci_in_the_linkage_disequilibrium_of_the_mice(
 def test_proxies_of_one_signal_stay_out_of_the_working_set(compiled, rng, monkeypatch):
     sizes, admit = [], WorkingSet.admit
     monkeypatch.setattr(
-        WorkingSet, "admit", lambda ws, new: admit(ws, new) or sizes.append(len(ws.groups))
+        WorkingSet, "admit", lambda ws, *new: admit(ws, *new) or sizes.append(len(ws.groups))
     )
     calls, variants = linked_calls(rng, 4000, 2400, switch=0.004), np.arange(100, 2400, 300)
     y = standard(calls[:, variants]).sum(axis=1) + normal_quantiles(rng, 4000)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.special import ndtri
 
 LAWS = {
     "normal": lambda rng, n: rng.standard_normal(n),
@@ -17,6 +18,11 @@ LAWS = {
 
 def standard(values):
     return (values - values.mean(axis=0)) / values.std(axis=0)
+
+
+def normal_quantiles(rng, n):
+    """Errors that are sure to pass for normal, so that plain least squares is the judge."""
+    return rng.permutation(ndtri((np.arange(n) + 0.5) / n))
 
 
 def principal_components(X, count):

@@ -15,7 +15,7 @@ from .blocks import Part
 from .fit import Fit, Groups
 from .fitter import FINAL_JITTER, FINAL_TOLERANCE, HARMLESS, Refined
 from .likelihood import LikelihoodFitter
-from .roots import Root, inverse_root
+from .roots import Root, bordered_root, inverse_root
 
 _CANCELLATION = 1e-5  # a smaller deviance is computed from the residuals, not as a difference
 _REFINEMENTS = 100
@@ -73,6 +73,13 @@ class GramFit(Fit):
         if groups == self.groups[: len(groups)]:
             size = len(self.working.slots(groups, base=True))
             whitener = self.whitener[:size, :size]
+        elif self.working.frame.ridge and groups[: len(self.groups)] == self.groups:
+            # Without a ridge, rounding can leave the new rows' Schur complement indefinite.
+            new, gram = self.working.slots(groups[len(self.groups) :]), self.working.gram
+            if len(new) and len(self.slots):
+                whitener = bordered_root(
+                    self.backend, self.whitener, gram(new, self.slots), gram(new, new)
+                )
         return GramFit(self.working, self.family, groups, self._targets, whitener)
 
 

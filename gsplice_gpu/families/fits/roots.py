@@ -20,6 +20,16 @@ def inverse_root(backend: Backend, matrix: Array) -> Array:
     return lower_inverse(backend, backend.xp.linalg.cholesky(backend.plus_diagonal(matrix, JITTER)))
 
 
+def bordered_root(backend: Backend, known: Array, across: Array, within: Array) -> Array:
+    """`inverse_root` once the rows ``[across, within]`` join a matrix whose root is `known`."""
+    old, size = known.shape[0], known.shape[0] + within.shape[0]
+    overlap, result = backend.product(across, known.T), backend.zeros(size, size)
+    result[:old, :old] = known
+    result[old:, old:] = last = inverse_root(backend, within - backend.inner(overlap, overlap))
+    result[old:, :old] = backend.product(-(last @ overlap), known)
+    return result
+
+
 def lower_inverse(backend: Backend, lower: Array) -> Array:
     """The inverse of a lower triangle, by halves: the Array API has no triangular solve."""
     size, half = lower.shape[0], lower.shape[0] // 2

@@ -1,0 +1,93 @@
+"""From a fit to the tableaus of its blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..families.fits.fit import Fit, Groups
+from ..families.fits.quadratic import outside
+from ..families.fits.roots import inverse_root
+from .tableau import Layout, Tableau
+
+#: Multiplications for the Hessian of a whole working set, below which a likelihood has its own.
+_EXACT_BELOW = 1 << 32
+#: A linear predictor counts up to this far from its median, plus so many robust deviations.
+_REACH, _DEVIATIONS = 1.0, 3 * 1.48
+
+
+def tableaus(fit: Fit, before: Sequence[Tableau] = ()) -> list[Tableau]:
+    """One for each block. A large likelihood is given its mean curvature, and the other blocks
+    their chance overlap."""
+    single, q, known = fit.working.single, fit.family.outputs, {own.key: own for own in before}
+    cost = len(single.frame.weights) * (q * fit.working.size) ** 2
+    if not (fit.large or fit.family.quadratic or fit.family.exact_ratio) and cost < _EXACT_BELOW:
+        return [_by_its_hessian(fit)]
+    values = [fit.coef, fit.gradient, *_excess(fit)]
+    factor, base, model = (
+        fit.family.ridge_scales.mean() / fit.curvature - 1,
+        single.n_base,
+        set(fit.groups),
+    )
+
+    def tableau(number: int) -> Tableau:
+        members, gram = single.blocks[number]
+        slots, widths = single.slots(members), single.widths_of(members)
+        layout = Layout(
+            np.array(members, int), widths, np.array([g in model for g in members], bool)
+        )
+        inside = widths[layout.active].sum() + base * (not single.divided)
+        scale, ridge = (
+            np.sqrt(fit.curvature * fit.share(q * inside)),
+            single.penalty[slots] * factor,
+        )
+        coef, gradient, *excess = (own.reshape(-1, q)[slots] for own in values)
+        arrays = gram[base:, base:], ridge, coef * scale, gradient / scale
+        return Tableau(fit.backend, layout, *arrays, excess[0] * scale if excess else None, known)
+
+    entries = sum(block.gram.shape[0] ** 2 for block in single.blocks)
+    return fit.backend.map(tableau, range(len(single.blocks)), entries)
+
+
+def _by_its_hessian(fit: Fit) -> Tableau:
+    """For a likelihood in one block, with the base refitted at every move."""
+    working, backend, scale = fit.working, fit.backend, np.sqrt(fit.curvature)
+    base, slots = np.split(np.arange(working.size), [working.n_base])
+    hessian, gradient = fit.hessian(slots, slots), fit.gradient[slots]
+    if len(base):
+        root = inverse_root(backend, fit.hessian(base, base))
+        overlap = root @ fit.hessian(base, slots)
+        hessian = hessian - overlap.T @ overlap
+        gradient = gradient - backend.download(root @ backend.upload(fit.gradient[base]) @ overlap)
+    layout = Layout(working.groups, working.widths, np.isin(working.groups, fit.groups))
+    values = fit.coef[slots, None] * scale, gradient[:, None] / scale
+    return Tableau(backend, layout, hessian / scale**2, np.zeros(len(slots)), *values)
+
+
+def tableaus_to_add(fit: Fit, groups: Groups) -> list[Tableau]:
+    """Enough to add some of `groups`. Where the fit is exact, its own factor serves."""
+    if not (fit.exact and groups):
+        return tableaus(fit)
+    gradient, schur, _ = outside(fit, (), groups)
+    layout = Layout(np.array(groups), fit.working.widths_of(groups), np.zeros(len(groups), bool))
+    values = fit.backend.download(gradient)[:, None]
+    return [Tableau(fit.backend, layout, schur, np.zeros(len(values)), 0 * values, values)]
+
+
+def _excess(fit: Fit) -> list[np.ndarray]:
+    """The products with what a likelihood's predictor has beyond its usual range, if anything.
+
+    A direction that rests on a few samples can drive their predictors out without end. They have
+    no curvature left there, so the mean curvature would make that group seem indispensable.
+    """
+    if fit.family.quadratic or fit.family.exact_ratio or not fit.groups:
+        return []
+    eta = fit.backend.download(fit.family.apart(fit.predictor()))
+    weights = fit.working.frame.weights
+    eta = eta - np.median(eta[:, weights > 0], axis=1, keepdims=True)
+    reach = _REACH + _DEVIATIONS * np.median(np.abs(eta[:, weights > 0]), axis=1, keepdims=True)
+    if not (excess := (eta - np.clip(eta, -reach, reach)) * weights).any():
+        return []
+    products = fit.working.rows.correlate(fit.backend.upload(excess.ravel()), fit.slots, True)
+    return [fit.spread(fit.backend.download(products))]
