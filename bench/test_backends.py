@@ -9,7 +9,6 @@ import pytest
 
 from gsplice_gpu import GroupSplicingRegressor
 from gsplice_gpu.backend import HOST, backend_of, choose_backend
-from gsplice_gpu.columns.basis import frame_of
 from gsplice_gpu.columns.scan import LocalScan
 from gsplice_gpu.data.groups import index_groups
 from gsplice_gpu.designs import open_local
@@ -18,6 +17,7 @@ from gsplice_gpu.designs.genotypes import Bed, Genotypes
 from gsplice_gpu.families.gaussian import Gaussian
 from gsplice_gpu.fitting.problem import Problem, Settings
 from gsplice_gpu.fitting.setup import set_up
+from gsplice_gpu.search.paper import Paper
 
 N, P, K = 2000, 50_000, 5
 BACKENDS = {"numpy": HOST}
@@ -67,13 +67,13 @@ def ready(name, storage):
     design = open_local(X, BACKENDS[name])
     problem = Problem(design, index_groups(K, P), Gaussian, y, np.ones(N), np.zeros((N, 0)))
     search = set_up(problem, Settings(), lambda _: None).search
-    search.seed()
+    Paper(search)  # admits the first candidates
     return problem, search
 
 
 def test_groupwise_qr(ready, timed):
     problem, _ = ready
-    frame, _ = frame_of(problem, intercept=True)
+    frame, _ = problem.frame(intercept=True)
     scan = timed(lambda: LocalScan(problem.design, problem.index, frame, problem.y))
     assert (scan.ranks == K).all()
 

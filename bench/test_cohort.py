@@ -74,7 +74,7 @@ def test_linkage_disequilibrium(folder, figures):
 
 
 def test_ten_times_the_samples_and_the_loci(cohort, scan, folder, figures):
-    """Reading grows with n. The Gram matrix grows with n and the square of the loci."""
+    """Reading grows with n, and the search with n and the loci."""
     small = Fileset.simulate(folder / "small", SAMPLES // 10, VARIANTS)
     runs = {
         "tenth_of_samples": small.trait("few", 15, 0.04 * 10**0.5, COVARIATES),

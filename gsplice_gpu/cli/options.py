@@ -336,7 +336,12 @@ _selection = section(
         "--cv", type=click.IntRange(2), metavar="N", default=5, help="Folds for --criterion cv."
     ),
     option("--size", type=_COUNT, metavar="N", help="Select exactly N groups."),
-    option("--max-size", type=_COUNT, metavar="N", help="Try every number of groups up to N."),
+    option(
+        "--max-size",
+        type=_COUNT,
+        metavar="N",
+        help="Select at most N groups, and list the models up to that size.",
+    ),
 )
 _search = section(
     "Search (rarely needed)",
@@ -344,7 +349,7 @@ _search = section(
         "--search",
         type=click.Choice(["sequential", "golden"]),
         default="sequential",
-        help="Try the numbers of groups in order, or only a few by golden-section search.",
+        help="The usual search, or the paper's golden-section search over the numbers of groups.",
     ),
     option(
         "--max-exchange",

@@ -42,7 +42,7 @@ PARAMETERS = """
     size : int, optional
         Select this many groups, by least loss. By default the criterion chooses.
     max_size : int, optional
-        Try every size up to this. By default the search stops once the criterion has turned.
+        The most groups to select. `path_` then has a row for every size up to this.
     search : {"sequential", "golden"}
     criterion : {"calibrated", "gic", "bic", "ebic", "cv"}
     error_rate : float
@@ -64,7 +64,7 @@ PARAMETERS = """
     robust : bool
         For the calibrated criterion: keep the error rate for skewed, heavy-tailed or tied errors,
         overdispersed counts and rare variants. False assumes normal errors, Poisson counts or
-        common variants, and uses the slower search that checks every size.
+        common variants.
     mixed : bool
         For related samples: select under a mixed model, with a polygenic effect. The kinship
         comes from the columns of X, unless `fit` is given one. Only for linear and binary models.

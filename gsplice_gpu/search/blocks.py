@@ -21,7 +21,7 @@ def tableaus(fit: Fit, before: Sequence[Tableau] = ()) -> list[Tableau]:
     """One for each block. A large likelihood is given its mean curvature, and the other blocks
     their chance overlap."""
     single, q, known = fit.working.single, fit.family.outputs, {own.key: own for own in before}
-    cost = len(single.frame.weights) * (q * fit.working.size) ** 2
+    cost = len(single.frame.weights) * fit.working.size**2
     if not (fit.large or fit.family.quadratic or fit.family.exact_ratio) and cost < _EXACT_BELOW:
         return [_by_its_hessian(fit)]
     values = [fit.coef, fit.gradient, *_excess(fit)]

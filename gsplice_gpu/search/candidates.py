@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -19,13 +19,14 @@ _FEWEST_CANDIDATES = 8
 _STALE_COLUMNS = 1500
 _RANKED, _RANKED_SHARE = 1000, 0.2  # groups that a pass brings back, and their share of all
 #: ‖d_j‖² errs low where a group overlaps the model, so this share of its penalty makes it *likely*.
-_NEARLY = 0.9
+_NEARLY = 0.78
 #: A model stands once the likely groups are members, and this many of the best inactive ones.
 _LEADERS = 6
 _LARGEST_BATCH = 2  # budgets, for one block; or the size of the model
 _LEAST_SHARE = 0.2  # of the budget, for groups that are not likely
-#: When the likely groups are too many, each stretch of so many columns sends its best few.
-_STRETCH, _FROM_EACH = 160, 1
+#: Each stretch of so many columns sends only its best likely group, and none if a group within so
+#: many stretches scores this many times as high.
+_STRETCH, _SHOULDER, _PEAK = 160, 4, 3.0
 
 
 class Candidates:
@@ -51,8 +52,9 @@ class Candidates:
             row[: len(thresholds)] = thresholds * fit.curvature
         return table
 
-    def ranking(self, fit: Fit, count: int) -> Task[tuple[Groups, Groups]]:
-        """About `count` inactive groups, best first, and the likely ones among them.
+    def ranking(self, fit: Fit, count: int) -> Task[tuple[Groups, dict[int, float]]]:
+        """About `count` inactive groups, best first, and the likely ones' ‖d_j‖² over their
+        thresholds.
 
         This takes a pass over the design, unless the first read has already scored this fit.
         """
@@ -65,8 +67,10 @@ class Candidates:
         groups, scores = found[0][0], found[1][0]
         eligible = ~np.isin(groups, fit.groups) & (self._ranks[groups] > 0) & np.isfinite(scores)
         groups, scores = groups[eligible], scores[eligible]
-        likely = scores > (_NEARLY * fit.share(0) - 1) * thresholds[0, self._ranks[groups]]
-        return by_score(groups, scores), by_score(groups[likely], scores[likely])
+        entry = np.maximum(thresholds[0, self._ranks[groups]], np.finfo(np.float32).tiny)
+        ratios = dict(zip(groups.tolist(), (1 + scores / entry).tolist(), strict=True))
+        ranking, least = by_score(groups, scores), _NEARLY * fit.share(0)
+        return ranking, {group: ratios[group] for group in ranking if ratios[group] > least}
 
     def _is_first(self, fit: Fit) -> bool:
         probed = fit.family is self._search.probed and not fit.groups
@@ -86,15 +90,15 @@ class Candidates:
         first = not self._scanned and len(working.groups) == len(fit.groups)
         self._scanned.add(key)
         count = _RANKED + int(_RANKED_SHARE * len(self._ranks))
-        ranking, likely = yield from self.ranking(fit, count)
+        ranking, ratios = yield from self.ranking(fit, count)
         leaders = ranking[: max(self.depth + 1, len(self._within(ranking[:_LEADERS], 1)))]
-        likely = tuple(g for g in likely[: 3 * room + len(fit.groups)] if g not in working)
+        likely = tuple(g for g in islice(ratios, 3 * room + len(fit.groups)) if g not in working)
         if all(
             group in working
             for group in (leaders + likely if thorough else ranking[: self.depth + 1])
         ):
             return False
-        batch = self._spaced(likely)
+        batch = self._spaced(likely, ratios)
         share = max(first - self._ranks[list(batch)].sum() / self.budget, _LEAST_SHARE)
         chosen = set(batch)
         others = self.affordable(tuple(group for group in ranking if group not in chosen), share)
@@ -109,12 +113,16 @@ class Candidates:
         within = np.cumsum(self._ranks[list(ranking)]) <= budgets * self.budget
         return ranking[: max(int(within.sum()), 1)]
 
-    def _spaced(self, ranking: Groups) -> Groups:
+    def _spaced(self, ranking: Groups, ratios: dict[int, float]) -> Groups:
         """The ranking, less those that wait: many neighbours can pass on one signal."""
-        taken, spaced, waiting = Counter[int](), list[int](), list[int]()
+        best, spaced, waiting = dict[int, float](), list[int](), list[int]()
         for group in ranking:
-            taken[stretch := self._working.loci.positions[group] // _STRETCH] += 1
-            (spaced if taken[stretch] <= _FROM_EACH else waiting).append(group)
+            stretch = int(self._working.loci.positions[group]) // _STRETCH
+            near = max(best.get(stretch + step, 0) for step in range(-_SHOULDER, _SHOULDER + 1))
+            (waiting if stretch in best or near > _PEAK * ratios[group] else spaced).append(group)
+            best.setdefault(stretch, ratios[group])
+        if self._working.loci.divides(self._working.size + int(self._ranks[spaced].sum())):
+            return (*spaced, *self._within(tuple(waiting), _LEAST_SHARE))
         return (*spaced, *self._within(tuple(waiting), 1))
 
     def affordable(self, ranking: Groups, share: float) -> Groups:

@@ -67,6 +67,8 @@ class Sweep:
             splicer.max_exchange > 0,
         )
         self._least = max(_CANCELLATION * fit.deviance, fit.family.floor)
+        # Among related samples, the paper's ranking leads to models that predict better.
+        self._rough = not fit.working.divided
         self._linear_from = fit.deviance if fit.working.divided else None
         self._floor, self._slack = fit.family.floor, 0.0
         known = {own.key for own in before}
@@ -109,7 +111,9 @@ class Sweep:
             room = sizes[-1] - size
             better = (
                 (size > sizes[0] and self._single(model, self._cheapest(model, free)))
-                or (room > 0 and self._single(model, self._best(model, allowed & free, rough=True)))
+                or (
+                    room > 0 and self._single(model, self._best(model, allowed & free, self._rough))
+                )
                 or (self._may_swap and self._swapped(model, swaps))
                 or self._climbed(model, allowed & free, room)
                 or (room > 0 and self._single(model, self._best(model, allowed & free)))
@@ -145,7 +149,7 @@ class Sweep:
     def _climbed(self, model: Model, allowed: np.ndarray, room: int) -> Model | None:
         """While much is unexplained, true groups may not pay one at a time."""
         values = [model.value]
-        for larger in islice(self._ascent(model, allowed, True), max(room, 0)):
+        for larger in islice(self._ascent(model, allowed, self._rough), max(room, 0)):
             if self._helps(model, larger.deviance, larger.groups):
                 return larger
             values.append(larger.value)

@@ -19,7 +19,7 @@ from .state import Search
 #: Rough gains err low where groups overlap the model. A group is admitted if its rough gain, over
 #: the square of the share by which the active group's own errs, would win. That square is held
 #: within these.
-_LEAST_SHARE, _MOST_SHARE = 0.6, 0.97
+_LEAST_SHARE, _MOST_SHARE = 0.6, 0.9
 _FEW = 0.25  # of a large model: so many new groups are not worth another pass
 _TRIED = 2  # for each active group
 #: In one block, the pass is made only if a group outside it, among so many of the best alone,

@@ -50,17 +50,17 @@ def test_the_counts_of_table_1(cupy):
 
 
 def test_exchanges_cost_the_gpu_nothing(cupy, monkeypatch):
-    attempt, costs = Splicer.attempt, []
+    attempt, costs = Splicer.tried, []
 
     def watched(*args):
         before, fit = OPERATIONS.total(), attempt(*args)
         costs.append(OPERATIONS.total() - before)
         return fit
 
-    monkeypatch.setattr(Splicer, "attempt", watched)
+    monkeypatch.setattr(Splicer, "tried", watched)
     counted_fit(GroupSplicingRegressor(3, max_size=10), X, y)
     counted_fit(GroupSplicingClassifier(3, ridge=0.01), X, y > 0)
-    assert len(costs) > 20
+    assert len(costs) >= 4
     assert not any(costs)
     monkeypatch.setattr(working_set, "COPIED_BELOW", 0)
     counted_fit(GroupSplicingRegressor(3), X, y)

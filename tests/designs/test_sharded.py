@@ -18,13 +18,14 @@ from gsplice_gpu import (
     sgsplicing,
     stability_selection,
 )
-from gsplice_gpu.columns import working_set
+from gsplice_gpu.columns import loci, working_set
 from gsplice_gpu.columns.sharded_scan import ShardedScan
 from gsplice_gpu.designs import sharded
 from gsplice_gpu.io import read_plink
 from tests.support.data import easy, genotypes, imputed, random_calls, random_dosages, write_plink
 from tests.support.families import ESTIMATORS, planted
 from tests.support.study import Study
+from tests.support.traits import linked_calls, plant
 
 X, y, GROUPS, *_ = easy(n=200, n_groups=300, informative=5)
 LOCAL = GroupSplicingRegressor(3).fit(X, y)
@@ -274,3 +275,20 @@ def test_a_memory_limit_that_would_spill_a_shard_is_warned_of(client, monkeypatc
     monkeypatch.setattr(sharded, "packed_bytes", lambda _: 1 << 40)
     with pytest.warns(UserWarning, match="--memory-limit 0"):
         GroupSplicingRegressor(3).fit(genotypes(random_calls(np.random.default_rng(0), 200, 30)), y)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Inflation")
+@pytest.mark.parametrize("cases", [False, True])
+def test_a_search_in_several_blocks(cases, client, rng, monkeypatch):
+    monkeypatch.setattr(loci, "DIVIDED_FROM", 0)
+    monkeypatch.setattr(loci, "BLOCK_COLUMNS", 60)
+    calls = linked_calls(rng, 3500, 800, switch=0.05)
+    trait = plant(rng, calls, rng.standard_normal(3500), 12, 0.03)[0]
+    kind, trait = (GroupSplicingClassifier, trait > 0) if cases else (GroupSplicingRegressor, trait)
+    local = kind(4, device="cpu").fit(genotypes(calls), trait)
+    remote = kind(4).fit(genotypes(calls), trait)
+    assert remote.device_.startswith("dask")
+    assert len(local.selected_groups_) >= 10
+    assert set(remote.selected_groups_) == set(local.selected_groups_)
+    np.testing.assert_allclose(remote.coef_, local.coef_, atol=1e-4)

@@ -6,6 +6,7 @@ Blocks are made small here, so that small designs have many. Some designs defeat
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from hypothesis import given, settings
@@ -18,9 +19,11 @@ from gsplice_gpu.columns import loci
 from gsplice_gpu.columns.working_set import WorkingSet
 from gsplice_gpu.families.fits import neighbours
 from gsplice_gpu.fitting.mixed import model as mixed_model
+from gsplice_gpu.io import read_plink
 from tests.support import families
-from tests.support.data import genotypes, least_squares
+from tests.support.data import genotypes, least_squares, write_plink
 from tests.support.paper import Paper
+from tests.support.study import gsplice, table
 from tests.support.traits import found_and_false, linked_calls, normal_quantiles, standard
 
 pytestmark = pytest.mark.filterwarnings("ignore:Inflation", "ignore:The selected columns")
@@ -130,8 +133,26 @@ def test_no_matrix_spans_the_model(blocks, rng, monkeypatch):
     y = genetic(rng, calls) + normal_quantiles(rng, N)
     model = GroupSplicingRegressor(WIDTH).fit(calls, y)
     assert len(credible_sets(model, calls, y)["signal"].unique()) == len(model.selected_groups_)
-    fitting = sides[: len(sides) // 2]
-    assert np.count_nonzero(model.coef_) >= 3 * np.quantile(fitting, 0.99)
+    assert np.count_nonzero(model.coef_) >= 2 * max(sides)
+
+
+def test_traits_that_share_their_passes_and_dosages(blocks, rng, tmp_path):
+    calls = calls_of()
+    traits = pd.DataFrame({k: genetic(rng, calls, 0.15) + normal_quantiles(rng, N) for k in "ab"})
+    write_plink(tmp_path / "s", calls)
+    ids = read_plink(tmp_path / "s").samples[["fid", "iid"]].set_axis(["FID", "IID"], axis=1)
+    ids.join(traits).to_csv(tmp_path / "y.tsv", sep="\t", index=False)
+    data = f"--bfile {tmp_path}/s --pheno {tmp_path}/y.tsv --pheno-name a,b --window-variants 4"
+    gsplice(f"fit {data} --out {tmp_path}/m")
+    assert blocks[-1] > 3
+    for name, y in traits.items():
+        alone = GroupSplicingRegressor(WIDTH).fit(calls, y).summary()["importance"]
+        found = table(tmp_path / f"m.{name}.groups.tsv")["importance"]
+        np.testing.assert_allclose(found, alone, rtol=0.02)
+    dosages = np.rint(np.clip(calls + rng.normal(0, 0.1, calls.shape), 0, 2) * 127) / 127
+    packed, dense = (GroupSplicingRegressor(WIDTH).fit(X, y) for X in (genotypes(dosages), dosages))
+    assert blocks[-1] > 3
+    np.testing.assert_allclose(packed.coef_, dense.coef_, atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The default search, against plain least squares on the whole design."""
+"""The search in one block, against plain least squares on the whole design."""
 
 import numpy as np
 import pytest
@@ -64,7 +64,7 @@ def test_many_loci_in_the_linkage_disequilibrium_of_the_mice(
     thinned, data_folder, rng, monkeypatch
 ):
     if not thinned:
-        monkeypatch.setattr(candidates.Candidates, "_spaced", lambda _, ranking: ranking)
+        monkeypatch.setattr(candidates.Candidates, "_spaced", lambda _, ranking, ratios: ranking)
     packed = read_plink(data_folder / "mouse_hs1940")
     packed = packed[:, np.flatnonzero(packed.to_numpy().std(axis=0) > 0)[:6000]]
     X, variants = packed.to_numpy(), np.arange(100, 6000, 200)

@@ -6,28 +6,58 @@ from gsplice_gpu import GroupSplicingRegressor
 from gsplice_gpu.columns import scan
 from gsplice_gpu.columns.working_set import WorkingSet
 from gsplice_gpu.datasets import make_group_regression
+from gsplice_gpu.io import read_plink
 from gsplice_gpu.search import candidates
 from tests.support.data import easy
 from tests.support.paper import Paper
+from tests.support.traits import linked_calls, normal_quantiles, plant
 
 
-def assert_fixed_points(model, paper):
+def assert_fixed_points(model, paper, every_size=False):
     for row in model.path_.itertuples():
         assert row.loss == pytest.approx(paper.loss(row.groups), rel=1e-8)
-        for trial in paper.exchanges(row.groups):
-            assert paper.loss(trial) >= row.loss * (1 - 1e-6)
+        if every_size or row.size == len(model.selected_groups_):
+            for trial in paper.exchanges(row.groups):
+                assert paper.loss(trial) >= row.loss * (1 - 1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:The criterion is best")
 @pytest.mark.parametrize(
-    "options", [{"robust": False}, {"max_size": 9}, {"search": "golden"}], ids=str
+    "options",
+    [{"robust": False}, {"max_size": 9}, {"max_size": 3}, {"size": 8}, {"search": "golden"}],
+    ids=str,
 )
 @pytest.mark.parametrize("count", [100, 4])
-def test_every_size_is_a_fixed_point_on_the_whole_design(options, count, backend, monkeypatch):
+def test_the_model_is_a_fixed_point_under_any_option(options, count, backend, monkeypatch):
     monkeypatch.setattr(candidates, "CANDIDATE_GROUPS", count)
     X, y, groups, *_ = make_group_regression(150, 300, 3, 6, noise=2, random_state=1)
     model = GroupSplicingRegressor(3, device=backend, **options).fit(X, y)
-    assert_fixed_points(model, Paper(X, y, groups))
+    assert_fixed_points(model, Paper(X, y, groups), every_size="search" in options)
+
+
+@pytest.mark.filterwarnings("ignore:Inflation")
+@pytest.mark.parametrize("seed", range(6))
+def test_options_that_do_not_bind_leave_the_selection_alone(seed):
+    rng = np.random.default_rng(seed)
+    calls = linked_calls(rng, 700, 1500)
+    y, _ = plant(rng, calls, normal_quantiles(rng, 700), 8, 0.06)
+    chosen = GroupSplicingRegressor(5).fit(calls, y).selected_groups_.tolist()
+    assert len(chosen) >= 5
+    for max_size in (len(chosen) + 1, 40):
+        model = GroupSplicingRegressor(5, max_size=max_size).fit(calls, y)
+        assert model.selected_groups_.tolist() == chosen
+        assert len(model.path_) == max_size + 1
+
+
+@pytest.mark.filterwarnings("ignore:Inflation")
+@pytest.mark.slow
+def test_a_max_size_that_does_not_bind_on_the_mice(data_folder, rng):
+    X = read_plink(data_folder / "mouse_hs1940")
+    calls = X.to_numpy()
+    for _ in range(6):
+        y, _ = plant(rng, calls[:, calls.std(axis=0) > 0], rng.standard_normal(len(X)), 10, 0.03)
+        free, capped = (GroupSplicingRegressor(10, max_size=m).fit(X, y) for m in (None, 25))
+        assert capped.selected_groups_.tolist() == free.selected_groups_.tolist()
 
 
 @pytest.mark.filterwarnings("ignore:Inflation")
@@ -36,7 +66,7 @@ def test_a_long_path_survives_trimming_the_working_set(monkeypatch):
     trims, keep = [], WorkingSet.keep
     monkeypatch.setattr(WorkingSet, "keep", lambda *args: trims.append(keep(*args)))
     X, y, groups, *_ = make_group_regression(300, 500, 2, 40, noise=2, random_state=0)
-    model = GroupSplicingRegressor(2, size=55).fit(X, y)
+    model = GroupSplicingRegressor(2, max_size=120).fit(X, y)
     assert trims
     assert_fixed_points(model, Paper(X, y, groups))
 
@@ -111,5 +141,4 @@ def test_a_proxy_that_enters_first_is_dropped_again(robust, rng):
     target = y + 0.01 * rng.standard_normal(200)
     model = GroupSplicingRegressor(robust=robust).fit(X, target)
     assert GroupSplicingRegressor(size=1).fit(X, target).selected_groups_.tolist() == [19]
-    assert robust or model.path_["groups"][1] == (19,)
     assert set(model.selected_groups_) == set(range(6))

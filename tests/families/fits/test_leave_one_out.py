@@ -69,9 +69,9 @@ def test_deviances_are_exact_and_scores_are_close_from_below(law, most_steps, rn
     fit.sharpen()
     null = RankBased(fit.working.frame)
     assert len(fit.groups) >= 5
-    for reduced in leave_one_out.without_each(fit, fit.groups):
+    for reduced in leave_one_out.without_each(fit, fit.groups, precise=True):
         others = fit.groups_after((reduced.group,), ())
-        exact = newton.NewtonFit(fit.working, fit.family, others, np.zeros(fit.working.size))
+        exact = newton.NewtonFit(fit.working, fit.family, others)
         exact.sharpen()
         assert N * reduced.deviance == pytest.approx(N * exact.deviance, abs=0.02)
         score = score_tests.score_statistic(null, exact, reduced.group)
