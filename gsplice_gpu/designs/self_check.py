@@ -47,7 +47,7 @@ def check_kernels(
         design, every, means = design_kind(bed, np.arange(p), backend), np.arange(p), np.ones(p) / 3
         panel = panel_kind(backend, n).extended(design.packed_rows(every), means)
         results, bits = (
-            [*panel.cross(3, weights), design.gather(every, means)],
+            [*panel.cross(every[3:], every[:3], weights), design.gather(every, means)],
             coding_of(bed.rows).bits,
         )
         for count in WIDTHS["float", bits]:

@@ -52,7 +52,7 @@ def tableaus(fit: Fit, before: Sequence[Tableau] = ()) -> list[Tableau]:
 
 def _by_its_hessian(fit: Fit) -> Tableau:
     """For a likelihood in one block, with the base refitted at every move."""
-    working, backend, scale = fit.working, fit.backend, np.sqrt(fit.curvature)
+    working, backend, scale = fit.working, fit.backend, fit.curvature**0.5
     base, slots = np.split(np.arange(working.size), [working.n_base])
     hessian, gradient = fit.hessian(slots, slots), fit.gradient[slots]
     if len(base):

@@ -17,7 +17,10 @@ from .state import Search
 CANDIDATE_GROUPS = 100
 _FEWEST_CANDIDATES = 8
 _STALE_COLUMNS = 1500
-_RANKED, _RANKED_SHARE = 1000, 0.2  # groups that a pass brings back, and their share of all
+_RANKED, _RANKED_SHARE = (
+    1000,
+    0.2,
+)  # groups that a pass brings back, and the share of all from the first read
 #: ‖d_j‖² errs low where a group overlaps the model, so this share of its penalty makes it *likely*.
 _NEARLY = 0.78
 #: A model stands once the likely groups are members, and this many of the best inactive ones.
@@ -89,7 +92,9 @@ class Candidates:
             return False
         first = not self._scanned and len(working.groups) == len(fit.groups)
         self._scanned.add(key)
-        count = _RANKED + int(_RANKED_SHARE * len(self._ranks))
+        # What comes back from a pass grows with the model, and not with the design.
+        count = _RANKED + 2 * len(working.groups) if room else CANDIDATE_GROUPS // 4
+        count += int(_RANKED_SHARE * len(self._ranks)) * self._is_first(fit)
         ranking, ratios = yield from self.ranking(fit, count)
         leaders = ranking[: max(self.depth + 1, len(self._within(ranking[:_LEADERS], 1)))]
         likely = tuple(g for g in islice(ratios, 3 * room + len(fit.groups)) if g not in working)

@@ -29,7 +29,7 @@ def separate_fits(model, matrix, target, splits, error, covariates=None):
     errors, sizes = [], []
     for train, test in splits:
         known, new = (None, None) if covariates is None else (covariates[train], covariates[test])
-        fold = clone(model).set_params(criterion="bic", size=1, max_size=None)
+        fold = clone(model).set_params(criterion="bic", size=1, max_size=None, max_exchange=0)
         fold.fit(matrix[train], target[train], covariates=known)
         errors.append(error(fold, matrix[test], target[test], new))
         sizes.append(len(test))

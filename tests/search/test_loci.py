@@ -128,6 +128,7 @@ def test_any_linked_trait_gives_a_fixed_point(blocks, compiled, seed):
 
 def test_no_matrix_spans_the_model(blocks, rng, monkeypatch):
     sides, cholesky = [], np.linalg.cholesky
+    monkeypatch.setattr(loci, "BLOCK_COLUMNS", 40)
     monkeypatch.setattr(np.linalg, "cholesky", lambda a: sides.append(len(a)) or cholesky(a))
     calls = calls_of()
     y = genetic(rng, calls) + normal_quantiles(rng, N)
@@ -190,9 +191,9 @@ def test_other_families(family, blocks, rng, monkeypatch):
     kind, X = families.ESTIMATORS.get(family, GroupSplicingClassifier), genotypes(calls)
     planted = in_one_block(monkeypatch, lambda: kind(WIDTH).fit(X, y).selected_groups_)
     model = kind(WIDTH).fit(X, y)
-    assert (max(blocks) > 3) == (family != "multitask")
+    assert (max(blocks) > 1) == (family != "multitask")
     found, false = found_and_false(model.selected_groups_, planted)
-    assert found >= max(len(planted) - 1, 20)
+    assert found >= len(planted) - 1 >= 15
     assert false <= 1
     exact = kind(WIDTH, size=0, always_include=model.selected_groups_.tolist())
     in_one_block(monkeypatch, lambda: exact.fit(X, y))

@@ -145,8 +145,15 @@ def test_a_classifiers_path_and_importance_are_exact(backend, rng):
 def test_a_proxy_is_replaced_by_a_true_group_from_outside(bundled, rng, monkeypatch):
     monkeypatch.setattr(proxies, "_CHEAP_PASS", 0 if bundled else 1 << 30)
     monkeypatch.setattr(proxies, "_BUNDLES", 2)
+    admit = WorkingSet.admit
+    # A pass with the residual does not bring in column 0, as if better scores had crowded it out.
+    monkeypatch.setattr(
+        WorkingSet,
+        "admit",
+        lambda own, new, *limit: admit(own, [g for g in new if g or not limit], *limit),
+    )
     X = rng.standard_normal((2000, 900))
-    # Column 1 leads on its own, as it also carries some of column 2. Many copies crowd out 0.
+    # Column 1 leads on its own, as it also carries some of column 2.
     X[:, 1] = X[:, 0] + 0.1 * X[:, 2] + 0.1 * X[:, 1]
     X[:, 400:] = X[:, 2:3] + 0.3 * X[:, 400:]
     X[:, 3:10] *= 0.1

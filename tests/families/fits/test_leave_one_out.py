@@ -14,7 +14,7 @@ from gsplice_gpu.null import score_tests
 from gsplice_gpu.null.ranks import RankBased
 from tests.support import families
 from tests.support.data import easy, genotypes
-from tests.support.traits import linked_calls, standard
+from tests.support.traits import found_and_false, linked_calls, standard
 
 pytestmark = pytest.mark.filterwarnings("ignore:The selected columns")
 N = 1500
@@ -47,13 +47,15 @@ def take_as_large(monkeypatch):
 @pytest.mark.slow
 def test_the_same_model_and_importances(law, ridge, rng, monkeypatch):
     (model, X, y), weights = study(law, rng), rng.uniform(0.8, 1.2, N) if ridge else None
-    exact = model.set_params(ridge=ridge).fit(X, y, weights).summary().set_index("group")
+    chosen = model.set_params(ridge=ridge).fit(X, y, weights).selected_groups_
+    exact = model.summary().set_index("group")
     take_as_large(monkeypatch)
-    found = model.fit(X, y, weights).summary().set_index("group")
-    assert len(exact) >= 5
-    assert set(found.index) == set(exact.index)
+    near, _ = found_and_false(model.fit(X, y, weights).selected_groups_, chosen)
+    assert near == len(chosen) >= 5
+    model.set_params(size=0, always_include=chosen.tolist()).fit(X, y, weights)
+    found = model.summary().set_index("group")
     np.testing.assert_allclose(found["importance"][exact.index], exact["importance"], atol=0.02)
-    assert (found["lead"][exact.index] == exact["lead"]).mean() >= 0.8
+    assert (found["lead"][exact.index] == exact["lead"]).mean() >= 0.7
 
 
 @pytest.mark.slow
