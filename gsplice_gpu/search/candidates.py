@@ -26,7 +26,8 @@ _NEARLY = 0.78
 #: A model stands once the likely groups are members, and this many of the best inactive ones.
 _LEADERS = 6
 _LARGEST_BATCH = 2  # budgets, for one block; or the size of the model
-_LEAST_SHARE = 0.2  # of the budget, for groups that are not likely
+#: Of the budget: what the first batch is filled up to, and the least for groups that are not likely.
+_FIRST_SHARE, _LEAST_SHARE = 0.7, 0.2
 #: Each stretch of so many columns sends only its best likely group, and none if a group within so
 #: many stretches scores this many times as high.
 _STRETCH, _SHOULDER, _PEAK = 160, 4, 3.0
@@ -104,7 +105,9 @@ class Candidates:
         ):
             return False
         batch = self._spaced(likely, ratios)
-        share = max(first - self._ranks[list(batch)].sum() / self.budget, _LEAST_SHARE)
+        share = max(
+            _FIRST_SHARE * first - self._ranks[list(batch)].sum() / self.budget, _LEAST_SHARE
+        )
         chosen = set(batch)
         others = self.affordable(tuple(group for group in ranking if group not in chosen), share)
         self.trim(fit, leaders + others)
@@ -126,9 +129,7 @@ class Candidates:
             near = max(best.get(stretch + step, 0) for step in range(-_SHOULDER, _SHOULDER + 1))
             (waiting if stretch in best or near > _PEAK * ratios[group] else spaced).append(group)
             best.setdefault(stretch, ratios[group])
-        if self._working.loci.divides(self._working.size + int(self._ranks[spaced].sum())):
-            return (*spaced, *self._within(tuple(waiting), _LEAST_SHARE))
-        return (*spaced, *self._within(tuple(waiting), 1))
+        return (*spaced, *self._within(tuple(waiting), _LEAST_SHARE))
 
     def affordable(self, ranking: Groups, share: float) -> Groups:
         """The head of a ranking that fits in `share` of the budget."""

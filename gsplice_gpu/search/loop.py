@@ -23,6 +23,7 @@ from .pruning import failing, likelihood_margins, pruned
 from .state import Search
 
 _RETREAT = 4  # the factor by which a sweep is cut short once it has failed, and grows again
+_FAR = 1e-3  # a deviance that has fallen to this share was promised to fewer digits
 _MUCH = 0.1  # of the model
 #: Blocks meet by chance, so each move tips some distant groups over their penalty, either way, and
 #: those tip others. To end that, a group must lower the criterion by these amounts to enter, after
@@ -112,6 +113,12 @@ class Loop:
             if not (moves := list(islice(descent, self._longest))):
                 self._swept = fit
             elif (moved := self._tried(fit, moves[-1][1])) is not fit:
+                if (
+                    fit.exact
+                    and len(moves) < self._longest
+                    and moved.deviance > _FAR * fit.deviance
+                ):
+                    self._swept = moved  # the sweep was exact, and went to its end
                 self._longest = min(self._longest, len(self.search.scan.ranks)) * _RETREAT
                 return moved
             elif len(moves) > 1:
