@@ -89,7 +89,7 @@ class Loci:
             squares, varied = np.zeros((len(own), len(own))), np.flatnonzero(own >= 0)
             within = self._frame.backend.download(rows.cross(own[varied], own[:0])[1])
             squares[varied[:, None], varied] = within**2 - 1 / self._n
-            # Each group adds its links with later ones to the cut, and takes off those with earlier.
+            # Each group adds its links with later ones, and takes off those with earlier ones.
             leaks = np.cumsum(np.triu(squares, 1).sum(axis=1) - np.tril(squares, -1).sum(axis=1))
             start += low + int(np.argmin(leaks[low - 1 : high]))
             self._cuts = np.union1d(self._cuts, [positions[start - 1 : start + 1].mean() - 0.25])

@@ -26,8 +26,8 @@ _NEARLY = 0.78
 #: A model stands once the likely groups are members, and this many of the best inactive ones.
 _LEADERS = 6
 _LARGEST_BATCH = 2  # budgets, for one block; or the size of the model
-#: Of the budget: what the first batch is filled up to, and the least for groups that are not likely.
-_FIRST_SHARE, _LEAST_SHARE = 0.7, 0.2
+#: Of the budget: the least for groups that are not likely, and in one block for those that wait.
+_LEAST_SHARE, _WAITING_SHARE = 0.2, 0.7
 #: Each stretch of so many columns sends only its best likely group, and none if a group within so
 #: many stretches scores this many times as high.
 _STRETCH, _SHOULDER, _PEAK = 160, 4, 3.0
@@ -72,9 +72,12 @@ class Candidates:
         eligible = ~np.isin(groups, fit.groups) & (self._ranks[groups] > 0) & np.isfinite(scores)
         groups, scores = groups[eligible], scores[eligible]
         entry = np.maximum(thresholds[0, self._ranks[groups]], np.finfo(np.float32).tiny)
-        ratios = dict(zip(groups.tolist(), (1 + scores / entry).tolist(), strict=True))
-        ranking, least = by_score(groups, scores), _NEARLY * fit.share(0)
-        return ranking, {group: ratios[group] for group in ranking if ratios[group] > least}
+        likely = 1 + scores / entry > _NEARLY * fit.share(0)
+        ratios = dict(
+            zip(groups[likely].tolist(), (1 + scores / entry)[likely].tolist(), strict=True)
+        )
+        order = by_score(groups[likely], scores[likely])
+        return by_score(groups, scores), {group: ratios[group] for group in order}
 
     def _is_first(self, fit: Fit) -> bool:
         probed = fit.family is self._search.probed and not fit.groups
@@ -105,11 +108,11 @@ class Candidates:
         ):
             return False
         batch = self._spaced(likely, ratios)
-        share = max(
-            _FIRST_SHARE * first - self._ranks[list(batch)].sum() / self.budget, _LEAST_SHARE
-        )
+        share = max(first - self._ranks[list(batch)].sum() / self.budget, _LEAST_SHARE)
         chosen = set(batch)
-        others = self.affordable(tuple(group for group in ranking if group not in chosen), share)
+        others = self.affordable(
+            tuple(g for g in ranking[: len(chosen) + CANDIDATE_GROUPS] if g not in chosen), share
+        )
         self.trim(fit, leaders + others)
         batch = self._within(batch, max(fit.family.n / 2 / self.budget, 1))
         limit = max(_LARGEST_BATCH * self.budget, len(fit.slots), self._ranks[list(leaders)].sum())
@@ -129,7 +132,8 @@ class Candidates:
             near = max(best.get(stretch + step, 0) for step in range(-_SHOULDER, _SHOULDER + 1))
             (waiting if stretch in best or near > _PEAK * ratios[group] else spaced).append(group)
             best.setdefault(stretch, ratios[group])
-        return (*spaced, *self._within(tuple(waiting), _LEAST_SHARE))
+        dear = self._working.loci.divides(self._working.size + int(self._ranks[spaced].sum()))
+        return (*spaced, *self._within(tuple(waiting), _LEAST_SHARE if dear else _WAITING_SHARE))
 
     def affordable(self, ranking: Groups, share: float) -> Groups:
         """The head of a ranking that fits in `share` of the budget."""

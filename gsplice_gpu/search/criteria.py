@@ -31,6 +31,11 @@ class Dimensions:
     room: int
 
     @cached_property
+    def listed(self) -> list[int]:
+        """`ranks`, for looking up a few."""
+        return self.ranks.tolist()
+
+    @cached_property
     def n_groups(self) -> int:
         return int(np.count_nonzero(self.ranks))
 
@@ -89,10 +94,10 @@ class Criterion:
     def thresholds(self, deviance: float, groups: tuple[int, ...]) -> np.ndarray:
         """By rank, the fall in deviance at which another group pays its penalty; inf if it cannot
         enter."""
-        dimensions = self.dimensions
-        used = int(dimensions.ranks[list(groups)].sum())
-        levels = dimensions.levels[dimensions.levels <= dimensions.room - used]
-        table = np.full(dimensions.levels.max(initial=0) + 1, np.inf)
+        dimensions, every = self.dimensions, self.dimensions.levels
+        used = sum(map(dimensions.listed.__getitem__, groups))
+        levels = every[: every.searchsorted(dimensions.room - used, "right")]
+        table = np.full(every[-1] + 1 if len(every) else 1, np.inf)
         table[levels] = self.family.break_even(
             deviance, self.entry_penalties(levels, used) / self.scale
         )

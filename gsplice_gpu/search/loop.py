@@ -129,7 +129,7 @@ class Loop:
         return fit
 
     def _low_scores(self, fit: Fit) -> list[Move]:
-        """Entries that the likelihood ratio would let in, as it often does noise, but not the score."""
+        """Entries to a large model that a lenient likelihood ratio allows, but not the score."""
         if not (self._tested and fit.family.lenient_ratio and fit.working.divided):
             return []
         null, needed = self.search.null, cast(Calibrated, self.search.judge).score_penalty

@@ -115,7 +115,10 @@ class Sweep:
                     room > 0 and self._single(model, self._best(model, allowed & free, self._rough))
                 )
                 or (self._may_swap and self._swapped(model, swaps))
-                or self._climbed(model, allowed & free, room)
+                # From the start of one block, the path looks ahead.
+                or self._climbed(
+                    model, allowed & free, room * (model is not self.start or not self._rough)
+                )
                 or (room > 0 and self._single(model, self._best(model, allowed & free)))
             )
             if not better or (move := _between(model, better)) in refused:

@@ -43,7 +43,7 @@ def next_groups(
         return ()
     sweep = Sweep(fit, splicer, tableaus(fit, before or ()))
     values, model = [sweep.start.value], sweep.start
-    for model in islice(sweep.ascent(sweep.start, barred), max(room, 0)):
+    for model in islice(sweep.ascent(sweep.start, barred, rough=True), max(room, 0)):
         values.append(model.value)
         if has_turned(values):
             break

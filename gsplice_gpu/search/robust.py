@@ -52,6 +52,8 @@ class RobustSelection:
         if odd:
             seen.add(frozenset(fit.groups))
 
+        before = fit.deviance  # at the model that the surrogate was made for
+
         def renew(draft: Fit) -> Search:
             nonlocal search, before
             search = self.search_at(draft)

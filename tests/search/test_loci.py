@@ -249,7 +249,7 @@ def test_skewed_errors_and_a_sparse_kinship(blocks, rng, monkeypatch):
 
 @pytest.mark.parametrize("max_size", [10, 30])
 def test_max_size(max_size, blocks, rng):
-    calls, groups, y = design("linked", rng)
+    calls, _, y = design("linked", rng)
     free = GroupSplicingRegressor(WIDTH).fit(calls, y).selected_groups_
     model = GroupSplicingRegressor(WIDTH, max_size=max_size)
     if max_size < len(free):
