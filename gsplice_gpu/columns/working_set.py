@@ -52,7 +52,8 @@ def open_rows(design: Columns, frame: Frame, means: np.ndarray) -> Rows:
 
 
 class Block(NamedTuple):
-    """Linked members. `gram` is Z W Zᵀ plus the ridge penalty, for the base and then for these."""
+    """Linked members, in slot order. `gram` is Z W Zᵀ plus the ridge penalty, for the base and
+    these."""
 
     groups: tuple[int, ...]
     gram: Array
@@ -127,9 +128,10 @@ class WorkingSet:
     def _require(self, parts: Sequence[Sequence[int]], more: int) -> None:
         """Room for blocks of these groups, and `more` bytes."""
         sizes = [self.n_base + int(self.index.sizes[list(part)].sum()) for part in parts]
+        squares = [size**2 for size in sizes]  # each has its Gram matrix, a tableau and a factor
         held = sum(block.gram.shape[0] ** 2 for block in self.blocks)
         self.backend.require(
-            8 * (_GRAM_COPIES * sum(size**2 for size in sizes) - 2 * held) + more,
+            8 * (3 * sum(squares) + (_GRAM_COPIES - 3) * max(squares) - 2 * held) + more,
             f"comparing {sum(map(len, parts)):,} groups, with {sum(sizes):,} columns,",
             "Smaller groups take less, and so does a lower max_size (--max-size).",
         )
@@ -248,7 +250,10 @@ class WorkingSet:
             if self.frame.ridge:
                 within = backend.plus_diagonal(within, backend.upload(self.penalty[added]))
             gram = bordered(backend, gram, across, within)
-        return Block((*known, *new), gram)
+        if [*known, *new] != groups:  # two blocks were joined
+            order = np.argsort(np.concatenate([slots, added]))
+            gram = self.submatrix(gram, order, order)
+        return Block(tuple(groups), gram)
 
     def keep(self, groups: Sequence[int]) -> None:
         """Drop every member but `groups`."""

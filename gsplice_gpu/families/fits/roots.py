@@ -14,7 +14,7 @@ _DIRECT_INVERSE = 64
 
 
 def inverse_root(backend: Backend, matrix: Array) -> Array:
-    """Lower-triangular W with ``W.T @ W`` the inverse of semi-definite ``matrix + NUGGET``."""
+    """Lower-triangular W with ``W.T @ W`` the inverse of semi-definite ``matrix + JITTER``."""
     if matrix.shape[0] == 0:
         return matrix
     return lower_inverse(backend, backend.xp.linalg.cholesky(backend.plus_diagonal(matrix, JITTER)))
@@ -40,13 +40,6 @@ def lower_inverse(backend: Backend, lower: Array) -> Array:
     result[half:, half:] = second = lower_inverse(backend, lower[half:, half:])
     result[half:, :half] = backend.product(second, backend.product(-lower[half:, :half], first))
     return result
-
-
-def complement_root(backend: Backend, schur: Array) -> Array:
-    """`inverse_root` of a Schur complement, which rounding can leave slightly indefinite."""
-    xp = backend.xp
-    values, vectors = xp.linalg.eigh(schur)
-    return (vectors / xp.sqrt(xp.abs(values) + JITTER)).T
 
 
 class Root:
