@@ -23,7 +23,9 @@ def test_missing_values(study):
     study.fit(flags := "--pheno p.tsv --pheno-name y --covar-name age")
     for part in ("y runs from -999 to", "--missing-values=-999.", "age has the value -1 in 9"):
         assert part in study.output
-    study.write("p.tsv", coded.astype(object).replace({-1: "No answer"}))
+    study.write(
+        "p.tsv", coded.assign(age=["No answer" if age == -1 else age for age in coded["age"]])
+    )
     found = study.fit(f"{flags} --missing-values '-999,no answer'")
     pd.testing.assert_series_equal(found, expected)
     assert "Warning" not in study.output
