@@ -61,11 +61,7 @@ class Sweep:
         tableaus: list[Tableau],
         before: Sequence[Tableau] = (),
     ) -> None:
-        self._objective, self._forced, self._may_swap = (
-            splicer.objective,
-            splicer.forced,
-            splicer.max_exchange > 0,
-        )
+        self._objective, self._forced = splicer.objective, splicer.forced
         self._least = max(_CANCELLATION * fit.deviance, fit.family.floor)
         # Among related samples, the paper's ranking leads to models that predict better.
         self._rough = not fit.working.divided
@@ -114,7 +110,7 @@ class Sweep:
                 or (
                     room > 0 and self._single(model, self._best(model, allowed & free, self._rough))
                 )
-                or (self._may_swap and self._swapped(model, swaps))
+                or self._swapped(model, swaps)
                 # From the start of one block, the path looks ahead.
                 or self._climbed(
                     model, allowed & free, room * (model is not self.start or not self._rough)
@@ -130,11 +126,9 @@ class Sweep:
         places = np.flatnonzero(~self.start.active)
         return self._groups[places[self._scores(self.start, places, True) > 0]].tolist()
 
-    def ascent(
-        self, model: Model, barred: Collection[int] = (), rough: bool = False
-    ) -> Iterator[Model]:
-        """Add the group with the best gain less penalty, again and again, even at a loss."""
-        return self._ascent(model, ~np.isin(self._groups, list(barred)), rough)
+    def ascent(self, barred: Collection[int] = ()) -> Iterator[Model]:
+        """Add the group with the best ‖d_j‖² less penalty, again and again, even at a loss."""
+        return self._ascent(self.start, ~np.isin(self._groups, list(barred)), True)
 
     def shrunk(self, size: int) -> Groups:
         """The groups that are left when the cheapest is dropped, again and again."""

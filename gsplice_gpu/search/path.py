@@ -43,7 +43,7 @@ def next_groups(
         return ()
     sweep = Sweep(fit, splicer, tableaus(fit, before or ()))
     values, model = [sweep.start.value], sweep.start
-    for model in islice(sweep.ascent(sweep.start, barred, rough=True), max(room, 0)):
+    for model in islice(sweep.ascent(barred), max(room, 0)):
         values.append(model.value)
         if has_turned(values):
             break
@@ -66,7 +66,7 @@ def forward(
         search.working.admit(best)
         fit = search.fitter.renewed(fit)
         sweep = Sweep(fit, splicer, tableaus_to_add(fit, best))
-        groups = [model.groups for model in islice(sweep.ascent(sweep.start, rough=True), count)]
+        groups = [model.groups for model in islice(sweep.ascent(), count)]
         if not groups:
             break
         search.on_sweep(splicer.size(fit := fit.of(groups[-1])))

@@ -37,7 +37,7 @@ def recruit_proxies(search: Search, candidates: Candidates, fit: Fit) -> bool:
     if working.divided and len(fresh) <= _FEW * len(fit.groups):
         return False
     search.examined.update(fresh)
-    if fit.deviance <= fit.family.floor or candidates.complete or not splicer.max_exchange:
+    if fit.deviance <= fit.family.floor or candidates.complete:
         return False
     table, affordable = candidates.thresholds([fit]), _CHEAP_PASS // working.design_entries
     doubted = fresh if working.divided or not fresh else _linked_outside(search, fit, fresh, table)
