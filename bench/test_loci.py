@@ -41,7 +41,7 @@ def test_a_trait_beside_a_scan(name, figures):
     beyond = (peak - cohort().bytes) / 1e9
     figures(ours=ours, plink2=theirs, speed=theirs / ours, beyond_gb=beyond)
     figures(groups=groups, causal=right, far=wrong)
-    assert right >= int(0.97 * windows)
+    assert right >= 0.97 * windows
     assert wrong <= far + 1
     assert beyond <= 1
     assert theirs / ours >= speed
