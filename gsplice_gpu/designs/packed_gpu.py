@@ -50,7 +50,7 @@ class CudaDesign(KernelDesign):
             spread[:, self._view] = own
         return self._products(None, spread, centre.on_device)
 
-    def _operand(self, residuals: np.ndarray, rough: bool) -> Array:
+    def _operand(self, residuals: np.ndarray, rough: bool, coarse: int = 0) -> Array:
         return self.backend.upload(residuals.astype(np.float32 if rough else np.float64))
 
     def _products(self, columns: np.ndarray | None, residuals: Array, means: Array) -> Array:

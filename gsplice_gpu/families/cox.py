@@ -41,7 +41,7 @@ class RiskSets:
     def __init__(self, y: np.ndarray, weights: np.ndarray, backend: Backend) -> None:
         (event, time), self._xp, upload = y.T, backend.xp, backend.upload
         happened = (event > 0) & (weights > 0)
-        rising = np.argsort(time, kind="stable")
+        rising = np.lexsort((~happened, time))  # at each time, the events come first
         self.events = rising[happened[rising]]
         times, count = time[self.events], len(self.events)
         first, end = (times.searchsorted(times, side) for side in ("left", "right"))
@@ -53,12 +53,9 @@ class RiskSets:
         share, self._tied = total / (end - first), bool(part.any())
         self._saturated = float(share @ np.log(total * (1 - part)))
         passed = times.searchsorted(time, "right")  # events up to each sample's time
-        self._falling, self._latest = upload(rising[::-1].copy()), upload(self.events[::-1].copy())
-        self._last_at_risk = upload(len(time) - 1 - time[rising].searchsorted(times))
-        self._tie_bounds, self._passed = (
-            (upload(count - first), upload(count - end)),
-            upload(passed),
-        )
+        self._falling, self._passed = upload(rising[::-1].copy()), upload(passed)
+        at_risk = len(time) - time[rising].searchsorted(times)
+        self._at_risk, self._surviving = upload(at_risk), upload(at_risk - (end - first))
         self._before = upload(np.where(happened, times.searchsorted(time), passed))
         self._share, self._part, self._weights = upload(share), upload(part), upload(weights)
         self._lowest = upload(np.array([-_RANGE]))
@@ -80,11 +77,10 @@ class RiskSets:
         eta -= xp.max(eta, axis=-1, keepdims=True)
         eta = xp.maximum(eta, self._lowest)
         risk = self._weights * xp.exp(eta)
-        running = xp.cumulative_sum(self._at(risk, self._falling), axis=risk.ndim - 1)
-        sums = self._at(running, self._last_at_risk)
+        running = self._running(self._at(risk, self._falling))
+        sums = self._at(running, self._at_risk)
         if self._tied:
-            own, (start, stop) = self._running(self._at(risk, self._latest)), self._tie_bounds
-            sums = sums - self._part * (self._at(own, start) - self._at(own, stop))
+            sums += self._part * (self._at(running, self._surviving) - sums)
         return eta, risk, sums
 
     def deviance(self, eta: Array) -> Array:
@@ -104,10 +100,10 @@ class RiskSets:
 
     def _derivatives(self, risk: Array, sums: Array) -> tuple[Array, Array]:
         steps = self._share / sums
-        hazard = self._at(self._running(steps), self._passed)
+        spared = steps * self._part if self._tied else 0  # which the tied events do not meet
+        hazard = self._at(self._running(steps - spared), self._passed)
         if self._tied:
-            spared = self._running(steps * self._part)
-            hazard = hazard - (self._at(spared, self._passed) - self._at(spared, self._before))
+            hazard += self._at(self._running(spared), self._before)
         return self._happened - risk * hazard, self._xp.stack([risk, hazard])
 
 

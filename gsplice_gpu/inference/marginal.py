@@ -170,32 +170,42 @@ def _ratios(
 ) -> np.ndarray:
     """`_likelihood_ratios` for each group. `steps` (outputs, slots) has the slots' `owner`s'."""
 
+    derivatives = null.family.derivatives(eta)
+
     def work(span: slice) -> np.ndarray:
         groups = np.arange(count)[span]
         coef = (steps * (owner == groups[:, None, None])).reshape(-1, len(owner))
         changes = null.xp.reshape(rows.combine(coef, rough=True), (len(groups), -1))
-        return _likelihood_ratios(null, eta, changes)
+        return _likelihood_ratios(null, eta, derivatives, changes)
 
     batches, entries = list(spans(count, _LINE_ENTRIES // eta.shape[0])), count * eta.shape[0]
     return np.concatenate(null.backend.map(work, batches, entries))
 
 
-def _likelihood_ratios(null: Fit, eta: Array, steps: Array) -> np.ndarray:
+def _likelihood_ratios(null: Fit, eta: Array, derivatives: tuple[Array, Array], steps: Array) -> np.ndarray:
     """The fall in mean deviance along each of `steps`, with the criterion's factor taken out."""
     backend, xp, family = null.backend, null.xp, null.family
     reach = _LONGEST_STEP / (backend.download(xp.max(xp.abs(steps), axis=1)) + 1e-300)
-    least = np.full(steps.shape[0], null.deviance)
+    least, going = np.full(steps.shape[0], null.deviance), np.arange(steps.shape[0])
 
-    going = np.arange(len(least))
+    def along(lengths: np.ndarray, first: bool) -> np.ndarray:
+        """The deviance, slope and bend. At the first step, a cubic gives the last two."""
+        own = steps if first else backend.take(steps, going)
+        moved = eta + backend.upload(lengths[:, None]) * own
+        now, residual, curvature = (
+            (family.deviance(moved), *derivatives) if first else family.with_derivatives(moved)
+        )
+        sums = [now, xp.vecdot(residual, own), xp.vecdot(family.curved(curvature, own), own)]
+        now, slope, bend = found = backend.download(xp.stack(sums))
+        if not first:
+            return found
+        cubic = 1.5 * ((now - null.deviance) / lengths + 2 * slope - bend * lengths)
+        slope = slope - bend * lengths - cubic
+        return np.array([now, slope, np.maximum(bend + 2 * cubic / lengths, bend / 2)])
 
     def direction(point: Point) -> Step | None:
         nonlocal going
-        lengths, own = point.x[going], backend.take(steps, going)
-        now, residual, curvature = family.with_derivatives(
-            eta + backend.upload(lengths[:, None]) * own
-        )
-        sums = [now, xp.vecdot(residual, own), xp.vecdot(family.curved(curvature, own), own)]
-        now, slope, bend = backend.download(xp.stack(sums))
+        now, slope, bend = along(lengths := point.x[going], point is start)
         best, move = np.minimum(least[going], now), slope / (bend + 1e-300)
         settled = move * slope < _SETTLED * (null.deviance - best)
         least[going] = np.minimum(best, now - move * slope * settled)

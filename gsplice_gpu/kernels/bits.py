@@ -46,6 +46,16 @@ def both(typing: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def either(typing: Any, a: Any, b: Any) -> Any:
+    return a(a, a), lambda context, builder, signature, args: builder.or_(*args)
+
+
+@intrinsic
+def without(typing: Any, a: Any, b: Any) -> Any:
+    return a(a, a), lambda _, builder, __, args: builder.and_(args[0], builder.not_(args[1]))
+
+
+@intrinsic
 def differ(typing: Any, a: Any, b: Any) -> Any:
     return a(a, a), lambda context, builder, signature, args: builder.xor(*args)
 

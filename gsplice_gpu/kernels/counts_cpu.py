@@ -1,6 +1,6 @@
 """Numba kernels for Gram matrices of genotypes under equal weights, by counting: see `counts`.
 
-A variant becomes three *planes* of one bit a sample: s is not 0; s is −1 where it is not 0; the
+A variant becomes three *planes* of one bit a sample: s is 0; s is −1 where it is not 0; the
 call is missing. Word w of a plane interleaves words w and W + w of the packed row.
 """
 
@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..backend.threads import in_parallel
-from .bits import TALLIES, both, differ, drain, has_avx2, plus, read, tally, zeros
+from .bits import TALLIES, both, differ, drain, either, has_avx2, plus, read, tally, without, zeros
 from .counts import LOW_BITS, centred_product, sample_mask
 from .simd import helper, kernel, load_word, popcount, store
 from .tiles import aligned
@@ -52,7 +52,7 @@ def cross(
     far less than the five further population counts that `moments` makes.
     """
     mask, count = _mask(used), len(variants)
-    planes = np.empty((3 * count, len(mask) // 2), np.uint64)
+    planes = aligned((3 * count, len(mask) // 2), np.uint64)
     totals, ends = np.empty(count, np.int64), np.zeros(count + 1, np.int64)
     in_parallel(
         lambda *span: _all_planes(
@@ -113,7 +113,7 @@ def _set_planes(
         row[whole] = 0
         for i in range(8 * whole, bed.shape[1]):
             row[whole] |= np.uint64(bed[variant, i]) << np.uint64(8 * (i % 8))
-    nonzero, negative, missing = planes[at], planes[at + 1], planes[at + 2]
+    zero, negative, missing = planes[at], planes[at + 1], planes[at + 2]
     later, later_mask = row[words:], mask[words:]
     present = minus = holes = 0
     for w in range(words):
@@ -121,7 +121,7 @@ def _set_planes(
         low = (x & LOW_BITS) | (y & LOW_BITS) << _ONE
         high = (x >> _ONE & LOW_BITS) | (y & ~LOW_BITS)
         z, m = ~(low ^ high) & used, low & ~high & used
-        nonzero[w], negative[w], missing[w] = z, high, m
+        zero[w], negative[w], missing[w] = ~z, high, m
         present, minus, holes = (
             present + popcount(z),
             minus + popcount(z & high),
@@ -132,17 +132,22 @@ def _set_planes(
 
 @helper
 def _signed_sum(planes: np.ndarray, a: int, b: int, start: int, stop: int) -> int:
-    """Σ s_a s_b over some words, for the variants whose planes begin at rows `a` and `b`."""
-    result = 0
+    """Σ s_a s_b over some words, for the variants whose planes begin at rows `a` and `b`.
+
+    Each 1 − s_a s_b is 0, 1 or 2. The ones are added up bit by bit in `odd`, so only twos are left
+    to count.
+    """
+    twos, odd = 0, zeros(planes)
     for first in range(start, stop, _RUN):
-        present = minus = zeros(planes)
+        counts = zeros(planes)
         for block in range(first // 8, min(first + _RUN, stop) // 8):
             w = 8 * block
-            z = both(read(planes, a, w), read(planes, b, w))
+            ones = either(read(planes, a, w), read(planes, b, w))
             signs = differ(read(planes, a + 1, w), read(planes, b + 1, w))
-            present, minus = tally(present, z), tally(minus, both(z, signs))
-        result += drain(present) - 2 * drain(minus)
-    return result
+            counts = tally(counts, differ(odd, without(differ(signs, odd), ones)))
+            odd = differ(odd, ones)
+        twos += drain(counts)
+    return 64 * (stop - start) - 2 * twos - drain(tally(zeros(planes), odd))
 
 
 @helper
@@ -154,7 +159,7 @@ def _sums_where_missing(planes: np.ndarray, a: int, b: int) -> tuple[int, int, i
         for block in range(first // 8, min(first + _RUN, planes.shape[1]) // 8):
             w = 8 * block
             ma, mb = read(planes, a + 2, w), read(planes, b + 2, w)
-            za, zb = both(read(planes, a, w), mb), both(read(planes, b, w), ma)
+            za, zb = without(mb, read(planes, a, w)), without(ma, read(planes, b, w))
             all_a, minus_a = tally(all_a, za), tally(minus_a, both(za, read(planes, a + 1, w)))
             all_b, minus_b = tally(all_b, zb), tally(minus_b, both(zb, read(planes, b + 1, w)))
             holes = tally(holes, both(ma, mb))

@@ -1,7 +1,8 @@
 """Real vectors as sums of scaled 16-bit integers, their *limbs*.
 
 Each block of entries has its own scale, so an outlier coarsens the rounding of its block alone. One
-limb keeps an entry to 2⁻¹⁶ of its block's largest, and three to 2⁻⁴⁷.
+limb keeps an entry to 2⁻¹⁶ of its block's largest, and three to 2⁻⁴⁷. Limbs of one byte keep half
+as many bits, and are multiplied twice as fast.
 """
 
 from __future__ import annotations
@@ -19,10 +20,12 @@ ROUGH, EXACT = 1, 3
 #: The largest limb that is also 256 a + b for two signed bytes.
 _LARGEST = 127 * 256 + 127
 _SHARED_FROM = 1 << 17  # entries
+BYTE_LIMBS = 6  # that are multiplied at once
+_SEED = 0x1D8E4E27C47D124F
 
 
 class Limbs(NamedTuple):
-    """Row ``per_vector * r + k`` is the k-th limb of vector r. Rows are padded to whole blocks.
+    """Each vector's limbs are rows, from one of `firsts` on. Rows are padded to whole blocks.
 
     Attributes
     ----------
@@ -34,26 +37,59 @@ class Limbs(NamedTuple):
     arranged: np.ndarray
     scales: np.ndarray
     totals: np.ndarray
-    per_vector: int
+    firsts: np.ndarray
+
+
+def places_in(length: int, order: list[int]) -> np.ndarray:
+    """Where each of so many entries goes, if each run of them is arranged in that `order`."""
+    return (np.arange(0, length, len(order))[:, None] + order).astype(np.uint32).ravel()
+
+
+def _in_blocks(vectors: np.ndarray, block: int) -> tuple[np.ndarray, np.ndarray]:
+    """A padded copy (R, blocks, `block`), and each block's largest size; NaN if that is infinite."""
+    values = np.zeros((len(vectors), blocks := -(-vectors.shape[1] // block), block))
+    values.reshape(len(vectors), blocks * block)[:, : vectors.shape[1]] = vectors
+    peaks = np.maximum(np.maximum(values.max(axis=2), -values.min(axis=2)), 1e-280)
+    return values, np.where(np.isfinite(peaks), peaks, np.nan)
+
+
+def split_in_bytes(vectors: np.ndarray, coarse: int, block: int, order: list[int]) -> Limbs:
+    """One byte for each of the first `coarse` vectors, and two for each of the others.
+
+    Single bytes are rounded up or down at random, so that their errors follow nothing in the data.
+    """
+    values, peaks = _in_blocks(vectors, block)
+    np.nan_to_num(np.divide(values, peaks[:, :, None] / 126, values), copy=False)
+    dither = np.random.default_rng(_SEED).uniform(-0.5, 0.5, values.shape[1:])
+    values[:coarse] += dither * (values[:coarse] != 0)
+    whole = np.rint(values)
+    fine = np.rint(254 * (values[coarse:] - whole[coarse:]))
+    owners = np.append(np.arange(len(vectors)), np.arange(coarse, len(vectors)))
+    rows = np.argsort(owners, kind="stable")
+    plain = np.concatenate([whole, fine], dtype=np.int16, casting="unsafe")[rows]
+    scales = np.vstack([peaks / 126, peaks[coarse:] / (126 * 254)])[rows]
+    # Whole batches of rows are read, and the kernel takes these bytes as half as many words.
+    arranged = aligned((len(rows) + -len(rows) % BYTE_LIMBS, plain[0].size + 64), np.int8)
+    arranged[:] = 0
+    arranged[: len(rows), :-64] = plain[:, :, np.argsort(places_in(block, order))].reshape(len(rows), -1)
+    firsts, totals = owners[rows].searchsorted(np.arange(len(vectors))), plain.sum(2, np.float64)
+    return Limbs(plain.reshape(len(rows), -1), arranged.view(np.int16), scales, totals, firsts)
 
 
 def split(vectors: np.ndarray, count: int, block: int, order: list[int]) -> Limbs:
     """`count` limbs for each row of `vectors`. Each run of entries is arranged in that `order`."""
-    rows, blocks = count * len(vectors), -(-vectors.shape[1] // block)
-    values = np.zeros((len(vectors) * blocks, block))
-    values.reshape(len(vectors), blocks * block)[:, : vectors.shape[1]] = vectors
-    peaks = np.maximum(values.max(axis=1), -values.min(axis=1))
-    first = np.maximum(peaks, 1e-280) / _LARGEST
+    values, peaks = _in_blocks(vectors, block)
+    rows, blocks = count * len(vectors), values.shape[1]
+    first = peaks / _LARGEST
     if count > 1:  # whole numbers then stay exact
         first = np.exp2(np.ceil(np.log2(first)))
-    first[~np.isfinite(first)] = np.nan
     steps = (2.0 * _LARGEST) ** -np.arange(count)[:, None]
-    scales = (first.reshape(len(vectors), 1, blocks) * steps).reshape(rows, blocks)
+    scales = (first[:, None, :] * steps).reshape(rows, blocks)
     # The extra cache line keeps the rows from all mapping to the same cache sets.
     plain, arranged = (aligned((rows, blocks * block + 32), np.int16) for _ in range(2))
-    limbs = Limbs(plain, arranged, scales, np.empty_like(scales), count)
-    places = (np.arange(0, block, len(order))[:, None] + order).astype(np.uint32).ravel()
-    args = (values, count, places, 128 * (dots.ROUTE.element == 8), *limbs[:4])
+    limbs = Limbs(plain, arranged, scales, np.empty_like(scales), np.arange(0, rows, count))
+    values = values.reshape(-1, block)
+    args = (values, count, places_in(block, order), 128 * (dots.ROUTE.element == 8), *limbs[:4])
     in_parallel(lambda *span: _split(*args, *span), len(values), _SHARED_FROM // block)
     return limbs
 

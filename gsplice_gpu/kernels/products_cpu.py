@@ -18,17 +18,19 @@ from .integer_loops import (
     BATCH,
     LINE,
     SCORES,
+    byte_route,
+    byte_sums,
     column_sums,
     list_missing,
     row_sums,
     sample_order,
     sum_order,
 )
-from .limbs import EXACT, ROUGH, Limbs, split
+from .limbs import BYTE_LIMBS, EXACT, ROUGH, Limbs, places_in, split, split_in_bytes
 from .simd import address, kernel
 
 #: The samples, or variants, that share a scale and a 32-bit sum. A lane of the narrowest route then
-#: adds 512 products of at most 128 × 32,639, which is just below 2³¹.
+#: adds 512 products of at most 128 × 32,639, which is just below 2³¹. A 16-bit sum adds 128 of at most 2 × 127.
 _SAMPLES, _VARIANTS = 2048, 512
 _STRETCH = 4096  # samples whose sums stay in the first-level cache
 #: Taken at once with several limbs. Instructions that accumulate need eight sums to keep busy.
@@ -68,27 +70,32 @@ class _Rows(NamedTuple):
         return _Rows(starts, length, np.empty((0, 0), bed.dtype), copies)
 
 
-def rounded(bed: np.ndarray, residuals: np.ndarray, rough: bool = False) -> Limbs:
-    """Residuals (R, samples) as `products` takes them: to 16 bits if `rough`, or else to 47."""
+def rounded(bed: np.ndarray, residuals: np.ndarray, rough: bool = False, coarse: int = 0) -> Limbs:
+    """Residuals (R, samples) as `products` takes them: to 16 bits if `rough`, or else to 47.
+
+    The first `coarse` of rough ones keep only 8, where that saves time.
+    """
+    if 2 * coarse >= BYTE_LIMBS and (route := byte_route(2 * bed.itemsize)):
+        return split_in_bytes(residuals, coarse, _SAMPLES, sample_order(route, 2))
     order = sample_order(dots.ROUTE, 2 * bed.itemsize)
     return split(residuals, ROUGH if rough else EXACT, _SAMPLES, order)
 
 
 def products(bed: np.ndarray, variants: np.ndarray, limbs: Limbs, means: np.ndarray) -> np.ndarray:
     """Σ (g − mean) · residual over observed calls, as (variants, R)."""
-    out, count = np.zeros((len(variants), len(limbs.scales))), limbs.per_vector
+    out = np.zeros((len(variants), len(limbs.scales)))
     if out.size:
         rows, scores = _Rows.of(bed, variants), SCORES[2 * bed.itemsize]
         levels = scores.origin - np.asarray(means, np.float64)
         args = (*rows[:3], *scores[1:], levels, *limbs[:4], out)
         grain = BATCH * -(-_TASK_BYTES // (BATCH * rows.length * out.shape[1]))
         in_parallel(lambda *span: _products(*args, *_scratch(), *span), len(variants), grain)
-    return sum((out[:, k::count] for k in range(1, count)), out[:, ::count])
+    return out if len(limbs.firsts) == out.shape[1] else np.add.reduceat(out, limbs.firsts, axis=1)
 
 
 def _scratch() -> tuple[np.ndarray, np.ndarray]:
     """Room for `row_sums`, and for `list_missing`."""
-    return np.empty((4, BATCH), np.int64), np.empty((2, _STRETCH + 4), np.uint64)
+    return np.empty((BYTE_LIMBS, BATCH), np.int64), np.empty((2, _STRETCH + 4), np.uint64)
 
 
 @kernel
@@ -111,6 +118,7 @@ def _products(
 ) -> None:
     size, count, apart = _SAMPLES * code_bits(like) // 8, len(scales), arranged.strides[0]
     spare, holes, slope = address(lists, 0, 0), address(lists, 1, 0), 1 / steps
+    narrow = arranged.shape[1] < plain.shape[1]
     for first in range(start, stop, BATCH):
         height = min(BATCH, stop - first)
         for block in range(scales.shape[1]):
@@ -120,10 +128,14 @@ def _products(
                 ahead = starts[0, first + BATCH] - starts[0, first] - offset
             while limb < count:
                 width = 4 if count - limb >= 4 else 3 if count - limb == 3 else 1
-                for row in range(0, height, 4 if width == 1 else _ROWS):
-                    own, limbs = address(starts, 0, first + row), address(arranged, limb, sample)
+                width = min(count - limb, BYTE_LIMBS) if narrow else width
+                for row in range(0, height, 4 if width == 1 and not narrow else _ROWS):
+                    own = address(starts, 0, first + row)
+                    limbs = address(arranged, limb, sample >> narrow)
                     args = (own, offset, span, ahead, limbs, apart, address(sums, 0, row))
-                    if width == 4:
+                    if narrow:
+                        met |= byte_sums(like, _ROWS, BYTE_LIMBS, args)
+                    elif width == 4:
                         met |= row_sums(like, _ROWS, 4, False, args)
                     elif width == 3:
                         met |= row_sums(like, _ROWS, 3, False, args)
@@ -174,8 +186,7 @@ def combinations(
     stretches = -(-n // _STRETCH)
     shares = min(-(-_TASKS // stretches), blocks)
     out = np.zeros((shares, len(coef), stretches * _STRETCH))
-    order = sum_order(dots.ROUTE, bits)
-    places = (np.arange(0, _STRETCH, len(order))[:, None] + order).astype(np.uint32).ravel()
+    places = places_in(_STRETCH, sum_order(dots.ROUTE, bits))
     args = (*rows[:3], limbs.arranged, limbs.scales / scores.steps, given, places)
 
     def work(start: int, stop: int) -> None:

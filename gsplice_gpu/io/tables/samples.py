@@ -42,7 +42,7 @@ class Samples:
 
     @property
     def named(self) -> bool:
-        return bool((self.ids["iid"] != "").any())
+        return _given(self.ids["iid"])
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ class SampleTable:
     def rows_for(self, samples: pd.DataFrame) -> np.ndarray:
         """`join`, on the columns fid and iid."""
         path = self.source.path
-        if not (samples["iid"] != "").any() or not (self.ids["iid"] != "").any():
+        if not (_given(samples["iid"]) and _given(self.ids["iid"])):
             if len(samples) != len(self.ids):
                 raise ValueError(
                     f"{path} has {len(self.ids)} rows and the data {len(samples)}. Without sample "
@@ -126,27 +126,39 @@ class SampleTable:
                 )
             log.warning("%s is matched by row order, as sample IDs are not on both sides.", path)
             return np.arange(len(samples))
-        both = (samples["fid"] != "").any() and (self.ids["fid"] != "").any()
+        both = _given(samples["fid"]) and _given(self.ids["fid"])
         on = ["fid", "iid"] if both else ["iid"]
-        theirs = _keys(self.ids[on])
         alike = all(self.ids[name].tolist() == samples[name].tolist() for name in on)
-        ours = theirs if alike else _keys(samples[on])
-        sides = f"{path} has {_show(theirs)}; the data have {_show(ours)}."
-        for keys, where in ((theirs, path), (ours, "the data")):
-            if keys.has_duplicates:
-                repeated = _show(keys[keys.duplicated()])
-                remedy = "Remove the repeats" + ("." if both else ", or give FID and IID in both.")
-                raise ValueError(f"Duplicated sample ID in {where}: {repeated}. {remedy} {sides}")
-        rows = np.arange(len(ours)) if alike else theirs.get_indexer(ours)
+        if alike and len(set(samples["iid"].tolist())) == len(samples):
+            rows = np.arange(len(samples))
+        else:
+            rows = _looked_up(path, self.ids[on], samples[on])
         matched, joined = int((rows >= 0).sum()), " and ".join(map(str.upper, on))
-        if not matched:
-            raise ValueError(f"No sample IDs in common, joining on {joined}: {sides}")
         log.info(
             "%s: %d samples matched on %s; %d of the data are absent from it, and %d of its rows "
             "are not in the data.",
-            *(path, matched, joined, len(ours) - matched, len(theirs) - matched),
+            *(path, matched, joined, len(samples) - matched, len(self.ids) - matched),
         )
         return rows
+
+
+def _given(ids: pd.Series) -> bool:
+    return any(cell != "" for cell in ids)
+
+
+def _looked_up(path: Path, own: pd.DataFrame, samples: pd.DataFrame) -> np.ndarray:
+    """The row of the table's `own` IDs for each of `samples`, or -1."""
+    theirs, ours, both = _keys(own), _keys(samples), own.shape[1] > 1
+    sides = f"{path} has {_show(theirs)}; the data have {_show(ours)}."
+    for keys, where in ((theirs, path), (ours, "the data")):
+        if keys.has_duplicates:
+            repeated = _show(keys[keys.duplicated()])
+            remedy = "Remove the repeats" + ("." if both else ", or give FID and IID in both.")
+            raise ValueError(f"Duplicated sample ID in {where}: {repeated}. {remedy} {sides}")
+    if not ((rows := theirs.get_indexer(ours)) >= 0).any():
+        joined = " and ".join(map(str.upper, own.columns))
+        raise ValueError(f"No sample IDs in common, joining on {joined}: {sides}")
+    return rows
 
 
 def _keys(ids: pd.DataFrame) -> pd.Index:
