@@ -78,7 +78,7 @@ class PackedRows(Rows):
         return self._safeguarded(across, within, new, known)
 
     def bytes_to_add(self, columns: int) -> int:
-        return (len(self._offsets) + columns) * 2 * self._n  # at most: dosages, twice
+        return self._panel.bytes_to_add(columns)
 
     def _offsets_of(self, places: np.ndarray) -> np.ndarray:
         frame, offsets = self._frame, np.zeros((len(places), self._offsets.shape[1]))

@@ -135,7 +135,9 @@ class LocalScan:
         self.spreads, self.first_products = np.zeros((2, design.shape[1]))
         probes, weights = np.vstack([frame.covariates, y]), frame.weights
         many = design.is_packed and float(weights @ weights) * _COARSE_FROM < 1
-        self._weighting = Weighting(design.backend, weights, probes, True, many * len(frame.covariates))
+        self._weighting = Weighting(
+            design.backend, weights, probes, True, many * len(frame.covariates)
+        )
         _require_memory(index, design, len(self._weighting.probes))
         self._distant, self._benign = False, True
         self._batches: list[_Batch] = []

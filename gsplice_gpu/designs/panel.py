@@ -29,6 +29,9 @@ class Panel:
     def with_columns(self, design: Columns, columns: np.ndarray, means: np.ndarray) -> Self:
         return self.extended(design.packed_rows(columns), means)
 
+    def bytes_to_add(self, columns: int) -> int:
+        return (len(self.means) + columns) * 2 * self._n  # at most: dosages, twice
+
     def extended(self, rows: np.ndarray, means: np.ndarray) -> Self:
         """A panel with these packed rows after its own. Only the latest may be extended."""
         panel, backend, old = copy(self), self._backend, len(self.means)
@@ -166,6 +169,9 @@ class FilePanel(NumbaPanel):
 
     def _at(self, places: np.ndarray) -> np.ndarray:
         return self._listed[places]
+
+    def bytes_to_add(self, columns: int) -> int:
+        return min(columns, _COLUMNS_AT_ONCE) * self._n // 2  # their bits, while they are counted
 
     def with_columns(self, design: Columns, columns: np.ndarray, means: np.ndarray) -> Self:
         panel = copy(self)

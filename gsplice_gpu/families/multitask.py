@@ -125,5 +125,7 @@ class Multitask(Family):
                 if ranks and (adjusted := ranks.adjusted(row)) is not None:
                     row[:], changed = adjusted, True
             rows = self._standard(rows)
+        if len(self._to_columns) == self.outputs:  # each row then goes with one output
+            rows = (self._to_columns / np.linalg.norm(self._to_columns, axis=0)).T @ rows
         share = 1 - fitted / self.n
         return Residuals(backend.upload((rows * self.frame.weights).ravel() * share**0.5), changed)

@@ -70,9 +70,8 @@ def set_up(
         threshold=paper_threshold if settings.threshold == "paper" else None,
     )
     fitter = cast(type[Fitter], type(family).fitter)
-    # The paper's exchanges and held-out errors are exact for every model, which takes one block.
-    divisible = fitter.divisible and not (settings.literal or settings.criterion == "cv")
-    working = WorkingSet(design, problem.index, frame, scan, copied, divisible)
+    # The paper's exchanges are exact for every model, which takes one block.
+    working = WorkingSet(design, problem.index, frame, scan, copied, not settings.literal)
     search = Search(
         scan,
         fitter(working, family),

@@ -182,7 +182,9 @@ def _ratios(
     return np.concatenate(null.backend.map(work, batches, entries))
 
 
-def _likelihood_ratios(null: Fit, eta: Array, derivatives: tuple[Array, Array], steps: Array) -> np.ndarray:
+def _likelihood_ratios(
+    null: Fit, eta: Array, derivatives: tuple[Array, Array], steps: Array
+) -> np.ndarray:
     """The fall in mean deviance along each of `steps`, with the criterion's factor taken out."""
     backend, xp, family = null.backend, null.xp, null.family
     reach = _LONGEST_STEP / (backend.download(xp.max(xp.abs(steps), axis=1)) + 1e-300)

@@ -88,7 +88,9 @@ def _x86(needs: str, bits: int, for_words: str, for_bytes: str) -> Route:
 
 #: Best first. VNNI's saturating form never saturates here; LLVM would split the other into two.
 ROUTES = {
-    "AVX-512 VNNI": _x86("avx512bw avx512vnni", 512, "avx512.vpdpwssds.512", "avx512.vpdpbusds.512"),
+    "AVX-512 VNNI": _x86(
+        "avx512bw avx512vnni", 512, "avx512.vpdpwssds.512", "avx512.vpdpbusds.512"
+    ),
     "AVX-512": _x86("avx512bw", 512, "avx512.pmaddw.d.512", "avx512.pmaddubs.w.512"),
     "AVX-VNNI": _x86("avx2 avxvnni", 256, "avx512.vpdpwssds.256", "avx512.vpdpbusds.256"),
     "AVX2": _x86("avx2", 256, "avx2.pmadd.wd", "avx2.pmadd.ub.sw"),

@@ -136,7 +136,13 @@ class _Loop:
 
 
 def emit_row_sums(
-    b: Any, route: Route, bits: int, shape: tuple[int, int], args: Any, holes: bool = False, limb_bits: int = 16
+    b: Any,
+    route: Route,
+    bits: int,
+    shape: tuple[int, int],
+    args: Any,
+    holes: bool = False,
+    limb_bits: int = 16,
 ) -> Any:
     """Σ s · limb along `shape` = (rows, limbs), stored as 64-bit ``out[limb, row]``.
 
@@ -156,7 +162,9 @@ def emit_row_sums(
         for start in starts:
             _prefetch(b, start, b.add(at, ahead))
         for field in range(fields):
-            place = b.add(b.mul(at, I64(limb_bits // bits)), I64(limb_bits // 8 * field * route.lanes))
+            place = b.add(
+                b.mul(at, I64(limb_bits // bits)), I64(limb_bits // 8 * field * route.lanes)
+            )
             scores = list(map(next, each))
             for limb in range(width):
                 values = loop.limbs(own[limb], place, route.lanes)

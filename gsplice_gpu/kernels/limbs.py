@@ -46,7 +46,7 @@ def places_in(length: int, order: list[int]) -> np.ndarray:
 
 
 def _in_blocks(vectors: np.ndarray, block: int) -> tuple[np.ndarray, np.ndarray]:
-    """A padded copy (R, blocks, `block`), and each block's largest size; NaN if that is infinite."""
+    """A padded copy (R, blocks, `block`), and each block's peak; NaN if that is infinite."""
     values = np.zeros((len(vectors), blocks := -(-vectors.shape[1] // block), block))
     values.reshape(len(vectors), blocks * block)[:, : vectors.shape[1]] = vectors
     peaks = np.maximum(np.maximum(values.max(axis=2), -values.min(axis=2)), 1e-280)
@@ -71,7 +71,9 @@ def split_in_bytes(vectors: np.ndarray, coarse: int, block: int, order: list[int
     # Whole batches of rows are read, and the kernel takes these bytes as half as many words.
     arranged = aligned((len(rows) + -len(rows) % BYTE_LIMBS, plain[0].size + 64), np.int8)
     arranged[:] = 0
-    arranged[: len(rows), :-64] = plain[:, :, np.argsort(places_in(block, order))].reshape(len(rows), -1)
+    arranged[: len(rows), :-64] = plain[:, :, np.argsort(places_in(block, order))].reshape(
+        len(rows), -1
+    )
     firsts, totals = owners[rows].searchsorted(np.arange(len(vectors))), plain.sum(2, np.float64)
     return Limbs(plain.reshape(len(rows), -1), arranged.view(np.int16), scales, totals, firsts)
 

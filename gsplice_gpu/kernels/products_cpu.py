@@ -30,7 +30,8 @@ from .limbs import BYTE_LIMBS, EXACT, ROUGH, Limbs, places_in, split, split_in_b
 from .simd import address, kernel
 
 #: The samples, or variants, that share a scale and a 32-bit sum. A lane of the narrowest route then
-#: adds 512 products of at most 128 × 32,639, which is just below 2³¹. A 16-bit sum adds 128 of at most 2 × 127.
+#: adds 512 products of at most 128 × 32,639, which is just below 2³¹.
+#: A 16-bit sum, of bytes, adds 128 of at most 2 × 127.
 _SAMPLES, _VARIANTS = 2048, 512
 _STRETCH = 4096  # samples whose sums stay in the first-level cache
 #: Taken at once with several limbs. Instructions that accumulate need eight sums to keep busy.

@@ -8,8 +8,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..backend import Array
-from ..families.fits.fit import Fit
-from ..families.fits.leave_one_out import Reduced, without_each
+from ..families.fits.fit import Fit, Reduced
+from ..families.fits.leave_one_out import without_each
 from ..families.fits.quadratic import lost_directions, outside
 from ..families.fits.roots import JITTER
 from .model import NullModel
@@ -58,10 +58,12 @@ def score_beyond(null: NullModel, fit: Fit, reduced: Reduced, enough: float) -> 
     if reduced.fit is not None and not fit.large:
         return score_statistic(null, reduced.fit, reduced.group)
     working, backend, family, n = fit.working, fit.backend, fit.family, fit.family.n
-    (residual, curvature), own = family.derivatives(reduced.eta), len(reduced.gradient)
-    fitted = (len(fit.slots) - own) // family.outputs
-    if adjusted := null.score_residuals(family, reduced.eta, fitted):
-        residual = adjusted.values
+    fitted = (len(fit.slots) - (own := len(reduced.gradient))) // family.outputs
+    adjusted = null.score_residuals(family, reduced.eta, fitted)
+    if family.exact_ratio and not (adjusted and adjusted.transformed):
+        return np.inf
+    residual, curvature = family.derivatives(reduced.eta)
+    residual = adjusted.values if adjusted else residual
 
     def along(directions: np.ndarray, changes: Array) -> float:
         scores = backend.download(changes @ residual) - directions * working.penalty @ reduced.coef

@@ -138,17 +138,14 @@ class Loop:
 
     def _spliced(self, fit: Fit) -> Fit:
         """By the paper's exchanges, which are tried whatever the quadratic model says."""
-        start = fit
-        while True:
-            for leaving, entering in self._splicer.proposals(fit):
-                if not any(group in self._barred for group in entering):
-                    trial = self._splicer.attempt(fit, leaving, entering)
-                    if (moved := self._vetted(fit, trial)) is not fit:
-                        break
-            else:
-                self._swept = fit if fit.working.divided or fit is start else None
-                return fit
-            fit = moved
+        moved = self._splicer.splice(fit, attempt=self._attempt)
+        self._swept = moved if moved.working.divided or moved is fit else None
+        return moved
+
+    def _attempt(self, fit: Fit, leaving: Groups, entering: Groups) -> Fit:
+        if any(group in self._barred for group in entering):
+            return fit
+        return self._vetted(fit, self._splicer.attempt(fit, leaving, entering))
 
     def _helps(self, fit: Fit, trial: Fit) -> bool:
         return self._splicer.improves(fit, trial.deviance, trial.groups)

@@ -26,6 +26,8 @@ _SPARE_CANDIDATES = 4
 _CANCELLATION = 1e-3  # below this, the jitter's share of a deviance begins to show
 #: Rows between two exact ones stand if the middle one is right to this share of the deviance.
 _FAITHFUL = 0.008
+#: With several blocks, held-out errors are of these sizes. Between them they are interpolated.
+_HELD_OUT_SIZES = np.unique(np.rint(1.08 ** np.arange(200)))
 
 
 def next_groups(
@@ -120,19 +122,28 @@ def _describe(
     deviances, held_out = np.zeros(len(heads)), np.full(len(heads), np.nan)
     scores: dict[int, float] = {}
     own = len(fit.groups) - len(heads[0])
+    places, sizes = (
+        np.arange(len(heads)),
+        np.array(list(map(len, heads))) - len(search.splicer.forced),
+    )
     if fit.working.divided:
-        return _interpolated(search, fit, heads, own), held_out, scores
-    if fit.exact:
+        if search.test is None:
+            return _interpolated(search, fit, heads, own), held_out, scores
+        places = np.union1d([0, own, len(heads) - 1], places[np.isin(sizes, _HELD_OUT_SIZES)])
+    elif fit.exact:
         return (*_nested(search, fit.of(heads[-1]), heads), scores)
-    for places in (range(own, -1, -1), range(own + 1, len(heads))):
+    for side in (places[places <= own][::-1], places[places > own]):
         near = fit
-        for at in places:
+        for at in side.tolist():
             if tested and at > own:
                 scores[at] = score_statistic(search.null, near, heads[at][-1])
             near = fit if at == own else near.of(heads[at])
             deviances[at] = near.deviance
             if search.test is not None:
                 held_out[at] = search.held_out(near.for_family(near.coef)[None])[0]
+    deviances, held_out = (
+        np.interp(sizes, sizes[places], v[places]) for v in (deviances, held_out)
+    )
     return deviances, held_out, scores
 
 
@@ -170,18 +181,17 @@ def _interpolated(search: Search, fit: Fit, heads: Sequence[Groups], own: int) -
     def between() -> np.ndarray:
         return np.interp(gained, gained[sorted(known)], [known[at] for at in sorted(known)])
 
-    def best() -> int:
-        while (
-            at := int(
-                np.argmin(judge.scale * np.array(list(map(likelihood, between()))) + penalties)
-            )
-        ) not in known:
+    def fit_the_best() -> None:
+        while True:
+            values = judge.scale * np.array(list(map(likelihood, between()))) + penalties
+            if (at := int(values.argmin())) in known:
+                return
             known[at] = fit.of(heads[at]).deviance
-        return at
 
     judge, likelihood = search.judge, fit.family.neg2_log_likelihood
     penalties = np.array([judge.value(1, head) - judge.value(1, ()) for head in heads])
-    doubted = list(pairwise(sorted(known))) if best() == own else []  # or the model will move
+    fit_the_best()
+    doubted = list(pairwise(sorted(known)))
     while doubted:
         low, high = doubted.pop()
         if high - low > 1 and known[low] - known[high] > 2 * _FAITHFUL * known[high]:
@@ -191,5 +201,5 @@ def _interpolated(search: Search, fit: Fit, heads: Sequence[Groups], own: int) -
             guess, known[middle] = between()[middle], fit.of(heads[middle], 0).deviance
             if abs(guess - known[middle]) > _FAITHFUL * known[middle]:
                 doubted += [(low, middle), (middle, high)]
-    best()
+    fit_the_best()
     return between()

@@ -15,6 +15,8 @@ from .criteria import Criterion
 
 #: threshold="auto": an exchange must lower the loss by this share of itself.
 RELATIVE_THRESHOLD = 1e-7
+#: From a fit, the groups that leave and those that enter: as `Splicer.attempt`.
+Attempt = Callable[[Fit, Groups, Groups], Fit]
 
 
 def by_score(groups: np.ndarray, scores: np.ndarray) -> Groups:
@@ -67,12 +69,15 @@ class Splicer:
             known.value = self.objective.value(fit.deviance, fit.groups)
         return known.value
 
-    def splice(self, fit: Fit, visit: Callable[[Fit], None]) -> Fit:
+    def splice(
+        self, fit: Fit, visit: Callable[[Fit], None] | None = None, attempt: Attempt | None = None
+    ) -> Fit:
         """Take the first exchange that helps and start over, until none does."""
         while True:
-            visit(fit)
+            if visit:
+                visit(fit)
             for leaving, entering in self.proposals(fit):
-                if (better := self.attempt(fit, leaving, entering)) is not fit:
+                if (better := (attempt or self.attempt)(fit, leaving, entering)) is not fit:
                     fit = better
                     break
             else:

@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 
+from gsplice_gpu import GroupSplicingRegressor
+from tests.support.data import genotypes
 from tests.support.paper import Paper
 from tests.support.solver import search_on
+from tests.support.traits import linked_calls
 
 
 @pytest.mark.parametrize("weakest", [1.0, 1e-3, 1e-5, 3e-6])
@@ -24,3 +27,19 @@ def test_ranks_and_gains_hold_for_ill_conditioned_groups_of_any_scale(weakest, b
     for group in working.groups:
         block = backend.download(working.gram(*[working.slots([group])] * 2))
         np.testing.assert_allclose(block, np.eye(ranks[group]), atol=1e-8)
+
+
+def test_coarse_covariates_leave_a_cohorts_tests_as_they_are(compiled, rng):
+    """One covariate is a variant, one is the sum of two, and one marks a population."""
+    n, second = 20_000, np.arange(20_000) % 3 == 0
+    calls = linked_calls(rng, n, 60).astype(float)
+    calls[second, 20:40] *= rng.random((second.sum(), 20)) < 0.3
+    covariates = [calls[:, 3], calls[:, 11] + calls[:, 12], second, rng.standard_t(3, n)]
+    covariates, y = np.column_stack(covariates), 0.05 * calls[:, 25] + rng.standard_normal(n)
+    model = GroupSplicingRegressor(5, robust=False)
+    packed, dense = (
+        model.fit(X, y, covariates=covariates).group_tests() for X in (genotypes(calls), calls)
+    )
+    assert packed["rank"].tolist() == dense["rank"].tolist()
+    assert dense["rank"].sum() == 58
+    np.testing.assert_allclose(packed["statistic"], dense["statistic"], rtol=1e-3)

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import llvmlite.binding as llvm
@@ -13,7 +14,7 @@ from llvmlite import ir
 from gsplice_gpu.designs.codes import CALLS, DOSAGES
 from gsplice_gpu.kernels import dots, integer_loops
 from gsplice_gpu.kernels.products_cpu import combinations, products, rounded
-from tests.support.products import ROUTES, check_extremes, check_products
+from tests.support.products import ROUTES, check_bytes, check_extremes, check_products
 
 codings = pytest.mark.parametrize("coding", [CALLS, DOSAGES], ids=["calls", "dosages"])
 
@@ -31,6 +32,20 @@ codings = pytest.mark.parametrize("coding", [CALLS, DOSAGES], ids=["calls", "dos
 def test_both_products_are_within_their_rounding(coding, n, p, count, missing, law, seed):
     rng = np.random.default_rng(seed)
     check_products(rng, coding, n, p, count, missing, getattr(rng, law))
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(
+    n=st.sampled_from([3, 257, 2048, 2049, 30_001]),
+    p=st.sampled_from([1, 16, 47]),
+    count=st.integers(4, 14),
+    missing=st.sampled_from([0, 0.01, 0.5]),
+    law=st.sampled_from(["standard_normal", "standard_cauchy"]),
+    seed=st.integers(0, 999),
+)
+def test_coarse_products_are_within_their_rounding(n, p, count, missing, law, seed):
+    rng = np.random.default_rng(seed)
+    check_bytes(rng, n, p, count, missing, getattr(rng, law))
 
 
 @codings
@@ -110,13 +125,20 @@ def test_each_route_compiles_to_its_instruction(name, triple, cpu, instruction, 
         7: lambda b, args: integer_loops.emit_row_sums(b, route, bits, (2, 4), args),
         5: lambda b, args: integer_loops.emit_column_sums(b, route, bits, args),
     }
-    for count, emit in loops.items():
+    loops = [(count, emit, instruction) for count, emit in loops.items()]
+    if bits == 2 and route.narrow:
+        emit = partial(
+            integer_loops.emit_row_sums, route=route.narrow, bits=2, shape=(2, 6), limb_bits=8
+        )
+        for_bytes = {"vpdpwssds": "vpdpbusds", "vpmaddwd": "vpmaddubsw", "sdot": "sdot"}
+        loops.append((7, lambda b, args: emit(b, args=args), for_bytes[instruction]))
+    for count, emit_loop, expected in loops:
         module = ir.Module()
         kind = ir.FunctionType(ir.IntType(1), [ir.IntType(64)] * count)
         function = ir.Function(module, kind, "loop")
         builder = ir.IRBuilder(function.append_basic_block())
-        builder.ret(emit(builder, function.args))
+        builder.ret(emit_loop(builder, function.args))
         module.triple, module.data_layout = triple, str(machine.target_data)
         parsed = llvm.parse_assembly(str(module))
         parsed.verify()
-        assert instruction in machine.emit_assembly(parsed)
+        assert expected in machine.emit_assembly(parsed)

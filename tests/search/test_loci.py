@@ -17,7 +17,7 @@ from scipy.special import expit
 from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor, credible_sets
 from gsplice_gpu.columns import loci
 from gsplice_gpu.columns.working_set import WorkingSet
-from gsplice_gpu.families.fits import neighbours
+from gsplice_gpu.families.fits import hessian, neighbours
 from gsplice_gpu.fitting.mixed import model as mixed_model
 from gsplice_gpu.io import read_plink
 from tests.support import families
@@ -191,7 +191,7 @@ def test_other_families(family, blocks, rng, monkeypatch):
     kind, X = families.ESTIMATORS.get(family, GroupSplicingClassifier), genotypes(calls)
     planted = in_one_block(monkeypatch, lambda: kind(WIDTH).fit(X, y).selected_groups_)
     model = kind(WIDTH).fit(X, y)
-    assert (max(blocks) > 1) == (family != "multitask")
+    assert max(blocks) > 1
     found, false = found_and_false(model.selected_groups_, planted)
     assert found >= len(planted) - 1 >= 15
     assert false <= 1
@@ -260,3 +260,46 @@ def test_max_size(max_size, blocks, rng):
     assert model.path_["size"].tolist() == list(range(max_size + 1))
     exact = model.path_["groups"].map(Paper(calls, y, WINDOWS).loss)
     np.testing.assert_allclose(model.path_["loss"], exact, rtol=0.02)
+
+
+@pytest.mark.parametrize("errors", ["normal", "skewed"])
+@pytest.mark.parametrize("divided", [False, True])
+def test_several_responses_against_wilks(errors, divided, blocks, rng, monkeypatch):
+    """One locus is strong, so that the determinant leaves its tangent."""
+    monkeypatch.setattr(loci, "DIVIDED_FROM", 0 if divided else np.inf)
+    monkeypatch.setattr(hessian, "DEAR_FROM", 0)
+    calls, noise = calls_of(), rng.standard_normal((N, 3)) @ (np.eye(3) + 0.5)
+    Y = np.column_stack([genetic(rng, calls, 0.2) for _ in range(3)])
+    Y += standard(calls[:, CAUSAL[:1]]) * [0.6, -0.3, 0]
+    Y += noise if errors == "normal" else standard(np.exp(0.4 * noise))
+    model = families.ESTIMATORS["multitask"](WIDTH).fit(genotypes(calls), Y)
+    chosen = set(model.selected_groups_)
+    assert (max(blocks) > 1) == divided
+    assert found_and_false(model.selected_groups_, CAUSAL // WIDTH) == (len(CAUSAL), 0)
+
+    def left(groups):
+        columns = np.column_stack([np.ones(N), calls[:, np.isin(WINDOWS, list(groups))]])
+        return Y - columns @ np.linalg.solve(columns.T @ columns, columns.T @ Y)
+
+    def wilks(groups):
+        return N * np.linalg.slogdet(np.cov(left(groups).T))[1]
+
+    np.testing.assert_allclose(model.predict(calls), Y - left(chosen), atol=1e-6)
+    if errors == "normal":  # otherwise importance is of the transformed traits
+        rises = np.array([wilks(chosen - {j}) for j in model.selected_groups_]) - wilks(chosen)
+        np.testing.assert_allclose(
+            model.summary()["importance"], rises, rtol=0.02 if divided else 1e-6
+        )
+
+
+@pytest.mark.parametrize("ridge", [0, 0.1])
+def test_cross_validation(ridge, blocks, rng, monkeypatch):
+    calls, _, y = design("linked", rng)
+    model = GroupSplicingRegressor(WIDTH, criterion="cv", cv=3, ridge=ridge, max_size=40)
+    exact = in_one_block(monkeypatch, lambda: model.fit(calls, y).path_)
+    path = model.fit(calls, y).path_
+    assert blocks[-1] > 3
+    assert found_and_false(model.selected_groups_, CAUSAL // WIDTH)[0] == len(CAUSAL)
+    assert len(model.selected_groups_) <= len(CAUSAL) + 3
+    for column in ("loss", "criterion"):
+        np.testing.assert_allclose(path[column], exact[column], rtol=0.02)

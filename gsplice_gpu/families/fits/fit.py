@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +14,24 @@ from ...columns.working_set import WorkingSet
 from ..family import Family
 from .blocks import Groups, Part, factored, solved
 
-__all__ = ["Fit", "Groups"]
+__all__ = ["Fit", "Groups", "Reduced"]
 
 _LEAST_SHARE = 0.05
+
+
+class Reduced(NamedTuple):
+    """The optimum without `group`. `coef` has a value per slot, `gradient` one per own slot.
+
+    Distant blocks were held fixed. `deviance` allows for that, by the factor `share` on its rise.
+    """
+
+    group: int
+    deviance: float
+    coef: np.ndarray
+    eta: Array
+    gradient: np.ndarray
+    share: float = 1.0
+    fit: Fit | None = None
 
 
 class Fit(ABC):
@@ -73,6 +90,15 @@ class Fit(ABC):
     @cached_property
     def parts(self) -> dict[int, Part]:
         return factored(self.working, self.groups, self.hessian)
+
+    @cached_property
+    def apart(self) -> Sequence[Fit]:
+        """A fit for each output, if they do not depend on each other."""
+        return ()
+
+    def joined(self, each: Sequence[Reduced]) -> Reduced:
+        """This model without a group, from each of those `apart` without it."""
+        return each[0]
 
     def part_of(self, group: int) -> Part:
         """For any member of the working set."""

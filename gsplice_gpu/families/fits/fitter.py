@@ -33,14 +33,7 @@ class Refined(NamedTuple):
 
 
 class Fitter(ABC):
-    """A stacked family gets a stacked view of `working`, unless that is one already.
-
-    Attributes
-    ----------
-    divisible : whether it can fit on a working set of several blocks.
-    """
-
-    divisible = True
+    """A stacked family gets a stacked view of `working`, unless that is one already."""
 
     def __init__(self, working: WorkingSet, family: Family) -> None:
         stack = family.stacked and working.single is working

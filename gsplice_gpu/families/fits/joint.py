@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +12,9 @@ from ...backend import Array
 from ...columns.working_set import WorkingSet
 from ..family import Family
 from .blocks import Part
-from .fit import Fit, Groups
+from .fit import Fit, Groups, Reduced
 from .fitter import Fitter, Refined
+from .hessian import is_dear
 from .least_squares import LeastSquaresFitter
 from .roots import StackedRoot
 
@@ -28,34 +31,71 @@ def whitening(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class JointFit(Fit):
-    """Its outputs are whitened again, by its own residuals, so that its Hessian is the Gram matrix.
+    """Its outputs are whitened by its own residuals, so that its Hessian is the Gram matrix."""
 
-    Parameters
-    ----------
-    single : a least-squares fit of these groups, to any response, which keeps their factor.
-    targets : (outputs, single slots), Z (w y).
-    """
+    single: Fit
+    _mixing: np.ndarray
 
-    def __init__(self, working: WorkingSet, family: Family, single: Fit, targets: Array) -> None:
-        super().__init__(working, family, single.groups)
-        backend, q = self.backend, family.outputs
-        self.single, self._targets = single, targets
-        self.whitener = whitener = single.parts[0].root.matrix
-        self.parts = {0: Part(self.groups, self.slots, StackedRoot(backend, whitener, q))}
-        coef = working.take(targets, single.slots, axis=1) @ whitener.T @ whitener
-        gradient = targets - working.single.times(coef, single.slots)
-        both = backend.download(self.xp.concat([targets, gradient, coef], axis=1))
-        target, gradient, coef = np.split(both, working.single.size * np.array([1, 2]), axis=1)
-        explained = coef @ (target + gradient)[:, single.slots].T
-        left = np.eye(q) / q * (not family.explained) - (explained + explained.T) / 2
+    def _take(self, single: Fit, coef: np.ndarray, left: np.ndarray) -> None:
+        """`single` has the factors, `coef` a row for each output, and `left` their covariance."""
+        backend, q, self.single, self._left = self.backend, self.family.outputs, single, left
+        self.large = is_dear(single.working, single.family, len(single.slots))
+        self.parts = {
+            number: Part(
+                groups,
+                (q * slots[:, None] + np.arange(q)).ravel(),
+                StackedRoot(backend, root.matrix, q),
+            )
+            for number, (groups, slots, root) in single.parts.items()
+        }
         deviance, self._mixing = whitening(left)
-        self.deviance = max(float(deviance), family.floor)
-        self.coef = single.spread(self._mixing @ coef).T.ravel()
-        self._gradient = (self._mixing @ gradient).T.ravel()
+        self.deviance, self.coef = max(float(deviance), self.family.floor), self._mixed(coef)
 
-    @property
-    def gradient(self) -> np.ndarray:
-        return self._gradient
+    def _mixed(self, rows: np.ndarray) -> np.ndarray:
+        """A value for each slot, from a row of single slots for each output."""
+        return (self._mixing @ rows).T.ravel()
+
+    def _in_outputs(self, rows: Sequence[np.ndarray]) -> np.ndarray:
+        """Values of the fits `apart`, in the units of this family."""
+        return np.stack([own.family.unit * row for own, row in zip(self.apart, rows, strict=True)])
+
+    def _covariance(self, rows: Array, coef: np.ndarray) -> np.ndarray:
+        """Of rows of samples, with the ridge penalty of their coefficients."""
+        products = self.backend.download(self.working.frame.inner(rows, rows))
+        return products + (coef * self.working.single.penalty) @ coef.T
+
+    def _predictors(self, etas: Sequence[Array]) -> Array:
+        return self.xp.stack(
+            [own.family.unit * eta for own, eta in zip(self.apart, etas, strict=True)]
+        )
+
+    def joined(self, each: Sequence[Reduced]) -> Reduced:
+        """Each output's deviance rises as it does alone. The rises covary as the fits' changes."""
+        fits, eta = self.apart, self._predictors([own.eta for own in each])
+        coef = self._in_outputs([own.coef for own in each])
+        shared = self._covariance(
+            self.family.apart(self.predictor()) - eta,
+            self._in_outputs([fit.coef for fit in fits]) - coef,
+        )
+        rises = [
+            max(own.deviance - fit.deviance, 0) * fit.family.unit**2
+            for own, fit in zip(each, fits, strict=True)
+        ]
+        scale = np.sqrt(rises / np.maximum(shared.diagonal(), np.finfo(float).tiny))
+        return each[0]._replace(
+            deviance=float(whitening(self._left + shared * scale * scale[:, None])[0]),
+            coef=self._mixed(coef),
+            eta=self.xp.reshape(eta, (-1,)),
+            gradient=self._mixed(self._in_outputs([own.gradient for own in each])),
+            fit=None,
+        )
+
+    @cached_property
+    def _eta(self) -> Array:
+        return super().predictor()
+
+    def predictor(self, coef: np.ndarray | None = None) -> Array:
+        return self._eta if coef is None else super().predictor(coef)
 
     @property
     def curvature(self) -> float:
@@ -70,33 +110,104 @@ class JointFit(Fit):
         )
         return (by_slot @ np.linalg.inv(self._mixing)).reshape(coef.shape)
 
-    def of(self, groups: Groups, goal: float = np.inf) -> JointFit:
-        return JointFit(self.working, self.family, self.single.of(groups), self._targets)
+
+class DirectJointFit(JointFit):
+    """In one block, from one factor.
+
+    Parameters
+    ----------
+    single : a least-squares fit of these groups, to any response, which keeps their factor.
+    targets : (outputs, single slots), Z (w y).
+    outputs : a fitter for each.
+    """
+
+    def __init__(
+        self,
+        working: WorkingSet,
+        family: Family,
+        single: Fit,
+        targets: Array,
+        outputs: Sequence[LeastSquaresFitter],
+    ) -> None:
+        super().__init__(working, family, single.groups)
+        backend, q, whitener = self.backend, family.outputs, single.parts[0].root.matrix
+        self._targets, self._outputs = targets, outputs
+        coef = working.take(targets, single.slots, axis=1) @ whitener.T @ whitener
+        gradient = targets - working.single.times(coef, single.slots)
+        both = backend.download(self.xp.concat([targets, gradient, coef], axis=1))
+        target, gradient, coef = np.split(both, working.single.size * np.array([1, 2]), axis=1)
+        explained = coef @ (target + gradient)[:, single.slots].T
+        left = np.eye(q) / q * (not family.explained) - (explained + explained.T) / 2
+        self._take(single, single.spread(coef), left)
+        self._gradient = self._mixed(gradient)
+
+    @cached_property
+    def apart(self) -> Sequence[Fit]:
+        return [own.fit(self.groups, self.single.parts[0].root.matrix) for own in self._outputs]
+
+    @property
+    def gradient(self) -> np.ndarray:
+        return self._gradient
+
+    def of(self, groups: Groups, goal: float = np.inf) -> Fit:
+        return DirectJointFit(
+            self.working, self.family, self.single.of(groups), self._targets, self._outputs
+        )
+
+
+class DividedJointFit(JointFit):
+    """In several blocks, from the iterated fit of each output."""
+
+    def __init__(self, working: WorkingSet, family: Any, fits: Sequence[Fit]) -> None:
+        super().__init__(working, family, fits[0].groups)
+        self.apart = fits
+        eta, coef = (
+            self._predictors([own.predictor() for own in fits]),
+            self._in_outputs([own.coef for own in fits]),
+        )
+        self._eta = self.xp.reshape(eta, (-1,))
+        self._take(fits[0], coef, self._covariance(family.y - eta, coef))
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        return self._mixed(self._in_outputs([own.gradient for own in self.apart]))
+
+    def of(self, groups: Groups, goal: float = np.inf) -> Fit:
+        return DividedJointFit(self.working, self.family, [own.of(groups) for own in self.apart])
 
 
 class JointFitter(Fitter):
     """For a family with `columns`, each a response under least squares, and their probes as `y`."""
 
-    divisible = False
-
     def __init__(self, working: WorkingSet, family: Any) -> None:
         super().__init__(working, family)
         self._y, self._columns, self._version = family.y, family.columns, 0
-        self._single = LeastSquaresFitter(self.working.single, self._columns[0])
+        single, kind = self.working.single, type(self._columns[0])
+        self._single = LeastSquaresFitter(single, self._columns[0])
+        self._outputs = [self._single.of(kind(row, family.frame)) for row in family.probe]
 
-    def _joint(self, single: Fit) -> JointFit:
+    def _direct(self, single: Fit) -> Fit:
         working = self.working
         if self._version != working.version:
             weighted = self._y * working.frame.device_weights
             self._version, self._products = working.version, working.single.rows.correlate(weighted)
-        return JointFit(working, self.family, single, self._products)
+        return DirectJointFit(working, self.family, single, self._products, self._outputs)
 
-    def fit(self, groups: Groups) -> JointFit:
+    def fit(self, groups: Groups) -> Fit:
         self.working.admit(groups)
-        return self._joint(self._single.fit(groups))
+        if self.working.divided:
+            return DividedJointFit(
+                self.working, self.family, [own.fit(groups) for own in self._outputs]
+            )
+        return self._direct(self._single.fit(groups))
 
-    def _resumed(self, fit: JointFit) -> JointFit:
-        return self._joint(self._single.renewed(fit.single))
+    def _resumed(self, fit: JointFit) -> Fit:
+        if not self.working.divided:
+            return self._direct(self._single.renewed(fit.single))
+        if fit.single.exact:
+            return self.fit(fit.groups)
+        fits = [own.renewed(near) for own, near in zip(self._outputs, fit.apart, strict=True)]
+        return DividedJointFit(self.working, self.family, fits)
 
     def on_device(self, fit: Fit) -> Fit:
         """As it is, since its responses are solved one by one."""
@@ -104,12 +215,12 @@ class JointFitter(Fitter):
 
     def refined(self, fit: Fit) -> list[Refined]:
         working, found = self.working.single.on_device(), []
-        whitener = working.backend.receive(cast(JointFit, fit).whitener)
+        whitener = None if working.divided else working.backend.receive(fit.parts[0].root.matrix)
         for column in self._columns:
             fitter = LeastSquaresFitter(working, column.on(working.frame))
             found += fitter.refined(fitter.fit(fit.groups, whitener))
         return [own._replace(deviance=fit.deviance) for own in found]
 
     def trait_fits(self, fit: Fit) -> list[Fit]:
-        whitener = cast(JointFit, self.renewed(fit)).whitener
+        whitener = self.renewed(fit).parts[0].root.matrix
         return [self._single.of(own).fit(fit.groups, whitener) for own in self.family.traits]

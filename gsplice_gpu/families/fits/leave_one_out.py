@@ -7,15 +7,14 @@ near the group, and the likelihood itself gives the length of each step.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from ...backend import Array, spans
+from ...backend import spans
 from .blocks import solved
-from .fit import Fit, Groups
+from .fit import Fit, Groups, Reduced
 from .neighbours import neighbours
-from .quadratic import effects, lost_directions
+from .quadratic import drop_costs, effects, freed_gradients, lost_directions
 from .roots import JITTER
 
 _MOST_STEPS = 12  # a fit that needs more is left to Newton's method
@@ -24,42 +23,49 @@ _CLOSE, _CLOSE_IF_QUADRATIC = 0.02, 0.06
 _ENTRIES, _SIDE_BY_SIDE = 1 << 19, 4  # of one batch's predictors; and batches
 
 
-class Reduced(NamedTuple):
-    """The optimum without `group`. `coef` has a value per slot, `gradient` one per own slot.
-
-    Distant blocks were held fixed. `deviance` allows for that, by the factor `share` on its rise.
-    """
-
-    group: int
-    deviance: float
-    coef: np.ndarray
-    eta: Array
-    gradient: np.ndarray
-    share: float = 1.0
-    fit: Fit | None = None
-
-
 def without_each(fit: Fit, active: Sequence[int], precise: bool = False) -> Iterator[Reduced]:
     """In any order. If `precise`, a model of one block is fitted to the family's tolerance."""
+    if precise := precise and not fit.working.divided:
+        fit.sharpen()
+    together = bool(fit.large and fit.apart)
+    found = (
+        map(fit.joined, zip(*(_each(own, active, precise) for own in fit.apart), strict=True))
+        if together
+        else _each(fit, active, precise)
+    )
+    for reduced in found:
+        if precise or together or fit.working.divided or not fit.large:
+            fit.without[reduced.group] = reduced.deviance, reduced.gradient
+        yield reduced
+
+
+def _each(fit: Fit, active: Sequence[int], precise: bool) -> Iterator[Reduced]:
     working, size = fit.working, _ENTRIES // fit.family.probe.size
     batches = [
         own[span] for own in working.by_block(active).values() for span in spans(len(own), size)
     ]
-    if precise := precise and not working.divided:
-        fit.sharpen()
     near = neighbours(fit) if fit.large and batches else {}
 
-    def descend(batch: Groups) -> dict[int, Reduced]:
+    def settled(batch: Groups) -> dict[int, Reduced]:
+        if fit.exact:
+            return _by_formula(fit, batch)
         return _descend(fit, batch, near[working.block_of[batch[0]]], precise) if near else {}
 
     for span in spans(len(batches), _SIDE_BY_SIDE):
-        found = fit.backend.map(descend, batches[span], _ENTRIES * working.divided * _SIDE_BY_SIDE)
-        for batch, settled in zip(batches[span], found, strict=True):
+        found = fit.backend.map(settled, batches[span], _ENTRIES * working.divided * _SIDE_BY_SIDE)
+        for batch, known in zip(batches[span], found, strict=True):
             for group in batch:
-                reduced = settled.get(group) or _refitted(fit, group)
-                if precise or working.divided or not fit.large:
-                    fit.without[group] = reduced.deviance, reduced.gradient
-                yield reduced
+                yield known.get(group) or _refitted(fit, group)
+
+
+def _by_formula(fit: Fit, active: Groups) -> dict[int, Reduced]:
+    coef = fit.coef - effects(fit, [(group,) for group in active])
+    eta, deviances = fit.predictor(coef), fit.deviance + drop_costs(fit, active)
+    gradients = np.split(freed_gradients(fit, active), np.cumsum(fit.working.widths_of(active)))
+    return {
+        group: Reduced(group, float(deviances[j]), coef[j], eta[j, :], gradients[j])
+        for j, group in enumerate(active)
+    }
 
 
 def deviances_and_gradients(fit: Fit, active: Sequence[int]) -> list[tuple[float, np.ndarray]]:

@@ -46,7 +46,11 @@ class NewtonFit(Fit):
             needed, parts = near.needed, near.parts if family.quadratic else None
         descent = Descent(working, family, groups, needed, parts, goal=goal)
         self.large, self._rough = descent.dear, working.divided
-        if near is not None and near.family is family and set(near.groups) == set(groups):
+        if (
+            isinstance(near, NewtonFit)
+            and near.family is family
+            and set(near.groups) == set(groups)
+        ):
             self.coef, self._eta, self.deviance = start, near.predictor(), near.deviance
         else:
             tolerance = _SETTLED / family.n if working.divided else family.tolerance
