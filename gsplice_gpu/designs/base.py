@@ -51,7 +51,7 @@ class Weighting:
     """The rows' weights (n,), which sum to 1, and the probes (c, n) that moments are taken with.
 
     With `rough`, or only one probe, the products with the probes need only 15 bits, and those with
-    the first `coarse` of them only 7.
+    the first `coarse` of them only 7. With `rough`, 15 bits of the weights serve a Gram matrix.
     """
 
     backend: Backend

@@ -110,9 +110,11 @@ class NumbaDesign(KernelDesign):
     def _weighted(
         self, columns: np.ndarray, weighting: Weighting, weights: np.ndarray
     ) -> tuple[Array, Array]:
-        from ..kernels import decoded_cpu
+        from ..kernels import decoded_cpu, weighted_cpu
 
-        return decoded_cpu.moments(self._bed.rows, self._variants[columns], weights[0])
+        args = self._bed.rows, self._variants[columns], weights[0]
+        rough = weighting.rough and weighted_cpu.serves(*args)
+        return weighted_cpu.moments(*args) if rough else decoded_cpu.moments(*args)
 
     def _repacked(self, rows: np.ndarray, samples: np.ndarray) -> np.ndarray:
         from ..kernels import packed_cpu

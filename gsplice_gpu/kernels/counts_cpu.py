@@ -19,7 +19,7 @@ _ONE = np.uint64(1)
 _RUN = 8 * TALLIES  # words between drains
 _STRETCH, _HEIGHT = 2 * _RUN, 16  # the words and variants that stay in the second-level cache
 #: By a call's place in a byte, and the byte: s + 1, and above it 1 if the call is missing.
-_LOOKED_UP = np.array([2, 1 + (1 << 32), 1, 0])[np.arange(256) >> np.arange(0, 8, 2)[:, None] & 3]
+LOOKED_UP = np.array([2, 1 + (1 << 32), 1, 0])[np.arange(256) >> np.arange(0, 8, 2)[:, None] & 3]
 #: Below these shares of missing calls, looking each one up beats counting bits.
 _FEW_MISSING, _FEW_WITHOUT_AVX2 = 0.007, 0.04
 _LANES, _SAMPLES, _SUMMANDS = 32, 4096, 127
@@ -187,14 +187,14 @@ def _note_missing(planes: np.ndarray, variant: int, out: np.ndarray) -> None:
 
 @helper
 def _look_up(bed: np.ndarray, variants: np.ndarray, samples: np.ndarray, out: np.ndarray) -> None:
-    """For each variant, the sum of `_LOOKED_UP` over some samples. `out` has 3 places to spare."""
+    """For each variant, the sum of `LOOKED_UP` over some samples. `out` has 3 places to spare."""
     last = len(variants) - 1
     for v in range(0, len(variants), 4):
         one, two = bed[variants[v]], bed[variants[min(v + 1, last)]]
         three, four = bed[variants[min(v + 2, last)]], bed[variants[min(v + 3, last)]]
         a = b = c = d = 0
         for sample in samples:
-            byte, values = sample >> np.uint8(2), _LOOKED_UP[sample & np.uint8(3)]
+            byte, values = sample >> np.uint8(2), LOOKED_UP[sample & np.uint8(3)]
             a, b = a + values[one[byte]], b + values[two[byte]]
             c, d = c + values[three[byte]], d + values[four[byte]]
         out[v], out[v + 1], out[v + 2], out[v + 3] = a, b, c, d

@@ -46,6 +46,11 @@ class Route(NamedTuple):
         return self.bits // self.element
 
     @property
+    def carry(self) -> int:
+        """Added to a limb, and then flipped back, this makes each of its elements signed."""
+        return 128 * (self.element == 8)
+
+    @property
     def neighbours(self) -> int:
         return 32 // self.element
 

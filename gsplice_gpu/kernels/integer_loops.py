@@ -179,6 +179,21 @@ def emit_row_sums(
     return loop.met_missing()
 
 
+def emit_signed_limbs(b: Any, route: Route, args: Any) -> None:
+    """Store (1 − s) · weight for one row of hard calls, as a limb for `row_sums`.
+
+    The weights are 16-bit integers in `sample_order`.
+    """
+    start, length, weights, out = args
+    loop, words = _Loop(b, route, 2, 0), ir.VectorType(I16, route.lanes)
+    with cgutils.for_range_slice(b, I64(0), length, I64(route.bits // 8)) as (at, _):
+        for field, scores in enumerate(loop.scores(_read(b, start, at, loop.bytes))):
+            place = b.add(b.mul(at, I64(8)), I64(2 * field * route.lanes))
+            own = _read(b, weights, place, words)
+            limb, carry = b.sub(own, b.mul(own, b.sext(scores, words))), _all(own, route.carry)
+            b.store(b.xor(b.add(limb, carry), carry), _at(b, out, place, words), align=1)
+
+
 def sample_order(route: Route, bits: int) -> list[int]:
     """For each sample of one vector of codes, where `row_sums` looks for its limb."""
     fields = route.element // bits
@@ -262,6 +277,14 @@ def byte_sums(typing: Any, like: Any, height: Any, width: Any, args: Any) -> Any
         return emit_row_sums(builder, route, 2, shape, own, limb_bits=8)
 
     return types.boolean(like, height, width, args), build
+
+
+@intrinsic
+def signed_limbs(typing: Any, args: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        emit_signed_limbs(builder, dots.ROUTE, cgutils.unpack_tuple(builder, values[0]))
+
+    return types.void(args), build
 
 
 def byte_route(bits: int) -> Route | None:

@@ -91,7 +91,7 @@ def split(vectors: np.ndarray, count: int, block: int, order: list[int]) -> Limb
     plain, arranged = (aligned((rows, blocks * block + 32), np.int16) for _ in range(2))
     limbs = Limbs(plain, arranged, scales, np.empty_like(scales), np.arange(0, rows, count))
     values = values.reshape(-1, block)
-    args = (values, count, places_in(block, order), 128 * (dots.ROUTE.element == 8), *limbs[:4])
+    args = (values, count, places_in(block, order), dots.ROUTE.carry, *limbs[:4])
     in_parallel(lambda *span: _split(*args, *span), len(values), _SHARED_FROM // block)
     return limbs
 

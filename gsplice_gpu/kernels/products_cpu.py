@@ -32,15 +32,15 @@ from .simd import address, kernel
 #: The samples, or variants, that share a scale and a 32-bit sum. A lane of the narrowest route then
 #: adds 512 products of at most 128 × 32,639, which is just below 2³¹.
 #: A 16-bit sum, of bytes, adds 128 of at most 2 × 127.
-_SAMPLES, _VARIANTS = 2048, 512
+SAMPLES, _VARIANTS = 2048, 512
 _STRETCH = 4096  # samples whose sums stay in the first-level cache
 #: Taken at once with several limbs. Instructions that accumulate need eight sums to keep busy.
-_ROWS = 2 if dots.ROUTE.accumulates else 1
+ROWS = 2 if dots.ROUTE.accumulates else 1
 _TASKS = 64
 _TASK_BYTES = 1 << 19  # of genotypes for each limb. Less is not worth a thread
 
 
-class _Rows(NamedTuple):
+class RowStarts(NamedTuple):
     """Where rows begin, each of which may be read for `length` bytes.
 
     The last is repeated to fill one more batch. `like` tells the coding. `copies` keeps alive the
@@ -53,7 +53,7 @@ class _Rows(NamedTuple):
     copies: np.ndarray
 
     @staticmethod
-    def of(bed: np.ndarray, variants: np.ndarray) -> _Rows:
+    def of(bed: np.ndarray, variants: np.ndarray) -> RowStarts:
         size = bed.shape[1] * bed.itemsize
         length, stride = size + -size % LINE, bed.strides[0]
         if not 0 <= variants.min() <= variants.max() < len(bed):
@@ -68,7 +68,7 @@ class _Rows(NamedTuple):
         listed[:] = bed.ctypes.data + offsets
         listed[unsafe] = copies.ctypes.data + length * np.arange(len(copies))
         starts[0, len(variants) :] = listed[-1]
-        return _Rows(starts, length, np.empty((0, 0), bed.dtype), copies)
+        return RowStarts(starts, length, np.empty((0, 0), bed.dtype), copies)
 
 
 def rounded(bed: np.ndarray, residuals: np.ndarray, rough: bool = False, coarse: int = 0) -> Limbs:
@@ -77,24 +77,24 @@ def rounded(bed: np.ndarray, residuals: np.ndarray, rough: bool = False, coarse:
     The first `coarse` of rough ones keep only 8, where that saves time.
     """
     if 2 * coarse >= BYTE_LIMBS and (route := byte_route(2 * bed.itemsize)):
-        return split_in_bytes(residuals, coarse, _SAMPLES, sample_order(route, 2))
+        return split_in_bytes(residuals, coarse, SAMPLES, sample_order(route, 2))
     order = sample_order(dots.ROUTE, 2 * bed.itemsize)
-    return split(residuals, ROUGH if rough else EXACT, _SAMPLES, order)
+    return split(residuals, ROUGH if rough else EXACT, SAMPLES, order)
 
 
 def products(bed: np.ndarray, variants: np.ndarray, limbs: Limbs, means: np.ndarray) -> np.ndarray:
     """Σ (g − mean) · residual over observed calls, as (variants, R)."""
     out = np.zeros((len(variants), len(limbs.scales)))
     if out.size:
-        rows, scores = _Rows.of(bed, variants), SCORES[2 * bed.itemsize]
+        rows, scores = RowStarts.of(bed, variants), SCORES[2 * bed.itemsize]
         levels = scores.origin - np.asarray(means, np.float64)
         args = (*rows[:3], *scores[1:], levels, *limbs[:4], out)
         grain = BATCH * -(-_TASK_BYTES // (BATCH * rows.length * out.shape[1]))
-        in_parallel(lambda *span: _products(*args, *_scratch(), *span), len(variants), grain)
+        in_parallel(lambda *span: _products(*args, *scratch(), *span), len(variants), grain)
     return out if len(limbs.firsts) == out.shape[1] else np.add.reduceat(out, limbs.firsts, axis=1)
 
 
-def _scratch() -> tuple[np.ndarray, np.ndarray]:
+def scratch() -> tuple[np.ndarray, np.ndarray]:
     """Room for `row_sums`, and for `list_missing`."""
     return np.empty((BYTE_LIMBS, BATCH), np.int64), np.empty((2, _STRETCH + 4), np.uint64)
 
@@ -117,29 +117,29 @@ def _products(
     start: int,
     stop: int,
 ) -> None:
-    size, count, apart = _SAMPLES * code_bits(like) // 8, len(scales), arranged.strides[0]
+    size, count, apart = SAMPLES * code_bits(like) // 8, len(scales), arranged.strides[0]
     spare, holes, slope = address(lists, 0, 0), address(lists, 1, 0), 1 / steps
     narrow = arranged.shape[1] < plain.shape[1]
     for first in range(start, stop, BATCH):
         height = min(BATCH, stop - first)
         for block in range(scales.shape[1]):
-            offset, sample, limb, met = block * size, block * _SAMPLES, 0, False
+            offset, sample, limb, met = block * size, block * SAMPLES, 0, False
             span, ahead = min(size, length - offset), size
             if offset + size >= length:
                 ahead = starts[0, first + BATCH] - starts[0, first] - offset
             while limb < count:
                 width = 4 if count - limb >= 4 else 3 if count - limb == 3 else 1
                 width = min(count - limb, BYTE_LIMBS) if narrow else width
-                for row in range(0, height, 4 if width == 1 and not narrow else _ROWS):
+                for row in range(0, height, 4 if width == 1 and not narrow else ROWS):
                     own = address(starts, 0, first + row)
                     limbs = address(arranged, limb, sample >> narrow)
                     args = (own, offset, span, ahead, limbs, apart, address(sums, 0, row))
                     if narrow:
-                        met |= byte_sums(like, _ROWS, BYTE_LIMBS, args)
+                        met |= byte_sums(like, ROWS, BYTE_LIMBS, args)
                     elif width == 4:
-                        met |= row_sums(like, _ROWS, 4, False, args)
+                        met |= row_sums(like, ROWS, 4, False, args)
                     elif width == 3:
-                        met |= row_sums(like, _ROWS, 3, False, args)
+                        met |= row_sums(like, ROWS, 3, False, args)
                     else:
                         met |= row_sums(like, 4, 1, False, args)
                 for k in range(limb, limb + width):
@@ -177,7 +177,7 @@ def combinations(
     count, bits, n = ROUGH if rough else EXACT, 2 * bed.itemsize, 4 * bed.shape[1]
     if not coef.size:
         return np.zeros((len(coef), n))
-    rows, scores = _Rows.of(bed, variants), SCORES[bits]
+    rows, scores = RowStarts.of(bed, variants), SCORES[bits]
     limbs, blocks = split(coef, count, _VARIANTS, [0]), -(-len(variants) // _VARIANTS)
     kept = np.repeat(limbs.scales, _VARIANTS, axis=1) * limbs.plain[:, : blocks * _VARIANTS]
     kept = kept.reshape(len(coef), count, -1)[:, :, : len(variants)].sum(axis=1)
@@ -191,7 +191,7 @@ def combinations(
     args = (*rows[:3], limbs.arranged, limbs.scales / scores.steps, given, places)
 
     def work(start: int, stop: int) -> None:
-        sums, lists = np.zeros((len(limbs.scales), _STRETCH), np.int32), _scratch()[1]
+        sums, lists = np.zeros((len(limbs.scales), _STRETCH), np.int32), scratch()[1]
         for share, stretch in (divmod(task, stretches) for task in range(start, stop)):
             own = blocks * share // shares, blocks * (share + 1) // shares
             _combinations(*args, out[share], sums, lists, stretch, *own)

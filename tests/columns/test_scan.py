@@ -29,16 +29,17 @@ def test_ranks_and_gains_hold_for_ill_conditioned_groups_of_any_scale(weakest, b
         np.testing.assert_allclose(block, np.eye(ranks[group]), atol=1e-8)
 
 
-def test_coarse_covariates_leave_a_cohorts_tests_as_they_are(compiled, rng):
+@pytest.mark.parametrize("spread", [0, 0.1, 3])
+def test_a_rough_first_read_leaves_a_cohorts_tests_as_they_are(spread, compiled, rng):
     """One covariate is a variant, one is the sum of two, and one marks a population."""
     n, second = 20_000, np.arange(20_000) % 3 == 0
     calls = linked_calls(rng, n, 60).astype(float)
     calls[second, 20:40] *= rng.random((second.sum(), 20)) < 0.3
     covariates = [calls[:, 3], calls[:, 11] + calls[:, 12], second, rng.standard_t(3, n)]
     covariates, y = np.column_stack(covariates), 0.05 * calls[:, 25] + rng.standard_normal(n)
-    model = GroupSplicingRegressor(5, robust=False)
+    model, weights = GroupSplicingRegressor(5, robust=False), np.exp(spread * rng.random(n))
     packed, dense = (
-        model.fit(X, y, covariates=covariates).group_tests() for X in (genotypes(calls), calls)
+        model.fit(X, y, weights, covariates).group_tests() for X in (genotypes(calls), calls)
     )
     assert packed["rank"].tolist() == dense["rank"].tolist()
     assert dense["rank"].sum() == 58

@@ -14,7 +14,13 @@ from llvmlite import ir
 from gsplice_gpu.designs.codes import CALLS, DOSAGES
 from gsplice_gpu.kernels import dots, integer_loops
 from gsplice_gpu.kernels.products_cpu import combinations, products, rounded
-from tests.support.products import ROUTES, check_bytes, check_extremes, check_products
+from tests.support.products import (
+    ROUTES,
+    check_bytes,
+    check_extremes,
+    check_products,
+    check_weighted,
+)
 
 codings = pytest.mark.parametrize("coding", [CALLS, DOSAGES], ids=["calls", "dosages"])
 
@@ -46,6 +52,17 @@ def test_both_products_are_within_their_rounding(coding, n, p, count, missing, l
 def test_coarse_products_are_within_their_rounding(n, p, count, missing, law, seed):
     rng = np.random.default_rng(seed)
     check_bytes(rng, n, p, count, missing, getattr(rng, law))
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(
+    n=st.sampled_from([257, 2048, 2049, 9001]),
+    size=st.sampled_from([1, 2, 3, 4, 5, 20, 37]),
+    missing=st.sampled_from([0, 0.01, 0.5]),
+    seed=st.integers(0, 999),
+)
+def test_weighted_gram_matrices_keep_their_ranks(n, size, missing, seed):
+    check_weighted(np.random.default_rng(seed), n, size, missing)
 
 
 @codings

@@ -16,6 +16,7 @@ ROUTES = dots.ROUTES | {
 if __name__ == "__main__":
     dots.ROUTE = ROUTES[sys.argv[1]]
 
+from gsplice_gpu.kernels import weighted_cpu  # noqa: E402
 from gsplice_gpu.kernels.products_cpu import combinations, products, rounded  # noqa: E402
 
 
@@ -53,6 +54,24 @@ def check_bytes(rng, n, p, count, missing=0.02, draw=None):
     assert (np.abs(found - centred @ vectors.T) <= bound).all()
 
 
+def check_weighted(rng, n, size, missing=0.02):
+    """Variant 0 is constant, 1 is always missing, and 3 is 2 with its alleles swapped."""
+    calls = rng.binomial(2, rng.random((3 * size + 4, 1)), (3 * size + 4, n)).astype(float)
+    calls[0], calls[rng.random(calls.shape) < missing] = 2, np.nan
+    calls[1], calls[3] = np.nan, 2 - calls[2]
+    bed = CALLS.pack(np.array([3, 2, 0, 1], np.uint8)[np.nan_to_num(calls, nan=3).astype(int)])
+    weights = rng.uniform(0.1, 3, n) * (rng.random(n) > 0.2)
+    variants = np.append(np.arange(size), rng.permutation(len(calls))[: 2 * size]).reshape(3, size)
+    means, sums = weighted_cpu.moments(bed, variants, weights)
+    expected = np.nan_to_num(calls) @ weights / np.maximum(~np.isnan(calls) @ weights, 1e-300)
+    centred = np.nan_to_num(calls - expected[:, None])[variants]
+    np.testing.assert_allclose(means, expected[variants], atol=1e-13)
+    np.testing.assert_allclose(sums, centred * weights @ centred.mT, atol=2e-4 * n**0.5)
+    assert not sums[0, :2].any()
+    if size > 3:
+        np.testing.assert_allclose(sums[0, 2], -sums[0, 3], atol=1e-15 * n)
+
+
 def check_products(rng, coding, n, p, count, missing=0.02, draw=None):
     """Variants are listed out of order and with repeats. The array's last row is among them."""
     codes = rng.choice(np.flatnonzero(~np.isnan(coding.values)), (p, n)).astype(np.uint8)
@@ -79,3 +98,4 @@ if __name__ == "__main__":
         check_extremes(coding)
     for count in (4, 11):
         check_bytes(rng, 20_000, 35, count)
+        check_weighted(rng, 4500, count)
