@@ -36,6 +36,8 @@ DERIVED = {
     "disease": ("liability", []),
     "time": ("lipid", ["--family", "cox", "--event-name", "event"]),
     "count": ("lipid", ["--family", "poisson"]),
+    "oligo_count": ("oligo", ["--family", "poisson"]),
+    "liability_count": ("liability", ["--family", "poisson"]),
 }
 CACHE = Path(os.environ.get("GSPLICE_BENCH_CACHE", Path(__file__).parents[1] / ".benchmarks"))
 
@@ -107,6 +109,8 @@ def _derived(liability, values, rng):
         "time": 0.01 + np.minimum(onset, lost),
         "event": 1 * (onset < lost),
         "count": rng.poisson(0.5 * np.exp(values["lipid"])),
+        "oligo_count": rng.poisson(2 * np.exp(values["oligo"])),
+        "liability_count": rng.poisson(np.exp(values["liability"])),
     }
 
 

@@ -1,25 +1,31 @@
 """The search on the cohort with linkage: its speed beside plink2, its memory, and what it finds."""
 
 import shutil
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from gsplice_gpu import GroupSplicingRegressor, MultiTaskGroupSplicing
+
 from .genotype_files import WINDOW
 from .linked_cohort import causal, cohort, larger, scan, trait, uneven_genes
+from .measure import seconds
 
 pytest.importorskip("msprime")
 needs_plink2 = pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")
-#: The least speed, as a multiple of a scan's. Then what a search on the whole model's Gram matrix
-#: finds (release f9b85d7): causal windows, and groups over two windows from any causal variant.
-FLOORS = {
-    "oligo": (3, 16, 0),
-    "lipid": (2, 74, 2),
-    "height": (0.75, 250, 1),
-    "disease": (1, 47, 0),
-    "time": (1, 50, 0),
-    "count": (1, 27, 0),
+#: The least speed, as a multiple of a scan's.
+FLOORS = {"oligo": 3, "lipid": 2, "height": 0.75, "disease": 1, "time": 1, "count": 1}
+#: What a search on the whole Gram matrix finds (release f9b85d7): causal windows, and groups
+#: over two windows from any causal variant. One trait of counts has too few windows to tell 97%.
+RELEASED = {
+    "oligo": (16, 0),
+    "lipid": (74, 2),
+    "height": (250, 1),
+    "disease": (47, 0),
+    "time": (50, 0),
+    "count oligo_count liability_count": (27 + 20 + 108, 0),
 }
 
 
@@ -34,17 +40,41 @@ def found(own, name):
 @needs_plink2
 @pytest.mark.parametrize("name", FLOORS)
 def test_a_trait_beside_a_scan(name, figures):
-    own, (speed, windows, far) = trait(name), FLOORS[name]
+    own = trait(name)
     own.fit()  # fills the kernel cache, and the page cache
     ours, peak, theirs = np.median([(*own.fit(), scan()) for _ in range(3)], axis=0)
-    groups, right, wrong = found(own, name)
     beyond = (peak - cohort().bytes) / 1e9
     figures(ours=ours, plink2=theirs, speed=theirs / ours, beyond_gb=beyond)
-    figures(groups=groups, causal=right, far=wrong)
+    assert beyond <= 1
+    assert theirs / ours >= FLOORS[name]
+
+
+@pytest.mark.parametrize("names", RELEASED)
+def test_what_is_found(names, figures):
+    rows, (windows, far) = [], RELEASED[names]
+    for name in names.split():
+        (own := trait(name)).fit()
+        rows.append(found(own, name))
+        figures(trait=name, **dict(zip(("groups", "causal", "far"), rows[-1], strict=True)))
+    _, right, wrong = np.sum(rows, axis=0)
     assert right >= 0.97 * windows
     assert wrong <= far + 1
-    assert beyond <= 1
-    assert theirs / ours >= speed
+
+
+@pytest.mark.filterwarnings("ignore:The selected columns")
+def test_several_responses_and_cross_validation(figures):
+    """Each response, or fold, may cost twice what a plain fit does."""
+    X, (lipid, *others) = cohort().read(), (trait(name).y for name in ("lipid", "oligo", "noise"))
+    runs = [
+        (GroupSplicingRegressor(WINDOW, device="cpu"), lipid),
+        (MultiTaskGroupSplicing(WINDOW, device="cpu"), np.column_stack([lipid, *others])),
+        (GroupSplicingRegressor(WINDOW, criterion="cv", device="cpu"), lipid),
+    ]
+    runs[0][0].fit(X, lipid)
+    plain, responses, folds = (seconds(partial(model.fit, X, y)) for model, y in runs)
+    figures(plain=plain, three_responses=responses, five_folds=folds)
+    assert responses <= 2 * 3 * plain
+    assert folds <= 2 * 6 * plain
 
 
 @pytest.mark.parametrize("case", ["missing calls", "skewed errors", "uneven genes"])

@@ -99,6 +99,12 @@ def test_exclude_regions_as_plink2_does(name, flag, study):
     assert table("out.tests.tsv")["start"].tolist() == np.loadtxt("kept.bim", usecols=3).tolist()
 
 
+def test_exclude_regions_on_a_chromosome_that_cannot_be_one(study):
+    Path("r.txt").write_text("chr1 3000 20000 a\nMHC 1 99999 b\nchr22 1 99999 c\n")
+    output = gsplice(f"{FIT} --exclude-regions r.txt --out m")
+    assert "names chromosomes that the data lack: 'MHC'." in output
+
+
 def test_a_flag_with_two_values(study):
     output = gsplice(f"{FIT} --out a --out b --size 1 --size 1 --quiet")
     assert output == "Warning: --out is given 2 times, and only the last is used: b.\n"

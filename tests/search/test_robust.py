@@ -16,7 +16,7 @@ from gsplice_gpu import stability_selection
 from gsplice_gpu.io import read_plink
 from gsplice_gpu.preprocessing import NaturalSplines
 from tests.support.data import genotypes, least_squares
-from tests.support.selections import selections
+from tests.support.selections import problems
 from tests.support.traits import LAWS, found_and_false, linked_calls, plant, principal_components
 
 pytestmark = pytest.mark.filterwarnings(
@@ -172,12 +172,16 @@ def test_stability_selection_passes_over_an_outliers_group(rng):
     assert frequencies[1].max() >= 0.3
 
 
-def test_robust_false_selects_the_loci_of_release_6c3d2b5():
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_robust_false_selects_as_release_6c3d2b5_did_or_fits_better():
     path = Path(__file__).parents[1] / "fixtures" / "selections-6c3d2b5.json"
-    found, released = selections(robust=False), json.loads(path.read_text())
-    assert sum(found[case] == groups for case, groups in released.items()) >= len(released) - 1
-    for case, groups in released.items():
-        assert found_and_false(found[case], groups, within=1) == (len(groups), 0)
+    released = json.loads(path.read_text())
+    for name, kind, X, y, covariates in problems():
+        model = kind(6, robust=False).fit(X, y, covariates=covariates)
+        if (found := model.selected_groups_.tolist()) != (groups := released[name]):
+            assert found_and_false(found, groups, within=1) == (len(groups), 0)
+            before = kind(6, size=0, always_include=groups).fit(X, y, covariates=covariates)
+            assert model.path_["loss"][len(found)] < before.path_["loss"][0]
 
 
 @pytest.mark.parametrize(

@@ -12,8 +12,8 @@ from tests.support.data import genotypes
 from tests.support.traits import LAWS, linked_calls, plant
 
 
-def selections(**options):
-    found = {}
+def problems():
+    """Each one's name, estimator, X, y and covariates."""
     for seed, law in enumerate(["exp(z)", "t4", "counts", "normal"]):
         rng = np.random.default_rng(seed)
         calls = linked_calls(rng, 400, 1200).astype(float)
@@ -21,10 +21,15 @@ def selections(**options):
         calls[rng.random(calls.shape) < 0.002] = np.nan
         X, covariates = genotypes(calls), rng.standard_normal((400, seed))
         for kind, target in ((GroupSplicingRegressor, y), (GroupSplicingClassifier, y > 0.3)):
-            with warnings.catch_warnings(action="ignore", category=UserWarning):
-                model = kind(6, **options).fit(X, target, covariates=covariates)
-            found[f"{kind.__name__}, {law}"] = model.selected_groups_.tolist()
-    return found
+            yield f"{kind.__name__}, {law}", kind, X, target, covariates
+
+
+def selections():
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return {
+            name: kind(6).fit(X, y, covariates=covariates).selected_groups_.tolist()
+            for name, kind, X, y, covariates in problems()
+        }
 
 
 if __name__ == "__main__":
