@@ -14,6 +14,9 @@ import click
 
 from .. import __version__
 from . import options
+from .startup import load_libraries
+
+_ALONE = "The process is the command's own."
 
 
 def _run(command: str, arguments: dict[str, Any]) -> None:
@@ -21,6 +24,8 @@ def _run(command: str, arguments: dict[str, Any]) -> None:
     if arguments.get("threads") and "numpy" not in sys.modules:
         # Apple's Accelerate can be limited only before it is loaded.
         os.environ["VECLIB_MAXIMUM_THREADS"] = str(arguments["threads"])
+    if click.get_current_context().obj == _ALONE and "numpy" not in sys.modules:
+        load_libraries()
     try:
         import_module(f".{command}", __name__).run(SimpleNamespace(**arguments))
     except BrokenPipeError:
@@ -38,7 +43,7 @@ def program() -> None:
     # Imports make objects by the hundred thousand and no garbage, and none matters at the exit.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    main(prog_name="gsplice")
+    main(prog_name="gsplice", obj=_ALONE)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
