@@ -58,7 +58,7 @@ class RiskSets:
         self._at_risk, self._surviving = upload(at_risk), upload(at_risk - (end - first))
         self._before = upload(np.where(happened, times.searchsorted(time), passed))
         self._share, self._part, self._weights = upload(share), upload(part), upload(weights)
-        self._lowest = upload(np.array([-_RANGE]))
+        self._lowest, self._events = upload(np.array([-_RANGE])), float(weights @ happened)
         self._happened, self._unused = (
             upload(weights * happened),
             upload(np.where(weights > 0, 0, np.inf)),
@@ -72,31 +72,33 @@ class RiskSets:
         return self._xp.take(values, places, axis=values.ndim - 1)
 
     def _sums(self, eta: Array) -> tuple[Array, Array, Array]:
-        """η less its largest value; the weighted risks; and each event's sum of those at risk."""
-        xp, eta = self._xp, eta - self._unused
-        eta -= xp.max(eta, axis=-1, keepdims=True)
-        eta = xp.maximum(eta, self._lowest)
-        risk = self._weights * xp.exp(eta)
+        """The events' sum of η less its largest; the weighted risks; and each event's risk set's.
+
+        Only the risks are held within `_RANGE`, so a step beyond it cannot seem to help.
+        """
+        xp, used = self._xp, eta - self._unused
+        used -= (top := xp.max(used, axis=-1, keepdims=True))
+        risk = self._weights * xp.exp(xp.maximum(used, self._lowest))
         running = self._running(self._at(risk, self._falling))
         sums = self._at(running, self._at_risk)
         if self._tied:
             sums += self._part * (self._at(running, self._surviving) - sums)
-        return eta, risk, sums
+        return eta @ self._happened - top[..., 0] * self._events, risk, sums
 
     def deviance(self, eta: Array) -> Array:
-        eta, _, sums = self._sums(eta)
-        return self._deviance(eta, sums)
+        own, _, sums = self._sums(eta)
+        return self._deviance(own, sums)
 
     def derivatives(self, eta: Array) -> tuple[Array, Array]:
         """The martingale residuals; and the risks stacked on the cumulative hazards."""
         return self._derivatives(*self._sums(eta)[1:])
 
     def with_derivatives(self, eta: Array) -> tuple[Array, Array, Array]:
-        eta, risk, sums = self._sums(eta)
-        return self._deviance(eta, sums), *self._derivatives(risk, sums)
+        own, risk, sums = self._sums(eta)
+        return self._deviance(own, sums), *self._derivatives(risk, sums)
 
-    def _deviance(self, eta: Array, sums: Array) -> Array:
-        return 2 * (self._xp.log(sums) @ self._share - eta @ self._happened - self._saturated)
+    def _deviance(self, own: Array, sums: Array) -> Array:
+        return 2 * (self._xp.log(sums) @ self._share - own - self._saturated)
 
     def _derivatives(self, risk: Array, sums: Array) -> tuple[Array, Array]:
         steps = self._share / sums
