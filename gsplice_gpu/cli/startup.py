@@ -18,12 +18,13 @@ class _Deferred(ModuleType):
 
 def load_libraries() -> None:
     """Call it before NumPy is imported. All that is left out can still be imported later."""
-    numpy = import_module("numpy")
+    import numpy
+
     for name in set(_UNUSED) - set(vars(numpy)):
         setattr(numpy, name, _Deferred(f"numpy.{name}"))
     # pandas loads Arrow wherever it is installed, and copies text into it and out again.
     sys.modules["pyarrow"] = None  # type: ignore[assignment]
     try:
-        import_module("pandas")
+        import pandas  # noqa: F401
     finally:
         del sys.modules["pyarrow"]
