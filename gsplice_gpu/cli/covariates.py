@@ -37,7 +37,7 @@ class _Offer(NamedTuple):
 
 
 def _of_table(table: SampleTable, rows: np.ndarray) -> _Offer:
-    names = list(table.cells.columns)
+    names = list(table.names)
     discrete = [name for name in names if table.types.get(name) == "D"]
     read = partial(aligned, table, rows)
     return _Offer(str(table.source.path), names, table.of_type("CD"), discrete, read)
@@ -51,7 +51,7 @@ def _offers(arguments: SimpleNamespace, source: Source, wanted: Collection[str])
     offers, first = [], 1
     for path, id_columns in for_each_file(arguments, "covar", "covar_id"):
         table, rows = source.table(path, "COVAR", id_columns, first)
-        first += 0 if table.named else table.cells.shape[1]
+        first += 0 if table.named else len(table.names)
         offers.append(_of_table(table, rows))
     own = _Offer(source.name, source.own_names, [], [], source.own_column)
     spare = [_of_table(*source.sample_file) if source.sample_file else own]

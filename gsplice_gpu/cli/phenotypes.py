@@ -36,7 +36,7 @@ class Phenotypes:
         if not self._table and source.sample_file:
             self._table, self._rows = source.sample_file
         if self._table:
-            self._place, columns = str(self._table.source.path), list(self._table.cells.columns)
+            self._place, columns = str(self._table.source.path), list(self._table.names)
             self._offered = self._table.of_type("PB") or columns * bool(arguments.pheno)
         elif isinstance(source.X, Matrix):
             self._place, columns = source.name, source.own_names
@@ -157,7 +157,7 @@ def column_anywhere(arguments: SimpleNamespace, source: Source, name: str) -> pd
     for flag in ("pheno", "covar"):
         for path, id_columns in for_each_file(arguments, flag, f"{flag}_id"):
             table, rows = source.table(path, flag.upper(), id_columns)
-            if name.lower() in map(str.lower, table.cells.columns):
+            if name.lower() in map(str.lower, table.names):
                 return aligned(table, rows, name)
     if name.lower() not in map(str.lower, source.own_names):
         raise NoSuchColumnError(

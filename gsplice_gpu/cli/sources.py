@@ -16,6 +16,7 @@ import pandas as pd
 from ..designs.genotypes import missing_share
 from ..io import Genotypes, read_bgen, read_pgen, read_plink, read_vcf
 from ..io.genotypes.plink import PEDIGREE
+from ..io.tables.cells import Cells
 from ..io.tables.matrix import Matrix, read_matrix
 from ..io.tables.numbers import Numbers
 from ..io.tables.roles import find_column
@@ -86,7 +87,7 @@ class Source:
     def own_names(self) -> list[str]:
         """The columns of the matrix, or of the .fam, .psam or .sample."""
         if self.sample_file:
-            return list(self.sample_file[0].cells)
+            return list(self.sample_file[0].names)
         if isinstance(self.X, Genotypes):
             return list(self.X.samples.columns[len(PEDIGREE) - 1 :])
         return [*self.X.features, *self.X.others]
@@ -97,10 +98,13 @@ class Source:
         if self.sample_file:
             return aligned(*self.sample_file, name, categorical=categorical, levels=levels)
         if isinstance(self.X, Genotypes):
-            cells = self.X.samples[self.own_names].replace({"sex": {"0": "NA"}})
-            lines = np.arange(1, len(cells) + 1)
-            table = SampleTable(Numbers(Path(self.name)), self.X.samples, cells, lines, True)
-            table = replace(table, missing=self.missing)
+            name = find_column(name, self.own_names, self.name)
+            own = self.X.samples[[name]].replace({"sex": {"0": "NA"}}).fillna("NA").astype(str)
+            cells, lines = Cells.of(own.to_numpy()), np.arange(1, len(own) + 1)
+            numbers, missing = Numbers(Path(self.name)), self.missing
+            table = SampleTable(
+                numbers, self.X.samples, [name], cells, lines, True, missing=missing
+            )
             return table.column(name, categorical=categorical, levels=levels)
         name = find_column(name, self.own_names, self.name)
         if name in self.X.others:
@@ -134,9 +138,9 @@ class Source:
 
 def _refuse_hidden_ids(matrix: Matrix, name: str, table: SampleTable) -> None:
     """Row order must not pair two files that list the same numbers in different orders."""
-    for heading in table.cells.columns.intersection(matrix.features):
+    for heading in pd.Index(table.names).intersection(matrix.features):
         ours = matrix.values[:, matrix.features.get_loc(heading)]
-        theirs = pd.to_numeric(table.cells[heading], errors="coerce").to_numpy()
+        theirs = pd.to_numeric(table.text(heading), errors="coerce")
         if len(set(ours) & set(theirs)) == len(ours) and not np.array_equal(ours, theirs):
             raise ValueError(
                 f"{name} has no sample IDs, but its column {heading!r} is in {table.source.path} "

@@ -96,7 +96,7 @@ def _read_sample_file(path: Path) -> pd.DataFrame:
     named = (table.ids["fid"] != "0").any()
     columns = {"fid": table.ids["fid"] if named else "", "iid": table.ids["iid"]}
     for name in table.of_type("PB") + table.of_type("CD"):
-        columns[name.lower() if name.lower() in PEDIGREE else name] = table.cells[name]
+        columns[name.lower() if name.lower() in PEDIGREE else name] = table.text(name)
     names = list(dict.fromkeys([*PEDIGREE, *columns]))
     samples = pd.DataFrame(columns).reindex(columns=names, fill_value="")
     samples.attrs["sample_file"] = str(path)

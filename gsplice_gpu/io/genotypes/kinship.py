@@ -16,6 +16,7 @@ from scipy import sparse
 
 from ...backend import HOST
 from ...null.kinship.matrix import require_dense
+from ..tables.cells import Cells
 from ..tables.layout import Table
 from ..tables.numbers import Numbers
 from ..tables.roles import heading_key
@@ -96,7 +97,8 @@ class KinshipFile:
         ids = self._ids
         if self._named and self._named.counted and not samples["iid"].isin(ids["iid"]).all():
             ids = ids.assign(iid="")
-        rows = SampleTable(Numbers(self.path), ids, ids[[]], np.zeros(0), True).rows_for(samples)
+        table = SampleTable(Numbers(self.path), ids, [], Cells.of([]), np.zeros(0), True)
+        rows = table.rows_for(samples)
         if not self._closed and (count := int((rows < 0).sum())):
             log.info("The %d samples that are in no pair are taken to be unrelated.", count)
             rows[rows < 0] = self._sparse.shape[0] + np.arange(count)

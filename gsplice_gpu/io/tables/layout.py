@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .cells import Cells
 from .numbers import Numbers, has_decimal_commas
 from .text import line_blocks, require_file
 from .workbook import is_workbook
@@ -24,6 +25,7 @@ _SAMPLE_LINES = 100
 _BLOCK_CHARACTERS = 1 << 20
 _FILLER = ' \t\n,;|"\x1a\xa0'  # a line of nothing else has no content
 _SEPARATORS = ("\t", ";", ",", "|", " ")  # in order of preference; " " is any run of blanks
+_ODD_MARKS = ('"', "#", "!", "sep=", *map(chr, [*range(9), *range(11, 32)]))
 _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 _REMARK = re.compile(r'##|"?sep=.?"?\s*$|"?![Ss](eries|ample)_')  # the last is GEO's
 
@@ -34,10 +36,10 @@ class Row(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Rows of equal width: their lines in the file, and their cells as an array of objects."""
+    """Rows of equal width: their lines in the file, and their cells."""
 
     lines: np.ndarray
-    cells: np.ndarray
+    cells: Cells
 
 
 def _split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
@@ -175,31 +177,22 @@ class Table(Numbers):
                 yield Block(first + np.arange(len(lines)), cells)
             elif rows := list(self._even(self._ragged(lines, first), started=started)):
                 numbers, listed = zip(*rows, strict=True)
-                yield Block(np.array(numbers), np.array(listed, object))
+                yield Block(np.array(numbers), Cells.of(listed))
                 started = True
             first += len(lines)
 
-    def _plain_cells(self, lines: list[str]) -> np.ndarray | None:
+    def _plain_cells(self, lines: list[str]) -> Cells | None:
         """The cells of full ASCII rows with no quote, comment or gap between them; else None."""
-        text, separator = "".join(lines).removesuffix("\n"), self._separator
-        odd = not text.isascii() or any(mark in text for mark in ('"', "#", "!", "sep="))
+        text, separator = "".join(lines).removesuffix("\n") + "\n", self._separator
+        odd = not text.isascii() or any(mark in text for mark in _ODD_MARKS)
         if odd or not all(map(str.strip, lines, repeat(_FILLER))):
             return None
-        flat: Iterable[str]
-        if separator == " ":
-            rows = list(map(str.split, lines))
-            counts, flat = set(map(len, rows)), chain.from_iterable(rows)
-        else:
-            counts = {count + 1 for count in set(map(str.count, lines, repeat(separator)))}
-            flat = text.replace("\n", separator).split(separator)
-        if counts != {self._count}:
+        if (cells := Cells.split(text, separator, self._count)) is None:
             return None
-        if separator != " " and any(
-            blank in text for blank in " \t\v\f\x1c\x1d\x1e\x1f" if blank != separator
-        ):
-            flat = map(str.strip, flat)
-        cells = np.fromiter(flat, object, len(lines) * self._count).reshape(len(lines), -1)
-        return None if any(cells[:, self.width :].flat) else cells[:, : self.width]
+        if separator != " " and any(blank in text for blank in " \t" if blank != separator):
+            cells = Cells.of([[cell.strip() for cell in row] for row in cells.text().tolist()])
+        spare = cells[:, self.width :]
+        return None if (spare.ends > spare.starts).any() else cells[:, : self.width]
 
     def _even(self, rows: Iterable[Row], *, started: bool) -> Iterator[Row]:
         for line, cells in rows:

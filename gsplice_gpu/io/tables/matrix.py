@@ -117,7 +117,7 @@ def _header(table: Table) -> tuple[list[str] | None, Iterator[Block]]:
     apart = [Block(top.lines[part], top.cells[part]) for part in (slice(1), slice(1, None))]
     blocks = chain((block for block in apart if len(block.lines)), blocks)
     opening = list(islice(blocks, 2))
-    head = [block.cells[0].tolist() for block in opening]
+    head = [block.cells[0].text().tolist() for block in opening]
     first, second = head[0], head[-1]
     words = [table.number(cell) is None for cell in first]
     # A lone word in the corner heads either numbers, or row names under numeric column names.
@@ -145,15 +145,16 @@ def _read_text(
         return pedigree or is_missing(cell) or table.number(cell) is None
 
     # Such columns are held as text until all of them has been seen.
-    held = [at for at, cell in enumerate(first.cells[0]) if may_be_text(at, cell)]
+    held = [at for at, cell in enumerate(first.cells[0].text()) if may_be_text(at, cell)]
     plain = sorted(set(range(table.width)) - set(held))
     names = header or [f"V{j + 1}" for j in range(table.width)]
     labels, parts = [names[at] for at in plain], []
     for block in chain([first], blocks):
         numbers = _numbers(table, Block(block.lines, block.cells[:, plain]), labels)
-        parts.append((block.lines, numbers, block.cells[:, held]))
+        parts.append((block.lines, numbers, block.cells[:, held].text()))
     lines, values, text = (np.concatenate(part) for part in zip(*parts, strict=True))
-    roles = Roles(path, _REMEDY, header, first.cells.tolist(), dict(zip(held, text.T, strict=True)))
+    head = first.cells.text().tolist()
+    roles = Roles(path, _REMEDY, header, head, dict(zip(held, text.T, strict=True)))
     if not identifiers.by_convention(roles, wanted):
         identifiers.without_data(roles)
     places = {row_names if role == IID else role: at for role, at in roles.places.items()}
@@ -238,9 +239,9 @@ def _aliases(roles: Roles) -> dict[str, np.ndarray]:
 
 
 def _numbers(table: Table, block: Block, names: list[str]) -> np.ndarray:
-    if (plain := table.plain_numbers(block.cells)) is not None:
+    if (plain := table.values(block.cells)) is not None:
         return plain
-    rows = zip(block.lines.tolist(), block.cells.tolist(), strict=True)
+    rows = zip(block.lines.tolist(), block.cells.text().tolist(), strict=True)
     return np.array([table.numbers(line, cells, names) for line, cells in rows])
 
 

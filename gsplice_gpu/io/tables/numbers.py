@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from .cells import Cells
+
 _MISSING = frozenset(["", ".", "na", "n/a", "#n/a", "nan", "-nan", "null", "<na>"])
 _USUAL_GAPS = [*_MISSING, *map(str.upper, _MISSING)]
 _COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
@@ -70,6 +72,15 @@ class Numbers:
             return np.where(gaps.reshape(cells.shape), "nan", cells).astype(np.float64)
         return None
 
+    def values(self, cells: Cells) -> np.ndarray | None:
+        """`plain_numbers`, making objects only of the cells that are no simple decimals."""
+        values = np.full(cells.shape, np.nan) if self._decimal_comma else cells.decimals()
+        others = np.isnan(values)
+        if (plain := self.plain_numbers(cells[others].text())) is None:
+            return None
+        values[others] = plain
+        return values
+
     def numbers(self, line: int, cells: Sequence[str], names: Sequence[str]) -> np.ndarray:
         """The values of a row whose cells must all be numbers or missing."""
         if (plain := self.plain_numbers(np.array(cells, object))) is not None:
@@ -80,9 +91,10 @@ class Numbers:
             raise self._not_a_number(line, names[place], cells[place])
         return np.array(values)
 
-    def finite(self, name: str, cells: np.ndarray, gap: float) -> pd.Series | None:
-        """`column`, if the cells are all plain numbers or the usual gaps."""
-        if (plain := self.plain_numbers(cells)) is None or np.isinf(plain).any():
+    @staticmethod
+    def finite(name: str, plain: np.ndarray | None, gap: float) -> pd.Series | None:
+        """`column`, from the cells' `plain_numbers`, if they have those."""
+        if plain is None or np.isinf(plain).any():
             return None
         return pd.Series(np.where(plain == gap, np.nan, plain), name=name)
 
@@ -90,7 +102,7 @@ class Numbers:
         self, name: str, cells: np.ndarray, lines: Sequence[int] | np.ndarray, gap: float = np.nan
     ) -> pd.Series:
         """Cells as floats or as text, with NaN where they are missing or equal to `gap`."""
-        if (plain := self.finite(name, cells, gap)) is not None:
+        if (plain := self.finite(name, self.plain_numbers(cells), gap)) is not None:
             return plain
         values = [self.number(cell) for cell in cells]
         present = [not is_missing(c) and v != gap for c, v in zip(cells, values, strict=True)]

@@ -9,7 +9,7 @@ from __future__ import annotations
 import logging
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
@@ -17,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .cells import Cells
 from .text import examples
 
 log = logging.getLogger(__name__)
@@ -52,6 +53,26 @@ def counts_rows(cells: Sequence[str] | np.ndarray) -> bool:
     return first >= 0 and all(cell == str(number) for number, cell in enumerate(cells, first))
 
 
+class _Columns(Mapping[int, np.ndarray]):
+    """Each column's text, made when it is first needed."""
+
+    def __init__(self, body: Cells) -> None:
+        self._body, self._made = body, dict[int, np.ndarray]()
+
+    def __getitem__(self, at: int) -> np.ndarray:
+        if at not in range(len(self)):
+            raise KeyError(at)
+        if at not in self._made:
+            self._made[at] = self._body[:, at].text()
+        return self._made[at]
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(len(self)))
+
+    def __len__(self) -> int:
+        return self._body.shape[1]
+
+
 @dataclass
 class Roles:
     """A table's columns, and the roles given to them so far.
@@ -73,7 +94,9 @@ class Roles:
     places: dict[str, int] = field(default_factory=dict)
 
     @staticmethod
-    def of(path: Path, remedy: str, header: list[str] | None, body: np.ndarray) -> Roles:
+    def of(path: Path, remedy: str, header: list[str] | None, body: np.ndarray | Cells) -> Roles:
+        if isinstance(body, Cells):
+            return Roles(path, remedy, header, body[:_SHOWN_ROWS].text().tolist(), _Columns(body))
         return Roles(path, remedy, header, body[:_SHOWN_ROWS].tolist(), dict(enumerate(body.T)))
 
     def __getitem__(self, role: str) -> np.ndarray:
@@ -88,10 +111,10 @@ class Roles:
         """The columns that R or pandas added, which are never data."""
         return [
             at
-            for at, cells in self.cells.items()
+            for at in self.cells
             if self.header
             and may_head_row_names(self.header[at])
-            and (_ROW_NAMES.fullmatch(self.header[at]) or counts_rows(cells))
+            and (_ROW_NAMES.fullmatch(self.header[at]) or counts_rows(self.cells[at]))
         ]
 
     @property

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from . import identifiers
+from .cells import Cells
 from .identifiers import FID, IID
 from .layout import Table
 from .numbers import Numbers
@@ -22,7 +23,7 @@ log = logging.getLogger(__name__)
 
 PLINK_MISSING, PLINK_NO_CATEGORY = -9, "NONE"
 _OXFORD_TYPES = {"0", "D", "C", "P", "B"}
-_FIRST_ROWS = 2000
+_FIRST_ROWS, _HEAD_ROWS = 2000, 30
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class SampleTable:
     Attributes
     ----------
     ids : fid and iid; "" where the file has none.
-    cells : the other columns.
+    names, cells : the other columns.
     lines : each row's line in the file.
     named : whether the file gave the columns their names.
     types : where the layout tells, Oxford's letter for a column: P or B for a phenotype, C or D
@@ -64,7 +65,8 @@ class SampleTable:
 
     source: Numbers
     ids: pd.DataFrame
-    cells: pd.DataFrame
+    names: list[str]
+    cells: Cells
     lines: np.ndarray
     named: bool
     types: Mapping[str, str] = field(default_factory=dict)
@@ -74,7 +76,10 @@ class SampleTable:
 
     def of_type(self, letters: str) -> list[str]:
         """The names of the columns that have one of these types, or none."""
-        return [name for name in self.cells if self.types.get(name, letters) in letters]
+        return [name for name in self.names if self.types.get(name, letters) in letters]
+
+    def text(self, name: str) -> np.ndarray:
+        return self.cells[:, self.names.index(name)].text()
 
     def column(
         self, name: str, *, categorical: bool = False, levels: Collection[str] = ()
@@ -83,15 +88,14 @@ class SampleTable:
 
         As in plink2, -9 is missing, and so is NONE, unless it is among a model's `levels`.
         """
-        name = find_column(name, list(self.cells.columns), self.source.path)
-        cells = self.cells[name].to_numpy(object)
+        name = find_column(name, self.names, self.source.path)
+        if not (categorical or self.missing):
+            values = self.source.values(self.cells[:, self.names.index(name)])
+            if (plain := self.source.finite(name, values, PLINK_MISSING)) is not None:
+                return plain
+        cells = self.text(name)
         if self.missing:
             cells = np.where(self.source.among(cells, self.missing), "NA", cells)
-        if (
-            not categorical
-            and (plain := self.source.finite(name, cells, PLINK_MISSING)) is not None
-        ):
-            return plain
         if PLINK_NO_CATEGORY not in levels and (gaps := cells == PLINK_NO_CATEGORY).any():
             log.warning(
                 "%s: NONE is read as missing, as by plink2, in %d rows of %s.",
@@ -193,7 +197,9 @@ def read_sample_table(
     table = Table.fitting(path, lambda table: _share_known(table, known), any_blank=True)
     if not (blocks := list(table.blocks())):
         raise ValueError(f"{path} has no rows.")
-    lines, rows = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
+    lines = np.concatenate([block.lines for block in blocks])
+    cells = Cells.stacked([block.cells for block in blocks])
+    rows = cells[:_HEAD_ROWS].text()
     top = next((i for i, row in enumerate(rows[:10]) if "iid" in map(heading_key, row)), 0)
     oxford_name = oxford or format_suffix(path) == ".sample"
     named = oxford or _is_header(table, rows[top:], known, id_columns)
@@ -205,10 +211,10 @@ def read_sample_table(
             "with 0, and then a row of as many fields for each sample."
         )
     start += bool(letters)
-    if start == len(rows):
+    if start == len(cells):
         raise ValueError(f"{path} needs sample IDs, then at least one column and row of values.")
     flag = f"--{stem.lower()}-id"
-    roles = Roles.of(path, f"{flag} IID or {flag} FID,IID", header, rows[start:])
+    roles = Roles.of(path, f"{flag} IID or {flag} FID,IID", header, cells[start:])
     if oxford and not roles.headed("iid"):
         id_columns = ["1", "2"] if roles.keys.get(1) in ("id 2", "id2") else ["1"]
     layout, alias = _settle_ids(roles, samples, id_columns)
@@ -226,8 +232,9 @@ def read_sample_table(
     }
     return SampleTable(
         table,
-        pd.DataFrame(ids, index=range(len(rows) - start), dtype=object),
-        pd.DataFrame(rows[start:, others], columns=list(names.values()), dtype=object),
+        pd.DataFrame(ids, index=range(len(cells) - start), dtype=object),
+        list(names.values()),
+        cells[start:, others],
         lines[start:],
         named,
         {name: letters[at] for at, name in names.items() if at in letters},
@@ -238,9 +245,9 @@ def read_sample_table(
 
 def _share_known(table: Table, known: pd.Index) -> float:
     """The share of the first rows that hold one of the data's IDs."""
-    rows, ids = [row.cells for row in islice(table.ragged_rows(), _FIRST_ROWS)], set(known)
-    if not ids or {"IID", "#IID"} & set(rows[0]):
+    if known.empty or {"IID", "#IID"} & set(next(table.ragged_rows()).cells):
         return 1.0
+    rows, ids = [row.cells for row in islice(table.ragged_rows(), _FIRST_ROWS)], set(known)
     widest = max(map(len, rows))
     columns = ({row[at] for row in rows if at < len(row)} for at in range(min(widest, 100)))
     return max(len(ids & column) for column in columns) / len(rows) * (widest > 1)

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from gsplice_gpu.io.annotations.grouping import from_lists
 from gsplice_gpu.io.annotations.regions import read_regions
 from gsplice_gpu.io.tables import layout
+from gsplice_gpu.io.tables.cells import Cells
 from gsplice_gpu.io.tables.matrix import read_matrix
 from gsplice_gpu.io.tables.samples import read_sample_table
 
@@ -19,7 +20,7 @@ from gsplice_gpu.io.tables.samples import read_sample_table
 def samples(path):
     table = read_sample_table(path, "PHENO")
     return table.ids.to_numpy().tolist(), {
-        name: table.column(name).tolist() for name in table.cells
+        name: table.column(name).tolist() for name in table.names
     }
 
 
@@ -145,10 +146,14 @@ def test_blocks_and_whole_columns_read_as_single_rows_and_cells_do(
 
     rows = outcome(lambda: list(map(tuple, table.rows())))
     assert rows == outcome(
-        lambda: [row for b in table.blocks() for row in zip(b.lines, b.cells.tolist(), strict=True)]
+        lambda: [
+            row
+            for b in table.blocks()
+            for row in zip(b.lines, b.cells.text().tolist(), strict=True)
+        ]
     )
     for column in np.array([cells for _, cells in rows], object).T if type(rows) is list else ():
-        if (plain := table.plain_numbers(column)) is not None:
+        if (plain := table.values(Cells.of([column])[0])) is not None:
             np.testing.assert_array_equal(plain, list(map(table.number, column)))
 
 
