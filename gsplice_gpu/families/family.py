@@ -143,6 +143,11 @@ class Family(ABC):
         """The deviance and its `derivatives`, for a family that finds them sooner together."""
         return self.deviance(eta), *self.derivatives(eta)
 
+    def deviance_near(self, eta: Array, known: tuple[Array, Array, Array], steps: Array) -> Array:
+        """The deviance at each of η + `steps`, or a close bound from above. No step exceeds a few
+        units, and `known` is `with_derivatives` at η."""
+        return self.deviance(eta + steps)
+
     def diagonal(self, curvature: Array) -> Array:
         """Each sample's weighted curvature ½ ∂²deviance/∂η²; for several outputs, their mean."""
         return curvature

@@ -25,11 +25,12 @@ from ..search.state import Search
 
 #: A likelihood's score with a smaller p-value is checked against the likelihood ratio.
 _CHECKED_BELOW = 0.01
-_LINE_STEPS, _LONGEST_STEP, _LINE_ENTRIES = 24, 3.0, 1 << 18
+_LINE_STEPS, _LONGEST_STEP, _LINE_ENTRIES = 24, 3.0, 1 << 17
 _SETTLED = 0.01  # a step that promises less than this share of the fall is counted, but not taken
 _PACKED_BATCHES = 200  # packed columns take a 32nd of the room, and each batch has a fixed cost
 _HARMLESS = 0.1  # in a χ² statistic, which can only come out too small
 _UNDERFLOW = 1e-300
+_Known = tuple[Array, Array, Array]  # `Family.with_derivatives` at the null fit
 
 
 class MarginalTests(NamedTuple):
@@ -128,7 +129,7 @@ def likelihood_tests(
     if family.explained or null.deviance <= family.floor:
         return MarginalTests(np.zeros(len(scan.ranks)))
     eta = null.predictor()
-    residual, curvature = family.derivatives(eta)
+    _, residual, curvature = known = family.with_derivatives(eta)
     fitted = len(working.frame.base)
     if adjusted := search.null.score_residuals(family, eta, fitted):
         residual = adjusted.values
@@ -160,42 +161,41 @@ def likelihood_tests(
             scores = np.bincount(owner + 1, np.sum(gradient**2, axis=0), len(ranks) + 1)[1:]
             if checked:  # along Newton's first step
                 steps = backend.download(root) @ gradient
-                scores = np.minimum(scores, _ratios(null, eta, rows, steps, owner, len(ranks)))
+                scores = np.minimum(scores, _ratios(null, known, rows, steps, owner, len(ranks)))
             statistics[bucket.groups[span]] = n * scores
     return MarginalTests(statistics)
 
 
 def _ratios(
-    null: Fit, eta: Array, rows: Rows, steps: np.ndarray, owner: np.ndarray, count: int
+    null: Fit, known: _Known, rows: Rows, steps: np.ndarray, owner: np.ndarray, count: int
 ) -> np.ndarray:
     """`_likelihood_ratios` for each group. `steps` (outputs, slots) has the slots' `owner`s'."""
-
-    derivatives = null.family.derivatives(eta)
 
     def work(span: slice) -> np.ndarray:
         groups = np.arange(count)[span]
         coef = (steps * (owner == groups[:, None, None])).reshape(-1, len(owner))
         changes = null.xp.reshape(rows.combine(coef, rough=True), (len(groups), -1))
-        return _likelihood_ratios(null, eta, derivatives, changes)
+        return _likelihood_ratios(null, known, changes)
 
-    batches, entries = list(spans(count, _LINE_ENTRIES // eta.shape[0])), count * eta.shape[0]
+    length = null.family.probe.size
+    batches, entries = list(spans(count, _LINE_ENTRIES // length)), count * length
     return np.concatenate(null.backend.map(work, batches, entries))
 
 
-def _likelihood_ratios(
-    null: Fit, eta: Array, derivatives: tuple[Array, Array], steps: Array
-) -> np.ndarray:
+def _likelihood_ratios(null: Fit, known: _Known, steps: Array) -> np.ndarray:
     """The fall in mean deviance along each of `steps`, with the criterion's factor taken out."""
-    backend, xp, family = null.backend, null.xp, null.family
+    backend, xp, family, eta = null.backend, null.xp, null.family, null.predictor()
     reach = _LONGEST_STEP / (backend.download(xp.max(xp.abs(steps), axis=1)) + 1e-300)
     least, going = np.full(steps.shape[0], null.deviance), np.arange(steps.shape[0])
 
     def along(lengths: np.ndarray, first: bool) -> np.ndarray:
         """The deviance, slope and bend. At the first step, a cubic gives the last two."""
         own = steps if first else backend.take(steps, going)
-        moved = eta + backend.upload(lengths[:, None]) * own
+        moves = backend.upload(lengths[:, None]) * own
         now, residual, curvature = (
-            (family.deviance(moved), *derivatives) if first else family.with_derivatives(moved)
+            (family.deviance_near(eta, known, moves), *known[1:])
+            if first
+            else family.with_derivatives(eta + moves)
         )
         sums = [now, xp.vecdot(residual, own), xp.vecdot(family.curved(curvature, own), own)]
         now, slope, bend = found = backend.download(xp.stack(sums))

@@ -25,6 +25,9 @@ _RANKED, _RANKED_SHARE = (
 _NEARLY = 0.78
 #: A model stands once the likely groups are members, and this many of the best inactive ones.
 _LEADERS = 6
+#: Groups that do not pay alone may pay together, by explaining much of the trait. With so many
+#: samples for each column of the budget, they explain too little for that.
+_MASKING = 30
 _LARGEST_BATCH = 2  # budgets, for one block; or the size of the model
 #: Of the budget: the least for groups that are not likely, and in one block for those that wait.
 _LEAST_SHARE, _WAITING_SHARE = 0.2, 0.7
@@ -108,6 +111,7 @@ class Candidates:
         ):
             return False
         batch = self._spaced(likely, ratios)
+        first &= bool(batch) or fit.family.n < _MASKING * self.budget
         share = max(first - self._ranks[list(batch)].sum() / self.budget, _LEAST_SHARE)
         chosen = set(batch)
         others = self.affordable(

@@ -19,7 +19,7 @@ from .criteria import Calibrated
 from .moves import Move, Sweep
 from .path import next_groups, write_path
 from .proxies import recruit_proxies
-from .pruning import failing, likelihood_margins, pruned
+from .pruning import failing, likelihood_margins, pruned, weakest
 from .state import Search
 
 _RETREAT = 4  # the factor by which a sweep is cut short once it has failed, and grows again
@@ -188,7 +188,11 @@ class Loop:
         """Without the groups that the quadratic model wrongly holds to pay."""
         if fit.family.quadratic or self._sizes[0]:
             return fit
-        smaller = pruned(fit, fit.groups[len(self._splicer.forced) :], self._margins)
+        active, smaller = fit.groups[len(self._splicer.forced) :], fit
+        if fit.large:  # if one of these goes, the others must be tested again in any case
+            smaller = pruned(fit, weakest(self._splicer.objective, fit, active), self._margins)
+        if smaller is fit:
+            smaller = pruned(fit, active, self._margins)
         if self._helps(fit, smaller):
             return smaller
         if self._tested:  # the score test has overruled the criterion, for good

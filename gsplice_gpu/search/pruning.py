@@ -14,6 +14,7 @@ from ..null.score_tests import tests_of_removal
 from .criteria import Calibrated, Criterion
 from .state import Search
 
+_ONE_IN = 8
 #: By how much each of some active groups beats its penalty.
 Margins = Callable[[Fit, Sequence[int]], np.ndarray]
 
@@ -26,6 +27,12 @@ def penalties(criterion: Criterion, fit: Fit, active: Sequence[int]) -> np.ndarr
         for rank, group in {ranks[group]: group for group in active}.items()
     }
     return np.array([by_rank[ranks[group]] for group in active])
+
+
+def weakest(criterion: Criterion, fit: Fit, active: Groups) -> list[int]:
+    """The few active groups whose Wald statistics are nearest to their penalties."""
+    ratios = drop_costs(fit, active) / penalties(criterion, fit, active)
+    return [active[at] for at in np.argsort(ratios)[: len(active) // _ONE_IN]]
 
 
 def likelihood_margins(search: Search, tested: bool, fit: Fit, active: Sequence[int]) -> np.ndarray:
