@@ -18,11 +18,13 @@ from ..families.gaussian import Gaussian
 from ..families.multinomial import check_classes
 from ..families.poisson import checked_counts
 from ..fitting.analysis import Analysis
+from ..fitting.effects import require_one_predictor
 from ..io.tables import leaks
 from ..io.tables.matrix import Matrix
 from ..io.tables.phenotype import Phenotype
 from ..io.tables.text import examples
 from . import filters
+from .conditions import named_variants
 from .covariates import CovariateFiles
 from .phenotypes import Phenotypes
 from .sources import open_source
@@ -75,9 +77,11 @@ class Cohort:
         family = arguments.family.replace("auto", "gaussian")
         if arguments.mixed or arguments.grm:
             require(family, lambda kind: kind.mixed, "A mixed model (--mixed or --grm)")
+        require_one_predictor(family, arguments.effects)
         if getattr(arguments, "credible_sets", False):
             require(family, lambda kind: not kind.stacked, "--credible-sets")
         self.arguments, source = arguments, open_source(arguments)
+        self.conditions = named_variants(arguments, source)
         self._in_view = filters.samples_in_view(arguments, source)
         wanted = filters.features_in_view(arguments, source)
         if isinstance(source.X, Matrix):  # the others may still be phenotypes and covariates

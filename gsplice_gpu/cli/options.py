@@ -254,6 +254,8 @@ _traits = section(
     ),
     _names("--covar-categorical", "Covariates whose numbers stand for categories."),
     _covar_id,
+    _names("--condition", "Variants to adjust for, as covariates. They stay in the model."),
+    _files("--condition-list", "A file with the IDs of such variants."),
 )
 _groups = section(
     "Groups (for genotypes, give one way of grouping)",
@@ -289,6 +291,15 @@ _groups = section(
 )
 _model = section(
     "Model",
+    option(
+        "--effects",
+        type=click.Choice(["all", "sparse", "burden", "adaptive"]),
+        metavar="NAME",
+        default="all",
+        help="How a selected group acts: through all its variants; sparse, through the one or few "
+        "that pay for themselves; burden, through a count of its rare alleles; or adaptive, by "
+        "whichever suits it best. For genotypes, adaptive usually finds the most.",
+    ),
     option(
         "--mixed",
         is_flag=True,

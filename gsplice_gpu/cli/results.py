@@ -46,28 +46,38 @@ def write(study: Study, trait: Trait, fitted: Fitted, seconds: float, output: Ou
     summary = result.summary().drop(columns=["group", "size"])
     groups = pd.concat([study.describe(chosen), summary], axis=1)
     groups["lead"] = study.names(np.asarray(result.solution.leads))
-    tables["groups"] = groups.assign(**study.genes(study.index, chosen))
-    features = weighted_features(result.solution, study.features, study.index, study.knots)
+    if study.knots is not None:  # one column of a spline's basis has no effect of its own
+        groups[["lead_effect", "lead_se", "lead_p"]] = np.nan
+    tables["groups"] = _inserted(groups, "effect", study.genes(study.index, chosen))
+    solution, variants = result.solution, study.features
+    if study.conditions:
+        solution, variants = study.conditions.among_variants(solution, variants)
+    features = weighted_features(solution, variants, study.index, study.knots)
     path = result.solution.path.assign(groups=result.solution.path["groups"].map(",".join))
     tables["coef"] = scoring_table(features, trait.phenotype.outputs)
     tables["path"] = path[["size", "loss", "criterion", "groups"]]
-    tables["tests"] = pd.concat([result.group_tests(), study.positions], axis=1)
+    tables["tests"] = _inserted(result.group_tests(), "effect", study.positions)
     if members is not None:
         own = np.array([member.group for member in members], int)
-        leads = study.names([member.lead for member in members])
-        placed = study.positions.iloc[own].reset_index(drop=True)
-        sets = pd.concat([credible_table(members, result.index, leads), placed], axis=1)
-        tables["credible"] = sets.assign(**study.genes(study.index, own))
+        placed = (
+            study.positions.iloc[own].reset_index(drop=True).assign(**study.genes(study.index, own))
+        )
+        tables["credible"] = _inserted(
+            credible_table(members, result, study.names), "signal_lead", placed
+        )
     if baseline := result.solution.baseline:
         hazard = np.exp(baseline.log_hazards)
         columns = {"time": baseline.times, "cumulative_hazard": hazard, "survival": np.exp(-hazard)}
         tables["baseline"] = pd.DataFrame(columns)
-    shown = _printable(tables["groups"])
+    shown = _printable(tables["groups"], result.settings.effects)
     output.record(shown)
     files = {f"{name}.tsv": to_tsv(table) for name, table in tables.items()}
+    files["groups.tsv"] = to_tsv(
+        tables["groups"].assign(lead_p=_p_values(result, groups["lead_p"]))
+    )
     options = vars(study.analysis) | vars(result.settings)
     files["model.json"] = format_model(
-        result.solution, features, groups, trait.phenotype, study.coding, options, study.ranges
+        solution, features, groups, trait.phenotype, study.coding, options, study.ranges
     )
     if arguments.report:
         from .. import report
@@ -78,6 +88,22 @@ def write(study: Study, trait: Trait, fitted: Fitted, seconds: float, output: Ou
         files["report.html"] = report.render(result, context, tables, study.features, study.knots)
     output.finish(files)
     return shown
+
+
+def _inserted(table: pd.DataFrame, before: str, columns: Any) -> pd.DataFrame:
+    """With more columns, before the one of that name, or else at the right."""
+    names = [*table.columns, before]
+    at = names.index(before)
+    return table.assign(**dict(columns.items()))[[*names[:at], *columns, *names[at:-1]]]
+
+
+def _p_values(result: Result, values: pd.Series) -> list[Any]:
+    """The leads', with text like 3.1e-812 for those that a float cannot hold."""
+    logs = result.solution.lead_tests.log_p / np.log(10) if result.solution.lead_tests else values
+    return [
+        f"{10 ** (own % 1):.6g}e{own // 1:.0f}" if value < 1e-300 else value
+        for value, own in zip(values, logs, strict=True)
+    ]
 
 
 def summary_row(trait: Trait, result: Result) -> dict[str, Any]:
@@ -131,15 +157,17 @@ def _credible(
             raise
         log.warning("The report has no credible sets. %s", error)
         return None
-    count = len({member.signal for member in members})
-    log.info("%d credible sets at %g%% hold %d groups.", count, 100 * LEVEL, len(members))
+    count = len({(member.signal, member.signal_lead) for member in members})
+    kind = "groups" if arguments.effects in ("all", "burden") else "variants or groups"
+    log.info("%d credible sets at %g%% hold %d %s.", count, 100 * LEVEL, len(members), kind)
     return members
 
 
-def _printable(groups: pd.DataFrame) -> str:
+def _printable(groups: pd.DataFrame, effects: str) -> str:
     if groups.empty:
         return ""
-    table = groups.drop(columns="always_included").round({"importance": 1})
+    hidden = ["always_included", *groups.filter(like="lead_"), *["effect"] * (effects == "all")]
+    table = groups.drop(columns=hidden).round({"importance": 1})
     table["explained"] = table["explained"].map("{:.1%}".format)
     if "genes" in table:
         table["genes"] = table["genes"].str.replace(r"^((?:[^,]*,){3}).+", r"\1...", regex=True)

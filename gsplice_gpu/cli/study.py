@@ -25,6 +25,7 @@ from ..io.tables.text import in_their_case
 from ..io.weights import describe_groups
 from . import filters
 from .cohort import Cohort, Trait
+from .conditions import Conditions
 from .options import for_each_file
 from .sources import Source
 
@@ -41,6 +42,7 @@ class Study:
     features : a row for each variant or feature of X; with splines, for each block of columns.
     index : the groups, as rows of `features`.
     knots : (features, columns per feature + 1), or None without splines.
+    conditions : the variants that are the last of its covariates, if any.
     ranges : each numeric covariate's least and greatest value.
     genes : for some groups, the columns that --annotate adds to their table.
     """
@@ -58,6 +60,11 @@ class Study:
         index = _group(arguments, source, trait.set_aside)
         self._counts = _counts(source, index, self.coding)
         coded, kinship = covariates.encode(self.coding, frame), None
+        self.conditions = cohort.conditions and Conditions.of(cohort.conditions, kept)
+        if self.conditions:
+            coded, ids = np.hstack([coded, self.conditions.calls]), self.conditions.variants["id"]
+            self._counts["Conditioned on"] = ", ".join(ids)
+            log.info("Conditioned on: %s.", ", ".join(ids))
         if arguments.grm:
             file, rows = cohort.kinship
             kinship = file.read(rows[kept])

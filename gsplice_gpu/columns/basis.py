@@ -92,18 +92,27 @@ class Basis(NamedTuple):
     loadings: Array
 
 
-def whiten(backend: Backend, gram: Array, scale: Array, ridge: float = 0.0) -> tuple[Array, Array]:
+def whiten(
+    backend: Backend, gram: Array, scale: Array, ridge: float = 0.0, mix: np.ndarray | None = None
+) -> tuple[Array, Array]:
     """F (B, K, K) with ``F (gram + ridge / scale²) Fᵀ`` = I on the rank, and the strengths (B, K).
 
     Working on ``scale * gram * scale`` makes the rank independent of the columns' units, and
-    gives the coefficients of least norm in standardised columns.
+    gives the coefficients of least norm in standardised columns. With a `Bucket.mix`, F has only
+    the one row along it.
     """
     xp, (count, size) = backend.xp, scale.shape
 
     def work(span: slice) -> tuple[Array, Array]:
         own = scale[span, :]
         standard = gram[span, ...] * own[:, :, None] * own[:, None, :]
-        if size == 1:
+        if mix is not None:
+            along = xp.where(own > 0, backend.upload(mix[span]) / xp.where(own > 0, own, 1.0), 0.0)
+            vectors = (along / xp.sqrt(xp.sum(along**2, axis=1, keepdims=True) + 1e-300))[
+                :, :, None
+            ]
+            values = (vectors.mT @ standard @ vectors)[:, :, 0]
+        elif size == 1:
             values, vectors = standard[:, :, 0], xp.ones_like(standard)
         else:
             values, vectors = xp.linalg.eigh(standard)
@@ -122,7 +131,9 @@ def null_level(size: int) -> float:
     return NULL * max(1.0, size / 100)
 
 
-def orthonormalise(frame: Frame, block: Array, valid: Array) -> Basis:
+def orthonormalise(
+    frame: Frame, block: Array, valid: Array, mix: np.ndarray | None = None
+) -> Basis:
     """The bases of a float64 (B, K, n) block, which is overwritten."""
     backend, xp, weights = frame.backend, frame.backend.xp, frame.device_weights
     mean = backend.zeros(*block.shape[:2])
@@ -139,7 +150,7 @@ def orthonormalise(frame: Frame, block: Array, valid: Array) -> Basis:
     gram = frame.inner(block, block)
     variance = xp.linalg.diagonal(gram) + xp.sum(loadings * loadings, axis=2)
     scale = frame.standardiser(variance, mean, valid)
-    factor, strength = whiten(backend, gram, scale, frame.ridge)
+    factor, strength = whiten(backend, gram, scale, frame.ridge, mix)
     rows = factor @ block
     if not frame.ridge and backend.download(xp.any((strength > 0) & (strength < DOUBTFUL))):
         # The rotated rows show each weak direction's true strength, free of the squaring.

@@ -36,7 +36,7 @@ class Coefficients(NamedTuple):
     def plus(self, other: Coefficients) -> Coefficients:
         """The sum with a predictor that has no covariates, and the same means where both have."""
         columns = np.union1d(self.columns, other.columns)
-        means, weights = np.zeros((2, len(columns)))
+        means, weights = np.zeros(len(columns)), np.zeros((len(columns), *self.weights.shape[1:]))
         for part in (self, other):
             places = np.searchsorted(columns, part.columns)
             means[places] = part.means

@@ -47,7 +47,7 @@ class Loci:
         self, index: GroupIndex, scan: Scan, frame: Frame, open_rows: Callable[[], Rows] | None
     ) -> None:
         self._index, self._scan, self._frame, self._open_rows = index, scan, frame, open_rows
-        self.positions, self._n = index.columns[index.starts[:-1]], int(np.sum(frame.weights > 0))
+        self.positions, self._n = index.positions, int(np.sum(frame.weights > 0))
         self._cuts, self._links = np.zeros(0), np.zeros((0, 2), int)
         self._rows: Rows | None = None
         self._slot_of: dict[int, int] = {}  # −1 for a lead that the base explains

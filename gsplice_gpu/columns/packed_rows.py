@@ -101,7 +101,7 @@ class PackedRows(Rows):
             gram = gram - self._signed(own) @ backend.upload(offsets).mT
         mean = backend.upload(self._panel.means[own] * frame.intercept)
         scale = frame.standardiser(variance, _SUMMED * mean, backend.upload(bucket.valid))
-        factor, strength = whiten(backend, gram, scale, frame.ridge)
+        factor, strength = whiten(backend, gram, scale, frame.ridge, bucket.mix)
         loadings = backend.upload(offsets[:, :, 1:].copy())
         members, found = members_of(frame, bucket, Basis(None, factor, strength, mean, loadings))
         factors, homes, slacks, doubts = np.zeros(gram.shape), [], [], []
@@ -127,7 +127,9 @@ class PackedRows(Rows):
     def _from_columns(self, one: Bucket) -> Member:
         """Factor a group whose Gram matrix has lost too many digits."""
         block = self._design.gather(one.columns[0], self._means[one.columns[0]])
-        basis = orthonormalise(self._frame, block[None, ...], self._backend.upload(one.valid))
+        basis = orthonormalise(
+            self._frame, block[None, ...], self._backend.upload(one.valid), one.mix
+        )
         return members_of(self._frame, one, basis)[0][int(one.groups[0])]
 
     def _safeguarded(

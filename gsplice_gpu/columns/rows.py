@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -24,14 +25,10 @@ class Member(NamedTuple):
 
 def members_of(frame: Frame, bucket: Bucket, basis: Basis) -> tuple[dict[int, Member], np.ndarray]:
     """A batch of groups on the host, and the strengths (B, K) of their directions."""
-    backend, width = frame.backend, bucket.columns.shape[1]
-    small = backend.xp.concat([basis.strength[:, :, None], basis.factor, basis.loadings], axis=2)
-    small, members = backend.download(small), {}
-    strength, factor, loadings = (
-        small[:, :, 0],
-        small[:, :, 1 : 1 + width],
-        small[:, :, 1 + width :],
-    )
+    backend, fields, members = frame.backend, (basis.strength, basis.factor, basis.loadings), {}
+    flat = backend.xp.concat([backend.xp.reshape(own, (prod(own.shape),)) for own in fields])
+    parts = np.split(backend.download(flat), np.cumsum([prod(own.shape) for own in fields]))
+    strength, factor, loadings = (a.reshape(b.shape) for a, b in zip(parts, fields, strict=False))
     used, sizes = strength > 0, bucket.valid.sum(axis=1).tolist()
     penalty = frame.ridge / (np.where(used, strength, 1) + frame.ridge)
     for j, (group, size) in enumerate(zip(bucket.groups.tolist(), sizes, strict=True)):
@@ -120,7 +117,9 @@ class HeldRows(Rows):
             batches += [(bucket[span], block[span, ...]) for span in parts]
 
         def enrol(batch: tuple[Bucket, Array]) -> tuple[dict[int, Member], Array]:
-            basis = orthonormalise(self._frame, batch[1], backend.upload(batch[0].valid))
+            basis = orthonormalise(
+                self._frame, batch[1], backend.upload(batch[0].valid), batch[0].mix
+            )
             own, strength = members_of(self._frame, batch[0], basis)
             rows = xp.reshape(basis.rows, (strength.size, n))
             return own, rows if strength.all() else backend.take(rows, np.flatnonzero(strength))

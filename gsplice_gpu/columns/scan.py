@@ -13,6 +13,7 @@ import numpy as np
 from ..backend import Array, spans
 from ..backend.memory import amount
 from ..data.groups import Bucket, GroupIndex
+from ..data.terms import ALL, BURDEN, SPARSE, Forms, Terms, burden_weights
 from ..designs.base import MAX_KERNEL_WIDTH, Centre, Design, Moments, Weighting
 from ..designs.part import Part, correlate_each
 from .basis import DOUBTFUL, Frame, null_level, orthonormalise, whiten
@@ -44,12 +45,14 @@ class Scan(Protocol):
 
     Attributes
     ----------
-    ranks : (J,), each group's rank once the intercept and covariates are projected out.
+    ranks, kinds : (J,), each group's rank once the intercept and covariates are projected out, and
+        its place in a table of thresholds. Where several forms are offered, a group is a *term*.
     means, spreads, first_products : (p,), for each column that is in a group: its training mean,
         its deviation, and its product with the response.
     """
 
     ranks: np.ndarray
+    kinds: np.ndarray
     means: np.ndarray
     spreads: np.ndarray
     first_products: np.ndarray
@@ -57,7 +60,7 @@ class Scan(Protocol):
     def best(
         self, residuals: Array | None, thresholds: np.ndarray, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The `count` groups with the largest ‖d_j‖² − entry thresholds[r, rank_j], and those
+        """The `count` groups with the largest ‖d_j‖² − thresholds[r, kind_j], and those
         scores.
 
         `residuals` is (R, n), already weighted, on the host or the device. None stands for the
@@ -84,7 +87,7 @@ class Scan(Protocol):
 def all_gains(scan: Scan, residuals: Array) -> np.ndarray:
     """Every group's ‖d_j‖² for weighted residuals (R, n), in one pass, as (R, J)."""
     count = residuals.shape[0]
-    thresholds, gains = np.zeros((count, scan.ranks.max() + 1)), np.zeros((count, len(scan.ranks)))
+    thresholds, gains = np.zeros((count, scan.kinds.max() + 1)), np.zeros((count, len(scan.ranks)))
     np.put_along_axis(gains, *scan.best(residuals, thresholds, len(scan.ranks)), axis=1)
     return gains
 
@@ -105,6 +108,7 @@ class NotFiniteError(ValueError):
 
 @dataclass
 class _Batch:
+    groups: np.ndarray
     columns: Array  # (B, K)
     factors: Array  # (B, K, K)
     strength: Array  # (B, K)
@@ -128,10 +132,12 @@ def _require_memory(index: GroupIndex, design: Design, probes: int) -> None:
 class LocalScan:
     """The groups' factors for a design in this process, made in one read of it."""
 
-    def __init__(self, design: Design, index: GroupIndex, frame: Frame, y: np.ndarray) -> None:
-        self._design, self._frame = design, frame
+    def __init__(
+        self, design: Design, index: GroupIndex, frame: Frame, y: np.ndarray, forms: Forms = (ALL,)
+    ) -> None:
+        self._design, self._frame, self._terms = design, frame, Terms.of(index, forms)
         self._backend, self._xp = design.backend, design.backend.xp
-        self.ranks, self.means = np.zeros(len(index), int), np.zeros(design.shape[1])
+        self.ranks, self.means = np.zeros(len(self._terms), int), np.zeros(design.shape[1])
         self.spreads, self.first_products = np.zeros((2, design.shape[1]))
         probes, weights = np.vstack([frame.covariates, y]), frame.weights
         many = design.is_packed and float(weights @ weights) * _COARSE_FROM < 1
@@ -141,17 +147,16 @@ class LocalScan:
         _require_memory(index, design, len(self._weighting.probes))
         self._distant, self._benign = False, True
         self._batches: list[_Batch] = []
-        order = []
         for bucket in index.buckets():
             width = bucket.columns.shape[1]
             group_bytes = 8 * width * (width + len(self._weighting.probes))
             for span in spans(len(bucket.groups), _MOMENT_BYTES // group_bytes):
                 self._add(bucket[span])
-            order.append(bucket.groups)
-        self._order = np.concatenate(order)
+        self._order = np.concatenate([batch.groups for batch in self._batches])
         self._first = self._first_gains()
         self._first_on_host: np.ndarray | None = None
-        self._ranks = self._backend.upload(self.ranks[self._order])
+        self.kinds = self._terms.kinds(self.ranks)
+        self._kinds = self._backend.upload(self.kinds[self._order])
         self.centre = Centre(design.backend, self.means, self._distant, self._benign)
 
     def _first_gains(self) -> Array:
@@ -191,7 +196,7 @@ class LocalScan:
         return scans
 
     def _add(self, bucket: Bucket) -> None:
-        """Factor a batch of groups."""
+        """Factor a batch of groups, in each form."""
         backend, xp, frame = self._backend, self._xp, self._frame
         with np.errstate(invalid="ignore", over="ignore"):
             mean, gram, cross = self._record(
@@ -205,12 +210,34 @@ class LocalScan:
         scale = frame.standardiser(variance, mean, backend.upload(bucket.valid))
         if len(frame.covariates):
             gram = gram - cross[:, :, :-1] @ cross[:, :, :-1].mT
-        if self._design.compiled and not frame.ridge:
+        self._factor(bucket, gram, cross, variance, scale)
+        if BURDEN in self._terms.offered:
+            mix = burden_weights(self._design.original_means(self.means)[bucket.columns])
+            sums = replace(
+                bucket, groups=self._terms.burdens(bucket.groups), mix=mix * bucket.valid
+            )
+            if len(own := np.flatnonzero(mix.any(axis=1))):
+                self._factor(
+                    sums[own], *(backend.take(a, own) for a in (gram, cross, variance, scale))
+                )
+        if SPARSE in self._terms.offered:
+            own, columns = np.flatnonzero(bucket.valid), bucket.columns[bucket.valid][:, None]
+            arrays = xp.linalg.diagonal(gram)[:, :, None], cross, variance, scale
+            apart = (xp.reshape(a, (bucket.columns.size, 1, *a.shape[2:])) for a in arrays)
+            singles = Bucket(self._terms.singles(bucket.groups), columns, columns >= 0)
+            self._factor(singles, *(backend.take(a, own) for a in apart))
+
+    def _factor(
+        self, bucket: Bucket, gram: Array, cross: Array, variance: Array, scale: Array
+    ) -> None:
+        """`gram` is clear of the covariates, and `variance` is not."""
+        backend, xp, frame = self._backend, self._xp, self._frame
+        if self._design.compiled and not frame.ridge and bucket.mix is None:
             from ..kernels import factors_cpu
 
             factors, strength = factors_cpu.inverse_factors(gram, scale, null_level(gram.shape[1]))
         else:
-            factors, strength = whiten(backend, gram, scale, frame.ridge)
+            factors, strength = whiten(backend, gram, scale, frame.ridge, bucket.mix)
         # A copy with the groups along its rows: NumPy reduces a short last axis six times slower.
         across = xp.reshape(xp.reshape(strength.T, (-1,)), strength.shape[::-1])
         weakest = xp.min(xp.where(across > 0, across, 1.0), axis=0)
@@ -227,7 +254,9 @@ class LocalScan:
         if doubts.any() and not frame.ridge:
             factors = self._redo(bucket, factors, np.flatnonzero(doubts))
         first = backend.each_times(factors, cross[:, :, -1])
-        self._batches.append(_Batch(backend.upload(bucket.columns), factors, strength, first))
+        self._batches.append(
+            _Batch(bucket.groups, backend.upload(bucket.columns), factors, strength, first)
+        )
 
     def _compiled(self, width: int) -> bool:
         return self._design.compiled and width <= MAX_KERNEL_WIDTH
@@ -258,7 +287,7 @@ class LocalScan:
             batch = bucket[which[span]]
             block = self._design.gather(batch.columns.ravel(), self.means[batch.columns.ravel()])
             block = xp.reshape(block, (-1, width, n))
-            basis = orthonormalise(self._frame, block, backend.upload(batch.valid))
+            basis = orthonormalise(self._frame, block, backend.upload(batch.valid), batch.mix)
             self.ranks[batch.groups] = np.count_nonzero(backend.download(basis.strength), axis=1)
             return basis.factor
 
@@ -329,15 +358,15 @@ class LocalScan:
 
     def _top(self, gains: Array, thresholds: np.ndarray, count: int) -> Answer:
         backend, xp = self._backend, self._xp
-        scores = gains - xp.take(backend.upload(thresholds), self._ranks, axis=1)
-        top = backend.top(scores, min(count, len(self.ranks)))
+        scores = gains - xp.take(backend.upload(thresholds), self._kinds, axis=1)
+        top = backend.top(scores, min(count, len(self._order)))
         both = xp.stack([xp.astype(top, xp.float64), xp.take_along_axis(scores, top, axis=1)])
         places, values = backend.download(both)
         return self._order[places.astype(int)], values
 
     def first_gains(self) -> np.ndarray:
         if self._first_on_host is None:
-            self._first_on_host = np.empty(len(self._order))
+            self._first_on_host = np.zeros(len(self.ranks))
             self._first_on_host[self._order] = self._backend.download(self._first)[0]
         return self._first_on_host
 

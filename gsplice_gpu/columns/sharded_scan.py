@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..backend import Array
+from ..data.terms import Forms, Terms
 from ..designs.sharded import Shard, ShardedDesign
 from .basis import Frame
 from .scan import Answer, LocalScan, NotFiniteError, Query, Scan
@@ -20,9 +21,11 @@ T = TypeVar("T")
 class _ShardScan:
     """A `LocalScan` on a worker. Like its shard, it travels as a recipe and is built again."""
 
-    def __init__(self, shard: Shard, columns: np.ndarray, frame: Frame, rows: np.ndarray) -> None:
+    def __init__(
+        self, shard: Shard, columns: np.ndarray, frame: Frame, rows: np.ndarray, forms: Forms
+    ) -> None:
         """`rows` has the weights, the probe and then the covariates, which `frame` lacks."""
-        self._recipe = (shard, columns, frame, rows)
+        self._recipe = (shard, columns, frame, rows, forms)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _ShardScan, self._recipe
@@ -33,10 +36,10 @@ class _ShardScan:
 
     @cached_property
     def _scan(self) -> LocalScan:
-        shard, columns, frame, rows = self._recipe
+        shard, columns, frame, rows, forms = self._recipe
         frame = replace(frame, backend=shard.design.backend, weights=rows[0], covariates=rows[2:])
         try:
-            return LocalScan(shard.design, shard.index, frame, rows[1])
+            return LocalScan(shard.design, shard.index, frame, rows[1], forms)
         except NotFiniteError as error:
             raise NotFiniteError(int(columns[error.column]), error.row) from None
 
@@ -57,27 +60,32 @@ class _ShardScan:
 
 
 class ShardedScan:
-    def __init__(self, design: ShardedDesign, frame: Frame, probe: np.ndarray) -> None:
-        self._design, self._frame, self._probe = design, frame, probe
+    def __init__(
+        self, design: ShardedDesign, frame: Frame, probe: np.ndarray, terms: Terms
+    ) -> None:
+        self._design, self._frame, self._probe, self._terms = design, frame, probe, terms
         rows = design.share(np.vstack([frame.weights, probe, frame.covariates]))
         bare = replace(frame, weights=np.zeros(0), covariates=np.zeros(0))
         self._scans = [
-            design.keep(number, _ShardScan, shard, design.columns[number], bare, rows)
+            design.keep(
+                number, _ShardScan, shard, design.columns[number], bare, rows, terms.offered
+            )
             for number, shard in enumerate(design.shards)
         ]
-        n_groups = sum(map(len, design.groups))
-        self.ranks, self._first = np.zeros(n_groups, int), np.zeros(n_groups)
+        self._numbers = list(map(terms.of_groups, design.groups))
+        self.ranks, self._first = np.zeros(len(terms), int), np.zeros(len(terms))
         by_column = np.zeros((3, design.shape[1]))
         self.means, self.spreads, self.first_products = by_column
         summaries = design.run(_ShardScan.summary, self._scans)
-        for groups, columns, summary in zip(design.groups, design.columns, summaries, strict=True):
+        for groups, columns, summary in zip(self._numbers, design.columns, summaries, strict=True):
             self.ranks[groups], by_column[:, columns], self._first[groups] = summary
+        self.kinds = terms.kinds(self.ranks)
 
     def best(
         self, residuals: Array | None, thresholds: np.ndarray, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
         answers = self._design.run(_ShardScan.best, self._scans, residuals, thresholds, count)
-        pairs = zip(self._design.groups, answers, strict=True)
+        pairs = zip(self._numbers, answers, strict=True)
         groups = np.hstack([numbers[local] for numbers, (local, _) in pairs])
         scores = np.hstack([values for _, values in answers])
         top = self._design.backend.top(scores, min(count, scores.shape[1]))
@@ -89,10 +97,12 @@ class ShardedScan:
     def with_ridge(self, ridge: float) -> ShardedScan:
         if ridge == self._frame.ridge:
             return self
-        return ShardedScan(self._design, replace(self._frame, ridge=ridge), self._probe)
+        return ShardedScan(
+            self._design, replace(self._frame, ridge=ridge), self._probe, self._terms
+        )
 
     def for_probes(self, probes: np.ndarray) -> list[Scan]:
-        return [ShardedScan(self._design, self._frame, probe) for probe in probes]
+        return [ShardedScan(self._design, self._frame, probe, self._terms) for probe in probes]
 
     def first_gains(self) -> np.ndarray:
         return self._first

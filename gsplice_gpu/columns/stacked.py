@@ -115,6 +115,7 @@ class StackedScan:
     def __init__(self, scans: Sequence[Scan]) -> None:
         self._scans, first = scans, scans[0]
         self.ranks, self.means, self.spreads = len(scans) * first.ranks, first.means, first.spreads
+        self.kinds = self.ranks
         self.first_products = np.linalg.norm([scan.first_products for scan in scans], axis=0)
         self._first = np.sum([scan.first_gains() for scan in scans], axis=0)
 

@@ -26,14 +26,17 @@ class Bucket:
     groups : (B,) group numbers.
     columns : (B, K) column numbers. A narrower group is padded with its last column.
     valid : (B, K) False on the padding.
+    mix : (B, K), if each group counts only as this weighted sum of its columns.
     """
 
     groups: np.ndarray
     columns: np.ndarray
     valid: np.ndarray
+    mix: np.ndarray | None = None
 
     def __getitem__(self, which: Any) -> Bucket:
-        return Bucket(self.groups[which], self.columns[which], self.valid[which])
+        mix = None if self.mix is None else self.mix[which]
+        return Bucket(self.groups[which], self.columns[which], self.valid[which], mix)
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,17 @@ class GroupIndex:
     def factor_bytes(self) -> float:
         """The memory that a square float64 matrix for each group takes."""
         return 8 * float(np.square(self.sizes, dtype=float).sum())
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """Where each group begins among the columns of X."""
+        return self.columns[self.starts[:-1]]
+
+    def places(self, groups: np.ndarray) -> np.ndarray:
+        """Where the members of `groups` are in `columns`, end to end."""
+        sizes = self.sizes[groups]
+        shift = np.repeat(self.starts[groups] - np.cumsum(sizes) + sizes, sizes)
+        return np.arange(len(shift)) + shift
 
     def members(self, group: int) -> np.ndarray:
         return self.columns[self.starts[group] : self.starts[group + 1]]
@@ -83,8 +97,7 @@ class GroupIndex:
     def subset(self, groups: np.ndarray) -> tuple[np.ndarray, GroupIndex]:
         """The columns that `groups` use, sorted, and those groups as an index into them."""
         starts = np.append(0, np.cumsum(self.sizes[groups]))
-        shift = np.repeat(self.starts[groups] - starts[:-1], self.sizes[groups])
-        columns, local = np.unique(self.columns[np.arange(starts[-1]) + shift], return_inverse=True)
+        columns, local = np.unique(self.columns[self.places(groups)], return_inverse=True)
         return columns, GroupIndex(self.labels[groups], starts, local)
 
     def widened(self, widths: np.ndarray) -> GroupIndex:

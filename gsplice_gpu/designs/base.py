@@ -166,6 +166,10 @@ class Columns(ABC):
             result += self.backend.upload(weights[..., span]) @ block
         return result
 
+    def original_means(self, means: np.ndarray) -> np.ndarray:
+        """From its columns' training `means`, those of the columns as the user gave them."""
+        return means
+
     @property
     def location(self) -> str:
         """Where the work on this matrix runs."""

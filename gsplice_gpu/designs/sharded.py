@@ -275,7 +275,7 @@ class ShardedDesign(Columns):
 
 def _partition(index: GroupIndex, count: int) -> list[np.ndarray]:
     """Up to `count` sets of groups, of about equal width, each from one stretch of columns."""
-    order = np.argsort(index.columns[index.starts[:-1]], kind="stable")
+    order = np.argsort(index.positions, kind="stable")
     ends = np.cumsum(index.sizes[order])
     cuts = np.searchsorted(ends, ends[-1] * np.arange(1, count) / count, side="right")
     return [np.sort(part) for part in np.split(order, cuts) if len(part)]

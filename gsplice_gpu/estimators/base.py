@@ -68,6 +68,10 @@ PARAMETERS = """
     mixed : bool
         For related samples: select under a mixed model, with a polygenic effect. The kinship
         comes from the columns of X, unless `fit` is given one. Only for linear and binary models.
+    effects : {"all", "sparse", "burden", "adaptive"}
+        What a selected group gets: a coefficient for every column; for only the columns that pay
+        for themselves; for a weighted count of its rare minor alleles; or whichever suits it best.
+        Not for several classes or responses.
 
     Attributes
     ----------
@@ -144,6 +148,7 @@ class GroupSplicing(BaseEstimator):
         verbose: bool = False,
         robust: bool = True,
         mixed: bool = False,
+        effects: str = "all",
     ) -> None:
         self.groups = groups
         self.size = size
@@ -161,6 +166,7 @@ class GroupSplicing(BaseEstimator):
         self.verbose = verbose
         self.robust = robust
         self.mixed = mixed
+        self.effects = effects
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle from an earlier release lacks the parameters added since.
@@ -304,6 +310,8 @@ class GroupSplicing(BaseEstimator):
         The columns are group, size (its number of columns), rank, importance (the rise in
         −2 log likelihood if it is dropped and the rest refitted), always_included, lead (the
         column that explains most) and explained (the share of the variance that only it explains).
+        Then come effect (all, sparse or burden), and the lead's own test beside the covariates:
+        lead_allele and lead_frequency (for genotypes), lead_effect, lead_se and lead_p.
         """
         check_is_fitted(self)
         return self._result.summary()
@@ -312,7 +320,9 @@ class GroupSplicing(BaseEstimator):
         """Every group's marginal test, beside the covariates but no other group.
 
         The columns are group, size, rank, statistic, p_value, selected and minus_log10_p. These
-        tests come before selection, so they are valid; a refit's p-values are not.
+        tests come before selection, so they are valid; a refit's p-values are not. With other
+        `effects` than "all", the p-value allows for every form that was tried, and a last column,
+        effect, has the strongest.
         """
         check_is_fitted(self)
         if self._result.solution.tests is None:

@@ -6,7 +6,6 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..fitting.inputs import apart
@@ -34,6 +33,9 @@ def credible_sets(
     A row for each member of a set, likeliest first: signal (the selected group), group,
     probability (that this group carries the signal, if the signal is real) and lead (its column
     that explains most). Each set's probabilities add up to at least `level`.
+
+    With other `effects` than "all", a last column signal_lead has the signal's own lead. A sparse
+    group has a set for each of its selected columns, and each member is the one column in lead.
     """
     require_estimator(model, "model")
     if not (isinstance(level, Real) and 0 < level <= 1):
@@ -54,5 +56,4 @@ def credible_sets(
         raise ValueError("X must have the levels of its categorical columns that training had.")
     analysis = replace(analysis, groups=result.index, settings=result.settings)
     members = analysis.credible_members(data, result.solution, float(level))
-    leads = data.names_of(np.array([member.lead for member in members], int))
-    return credible_table(members, result.index, leads)
+    return credible_table(members, result, data.names_of)

@@ -188,7 +188,7 @@ class Cox(Family):
         event, time = self.given[self.frame.weights > 0].T
         return self.n - np.searchsorted(np.sort(time), time[event > 0])
 
-    def noise_quantile(self, ranks: np.ndarray, dof: np.ndarray, level: float) -> np.ndarray:
+    def noise_quantile(self, ranks: np.ndarray, dof: np.ndarray, level: np.ndarray) -> np.ndarray:
         null = 2 * np.log(self._at_risk).sum()
         overfit = 1 + (self.n - 1 - dof) / len(self._at_risk)  # by the columns for each event
         return near_separation(special.chdtri(ranks, level), null) * overfit

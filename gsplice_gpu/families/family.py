@@ -189,7 +189,7 @@ class Family(ABC):
         """The fall in deviance that lowers −2 log likelihood by each of `penalties`."""
         return penalties / self.n
 
-    def noise_quantile(self, ranks: np.ndarray, dof: np.ndarray, level: float) -> np.ndarray:
+    def noise_quantile(self, ranks: np.ndarray, dof: np.ndarray, level: np.ndarray) -> np.ndarray:
         """The fall in −2 log likelihood that a noise group exceeds with probability `level`.
 
         `dof` is the number of residual degrees of freedom before the group enters.

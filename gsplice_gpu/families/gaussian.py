@@ -46,7 +46,7 @@ class Gaussian(Family):
     def break_even(self, deviance: float, penalties: np.ndarray) -> np.ndarray:
         return -deviance * np.expm1(-penalties / self.n)
 
-    def noise_quantile(self, ranks: np.ndarray, dof: np.ndarray, level: float) -> np.ndarray:
+    def noise_quantile(self, ranks: np.ndarray, dof: np.ndarray, level: np.ndarray) -> np.ndarray:
         return beta_quantile(ranks, dof, level, self.n)
 
     def dispersion(self, eta: Array) -> float:

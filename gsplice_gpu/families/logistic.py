@@ -48,7 +48,7 @@ class Logistic(Family):
         residual, curvature = residuals_and_curvatures(self._xp, self.y, eta)
         return residual * self.frame.device_weights, curvature * self.frame.device_weights
 
-    def noise_quantile(self, ranks: np.ndarray, dof: np.ndarray, level: float) -> np.ndarray:
+    def noise_quantile(self, ranks: np.ndarray, dof: np.ndarray, level: np.ndarray) -> np.ndarray:
         null = 2 * self.n * (special.entr(self._cases) + special.entr(1 - self._cases))
         return near_separation(special.chdtri(ranks, level), null)
 

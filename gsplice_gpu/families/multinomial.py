@@ -123,7 +123,7 @@ class Multinomial(Family):
         across, within = map(summed, zip(*terms, strict=True))
         return across, within
 
-    def noise_quantile(self, ranks: np.ndarray, dof: np.ndarray, level: float) -> np.ndarray:
+    def noise_quantile(self, ranks: np.ndarray, dof: np.ndarray, level: np.ndarray) -> np.ndarray:
         null = 2 * self.n * special.entr(self._sizes / self.n).sum()
         fitted = 1 - dof / self.outputs / self.n  # columns in the model, for each sample
         return near_separation(special.chdtri(ranks, level), null) * (1 + _OVERFIT * fitted)

@@ -81,7 +81,7 @@ class Multitask(Family):
     def break_even(self, deviance: float, penalties: np.ndarray) -> np.ndarray:
         return -deviance * np.expm1(-penalties / (self.outputs * self.n))
 
-    def noise_quantile(self, ranks: np.ndarray, dof: np.ndarray, level: float) -> np.ndarray:
+    def noise_quantile(self, ranks: np.ndarray, dof: np.ndarray, level: np.ndarray) -> np.ndarray:
         """Rao's approximation to the distribution of Wilks's Λ, exact up to two responses."""
         q, k = self.outputs, ranks / self.outputs
         power = np.sqrt(np.where(ranks > 2, (ranks**2 - 4) / np.maximum(k**2 + q**2 - 5, 1), 1))

@@ -94,7 +94,7 @@ class Poisson(Family):
         left = (self.neg2_log_likelihood(deviance) - penalties) / self.n
         return deviance - np.where(left < 1, left, np.exp(left - 1))
 
-    def noise_quantile(self, ranks: np.ndarray, dof: np.ndarray, level: float) -> np.ndarray:
+    def noise_quantile(self, ranks: np.ndarray, dof: np.ndarray, level: np.ndarray) -> np.ndarray:
         return beta_quantile(ranks, dof, level, self.n)
 
     def _on_host(self, eta: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

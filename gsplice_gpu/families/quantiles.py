@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 
-def beta_quantile(ranks: np.ndarray, dof: np.ndarray, level: float, n: int) -> np.ndarray:
+def beta_quantile(ranks: np.ndarray, dof: np.ndarray, level: np.ndarray, n: int) -> np.ndarray:
     """The share of the RSS that a noise group leaves is Beta((dof − rank) / 2, rank / 2)."""
     return -n * np.log(special.betaincinv((dof - ranks) / 2, ranks / 2, level))
 

@@ -20,9 +20,11 @@ from ..data.arguments import check_count
 from ..data.groups import GroupIndex
 from ..designs import fit_needs, is_dask, open_design
 from ..designs.base import Columns
+from ..designs.genotypes import Genotypes
 from ..families.family import Family, require
 from ..inference.credible_sets import CredibleMember
 from .cross_validation import Split
+from .effects import forms_for, require_one_predictor
 from .engine import choose_groups, credible_members, select, select_each
 from .inputs import Data, make_splits
 from .problem import Problem, Settings
@@ -51,7 +53,7 @@ def _mixed_model(problem: Problem, settings: Settings, data: Data) -> MixedModel
 def _credible_members(
     problem: Problem, settings: Settings, mixed: MixedModel | None, solution: Solution, level: float
 ) -> list[CredibleMember]:
-    groups = tuple(solution.groups.tolist())
+    groups = tuple((solution.groups if solution.terms is None else solution.terms).tolist())
     if mixed:
         return mixed.credible_members(groups, level)
     return credible_members(problem, settings.for_evidence(), groups, level)
@@ -74,7 +76,8 @@ def described(
         problem.family.name,
         data.X.shape[1],
         problem.design.location,
-        tuple(data.names_of(np.asarray(solution.leads))),
+        tuple(data.names_of(leads := np.asarray(solution.leads))),
+        tuple(data.X.variants["allele1"].iloc[leads]) if isinstance(data.X, Genotypes) else None,
     )
     return Fitted(result, partial(_credible_members, problem, settings, mixed, solution))
 
@@ -107,6 +110,7 @@ class Analysis:
             require(
                 self.family.name, lambda kind: kind.mixed, "A mixed model (mixed, or a kinship)"
             )
+        require_one_predictor(self.family.name, settings.effects)
         return settings if self.family.has_intercept else replace(settings, fit_intercept=True)
 
     @contextmanager
@@ -126,7 +130,11 @@ class Analysis:
 
     def problem_on(self, design: Columns, index: GroupIndex, data: Data) -> Problem:
         forced = index.numbers(self.always_include, "always_include")
-        return Problem(design, index, self.family, data.y, data.weights, data.covariates, forced)
+        arrays, forms = (
+            (data.y, data.weights, data.covariates),
+            forms_for(self.settings_for(data), data),
+        )
+        return Problem(design, index, self.family, *arrays, forced, forms=forms)
 
     def _splits(self, problem: Problem) -> list[Split]:
         if self.settings.criterion != "cv":

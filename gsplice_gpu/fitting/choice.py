@@ -12,6 +12,7 @@ import numpy as np
 
 from ..columns.passes import Task
 from ..columns.scan import Scan
+from ..data.terms import BURDEN, RARE
 from ..families.fits.fit import Fit
 from ..null.surrogate import residuals
 from ..null.wild_values import is_explained, is_wild, ruling_notes
@@ -189,8 +190,12 @@ def _size_limit(search: Search, settings: Settings) -> int:
 
 
 def _cap_binds(search: Search, settings: Settings, size: int) -> bool:
-    perfect = search.steps[size].deviance <= search.family.floor
-    return not perfect and size == _size_limit(search, settings) < search.judge.dimensions.n_groups
+    dimensions, step = search.judge.dimensions, search.steps[size]
+    full = (
+        not search.terms.plain and 0 < dimensions.room <= dimensions.ranks[list(step.groups)].sum()
+    )
+    capped = full or size == _size_limit(search, settings) < dimensions.n_groups
+    return capped and step.deviance > search.family.floor
 
 
 def notes_on(
@@ -203,10 +208,10 @@ def notes_on(
             f"perfectly: {problem.index.name(setup.too_wide)}. Split these groups or thin them."
         )
     if not search.judge.dimensions.n_groups and len(problem.index) > len(problem.forced):
-        notes.append(
-            "No group could be selected: each is constant in these samples, explained by the "
-            "covariates, or too wide for them."
-        )
+        why = "each is constant in these samples, explained by the covariates, or too wide for them"
+        if problem.forms == (BURDEN,) and not search.terms.weights.any():
+            why = f"a burden counts minor alleles rarer than {RARE:.0%}, and there is none"
+        notes.append(f"No group could be selected: {why}.")
     if settings.size is None and _cap_binds(search, settings, size):
         notes.append(
             f"The criterion is best at the largest size tried ({size}), so a larger model may "

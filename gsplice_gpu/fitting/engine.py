@@ -71,7 +71,7 @@ def choose_groups(
     def work(on_sweep: Callable[[int], object]) -> list[Groups]:
         pairs = zip(problems, splits, strict=True)
         choices = together([choose(problem, settings, own, on_sweep) for problem, own in pairs])
-        return [choice.fit.groups for choice in choices]
+        return [tuple(choice.search.terms.groups_of(choice.fit.groups)) for choice in choices]
 
     return run(problems[0], settings, work)
 

@@ -12,11 +12,13 @@ import numpy as np
 from ..columns.basis import Basis, Frame, frame_of
 from ..data.arguments import check_choice, check_count
 from ..data.groups import GroupIndex
+from ..data.terms import ALL, Forms
 from ..designs.base import Columns
 from ..families.family import Family
 from ..null.model import NullModel
 
 CRITERIA = ("calibrated", "gic", "bic", "ebic", "cv")
+EFFECTS = ("all", "sparse", "burden", "adaptive")
 _USUAL_WORKING_SET, _MOST_AT_ONCE = 2000, 8
 
 
@@ -29,6 +31,7 @@ class Problem:
     null : the null model, if it is not one of independent samples.
     fold : for cross-validation, where a fold is more than other weights. It takes the training
         and test weights, and gives the fold's problem and test weights.
+    forms : those that a group may take.
     """
 
     design: Columns
@@ -40,6 +43,7 @@ class Problem:
     forced: tuple[int, ...] = ()
     null: NullModel | None = None
     fold: Callable[[np.ndarray, np.ndarray], tuple[Problem, np.ndarray]] | None = None
+    forms: Forms = (ALL,)
 
     def frame(self, intercept: bool, ridge: float = 0.0) -> tuple[Frame, Basis]:
         return frame_of(self.design, self.weights, self.covariates, intercept, ridge)
@@ -79,6 +83,7 @@ class Settings:
     start: tuple[int, ...] = ()
     robust: bool = True
     mixed: bool = False
+    effects: str = "all"
 
     @property
     def literal(self) -> bool:
@@ -94,7 +99,7 @@ class Settings:
 
     def for_evidence(self) -> Settings:
         """The settings under which a fitted model's groups are weighed: with no ridge or limit."""
-        kept = ("fit_intercept", "verbose", "robust", "mixed")
+        kept = ("fit_intercept", "verbose", "robust", "mixed", "effects")
         return Settings(**{name: getattr(self, name) for name in kept})
 
     def __post_init__(self) -> None:
@@ -112,6 +117,12 @@ class Settings:
         check_choice("fit_intercept", self.fit_intercept, (True, False))
         check_choice("robust", self.robust, (True, False))
         check_choice("mixed", self.mixed, (True, False))
+        check_choice("effects", self.effects, EFFECTS)
+        if self.effects != "all" and self.literal:
+            raise ValueError(
+                f"effects={self.effects!r} needs the usual search. The paper's algorithms "
+                "(search='golden', threshold='paper', max_exchange=0) take whole groups only."
+            )
         if not (isinstance(self.error_rate, Real) and 0 < self.error_rate < 1):
             raise ValueError(f"error_rate must lie between 0 and 1; got {self.error_rate!r}.")
         if self.ridge == "cv":

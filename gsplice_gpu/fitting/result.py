@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ..data.groups import GroupIndex
+from ..data.terms import FORMS
 from ..families.family import FAMILIES
 from ..inference.credible_sets import CredibleMember
 from ..inference.inflation import inflation, inflation_notes, score_ratios
+from ..inference.leads import LeadTests
 from ..inference.marginal import MarginalTests
 from .problem import Settings
 from .solution import Solution
@@ -30,6 +33,7 @@ class Result:
     n_columns: int
     location: str
     leads: tuple[Any, ...] | None = None  # the names of `solution.leads`
+    alleles: tuple[str, ...] | None = None  # those that they count, if they are variants
 
     @property
     def labels(self) -> np.ndarray:
@@ -49,7 +53,8 @@ class Result:
         return np.stack(np.split(self.coef(), count))
 
     def summary(self) -> pd.DataFrame:
-        groups = self.solution.groups
+        groups, forms = self.solution.groups, self.solution.forms
+        tests = self.solution.lead_tests or LeadTests(*np.full((3, len(groups)), np.nan))
         return pd.DataFrame(
             {
                 "group": self.labels,
@@ -59,6 +64,12 @@ class Result:
                 "always_included": np.isin(groups, self.forced),
                 "lead": None if self.leads is None else list(self.leads),
                 "explained": np.nan if self.solution.shares is None else self.solution.shares,
+                "effect": np.array(FORMS, object)[0 * groups if forms is None else forms],
+                "lead_allele": None if self.alleles is None else list(self.alleles),
+                "lead_frequency": np.nan if self.alleles is None else self.solution.lead_means / 2,
+                "lead_effect": tests.effects,
+                "lead_se": tests.errors,
+                "lead_p": np.exp(tests.log_p),
             }
         )
 
@@ -70,7 +81,7 @@ class Result:
     def group_tests(self) -> pd.DataFrame:
         solution, minus_log10_p = self.solution, self.minus_log10_p()
         statistics = solution.tests.statistics if solution.tests else solution.scores
-        return pd.DataFrame(
+        table = pd.DataFrame(
             {
                 "group": self.index.labels,
                 "size": self.index.sizes,
@@ -81,6 +92,9 @@ class Result:
                 "minus_log10_p": minus_log10_p,
             }
         )
+        if solution.tests and solution.tests.forms is not None:
+            table["effect"] = np.array([*FORMS, None], object)[solution.tests.forms]
+        return table
 
     @property
     def measure(self) -> str:
@@ -112,7 +126,8 @@ class Result:
     @property
     def significance(self) -> float:
         """The −log10 p that one of all the groups' tests exceeds by chance, at the error rate."""
-        return -np.log10(self.settings.error_rate / max(int((self.solution.ranks > 0).sum()), 1))
+        tested = int(np.count_nonzero(~np.isnan(self.minus_log10_p())))
+        return -np.log10(self.settings.error_rate / max(tested, 1))
 
     @property
     def inflation(self) -> float:
@@ -134,10 +149,15 @@ class Result:
 
 
 def credible_table(
-    members: list[CredibleMember], index: GroupIndex, leads: list[Any]
+    members: list[CredibleMember], result: Result, names: Callable[[np.ndarray], list[Any]]
 ) -> pd.DataFrame:
-    """A row for each member of a credible set. `leads` names their lead columns."""
-    signals, groups = (np.array([member[at] for member in members], int) for at in (0, 1))
+    """A row for each member of a credible set. `names` gives those of some columns."""
+    signals, groups, leads, of_signals = (
+        np.array([m[at] for m in members], int) for at in (0, 1, 3, 4)
+    )
     probabilities = np.array([member.probability for member in members], float)
-    labels = {"signal": index.labels[signals], "group": index.labels[groups]}
-    return pd.DataFrame({**labels, "probability": probabilities, "lead": leads})
+    labels = {"signal": result.index.labels[signals], "group": result.index.labels[groups]}
+    table = pd.DataFrame({**labels, "probability": probabilities, "lead": names(leads)})
+    return (
+        table if result.settings.effects == "all" else table.assign(signal_lead=names(of_signals))
+    )

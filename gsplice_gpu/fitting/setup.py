@@ -16,6 +16,7 @@ from ..columns.scan import LocalScan, Scan
 from ..columns.sharded_scan import ShardedScan
 from ..columns.stacked import StackedScan
 from ..columns.working_set import WorkingSet, worth_copying
+from ..data.terms import SPARSE, Terms
 from ..designs.base import Columns, Design
 from ..designs.sharded import ShardedDesign
 from ..families.family import Family
@@ -56,22 +57,28 @@ def set_up(
     scan = (
         _open_scan(problem, frame, family.probe) if known is None else known.with_ridge(frame.ridge)
     )
-    dimensions, too_wide = _dimensions(problem, settings, family, scan.ranks)
+    terms = Terms.of(problem.index, problem.forms, design.original_means(scan.means))
+    dimensions, too_wide = _dimensions(problem, settings, family, terms, scan.ranks)
 
     def paper_threshold(size: int) -> float:
         return 2 * dimensions.paper_threshold(size) / family.unit**2
 
     judge = _criterion(settings, family, dimensions, null.scale)
-    least_loss = settings.paper or settings.size is not None
+    objective = judge
+    if not terms.plain and (settings.size is not None or settings.criterion == "cv"):
+        # These settle the number of groups. Only a penalty can settle their forms.
+        objective = Calibrated(family, dimensions, settings.error_rate, null.scale)
+    elif settings.paper or settings.size is not None:
+        objective = Criterion(family, dimensions, scale=null.scale)
     splicer = Splicer(
-        objective=Criterion(family, dimensions, scale=null.scale) if least_loss else judge,
+        objective=objective,
         forced=problem.forced,
         max_exchange=settings.max_exchange,
         threshold=paper_threshold if settings.threshold == "paper" else None,
     )
     fitter = cast(type[Fitter], type(family).fitter)
     # The paper's exchanges are exact for every model, which takes one block.
-    working = WorkingSet(design, problem.index, frame, scan, copied, not settings.literal)
+    working = WorkingSet(design, terms, frame, scan, copied, not settings.literal)
     search = Search(
         scan,
         fitter(working, family),
@@ -112,29 +119,39 @@ def _open_scan(problem: Problem, frame: Frame, probe: np.ndarray) -> Scan:
         first = _open_scan(problem, frame, probe[0])
         return StackedScan([first, *first.for_probes(probe[1:])])
     if isinstance(problem.design, Design):
-        return LocalScan(problem.design, problem.index, frame, probe)
-    return ShardedScan(cast(ShardedDesign, problem.design), frame, probe)
+        return LocalScan(problem.design, problem.index, frame, probe, problem.forms)
+    terms = Terms.of(problem.index, problem.forms)
+    return ShardedScan(cast(ShardedDesign, problem.design), frame, probe, terms)
 
 
 def _dimensions(
-    problem: Problem, settings: Settings, family: Family, ranks: np.ndarray
+    problem: Problem, settings: Settings, family: Family, terms: Terms, ranks: np.ndarray
 ) -> tuple[Dimensions, np.ndarray]:
     n, frame, outputs, forced = family.n, family.frame, family.outputs, list(problem.forced)
     fixed = len(frame.base) + int(ranks[forced].sum()) // outputs
     # No model may be large enough to fit noise perfectly, unless held-out data judge a ridge fit.
     room = outputs * family.room(n - fixed)
-    if settings.ridge and settings.criterion == "cv":
+    if settings.ridge and settings.criterion == "cv" and terms.plain:
         room = int(ranks.sum())
     elif fixed >= n and (forced or len(frame.covariates)):
         raise ValueError(
             f"The intercept, covariates and always_include groups take {fixed} degrees of freedom "
             f"and there are only {n} samples. Remove some of them."
         )
-    ranks = ranks.copy()
-    ranks[forced] = 0
-    too_wide = np.flatnonzero(ranks > max(room, 0))
-    ranks[too_wide] = 0
-    return Dimensions(ranks, n, outputs * (n - fixed), room), too_wide
+    if (
+        SPARSE in terms.offered
+        and settings.criterion in ("gic", "bic", "ebic")
+        and settings.size is None
+    ):
+        # Their limit on the number of groups would not keep a model from a perfect fit.
+        room = min(room, max(round(n / log(max(len(terms.groups.columns), 3))), 1))
+    ranks = terms.usable(ranks) * ~np.isin(terms.labels, forced)
+    wide = ranks > max(room, 0)
+    ranks[wide] = 0
+    too_wide = (
+        np.setdiff1d(terms.labels[wide], terms.labels[ranks > 0]) if wide.any() else ranks[:0]
+    )
+    return Dimensions(terms, ranks, n, outputs * (n - fixed), room), too_wide
 
 
 def _criterion(
@@ -143,7 +160,7 @@ def _criterion(
     if settings.criterion == "calibrated":
         return Calibrated(family, dimensions, settings.error_rate, scale)
     rate = {
-        "gic": log(max(dimensions.n_groups, 2)) * dimensions.log_log_n,
+        "gic": log(max(dimensions.n_terms, 2)) * dimensions.log_log_n,
         # Held-out data choose the size. Within a size a column pays what noise earns on average,
         # unless a ridge already shrinks it: penalising both leaves only groups of low rank.
         "cv": 0.0 if settings.ridge else 1.0,

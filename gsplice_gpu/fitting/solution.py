@@ -12,7 +12,14 @@ from ..columns.coefficients import Coefficients
 from ..families.baseline import Baseline
 from ..families.fits.fit import Fit
 from ..inference.importance import left_out
-from ..inference.marginal import MarginalTests, likelihood_tests, linear_tests, probe_scores
+from ..inference.leads import LeadTests, lead_tests
+from ..inference.marginal import (
+    MarginalTests,
+    likelihood_tests,
+    linear_tests,
+    of_groups,
+    probe_scores,
+)
 from ..search.splicing import by_score
 from ..search.state import Search
 from .choice import Choice
@@ -39,6 +46,9 @@ class Solution:
     shares : for each, the rise in deviance if it is dropped, over the deviance with no group.
     outputs : the number of free linear predictors.
     baseline : a Cox model's baseline hazard.
+    terms, forms : the selected terms, in the order of their groups; and each group's form. None,
+        as is the next, in an earlier release's pickle.
+    lead_tests : the marginal test of each of `leads`.
     """
 
     groups: np.ndarray
@@ -59,11 +69,19 @@ class Solution:
     shares: np.ndarray | None = None
     outputs: int = 1
     baseline: Baseline | None = None
+    terms: np.ndarray | None = None
+    forms: np.ndarray | None = None
+    lead_tests: LeadTests | None = None
 
     @property
     def dof(self) -> np.ndarray:
         """Each group's degrees of freedom."""
         return self.outputs * self.ranks
+
+    @property
+    def lead_means(self) -> np.ndarray:
+        fitted = self.coefficients
+        return fitted.means[np.searchsorted(fitted.columns, np.asarray(self.leads))]
 
     @property
     def predictor(self) -> Coefficients:
@@ -91,32 +109,44 @@ def solution(
             f"The selected columns {family.unbounded}, so the likelihood has no maximum and "
             "some coefficients are arbitrarily large. Set ridge above 0."
         )
-    ranks, active = search.scan.ranks, np.array(fit.groups, int)
+    terms, ranks, means = search.terms, search.scan.ranks, search.scan.means
+    active, count = terms.by_group(fit.groups), len(problem.index)
     (without, leads), null_deviance = left_out(weighing, fit), 1.0
     importance = np.array([judged(deviance) - judged(fit.deviance) for deviance in without])
-    if not family.quadratic:
-        null = search.observed.fit(())
+    null = None if family.quadratic else search.observed.fit(())
+    if null is not None:
         tests = likelihood_tests(search, null, problem.design, problem.covariates)
         null_deviance = null.deviance
     elif tests is None and not settings.paper:
         tests = linear_tests(search)
-    order = [fit.groups.index(group) for group in by_score(active, importance)]
+    groups, places = np.array(list(active), int), {group: at for at, group in enumerate(active)}
+    order = [places[group] for group in by_score(groups, importance)]
+    groups, leads, coefficients = groups[order], leads[order], final.coefficients
+    if not terms.plain:  # every column of a selected group has a coefficient, if only 0
+        columns = problem.index.subset(groups)[0]
+        own = problem.design.original_means(means)[columns]
+        coefficients = coefficients.plus(Coefficients(columns, own, 0 * own, own[:0], 0.0))
+    scores = tests.statistics if tests and not family.probe_scores else probe_scores(search)
+    alone = not (settings.paper or settings.mixed or family.stacked)
     return Solution(
-        groups=active[order],
+        groups=groups,
         importance=np.maximum(importance[order], 0.0),
-        ranks=ranks // family.outputs,
-        scores=tests.statistics if tests and not family.probe_scores else probe_scores(search),
-        coefficients=final.coefficients,
+        ranks=ranks[:count] // family.outputs,
+        scores=scores[:count],
+        coefficients=coefficients,
         loss=final.deviance * unit**2 / 2,
         path=_path(problem, settings, search),
         ridge=float(settings.ridge),
         dual=search.scan.dual(final.residual) * unit if settings.paper else None,
         notes=tuple(notes),
-        tests=tests,
-        leads=leads[order],
+        tests=tests and of_groups(tests, terms, ranks),
+        leads=leads,
         shares=np.maximum(without - fit.deviance, 0.0)[order] / null_deviance,
         outputs=family.outputs,
         baseline=final.baseline,
+        terms=np.array([term for group in groups.tolist() for term in active[group]], int),
+        forms=terms.forms[[active[group][0] for group in groups.tolist()]],
+        lead_tests=lead_tests(search, null, problem.design, leads) if alone else None,
     )
 
 
@@ -130,7 +160,10 @@ def _path(problem: Problem, settings: Settings, search: Search) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "size": sizes,
-            "groups": [tuple(problem.index.labels[list(step.groups)].tolist()) for step in steps],
+            "groups": [
+                tuple(problem.index.labels[search.terms.groups_of(step.groups)].tolist())
+                for step in steps
+            ],
             "loss": [
                 step.deviance * observed.unit**2 / 2 * (not observed.explained) for step in steps
             ],

@@ -1,7 +1,8 @@
 """Credible sets: for each selected group, the groups that could carry its signal in its place.
 
 The other selected groups stay in the model. Each candidate gets a Bayes factor that averages
-two ways of carrying a signal: through one of its columns, or through all of them.
+two ways of carrying a signal: through one of its columns, or through all of them. A single
+column's candidates are single columns, and a burden's are burdens.
 """
 
 from __future__ import annotations
@@ -13,11 +14,13 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..backend import spans
+from ..columns.loci import lead_columns
+from ..data.terms import ALL, SPARSE
 from ..families.fits.fit import Fit, Groups
 from ..families.fits.leave_one_out import without_each
 from ..families.fits.quadratic import effects, freed_gradients, promised_deviance
+from ..families.fits.within import Candidate, beside
 from ..search.state import Search
-from .leads import Candidate, beside
 
 #: A set's member explains this share of the signal's fitted effect, relative to the signal itself.
 _LINKED = 0.35
@@ -30,18 +33,24 @@ _LEAST_PRIOR, _PRIOR_STEP = 8.0, 4.0  # prior variances, as the χ² that they w
 
 
 class CredibleMember(NamedTuple):
-    """`signal` is the selected group, and `lead` a column of X."""
+    """`signal` is the selected group. `lead` is a column of X, as is `signal_lead`, which tells
+    apart the signals of a sparse group."""
 
     signal: int
     group: int
     probability: float
     lead: int
+    signal_lead: int
 
 
 def credible_sets(search: Search, fit: Fit, signals: Groups, level: float) -> list[CredibleMember]:
     """The likeliest members of each signal's set, up to a total probability of `level`."""
     working, found = search.working, {signal: list[CredibleMember]() for signal in signals}
-    for bundle, groups, first in _candidates(search, fit, signals):
+    forms = search.terms.forms
+    alike = (
+        tuple(s for s in signals if forms[s] == form) for form in np.unique(forms[list(signals)])
+    )
+    for bundle, groups, first in [own for each in alike for own in _candidates(search, fit, each)]:
         if working.size > _STALE_COLUMNS + 2 * len(fit.slots):
             working.keep(fit.groups)
         working.admit(groups)
@@ -50,7 +59,16 @@ def credible_sets(search: Search, fit: Fit, signals: Groups, level: float) -> li
             near = by_block.get(working.block_of[signal], ())
             if listed := [signal] * first + list(near):
                 found[signal] += _weigh(search, fit, signal, listed)
-    return [member for signal in signals for member in _likeliest(found[signal], level)]
+    members, group_of = list[CredibleMember](), search.terms.labels.item
+    for signal, own in found.items():
+        if forms[signal] == SPARSE:  # a variant that is in several groups counts once
+            own = list({member.lead: member for member in own[::-1]}.values())[::-1]
+        lead = own[0].lead  # the signal itself comes first
+        members += [
+            member._replace(signal=group_of(signal), group=group_of(member.group), signal_lead=lead)
+            for member in _likeliest(own, level)
+        ]
+    return members
 
 
 def _likeliest(weighed: list[CredibleMember], level: float) -> list[CredibleMember]:
@@ -84,8 +102,10 @@ def _candidates(
     count = min(len(signals), max(_CHEAP_PASS // working.design_entries, _FEWEST_RESIDUALS))
     bundles = [signals[first::count] for first in range(count)]
     summed = effects(fit, bundles, scales)
-    wanted = max(_COLUMNS_EACH // int(np.median(working.index.sizes)), _FEWEST_EACH)
-    thresholds = np.zeros((count, scan.ranks.max() + 1))
+    alike = search.terms.forms == search.terms.forms[signals[0]]
+    wanted = max(_COLUMNS_EACH // int(np.median(working.index.sizes[alike])), _FEWEST_EACH)
+    thresholds = np.full((count, scan.kinds.max() + 1), np.inf)
+    thresholds[:, scan.kinds[alike]] = 0
     ranked = scan.best(
         fit.family.curved(curvature, working.rows.combine(summed, rough=True)),
         thresholds,
@@ -122,14 +142,17 @@ def _weigh(search: Search, fit: Fit, signal: int, groups: list[int]) -> list[Cre
         )
     else:  # Wald's statistic would fade near separation
         deviance, candidates = _without(search, fit, signal, groups)
+    terms = search.terms
+    if terms.forms[signal] == ALL:
+        leads = [terms.members(g)[own.lead()] for g, own in zip(groups, candidates, strict=True)]
+    else:  # each has one direction
+        leads = list(lead_columns(terms, search.scan, np.array(groups)))
+        candidates = [own._replace(loadings=np.ones((1, 1))) for own in candidates]
     return [
         CredibleMember(
-            signal,
-            group,
-            _log_bayes_factor(search, fit, deviance, candidate, dispersion),
-            int(working.index.members(group)[candidate.lead()]),
+            signal, group, _log_bayes_factor(search, fit, deviance, own, dispersion), int(lead), -1
         )
-        for group, candidate in zip(groups, candidates, strict=True)
+        for group, own, lead in zip(groups, candidates, leads, strict=True)
     ]
 
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..columns.basis import frame_of
 from ..columns.packed_rows import PackedRows
 from ..columns.rows import HeldRows, Rows
 from ..columns.scan import Scan, all_gains
+from ..data.terms import FORMS, Terms
 from ..designs.base import Columns
 from ..families.fits.fit import Fit
 from ..families.fits.roots import JITTER
@@ -25,6 +27,7 @@ from ..search.state import Search
 
 #: A likelihood's score with a smaller p-value is checked against the likelihood ratio.
 _CHECKED_BELOW = 0.01
+_OVERTAKEN = 1.05  # a factor on log p
 _LINE_STEPS, _LONGEST_STEP, _LINE_ENTRIES = 24, 3.0, 1 << 17
 _SETTLED = 0.01  # a step that promises less than this share of the fall is counted, but not taken
 _PACKED_BATCHES = 200  # packed columns take a 32nd of the room, and each batch has a fixed cost
@@ -38,14 +41,20 @@ class MarginalTests(NamedTuple):
 
     Where the errors' variance is estimated, a statistic is `n` times the share that the group
     explains, and that share has a Beta distribution with `dof` residual degrees of freedom.
+    Where a group has several terms, the statistic and `forms` are of the strongest, and `combined`
+    has the logarithm of the group's p-value.
     """
 
     statistics: np.ndarray
     n: int = 0
     dof: int = 0
+    forms: np.ndarray | None = None
+    combined: np.ndarray | None = None
 
     def log_p(self, ranks: np.ndarray) -> np.ndarray:
         """Natural logarithms, which do not underflow; NaN for a group that cannot be tested."""
+        if self.combined is not None:
+            return self.combined
         tested = (ranks > 0) & (ranks < (self.dof or np.inf))
         statistics, half = np.maximum(self.statistics[tested], 0), ranks[tested] / 2
         if self.dof:
@@ -77,6 +86,36 @@ def _log_gamma_tail(a: np.ndarray, x: np.ndarray) -> np.ndarray:
     return log_p
 
 
+def _strongest(groups: np.ndarray, evidence: np.ndarray) -> np.ndarray:
+    """For each group among `groups`, the place with its least `evidence`."""
+    order = np.argsort(evidence, kind="stable")
+    return order[np.unique(groups[order], return_index=True)[1]]
+
+
+def of_groups(tests: MarginalTests, terms: Terms, ranks: np.ndarray) -> MarginalTests:
+    """From every term's test. A group's is of its least p-value over share, by Šidák's bound, which
+    holds under any LD."""
+    if terms.plain:
+        return tests
+    ranks = terms.usable(ranks) * (ranks < (tests.dof or np.inf))
+    shares, count = terms.shares_within(ranks), len(terms.groups)
+    # Among the terms of one form in one group, the largest statistic has the least p-value.
+    used = np.flatnonzero(ranks)
+    used = used[
+        _strongest((terms.labels * len(FORMS) + terms.forms)[used], -tests.statistics[used])
+    ]
+    log_p = tests._replace(statistics=tests.statistics[used]).log_p(ranks[used])
+    best = _strongest(terms.labels[used], evidence := log_p - np.log(shares[used]))
+    groups, least, forms = terms.labels[used[best]], np.full(count, np.nan), np.full(count, -1)
+    statistics = np.zeros(count)
+    least[groups], forms[groups] = evidence[best], terms.forms[used[best]]
+    statistics[groups] = tests.statistics[used[best]]
+    with np.errstate(divide="ignore"):
+        each = np.log1p(-np.minimum(shares * np.exp(least)[terms.labels], 1))
+        combined = np.log(-np.expm1(np.bincount(terms.labels, each)))
+    return MarginalTests(statistics, forms=forms, combined=np.where(least < -30, least, combined))
+
+
 def gains_for(scan: Scan, residual: Array) -> np.ndarray:
     """Every group's ‖d_j‖² for one weighted residual, in one pass."""
     return all_gains(scan, residual[None, :])[0]
@@ -86,16 +125,37 @@ def _unpenalised(search: Search) -> Scan:
     return search.scan.with_ridge(0.0) if search.working.frame.ridge else search.scan
 
 
-def worth_checking(statistics: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+def to_check(statistics: np.ndarray, terms: Terms, ranks: np.ndarray) -> Iterator[np.ndarray]:
+    """The notable terms, whose `statistics` the caller replaces before it asks for more.
+
+    Of a group's terms only the strongest is checked, and then those that have overtaken it. The
+    others are made unremarkable.
+    """
     levels, which = np.unique(ranks, return_inverse=True)
-    return np.flatnonzero(statistics > special.chdtri(levels, _CHECKED_BELOW)[which])
+    usual, ranks = special.chdtri(levels, _CHECKED_BELOW)[which], terms.usable(ranks)
+    notable = np.flatnonzero((statistics > usual) & (ranks > 0))
+    if terms.plain:
+        yield notable
+        return
+    shares = terms.shares_within(ranks)
+
+    def evidence(own: np.ndarray) -> np.ndarray:
+        return MarginalTests(statistics[own]).log_p(ranks[own]) - np.log(shares[own])
+
+    notable = notable[evidence(notable) < np.log(_CHECKED_BELOW)]
+    yield (first := notable[_strongest(terms.labels[notable], evidence(notable))])
+    others, least = np.setdiff1d(notable, first), np.zeros(len(terms.groups))
+    least[terms.labels[first]] = evidence(first)
+    ahead = evidence(others) < _OVERTAKEN * least[terms.labels[others]]
+    statistics[others[~ahead]] = usual[others[~ahead]]
+    yield others[ahead]
 
 
-def corrected(statistics: np.ndarray, ranks: np.ndarray, null: NullModel) -> np.ndarray:
+def corrected(statistics: np.ndarray, search: Search, null: NullModel) -> np.ndarray:
     """The statistics, with the null model's correction to the notable ones."""
     if null.correction:
-        for group in worth_checking(statistics, ranks).tolist():
-            statistics[group] *= null.correction(group, np.inf)
+        for own in to_check(statistics, search.terms, search.scan.ranks):
+            statistics[own] *= [null.correction(term, np.inf) for term in own.tolist()]
     return statistics
 
 
@@ -108,12 +168,12 @@ def linear_tests(search: Search) -> MarginalTests:
         shares = gains_for(scan, frame.backend.upload(frame.weights * residual))
     if null.precision is not None:
         statistics = null.precision * family.unit**2 * shares
-        return MarginalTests(corrected(statistics, scan.ranks, null))
+        return MarginalTests(corrected(statistics, search, null))
     if not family.explained and (adjusted := null.adjusted(residual)) is not None:
         residual = adjusted - (frame.base @ (frame.weights * adjusted)) @ frame.base
         weighted = frame.weights * residual
         shares = gains_for(scan, frame.backend.upload(weighted)) / (weighted @ residual)
-        shares = corrected(n * shares, scan.ranks, null) / n
+        shares = corrected(n * shares, search, null) / n
     return MarginalTests(n * shares, n, n - len(frame.base))
 
 
@@ -151,7 +211,9 @@ def likelihood_tests(
     open_rows: Callable[..., Rows] = partial(PackedRows, rough=True) if packed else HeldRows
     at_once = backend.block_bytes // (8 * len(weights)) * (_PACKED_BATCHES if packed else 1)
     checked = search.null.robust and not (adjusted and adjusted.transformed)
-    for bucket in working.index.buckets(worth_checking(statistics, scan.ranks)):
+    for bucket in chain.from_iterable(
+        map(search.terms.buckets, to_check(statistics, search.terms, scan.ranks))
+    ):
         width = bucket.columns.shape[1]
         for span in spans(len(bucket.groups), at_once // width):
             rows = open_rows(design, frame, scan.means)

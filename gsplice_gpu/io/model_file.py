@@ -33,6 +33,7 @@ _PARAMETERS = [
     "always_include",
     "criterion",
     "cv",
+    "effects",
     "error_rate",
     "fit_intercept",
     "max_exchange",

@@ -54,7 +54,7 @@ def _factor_by_lapack(
 def gains(factors: np.ndarray, columns: np.ndarray, products: np.ndarray) -> np.ndarray:
     """``‖factors[j] @ products[columns[j], r]‖²`` for each residual r and group j, as (R, B)."""
     out = np.empty((products.shape[1], len(factors)))
-    args, room = (factors, columns, products, out), (factors.shape[1] + 1, len(out) + -len(out) % 4)
+    args, room = (factors, columns, products, out), (factors.shape[2] + 1, len(out) + -len(out) % 4)
     in_parallel(
         lambda start, stop: _gains(*args, np.zeros(room), start, stop), len(factors), grain=4096
     )
@@ -111,7 +111,7 @@ def _gains(
     start: int,
     stop: int,
 ) -> None:
-    size, count = factors.shape[1], products.shape[1]
+    size, count = factors.shape[2], products.shape[1]
     for g in range(start, stop):
         for a in range(size):
             column = columns[g, a]
@@ -119,7 +119,7 @@ def _gains(
                 local[a, r] = products[column, r]
         for r in range(0, count, 4):
             gain = splat(local, 0)
-            for direction in range(size):
+            for direction in range(factors.shape[1]):
                 value = splat(local, 0)
                 for a in range(size):
                     weight = splat(local, factors[g, direction, a])

@@ -148,7 +148,7 @@ def locus(
         starts, ends = (near[name].to_numpy(float) / 1e6 for name in ("start", "end"))
     else:
         near, starts, ends = tests, np.arange(len(tests)) - 0.4, np.arange(len(tests)) + 0.4
-    at, chance = near.index.get_loc(selected.name), members.set_index("group")["probability"]
+    at, chance = near.index.get_loc(selected.name), members.groupby("group")["probability"].sum()
     chance = near["group"].map(chance).fillna(0).to_numpy(float)
     close = [at, *(own for own in np.flatnonzero(chance) if abs(own - at) <= _FARTHEST_MEMBER)]
     shown = slice(max(min(close) - _NEIGHBOURS, 0), max(close) + _NEIGHBOURS + 1)

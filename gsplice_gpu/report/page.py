@@ -59,7 +59,7 @@ def render(
     sections = [
         f"<h1>{title}</h1><p class='lead'>{_lead(result)}</p>",
         _items(context.warnings, "warnings"),
-        "<h2>Selected groups</h2>" + tables.selected(results["groups"], own_tests, result.measure),
+        "<h2>Selected groups</h2>" + tables.selected(results["groups"], own_tests, result),
         "<h2>All groups</h2>"
         + figure(
             [scores],
@@ -115,7 +115,7 @@ def _loci(result: Result, results: dict[str, pd.DataFrame]) -> str:
         return ""
     panels = [
         partial(drawing.locus, result, results["tests"], own, order.index(signal))
-        for signal, own in list(members.groupby("signal", sort=False))[:_LOCI]
+        for signal, own in tables.each_set(members)[:_LOCI]
     ]
     return (
         "<h2>Which group carries each signal</h2><p>A neighbour in linkage disequilibrium, or any "
@@ -159,6 +159,7 @@ def _facts(result: Result, context: Context) -> str:
         + " mixed model" * settings.mixed
         + f", ridge {result.solution.ridge:g}" * bool(result.solution.ridge),
         "Criterion": rule if settings.size is None else f"none: size fixed at {settings.size}",
+        **({} if settings.effects == "all" else {"Effects": settings.effects}),
         "Inflation factor": f"{result.inflation:.2f}, where noise gives about 1",
         "Device": result.location,
     }

@@ -52,8 +52,8 @@ class Candidates:
         return np.count_nonzero(self._ranks[self._working.groups]) == np.count_nonzero(self._ranks)
 
     def thresholds(self, fits: Sequence[Fit]) -> np.ndarray:
-        """The entry thresholds in units of ‖d_j‖², for every rank up to the design's largest."""
-        table = np.full((len(fits), self._search.scan.ranks.max() + 1), np.inf)
+        """The entry thresholds in units of ‖d_j‖², for every kind up to the design's largest."""
+        table = np.full((len(fits), self._search.scan.kinds.max() + 1), np.inf)
         for row, fit in zip(table, fits, strict=True):
             thresholds = self._splicer.entry_thresholds(fit)
             row[: len(thresholds)] = thresholds * fit.curvature
@@ -74,7 +74,7 @@ class Candidates:
         groups, scores = found[0][0], found[1][0]
         eligible = ~np.isin(groups, fit.groups) & (self._ranks[groups] > 0) & np.isfinite(scores)
         groups, scores = groups[eligible], scores[eligible]
-        entry = np.maximum(thresholds[0, self._ranks[groups]], np.finfo(np.float32).tiny)
+        entry = np.maximum(thresholds[0, scan.kinds[groups]], np.finfo(np.float32).tiny)
         likely = 1 + scores / entry > _NEARLY * fit.share(0)
         ratios = dict(
             zip(groups[likely].tolist(), (1 + scores / entry)[likely].tolist(), strict=True)

@@ -10,6 +10,7 @@ from math import fsum, lgamma, log
 import numpy as np
 from scipy import special
 
+from ..data.terms import Terms
 from ..families.family import Family
 
 
@@ -19,12 +20,13 @@ class Dimensions:
 
     Attributes
     ----------
-    ranks : (J,), 0 for a group that can never be chosen or is always in the model.
+    ranks : for each term, or 0 for one that can never be chosen or is always in the model.
     n : the number of rows with a positive weight.
     dof : the residual degrees of freedom of the model with no chosen group.
     room : the largest total rank that a model may have.
     """
 
+    terms: Terms
     ranks: np.ndarray
     n: int
     dof: int
@@ -36,13 +38,21 @@ class Dimensions:
         return self.ranks.tolist()
 
     @cached_property
-    def n_groups(self) -> int:
+    def kinds(self) -> np.ndarray:
+        return self.terms.kinds(self.ranks)
+
+    @cached_property
+    def n_terms(self) -> int:
         return int(np.count_nonzero(self.ranks))
 
     @cached_property
+    def n_groups(self) -> int:
+        return int(np.count_nonzero(np.bincount(self.terms.labels, self.ranks)))
+
+    @cached_property
     def levels(self) -> np.ndarray:
-        """The distinct positive ranks."""
-        return np.flatnonzero(np.bincount(self.ranks)[1:]) + 1
+        """The distinct positive kinds."""
+        return np.flatnonzero(np.bincount(self.kinds)[1:]) + 1
 
     @cached_property
     def log_p(self) -> float:
@@ -56,7 +66,8 @@ class Dimensions:
         """T_max = round(n / (p_min log p)), within 1 … J."""
         if not self.n_groups:
             return 0
-        return min(max(round(self.n / (self.levels[0] * self.log_p)), 1), self.n_groups)
+        least = self.levels[0] // self.terms.stride
+        return min(max(round(self.n / (least * self.log_p)), 1), self.n_groups)
 
     def paper_threshold(self, size: int) -> float:
         """π_T = 0.1 T p_max log p log log n / n."""
@@ -73,30 +84,33 @@ class Criterion:
         self, family: Family, dimensions: Dimensions, rate: float = 0.0, scale: float = 1.0
     ) -> None:
         self.family, self.dimensions, self.rate, self.scale = family, dimensions, rate, scale
+        self._stride = dimensions.terms.stride
 
     def neg2_log_likelihood(self, deviance: float) -> float:
         return self.scale * self.family.neg2_log_likelihood(deviance)
 
-    def entry_penalties(self, ranks: np.ndarray, used: int) -> np.ndarray:
-        """The penalty for one more group, of each of `ranks`, on a model of total rank `used`."""
-        return self.rate * ranks
+    def entry_penalties(self, kinds: np.ndarray, used: int) -> np.ndarray:
+        """The penalty for one more group, of each of `kinds`, on a model of total rank `used`."""
+        return self.rate * (kinds // self._stride)
 
-    def penalty(self, ranks: np.ndarray) -> float:
-        """The penalty for a set of groups with these positive ranks."""
-        return self.rate * float(ranks.sum())
+    def penalty(self, kinds: np.ndarray) -> float:
+        """The penalty for a set of groups of these positive kinds."""
+        return self.rate * float((kinds // self._stride).sum())
 
     def value(self, deviance: float, groups: tuple[int, ...]) -> float:
-        ranks = self.dimensions.ranks[list(groups)]
-        if ranks.sum() > max(self.dimensions.room, 0):
+        dimensions, kinds = self.dimensions, self.dimensions.kinds[list(groups)]
+        if (kinds // self._stride).sum() > max(dimensions.room, 0) or dimensions.terms.clash(
+            groups
+        ):
             return np.inf
-        return self.neg2_log_likelihood(deviance) + self.penalty(ranks[ranks > 0])
+        return self.neg2_log_likelihood(deviance) + self.penalty(kinds[kinds > 0])
 
     def thresholds(self, deviance: float, groups: tuple[int, ...]) -> np.ndarray:
-        """By rank, the fall in deviance at which another group pays its penalty; inf if it cannot
+        """By kind, the fall in deviance at which another group pays its penalty; inf if it cannot
         enter."""
         dimensions, every = self.dimensions, self.dimensions.levels
         used = sum(map(dimensions.listed.__getitem__, groups))
-        levels = every[: every.searchsorted(dimensions.room - used, "right")]
+        levels = every[: every.searchsorted((dimensions.room - used + 1) * self._stride)]
         table = np.full(every[-1] + 1 if len(every) else 1, np.inf)
         table[levels] = self.family.break_even(
             deviance, self.entry_penalties(levels, used) / self.scale
@@ -107,43 +121,45 @@ class Criterion:
 class ExtendedBic(Criterion):
     """BIC plus 2 log (J choose T): Chen and Chen's extended BIC with γ = 1."""
 
-    def penalty(self, ranks: np.ndarray) -> float:
-        total, size = self.dimensions.n_groups, len(ranks)
+    def penalty(self, kinds: np.ndarray) -> float:
+        total, size = self.dimensions.n_terms, len(kinds)
         log_choose = lgamma(total + 1) - lgamma(size + 1) - lgamma(total - size + 1)
-        return super().penalty(ranks) + 2 * log_choose
+        return super().penalty(kinds) + 2 * log_choose
 
 
 class Calibrated(Criterion):
-    """Penalises each group by what noise of its rank earns with probability `error_rate` / J."""
+    """Penalises each term by what noise of its rank earns with its share of `error_rate`."""
 
     def __init__(
         self, family: Family, dimensions: Dimensions, error_rate: float, scale: float = 1.0
     ) -> None:
         super().__init__(family, dimensions, scale=scale)
-        self._level = error_rate / max(dimensions.n_groups, 1)
-        self._entries: dict[tuple[int, int], np.ndarray] = {}  # `ranks` always heads `levels`
-        self._known: dict[tuple[int, int], float] = {}  # by rank, and the rank before it
+        self._levels = error_rate * dimensions.terms.shares(dimensions.ranks)
+        self._entries: dict[tuple[int, int], np.ndarray] = {}  # `kinds` always heads `levels`
+        self._known: dict[tuple[int, int], float] = {}  # by kind, and the rank before it
 
-    def _quantiles(self, ranks: np.ndarray, used: np.ndarray | int) -> np.ndarray:
-        dof = np.asarray(self.dimensions.dof - used)
-        return self.family.noise_quantile(ranks, dof, self._level)
+    def _quantiles(self, kinds: np.ndarray, used: np.ndarray | int) -> np.ndarray:
+        (ranks, forms), dof = np.divmod(kinds, self._stride), np.asarray(self.dimensions.dof - used)
+        return self.family.noise_quantile(ranks, dof, self._levels[forms])
 
-    def entry_penalties(self, ranks: np.ndarray, used: int) -> np.ndarray:
-        if (used, len(ranks)) not in self._entries:
-            penalties = self._entries[used, len(ranks)] = self._quantiles(ranks, used)
+    def entry_penalties(self, kinds: np.ndarray, used: int) -> np.ndarray:
+        if (used, len(kinds)) not in self._entries:
+            penalties = self._entries[used, len(kinds)] = self._quantiles(kinds, used)
             self._known.update(
-                zip(zip(ranks.tolist(), repeat(used)), penalties.tolist(), strict=True)
+                zip(zip(kinds.tolist(), repeat(used)), penalties.tolist(), strict=True)
             )
-        return self._entries[used, len(ranks)]
+        return self._entries[used, len(kinds)]
 
     def score_penalty(self, group: int) -> float:
         """What a noise group's Rao statistic exceeds with the same probability."""
-        return float(special.chdtri(self.dimensions.ranks[group], self._level))
+        rank, form = divmod(self.dimensions.kinds[group], self._stride)
+        return float(special.chdtri(rank, self._levels[form]))
 
-    def penalty(self, ranks: np.ndarray) -> float:
+    def penalty(self, kinds: np.ndarray) -> float:
         # Taking the groups by rising rank makes the penalty a function of the set.
-        rising = sorted(ranks.tolist())
-        keys = list(zip(rising, accumulate(rising, initial=0), strict=False))
+        rising = np.sort(kinds)
+        before = accumulate((rising // self._stride).tolist(), initial=0)
+        keys = list(zip(rising.tolist(), before, strict=False))
         if new := [key for key in keys if key not in self._known]:
             self._known.update(zip(new, self._quantiles(*np.array(new).T).tolist(), strict=True))
         return fsum(map(self._known.__getitem__, keys))

@@ -16,6 +16,7 @@ from ..null.score_tests import score_statistic
 from .blocks import tableaus
 from .candidates import Candidates
 from .criteria import Calibrated
+from .forms import changes_of_form
 from .moves import Move, Sweep
 from .path import next_groups, write_path
 from .proxies import recruit_proxies
@@ -51,6 +52,7 @@ class Loop:
         self._barred: dict[int, frozenset[int] | None] = {}
         self._last: tuple[Fit, Sweep] | None = None
         self._swept: Fit | None = None
+        self._weighed: set[frozenset[int]] = set()  # models whose groups' forms have been compared
         self._sweeps = self._small_sweeps = 0
 
     def run(self, fit: Fit, renew: Callable[[Fit], Search] | None = None) -> Task[Fit]:
@@ -76,7 +78,8 @@ class Loop:
             elif not self._lapsed(fit):
                 # The surrogate will be made again, and then the path would be wasted.
                 early = search.fitter is not search.observed and set(fit.groups) != start
-                for check in (self._pruned, self._spliced, self._along_the_path)[: 3 - early]:
+                checks = self._reformed, self._pruned, self._spliced, self._along_the_path
+                for check in checks[: len(checks) - early]:
                     if (moved := check(fit)) is not fit:
                         break
                 else:
@@ -142,8 +145,25 @@ class Loop:
         self._swept = moved if moved.working.divided or moved is fit else None
         return moved
 
+    def _reformed(self, fit: Fit) -> Fit:
+        """With each group in the form that suits it best. All change at once, if that helps."""
+        if len(self.search.terms.offered) == 1 or (key := frozenset(fit.groups)) in self._weighed:
+            return fit
+        self._weighed.add(key)
+        fit, moves = changes_of_form(self.search, fit)
+        if len(moves) > 1:
+            leaving, entering = (sum(side, ()) for side in zip(*moves, strict=True))
+            if (moved := self._attempt(fit, leaving, entering)) is not fit:
+                return moved
+        for move in moves:
+            fit = self._attempt(fit, *move)
+        return fit
+
     def _attempt(self, fit: Fit, leaving: Groups, entering: Groups) -> Fit:
-        if any(group in self._barred for group in entering):
+        within = self._splicer.keeps_within(
+            self._sizes, fit.groups, fit.groups_after(leaving, entering)
+        )
+        if not within or any(group in self._barred for group in entering):
             return fit
         return self._vetted(fit, self._splicer.attempt(fit, leaving, entering))
 

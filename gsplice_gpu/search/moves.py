@@ -38,9 +38,10 @@ class Model(NamedTuple):
 
 
 class _Swaps(NamedTuple):
-    """The places that may enter; pairs of places, the likeliest last; and the tableaus searched."""
+    """`allowed` has the places that may enter, and `waiting` pairs of them, the likeliest last."""
 
     allowed: np.ndarray
+    sizes: range
     refused: Collection[Move]
     waiting: list[tuple[float, int, int]]
     searched: WeakSet[Tableau]
@@ -61,7 +62,7 @@ class Sweep:
         tableaus: list[Tableau],
         before: Sequence[Tableau] = (),
     ) -> None:
-        self._objective, self._forced = splicer.objective, splicer.forced
+        self._objective, self._splicer = splicer.objective, splicer
         self._least = max(_CANCELLATION * fit.deviance, fit.family.floor)
         # Among related samples, the paper's ranking leads to models that predict better.
         self._rough = not fit.working.divided
@@ -71,7 +72,15 @@ class Sweep:
         self._kept = [tableau for tableau in tableaus if tableau.key in known]
         self._groups = np.concatenate([tableau.groups for tableau in tableaus])
         self._firsts = np.cumsum([0, *(len(tableau.groups) for tableau in tableaus)])
-        self._ranks = self._objective.dimensions.ranks[self._groups]
+        self._kinds, terms = (
+            self._objective.dimensions.kinds[self._groups],
+            self._objective.dimensions.terms,
+        )
+        self._forms = terms.forms[self._groups]
+        # Each place's group, where a group may have several terms.
+        self._owners = (
+            None if terms.plain else np.unique(terms.labels[self._groups], return_inverse=True)[1]
+        )
         self.start = Model(
             fit.groups,
             fit.deviance,
@@ -99,23 +108,20 @@ class Sweep:
         allowed, free = (~np.isin(self._groups, list(own)) for own in (barred, alone))
         model, swaps, self._slack = (
             self.start,
-            _Swaps(allowed, refused, [], WeakSet(self._kept if hasty else ())),
+            _Swaps(allowed, sizes, refused, [], WeakSet(self._kept if hasty else ())),
             slack,
         )
         while model.deviance > self._least:
-            size = len(model.groups) - len(self._forced)
-            room = sizes[-1] - size
+            size = self._splicer.count(model.groups)
+            room, open_ = sizes[-1] - size, allowed & free
+            leaving = free if size > sizes[0] else free & self._spare(model)
             better = (
-                (size > sizes[0] and self._single(model, self._cheapest(model, free)))
-                or (
-                    room > 0 and self._single(model, self._best(model, allowed & free, self._rough))
-                )
+                self._single(model, self._cheapest(model, leaving))
+                or self._single(model, self._best(model, open_, self._rough, room > 0))
                 or self._swapped(model, swaps)
                 # From the start of one block, the path looks ahead.
-                or self._climbed(
-                    model, allowed & free, room * (model is not self.start or not self._rough)
-                )
-                or (room > 0 and self._single(model, self._best(model, allowed & free)))
+                or self._climbed(model, open_, room * (model is not self.start or not self._rough))
+                or self._single(model, self._best(model, open_, False, room > 0))
             )
             if not better or (move := _between(model, better)) in refused:
                 return
@@ -133,7 +139,7 @@ class Sweep:
     def shrunk(self, size: int) -> Groups:
         """The groups that are left when the cheapest is dropped, again and again."""
         model, free = self.start, np.ones(len(self._groups), bool)
-        while len(model.groups) - len(self._forced) > size:
+        while self._splicer.count(model.groups) > size:
             model = self._moved(model, self._cheapest(model, free))
         return model.groups
 
@@ -171,20 +177,36 @@ class Sweep:
     def _scores(self, model: Model, places: np.ndarray, entering: bool) -> np.ndarray:
         """The fall in deviance as each of `places` moves, less what that costs in penalty."""
         table = self._thresholds(model, model.groups if entering else ())
-        penalties = table[self._ranks[places]]
+        penalties = table[self._kinds[places]]
         return model.gains[places] + (-penalties if entering else penalties)
 
-    def _best(self, model: Model, allowed: np.ndarray, rough: bool = False) -> int:
-        """The place of the best group to enter, by its exact or `rough` gain; −1 if none can."""
+    def _best(
+        self, model: Model, allowed: np.ndarray, rough: bool = False, room: bool = True
+    ) -> int:
+        """The place of the best term to enter, by its exact or `rough` gain; −1 if none can.
+
+        A new group needs `room`. An active one takes only terms of its own form, and if they pay.
+        """
         places = np.flatnonzero(allowed & ~model.active)
         if rough:
             model = model._replace(
                 gains=np.concatenate([own.rough_gains for own in model.tableaus])
             )
-        return _first(places, self._scores(model, places, True), self._groups[places])
+        scores, may = self._scores(model, places, True), np.full(len(places), room)
+        if (owners := self._owners) is not None:
+            taken = np.full(len(owners), -1)
+            taken[owners[model.active]] = self._forms[model.active]
+            taken = taken[owners[places]]
+            may = np.where(taken < 0, may, (taken == self._forms[places]) & (scores > 0))
+        return _first(places[may], scores[may], self._groups[places[may]])
+
+    def _spare(self, model: Model) -> np.ndarray | bool:
+        """The places whose groups have more than one active term."""
+        owners = self._owners
+        return owners is not None and np.bincount(owners, model.active)[owners] > 1
 
     def _cheapest(self, model: Model, allowed: np.ndarray) -> int:
-        places = np.flatnonzero(allowed & model.active & (self._ranks > 0))
+        places = np.flatnonzero(allowed & model.active & (self._kinds > 0))
         return _first(places, self._scores(model, places, False), -self._groups[places])
 
     def _groups_after(self, groups: Groups, *places: int) -> Groups:
@@ -228,7 +250,7 @@ class Sweep:
                 if valid and (better := self._swap(model, leaving, entering, swaps)):
                     return better
             self._find_swaps(model, swaps)
-        leaving, entering = self._cheapest(model, self._ranks > 0), self._best(model, swaps.allowed)
+        leaving, entering = self._cheapest(model, self._kinds > 0), self._best(model, swaps.allowed)
         return self._swap(model, leaving, entering, swaps) if min(leaving, entering) >= 0 else None
 
     def _swap_gain(self, model: Model, leaving: int, entering: int) -> float:
@@ -246,18 +268,20 @@ class Sweep:
         move = Move((int(self._groups[leaving]),), (int(self._groups[entering]),))
         if move in swaps.refused or not self._helps(model, model.deviance - gain, groups):
             return None
+        if not self._splicer.keeps_within(swaps.sizes, model.groups, groups):
+            return None
         better = self._moved(self._moved(model, leaving), entering)
         return better if better.value < model.value else None
 
     def _find_swaps(self, model: Model, swaps: _Swaps) -> None:
-        penalties = self._thresholds(model, ())[self._ranks]
+        penalties = self._thresholds(model, ())[self._kinds]
         least = self._objective.family.break_even(model.deviance, np.array([self._slack / 2]))[0]
         for tableau, first, end in zip(
             model.tableaus, self._firsts, self._firsts[1:], strict=False
         ):
             if tableau not in swaps.searched:
                 swaps.searched.add(tableau)
-                free = self._ranks[first:end] > 0
+                free = self._kinds[first:end] > 0
                 masks = free & tableau.active, free & ~tableau.active & swaps.allowed[first:end]
                 for old, new in first + np.array(tableau.rivals(*masks), int).reshape(-1, 2):
                     excess = self._swap_gain(model, old, new) + penalties[old] - penalties[new]

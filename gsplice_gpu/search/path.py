@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from itertools import islice, pairwise
+from itertools import accumulate, islice, pairwise
 from typing import cast
 
 import numpy as np
@@ -83,7 +83,8 @@ def forward_path(search: Search, size: int) -> Task[None]:
     """
     last = search.steps[max(search.steps)].groups if search.steps else search.splicer.forced
     fit = yield from forward(search, search.fit(last), size)
-    _write(search, fit, fit.groups, len(search.steps), False)
+    order = search.terms.by_group(fit.groups[len(search.splicer.forced) :])
+    _write(search, fit, list(order.values()), len(search.steps), False)
 
 
 def write_path(search: Search, fit: Fit, further: Groups, tested: bool = False) -> None:
@@ -92,16 +93,17 @@ def write_path(search: Search, fit: Fit, further: Groups, tested: bool = False) 
     If `tested`, each of those is credited with the lesser of its likelihood ratio and Rao's score.
     """
     forced = search.splicer.forced
-    active = fit.groups[len(forced) :]
-    order = np.argsort(-drop_costs(fit, active).astype(np.float32), kind="stable")
+    costs = dict(zip(active := fit.groups[len(forced) :], drop_costs(fit, active), strict=True))
+    own = search.terms.by_group(active)
+    order = sorted(own.values(), key=lambda terms: -np.float32(sum(map(costs.__getitem__, terms))))
+    order += [terms for group, terms in search.terms.by_group(further).items() if group not in own]
     search.steps = {}
-    _write(search, fit, forced + tuple(active[at] for at in order) + further, 0, tested)
+    _write(search, fit, order, 0, tested)
 
 
-def _write(search: Search, fit: Fit, order: Groups, first: int, tested: bool) -> None:
-    """The rows from size `first` on. `fit` is of one of the heads of `order`."""
-    start, judge = len(search.splicer.forced) + first, search.judge
-    heads = [order[:end] for end in range(start, len(order) + 1)]
+def _write(search: Search, fit: Fit, order: list[Groups], first: int, tested: bool) -> None:
+    """The rows from size `first` on. `order` has each group's terms. `fit` is of one head."""
+    heads, judge = list(accumulate(order, initial=search.splicer.forced))[first:], search.judge
     if not heads:
         return
     deviances, held_out, scores = _describe(search, fit, heads, tested)
@@ -121,11 +123,8 @@ def _describe(
     """Each head's deviance and held-out deviance; and score statistics of those beyond `fit`."""
     deviances, held_out = np.zeros(len(heads)), np.full(len(heads), np.nan)
     scores: dict[int, float] = {}
-    own = len(fit.groups) - len(heads[0])
-    places, sizes = (
-        np.arange(len(heads)),
-        np.array(list(map(len, heads))) - len(search.splicer.forced),
-    )
+    places, first = np.arange(len(heads)), search.splicer.count(heads[0])
+    own, sizes = search.splicer.size(fit) - first, first + places
     if fit.working.divided:
         if search.test is None:
             return _interpolated(search, fit, heads, own), held_out, scores
@@ -175,6 +174,7 @@ def _interpolated(search: Search, fit: Fit, heads: Sequence[Groups], own: int) -
     used = len(working.slots(heads[0], base=True)) + np.cumsum([0, *working.widths_of(added)])
     left = np.maximum(1 - used / fit.family.outputs / fit.samples, 0.1)
     gained = -np.append(np.cumsum(gains[::-1] + np.finfo(float).tiny)[::-1], 0) * left
+    gained = gained[[len(head) - len(heads[0]) for head in heads]]
     known = {own: fit.deviance, len(heads) - 1: whole.deviance}
     known[0] = fit.of(heads[0]).deviance
 

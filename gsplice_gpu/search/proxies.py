@@ -49,7 +49,7 @@ def recruit_proxies(search: Search, candidates: Candidates, fit: Fit) -> bool:
     costs, rough = np.maximum(working.sums(active.tolist(), both), np.finfo(float).tiny)
     shares = np.maximum(_MOST_SHARE * np.minimum(rough / costs, 1) ** 2, _LEAST_SHARE)
     held = (
-        costs - splicer.objective.thresholds(fit.deviance, ())[scan.ranks[active]] * fit.curvature
+        costs - splicer.objective.thresholds(fit.deviance, ())[scan.kinds[active]] * fit.curvature
     )
     if working.divided:  # dealt out in turn, neighbours fall in different bundles
         count = min(len(active), 2 + len(active) // _BUNDLE_SIZE, _BUNDLES)
@@ -65,7 +65,7 @@ def recruit_proxies(search: Search, candidates: Candidates, fit: Fit) -> bool:
     for bundle, groups, scores in zip(bundles, *ranked, strict=True):
         kept = np.isfinite(scores) & ~np.isin(groups, fit.groups)
         groups, scores = groups[kept], scores[kept]
-        entry = table[0, scan.ranks[groups]]
+        entry = table[0, scan.kinds[groups]]
         rivalled = bundle[_nearest(working.loci.positions, active[bundle], groups)]
         if not working.divided:  # position may say nothing
             rivalled[:] = bundle[np.argmin(held[bundle] * shares[bundle])]

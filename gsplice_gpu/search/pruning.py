@@ -21,12 +21,12 @@ Margins = Callable[[Fit, Sequence[int]], np.ndarray]
 
 def penalties(criterion: Criterion, fit: Fit, active: Sequence[int]) -> np.ndarray:
     """What the criterion would refund for each active group."""
-    ranks, whole = criterion.dimensions.ranks, criterion.value(fit.deviance, fit.groups)
-    by_rank = {
-        rank: whole - criterion.value(fit.deviance, fit.groups_after((group,), ()))
-        for rank, group in {ranks[group]: group for group in active}.items()
+    kinds, whole = criterion.dimensions.kinds, criterion.value(fit.deviance, fit.groups)
+    by_kind = {
+        kind: whole - criterion.value(fit.deviance, fit.groups_after((group,), ()))
+        for kind, group in {kinds[group]: group for group in active}.items()
     }
-    return np.array([by_rank[ranks[group]] for group in active])
+    return np.array([by_kind[kinds[group]] for group in active])
 
 
 def weakest(criterion: Criterion, fit: Fit, active: Groups) -> list[int]:

@@ -116,7 +116,15 @@ class Splicer:
         return self.objective.value(deviance + margin, groups) < self.value(fit)
 
     def size(self, fit: Fit) -> int:
-        return len(fit.groups) - len(self.forced)
+        return self.count(fit.groups)
+
+    def count(self, terms: Groups) -> int:
+        """The groups that they are of, less the forced ones."""
+        return self.objective.dimensions.terms.count(terms) - len(self.forced)
+
+    def keeps_within(self, sizes: range, before: Groups, after: Groups) -> bool:
+        """Whether an exchange leaves the number of groups as it was, or among `sizes`."""
+        return (size := self.count(after)) in sizes or size == self.count(before)
 
     def best(self, fit: Fit) -> Groups:
         """The working set's unselected groups that may enter, by falling ‖d_j‖² less penalty."""
@@ -136,7 +144,7 @@ class Splicer:
         working, active = fit.working, np.array(fit.groups[len(self.forced) :], int)
         costs = working.norms(fit.coef)[[working.position[group] for group in active.tolist()]]
         refunds = self.objective.thresholds(fit.deviance, ())[
-            self.objective.dimensions.ranks[active]
+            self.objective.dimensions.kinds[active]
         ]
         # Negating the numbers sends the later of two equal groups out first.
         return tuple(-g for g in by_score(-active, refunds - costs * fit.curvature))
@@ -154,4 +162,4 @@ class Splicer:
         return known.thresholds
 
     def _thresholds(self, fit: Fit, groups: np.ndarray) -> np.ndarray:
-        return self.entry_thresholds(fit)[self.objective.dimensions.ranks[groups]]
+        return self.entry_thresholds(fit)[self.objective.dimensions.kinds[groups]]

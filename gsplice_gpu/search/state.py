@@ -71,7 +71,7 @@ class Search:
     ) -> None:
         self.scan, self.working, self.family = scan, fitter.working, fitter.family
         self.fitter = self.observed = fitter
-        self.probed = fitter.family
+        self.probed, self.terms = fitter.family, judge.dimensions.terms
         self.splicer, self.judge, self.null, self.on_sweep = splicer, judge, null, on_sweep
         self.test = None if test_weights is None else self.working.backend.upload(test_weights)
         self.steps: dict[int, PathRow] = {}

@@ -46,13 +46,15 @@ class Cohort:
         self._likelihood_share = cache(lambda group: study.likelihood_share(self._rows(group)))
 
     def _rows(self, group: int) -> Array:
-        columns = self._problem.index.members(group)
-        return self._study.basis(self._problem.design.gather(columns, self._scan.means[columns]))[0]
+        columns, sums = self._setup.search.terms.spanning([group])
+        block = self._problem.design.gather(columns, self._scan.means[columns])
+        return self._study.basis(block, sums)[0]
 
     def _typical_columns(self) -> Array:
         """Evenly spaced columns, clear of the base and of unit length. γ comes from these."""
         backend, xp, frame = self._backend, self._backend.xp, self._study.frame
-        index, varying = self._problem.index, np.flatnonzero(self._scan.ranks)
+        index = self._problem.index
+        varying = np.flatnonzero(self._scan.ranks[: len(index)])
         if not len(varying):
             return backend.upload(np.ones((1, len(frame.weights))))
         spaced = np.unique(np.linspace(0, len(varying) - 1, _TYPICAL_COLUMNS).astype(int))
@@ -114,7 +116,7 @@ class Cohort:
         )
         null = self._null_model(model, normal)
         statistics = first.copy() if normal else self._marginal_scores(study.null.residual(), null)
-        return MarginalTests(corrected(statistics, self._scan.ranks, null))
+        return MarginalTests(corrected(statistics, self._setup.search, null))
 
     def _of_the_trait(self, fit: Fit, model: PolygenicFit) -> tuple[Search, Fit]:
         """Generalised least squares on the trait itself, where selection was on its ranks."""
@@ -155,4 +157,4 @@ class Cohort:
             own = Refit(found, fit.deviance, None, final.separated)
             return solution(self._problem, choice, own, tests, of_trait), final
 
-        return Outcome(fit.groups, first, finish)
+        return Outcome(tuple(search.terms.groups_of(fit.groups)), first, finish)

@@ -11,6 +11,7 @@ import numpy as np
 from ...backend import Array
 from ...columns.coefficients import Coefficients, from_base
 from ...columns.passes import together
+from ...data.terms import Terms
 from ...families.fits.fit import Groups
 from ...families.gaussian import Gaussian
 from ...inference.marginal import MarginalTests, linear_tests, probe_scores
@@ -49,13 +50,15 @@ class Exact:
             study.frame.intercept,
         )
         self._design = WhitenedDesign(columns, study.null.covariance, self._intercept)
+        self._terms = Terms.of(study.problem.index, study.problem.forms, columns.means)
         self._likelihood_share = cache(
-            lambda group: study.likelihood_share(study.basis(self._block((group,))[1])[0])
+            lambda group: study.likelihood_share(study.basis(*self._block((group,))[1:])[0])
         )
 
-    def _block(self, groups: Groups) -> tuple[np.ndarray, Array]:
-        columns = self._study.problem.index.subset(np.array(groups, int))[0]
-        return columns, self._design.original(columns)
+    def _block(self, groups: Groups) -> tuple[np.ndarray, Array, np.ndarray | None]:
+        """Their columns by number and as rows, and the sums of `Terms.spanning`."""
+        columns, sums = self._terms.spanning(groups)
+        return columns, self._design.original(columns), sums
 
     def _whitened(
         self,
@@ -119,8 +122,8 @@ class Exact:
         study, backend, n_base = self._study, self._backend, len(self._study.frame.base)
         if not groups:
             return study.base, partial(self._coefficients, np.zeros(0, int), np.zeros(0))
-        columns, block = self._block(groups)
-        rows, basis, kept = study.basis(block)
+        columns, block, sums = self._block(groups)
+        rows, basis, kept = study.basis(block, sums)
         factor, mean, loadings = (
             backend.download(field)[0] for field in (basis.factor, basis.mean, basis.loadings)
         )
@@ -128,7 +131,8 @@ class Exact:
 
         def coefficients(coef: np.ndarray) -> Coefficients:
             weights = coef[n_base:] @ factor[kept]
-            return self._coefficients(columns, weights, coef[:n_base] - weights @ on_base)
+            by_column = weights if sums is None else weights @ sums
+            return self._coefficients(columns, by_column, coef[:n_base] - weights @ on_base)
 
         rows = backend.xp.concat([backend.upload(study.frame.base), rows], axis=0)
         return HeldEffects(rows, backend), coefficients
@@ -174,7 +178,7 @@ class Exact:
             own = Refit(coefficients(final.coef), choice.fit.deviance, None, final.separated)
             return solution(problem, choice, own, tests()), final
 
-        return Outcome(choice.fit.groups, scores[0], finish)
+        return Outcome(tuple(self._terms.groups_of(choice.fit.groups)), scores[0], finish)
 
     def _penalised(
         self, problem: Problem, choice: Choice, tests: MarginalTests

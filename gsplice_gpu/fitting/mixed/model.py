@@ -93,7 +93,8 @@ class MixedModel:
             return replace(
                 found,
                 notes=notes,
-                scores=outcome.scores,
+                scores=outcome.scores[: len(found.ranks)],
+                lead_tests=study.lead_tests(np.asarray(found.leads), found.lead_means),
                 heritability=study.null.heritability,
                 heritability_left=final.heritability,
                 background=self._columns.weights(final.loadings()) if self._from_x else None,

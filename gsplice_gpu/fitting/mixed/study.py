@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...backend import Array
+from ...backend import Array, spans
 from ...columns.basis import Basis, orthonormalise
+from ...inference.leads import LeadTests, least_squares_tests
 from ...null.kinship.covariance import Covariance, Spectrum
 from ...null.kinship.effects import Effects, HeldEffects
 from ...null.kinship.matrix import Kinship
@@ -21,6 +22,7 @@ from ...null.kinship.ranked_errors import RankedErrors
 from ...null.wild_values import tamed
 from ..problem import Problem
 
+_EXPLAINED = 1e-10  # a column with a smaller share left by the base cannot be tested
 _NOTABLE_CHANGE = 0.01  # in the heritability, for the selection to be made again
 
 
@@ -102,12 +104,37 @@ class Study:
         shares = [share(covariance.ratio, self.cases) for covariance in (one, other)]
         return abs(shares[0] - shares[1]) > _NOTABLE_CHANGE
 
-    def basis(self, block: Array) -> tuple[Array, Basis, np.ndarray]:
-        """Orthonormal rows for (k, n) columns, clear of the base; their `Basis`, and places."""
+    def basis(
+        self, block: Array, sums: np.ndarray | None = None
+    ) -> tuple[Array, Basis, np.ndarray]:
+        """Orthonormal rows for (k, n) columns, or for some `sums` of them, clear of the base; their
+        `Basis`, and places."""
+        block = block if sums is None else self.backend.upload(sums) @ block
         valid = self.backend.upload(np.ones((1, block.shape[0]), bool))
         basis = orthonormalise(self.frame, block[None, ...], valid)
         kept = np.flatnonzero(self.backend.download(basis.strength)[0])
         return self.backend.take(basis.rows[0, ...], kept), basis, kept
+
+    def lead_tests(self, columns: np.ndarray, means: np.ndarray) -> LeadTests:
+        """By generalised least squares under the null model's covariance."""
+        backend, null, found = self.backend, self.null, np.zeros((2, len(columns)))
+
+        def whitened(rows: Array) -> np.ndarray:
+            return backend.download(null.covariance.whiten(rows))
+
+        response = null.response if self.cases else self.problem.y
+        given = whitened(backend.upload(np.vstack([self.frame.base, response])))
+        base = np.linalg.qr(given[:-1].T)[0]
+        y = given[-1] - base @ (given[-1] @ base)
+        for span in spans(len(columns), backend.block_bytes // (8 * len(y))):
+            block = self.problem.design.gather(columns[span], means[span])
+            rows = whitened(block - backend.upload(means[span, None] * self.frame.intercept))
+            whole = np.sum(rows**2, axis=1)
+            left = whole - np.sum((rows @ base) ** 2, axis=1)
+            found[:, span] = rows @ y, left * (left > _EXPLAINED * whole)
+        return least_squares_tests(
+            found[0], found[1], y @ y, 0 if self.cases else self.n - base.shape[1]
+        )
 
     def likelihood_share(self, rows: Array) -> float:
         """For cases and controls: the rows' likelihood ratio over their score, at most 1.

@@ -62,13 +62,18 @@ def listed_samples(paths: Iterable[Path], samples: pd.DataFrame) -> np.ndarray:
 
 def listed_variants(paths: Iterable[Path], ids: pd.Series) -> np.ndarray:
     """Whether each ID is a word in any of the files."""
+    return ids.isin(listed_words(paths)).to_numpy()
+
+
+def listed_words(paths: Iterable[Path]) -> set[str]:
+    """Whatever could be an ID in them: each word, and each whole line."""
     words: set[str] = set()
     for path in paths:
         with open_text(path) as text:
             for line in text:
                 cells = line.replace('"', "").split()
                 words.update(cells, [" ".join(cells)], re.split(r"[,;\s]", " ".join(cells)))
-    return ids.isin(words - {".", ""}).to_numpy()
+    return words - {".", ""}
 
 
 def on_chromosomes(wanted: Sequence[str], chrom: pd.Series) -> np.ndarray:

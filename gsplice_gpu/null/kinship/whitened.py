@@ -46,6 +46,9 @@ class WhitenedDesign(Design):
     def compiled(self) -> bool:
         return False  # the work is BLAS's
 
+    def original_means(self, means: np.ndarray) -> np.ndarray:
+        return self._columns.means
+
     def original(self, columns: np.ndarray) -> Array:
         """Some columns before they are whitened, as rows."""
         backend, means = self.backend, self._columns.means[columns]

@@ -1,0 +1,53 @@
+"""Which forms a group may take, from the `effects` option and the kind of data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..backend import spans
+from ..data.terms import ALL, BURDEN, SPARSE, Forms
+from ..designs.genotypes import Genotypes
+from ..families.family import Family, require
+from .inputs import Data
+from .problem import Settings
+
+_ENTRIES = 1 << 24
+
+
+def require_one_predictor(family: str, effects: str) -> None:
+    if effects != "all":
+        require(family, _has_one_predictor, f"The option effects={effects!r} (--effects {effects})")
+
+
+def _has_one_predictor(family: type[Family]) -> bool:
+    return not family.stacked
+
+
+def forms_for(settings: Settings, data: Data) -> Forms:
+    if settings.effects in ("all", "sparse"):
+        return (ALL,) if settings.effects == "all" else (SPARSE,)
+    counts = data.dummies is None and _may_count_alleles(data.X)
+    if settings.effects == "adaptive":
+        return (ALL, BURDEN, SPARSE) if counts and settings.fit_intercept else (ALL, SPARSE)
+    if not counts:
+        raise ValueError(
+            "A burden is for genotypes only, and X has values that are no allele counts or dosages "
+            "(0 to 2). Use effects='sparse' or 'adaptive' (--effects)."
+        )
+    if not settings.fit_intercept:
+        raise ValueError("A burden counts whichever allele is rare, so it needs an intercept.")
+    return (BURDEN,)
+
+
+def _may_count_alleles(X: Any) -> bool:
+    """Whether no value is outside 0 to 2. Most other data fail in their first row."""
+    if isinstance(X, Genotypes):
+        return True
+    values = X.data[:, None] if hasattr(X, "tocsr") else X
+    n, width = values.shape
+    parts = (values[span, :] for span in (slice(0, min(n, 1)), *spans(n, _ENTRIES // width)))
+    return not any(bool(_any((part < 0) | (part > 2))) for part in parts)
+
+
+def _any(mask: Any) -> Any:
+    return mask.any() if hasattr(mask, "any") else mask.__array_namespace__().any(mask)

@@ -1,0 +1,105 @@
+"""Compare the forms that each active group could take, beside the other groups.
+
+A sweep moves one term at a time, so it cannot turn several columns into a whole group, or back. All
+forms lie within the whole group's basis, which gives each one's gain without admitting it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..columns.scan import all_gains
+from ..data.terms import BURDEN, SPARSE
+from ..families.fits.fit import Fit, Groups
+from ..families.fits.quadratic import promised_deviance
+from ..families.fits.roots import JITTER
+from ..families.fits.within import Candidate, beside, scales_of
+from .moves import Move
+from .state import Search
+
+_NEARLY = 0.8  # ‖d_j‖² errs low where a group overlaps the model
+
+
+def changes_of_form(search: Search, fit: Fit) -> tuple[Fit, list[Move]]:
+    """The fit on a working set that has their terms, and the changes that promise to help."""
+    objective, working = search.splicer.objective, search.working
+    active = search.terms.by_group(fit.groups[len(search.splicer.forced) :])
+    working.admit(doubted := _doubted(search, fit, active))
+    fit, moves = search.fitter.renewed(fit), []
+    for group in doubted:
+        own, without = active[group], promised_deviance(fit, active[group], ())
+        values = {
+            terms: objective.value(
+                max(without - gain, fit.family.floor), fit.groups_after(own, terms)
+            )
+            for terms, gain in _forms(search, fit, group, own)
+        }
+        best = min(values, key=values.__getitem__, default=own)
+        if search.terms.forms[best[0]] != search.terms.forms[own[0]] and values[
+            best
+        ] < search.splicer.value(fit):
+            moves.append(Move(own, best))
+    working.admit([term for move in moves for term in move.entering])
+    return search.fitter.renewed(fit), moves
+
+
+def _doubted(search: Search, fit: Fit, active: dict[int, Groups]) -> list[int]:
+    """Those that can be whole, unless single columns are their only rival and do well enough."""
+    terms, kinds = search.terms, search.judge.dimensions.kinds
+    groups = [group for group in active if kinds[group] and fit.deviance > fit.family.floor]
+    sparse = {
+        g
+        for g in groups
+        if terms.forms[active[g][0]] == SPARSE and not kinds[terms.burdens(np.array(g))]
+    }
+    if not sparse:
+        return groups
+    gains = all_gains(search.scan, fit.family.derivatives(fit.predictor()[None, :])[0])[0]
+    table = search.splicer.objective.thresholds(fit.deviance, ()) * fit.curvature
+
+    def may_pay(group: int) -> bool:
+        return bool(
+            gains[group] > _NEARLY * (table[kinds[group]] - table[kinds[list(active[group])]].sum())
+        )
+
+    return [group for group in groups if group not in sparse or may_pay(group)]
+
+
+def _forms(search: Search, fit: Fit, group: int, own: Groups) -> Iterator[tuple[Groups, float]]:
+    """The terms of each form, and what they gain in the place of the group's `own`."""
+    terms, kinds = search.terms, search.judge.dimensions.kinds
+    (whole,), columns = beside(fit, search.scan, own, [group]), terms.members(group)
+    _, gradient, schur = whole
+    yield (group,), gradient @ np.linalg.solve(schur + JITTER * np.eye(len(schur)), gradient)
+    if BURDEN in terms.offered and kinds[burden := int(terms.burdens(np.array(group)))]:
+        along = (
+            terms.weights[columns] * scales_of(fit.working, search.scan, columns) @ whole.loadings
+        )
+        yield (
+            (burden,),
+            (along @ gradient) ** 2 / (along @ schur @ along + JITTER * (along @ along)),
+        )
+    singles = terms.singles(np.array([group]))
+    usable = kinds[singles] > 0
+    entry = search.splicer.objective.thresholds(fit.deviance, ())[kinds[singles].max()]
+    if chosen := _forward(whole._replace(loadings=whole.loadings[usable]), entry):
+        yield tuple(singles[usable][list(chosen)].tolist()), sum(chosen.values())
+
+
+def _forward(whole: Candidate, entry: float) -> dict[int, float]:
+    """The best column, and then others while they gain more than `entry`; each with its gain."""
+    (score, information), chosen = whole.by_column(), dict[int, float]()
+    rows, least = np.zeros((0, len(score))), 1e-6 * information
+    while (gains := score**2 / np.where(information > least, information, np.inf)).max(
+        initial=0
+    ) > (entry if chosen else 0):
+        best = int(gains.argmax())
+        chosen[best], length = float(gains[best]), np.sqrt(information[best])
+        row = (
+            whole.loadings @ (whole.schur @ whole.loadings[best]) - rows[:, best] @ rows
+        ) / length
+        score, information = score - row * score[best] / length, information - row**2
+        rows = np.vstack([rows, row])
+    return chosen
