@@ -45,7 +45,7 @@ LAYERS = {
         "setup",
         "cross_validation",
         "choice inputs",
-        "solution",
+        "effects solution",
         "engine result",
         "mixed",
         "analysis",

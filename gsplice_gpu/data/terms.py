@@ -20,9 +20,6 @@ FORMS = ("all", "burden", "sparse")
 Forms = tuple[int, ...]
 #: A burden counts the minor alleles that are rarer than this, as regenie's widest usual mask does.
 RARE = 0.01
-#: How a group's part of the error rate is shared among its forms. Single columns take the most: a
-#: polygenic trait loses 5% of its loci with each halving, and a burden or a whole group less.
-_SHARES = np.array([1.0, 1.0, 3.0])
 
 
 def burden_weights(means: np.ndarray) -> np.ndarray:
@@ -37,11 +34,15 @@ def burden_weights(means: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Terms(GroupIndex):
-    """`labels` has each term's group. `weights` (p,) are those of the burdens."""
+    """`labels` has each term's group. `weights` (p,) are those of the burdens.
+
+    A group's forms have equal parts of the error rate, but for the factor `discount` on its whole.
+    """
 
     groups: GroupIndex
     offered: Forms
     weights: np.ndarray
+    discount: float = 1.0
 
     @staticmethod
     def of(index: GroupIndex, offered: Forms = (ALL,), means: np.ndarray | None = None) -> Terms:
@@ -124,6 +125,10 @@ class Terms(GroupIndex):
         redundant = (self.forms == ALL) & (ranks == 1) & (SPARSE in self.offered)
         return ranks * (np.isin(self.forms, self.offered) & ~redundant)
 
+    @property
+    def _odds(self) -> np.ndarray:
+        return np.where(np.arange(len(FORMS)) == ALL, self.discount, 1.0)
+
     def _counts(self, ranks: np.ndarray) -> np.ndarray:
         """(J, forms): the terms with a positive rank."""
         pairs = (self.labels * len(FORMS) + self.forms)[ranks > 0]
@@ -134,13 +139,13 @@ class Terms(GroupIndex):
         if self.plain:
             return np.array([1 / max(int(np.count_nonzero(ranks)), 1)])
         counts = self._counts(ranks)
-        totals = _SHARES * np.maximum(np.count_nonzero(counts, axis=0), 1e-9)
-        return totals / totals.sum() / np.maximum(counts.sum(axis=0), 1)
+        totals = self._odds * np.count_nonzero(counts, axis=0)
+        return totals / (totals.sum() or 1) / np.maximum(counts.sum(axis=0), 1)
 
     def shares_within(self, ranks: np.ndarray) -> np.ndarray:
         """Each term's share of its own group's test."""
         counts = self._counts(ranks)
-        table = _SHARES / np.maximum(counts * ((counts > 0) @ _SHARES)[:, None], _SHARES)
+        table = self._odds / np.maximum(counts * ((counts > 0) @ self._odds)[:, None], self._odds)
         return table[self.labels, self.forms] * (ranks > 0)
 
     def buckets(self, groups: np.ndarray | None = None) -> Iterator[Bucket]:

@@ -16,11 +16,13 @@ from ..columns.scan import LocalScan, Scan
 from ..columns.sharded_scan import ShardedScan
 from ..columns.stacked import StackedScan
 from ..columns.working_set import WorkingSet, worth_copying
-from ..data.terms import SPARSE, Terms
+from ..data.terms import ALL, BURDEN, SPARSE, Terms
 from ..designs.base import Columns, Design
 from ..designs.sharded import ShardedDesign
 from ..families.family import Family
 from ..families.fits.fitter import Fitter
+from ..inference.inflation import polygenic_discount
+from ..inference.marginal import first_scores
 from ..null.model import Independent
 from ..null.ranks import RankBased
 from ..search.criteria import Calibrated, Criterion, Dimensions, ExtendedBic
@@ -57,7 +59,7 @@ def set_up(
     scan = (
         _open_scan(problem, frame, family.probe) if known is None else known.with_ridge(frame.ridge)
     )
-    terms = Terms.of(problem.index, problem.forms, design.original_means(scan.means))
+    terms = _terms(problem, settings, family, scan)
     dimensions, too_wide = _dimensions(problem, settings, family, terms, scan.ranks)
 
     def paper_threshold(size: int) -> float:
@@ -122,6 +124,15 @@ def _open_scan(problem: Problem, frame: Frame, probe: np.ndarray) -> Scan:
         return LocalScan(problem.design, problem.index, frame, probe, problem.forms)
     terms = Terms.of(problem.index, problem.forms)
     return ShardedScan(cast(ShardedDesign, problem.design), frame, probe, terms)
+
+
+def _terms(problem: Problem, settings: Settings, family: Family, scan: Scan) -> Terms:
+    terms = Terms.of(problem.index, problem.forms, problem.design.original_means(scan.means))
+    if not {ALL, BURDEN} <= set(terms.offered):  # a burden is offered for genotypes
+        return terms
+    whole = slice(len(problem.index))
+    scores, ranks = first_scores(family, scan)[whole], scan.ranks[whole]
+    return replace(terms, discount=polygenic_discount(scores, ranks, settings.error_rate))
 
 
 def _dimensions(

@@ -25,6 +25,7 @@ _BYTES_AT_ONCE, _MOST_STEPS = 1 << 27, 50
 #: In −2 log likelihood. The step that promises less is still taken, which leaves about its square.
 _SETTLED = 0.003
 _RUNAWAY = 0.5  # so small a gain from so long a step in η means that there is no maximum
+_NEAR = 0.15  # the standard deviation of a change in η that leaves the base's Hessian as it is
 _NUDGE = 1e-4  # in η, for the curvature by differences
 
 
@@ -86,57 +87,71 @@ def _batches(
 
 
 def _wald_tests(null: Fit, rows: Rows, scales: np.ndarray, robust: bool) -> LeadTests:
-    family, backend, base = null.family, null.backend, null.backend.upload(null.family.frame.base)
-    start = Point(np.zeros(base.shape[0] + 1), family.derivatives(null.predictor()), null.deviance)
+    beside, slots = _BesideTheBase(null, robust), np.arange(len(null.slots) + len(scales))
 
-    def test(number: int) -> tuple[float, float, float]:
-        row = rows.combine(
-            1.0 * (np.arange(base.shape[0] + len(scales)) == base.shape[0] + number), rough=True
-        )
-        both = null.xp.concat([base, row[None, :]], axis=0)
-        return _maximum(family, null.predictor(), both, start, robust)
+    def test(slot: int) -> tuple[float, float, float]:
+        return beside.test(rows.combine(1.0 * (slots == slot), rough=True))
 
-    entries = len(scales) * base.shape[1] * (base.shape[0] + 1)
-    effects, errors, statistics = np.transpose(backend.map(test, range(len(scales)), entries))
+    entries = len(scales) * null.family.probe.size * (len(null.slots) + 1)
+    found = null.backend.map(test, slots[len(null.slots) :].tolist(), entries)
+    effects, errors, statistics = np.transpose(found)
     log_p = MarginalTests(statistics).log_p(np.ones(len(scales), int))
     return LeadTests(effects * scales, errors * np.abs(scales), log_p)
 
 
-def _maximum(
-    family: Family, offset: Array, rows: Array, start: Point, robust: bool
-) -> tuple[float, float, float]:
-    """The last row's coefficient, its standard error and Wald's statistic. Where the likelihood has
-    no maximum there is only a statistic, which is the likelihood ratio."""
-    backend, xp = family.frame.backend, family.frame.backend.xp
-    inverse = last = start.x
+class _BesideTheBase:
+    """Fits of the `null` model with one more row, whose coefficient comes last."""
 
-    def evaluate(coef: np.ndarray) -> Point:
-        deviance, *derivatives = family.with_derivatives(offset + backend.upload(coef) @ rows)
-        return Point(coef, derivatives, float(backend.download(deviance)))
+    def __init__(self, null: Fit, robust: bool) -> None:
+        self._family, self._backend, self._xp = null.family, null.backend, null.xp
+        self._base, self._offset = null.backend.upload(null.family.frame.base), null.predictor()
+        derivatives, self._robust = null.family.derivatives(self._offset), robust
+        self._start = Point(
+            np.zeros(len(null.slots) + 1), (self._offset, *derivatives), null.deviance
+        )
+        self._at_null = self._of_the_base(derivatives[1])
 
-    def direction(point: Point) -> Step:
-        nonlocal inverse, last
-        residual, curvature = point.found
-        both = xp.concat([family.curved(curvature, rows) @ rows.T, (rows @ residual)[None, :]])
-        *hessian, gradient = backend.download(both)
-        inverse = np.linalg.inv(hessian + JITTER**2 * np.eye(len(gradient)))
-        return Step(last := inverse @ gradient, family.n * float(last @ gradient))
+    def _of_the_base(self, curvature: Array) -> np.ndarray:
+        return self._backend.download(self._family.curved(curvature, self._base) @ self._base.T)
 
-    name = "A lead variant's test"
-    coef, (residual, _), deviance = newton(
-        name, start, evaluate, direction, limit=_MOST_STEPS, tolerance=_SETTLED
-    )
-    eta, largest = (
-        offset + backend.upload(coef) @ rows,
-        float(backend.download(xp.max(xp.abs(rows[-1, :])))),
-    )
-    dispersion = family.dispersion(eta) if robust else Family.dispersion(family, eta)
-    if abs(last[-1]) * largest > _RUNAWAY:
-        return np.nan, np.nan, family.n * (start.objective - deviance) / dispersion
-    # A Cox model's Hessian is not the samples' own curvatures, so it is measured along the profile.
-    profile, nudge = backend.upload(inverse[-1] / inverse[-1, -1]) @ rows, _NUDGE / largest
-    bend = float(
-        backend.download((residual - family.derivatives(eta + nudge * profile)[0]) @ profile)
-    )
-    error = np.sqrt(dispersion * nudge / (family.n * max(bend, np.finfo(float).tiny)))
-    return coef[-1], error, (coef[-1] / error) ** 2
+    def _combined(self, coef: np.ndarray, row: Array) -> Array:
+        return self._backend.upload(coef[:-1]) @ self._base + float(coef[-1]) * row
+
+    def _derivatives(self, point: Point, row: Array) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient, and the inverse Hessian."""
+        (_, residual, curvature), xp = point.found, self._xp
+        both = xp.stack([residual, self._family.curved(curvature, row)])
+        both = xp.concat([both @ self._base.T, (both @ row)[:, None]], axis=1)
+        (gradient, own), near = self._backend.download(both), abs(point.x[-1]) < _NEAR
+        hessian = np.pad(self._at_null if near else self._of_the_base(curvature), (0, 1))
+        hessian[-1] = hessian[:, -1] = own
+        return gradient, np.linalg.inv(hessian + JITTER**2 * np.eye(len(own)))
+
+    def test(self, row: Array) -> tuple[float, float, float]:
+        """The coefficient, its standard error and Wald's statistic. Where the likelihood has no
+        maximum there is only a statistic, which is the likelihood ratio."""
+        family, download, steps = self._family, self._backend.download, []
+
+        def evaluate(coef: np.ndarray) -> Point:
+            deviance, *found = family.with_derivatives(
+                eta := self._offset + self._combined(coef, row)
+            )
+            return Point(coef, (eta, *found), float(download(deviance)))
+
+        def direction(point: Point) -> Step:
+            gradient, inverse = self._derivatives(point, row)
+            steps.append((step := inverse @ gradient, inverse[-1] / inverse[-1, -1]))
+            return Step(step, family.n * float(step @ gradient))
+
+        name, largest = "A lead variant's test", float(download(self._xp.max(self._xp.abs(row))))
+        coef, (eta, residual, _), deviance = newton(
+            name, self._start, evaluate, direction, limit=_MOST_STEPS, tolerance=_SETTLED
+        )
+        dispersion = family.dispersion(eta) if self._robust else Family.dispersion(family, eta)
+        if abs(steps[-1][0][-1]) * largest > _RUNAWAY:
+            return np.nan, np.nan, family.n * (self._start.objective - deviance) / dispersion
+        # A Cox model's curvature is not the samples' own, so it is measured along the profile.
+        profile, nudge = self._combined(steps[-1][1], row), _NUDGE / largest
+        bend = float(download((residual - family.derivatives(eta + nudge * profile)[0]) @ profile))
+        error = np.sqrt(dispersion * nudge / (family.n * max(bend, np.finfo(float).tiny)))
+        return coef[-1], error, (coef[-1] / error) ** 2

@@ -19,6 +19,7 @@ from ..columns.rows import HeldRows, Rows
 from ..columns.scan import Scan, all_gains
 from ..data.terms import FORMS, Terms
 from ..designs.base import Columns
+from ..families.family import Family
 from ..families.fits.fit import Fit
 from ..families.fits.roots import JITTER
 from ..families.newton import Point, Step, newton
@@ -283,8 +284,10 @@ def _likelihood_ratios(null: Fit, known: _Known, steps: Array) -> np.ndarray:
     return -null.deviance * np.expm1(least / null.deviance - 1)
 
 
-def probe_scores(search: Search) -> np.ndarray:
+def first_scores(family: Family, scan: Scan) -> np.ndarray:
     """Each group's score statistic on the probe, from the first read alone."""
-    probe, family = search.probed.probe, search.probed
-    variance = float(family.frame.weights @ probe**2) or 1.0
-    return family.n * search.judge.scale * search.scan.first_gains() / variance
+    return family.n * scan.first_gains() / (float(family.frame.weights @ family.probe**2) or 1.0)
+
+
+def probe_scores(search: Search) -> np.ndarray:
+    return search.judge.scale * first_scores(search.probed, search.scan)
