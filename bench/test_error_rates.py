@@ -17,6 +17,8 @@ pytestmark = pytest.mark.filterwarnings(
 )
 TRAITS, LIMIT = 500, 0.07  # near 5%, the standard error is one point
 
+each_effects = pytest.mark.parametrize("effects", ["all", "adaptive"])
+
 
 @cache
 def design(name):
@@ -36,36 +38,46 @@ def rate(model, X, trait, covariates=None, traits=TRAITS):
     return float(np.mean([len(fit.selected_groups_) > 0 for fit in fits]))
 
 
+@each_effects
 @pytest.mark.parametrize("law", ["normal", "exp(0.5 z)", "exp(z)", "t4", "counts", "Cauchy"])
 @pytest.mark.parametrize("name", ["mice", "mice with PCs", "rare", "TRIM32"])
-def test_noise(name, law, figures, request):
+def test_noise(name, law, effects, figures, request):
     if name != "rare":
         request.getfixturevalue("real_data")
     (X, size, covariates), rng = design(name), np.random.default_rng([2026, *law.encode()])
-    entered = rate(GroupSplicingRegressor(size), X, lambda: LAWS[law](rng, len(X)), covariates)
+    entered = rate(
+        GroupSplicingRegressor(size, effects=effects), X, lambda: LAWS[law](rng, len(X)), covariates
+    )
     figures(entered=entered)
     assert entered <= LIMIT
 
 
-def test_trim32_permuted(real_data, figures):
+@each_effects
+def test_trim32_permuted(effects, real_data, figures):
     y, rng = pd.read_csv(data_file("trim32.csv"))["y"].to_numpy(), np.random.default_rng(2026)
-    entered = rate(GroupSplicingRegressor(5), design("TRIM32")[0], lambda: rng.permutation(y))
+    entered = rate(
+        GroupSplicingRegressor(5, effects=effects), design("TRIM32")[0], lambda: rng.permutation(y)
+    )
     figures(entered=entered)
     assert entered <= LIMIT
 
 
+@each_effects
 @pytest.mark.parametrize(("frequency", "size"), [(0.3, 5), (0.005, 10), (0.001, 50)])
 @pytest.mark.parametrize("cases", [0.5, 0.05])
-def test_case_control_noise(cases, frequency, size, figures):
+def test_case_control_noise(cases, frequency, size, effects, figures):
     rng = np.random.default_rng(2026)
     X = rng.binomial(2, frequency, (1000, 50 * size)).astype(np.int8)
-    entered = rate(GroupSplicingClassifier(size), X, lambda: rng.random(1000) < cases)
+    entered = rate(
+        GroupSplicingClassifier(size, effects=effects), X, lambda: rng.random(1000) < cases
+    )
     figures(entered=entered)
     assert entered <= LIMIT
 
 
+@each_effects
 @pytest.mark.parametrize("cause", ["covariate", "unlisted", "genotype"])
-def test_unequal_variances(cause, real_data, figures):
+def test_unequal_variances(cause, effects, real_data, figures):
     """The spread follows the first principal component, given as a covariate or not; or one
     variant. Only the first is promised."""
     (X, size, components), rng = design("mice with PCs"), np.random.default_rng(2026)
@@ -76,7 +88,7 @@ def test_unequal_variances(cause, real_data, figures):
         return np.exp(0.3 * standard(source).clip(-3, 3)) * rng.standard_normal(len(X))
 
     covariates = pc if cause == "covariate" else None
-    entered = rate(GroupSplicingRegressor(size), X, trait, covariates)
+    entered = rate(GroupSplicingRegressor(size, effects=effects), X, trait, covariates)
     figures(entered=entered)
     assert cause != "covariate" or entered <= LIMIT
 

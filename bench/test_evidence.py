@@ -4,6 +4,7 @@ import time
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor, credible_sets, grouping
@@ -69,6 +70,44 @@ def test_coverage(kind, figures):
     assert size <= 2
 
 
+def variant_sets(y):
+    """The columns in each credible set of a sparse model."""
+    X, _, windows = mice()
+    sets = credible_sets(GroupSplicingRegressor(windows, effects="sparse").fit(X, y), X, y)
+    columns = pd.Index(X.variants["id"]).get_indexer(sets["lead"])
+    return [columns[rows] for rows in sets.groupby("signal_lead").indices.values()]
+
+
+def with_variants(rng):
+    return plant(rng, mice()[1], rng.standard_normal(len(mice()[1])), 5, 0.03)
+
+
+def test_coverage_of_variants(figures):
+    rng, rows = np.random.default_rng(2029), []
+    for y, true in (with_variants(rng) for _ in range(200)):
+        rows += [outcome(own, true) for own in variant_sets(y)]
+    held, size = np.mean(rows, axis=0)
+    figures(sets=len(rows), held=held, size=size)
+    assert held >= 0.93
+
+
+def test_variants_beside_susie(figures):
+    if not R.has("susieR"):
+        pytest.skip("susieR is not installed in R")
+    rng, ours, theirs, alike = np.random.default_rng(2030), [], [], []
+    for y, true in (with_variants(rng) for _ in range(12)):
+        own, others = variant_sets(y), susie_sets(mice()[1], y)[1]
+        ours += [outcome(columns, true) for columns in own]
+        theirs += [outcome(columns, true) for columns in others]
+        alike += [max(len({*a} & {*b}) / len({*a} | {*b}) for b in own) for a in others]
+    for name, rows in (("ours", ours), ("susieR", theirs)):
+        held, size = np.mean(rows, axis=0)
+        figures(tool=name, sets=len(rows), held=held, size=size, overlap=np.mean(alike))
+    right = [sum(held for held, _ in rows) for rows in (ours, theirs)]
+    assert right[0] >= 0.9 * right[1]
+    assert np.mean(alike) >= 0.75
+
+
 def test_beside_susie(figures):
     if not R.has("susieR"):
         pytest.skip("susieR is not installed in R")
@@ -88,13 +127,14 @@ def test_beside_susie(figures):
     assert times[1] / times[0] >= 10
 
 
+@pytest.mark.parametrize("effects", ["all", "adaptive"])
 @pytest.mark.parametrize("law", ["normal", "exp(z)", "counts", "5% cases"])
-def test_p_values_of_noise(law, figures):
+def test_p_values_of_noise(law, effects, figures):
     (X, _, windows), rng, rows = mice(), np.random.default_rng([2027, *law.encode()]), []
     estimator = GroupSplicingRegressor if law in LAWS else GroupSplicingClassifier
     for _ in range(300):
         y = LAWS[law](rng, len(X)) if law in LAWS else rng.random(len(X)) < 0.05
-        p = estimator(windows).fit(X, y).group_tests()["p_value"]
+        p = estimator(windows, effects=effects).fit(X, y).group_tests()["p_value"]
         rows.append([(p < 0.05).mean(), (p < 0.001).mean(), p.min() < 0.05 / len(p)])
     at_5, at_01, any_significant = np.mean(rows, axis=0)
     figures(below_005=at_5, below_0001=at_01, any_significant=any_significant)

@@ -40,15 +40,18 @@ LAWS = {
 }
 
 
-def estimator(law, size=10):
-    return ESTIMATORS[law.partition(":")[0]](size, device="cpu")
+def estimator(law, size=10, effects="all"):
+    return ESTIMATORS[law.partition(":")[0]](size, effects=effects, device="cpu")
 
 
-@pytest.mark.parametrize("law", LAWS)
-def test_noise(law, real_data, figures, seed=2026, traits=TRAITS):
+@pytest.mark.parametrize(
+    ("law", "effects"),
+    [(law, "all") for law in LAWS] + [(law, "adaptive") for law in LAWS if "multi" not in law],
+)
+def test_noise(law, effects, real_data, figures, seed=2026, traits=TRAITS):
     X, rng, rows = mouse_design(), np.random.default_rng([seed, *law.encode()]), []
     for _ in range(traits):
-        model = estimator(law).fit(X, LAWS[law](rng, np.zeros((len(X), 3))))
+        model = estimator(law, effects=effects).fit(X, LAWS[law](rng, np.zeros((len(X), 3))))
         p_values = model.group_tests()["p_value"]
         rows.append(
             [len(model.selected_groups_) > 0, *((p_values < p).mean() for p in (0.05, 1e-3))]

@@ -28,14 +28,16 @@ def mice():
     return X, X.to_numpy()
 
 
+@pytest.mark.parametrize("effects", ["all", "adaptive"])
 @pytest.mark.parametrize("law", ["normal", "exp(0.5 z)", "exp(z)", "30% cases"])
-def test_polygenic_noise(law, figures):
+def test_polygenic_noise(law, effects, figures):
     (packed, X), rng, entered = mice(), np.random.default_rng([2026, *law.encode()]), []
     kind = GroupSplicingRegressor if law in LAWS else GroupSplicingClassifier
     for _ in range(TRAITS):
         y = polygenic(rng, X, LAWS.get(law, LAWS["normal"])(rng, len(X)))
         y = y if law in LAWS else y > np.quantile(y, 0.7)
-        entered.append(len(kind(10, mixed=True).fit(packed, y).selected_groups_) > 0)
+        model = kind(10, mixed=True, effects=effects).fit(packed, y)
+        entered.append(len(model.selected_groups_) > 0)
     figures(entered=np.mean(entered))
     assert np.mean(entered) <= 0.08
 

@@ -120,6 +120,14 @@ class Terms(GroupIndex):
         pairs = groups * len(FORMS) + self.forms[listed]
         return len(set(pairs.tolist())) > len(set(groups.tolist()))
 
+    def beside(self, active: Sequence[int], others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each of `others`: whether its group has no `active` term; and whether it has some,
+        of the same form."""
+        taken, listed = np.full(len(self.groups), -1, np.int8), np.array(active, int)
+        taken[self.labels[listed]] = self.forms[listed]
+        taken = taken[self.labels[others]]
+        return taken < 0, taken == self.forms[others]
+
     def usable(self, ranks: np.ndarray) -> np.ndarray:
         """`ranks`, with 0 for the forms not offered, and for a whole that one column spans."""
         redundant = (self.forms == ALL) & (ranks == 1) & (SPARSE in self.offered)

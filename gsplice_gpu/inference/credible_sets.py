@@ -7,6 +7,7 @@ column's candidates are single columns, and a burden's are burdens.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -61,8 +62,9 @@ def credible_sets(search: Search, fit: Fit, signals: Groups, level: float) -> li
                 found[signal] += _weigh(search, fit, signal, listed)
     members, group_of = list[CredibleMember](), search.terms.labels.item
     for signal, own in found.items():
-        if forms[signal] == SPARSE:  # a variant that is in several groups counts once
-            own = list({member.lead: member for member in own[::-1]}.values())[::-1]
+        if forms[signal] == SPARSE:  # the groups that share a variant share its probability
+            copies = Counter(member.lead for member in own)
+            own = [m._replace(probability=m.probability - np.log(copies[m.lead])) for m in own]
         lead = own[0].lead  # the signal itself comes first
         members += [
             member._replace(signal=group_of(signal), group=group_of(member.group), signal_lead=lead)

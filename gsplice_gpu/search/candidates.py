@@ -66,6 +66,8 @@ class Candidates:
         This takes a pass over the design, unless the first read has already scored this fit.
         """
         scan, thresholds, count = self._search.scan, self.thresholds([fit]), count + len(fit.groups)
+        if not (terms := self._search.terms).plain:  # the active groups' other terms may lead
+            count += len(terms.of_groups(np.array(terms.groups_of(fit.groups), int)))
         if self._is_first(fit):
             found = scan.best(None, thresholds, count)
         else:
@@ -73,6 +75,9 @@ class Candidates:
             found = yield Query(scan, residual, thresholds, count)
         groups, scores = found[0][0], found[1][0]
         eligible = ~np.isin(groups, fit.groups) & (self._ranks[groups] > 0) & np.isfinite(scores)
+        if not terms.plain:  # a further term of an active group is of no use unless it may pay
+            new, alike = terms.beside(fit.groups, groups)
+            eligible &= new | (alike & (scores > (_NEARLY - 1) * thresholds[0, scan.kinds[groups]]))
         groups, scores = groups[eligible], scores[eligible]
         entry = np.maximum(thresholds[0, scan.kinds[groups]], np.finfo(np.float32).tiny)
         likely = 1 + scores / entry > _NEARLY * fit.share(0)

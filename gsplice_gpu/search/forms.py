@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..columns.scan import all_gains
-from ..data.terms import BURDEN, SPARSE
+from ..data.terms import ALL, BURDEN, SPARSE
 from ..families.fits.fit import Fit, Groups
 from ..families.fits.quadratic import promised_deviance
 from ..families.fits.roots import JITTER
@@ -22,37 +22,56 @@ from .state import Search
 _NEARLY = 0.8  # ‖d_j‖² errs low where a group overlaps the model
 
 
-def changes_of_form(search: Search, fit: Fit) -> tuple[Fit, list[Move]]:
-    """The fit on a working set that has their terms, and the changes that promise to help."""
-    objective, working = search.splicer.objective, search.working
+def changes_of_form(search: Search, fit: Fit) -> tuple[Fit, list[Move], list[Move]]:
+    """The fit on a working set that has their terms; the changes that promise to lower the
+    criterion; and those that simplify a whole group although they do not."""
+    forms, working = search.terms.forms, search.working
     active = search.terms.by_group(fit.groups[len(search.splicer.forced) :])
     working.admit(doubted := _doubted(search, fit, active))
-    fit, moves = search.fitter.renewed(fit), []
-    for group in doubted:
-        own, without = active[group], promised_deviance(fit, active[group], ())
-        values = {
-            terms: objective.value(
-                max(without - gain, fit.family.floor), fit.groups_after(own, terms)
-            )
-            for terms, gain in _forms(search, fit, group, own)
-        }
-        best = min(values, key=values.__getitem__, default=own)
-        if search.terms.forms[best[0]] != search.terms.forms[own[0]] and values[
-            best
-        ] < search.splicer.value(fit):
-            moves.append(Move(own, best))
-    working.admit([term for move in moves for term in move.entering])
-    return search.fitter.renewed(fit), moves
+    fit, helpful, simpler = search.fitter.renewed(fit), list[Move](), list[Move]()
+    for own in map(active.__getitem__, doubted):
+        best, value = _best_form(search, fit, own)
+        if forms[best[0]] == forms[own[0]]:
+            continue
+        if value < search.splicer.value(fit):
+            helpful.append(Move(own, best))
+        elif forms[own[0]] == ALL:
+            simpler.append(Move(own, best))
+    working.admit([term for move in helpful + simpler for term in move.entering])
+    return search.fitter.renewed(fit), helpful, simpler
+
+
+def _best_form(search: Search, fit: Fit, own: Groups) -> tuple[Groups, float]:
+    """By the criterion. But a whole's penalty is little more than that of two single columns, so
+    it must also be expected to predict better than a form of half its size that pays: Akaike's rule."""
+    objective, ranks = search.splicer.objective, search.judge.dimensions.ranks
+    without, (group,) = promised_deviance(fit, own, ()), search.terms.groups_of(own)
+    deviances = {
+        terms: max(without - gain, fit.family.floor)
+        for terms, gain in _forms(search, fit, group, own)
+    }
+    values = {t: objective.value(deviances[t], fit.groups_after(own, t)) for t in deviances}
+    whole, *others = values
+    if not others:
+        return whole, values[whole]
+    rival = min(others, key=values.__getitem__)
+    excess = np.subtract(*(objective.neg2_log_likelihood(deviances[t]) for t in (rival, whole)))
+    pays = values[rival] < objective.value(without, fit.groups_after(own, ()))
+    enough = pays and 2 * len(rival) <= ranks[group] and excess < 2 * (ranks[group] - len(rival))
+    best = rival if enough or values[rival] < values[whole] else whole
+    return best, values[best]
 
 
 def _doubted(search: Search, fit: Fit, active: dict[int, Groups]) -> list[int]:
-    """Those that can be whole, unless single columns are their only rival and do well enough."""
+    """Those that can be whole, less the ones that a pass shows are not worth admitting as such."""
     terms, kinds = search.terms, search.judge.dimensions.kinds
     groups = [group for group in active if kinds[group] and fit.deviance > fit.family.floor]
     sparse = {
         g
         for g in groups
-        if terms.forms[active[g][0]] == SPARSE and not kinds[terms.burdens(np.array(g))]
+        if terms.forms[active[g][0]] == SPARSE
+        and not kinds[terms.burdens(np.array(g))]
+        and g not in search.working
     }
     if not sparse:
         return groups
@@ -84,8 +103,10 @@ def _forms(search: Search, fit: Fit, group: int, own: Groups) -> Iterator[tuple[
     singles = terms.singles(np.array([group]))
     usable = kinds[singles] > 0
     entry = search.splicer.objective.thresholds(fit.deviance, ())[kinds[singles].max()]
-    if chosen := _forward(whole._replace(loadings=whole.loadings[usable]), entry):
-        yield tuple(singles[usable][list(chosen)].tolist()), sum(chosen.values())
+    chosen = _forward(whole._replace(loadings=whole.loadings[usable]), entry)
+    listed, gains = singles[usable][list(chosen)].tolist(), np.cumsum([*chosen.values()])
+    for count in range(max(len(listed) - 1, 1), len(listed) + 1):  # the last may only nearly pay
+        yield tuple(listed[:count]), gains[count - 1]
 
 
 def _forward(whole: Candidate, entry: float) -> dict[int, float]:

@@ -5,6 +5,7 @@ Only the model that it ends at is checked against the whole design, which takes 
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from itertools import islice
@@ -17,7 +18,7 @@ from .blocks import tableaus
 from .candidates import Candidates
 from .criteria import Calibrated
 from .forms import changes_of_form
-from .moves import Move, Sweep
+from .moves import Move, Sweep, together
 from .path import next_groups, write_path
 from .proxies import recruit_proxies
 from .pruning import failing, likelihood_margins, pruned, weakest
@@ -53,6 +54,7 @@ class Loop:
         self._last: tuple[Fit, Sweep] | None = None
         self._swept: Fit | None = None
         self._weighed: set[frozenset[int]] = set()  # models whose groups' forms have been compared
+        self._simplifications = Counter[int]()  # of each whole group
         self._sweeps = self._small_sweeps = 0
 
     def run(self, fit: Fit, renew: Callable[[Fit], Search] | None = None) -> Task[Fit]:
@@ -150,13 +152,31 @@ class Loop:
         if len(self.search.terms.offered) == 1 or (key := frozenset(fit.groups)) in self._weighed:
             return fit
         self._weighed.add(key)
-        fit, moves = changes_of_form(self.search, fit)
+        fit, moves, simpler = changes_of_form(self.search, fit)
+        if not moves:
+            return self._simplified(fit, simpler)
+        for term, *_ in (move.entering for move in moves):
+            if self._simplifications[term] == 1:  # the model has changed since; twice, it stays
+                self._barred.pop(term, None)
         if len(moves) > 1:
-            leaving, entering = (sum(side, ()) for side in zip(*moves, strict=True))
-            if (moved := self._attempt(fit, leaving, entering)) is not fit:
+            if (moved := self._attempt(fit, *together(moves))) is not fit:
                 return moved
         for move in moves:
             fit = self._attempt(fit, *move)
+        return fit
+
+    def _simplified(self, fit: Fit, moves: list[Move]) -> Fit:
+        """After those of `moves` whose new terms pass their tests. No sweep may undo them."""
+        moves = [move for move in moves if self._barred.keys().isdisjoint(move.entering)]
+        while moves:
+            leaving, entering = together(moves)
+            trial = fit.exchanged(leaving, entering)
+            short = set(() if fit.family.quadratic else failing(trial, entering, self._margins)[0])
+            if not short:
+                self._barred.update(dict.fromkeys(leaving))
+                self._simplifications.update(leaving)
+                return trial
+            moves = [move for move in moves if short.isdisjoint(move.entering)]
         return fit
 
     def _attempt(self, fit: Fit, leaving: Groups, entering: Groups) -> Fit:

@@ -23,6 +23,10 @@ class Move(NamedTuple):
     entering: Groups
 
 
+def together(moves: Sequence[Move]) -> Move:
+    return Move(*(sum(side, ()) for side in zip(*moves, strict=True)))
+
+
 class Model(NamedTuple):
     """A set of groups, with the deviance and the criterion that the tableaus promise for it.
 
@@ -72,15 +76,8 @@ class Sweep:
         self._kept = [tableau for tableau in tableaus if tableau.key in known]
         self._groups = np.concatenate([tableau.groups for tableau in tableaus])
         self._firsts = np.cumsum([0, *(len(tableau.groups) for tableau in tableaus)])
-        self._kinds, terms = (
-            self._objective.dimensions.kinds[self._groups],
-            self._objective.dimensions.terms,
-        )
-        self._forms = terms.forms[self._groups]
-        # Each place's group, where a group may have several terms.
-        self._owners = (
-            None if terms.plain else np.unique(terms.labels[self._groups], return_inverse=True)[1]
-        )
+        dimensions = self._objective.dimensions
+        self._kinds, self._terms = dimensions.kinds[self._groups], dimensions.terms
         self.start = Model(
             fit.groups,
             fit.deviance,
@@ -193,17 +190,15 @@ class Sweep:
                 gains=np.concatenate([own.rough_gains for own in model.tableaus])
             )
         scores, may = self._scores(model, places, True), np.full(len(places), room)
-        if (owners := self._owners) is not None:
-            taken = np.full(len(owners), -1)
-            taken[owners[model.active]] = self._forms[model.active]
-            taken = taken[owners[places]]
-            may = np.where(taken < 0, may, (taken == self._forms[places]) & (scores > 0))
+        if not self._terms.plain:
+            new, alike = self._terms.beside(model.groups, self._groups[places])
+            may = (may & new) | (alike & (scores > 0))
         return _first(places[may], scores[may], self._groups[places[may]])
 
-    def _spare(self, model: Model) -> np.ndarray | bool:
+    def _spare(self, model: Model) -> np.ndarray:
         """The places whose groups have more than one active term."""
-        owners = self._owners
-        return owners is not None and np.bincount(owners, model.active)[owners] > 1
+        owners = self._terms.labels[self._groups]
+        return np.bincount(owners, model.active)[owners] > 1
 
     def _cheapest(self, model: Model, allowed: np.ndarray) -> int:
         places = np.flatnonzero(allowed & model.active & (self._kinds > 0))

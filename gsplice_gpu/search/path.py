@@ -63,7 +63,10 @@ def forward(
     while (now := splicer.size(fit)) < size and (past_perfect or fit.deviance > fit.family.floor):
         count = min(size - now, at_once + int(_GROWTH * now))
         wanted = 3 * count // 2 + _SPARE_CANDIDATES
-        best = (yield from candidates.ranking(fit, wanted))[0][:wanted]
+        best = (yield from candidates.ranking(fit, wanted))[0]
+        # Further terms of the active groups enter only if they pay, so they are not counted.
+        new = search.terms.beside(fit.groups, np.array(best, int))[0]
+        best = best[: np.searchsorted(np.cumsum(new), wanted) + 1]
         candidates.trim(fit, best)
         search.working.admit(best)
         fit = search.fitter.renewed(fit)

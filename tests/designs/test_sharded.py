@@ -24,6 +24,7 @@ from gsplice_gpu.designs import sharded
 from gsplice_gpu.io import read_plink
 from tests.support.data import easy, genotypes, imputed, random_calls, random_dosages, write_plink
 from tests.support.families import ESTIMATORS, planted
+from tests.support.genes import FORMS, WIDTH, mixed_genes
 from tests.support.study import Study
 from tests.support.traits import linked_calls, plant
 
@@ -292,3 +293,17 @@ def test_a_search_in_several_blocks(cases, client, rng, monkeypatch):
     assert len(local.selected_groups_) >= 10
     assert set(remote.selected_groups_) == set(local.selected_groups_)
     np.testing.assert_allclose(remote.coef_, local.coef_, atol=1e-4)
+
+
+def test_sparse_groups_and_burdens(client, rng):
+    calls, value = mixed_genes(rng)
+    model, trait = GroupSplicingRegressor(WIDTH, effects="adaptive"), value + rng.normal(size=2500)
+    local = clone(model).fit(calls, trait)
+    for data in (genotypes(calls), da.from_array(calls, chunks=(900, 50))):
+        assert model.fit(data, trait).device_.startswith("dask")
+        assert model.summary().set_index("group")["effect"].to_dict() == FORMS
+        np.testing.assert_allclose(model.coef_, local.coef_, atol=1e-8)
+        np.testing.assert_allclose(model.summary()["lead_se"], local.summary()["lead_se"])
+        np.testing.assert_allclose(
+            model.group_tests()["statistic"], local.group_tests()["statistic"], 1e-3
+        )
