@@ -42,6 +42,7 @@ class PackedRows(Rows):
         # For each slot: its home among the places, and a bound on the rounding of its products.
         self._homes, self._slack = np.full(self._n_base, -1), np.zeros(self._n_base)
         self._doubtful = np.full(self._n_base, -1)  # the slot's group, if that is ill-conditioned
+        self._summed, self._formed = np.zeros(self._n_base, bool), dict[int, Array]()
 
     def _with(self, panel: Panel, columns: np.ndarray) -> Panel:
         return panel.with_columns(self._design, columns, self._means[columns])
@@ -122,6 +123,9 @@ class PackedRows(Rows):
             np.hstack([self._slack, *slacks]),
         )
         self._doubtful = np.hstack([self._doubtful, *doubts])
+        self._summed = np.append(
+            self._summed, np.full(sum(map(len, homes)), bucket.mix is not None)
+        )
         return members
 
     def _from_columns(self, one: Bucket) -> Member:
@@ -162,6 +166,7 @@ class PackedRows(Rows):
             np.append(self._homes[: self._n_base], kept.pick),
         )
         self._slack, self._doubtful = self._slack[slots], self._doubtful[slots]
+        self._summed, self._formed = self._summed[slots], {}
 
     def combine(self, coef: np.ndarray, rough: bool = False) -> Array:
         matrix = np.atleast_2d(coef)
@@ -203,7 +208,8 @@ class PackedRows(Rows):
         self, new: np.ndarray, known: np.ndarray, weights: Array
     ) -> tuple[Array, Array]:
         """From the columns' own products, unless some factor would magnify their rounding."""
-        if len(known) or (new < self._n_base).all() or (self._doubtful[new] >= 0).any():
+        apart = (self._doubtful[new] >= 0) | self._summed[new]
+        if len(known) or (new < self._n_base).all() or apart.any():
             return super().weighted_gram(new, known, weights)
         (places, apply), backend, xp = self._linear_map(new), self._backend, self._xp
         roots, fixed = xp.sqrt(weights), self._fixed.shape[0]
@@ -220,8 +226,26 @@ class PackedRows(Rows):
         return backend.zeros(len(new), 0), backend.plus_diagonal(gram, slack)
 
     def _reader(self, slots: np.ndarray) -> Callable[[slice], Array]:
-        places, apply = self._linear_map(slots)
-        return lambda samples: apply(self._panel.block(places, samples), self._fixed[:, samples])
+        summed, xp = self._summed[slots], self._xp
+        places, apply = self._linear_map(slots[~summed])
+        formed = list(map(self._formed_row, slots[summed].tolist()))
+        order = np.argsort(np.argsort(summed, kind="stable"))
+
+        def read(samples: slice) -> Array:
+            rows = apply(self._panel.block(places, samples), self._fixed[:, samples])
+            if not formed:
+                return rows
+            return self._backend.take(
+                xp.concat([rows, xp.stack([row[samples] for row in formed])]), order
+            )
+
+        return read
+
+    def _formed_row(self, slot: int) -> Array:
+        """A burden's row is kept, since it stands for many columns."""
+        if slot not in self._formed:
+            self._formed[slot] = self.combine(1.0 * (np.arange(len(self._homes)) == slot))
+        return self._formed[slot]
 
     def column_gram(self, columns: np.ndarray) -> np.ndarray:
         panel = self._with(open_panel(self._design), columns)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..columns.passes import Task
 from ..columns.scan import Query
+from ..data.terms import ALL, BURDEN
 from ..families.fits.fit import Fit, Groups
 from .splicing import by_score
 from .state import Search
@@ -108,14 +109,18 @@ class Candidates:
         count = _RANKED + 2 * len(working.groups) if room else CANDIDATE_GROUPS // 4
         count += int(_RANKED_SHARE * len(self._ranks)) * self._is_first(fit)
         ranking, ratios = yield from self.ranking(fit, count)
+        if waiting := self._waiting_wholes(fit, ratios):
+            self._scanned.remove(key)
+            ranking = tuple(group for group in ranking if group not in waiting)
+            ratios = {group: ratio for group, ratio in ratios.items() if group not in waiting}
         leaders = ranking[: max(self.depth + 1, len(self._within(ranking[:_LEADERS], 1)))]
         likely = tuple(g for g in islice(ratios, 3 * room + len(fit.groups)) if g not in working)
-        if all(
+        if not waiting and all(
             group in working
             for group in (leaders + likely if thorough else ranking[: self.depth + 1])
         ):
             return False
-        batch = self._spaced(likely, ratios)
+        version, batch = working.version, self._spaced(likely, ratios)
         first &= bool(batch) or fit.family.n < _MASKING * self.budget
         share = max(first - self._ranks[list(batch)].sum() / self.budget, _LEAST_SHARE)
         chosen = set(batch)
@@ -126,7 +131,19 @@ class Candidates:
         batch = self._within(batch, max(fit.family.n / 2 / self.budget, 1))
         limit = max(_LARGEST_BATCH * self.budget, len(fit.slots), self._ranks[list(leaders)].sum())
         working.admit(leaders + batch + others, limit)
+        if working.version == version:
+            self._scanned.add(key)
         return True
+
+    def _waiting_wholes(self, fit: Fit, ratios: dict[int, float]) -> set[int]:
+        """For a likelihood, the whole groups that wait until a simpler term that pays has been
+        tried. Scores of rare variants overstate a whole's gain, and its Hessian is dear."""
+        terms, best = self._search.terms, dict[int, int]()
+        if fit.family.quadratic or BURDEN not in terms.offered:
+            return set()
+        for term in (t for t, ratio in ratios.items() if ratio > 1 and terms.forms[t] != ALL):
+            best.setdefault(int(terms.labels[term]), term)
+        return {g for g, term in best.items() if g in ratios and term not in self._working}
 
     def _within(self, ranking: Groups, budgets: float) -> Groups:
         """The head of a ranking whose columns fit in so many budgets; at least its first group."""
