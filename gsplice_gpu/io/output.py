@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -16,6 +14,7 @@ import pandas as pd
 # A lone "-" is an allele, and no spreadsheet takes it for a formula.
 _FORMULA = re.compile(r"\s*[=@]|\s*[-+].")
 _FORMULA_START = re.compile(r"\n[^\S\n]*[-+=@]")  # `\s*` would be quadratic in empty cells
+_QUOTED = '\t\n\r"'
 _NAME_BYTES = 100
 
 
@@ -69,19 +68,25 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
-def _cells(column: pd.Series) -> list[Any]:
-    cells = column.tolist()
+def _quoted(cells: list[str]) -> list[str]:
+    if not any(mark in "".join(cells) for mark in _QUOTED):  # one search spares most
+        return cells
+    return ['"' + c.replace('"', '""') + '"' if set(c) & set(_QUOTED) else c for c in cells]
+
+
+def _cells(column: pd.Series) -> list[str]:
+    values = column.tolist()
     for at in column.isna().to_numpy().nonzero()[0].tolist():
-        cells[at] = "NA"
+        values[at] = "NA"
+    cells = list(map(str, values))
     if pd.api.types.is_numeric_dtype(column):
         return cells
-    suspect = _FORMULA_START.search("\n" + "\n".join(map(str, cells)))  # one search spares most
-    return list(map(_as_text, cells)) if suspect else cells
+    if _FORMULA_START.search("\n" + "\n".join(cells)):
+        cells = [str(_as_text(value)) for value in values]
+    return _quoted(cells)
 
 
 def to_tsv(table: pd.DataFrame) -> str:
     """Tab-separated text. A cell that a spreadsheet would run as a formula gets an apostrophe."""
-    writer = csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n")
-    writer.writerow(table.columns)
-    writer.writerows(zip(*(_cells(column) for _, column in table.items()), strict=True))
-    return text.getvalue()
+    rows = zip(*(_cells(column) for _, column in table.items()), strict=True)
+    return "\n".join(map("\t".join, [_quoted(list(map(str, table.columns))), *rows])) + "\n"
