@@ -10,7 +10,9 @@ from ..families.fits.fit import Fit
 from ..families.newton import Point, Step, newton
 from .model import NullModel
 
-_MAX_STEPS = 30
+#: Steps overshoot where ties make the scores steep, and can cycle. After so many, each that
+#: turns back halves the later ones.
+_MAX_STEPS, _WHOLE_STEPS = 30, 15
 #: In units of its own sampling variance: a step this small has converged, and one that is left
 #: undone is within the estimate's error.
 _ALIGNED, _HARMLESS = 0.02, 1.0
@@ -52,12 +54,14 @@ def _regression(
     """
     working, backend, slots = fit.working, fit.backend, fit.slots
     rows, weights, rough = working.rows, working.frame.weights, working.divided
+    steps, length = list[np.ndarray](), 1.0
 
     def evaluate(coef: np.ndarray) -> Point:
         residual = fit.family.probe - backend.download(rows.combine(coef, rough))
         return Point(coef, (residual, null.working(residual, spread)))
 
     def direction(point: Point) -> Step | None:
+        nonlocal length
         values = point.found[1]
         gradient = fit.spread(
             backend.download(rows.correlate(backend.upload(weights * values), slots, rough))
@@ -70,7 +74,10 @@ def _regression(
         if working.divided:  # the blocks' steps overlap
             change = backend.download(rows.combine(step, rough))
             step *= slope / (weights @ change**2 + working.penalty @ step**2)
-        return Step(step, moved / variance)
+        if len(steps) >= _WHOLE_STEPS and gradient @ steps[-1] < 0:
+            length /= 2
+        steps.append(length * step)
+        return Step(steps[-1], moved / variance)
 
     start = Point(coef, (residual, null.working(residual, spread)))
     name = "The robust regression"

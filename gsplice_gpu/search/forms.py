@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..columns.scan import all_gains
-from ..data.terms import ALL, BURDEN, SPARSE
+from ..data.terms import ALL, BURDEN
 from ..families.fits.fit import Fit, Groups
 from ..families.fits.quadratic import promised_deviance
 from ..families.fits.roots import JITTER
@@ -43,7 +43,7 @@ def changes_of_form(search: Search, fit: Fit) -> tuple[Fit, list[Move], list[Mov
 
 def _best_form(search: Search, fit: Fit, own: Groups) -> tuple[Groups, float]:
     """By the criterion. But a whole's penalty is little more than that of two single columns, so
-    it must also be expected to predict better than a form of half its size that pays: Akaike's rule."""
+    by Akaike's rule it must also predict better than a form of half its size that pays."""
     objective, ranks = search.splicer.objective, search.judge.dimensions.ranks
     without, (group,) = promised_deviance(fit, own, ()), search.terms.groups_of(own)
     deviances = {
@@ -66,40 +66,27 @@ def _doubted(search: Search, fit: Fit, active: dict[int, Groups]) -> list[int]:
     """Those that can be whole, less the ones that a pass shows are not worth admitting as such."""
     terms, kinds = search.terms, search.judge.dimensions.kinds
     groups = [group for group in active if kinds[group] and fit.deviance > fit.family.floor]
-    sparse = {
-        g
-        for g in groups
-        if terms.forms[active[g][0]] == SPARSE
-        and not kinds[terms.burdens(np.array(g))]
-        and g not in search.working
-    }
-    if not sparse:
+    dear = [g for g in groups if g not in search.working and not kinds[terms.burdens(np.array(g))]]
+    if not dear:
         return groups
     gains = all_gains(search.scan, fit.family.derivatives(fit.predictor()[None, :])[0])[0]
     table = search.splicer.objective.thresholds(fit.deviance, ()) * fit.curvature
-
-    def may_pay(group: int) -> bool:
-        return bool(
-            gains[group] > _NEARLY * (table[kinds[group]] - table[kinds[list(active[group])]].sum())
-        )
-
-    return [group for group in groups if group not in sparse or may_pay(group)]
+    extra = {g: table[kinds[g]] - table[kinds[list(active[g])]].sum() for g in dear}
+    return [
+        group for group in groups if group not in extra or gains[group] > _NEARLY * extra[group]
+    ]
 
 
 def _forms(search: Search, fit: Fit, group: int, own: Groups) -> Iterator[tuple[Groups, float]]:
     """The terms of each form, and what they gain in the place of the group's `own`."""
     terms, kinds = search.terms, search.judge.dimensions.kinds
     (whole,), columns = beside(fit, search.scan, own, [group]), terms.members(group)
-    _, gradient, schur = whole
-    yield (group,), gradient @ np.linalg.solve(schur + JITTER * np.eye(len(schur)), gradient)
+    gradient, schur = whole.gradient, whole.schur + JITTER * np.eye(len(whole.schur))
+    yield (group,), gradient @ np.linalg.solve(schur, gradient)
     if BURDEN in terms.offered and kinds[burden := int(terms.burdens(np.array(group)))]:
-        along = (
-            terms.weights[columns] * scales_of(fit.working, search.scan, columns) @ whole.loadings
-        )
-        yield (
-            (burden,),
-            (along @ gradient) ** 2 / (along @ schur @ along + JITTER * (along @ along)),
-        )
+        standardised = terms.weights[columns] * scales_of(fit.working, search.scan, columns)
+        along = standardised @ whole.loadings
+        yield (burden,), (along @ gradient) ** 2 / (along @ schur @ along)
     singles = terms.singles(np.array([group]))
     usable = kinds[singles] > 0
     entry = search.splicer.objective.thresholds(fit.deviance, ())[kinds[singles].max()]
@@ -113,14 +100,13 @@ def _forward(whole: Candidate, entry: float) -> dict[int, float]:
     """The best column, and then others while they gain more than `entry`; each with its gain."""
     (score, information), chosen = whole.by_column(), dict[int, float]()
     rows, least = np.zeros((0, len(score))), 1e-6 * information
-    while (gains := score**2 / np.where(information > least, information, np.inf)).max(
-        initial=0
-    ) > (entry if chosen else 0):
-        best = int(gains.argmax())
+    while (open_ := information > least).any():
+        gains = score**2 / np.where(open_, information, np.inf)
+        if gains[best := int(gains.argmax())] <= (entry if chosen else 0):
+            break
         chosen[best], length = float(gains[best]), np.sqrt(information[best])
-        row = (
-            whole.loadings @ (whole.schur @ whole.loadings[best]) - rows[:, best] @ rows
-        ) / length
+        products = whole.loadings @ (whole.schur @ whole.loadings[best])
+        row = (products - rows[:, best] @ rows) / length
         score, information = score - row * score[best] / length, information - row**2
         rows = np.vstack([rows, row])
     return chosen

@@ -158,9 +158,8 @@ class Loop:
         for term, *_ in (move.entering for move in moves):
             if self._simplifications[term] == 1:  # the model has changed since; twice, it stays
                 self._barred.pop(term, None)
-        if len(moves) > 1:
-            if (moved := self._attempt(fit, *together(moves))) is not fit:
-                return moved
+        if len(moves) > 1 and (moved := self._attempt(fit, *together(moves))) is not fit:
+            return moved
         for move in moves:
             fit = self._attempt(fit, *move)
         return fit

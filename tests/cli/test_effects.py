@@ -57,9 +57,8 @@ def test_the_tables_and_the_report_say_which_form_each_group_took(genes):
     )
     assert len(table("out.coef.tsv")) == 3 + 6 + WIDTH
     assert load_model("out.model.json").parameters["effects"] == "adaptive"
-    gsplice(
-        "stability --bfile g --pheno g.pheno --pheno-name y --window-variants 12 --effects burden --resamples 2 --out s"
-    )
+    data = "--bfile g --pheno g.pheno --pheno-name y --window-variants 12"
+    gsplice(f"stability {data} --effects burden --resamples 2 --out s")
     assert table("s.stability.tsv")["start"][0] // (1000 * WIDTH) == 5
 
 
