@@ -126,12 +126,16 @@ class Study:
         given = whitened(backend.upload(np.vstack([self.frame.base, response])))
         base = np.linalg.qr(given[:-1].T)[0]
         y = given[-1] - base @ (given[-1] @ base)
-        for span in spans(len(columns), backend.block_bytes // (8 * len(y))):
+
+        def work(span: slice) -> None:
             block = self.problem.design.gather(columns[span], means[span])
             rows = whitened(block - backend.upload(means[span, None] * self.frame.intercept))
             whole = np.sum(rows**2, axis=1)
             left = whole - np.sum((rows @ base) ** 2, axis=1)
             found[:, span] = rows @ y, left * (left > _EXPLAINED * whole)
+
+        batches = list(spans(len(columns), backend.block_bytes // (8 * len(y))))
+        backend.map(work, batches, len(columns) * len(y))
         return least_squares_tests(
             found[0], found[1], y @ y, 0 if self.cases else self.n - base.shape[1]
         )

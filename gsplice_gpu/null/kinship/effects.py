@@ -135,14 +135,16 @@ class ImplicitEffects:
 
         def gradient(vector: Array) -> np.ndarray:
             solved = covariance.solve(vector[None, :])[0, :]
-            products = fit.spread(backend.download(rows.correlate(solved, fit.slots)))
+            products = fit.spread(backend.download(rows.correlate(solved, fit.slots, self.rough)))
             for _, slots, root in fit.parts.values():
                 products[slots] = backend.download(root.times(backend.upload(products[slots])))
             return products[fit.slots]
 
         on_base, fixed = self._base.solve(covariance, y)
         system = LinearOperator(
-            (len(self._z),) * 2, lambda z: gradient(rows.combine(self._coef(z))), dtype=float
+            (len(self._z),) * 2,
+            lambda z: gradient(rows.combine(self._coef(z), self.rough)),
+            dtype=float,
         )
         target = gradient(backend.upload(y - fixed))
         tolerance = _ROUGH_CG if self.rough else _FINE_CG
