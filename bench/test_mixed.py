@@ -6,7 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor
+from gsplice_gpu import GroupSplicingRegressor
+from gsplice_gpu.families.gaussian import Gaussian
+from gsplice_gpu.families.logistic import Logistic
+from gsplice_gpu.fitting.analysis import Analysis
+from gsplice_gpu.fitting.inputs import Data
+from gsplice_gpu.fitting.problem import Settings
 from gsplice_gpu.io import read_plink
 from tests.support.mice import COLUMNS, split_mice
 from tests.support.mixed import polygenic
@@ -31,13 +36,14 @@ def mice():
 @pytest.mark.parametrize("effects", ["all", "adaptive"])
 @pytest.mark.parametrize("law", ["normal", "exp(0.5 z)", "exp(z)", "30% cases"])
 def test_polygenic_noise(law, effects, figures):
-    (packed, X), rng, entered = mice(), np.random.default_rng([2026, *law.encode()]), []
-    kind = GroupSplicingRegressor if law in LAWS else GroupSplicingClassifier
-    for _ in range(TRAITS):
-        y = polygenic(rng, X, LAWS.get(law, LAWS["normal"])(rng, len(X)))
-        y = y if law in LAWS else y > np.quantile(y, 0.7)
-        model = kind(10, mixed=True, effects=effects).fit(packed, y)
-        entered.append(len(model.selected_groups_) > 0)
+    (packed, X), rng = mice(), np.random.default_rng([2026, *law.encode()])
+    traits = [polygenic(rng, X, LAWS.get(law, LAWS["normal"])(rng, len(X))) for _ in range(TRAITS)]
+    family = Gaussian if law in LAWS else Logistic
+    responses = [(family, y if law in LAWS else 1.0 * (y > np.quantile(y, 0.7))) for y in traits]
+    # As for the many traits of one command, which share their kinship.
+    analysis = Analysis(family, Settings(mixed=True, effects=effects), 10, "cpu")
+    fits = analysis.each_fitted(Data.check(packed, responses[0][1], None, None), responses)
+    entered = [fitted.result.size > 0 for fitted in fits]
     figures(entered=np.mean(entered))
     assert np.mean(entered) <= 0.08
 

@@ -18,7 +18,7 @@ MOVED: dict[str, dict[str, str]] = {
     "solver": {},
     "solver.engine": {"Solution": "fitting.solution.Solution"},
     "solver.evidence": {},
-    "solver.evidence.own_tests": {"OwnTests": "inference.marginal.MarginalTests"},
+    "solver.evidence.own_tests": {"OwnTests": "inference.p_values.MarginalTests"},
     "solver.models": {},
     "solver.models.survival": {"Baseline": "families.baseline.Baseline"},
     "solver.problem": {"Settings": "fitting.problem.Settings"},

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..backend import spans
 from ..data.terms import ALL, BURDEN, SPARSE, Forms
+from ..designs import is_dask
 from ..designs.genotypes import Genotypes
 from ..families.family import Family, require
 from .inputs import Data
@@ -45,7 +46,8 @@ def _may_count_alleles(X: Any) -> bool:
         return True
     values = X.data[:, None] if hasattr(X, "tocsr") else X
     n, width = values.shape
-    parts = (values[span, :] for span in (slice(0, min(n, 1)), *spans(n, _ENTRIES // width)))
+    rows = spans(n, n if is_dask(X) else _ENTRIES // width)  # Dask cuts up its own work
+    parts = (values[span, :] for span in (slice(0, min(n, 1)), *rows))
     return not any(bool(_any((part < 0) | (part > 2))) for part in parts)
 
 

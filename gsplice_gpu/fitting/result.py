@@ -16,7 +16,7 @@ from ..families.family import FAMILIES
 from ..inference.credible_sets import CredibleMember
 from ..inference.inflation import inflation, inflation_notes, score_ratios
 from ..inference.leads import LeadTests
-from ..inference.marginal import MarginalTests
+from ..inference.p_values import MarginalTests
 from .problem import Settings
 from .solution import Solution
 

@@ -13,13 +13,8 @@ from ..families.baseline import Baseline
 from ..families.fits.fit import Fit
 from ..inference.importance import left_out
 from ..inference.leads import LeadTests, lead_tests
-from ..inference.marginal import (
-    MarginalTests,
-    likelihood_tests,
-    linear_tests,
-    of_groups,
-    probe_scores,
-)
+from ..inference.marginal import likelihood_tests, linear_tests, probe_scores
+from ..inference.p_values import MarginalTests, of_groups
 from ..search.splicing import by_score
 from ..search.state import Search
 from .choice import Choice

@@ -19,7 +19,7 @@ from ..families.fits.fit import Fit
 from ..families.fits.roots import JITTER
 from ..families.newton import Point, Step, newton
 from ..search.state import Search
-from .marginal import MarginalTests
+from .p_values import MarginalTests
 
 _BYTES_AT_ONCE, _MOST_STEPS = 1 << 27, 50
 #: In −2 log likelihood. The step that promises less is still taken, which leaves about its square.

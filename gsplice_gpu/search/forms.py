@@ -55,7 +55,8 @@ def _best_form(search: Search, fit: Fit, own: Groups) -> tuple[Groups, float]:
     if not others:
         return whole, values[whole]
     rival = min(others, key=values.__getitem__)
-    excess = np.subtract(*(objective.neg2_log_likelihood(deviances[t]) for t in (rival, whole)))
+    likelihood = objective.neg2_log_likelihood
+    excess = likelihood(deviances[rival]) - likelihood(deviances[whole])
     pays = values[rival] < objective.value(without, fit.groups_after(own, ()))
     enough = pays and 2 * len(rival) <= ranks[group] and excess < 2 * (ranks[group] - len(rival))
     best = rival if enough or values[rival] < values[whole] else whole

@@ -62,6 +62,16 @@ def test_the_tables_and_the_report_say_which_form_each_group_took(genes):
     assert table("s.stability.tsv")["start"][0] // (1000 * WIDTH) == 5
 
 
+def test_each_of_many_traits_has_the_result_of_its_own_run(genes):
+    fit("--effects adaptive --condition rs25", "y,ill")
+    for trait in ("y", "ill"):
+        fit("--effects adaptive --condition rs25", trait)
+        pd.testing.assert_frame_equal(
+            table(f"out.{trait}.coef.tsv"), table("out.coef.tsv"), rtol=1e-4
+        )
+        assert "burden" in set(table(f"out.{trait}.groups.tsv")["effect"])
+
+
 @needs_plink2
 @pytest.mark.parametrize(("trait", "kind"), [("y", "linear"), ("ill", "logistic.hybrid")])
 @pytest.mark.parametrize("condition", ["", "--condition rs132"])

@@ -7,7 +7,7 @@ from scipy import integrate, sparse, special, stats
 
 from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor
 from gsplice_gpu.fitting.mixed import model as mixed_model
-from gsplice_gpu.inference.marginal import MarginalTests
+from gsplice_gpu.inference.p_values import MarginalTests
 from tests.support.traits import LAWS, linked_calls
 
 GROUPS = np.repeat(np.arange(12), [1, 2, 5] * 4)

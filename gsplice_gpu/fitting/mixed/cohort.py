@@ -17,7 +17,8 @@ from ...backend import Array
 from ...columns.passes import together
 from ...families.fits.fit import Fit, Groups
 from ...families.gaussian import Gaussian
-from ...inference.marginal import MarginalTests, corrected, gains_for
+from ...inference.marginal import corrected, gains_for
+from ...inference.p_values import MarginalTests
 from ...null.kinship.effects import ImplicitEffects
 from ...null.kinship.models import VarianceRatio
 from ...null.kinship.polygenic import PolygenicFit

@@ -14,7 +14,8 @@ from ...columns.passes import together
 from ...data.terms import Terms
 from ...families.fits.fit import Groups
 from ...families.gaussian import Gaussian
-from ...inference.marginal import MarginalTests, linear_tests, probe_scores
+from ...inference.marginal import linear_tests, probe_scores
+from ...inference.p_values import MarginalTests
 from ...null.kinship.covariance import Covariance
 from ...null.kinship.effects import HeldEffects
 from ...null.kinship.models import Whitened
