@@ -10,8 +10,8 @@ from ..families.fits.fit import Fit
 from ..families.newton import Point, Step, newton
 from .model import NullModel
 
-#: Steps overshoot where ties make the scores steep, and can cycle. After so many, each that
-#: turns back halves the later ones.
+#: Where ties make the scores steep or jump, steps can cycle. After so many, each that turns back
+#: halves the later ones, and a harmless one ends them.
 _MAX_STEPS, _WHOLE_STEPS = 30, 15
 #: In units of its own sampling variance: a step this small has converged, and one that is left
 #: undone is within the estimate's error.
@@ -69,12 +69,13 @@ def _regression(
         gradient -= working.penalty * point.x
         step = fit.solved(gradient)
         slope, variance = float(step @ gradient), len(slots) * (weights @ values**2)
-        if (moved := fit.family.n * slope) <= _ALIGNED * variance:
+        late = len(steps) >= _WHOLE_STEPS
+        if (moved := fit.family.n * slope) <= (_HARMLESS if late else _ALIGNED) * variance:
             return None
         if working.divided:  # the blocks' steps overlap
             change = backend.download(rows.combine(step, rough))
             step *= slope / (weights @ change**2 + working.penalty @ step**2)
-        if len(steps) >= _WHOLE_STEPS and gradient @ steps[-1] < 0:
+        if late and gradient @ steps[-1] < 0:
             length /= 2
         steps.append(length * step)
         return Step(steps[-1], moved / variance)
