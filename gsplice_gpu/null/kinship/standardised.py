@@ -48,7 +48,10 @@ class Standardised:
         if not len(self._varying):
             raise ValueError("No column of X varies, so X gives no kinship.")
         total = self._backend.zeros(self.design.shape[0], self.design.shape[0])
+        # Sums of blocks in float32 keep seven digits of an estimate that has two or three.
+        xp, many = self._backend.xp, self.design.is_packed and len(self._varying) > _FEWEST_COLUMNS
         for block in self._blocks():
+            block = xp.astype(block, xp.float32) if many else block
             total += block.T @ block
         total /= len(self._varying)
         return self._backend.download(total)
