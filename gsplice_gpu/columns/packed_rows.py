@@ -18,6 +18,7 @@ from .rows import Member, Rows, members_of
 #: Rounding in a Gram matrix of columns, per column, before a weak direction's factor magnifies it.
 _ROUNDING = 4 * float(np.finfo(np.float64).eps)
 _SUMMED = 1e3  # the roundings in a mean, which leave a constant variant that much spread
+_FEW_ROWS = 48  # products with so few vectors are cheaper than reading the rows they multiply
 
 
 class PackedRows(Rows):
@@ -208,6 +209,10 @@ class PackedRows(Rows):
         self, new: np.ndarray, known: np.ndarray, weights: Array
     ) -> tuple[Array, Array]:
         """From the columns' own products, unless some factor would magnify their rounding."""
+        if len(new) <= _FEW_ROWS < len(known):
+            rows = self._reader(new)(slice(0, self._n))
+            weighted = rows * weights
+            return self.correlate(weighted, known), weighted @ rows.T
         apart = (self._doubtful[new] >= 0) | self._summed[new]
         if len(known) or (new < self._n_base).all() or apart.any():
             return super().weighted_gram(new, known, weights)

@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 
+from ..backend import spans
 from ..families.fits.fit import Fit, Groups
 from ..families.fits.leave_one_out import without_each
 from ..families.fits.quadratic import drop_costs
@@ -14,7 +15,7 @@ from ..null.score_tests import tests_of_removal
 from .criteria import Calibrated, Criterion
 from .state import Search
 
-_ONE_IN = 8
+_BATCHES = 6
 #: By how much each of some active groups beats its penalty.
 Margins = Callable[[Fit, Sequence[int]], np.ndarray]
 
@@ -29,10 +30,12 @@ def penalties(criterion: Criterion, fit: Fit, active: Sequence[int]) -> np.ndarr
     return np.array([by_kind[kinds[group]] for group in active])
 
 
-def weakest(criterion: Criterion, fit: Fit, active: Groups) -> list[int]:
-    """The few active groups whose Wald statistics are nearest to their penalties."""
-    ratios = drop_costs(fit, active) / penalties(criterion, fit, active)
-    return [active[at] for at in np.argsort(ratios)[: len(active) // _ONE_IN]]
+def weakest_first(criterion: Criterion, fit: Fit, active: Groups) -> list[list[int]]:
+    """A few batches of active groups, by their Wald statistics over their penalties."""
+    order = np.argsort(drop_costs(fit, active) / penalties(criterion, fit, active))
+    return [
+        [active[at] for at in order[span]] for span in spans(len(order), len(order) // _BATCHES)
+    ]
 
 
 def likelihood_margins(search: Search, tested: bool, fit: Fit, active: Sequence[int]) -> np.ndarray:

@@ -23,6 +23,7 @@ _QUICK = 0.25  # after a step this much smaller than the last, all later ones ga
 #: In a cohort, some direction of a window rests on one sample, whose fit improves without end. Once
 #: the steps gain nothing and have less than this share of the mean curvature, that is all they do.
 _FLAT = 2e-3
+_TINY = 1e-9  # a step that promises less is so short that 15 bits of it move η by under 1e-9
 _TRUSTED = 1e-3  # a smaller share of the assumed curvature may be rounding
 
 
@@ -123,7 +124,8 @@ class Descent:
             self._use(Hessian(working, family, curvature))
         step = np.zeros(working.size)
         step[slots] = self._corrected(gradient, coef[slots])
-        change, slope = working.rows.combine(step, self._rough), float(step[slots] @ gradient)
+        slope = float(step[slots] @ gradient)
+        change = working.rows.combine(step, self._rough or (working.divided and slope < _TINY))
         length = 1.0
         if self.dear and slope > 0:
             bend = working.backend.download(family.curved(curvature, change) @ change)
