@@ -43,7 +43,7 @@ def test_beside_single_variants(name, figures):
     assert ours[1] >= singly[1] - 0.01
 
 
-@pytest.mark.parametrize("name", ["oligo", "lipid", "height", "disease", "time"])
+@pytest.mark.parametrize("name", ["oligo", "lipid", "height", "disease", "time", "count"])
 def test_time_beside_whole_windows(name, figures):
     pytest.importorskip("msprime")
     own = trait(name)

@@ -48,15 +48,16 @@ def test_the_fixed_cost_beside_a_scan(figures):
     assert ours <= theirs / 4
 
 
+@pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")
 def test_the_first_fit_and_what_it_selects(tmp_path, monkeypatch, figures):
     oligo, runs = trait("oligo"), []
     for turn in range(3):
         monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / str(turn)))
-        runs.append((oligo.fit()[0], oligo.fit()[0]))
-    first, later = np.median(runs, axis=0)
+        runs.append((oligo.fit()[0], oligo.fit()[0], scan()))
+    first, later, theirs = np.median(runs, axis=0)
     table = pd.read_csv(f"{oligo.fileset.stem}.groups.tsv", sep="\t")
     windows = pd.Index(oligo.fileset.read().variants["id"]).get_indexer(table["lead"]) // WINDOW
     causal = np.isin(windows, list(oligo.windows)).sum()
-    figures(first=first, later=later, compiling=first - later, groups=len(table), causal=causal)
-    assert first <= 2.5 * later
+    figures(first=first, compiling=first - later, plink2=theirs, groups=len(table), causal=causal)
+    assert first - later <= theirs / 2  # release f9b85d7 compiled for as long as a scan takes
     assert causal >= max(15, len(table) - 2)

@@ -72,7 +72,7 @@ def score_beyond(null: NullModel, fit: Fit, reduced: Reduced, enough: float) -> 
         return n * reduced.share * float(scores @ np.linalg.lstsq(information, scores)[0])
 
     bound = along((fit.coef - reduced.coef)[None], (fit.predictor() - reduced.eta)[None, :])
-    if bound > enough:
+    if bound > enough or (own == 1 and fit.large):  # that line is all that one column has
         return bound
     cheap = not working.divided and len(fit.slots) ** 2 * n < _EXACT_BELOW
     if cheap or own * family.probe.size > _MOST_ENTRIES:

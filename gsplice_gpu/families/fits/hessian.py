@@ -13,12 +13,13 @@ from .roots import JITTER
 
 #: From this many multiplications, a Hessian costs more than the extra steps of an inexact one.
 DEAR_FROM = 1 << 28
+_READING = 200  # multiplications, for the time that an entry takes to be read and weighted
 
 
 def is_dear(working: WorkingSet, family: Family, size: int) -> bool:
     """Whether a model of `size` slots should make do with an inexact Hessian."""
     samples = len(working.frame.weights) * family.outputs**2  # read for each pair
-    return working.divided or size**2 * samples >= DEAR_FROM
+    return working.divided or size * max(size, _READING) * samples >= DEAR_FROM
 
 
 class Hessian:
