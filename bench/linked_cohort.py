@@ -6,7 +6,9 @@ It takes five minutes to simulate, and is kept in `.benchmarks/cohort`, or in GS
 import os
 import shutil
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,10 +17,10 @@ from gsplice_gpu.designs.codes import CALLS
 from gsplice_gpu.designs.genotypes import BED_MAGIC
 from gsplice_gpu.io import read_plink
 
-from .genotype_files import THREADS, WINDOW, Fileset, Trait
+from .genotype_files import SIBLINGS, THREADS, WINDOW, Fileset, Trait
 from .measure import process
 
-SAMPLES, CHROMOSOMES, PER_CHROMOSOME, LENGTH = 50_000, 20, 5000, 20_000_000
+SAMPLES, CHROMOSOMES, PER_CHROMOSOME, SPACING = 50_000, 20, 5000, 4000
 LARGER_SAMPLES, LARGER_CHROMOSOMES = 200_000, 50
 POPULATION, LEAST_FREQUENCY, COVARIATES = 10_000, 0.01, 10
 #: The number of causal variants, their share of the variance, and their effects' degrees of
@@ -42,39 +44,68 @@ DERIVED = {
 CACHE = Path(os.environ.get("GSPLICE_BENCH_CACHE", Path(__file__).parents[1] / ".benchmarks"))
 
 
-def _chromosome(number):
-    """The positions and packed calls of a random choice among its common variants."""
+class People(NamedTuple):
+    """With `split`, the two halves are populations that parted so many generations ago. With
+    `siblings`, each four have the same parents."""
+
+    samples: int = SAMPLES
+    per_chromosome: int = PER_CHROMOSOME
+    split: int = 0
+    siblings: bool = False
+
+
+def _ancestry(people, number):
     import msprime
 
-    history = msprime.sim_ancestry(
-        SAMPLES,
-        population_size=POPULATION,
-        sequence_length=LENGTH,
+    history = msprime.Demography.isolated_model([POPULATION] * (3 if people.split else 1))
+    samples = people.samples // (1 + people.siblings)
+    if people.split:
+        history.add_population_split(people.split, derived=[0, 1], ancestral=2)
+    return msprime.sim_ancestry(
+        dict.fromkeys((0, 1), samples // 2) if people.split else samples,
+        demography=history,
+        sequence_length=people.per_chromosome * SPACING,
         recombination_rate=1e-8,
         random_seed=number,
     )
+
+
+def _inheritance(people, rng):
+    """For a position, which simulated haplotypes each sample has, as (2, samples)."""
+    if not people.siblings:
+        return lambda _: np.arange(2 * people.samples).reshape(-1, 2).T
+    parents = 4 * (np.arange(people.samples) // SIBLINGS) + np.array([[0], [2]])
+    first, crossover = rng.integers(2, size=parents.shape), rng.exponential(1e8, parents.shape)
+    return lambda position: parents + (first ^ (position > crossover))
+
+
+def _chromosome(people, number):
+    """The positions and packed calls of a random choice among its common variants."""
+    import msprime
+
+    history, rng = _ancestry(people, number), np.random.default_rng(number)
     # A site is common with probability 4 N μ log((1 − f) / f). This rate gives 30% to spare.
     common = 4 * POPULATION * np.log(1 / LEAST_FREQUENCY - 1)
-    rate = 1.3 * PER_CHROMOSOME / LENGTH / common
+    rate = 1.3 / SPACING / common
     mutated = msprime.sim_mutations(history, rate, model="binary", random_seed=number)
-    found = {}
+    found, haplotypes = {}, _inheritance(people, rng)
     for site in mutated.variants(copy=False):
         if abs(site.genotypes.mean() - 0.5) <= 0.5 - LEAST_FREQUENCY:
-            copies = site.genotypes[None, 0::2] + site.genotypes[None, 1::2]
+            copies = site.genotypes[haplotypes(site.position)].sum(axis=0, keepdims=True)
             found[int(site.position) + 1] = CALLS.pack(CALLS.encode(copies)).tobytes()
-    chosen = np.random.default_rng(number).choice(list(found), PER_CHROMOSOME, replace=False)
+    chosen = rng.choice(list(found), people.per_chromosome, replace=False)
     return {position: found[position] for position in np.sort(chosen)}
 
 
-def _write_genotypes(stem):
+def _write_genotypes(stem, people):
     with open(f"{stem}.bed", "wb") as bed, ProcessPoolExecutor() as pool:
         bed.write(BED_MAGIC)
-        lines = []
-        for number, rows in enumerate(pool.map(_chromosome, range(1, CHROMOSOMES + 1)), 1):
+        lines, each = [], pool.map(partial(_chromosome, people), range(1, CHROMOSOMES + 1))
+        for number, rows in enumerate(each, 1):
             bed.writelines(rows.values())
             lines += [f"{number} {number}:{at} 0 {at} A G\n" for at in rows]
     Path(f"{stem}.bim").write_text("".join(lines))
-    Path(f"{stem}.fam").write_text("".join(f"p{i} p{i} 0 0 0 -9\n" for i in range(SAMPLES)))
+    Path(f"{stem}.fam").write_text("".join(f"p{i} p{i} 0 0 0 -9\n" for i in range(people.samples)))
 
 
 def _write_traits(stem, laws=TRAITS):
@@ -148,7 +179,7 @@ def cohort(missing=False):
     folder = CACHE / "cohort"
     if not folder.exists():
         (draft := CACHE / "cohort.unfinished").mkdir(parents=True, exist_ok=True)
-        _write_genotypes(draft / "complete")
+        _write_genotypes(draft / "complete", People())
         _write_traits(draft / "complete")
         _write_with_gaps(draft / "complete", draft / "gaps", 0.01)
         draft.rename(folder)
@@ -171,6 +202,18 @@ def larger():
         draft.rename(folder)
     flags = ["--pheno", folder / "all.pheno", "--covar", folder / "all.covar"]
     return Trait(Fileset(folder / "all"), None, set(), flags)
+
+
+def related(people):
+    """Another cohort, with the lipid trait."""
+    if not (folder := CACHE / "_".join(map(str, people))).exists():
+        (draft := folder.with_suffix(".unfinished")).mkdir(parents=True, exist_ok=True)
+        _write_genotypes(draft / "all", people)
+        _write_traits(draft / "all", {"lipid": TRAITS["lipid"]})
+        draft.rename(folder)
+    flags = ["--pheno", folder / "all.pheno", "--covar", folder / "all.covar"]
+    y = pd.read_csv(flags[1], sep="\t")["lipid"].to_numpy()
+    return Trait(Fileset(folder / "all"), y, set(), flags)
 
 
 def uneven_genes():

@@ -9,6 +9,7 @@ import pytest
 from gsplice_gpu import GroupSplicingRegressor
 from gsplice_gpu.families.gaussian import Gaussian
 from gsplice_gpu.families.logistic import Logistic
+from gsplice_gpu.fitting import inputs
 from gsplice_gpu.fitting.analysis import Analysis
 from gsplice_gpu.fitting.inputs import Data
 from gsplice_gpu.fitting.problem import Settings
@@ -46,6 +47,37 @@ def test_polygenic_noise(law, effects, figures):
     entered = [fitted.result.size > 0 for fitted in fits]
     figures(entered=np.mean(entered))
     assert np.mean(entered) <= 0.08
+
+
+def test_leaving_the_chromosome_out_would_lose_that_rate(monkeypatch, figures):
+    """The route of large samples does so, and then finds a chromosome's share of the background."""
+    monkeypatch.setattr(inputs, "ITERATIVE_FROM", 0)
+    (packed, X), rng = mice(), np.random.default_rng(2026)
+    traits = (polygenic(rng, X, rng.standard_normal(len(X))) for _ in range(TRAITS))
+    fits = [GroupSplicingRegressor(10, mixed=True).fit(packed, y) for y in traits]
+    passed = np.mean([fit.group_tests()["p_value"].min() < 0.5 / X.shape[1] for fit in fits])
+    figures(passed=passed, entered=np.mean([len(fit.selected_groups_) > 0 for fit in fits]))
+    assert passed > 0.2
+
+
+@pytest.mark.parametrize("trait", ["CD8", "MCH"])
+def test_the_two_routes_agree(trait, monkeypatch, figures):
+    rows = []
+    for seed in range(5):
+        windows, train, test = split_mice(data_file(""), trait, seed)
+        fits = []
+        for least in (len(train[1]) + 1, 0):
+            monkeypatch.setattr(inputs, "ITERATIVE_FROM", least)
+            fits.append(GroupSplicingRegressor(windows, mixed=True).fit(*train))
+        rows.append([[m.heritability_, m.score(*test), len(m.selected_groups_)] for m in fits])
+        exact, ours = (np.flatnonzero(m.group_tests()["selected"]) for m in fits)
+        strongest = exact[fits[0].group_tests()["statistic"].to_numpy()[exact].argmax()]
+        assert np.abs(ours - strongest).min() <= 2
+    for route, (h2, r2, groups) in zip(("exact", "iterative"), np.mean(rows, axis=0), strict=True):
+        figures(route=route, h2=h2, r2=r2, groups=groups)
+    gaps = np.diff(rows, axis=1)[:, 0]
+    assert np.abs(gaps[:, 0]).max() <= 0.03
+    assert abs(gaps[:, 1].mean()) <= 0.01
 
 
 def test_five_variants_on_that_background(figures):

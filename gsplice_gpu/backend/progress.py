@@ -80,3 +80,8 @@ def pass_progress(total: int) -> AbstractContextManager[Callable[[int], object]]
     return progress_bar(
         _shown.get(), "Reading X", total, delay=DELAY, leave=False, bar_format=layout
     )
+
+
+def step_progress(title: str) -> AbstractContextManager[Callable[[int], object]]:
+    """For a solve that takes an unknown number of passes."""
+    return progress_bar(_shown.get(), title, unit=" steps", delay=DELAY, leave=False)

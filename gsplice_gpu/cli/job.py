@@ -154,9 +154,10 @@ def start(arguments: SimpleNamespace, log_suffix: str) -> Iterator[Job]:
             if arguments.threads:
                 stack.enter_context(threads.exactly(arguments.threads))
             if getattr(arguments, "scheduler", None) or getattr(arguments, "workers", None):
-                if arguments.mixed or arguments.grm:
+                if arguments.grm:
                     raise ValueError(
-                        "A mixed model cannot be fitted on Dask: drop --scheduler or --workers."
+                        "--grm cannot be used on Dask: give --mixed in its place, or drop "
+                        "--scheduler or --workers."
                     )
                 from .cluster import connect
 

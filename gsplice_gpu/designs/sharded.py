@@ -17,7 +17,7 @@ import numpy as np
 from ..backend import HOST, Array, Backend, choose_backend
 from ..backend.memory import amount
 from ..data.groups import GroupIndex
-from .base import Columns, Design
+from .base import Centre, Columns, Design
 from .choice import fit_needs, open_local
 from .genotypes import Genotypes, packed_bytes, without_tables
 
@@ -98,6 +98,21 @@ class Shard:
     def packed_rows(self, columns: np.ndarray) -> np.ndarray:
         return self.design.packed_rows(columns)
 
+    def apply(self, function: Callable[..., np.ndarray], *args: Any) -> np.ndarray:
+        """``function(design, *args)``, with the device ready."""
+        with self.design.backend.activate():
+            return self.design.within_memory(lambda: function(self.design, *args))
+
+
+def _correlate(design: Design, residuals: np.ndarray, means: np.ndarray, *flags: bool) -> Any:
+    backend = design.backend
+    centre = Centre(backend, means, flags[0], flags[1])
+    return backend.download(design.correlate(backend.upload(residuals), centre)).T
+
+
+def _combine(design: Design, columns: np.ndarray, values: np.ndarray, rough: bool) -> np.ndarray:
+    return design.backend.download(design.combine(columns, values[0], values[1:], rough))
+
 
 class ShardedDesign(Columns):
     """The client's view. It holds futures, and the few columns that the solver gathers.
@@ -105,10 +120,13 @@ class ShardedDesign(Columns):
     Attributes
     ----------
     shards : a future `Shard` for each part.
-    groups, columns : for each shard, the global numbers of its groups and columns.
+    groups, columns : for each shard, the global numbers of its groups and columns. If `whole`, the
+        columns that are in no group are shared out too.
     """
 
-    def __init__(self, client: Any, X: Any, device: str | Backend, index: GroupIndex) -> None:
+    def __init__(
+        self, client: Any, X: Any, device: str | Backend, index: GroupIndex, whole: bool = False
+    ) -> None:
         if not np.isfinite(X.shape).all():
             raise ValueError("X has chunks of unknown size; call X.compute_chunk_sizes() first.")
         self.backend, self.shape, self._client = HOST, X.shape, client
@@ -120,10 +138,16 @@ class ShardedDesign(Columns):
         self._homes = [workers[number % len(workers)] for number in range(len(self.groups))]
         self.columns, self.shards = [], []
         self._owner, self._local = np.zeros((2, X.shape[1]), int)
+        loose = np.setdiff1d(np.arange(X.shape[1] * whole), index.columns)
+        extras = np.array_split(loose, len(self.groups))
         try:
             for number, groups in enumerate(self.groups):
-                columns, own = index.subset(groups)
-                own = replace(own, labels=groups)  # the user's labels need not be picklable
+                grouped, own = index.subset(groups)
+                columns = np.union1d(grouped, extras[number])
+                # The user's labels need not be picklable.
+                own = replace(
+                    own, labels=groups, columns=columns.searchsorted(grouped)[own.columns]
+                )
                 self.columns.append(columns)
                 self._owner[columns], self._local[columns] = number, np.arange(len(columns))
                 self.shards.append(self.keep(number, Shard, self._piece(X, columns), own, device))
@@ -182,12 +206,19 @@ class ShardedDesign(Columns):
         self._kept.add(future)
         return future
 
-    def run(self, function: Callable[..., Any], targets: Sequence[Any], *args: Any) -> list[Any]:
-        """``function(target, *args)`` for each shard's target. Large arrays are sent only once."""
+    def run(
+        self,
+        function: Callable[..., Any],
+        targets: Sequence[Any],
+        *args: Any,
+        own: Callable[[int], Sequence[Any]] = lambda _: (),
+    ) -> list[Any]:
+        """``function(target, *args, *own(shard))`` for each shard's target. Large `args` are sent
+        only once."""
 
         def attempt(args: Sequence[Any]) -> list[Any]:
             return self._collect(
-                [self.submit(i, function, t, *args) for i, t in enumerate(targets)]
+                [self.submit(i, function, t, *args, *own(i)) for i, t in enumerate(targets)]
             )
 
         if not any(map(_is_large, args)):
@@ -241,6 +272,34 @@ class ShardedDesign(Columns):
             time.sleep(0.1)
         return workers
 
+    def by_column(self, function: Callable[..., np.ndarray], *args: Any, **own: Any) -> np.ndarray:
+        """As `run`, for a function of a shard's design that gives rows of a value per column."""
+        parts = self.run(Shard.apply, self.shards, function, *args, **own)
+        result = np.zeros((len(parts[0]), self.shape[1]))
+        for columns, part in zip(self.columns, parts, strict=True):
+            result[:, columns] = part
+        return result
+
+    def correlate(self, residuals: np.ndarray, centre: Centre) -> np.ndarray:
+        """As `Design.correlate`."""
+
+        def own(number: int) -> tuple[Any, ...]:
+            return self.share(centre.means[self.columns[number]]), centre.distant, centre.benign
+
+        return self.by_column(_correlate, residuals, own=own).T
+
+    def combine(
+        self, columns: np.ndarray, means: np.ndarray, weights: np.ndarray, rough: bool = False
+    ) -> Array:
+        values, owner = np.vstack([means, weights]), self._owner[columns]
+
+        def own(number: int) -> tuple[Any, ...]:
+            held = owner == number
+            return self.share(self._local[columns[held]]), self.share(values[:, held]), rough
+
+        sums = np.sum(self.run(Shard.apply, self.shards, _combine, own=own), axis=0)
+        return sums.reshape(*weights.shape[:-1], self.shape[0])
+
     def gather(self, columns: np.ndarray, fill: np.ndarray) -> Array:
         return self._fetch(Shard.gather, columns, fill)
 
@@ -271,6 +330,10 @@ class ShardedDesign(Columns):
 
     def __exit__(self, *exception: object) -> None:
         self._release()
+
+
+#: A matrix that gives products with all of its columns.
+Scanned = Design | ShardedDesign
 
 
 def _partition(index: GroupIndex, count: int) -> list[np.ndarray]:

@@ -47,7 +47,7 @@ def _mixed_model(problem: Problem, settings: Settings, data: Data) -> MixedModel
         return None
     from .mixed.model import MixedModel
 
-    return MixedModel(problem, settings, data.kinship)
+    return MixedModel(problem, settings, data)
 
 
 def _credible_members(
@@ -119,13 +119,17 @@ class Analysis:
         groups = self.groups if backend_of(self.groups) is HOST else to_host(self.groups)
         index = data.index(groups)
         mixed = self.settings_for(data).mixed
-        if mixed and is_dask(data.X):
+        if data.kinship is not None and is_dask(data.X):
             raise ValueError(
-                "A mixed model cannot be fitted on Dask. Pass X as a local array, or as genotypes."
+                "A given kinship cannot be used on Dask. Pass X as a local array, or as genotypes; "
+                "or take the kinship from X, with mixed=True."
             )
-        dense_kinship = mixed and not hasattr(data.kinship, "tocsr")
+        local = mixed and not data.iterative
+        dense_kinship = local and not hasattr(data.kinship, "tocsr")
         needs = fit_needs(data.X, index, data.covariates.shape[1], dense_kinship)
-        with open_design(data.X, self.device, index, local=mixed, needs=needs) as design:
+        with open_design(
+            data.X, self.device, index, local=local, whole=mixed, needs=needs
+        ) as design:
             yield self.problem_on(design, index, data)
 
     def problem_on(self, design: Columns, index: GroupIndex, data: Data) -> Problem:

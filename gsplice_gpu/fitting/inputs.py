@@ -18,6 +18,9 @@ from ..designs.genotypes import Genotypes, variant_names
 from ..families.family import Family
 from .cross_validation import Split
 
+#: The number of samples from which a kinship from X is not made.
+ITERATIVE_FROM = 5000
+
 
 def column_names(X: Any) -> Any:
     if isinstance(X, Genotypes):
@@ -290,6 +293,17 @@ class Data:
             return index_groups(groups, self.X.shape[1], self.names)
         index = index_groups(groups, self.dummies.n_columns, self.names)
         return index_groups(index.widened(self.dummies.widths), self.X.shape[1])
+
+    @property
+    def iterative(self) -> bool:
+        """Whether a mixed model does without a kinship matrix."""
+        return self.kinship is None and (is_dask(self.X) or len(self.y) >= ITERATIVE_FROM)
+
+    @property
+    def chromosomes(self) -> np.ndarray | None:
+        """A number for each column's, if they are known."""
+        known = isinstance(self.X, Genotypes) and "chrom" in self.X.variants
+        return pd.factorize(self.X.variants["chrom"], use_na_sentinel=False)[0] if known else None
 
     def names_of(self, columns: np.ndarray) -> list[Any]:
         """The names of some columns of `X`, or else their numbers."""

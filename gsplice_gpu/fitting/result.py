@@ -137,7 +137,7 @@ class Result:
     def cautions(self) -> tuple[str, ...]:
         """What the user should be warned of. The paper's functions promise no error rate."""
         notes = self.solution.notes
-        if self.settings.paper:
+        if self.settings.paper or not self.solution.confounded:
             return notes
         advise_mixed = FAMILIES[self.family].mixed and self.solution.heritability is None
         ratios = score_ratios(self.solution.scores, self.solution.dof)

@@ -12,6 +12,7 @@ from ..columns.coefficients import Coefficients
 from ..families.baseline import Baseline
 from ..families.fits.fit import Fit
 from ..inference.importance import left_out
+from ..inference.inflation import is_confounded, is_inflated, score_ratios
 from ..inference.leads import LeadTests, lead_tests
 from ..inference.marginal import likelihood_tests, linear_tests, probe_scores
 from ..inference.p_values import MarginalTests, of_groups
@@ -44,6 +45,7 @@ class Solution:
     terms, forms : the selected terms, in the order of their groups; and each group's form. None,
         as is the next, in an earlier release's pickle.
     lead_tests : the marginal test of each of `leads`.
+    confounded : whether any inflation may come from something other than true effects.
     """
 
     groups: np.ndarray
@@ -67,6 +69,7 @@ class Solution:
     terms: np.ndarray | None = None
     forms: np.ndarray | None = None
     lead_tests: LeadTests | None = None
+    confounded: bool = True
 
     @property
     def dof(self) -> np.ndarray:
@@ -123,6 +126,7 @@ def solution(
         coefficients = coefficients.plus(Coefficients(columns, own, 0 * own, own[:0], 0.0))
     scores = tests.statistics if tests and not family.probe_scores else probe_scores(search)
     alone = not (settings.paper or settings.mixed or family.stacked)
+    inflated = alone and is_inflated(score_ratios(scores[:count], ranks[:count]))
     return Solution(
         groups=groups,
         importance=np.maximum(importance[order], 0.0),
@@ -142,6 +146,7 @@ def solution(
         terms=np.array([term for group in groups.tolist() for term in active[group]], int),
         forms=terms.forms[[active[group][0] for group in groups.tolist()]],
         lead_tests=lead_tests(search, null, problem.design, leads) if alone else None,
+        confounded=not inflated or is_confounded(search.probed, search.scan, problem.design),
     )
 
 

@@ -5,8 +5,14 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from ..columns.scan import Scan
+from ..designs.base import Columns
+from ..families.family import Family
+from ..null.halves import agreement
+
 _FEWEST_GROUPS, _NOTABLE_INFLATION = 100, 1.3
 _STANDARD_ERRORS = 3.5  # the median of a few hundred groups often reaches 1.3 by chance
+_AGREEING = 5.0
 
 
 def score_ratios(scores: np.ndarray, dof: np.ndarray) -> np.ndarray:
@@ -36,16 +42,27 @@ def polygenic_discount(scores: np.ndarray, dof: np.ndarray, error_rate: float) -
     )
 
 
-def inflation_notes(ratios: np.ndarray, advise_mixed: bool) -> tuple[str, ...]:
-    """A caution, if the inflation is both large and beyond chance by a sign test."""
+def is_inflated(ratios: np.ndarray) -> bool:
+    """Whether the inflation is both large and beyond chance by a sign test."""
     count, excess = len(ratios), np.sign(ratios - 1).sum()
     if count < _FEWEST_GROUPS or excess < _STANDARD_ERRORS * np.sqrt(count):
-        return ()
-    if (median := np.median(ratios)) < _NOTABLE_INFLATION:
+        return False
+    return bool(np.median(ratios) >= _NOTABLE_INFLATION)
+
+
+def is_confounded(family: Family, scan: Scan, design: Columns) -> bool:
+    """Whether the two halves of X agree on the trait that `scan` has probed."""
+    weights = scan.first_products / np.where(scan.spreads > 0, scan.spreads, np.inf) ** 2
+    return agreement(design, family.frame, scan.means, weights, family.probe) > _AGREEING
+
+
+def inflation_notes(ratios: np.ndarray, advise_mixed: bool) -> tuple[str, ...]:
+    """The caution for a fit that may be confounded."""
+    if not is_inflated(ratios):
         return ()
     remedy = " For related samples, fit a mixed model: mixed=True, or --mixed."
     return (
-        f"Inflation: the median group scores {median:.1f} times what noise would. Related samples, "
-        "population structure or very many small effects do this, and the weaker selections may "
-        "be false." + remedy * advise_mixed,
+        f"Inflation: the median group scores {np.median(ratios):.1f} times what noise would. "
+        "Related samples, population structure or predictors that are all correlated do this, and "
+        "the weaker selections may be false." + remedy * advise_mixed,
     )

@@ -56,20 +56,36 @@ def least_squares_tests(
 
 def lead_tests(search: Search, null: Fit | None, design: Columns, columns: np.ndarray) -> LeadTests:
     """By least squares; or from a likelihood's `null` fit, by Wald's test."""
-    found = np.full((3, len(columns)), np.nan)
-    null = null and search.observed.on_device(null)
+    null, means = null and search.observed.on_device(null), search.scan.means
     family = null.family if null else search.observed.family
-    frame = family.frame
+    frame, found = family.frame, np.full((3, len(columns)), np.nan)
     if frame.ridge or frame.backend is not design.backend:
         frame = replace(frame, backend=design.backend, ridge=0.0)
-    for rows, places, scales in _batches(design, frame, search.scan.means, columns):
-        if null is None:
-            weighted = frame.backend.upload(frame.weights * family.probe * family.unit)
-            along = frame.backend.download(rows.correlate(weighted))[len(frame.base) :]
-            total, dof = family.unit**2 * (not family.explained), family.n - len(frame.base)
-            found[:, places] = least_squares_tests(along / scales, scales**-2.0, total, dof)
-        else:
-            found[:, places] = _wald_tests(null, rows, scales, search.null.robust)
+    if null is None:
+        total = family.unit**2 * (not family.explained)
+        return linear_lead_tests(design, frame, means, columns, family.probe * family.unit, total)
+    for rows, places, scales in _batches(design, frame, means, columns):
+        found[:, places] = _wald_tests(null, rows, scales, search.null.robust)
+    return LeadTests(*found)
+
+
+def linear_lead_tests(
+    design: Columns,
+    frame: Frame,
+    means: np.ndarray,
+    columns: np.ndarray,
+    residual: np.ndarray,
+    total: float,
+) -> LeadTests:
+    """For a `residual` of the base, whose variance is taken to be `total`."""
+    found, weighted = (
+        np.full((3, len(columns)), np.nan),
+        frame.backend.upload(frame.weights * residual),
+    )
+    dof = int(np.count_nonzero(frame.weights)) - len(frame.base)
+    for rows, places, scales in _batches(design, frame, means, columns):
+        along = frame.backend.download(rows.correlate(weighted))[len(frame.base) :]
+        found[:, places] = least_squares_tests(along / scales, scales**-2.0, total, dof)
     return LeadTests(*found)
 
 

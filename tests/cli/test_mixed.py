@@ -146,4 +146,4 @@ def test_unclear_requests():
     write_sparse()
     Path("k.grm.bin").touch()
     assert "could mean k.grm.bin or k.grm.sp" in refused(f"{FIT} --grm k")
-    assert "cannot be fitted on Dask" in refused(f"{FIT} --mixed --workers 2")
+    assert "--grm cannot be used on Dask" in refused(f"{FIT} --grm k.grm.sp --workers 2")

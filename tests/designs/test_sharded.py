@@ -21,10 +21,12 @@ from gsplice_gpu import (
 from gsplice_gpu.columns import loci, working_set
 from gsplice_gpu.columns.sharded_scan import ShardedScan
 from gsplice_gpu.designs import sharded
+from gsplice_gpu.fitting import inputs
 from gsplice_gpu.io import read_plink
 from tests.support.data import easy, genotypes, imputed, random_calls, random_dosages, write_plink
 from tests.support.families import ESTIMATORS, planted
 from tests.support.genes import FORMS, WIDTH, mixed_genes
+from tests.support.mixed import polygenic, siblings
 from tests.support.study import Study
 from tests.support.traits import linked_calls, plant
 
@@ -307,3 +309,18 @@ def test_sparse_groups_and_burdens(client, rng):
         np.testing.assert_allclose(
             model.group_tests()["statistic"], local.group_tests()["statistic"], 1e-3
         )
+
+
+@pytest.mark.slow
+def test_a_mixed_model_uses_the_columns_in_no_group_too(client, tmp_path, monkeypatch, rng):
+    monkeypatch.setattr(inputs, "ITERATIVE_FROM", 0)
+    calls = siblings(rng, 300, 240)[0]
+    trait = polygenic(rng, calls, rng.standard_normal(300), 0.6) + 1.5 * calls[:, 52]
+    groups = {g: range(5 * g, 5 * g + 7) for g in range(5, 30)}  # which overlap
+    write_plink(tmp_path / "s", calls, trait)
+    local = GroupSplicingRegressor(groups, mixed=True).fit(calls, trait)
+    for spread in (da.from_array(calls, chunks=(300, 50)), read_plink(tmp_path / "s")):
+        model = clone(local).fit(spread, trait)
+        assert model.device_.startswith("dask")
+        assert model.heritability_ == pytest.approx(local.heritability_, abs=2e-3)
+        np.testing.assert_allclose(model.predict(spread), local.predict(calls), atol=0.02)

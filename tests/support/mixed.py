@@ -66,3 +66,10 @@ def pql(K, columns, y):
         coef, solved = gls(V, columns, response)
         eta = columns @ coef + ratio * K @ solved
     return ratio, coef, eta
+
+
+def populations(rng, n, p, fst=0.03):
+    """Unlinked calls for two populations, which are the halves of the sample."""
+    shared = rng.uniform(0.1, 0.9, p)
+    own = rng.beta(shared * (1 / fst - 1), (1 - shared) * (1 / fst - 1), (2, p))
+    return 1.0 * rng.binomial(2, own[2 * np.arange(n) // n])

@@ -1,1 +1,1 @@
-"""The two routes by which a search is run under a mixed model."""
+"""The routes by which a search is run under a mixed model."""

@@ -7,9 +7,9 @@ Active groups near their penalty are tested again with their own variance. Coeff
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -27,11 +27,12 @@ from ...search.criteria import Calibrated
 from ...search.robust import CLEAR, RobustSelection
 from ...search.state import Search
 from ..choice import Choice, guarded, notes_on
+from ..cross_validation import Split
 from ..problem import Settings
 from ..refit import Refit, to_columns
 from ..setup import set_up
 from ..solution import Solution, solution
-from .outcome import Outcome
+from .outcome import Outcome, Variances
 from .study import Study
 
 _ROUNDS, _TYPICAL_COLUMNS = 2, 30
@@ -44,12 +45,8 @@ class Cohort:
         self._setup = set_up(self._problem, settings, on_sweep, may_copy=False)
         self._scan = self._setup.search.scan
         self._typical = self._typical_columns()
+        self._rows = partial(study.rows, self._setup.search)
         self._likelihood_share = cache(lambda group: study.likelihood_share(self._rows(group)))
-
-    def _rows(self, group: int) -> Array:
-        columns, sums = self._setup.search.terms.spanning([group])
-        block = self._problem.design.gather(columns, self._scan.means[columns])
-        return self._study.basis(block, sums)[0]
 
     def _typical_columns(self) -> Array:
         """Evenly spaced columns, clear of the base and of unit length. γ comes from these."""
@@ -101,7 +98,7 @@ class Cohort:
         criterion = Calibrated(plain.family, plain.judge.dimensions, rate, null.scale)
         return plain.judged_by(criterion, null)
 
-    def search_for(self, groups: Groups) -> Search:
+    def search_for(self, groups: Groups, on_sweep: Callable[[int], object]) -> Search:
         """The search for a model with `groups`."""
         study, fit = self._study, self._setup.search.fit(groups)
         effects = ImplicitEffects(fit, study.base, self._typical, study.null.covariance.ratio)
@@ -124,7 +121,7 @@ class Cohort:
         search = RobustSelection(self._search(self._null_model(model, True))).search_at(fit)
         return search, search.fitter.renewed(fit)
 
-    def run(self) -> Outcome:
+    def run(self, splits: Sequence[Split], on_sweep: Callable[[int], object]) -> Outcome:
         study, settings = self._study, self._settings
         fitted = study.null
         fit: Fit | None = None
@@ -148,7 +145,7 @@ class Cohort:
         notes = notes_on(self._problem, settings, self._setup, search, search.splicer.size(fit))
         choice = Choice(settings, self._setup, search, fit, notes)
 
-        def finish() -> tuple[Solution, PolygenicFit]:
+        def finish() -> tuple[Solution, Variances]:
             effects.rough = False
             final, tests = study.final(effects, fitted), self._tests(first, ranked)
             of_trait = self._of_the_trait(fit, fitted) if ranked_last else None
@@ -156,6 +153,6 @@ class Cohort:
             coef[: fit.working.n_base] -= fit.family.base_coef
             (found,) = to_columns(fit, coef, self._scan.means, self._setup.covariates)
             own = Refit(found, fit.deviance, None, final.separated)
-            return solution(self._problem, choice, own, tests, of_trait), final
+            return study.reported(solution(self._problem, choice, own, tests, of_trait), final)
 
         return Outcome(tuple(search.terms.groups_of(fit.groups)), first, finish)

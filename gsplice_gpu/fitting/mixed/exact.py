@@ -30,7 +30,7 @@ from ..problem import Problem, Settings
 from ..refit import Refit
 from ..setup import set_up
 from ..solution import Solution, solution
-from .outcome import Outcome
+from .outcome import Outcome, Variances
 from .study import Study
 
 _ROUNDS = 3
@@ -42,10 +42,16 @@ _SCORES_SHARE = 0.95
 
 
 class Exact:
-    """Selects, estimates the ratio again with those groups, and selects again if it has moved."""
+    """Selects, estimates the ratio again with those groups, and selects again if it has moved.
 
-    def __init__(self, study: Study, columns: Standardised, settings: Settings) -> None:
+    `from_x` tells whether the kinship is that of `columns`.
+    """
+
+    def __init__(
+        self, study: Study, columns: Standardised, settings: Settings, from_x: bool
+    ) -> None:
         self._study, self._columns, self._backend = study, columns, study.backend
+        self._from_x = from_x
         self._settings, self._intercept = (
             replace(settings, fit_intercept=False),
             study.frame.intercept,
@@ -172,12 +178,16 @@ class Exact:
                 break
         rotated.clear()
 
-        def finish() -> tuple[Solution, PolygenicFit]:
+        def finish() -> tuple[Solution, Variances]:
             if choice.settings.ridge:
-                return self._penalised(problem, choice, tests())
-            final = study.final(effects, fitted) if groups or not study.cases else study.null
-            own = Refit(coefficients(final.coef), choice.fit.deviance, None, final.separated)
-            return solution(problem, choice, own, tests()), final
+                found, final = self._penalised(problem, choice, tests())
+            else:
+                final = study.final(effects, fitted) if groups or not study.cases else study.null
+                own = Refit(coefficients(final.coef), choice.fit.deviance, None, final.separated)
+                found = solution(problem, choice, own, tests())
+            if self._from_x:
+                found = replace(found, background=self._columns.weights(final.loadings()))
+            return study.reported(found, final)
 
         return Outcome(tuple(self._terms.groups_of(choice.fit.groups)), scores[0], finish)
 

@@ -8,8 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...families.fits.fit import Groups
-from ...null.kinship.polygenic import PolygenicFit
 from ..solution import Solution
+
+
+class Variances(NamedTuple):
+    """The ratio τ without the groups and with them; and what the fixed effects leave of y."""
+
+    null: float
+    final: float
+    residual: np.ndarray
 
 
 class Outcome(NamedTuple):
@@ -18,4 +25,4 @@ class Outcome(NamedTuple):
 
     groups: Groups
     scores: np.ndarray
-    finish: Callable[[], tuple[Solution, PolygenicFit]]
+    finish: Callable[[], tuple[Solution, Variances]]

@@ -1,37 +1,33 @@
-"""What every route to a mixed model starts from: the null model of one set of samples."""
+"""The null model of one set of samples, under a kinship matrix."""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 
 from ...backend import Array, spans
-from ...columns.basis import Basis, orthonormalise
 from ...inference.leads import LeadTests, least_squares_tests
 from ...null.kinship.covariance import Covariance, Spectrum
 from ...null.kinship.effects import Effects, HeldEffects
 from ...null.kinship.matrix import Kinship
-from ...null.kinship.polygenic import (
-    PolygenicFit,
-    fit_linear,
-    fit_logistic,
-    logistic_scores,
-    plain_logistic,
-    share,
-)
+from ...null.kinship.polygenic import PolygenicFit, fit_linear, fit_logistic, share
 from ...null.kinship.ranked_errors import RankedErrors
 from ...null.wild_values import tamed
 from ..problem import Problem
+from ..solution import Solution
+from .outcome import Variances
+from .samples import Samples
 
 _EXPLAINED = 1e-10  # a column with a smaller share left by the base cannot be tested
 _NOTABLE_CHANGE = 0.01  # in the heritability, for the selection to be made again
 
 
-class Study:
+class Study(Samples):
     """A problem with its kinship.
 
     Attributes
     ----------
-    frame, covariates : as for a fit with no kinship.
     base : the effects of the intercept and covariates.
     null : the mixed model with those alone.
     """
@@ -48,20 +44,17 @@ class Study:
 
         With `robust`, the null model is of the trait's ranks if it has wild values.
         """
-        self.problem, self.kinship, self.backend = problem, kinship, problem.design.backend
-        self.cases, self.n = not problem.family.quadratic, int(np.count_nonzero(problem.weights))
-        self.frame, self.covariates = problem.frame(intercept)
+        super().__init__(problem, intercept)
+        self.kinship = kinship
         self.base = HeldEffects(self.backend.upload(self.frame.base), self.backend)
-        self._precisions = self.n * self.frame.weights
         if self.cases:
-            start = plain_logistic(self.frame.base, problem.y, self._precisions, 0.0 * problem.y)[0]
             self.null = fit_logistic(
-                kinship, self.backend, self.base, problem.y, self._precisions, start
+                kinship, self.backend, self.base, problem.y, self.precisions, self.eta
             )
-            self._eta = self.null.predictor()
+            self.eta = self.null.predictor()
         else:
             spectra = [] if spectra is None else spectra
-            spectra[:] = spectra or [Spectrum(kinship, self._precisions, self.backend)]
+            spectra[:] = spectra or [Spectrum(kinship, self.precisions, self.backend)]
             y = tamed(problem.y, problem.weights) if robust else problem.y
             self.null = fit_linear(spectra[0], self.base, y, False)
 
@@ -74,8 +67,8 @@ class Study:
         if not self.cases:
             coef, fixed = effects.solve(linearised.covariance, self.problem.y)
             return linearised._replace(response=self.problem.y, coef=coef, fixed=fixed)
-        start = self._eta + np.clip(linearised.predictor() - self._eta, -1, 1)
-        y, precisions = self.problem.y, self._precisions
+        start = self.eta + np.clip(linearised.predictor() - self.eta, -1, 1)
+        y, precisions = self.problem.y, self.precisions
         return fit_logistic(self.kinship, self.backend, effects, y, precisions, start)
 
     def for_selection(
@@ -104,18 +97,13 @@ class Study:
         shares = [share(covariance.ratio, self.cases) for covariance in (one, other)]
         return abs(shares[0] - shares[1]) > _NOTABLE_CHANGE
 
-    def basis(
-        self, block: Array, sums: np.ndarray | None = None
-    ) -> tuple[Array, Basis, np.ndarray]:
-        """Orthonormal rows for (k, n) columns, or for some `sums` of them, clear of the base; their
-        `Basis`, and places."""
-        block = block if sums is None else self.backend.upload(sums) @ block
-        valid = self.backend.upload(np.ones((1, block.shape[0]), bool))
-        basis = orthonormalise(self.frame, block[None, ...], valid)
-        kept = np.flatnonzero(self.backend.download(basis.strength)[0])
-        return self.backend.take(basis.rows[0, ...], kept), basis, kept
+    def reported(self, found: Solution, final: PolygenicFit) -> tuple[Solution, Variances]:
+        """With the lead columns' tests."""
+        tests = self._lead_tests(np.asarray(found.leads), found.lead_means)
+        ratios = self.null.covariance.ratio, final.covariance.ratio
+        return replace(found, lead_tests=tests), Variances(*ratios, final.residual())
 
-    def lead_tests(self, columns: np.ndarray, means: np.ndarray) -> LeadTests:
+    def _lead_tests(self, columns: np.ndarray, means: np.ndarray) -> LeadTests:
         """By generalised least squares under the null model's covariance."""
         backend, null, found = self.backend, self.null, np.zeros((2, len(columns)))
 
@@ -139,13 +127,3 @@ class Study:
         return least_squares_tests(
             found[0], found[1], y @ y, 0 if self.cases else self.n - base.shape[1]
         )
-
-    def likelihood_share(self, rows: Array) -> float:
-        """For cases and controls: the rows' likelihood ratio over their score, at most 1.
-
-        The score is too lenient for rare variants when cases are few. Both hold the null model's
-        predictor fixed.
-        """
-        arguments = self.backend.download(rows), self.problem.y, self._precisions, self._eta
-        gradient, step = logistic_scores(*arguments)
-        return float(np.clip(plain_logistic(*arguments)[1] / max(gradient @ step, 1e-12), 0, 1))

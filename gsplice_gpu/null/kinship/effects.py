@@ -86,10 +86,10 @@ class HeldEffects:
             determinants = np.log(variances).sum() + np.log(pivots[:-1]).sum()
             return float(left + determinants + count * np.log(squares @ (1 / variances)))
 
-        return _least(criterion)
+        return least(criterion)
 
 
-def _least(criterion: Callable[[float], float]) -> float:
+def least(criterion: Callable[[float], float]) -> float:
     """The ratio at which `criterion` is least; 0 if the data cannot tell."""
 
     def of_share(share: float) -> float:

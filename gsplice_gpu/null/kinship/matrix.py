@@ -21,8 +21,8 @@ def require_dense(backend: Backend, n: int) -> None:
     backend.require(
         BYTES_PER_PAIR * n**2,
         f"a dense kinship of {n:,} samples",
-        "Give a sparse kinship of close relatives (kinship=, or --grm with GCTA's .grm.sp), and "
-        "principal components as covariates.",
+        "From 5,000 samples, mixed=True or --mixed needs no kinship. Or give a sparse kinship of "
+        "close relatives (kinship=, or --grm with GCTA's .grm.sp).",
         on_gpu=BYTES_PER_PAIR * n**2,
     )
 

@@ -20,8 +20,8 @@ from .matrix import Kinship
 _LIABILITY = np.pi**2 / 3  # the variance of the logistic distribution
 _ROUNDS, _STEPS = 14, 8
 _SETTLED, _SETTLED_RATIO = 1e-3, 2e-3  # a fall in deviance, and a change in τ / (1 + τ)
-_LEAST_CURVATURE, _CERTAIN = 1e-6, 12.0
-_LONGEST_STEP = 4.0  # in any sample's log odds
+_LEAST_CURVATURE, CERTAIN = 1e-6, 12.0
+LONGEST_STEP = 4.0  # in any sample's log odds
 _PLAIN_STEPS, _PLAIN_TOLERANCE = 30, 1e-4
 _HARMLESS = 1.0  # a change in the predictor, as a χ², over the n samples
 
@@ -43,14 +43,10 @@ class PolygenicFit(NamedTuple):
     known_scale: bool
 
     @property
-    def heritability(self) -> float:
-        return share(self.covariance.ratio, self.known_scale)
-
-    @property
     def separated(self) -> bool:
         """Whether the fixed effects alone make some case or control all but certain."""
         used = self.covariance.spectrum.used
-        return self.known_scale and bool(np.abs(self.fixed[used]).max() > _CERTAIN)
+        return self.known_scale and bool(np.abs(self.fixed[used]).max() > CERTAIN)
 
     def residual(self) -> np.ndarray:
         left = self.response - self.fixed
@@ -141,7 +137,7 @@ def _at_these_weights(
         if (size := float((weights * curvature) @ step**2)) > last / 2:
             return None  # this Hessian no longer serves
         last = size
-        return Step(np.clip(step, -_LONGEST_STEP, _LONGEST_STEP), size)
+        return Step(np.clip(step, -LONGEST_STEP, LONGEST_STEP), size)
 
     # The next round goes on from wherever this stops.
     limits: dict[str, Any] = {"limit": _STEPS, "tolerance": _SETTLED, "harmless": np.inf}
@@ -172,7 +168,7 @@ def plain_logistic(
             return None
         before, (gradient, coef) = point.objective, logistic_scores(rows, y, weights, point.x)
         step = coef @ rows
-        step *= _LONGEST_STEP / max(np.abs(step[weights > 0]).max(), _LONGEST_STEP)
+        step *= LONGEST_STEP / max(np.abs(step[weights > 0]).max(), LONGEST_STEP)
         return Step(step, gradient @ coef)
 
     start, name = evaluate(offset), "The logistic fit"

@@ -1,4 +1,4 @@
-"""X's standardised columns, a block at a time: the kinship that they give, and their weights."""
+"""X's standardised columns: the kinship that they give, and products with it."""
 
 from __future__ import annotations
 
@@ -11,9 +11,26 @@ from ...columns.basis import Frame
 from ...columns.coefficients import Coefficients
 from ...columns.scan import LocalScan
 from ...data.groups import GroupIndex
-from ...designs.base import Design
+from ...designs.base import Centre, Design
+from ...designs.sharded import Scanned, ShardedDesign
 
 _FEWEST_COLUMNS = 1024  # in a block: with fewer, adding up n × n results would cost the most
+
+
+def _standardise(
+    design: Design, columns: np.ndarray, used: np.ndarray
+) -> tuple[Centre, np.ndarray]:
+    n, p = design.shape
+    frame = Frame(design.backend, used / used.sum(), True, np.zeros((0, n)), 0, design.epsilon)
+    singles, scales = GroupIndex(columns, np.arange(len(columns) + 1), columns), np.zeros(p)
+    scan = LocalScan(design, singles, frame, np.zeros(n))
+    scales[columns[scan.ranks > 0]] = 1 / scan.spreads[columns[scan.ranks > 0]]
+    return scan.centre, scales
+
+
+def _of_a_shard(design: Design, used: np.ndarray) -> np.ndarray:
+    centre, scales = _standardise(design, np.arange(design.shape[1]), used)
+    return np.stack(np.broadcast_arrays(centre.means, scales, centre.distant, centre.benign))
 
 
 class Standardised:
@@ -23,21 +40,39 @@ class Standardised:
     ----------
     means, scales : (p,), on the host. A scale is 1 / spread, or 0 for a constant column.
     centre : the means, as `Design.correlate` takes them.
+    varying : the columns that have a scale.
     """
 
-    def __init__(self, design: Design, columns: np.ndarray, used: np.ndarray) -> None:
-        self.design, self._backend, n = design, design.backend, design.shape[0]
-        frame = Frame(design.backend, used / used.sum(), True, np.zeros((0, n)), 0, design.epsilon)
-        singles = GroupIndex(columns, np.arange(len(columns) + 1), columns)
-        scan = LocalScan(design, singles, frame, np.zeros(n))
-        self.means, self.centre, self.scales = scan.means, scan.centre, np.zeros(design.shape[1])
-        self._varying = columns[scan.ranks > 0]
-        self.scales[self._varying] = 1 / scan.spreads[self._varying]
+    def __init__(self, design: Scanned, columns: np.ndarray, used: np.ndarray) -> None:
+        self.design, self._backend = design, design.backend
+        if isinstance(design, ShardedDesign):  # there a kinship is always from all the columns
+            self.means, self.scales, *flags = design.by_column(_of_a_shard, used)
+            self.centre = Centre(HOST, self.means, bool(flags[0].any()), bool(flags[1].all()))
+        else:
+            self.centre, self.scales = _standardise(design, columns, used)
+        self.means, self.varying = self.centre.means, np.flatnonzero(self.scales)
+
+    def require_variation(self) -> None:
+        if not len(self.varying):
+            raise ValueError("No column of X varies, so X gives no kinship.")
+
+    def rough_weights(self, loadings: np.ndarray) -> np.ndarray:
+        """As `weights`, to 15 bits: (R, p), for (R, n) loadings."""
+        sizes = np.abs(loadings).max(axis=1, keepdims=True) + np.finfo(float).tiny
+        products = self.design.correlate(self._backend.upload(loadings / sizes), self.centre)
+        products = np.where(self.scales > 0, self._backend.download(products).T, 0)
+        return products * self.scales * self.scales * (sizes / len(self.varying))
+
+    def scores(self, weights: np.ndarray) -> np.ndarray:
+        """The centred columns' sums (R, n), for (R, p) weights, to 15 bits."""
+        own = np.flatnonzero(weights.any(axis=0))
+        sums = self.design.combine(own, self.means[own], weights[:, own], True)
+        return self._backend.download(sums)
 
     def _blocks(self) -> Iterator[Array]:
         backend, n = self._backend, self.design.shape[0]
         step = max(backend.block_bytes // (8 * n), _FEWEST_COLUMNS)
-        for columns in (self._varying[span] for span in spans(len(self._varying), step)):
+        for columns in (self.varying[span] for span in spans(len(self.varying), step)):
             block = self.design.gather(columns, self.means[columns])
             block -= backend.upload(self.means[columns])[:, None]
             block *= backend.upload(self.scales[columns])[:, None]
@@ -45,21 +80,24 @@ class Standardised:
 
     def kinship(self) -> np.ndarray:
         """Z Zᵀ / m, on the host."""
-        if not len(self._varying):
-            raise ValueError("No column of X varies, so X gives no kinship.")
+        self.require_variation()
         total = self._backend.zeros(self.design.shape[0], self.design.shape[0])
         # Sums of blocks in float32 keep seven digits of an estimate that has two or three.
-        xp, many = self._backend.xp, self.design.is_packed and len(self._varying) > _FEWEST_COLUMNS
+        xp, many = self._backend.xp, self.design.is_packed and len(self.varying) > _FEWEST_COLUMNS
         for block in self._blocks():
             block = xp.astype(block, xp.float32) if many else block
             total += block.T @ block
-        total /= len(self._varying)
+        total /= len(self.varying)
         return self._backend.download(total)
 
     def weights(self, loadings: np.ndarray) -> Coefficients:
         """A weight for each varying column, which together give ``kinship() @ loadings``."""
-        backend, columns = self._backend, self._varying
+        backend, columns = self._backend, self.varying
         vector = backend.upload(loadings / len(columns))
         products = backend.download(backend.xp.concat([z @ vector for z in self._blocks()]))
-        weights = products * self.scales[columns]
-        return Coefficients(columns, self.means[columns], weights, HOST.zeros(0), 0.0)
+        return self.coefficients(np.bincount(columns, products, len(self.scales)) * self.scales)
+
+    def coefficients(self, weights: np.ndarray) -> Coefficients:
+        """From a weight for every column."""
+        own = self.varying
+        return Coefficients(own, self.means[own], weights[own], HOST.zeros(0), 0.0)

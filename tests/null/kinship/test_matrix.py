@@ -9,7 +9,7 @@ from scipy import sparse
 from gsplice_gpu import GroupSplicingRegressor as Regressor
 from gsplice_gpu.backend import HOST, memory
 from gsplice_gpu.null.kinship.covariance import Covariance, Spectrum
-from gsplice_gpu.null.kinship.matrix import Kinship
+from gsplice_gpu.null.kinship.matrix import Kinship, require_dense
 from tests.support.mixed import kinship_of, siblings
 
 X, PEDIGREE = siblings(np.random.default_rng(0), 40, 200, size=4)
@@ -70,13 +70,13 @@ def test_too_many_samples_for_a_dense_kinship_are_refused_before_any_is_made(mon
     monkeypatch.setattr(memory, "tightest_limit", lambda _: memory.Limit(8 << 30, "the limit"))
     tall, y = np.full((50_000, 2), np.nan), np.arange(50_000)
     with pytest.raises(ValueError, match=r"dense kinship of 50,000 samples.*sparse kinship"):
-        Regressor(mixed=True).fit(tall, y)
+        require_dense(HOST, len(y))
     chain = sparse.diags_array([0.2, 1, 0.2], offsets=[-1, 0, 1], shape=(50_000, 50_000))
     with pytest.raises(ValueError, match="links 50,000 samples in one family"):
         Regressor().fit(tall, y, kinship=chain)
 
 
-def test_dask_is_refused():
+def test_a_given_kinship_is_refused_on_dask():
     dask = pytest.importorskip("dask.array")
-    with pytest.raises(ValueError, match="mixed model cannot be fitted on Dask"):
-        Regressor(5, mixed=True).fit(dask.from_array(X), Y)
+    with pytest.raises(ValueError, match="given kinship cannot be used on Dask"):
+        Regressor(5).fit(dask.from_array(X), Y, kinship=K)

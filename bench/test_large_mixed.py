@@ -1,0 +1,112 @@
+"""The mixed model with no kinship matrix, on cohorts with linkage, ancestry and relatives."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from gsplice_gpu import GroupSplicingRegressor
+from gsplice_gpu.families.gaussian import Gaussian
+from gsplice_gpu.families.logistic import Logistic
+from gsplice_gpu.fitting.analysis import Analysis
+from gsplice_gpu.fitting.inputs import Data
+from gsplice_gpu.fitting.problem import Settings
+
+from .genotype_files import SIBLINGS, THREADS, WINDOW
+from .linked_cohort import TRAITS, People, causal, cohort, larger, related, scan, trait
+from .measure import process
+
+pytest.importorskip("msprime")
+pytestmark = pytest.mark.filterwarnings("ignore:The selected columns")
+FLAGS = "--mixed", "--effects", "adaptive"
+TRAINING = 40_000
+SMALL = {"samples": 10_000, "per_chromosome": 1000}
+
+
+@pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")
+@pytest.mark.parametrize("name", ["height", "disease"])
+def test_beside_a_scan(name, figures):
+    own = trait(name)
+    ours, peak, theirs = np.median([(*own.fit(*FLAGS), scan()) for _ in range(3)], axis=0)
+    beyond = (peak - cohort().bytes) / 1e9
+    figures(ours=ours, plink2=theirs, scans=ours / theirs, beyond_gb=beyond)
+    assert ours <= 8 * theirs
+    assert beyond <= 1.5
+
+
+def test_ten_times_the_data(figures):
+    large = larger()
+    large.fit()  # brings the file into memory
+    (ours, peak), usual = large.fit(*FLAGS), trait("height").fit(*FLAGS)[0]
+    figures(ours=ours, ratio=ours / usual, beyond_gb=(peak - large.fileset.bytes) / 1e9)
+    assert ours <= 13 * usual
+
+
+@pytest.mark.parametrize(("name", "floor"), [("height", 0.36), ("lipid", 0.26)])
+def test_prediction_and_heritability(name, floor, figures):
+    X, own = cohort().read(), trait(name)
+    covariates = pd.read_csv(f"{cohort().stem}.covar", sep="\t").iloc[:, 2:].to_numpy()
+    model = GroupSplicingRegressor(WINDOW, effects="adaptive", mixed=True, device="cpu")
+    model.fit(X[:TRAINING], own.y[:TRAINING], covariates=covariates[:TRAINING])
+    left = own.y[TRAINING:] - covariates[TRAINING:] @ model.covariate_coef_
+    r2 = model.score(X[TRAINING:], left, covariates=0 * covariates[TRAINING:])
+    gaps = np.abs(model.selected_groups_[:, None] - causal(name) // WINDOW).min(axis=1)
+    figures(r2=r2, h2=model.heritability_, groups=len(gaps), causal=np.sum(gaps == 0))
+    assert r2 >= floor
+    assert model.heritability_ == pytest.approx(TRAITS[name][1], abs=0.03)
+
+
+def confounded(kind, rng, n):
+    """No variant has an effect."""
+    if kind == "families":
+        return rng.normal(0, 0.3**0.5, n)[np.arange(n) // SIBLINGS] + rng.normal(0, 0.7**0.5, n)
+    y = 0.5 * (np.arange(n) >= n // 2) + rng.standard_normal(n)
+    return 1.0 * (y > np.quantile(y, 0.9)) if kind == "cases" else y
+
+
+@pytest.mark.parametrize("kind", ["populations", "cases", "families"])
+@pytest.mark.parametrize(("size", "count"), [(SMALL, 100), ({}, 30)], ids=["small", "whole"])
+def test_confounded_noise(kind, size, count, figures):
+    people = People(**size, siblings=True) if kind == "families" else People(**size, split=200)
+    X, rng = related(people).fileset.read(), np.random.default_rng([2030, *kind.encode()])
+    family = Logistic if kind == "cases" else Gaussian
+    responses = [(family, confounded(kind, rng, len(X))) for _ in range(count)]
+    data = Data.check(X, responses[0][1], None, None)
+    analysis = Analysis(family, Settings(mixed=True, effects="adaptive"), WINDOW, "cpu")
+    results = [fitted.result for fitted in analysis.each_fitted(data, responses)]
+    entered = np.mean([result.size > 0 for result in results])
+    plain = Analysis(family, Settings(effects="adaptive"), WINDOW, "cpu").fit(data)
+    inflation = np.mean([result.inflation for result in results])
+    figures(entered=entered, inflation=inflation, plain_inflation=plain.inflation, plain=plain.size)
+    assert entered <= 0.1
+    assert plain.inflation < 1.3 or any("Inflation" in note for note in plain.cautions)
+
+
+@pytest.mark.skipif(not shutil.which("bolt"), reason="BOLT-LMM is not installed")
+def test_beside_bolt(tmp_path, figures):
+    """Both train on 10,000 people of two populations, and predict 2,000 more."""
+    own = related(People(12_000, 1000, split=200))
+    X, stem, out = own.fileset.read(), own.fileset.stem, tmp_path / "bolt"
+    test = np.arange(len(X)) % 6 == 0
+    table = pd.read_csv(f"{stem}.pheno", sep="\t").rename(columns={"#FID": "FID"})
+    table[~test].to_csv(pheno := tmp_path / "pheno", sep="\t", index=False)
+    table[test].iloc[:, :2].to_csv(held := tmp_path / "held", sep="\t", index=False, header=False)
+    ours = np.median([own._replace(flags=["--pheno", pheno]).fit(*FLAGS)[0] for _ in range(3)])
+    given = ["--bfile", stem, "--remove", held, "--phenoFile", pheno, "--phenoCol", "lipid"]
+    written = ["--statsFile", f"{out}.stats", "--predBetasFile", f"{out}.betas"]
+    command = ["bolt", "--lmm", "--LDscoresUseChip", "--numThreads", THREADS[1]]
+    theirs = process([*command, *given, *written])[0]
+
+    def r2(path, *names):
+        ids, alleles, weights = pd.read_csv(path, sep="\t")[list(names)].to_numpy().T
+        assert set(alleles) == {"A"}
+        columns = pd.Index(X.variants["id"]).get_indexer(ids)
+        score = X[test, :].to_numpy()[:, columns] @ weights.astype(float)
+        return 1 - np.var(own.y[test] - score) / np.var(own.y[test])
+
+    mine = r2(f"{stem}.coef.tsv", "id", "effect_allele", "weight")
+    bolt = r2(f"{out}.betas", "SNP", "ALLELE1", "BETA")
+    figures(ours=ours, bolt=theirs, speed=theirs / ours, r2=mine, bolt_r2=bolt)
+    assert theirs >= 10 * ours
+    assert mine >= bolt - 0.02

@@ -1,0 +1,102 @@
+"""Select under a mixed model of any size, from products with X alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ...columns.coefficients import Coefficients, from_base
+from ...columns.passes import together
+from ...families.fits.fit import Groups
+from ...null.kinship.polygenic import CERTAIN
+from ...null.kinship.ridge import Ridge, RidgeFit
+from ...null.kinship.spans import HeldSpan, ModelSpan, Span
+from ...null.kinship.structure import Genome
+from ...search.state import Search
+from ..choice import Choice, choose
+from ..cross_validation import Split
+from ..problem import Problem, Settings
+from ..refit import Refit, refit, to_columns
+from ..setup import set_up
+from ..solution import Solution, solution
+from .adjusted import Adjusted
+from .outcome import Outcome, Variances
+
+
+class Iterative:
+    """Selects on the adjusted trait. Then the groups and all the variants are fitted together."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        genome: Genome,
+        settings: Settings,
+        on_sweep: Callable[[int], object],
+    ) -> None:
+        self._problem, self._columns, self._settings = problem, genome.columns, settings
+        self._adjust = partial(Adjusted, genome=genome, settings=settings, on_sweep=on_sweep)
+        self._adjusted = self._adjust(problem)
+
+    def _fold(self, train: np.ndarray, test: np.ndarray) -> tuple[Problem, np.ndarray]:
+        """A fold has a null model of its own."""
+        fold = self._adjust(replace(self._problem, weights=train))
+        return fold.problem, test if fold.curvature is None else test * fold.curvature
+
+    def search_for(self, groups: Groups, on_sweep: Callable[[int], object]) -> Search:
+        """The search for a model with any `groups`."""
+        adjusted, settings = self._adjusted, self._settings.for_evidence()
+        return set_up(adjusted.problem, settings, on_sweep, known=adjusted.scan).search
+
+    def run(self, splits: Sequence[Split], on_sweep: Callable[[int], object]) -> Outcome:
+        adjusted, settings = self._adjusted, self._settings
+        problem = replace(adjusted.problem, fold=self._fold)
+        scan = None if settings.ridge else adjusted.scan
+        (choice,) = together([choose(problem, settings, splits, on_sweep, scan)])
+        groups = tuple(choice.search.terms.groups_of(choice.fit.groups))
+        return Outcome(groups, adjusted.scores, partial(self._finish, choice))
+
+    def _fitted(self, span: Span, offset: np.ndarray) -> RidgeFit:
+        """The trait itself, with a polygenic effect of all the columns."""
+        adjusted, y = self._adjusted, self._problem.y
+        ridge = Ridge(self._columns, span, adjusted.samples.precisions, self._columns.scales > 0)
+        if adjusted.samples.cases:
+            return ridge.logistic(y, adjusted.null.fixed + adjusted.null.polygenic, offset)
+        fit = ridge.linear(adjusted.trait - offset)
+        return fit if adjusted.trait is y else ridge.linear(y - offset, ratio=fit.ratio)
+
+    def _joint(self, choice: Choice) -> tuple[Coefficients, RidgeFit]:
+        fit, samples, means = choice.fit, self._adjusted.samples, choice.search.scan.means
+        covariates, frame = choice.setup.covariates, samples.frame
+        if not choice.settings.ridge:
+            final = self._fitted(ModelSpan(fit), np.zeros(len(frame.weights)))
+            coef = final.coef.copy()
+            coef[: fit.working.n_base] -= fit.family.base_coef
+            return to_columns(fit, coef, means, covariates)[0], final
+        # Penalised coefficients are the search's own.
+        own = refit(choice.search.observed, fit, means, covariates).coefficients[:3]
+        offset = samples.backend.download(self._problem.design.combine(*own))
+        final = self._fitted(HeldSpan(frame.base), offset + own[1] @ own[2] * (not frame.intercept))
+        return from_base(*own, final.coef, covariates, frame.intercept), final
+
+    def _finish(self, choice: Choice) -> tuple[Solution, Variances]:
+        adjusted, columns = self._adjusted, self._columns
+        (coefficients, final), used = self._joint(choice), self._problem.weights > 0
+        separated = final.known_scale and bool(np.abs(final.fixed[used]).max() > CERTAIN)
+        own = Refit(coefficients, choice.fit.deviance, None, separated)
+        found = solution(adjusted.problem, choice, own, adjusted.tests())
+        # The scores of ancestry become part of the polygenic weights, which all share one centre.
+        selected, means, weights, covariates, level = found.coefficients
+        given, on_axes = np.split(covariates, [self._problem.covariates.shape[1]])
+        level += (columns.means[selected] - means) @ weights
+        found = replace(
+            found,
+            coefficients=Coefficients(selected, columns.means[selected], weights, given, level),
+            background=columns.coefficients(final.weights + on_axes @ adjusted.axes),
+            lead_tests=adjusted.lead_tests(np.asarray(found.leads)),
+            confounded=False,
+        )
+        left = final.response - final.fixed
+        return found, Variances(adjusted.null.ratio, final.ratio, left)

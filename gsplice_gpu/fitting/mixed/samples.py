@@ -1,0 +1,61 @@
+"""What every route to a mixed model starts from: one set of samples, and its covariates."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...backend import Array
+from ...columns.basis import Basis, orthonormalise
+from ...null.kinship.polygenic import logistic_scores, plain_logistic, working_response
+from ...search.state import Search
+from ..problem import Problem
+
+
+class Samples:
+    """A problem, as a mixed model sees it.
+
+    Attributes
+    ----------
+    frame, covariates : as for a fit with no kinship.
+    precisions : the samples' weights, with a mean of 1 over those that have any.
+    eta : for cases and controls, the null model's linear predictor.
+    """
+
+    def __init__(self, problem: Problem, intercept: bool) -> None:
+        self.problem, self.backend = problem, problem.design.backend
+        self.cases, self.n = not problem.family.quadratic, int(np.count_nonzero(problem.weights))
+        self.frame, self.covariates = problem.frame(intercept)
+        self.precisions, self.eta = self.n * self.frame.weights, np.zeros(len(problem.y))
+        if self.cases:
+            self.eta = plain_logistic(self.frame.base, problem.y, self.precisions, self.eta)[0]
+
+    def basis(
+        self, block: Array, sums: np.ndarray | None = None
+    ) -> tuple[Array, Basis, np.ndarray]:
+        """Orthonormal rows for (k, n) columns, or for some `sums` of them, clear of the base; their
+        `Basis`, and places."""
+        block = block if sums is None else self.backend.upload(sums) @ block
+        valid = self.backend.upload(np.ones((1, block.shape[0]), bool))
+        basis = orthonormalise(self.frame, block[None, ...], valid)
+        kept = np.flatnonzero(self.backend.download(basis.strength)[0])
+        return self.backend.take(basis.rows[0, ...], kept), basis, kept
+
+    def rows(self, search: Search, term: int) -> Array:
+        """Those of `basis`, for one term."""
+        columns, sums = search.terms.spanning([term])
+        return self.basis(self.problem.design.gather(columns, search.scan.means[columns]), sums)[0]
+
+    def likelihood_share(self, rows: Array, pooled: bool = False) -> float:
+        """For cases and controls: the rows' likelihood ratio over their score, at most 1.
+
+        The score is too lenient for rare variants when cases are few. Both hold the null model's
+        predictor fixed. If `pooled`, the score gives every sample the mean variance, which is
+        too little for a variant that is common where cases are.
+        """
+        arguments = self.backend.download(rows), self.problem.y, self.precisions, self.eta
+        gradient, step = logistic_scores(*arguments)
+        ratio, score = plain_logistic(*arguments)[1], gradient @ step
+        if pooled:
+            variance = self.precisions @ working_response(self.problem.y, self.eta)[1]
+            ratio, score = min(ratio, score), gradient @ gradient / variance
+        return float(np.clip(ratio / max(score, 1e-12), 0, 1))
