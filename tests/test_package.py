@@ -39,7 +39,7 @@ LAYERS = {
         "gaussian logistic poisson cox multinomial",
         "multitask",
     ],
-    ("null",): ["model wild_values", "ranks score_tests surrogate", "kinship"],
+    ("null",): ["model wild_values halves", "ranks score_tests surrogate", "kinship"],
     ("fitting",): [
         "accuracy prediction problem refit",
         "setup",
