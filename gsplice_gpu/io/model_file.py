@@ -235,7 +235,14 @@ def load_model(path: str | os.PathLike[str]) -> SavedModel:
 
 
 def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
-    return table.astype(object).where(table.notna(), None).to_dict("records")
+    def cells(column: pd.Series) -> list[Any]:
+        values = column.astype(object).where(column.notna(), None).tolist()
+        if column.dtype != object:
+            return values
+        return [value.item() if isinstance(value, np.generic) else value for value in values]
+
+    names, columns = list(table), [cells(column) for _, column in table.items()]
+    return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
 def format_model(

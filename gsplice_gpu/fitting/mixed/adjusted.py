@@ -13,7 +13,6 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from scipy.ndimage import minimum_filter1d
 
 from ...backend import spans
 from ...columns.scan import all_gains
@@ -138,6 +137,8 @@ class Adjusted:
 
     def _loci(self) -> np.ndarray:
         """Which columns are at or near a notable group."""
+        from scipy.ndimage import minimum_filter1d  # which a small study need not load
+
         terms, ranks, index = self._search.terms, self._search.scan.ranks, self._plain.index
         log_p = of_groups(self._tests(self._statistics), terms, ranks).log_p(ranks[: len(index)])
         log_p = np.nan_to_num(log_p)

@@ -14,7 +14,7 @@ from .standardised import Standardised
 
 PARTS, _FEWEST_CHROMOSOMES = 8, 4
 _STEPS, _MOST_AXES = 16, 10
-#: An axis has this eigenvalue in the part held out, and this share of its own.
+#: An axis has a larger eigenvalue than this, and keeps this share of it in the part held out.
 _BEYOND_FAMILIES, _REPLICATED = 5.0, 1 / 3
 _SIBLINGS = 0.5  # their kinship
 _SIGN = 2.5  # standard errors
@@ -76,7 +76,9 @@ class Genome:
         weights = columns.rough_weights(roots * vectors)
         products = len(columns.varying) * weights[:, held_out] / columns.scales[held_out]
         again = np.mean(products**2, axis=1)
-        return weights[again > np.maximum(_BEYOND_FAMILIES, _REPLICATED * values)]
+        return weights[
+            (np.minimum(again, values) > _BEYOND_FAMILIES) & (again > _REPLICATED * values)
+        ]
 
     def is_structured(self, frame: Frame, residual: np.ndarray) -> bool:
         """Whether a `residual` of the base shows any sign of following the samples' descent."""
