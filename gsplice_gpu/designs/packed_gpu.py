@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from ..backend import Array, Backend, spans
+from ..backend import Array, Backend, spans, threads
 from ..kernels import packed_cuda
 from ..kernels.counts import centred_product
 from .base import Centre, Weighting
@@ -16,6 +16,8 @@ from .packed_kernels import KernelDesign
 from .panel import Panel
 
 _PAIR_BYTES = 120  # of temporaries, for each pair of variants that is counted
+_SAMPLES_AT_ONCE = 4096  # that are decoded, so that a block holds many groups at any n
+_DIRECT_COMBINATIONS = 8  # for more, one decoding and cuBLAS do less work
 
 
 def _centred(backend: Backend, counts: tuple[Array, ...], down: Array, across: Array) -> Array:
@@ -62,6 +64,21 @@ class CudaDesign(KernelDesign):
         )
         return self.backend.joined(parts)
 
+    def combine(
+        self, columns: np.ndarray, means: np.ndarray, weights: np.ndarray, rough: bool = False
+    ) -> Array:
+        backend, coef = self.backend, np.atleast_2d(weights)
+        total = backend.zeros(len(coef), 4 * self._store.width)
+
+        def work(span: slice, rows: Array, places: np.ndarray) -> None:
+            nonlocal total
+            own = places[:, 0], coef[:, span], means[span]
+            total += packed_cuda.combinations(backend, rows, *own, rough)
+
+        self._store.map_in_place(work, columns[:, None], 8 * (len(coef) + 2))
+        sums = backend.xp.take(total, self._view, axis=1)
+        return sums if weights.ndim == 2 else sums[0, :]
+
     def _counted(self, columns: np.ndarray, used: np.ndarray) -> tuple[Array, Array]:
         backend, xp, launch = self.backend, self.backend.xp, packed_cuda.Counts(self.backend, used)
 
@@ -86,12 +103,18 @@ class CudaDesign(KernelDesign):
             flat, zeros = places.ravel(), backend.zeros(places.size)
             total = launch(rows, flat, zeros)[:, 0]
             means = ratio(xp, total, total - launch(rows, flat, zeros + 1)[:, 0])
-            block = packed_cuda.decode(backend, rows, flat, self._view, zeros, means)
-            block *= roots
-            block = xp.reshape(block, (-1, size, n))
-            return xp.reshape(means, places.shape), block @ block.mT
 
-        means, sums = zip(*self._store.map_in_place(work, columns, 16 * n * size), strict=True)
+            def gram(samples: slice) -> tuple[Array]:
+                block = packed_cuda.decode(backend, rows, flat, self._view[samples], zeros, means)
+                block *= roots[samples]
+                block = xp.reshape(block, (len(places), size, -1))
+                return (block @ block.mT,)
+
+            (sums,) = threads.added_up(map(gram, spans(n, _SAMPLES_AT_ONCE)))
+            return xp.reshape(means, places.shape), sums
+
+        group_bytes = 16 * size * (min(n, _SAMPLES_AT_ONCE) + size)
+        means, sums = zip(*self._store.map_in_place(work, columns, group_bytes), strict=True)
         return backend.joined(means), backend.joined(sums)
 
     def gather(self, columns: np.ndarray, fill: np.ndarray) -> Array:
@@ -123,6 +146,12 @@ class CudaPanel(Panel):
         backend, own = self._backend, self._samples[samples]
         zeros, means = backend.zeros(len(places)), backend.upload(self.means[places])
         return packed_cuda.decode(backend, self._rows, places, own, zeros, means)
+
+    def combine(self, places: np.ndarray, coef: np.ndarray, rough: bool = False) -> Array:
+        if len(coef) > _DIRECT_COMBINATIONS and not rough:
+            return super().combine(places, coef)
+        given = self._rows, places, coef, self.means[places]
+        return packed_cuda.combinations(self._backend, *given, rough)[:, : self._n]
 
     def products(self, places: np.ndarray, vectors: Array, rough: bool = False) -> Array:
         backend = self._backend

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 
 from ..backend import Array, Backend
-from ..kernels.packed_cuda import WIDTHS
+from ..kernels.packed_cuda import VECTORS, WIDTHS
 from .base import Centre, Weighting
 from .codes import CALLS, DOSAGES, coding_of
 from .genotypes import Bed
@@ -56,6 +56,10 @@ def check_kernels(
             )
         for count in WIDTHS["double", bits]:
             results.append(panel.products(every, backend.upload(residuals[:count])))
+        for real, counts in VECTORS.items():
+            for coef in (residuals[:count, :p] for count in counts):
+                results.append(design.combine(every, means, coef, real == "float"))
+        results.append(panel.combine(every, residuals[:1, :p] * n))
         results += design.moments(every.reshape(2, -1), Weighting(backend, weights, residuals * n))
         return [backend.download(result) for result in results]
 

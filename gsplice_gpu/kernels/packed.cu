@@ -106,6 +106,49 @@ products(const Words* __restrict__ bed, long long tiles, long long run,
 }
 static_assert(PRODUCT_THREADS == TILE_SAMPLES / 4, "each thread loads one Four of a residual");
 
+constexpr int COMBINE_THREADS = 128;
+
+// out[split, r, i] = sum over that split's variants of coef[r, v] * (g - means[v]), where sample i
+// has a call.
+//
+// Here it is the variants that are split, `run` to a block. A thread owns one word of every row, so
+// a warp's loads lie side by side, and all its threads read the same coefficients.
+// Grid: splits x blocks of COMBINE_THREADS words.
+template <typename Real, int VECTORS, int BITS>
+__global__ void __launch_bounds__(COMBINE_THREADS)
+combinations(const unsigned* __restrict__ bed, long long tiles, long long run,
+             const long long* __restrict__ variants, long long count,
+             const Real* __restrict__ coef, const Real* __restrict__ means,
+             Real* __restrict__ out) {
+    constexpr int PER_WORD = 32 / BITS;
+    const long long words = tiles * (TILE_SAMPLES / PER_WORD);
+    const long long along = (words + COMBINE_THREADS - 1) / COMBINE_THREADS;
+    const long long split = blockIdx.x / along;
+    const long long word = blockIdx.x % along * COMBINE_THREADS + threadIdx.x;
+    const long long end = (split + 1) * run < count ? (split + 1) * run : count;
+    if (word >= words) return;
+
+    Real sums[VECTORS][PER_WORD] = {};
+    for (long long v = split * run; v < end; ++v) {
+        const unsigned codes = bed[variants[v] * words + word];
+        const Real mean = means[v];
+        Real own[VECTORS];
+#pragma unroll
+        for (int r = 0; r < VECTORS; ++r) own[r] = coef[r * count + v];
+#pragma unroll
+        for (int i = 0; i < PER_WORD; ++i) {
+            const Real value = value_of<BITS>(codes >> i * BITS & ((1 << BITS) - 1), Real(0), mean);
+#pragma unroll
+            for (int r = 0; r < VECTORS; ++r) sums[r][i] += own[r] * value;
+        }
+    }
+#pragma unroll
+    for (int i = 0; i < VECTORS * PER_WORD; ++i) {
+        const long long row = split * VECTORS + i / PER_WORD;
+        out[(row * words + word) * PER_WORD + i % PER_WORD] = sums[i / PER_WORD][i % PER_WORD];
+    }
+}
+
 constexpr int SIDE = 16;  // a block counts SIDE x SIDE pairs of variants
 static_assert(32 * SIDE == TILE_SAMPLES, "each thread loads eight bytes of a tile");
 constexpr unsigned LOW_BITS = 0x55555555u;

@@ -31,9 +31,13 @@ WIDTHS = {
     ("float", 8): (1, 4, 8, 16),
     ("double", 8): (1, 8),
 }
+#: The same for `combinations`, with any number of bits. Registers hold 16 sums for each.
+VECTORS = {"float": (1, 4), "double": (1, 2)}
+_COMBINE_THREADS, _FEWEST_VARIANTS = 128, 64  # in a split, so that sums cost less than calls
 INSTANCES = (
     *("counts<3>", "counts<4>", "decode<2>", "decode<8>"),
     *(f"products<{real}, {k}, {bits}>" for (real, bits), widths in WIDTHS.items() for k in widths),
+    *(f"combinations<{real}, {k}, {bits}>" for real, bits in WIDTHS for k in VECTORS[real]),
 )
 
 
@@ -98,6 +102,38 @@ class Products:
             _launch(backend, name, splits * blocks, _PRODUCT_THREADS, rows, *args, out)
             parts.append(backend.xp.sum(out, axis=0) if splits > 1 else out[0, ...])
         return backend.joined(parts, axis=1)[:, : self._count]
+
+
+def combinations(
+    backend: Backend,
+    rows: Array,
+    variants: np.ndarray,
+    coef: np.ndarray,
+    means: np.ndarray,
+    rough: bool,
+) -> Array:
+    """Σ coef · (g − mean) over the observed calls, for `coef` (R, variants) on the host.
+
+    The result is (R, places in a row), in float64. If `rough`, the sums are in float32.
+    """
+    xp, count, places = backend.xp, len(variants), 4 * rows.shape[1]
+    if not coef.size:
+        return backend.zeros(len(coef), places)
+    (real, dtype), parts = ("float", np.float32) if rough else ("double", np.float64), []
+    widths, scales = VECTORS[real], np.abs(coef).max(axis=1, keepdims=True) + np.finfo(float).tiny
+    padded = np.pad(coef / scales, ((0, -len(coef) % widths[-1]), (0, 0))).astype(dtype)
+    given = _numbers(backend, variants), np.int64(count)
+    on_device, centres = backend.upload(padded), backend.upload(means.astype(dtype))
+    blocks = -(-places * _bits(rows) // (32 * _COMBINE_THREADS))
+    run = max(-(-count // -(-WANTED_BLOCKS // (4 * blocks))), _FEWEST_VARIANTS)
+    for start in range(0, len(coef), widths[-1]):
+        width = next((width for width in widths if start + width >= len(coef)), widths[-1])
+        out = import_cupy().empty((splits := -(-count // run), width, places), dtype)
+        args = (np.int64(run), *given, on_device[start : start + width, :], centres, out)
+        name = f"combinations<{real}, {width}, {_bits(rows)}>"
+        _launch(backend, name, splits * blocks, _COMBINE_THREADS, rows, *args)
+        parts.append(xp.sum(out, axis=0, dtype=xp.float64))
+    return backend.joined(parts)[: len(coef), :] * backend.upload(scales)
 
 
 class Counts:

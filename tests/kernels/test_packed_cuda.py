@@ -6,7 +6,7 @@ import pytest
 from gsplice_gpu import GroupSplicingRegressor
 from gsplice_gpu.backend import choose_backend
 from gsplice_gpu.columns import working_set
-from gsplice_gpu.designs import choice, open_local, self_check
+from gsplice_gpu.designs import choice, open_local, packed_gpu, self_check
 from gsplice_gpu.designs.packed import PackedDesign
 from gsplice_gpu.designs.packed_gpu import CudaDesign, CudaPanel
 from gsplice_gpu.kernels import packed_cuda
@@ -73,6 +73,24 @@ def test_several_blocks_and_tiles_with_repeated_samples(blocks, gpu, rng, monkey
     calls, rows = random_calls(rng, 1300, 270), np.append(np.arange(4200) % 1300, 7)
     design = open_local(genotypes(calls)[rows], gpu)
     assert_contract(design, calls[rows], "subset", rng, width=2, residuals=17)
+
+
+@pytest.mark.parametrize("draw", [random_calls, random_dosages])
+def test_combinations_over_several_blocks_and_splits(draw, gpu, rng, monkeypatch):
+    monkeypatch.setattr(choice, "resident_budget", lambda *_: 100_000)  # the rest is streamed
+    calls, rows, columns = draw(rng, 2100, 200), rng.permutation(2100)[:2000], rng.permutation(200)
+    design, means = open_local(genotypes(calls)[rows], gpu), rng.uniform(0, 2, 200)
+    coef = rng.standard_t(2, (5, 200)) * [[1], [1e-50], [1e50], [0], [1]]
+    expected, sizes = coef @ np.nan_to_num(calls[rows][:, columns] - means).T, np.abs(coef).max(1)
+    for rough, tolerance in ((True, 1e-5), (False, 1e-13)):
+        found = gpu.download(design.combine(columns, means, coef, rough))
+        assert (np.abs(found - expected).max(axis=1) <= tolerance * sizes).all()
+
+
+def test_the_first_read_of_dosages_goes_by_samples(gpu, rng, monkeypatch):
+    monkeypatch.setattr(packed_gpu, "_SAMPLES_AT_ONCE", 40)
+    calls = random_dosages(rng, 90, 12)
+    assert_contract(open_local(genotypes(calls), gpu), calls, "unequal", rng, width=2, residuals=1)
 
 
 @pytest.mark.parametrize("options", [{}, {"sample_weight": 1 + np.arange(90) % 3}, {"mixed": True}])
