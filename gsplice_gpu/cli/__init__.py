@@ -144,6 +144,12 @@ def _demo(**arguments: Any) -> None:
 
 
 @main.command("devices")
-def _devices() -> None:
+@click.option(
+    "--benchmark",
+    is_flag=True,
+    help="Also fit a simulated cohort on each device, check that they agree, and print each "
+    "phase's time as a table for a bug report. It takes about a minute.",
+)
+def _devices(**arguments: Any) -> None:
     """Show the backends, their versions and memory, and run their self-checks."""
-    _run("devices", {})
+    _run("devices", arguments)

@@ -17,13 +17,14 @@ from ..designs.packed_kernels import NumbaDesign
 from ..designs.panel import NumbaPanel
 from ..designs.self_check import check_kernels
 from ..estimators import GroupSplicingRegressor
+from . import benchmark
 
 
-def run(_: SimpleNamespace) -> None:
+def run(arguments: SimpleNamespace) -> None:
     click.echo(", ".join(f"{name} {version(name)}" for name in ("gsplice-gpu", "numpy", "numba")))
     memory = HOST.total_bytes()
     click.echo(f"cpu: {thread_count()} threads" + (f", {memory / 2**30:.1f} GiB" if memory else ""))
-    passed = _check(HOST)
+    passed, backends = _check(HOST), list[Backend]([HOST])
     try:
         for number in range(count_gpus()):
             backend, cupy = open_gpu(number), import_cupy()
@@ -35,9 +36,12 @@ def run(_: SimpleNamespace) -> None:
                 f"runtime {cupy.cuda.runtime.runtimeGetVersion()}"
             )
             passed &= _check(backend)
+            backends.append(backend)
     except NoGpuError as error:
         click.echo(f"cuda: not available: {error}")
         passed &= not error.gpu_present
+    if arguments.benchmark:
+        passed &= benchmark.run(backends)
     if not passed:
         raise RuntimeError("A self-check failed.")
 
