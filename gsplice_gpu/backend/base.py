@@ -56,9 +56,9 @@ class Backend:
     def end_staging(self) -> None:
         """Give back the buffers of `stage`, until it is called again."""
 
-    def stage(self, host: np.ndarray) -> Array:
-        """Put a block of X on the device. It stays valid only until the next call."""
-        return self.upload(host)
+    def stage(self, host: np.ndarray, rows: np.ndarray | None = None) -> Array:
+        """Put a block of X, or some `rows` of it, on the device until the next call."""
+        return self.upload(host if rows is None else host[rows])
 
     def download(self, array: Array) -> np.ndarray:
         """Bring an array to the host. This waits for the device."""
@@ -71,6 +71,10 @@ class Backend:
 
     def free_bytes(self) -> int | None:
         """Device memory that may still be taken; None where the device is the host's memory."""
+        return None
+
+    def share_bytes(self) -> int | None:
+        """What is left of this process's share, where processes divide a device among them."""
         return None
 
     def total_bytes(self) -> int | None:
@@ -126,6 +130,11 @@ class Backend:
     def product(self, left: Array, right: Array) -> Array:
         """``left @ right``, for matrices that may be large."""
         return left @ right
+
+    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+        """The eigenvalues and eigenvectors of a symmetric matrix, or of a stack of them."""
+        values, vectors = self.xp.linalg.eigh(matrices)
+        return values, vectors
 
     def sum_over_samples(self, work: Callable[[slice], Terms], n: int, height: int) -> Terms:
         """Add up ``work(samples)`` over blocks of `n` samples, for which it holds `height` rows."""

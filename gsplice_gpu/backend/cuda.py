@@ -5,18 +5,22 @@ from __future__ import annotations
 import warnings
 from contextlib import AbstractContextManager
 from importlib import import_module
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from . import threads
 from .base import Array, Backend
+from .sharing import Seat
 
 _INSTALL = (
     "Install the CuPy that matches the CUDA version shown by nvidia-smi: "
     'pip install "cupy-cuda13x[ctk]", or "cupy-cuda12x[ctk]".'
 )
 
+#: CuPy gives any stack to a Jacobi solver, which suits matrices up to this width.
+JACOBI_WIDTH = 32
 #: The GPU that "auto" and "cuda" mean in this process. None follows CuPy's current device, which
 #: is a setting of each thread and so cannot be made for a Dask worker's threads.
 default_gpu: int | None = None
@@ -104,6 +108,7 @@ class CudaBackend(Backend):
         xp = import_module("array_api_compat.cupy")
         super().__init__(xp, self.cupy.cuda.Device(number), f"cuda:{number}")
         self._stager: _Stager | None = None
+        self._seat = Seat(self.device.pci_bus_id)
 
     def activate(self) -> AbstractContextManager[Any]:
         return self.cupy.cuda.Device(self.device.id)
@@ -112,10 +117,10 @@ class CudaBackend(Backend):
         with self.activate():
             return self.cupy.asarray(np.ascontiguousarray(host))
 
-    def stage(self, host: np.ndarray) -> Array:
+    def stage(self, host: np.ndarray, rows: np.ndarray | None = None) -> Array:
         if self._stager is None:
             self._stager = _Stager(self.cupy)
-        return self._stager.send(host)
+        return self._stager.send(host, rows)
 
     def download(self, array: Array) -> np.ndarray:
         with self.activate():
@@ -130,6 +135,11 @@ class CudaBackend(Backend):
             free = self.device.mem_info[0] + pool.free_bytes()
             limit = pool.get_limit()  # CUPY_GPU_MEMORY_LIMIT; 0 means none
             return int(min(free, limit - pool.used_bytes()) if limit else free)
+
+    def share_bytes(self) -> int | None:
+        with self.activate():
+            share = self.device.mem_info[1] // self._seat.processes()
+            return max(int(share - self.cupy.get_default_memory_pool().used_bytes()), 0)
 
     def total_bytes(self) -> int:
         with self.activate():
@@ -147,6 +157,20 @@ class CudaBackend(Backend):
         self.end_staging()
         with self.activate():
             self.cupy.get_default_memory_pool().free_all_blocks()
+
+    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+        if matrices.ndim > 2 and matrices.shape[0] and matrices.shape[-1] > JACOBI_WIDTH:
+            values, vectors = zip(
+                *(self.eigh(matrices[k, ...]) for k in range(len(matrices))), strict=True
+            )
+            if len(values) == 1:  # a large kinship is not copied
+                return values[0][None, ...], vectors[0][None, ...]
+            return self.xp.stack(values), self.xp.stack(vectors)
+        try:
+            return super().eigh(matrices)
+        except (RuntimeError, MemoryError):  # cuSOLVER refuses some 25,000 rows
+            found = np.linalg.eigh(self.download(matrices))
+        return self.upload(found.eigenvalues), self.upload(found.eigenvectors)
 
     def top(self, scores: Array, count: int) -> Array:
         if count == scores.shape[1]:
@@ -174,21 +198,23 @@ class _Stager:
         self._copies = cupy.cuda.Stream(non_blocking=True)
         self._slots: list[_Slot | None] = [None, None]
 
-    def send(self, block: np.ndarray) -> Array:
-        compute = self._cupy.cuda.get_current_stream()
+    def send(self, source: np.ndarray, rows: np.ndarray | None) -> Array:
+        compute, shape = self._cupy.cuda.get_current_stream(), source.shape
+        shape = shape if rows is None else (len(rows), *shape[1:])
+        size = source.itemsize * prod(shape)
         slot, previous = self._slots
         if previous is not None:
             previous.consumed.record(compute)  # all work on the previous block is queued by now
         if slot is not None:
             slot.copied.synchronize()  # the last copy out of this pinned buffer must have ended
-        if slot is None or slot.host.size < block.nbytes:
-            slot = _Slot(self._cupy, block.nbytes)
+        if slot is None or slot.host.size < size:
+            slot = _Slot(self._cupy, size)
         self._slots = [previous, slot]
 
-        dtype = block.dtype.newbyteorder("=")
-        pinned = slot.host[: block.nbytes].view(dtype).reshape(block.shape)
-        target = slot.device[: block.nbytes].view(dtype).reshape(block.shape)
-        threads.copy_into(pinned, block)
+        dtype = source.dtype.newbyteorder("=")
+        pinned = slot.host[:size].view(dtype).reshape(shape)
+        target = slot.device[:size].view(dtype).reshape(shape)
+        threads.copy_into(pinned, source, rows)
         self._copies.wait_event(slot.consumed)
         target.set(pinned, stream=self._copies)
         slot.copied.record(self._copies)

@@ -30,6 +30,8 @@ def resident_budget(backend: Backend, needs: float = 0) -> int | None:
     free, total = backend.free_bytes(), backend.total_bytes()
     if free is None or total is None:
         return None
+    if (share := backend.share_bytes()) is not None:
+        free = min(free, share)
     return max(0, int(free - needs - _BLOCKS_AT_ONCE * _block_bytes(backend) - _SPARE * total))
 
 
@@ -105,7 +107,7 @@ class ColumnStore:
                 resident[:, span] = self._stage(source[: self.kept, span])
         else:
             for span in spans(self.kept, entries // self.width):
-                resident[span, :width] = self._stage(source[self._in_source(span)])
+                resident[span, :width] = self._staged(span)
         return resident
 
     def _stage(self, block: np.ndarray) -> Array:
@@ -114,15 +116,16 @@ class ColumnStore:
             return self.backend.stage(block.T).T
         return self.backend.stage(block)
 
-    def _in_source(self, columns: slice | np.ndarray) -> slice | np.ndarray:
-        """Their rows. Where those are consecutive, a slice spares the host a copy."""
+    def _staged(self, columns: slice | np.ndarray) -> Array:
         rows = columns if self._rows is None else self._rows[columns]
         if isinstance(rows, np.ndarray) and (np.diff(rows) == 1).all():
-            return slice(rows[0], rows[-1] + 1)
-        return rows
+            rows = slice(rows[0], rows[-1] + 1)
+        if isinstance(rows, slice):
+            return self._stage(self._source[rows])
+        return self.backend.stage(self._source, rows)
 
     def _fetch(self, columns: slice | np.ndarray) -> Array:
-        block, backend = self._stage(self._source[self._in_source(columns)]), self.backend
+        block, backend = self._staged(columns), self.backend
         if block.shape[1] == self.width:
             return block
         shape = (block.shape[0], self.width)

@@ -76,15 +76,19 @@ def within_quota() -> AbstractContextManager[Any]:
     return _blas().limit(limits=count) if over else nullcontext()
 
 
-def copy_into(target: np.ndarray, source: np.ndarray) -> None:
-    """``target[...] = source``, shared out: one thread cannot keep a GPU's bus busy."""
-    if source.nbytes < _COPY_SHARED_FROM:
-        np.copyto(target, source)
-        return
-    if len(source) < thread_count():
+def copy_into(target: np.ndarray, source: np.ndarray, rows: np.ndarray | None = None) -> None:
+    """``target[...] = source[rows]``, shared out: one thread cannot keep a GPU's bus busy."""
+    if rows is None and len(source) < thread_count():
         target, source = target.T, source.T
-    grain = -(-len(source) // thread_count())
-    in_parallel(lambda a, b: np.copyto(target[a:b], source[a:b]), len(source), grain)
+
+    def work(start: int, stop: int) -> None:
+        own = slice(start, stop)
+        np.copyto(target[own], source[own if rows is None else rows[own]])
+
+    if target.nbytes < _COPY_SHARED_FROM:
+        work(0, len(target))
+    else:
+        in_parallel(work, len(target), -(-len(target) // thread_count()) if rows is None else 1)
 
 
 def address_space() -> int:

@@ -115,7 +115,7 @@ def whiten(
         elif size == 1:
             values, vectors = standard[:, :, 0], xp.ones_like(standard)
         else:
-            values, vectors = xp.linalg.eigh(standard)
+            values, vectors = backend.eigh(standard)
         used = values > null_level(size)
         length = xp.astype(used, xp.float64) / xp.sqrt(xp.where(used, values + ridge, 1.0))
         return vectors.mT * length[:, :, None] * own[:, None, :], xp.where(used, values, 0.0)

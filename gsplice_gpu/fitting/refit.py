@@ -55,7 +55,7 @@ def _least_norm(fit: Fit, coef: np.ndarray) -> np.ndarray:
     for part in fit.parts.values():
         if len(part.slots) and (loose := part.root.variances() > _SHARED).any():
             slots = working.slots(working.owners(part.slots[loose]))
-            values, vectors = fit.xp.linalg.eigh(working.gram(slots, slots))
+            values, vectors = backend.eigh(working.gram(slots, slots))
             strengths = backend.download(values)
             shared = vectors[:, : int((strengths <= NULL * strengths.max(initial=0)).sum())]
             coef[slots] -= backend.download(shared @ (backend.upload(coef[slots]) @ shared))

@@ -32,9 +32,9 @@ class Metered(CudaBackend):
         self.device.mem_info = (free, free)
         self.staged, self.uploads, self.downloads = [], [], []
 
-    def stage(self, host):
-        self.staged.append(host.nbytes)
-        return super().stage(host)
+    def stage(self, host, rows=None):
+        self.staged.append((host if rows is None else host[rows]).nbytes)
+        return super().stage(host, rows)
 
     def upload(self, host):
         self.uploads.append(host.size)
@@ -143,6 +143,15 @@ def test_blocks_are_copied_by_several_threads(shape, cupy, compiled, rng, monkey
     with threads.exactly(2):
         np.testing.assert_array_equal(bare(CudaBackend(0).stage(block)), block)
     assert sum(name.startswith("gsplice") for name in copiers) == 2
+
+
+def test_scattered_rows_are_gathered_on_the_threads_too(cupy, compiled, rng, monkeypatch):
+    copy, copiers, block = np.copyto, [], rng.standard_normal((900, 2000))
+    monkeypatch.setattr(np, "copyto", lambda *a: copiers.append(current_thread().name) or copy(*a))
+    with threads.exactly(2):
+        staged = CudaBackend(0).stage(block, rows := rng.permutation(900)[:800])
+        np.testing.assert_array_equal(bare(staged), block[rows])
+    assert sum(name.startswith("gsplice") for name in copiers) >= 2
 
 
 def test_out_of_memory_while_placing_x_keeps_less(cupy, monkeypatch):

@@ -1,6 +1,7 @@
 """Arrays that are as strict as CuPy's, and a namespace for them that counts what it is asked."""
 
 import operator
+import os
 from collections import Counter
 
 import array_api_compat.numpy as compat
@@ -8,6 +9,7 @@ import numpy as np
 
 #: Calls by name. Views cost a GPU nothing, and are not counted.
 OPERATIONS = Counter()
+LARGEST_EIGH = 250
 _VIEWS = {"reshape", "permute_dims", "diagonal", "expand_dims", "finfo", "result_type"}
 
 
@@ -30,6 +32,7 @@ def wrap(value):
 
 class Device:
     mem_info = (1 << 32, 1 << 32)
+    pci_bus_id = f"simulated:{os.getpid()}"
 
     def __init__(self, device):
         self.id = device
@@ -121,6 +124,18 @@ def _silent(function):
     return call
 
 
+class CUSOLVERError(RuntimeError):
+    pass
+
+
+def _eigh(matrices):
+    """A stack goes to a solver for tiny matrices. The other has a limit too, here a low one."""
+    assert matrices.ndim == 2 or matrices.shape[-1] <= 32, "a wide stack went to the Jacobi solver"
+    if matrices.shape[-1] > LARGEST_EIGH:
+        raise CUSOLVERError("CUSOLVER_STATUS_INVALID_VALUE")
+    return tuple(np.linalg.eigh(matrices))
+
+
 class Namespace:
     def __init__(self, module=compat):
         self._module, self.__spec__ = module, None
@@ -131,4 +146,5 @@ class Namespace:
             return Namespace(value)
         if name in ("solve", "inv", "cholesky"):
             value = _silent(value)
+        value = _eigh if name == "eigh" else value
         return counted(value, name) if callable(value) and not isinstance(value, type) else value

@@ -118,7 +118,7 @@ class NewtonFit(Fit):
         hessian = WeightedHessian(working, self.family, self.family.derivatives(eta)[1])
         for groups in working.by_block(self.groups).values() or [()]:
             slots = working.slots(groups, base=True)
-            values, vectors = xp.linalg.eigh(working.gram(slots, slots))
+            values, vectors = backend.eigh(working.gram(slots, slots))
             null = int((backend.download(values) <= _DISTINCT).sum())
             if null < len(slots):
                 unit = vectors[:, null:] / xp.sqrt(values[null:])

@@ -34,7 +34,7 @@ class Spectrum:
             blocks *= roots[rows][:, :, None]
             blocks *= roots[rows][:, None, :]
             parts = [
-                backend.xp.linalg.eigh(backend.upload(blocks[span]))
+                backend.eigh(backend.upload(blocks[span]))
                 for span in backend.stack_spans(len(rows), blocks[0].size)
             ]
             found, vectors = (
