@@ -1,7 +1,10 @@
 import numpy as np
 import pytest
 from sklearn.utils import check_array
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import (
+    check_sample_weight_equivalence_on_dense_data,
+    parametrize_with_checks,
+)
 
 from gsplice_gpu import (
     GroupSplicingClassifier,
@@ -37,7 +40,8 @@ class CoxOnTimes(GroupSplicingCox):
 
 
 def exceptions(estimator):
-    reason = {GroupSplicingClassifier: WEIGHTS, CoxOnTimes: TIES}.get(type(estimator))
+    reasons = {GroupSplicingClassifier: WEIGHTS, MultiTaskGroupSplicing: WEIGHTS, CoxOnTimes: TIES}
+    reason = reasons.get(type(estimator))
     kinds = ("dense", "sparse") if reason else ()
     return {f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in kinds}
 
@@ -57,3 +61,7 @@ def exceptions(estimator):
 )
 def test_estimator_checks(estimator, check):
     check(estimator)
+
+
+def test_weights_are_repeated_rows_for_several_responses_at_a_given_size():
+    check_sample_weight_equivalence_on_dense_data("multitask", MultiTaskGroupSplicing(size=3))
