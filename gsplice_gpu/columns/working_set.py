@@ -110,6 +110,11 @@ class WorkingSet:
         """The working set of one output."""
         return self
 
+    @property
+    def device(self) -> Backend:
+        """The design's backend, which is not this one's if it is a copy."""
+        return self._device_frame.backend
+
     def on_device(self) -> WorkingSet:
         """These members with the device's own rows, for as long as none comes or goes."""
         if not isinstance(self.rows, CopiedRows):

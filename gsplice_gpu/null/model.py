@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from ..backend import Array
+from ..columns.working_set import WorkingSet
 from ..families.family import Family, Residuals
 
 #: Takes a group and its statistic over its penalty, and gives the share of it that stands.
@@ -54,6 +55,16 @@ class NullModel(ABC):
         if (spread := self.spread(residual)) is None and self.accepts(residual):
             return None
         return self.working(residual, spread)
+
+    def corrections(
+        self, working: WorkingSet, groups: Iterable[int], over_penalty: np.ndarray
+    ) -> list[float]:
+        """`correction` for several groups, side by side."""
+        correction, pairs = self.correction, list(zip(map(int, groups), over_penalty, strict=True))
+        assert correction is not None
+        entries = int(working.index.sizes[[group for group, _ in pairs]].sum())
+        entries *= len(working.frame.weights)
+        return working.single.device.map(lambda pair: correction(*pair), pairs, entries)
 
     def start(self, family: Family) -> Family:
         """The trait that selection starts from."""

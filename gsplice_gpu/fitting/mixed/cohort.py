@@ -146,10 +146,13 @@ class Cohort:
         choice = Choice(settings, self._setup, search, fit, notes)
 
         def finish() -> tuple[Solution, Variances]:
-            effects.rough = False
-            final, tests = study.final(effects, fitted), self._tests(first, ranked)
+            final = study.final(effects, fitted) if study.cases else fitted
+            effects.rough, response = False, final.response if study.cases else study.problem.y
+            coef, fixed = effects.solve(final.covariance, response)
+            final = final._replace(response=response, coef=coef, fixed=fixed)
+            tests = self._tests(first, ranked)
             of_trait = self._of_the_trait(fit, fitted) if ranked_last else None
-            coef = final.coef.copy()
+            coef = coef.copy()
             coef[: fit.working.n_base] -= fit.family.base_coef
             (found,) = to_columns(fit, coef, self._scan.means, self._setup.covariates)
             own = Refit(found, fit.deviance, None, final.separated)

@@ -6,8 +6,6 @@ from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
-from scipy.optimize import minimize_scalar
-from scipy.sparse.linalg import LinearOperator, cg
 
 from ...backend import Array, Backend
 from ...families.fits.fit import Fit
@@ -16,7 +14,8 @@ from .covariance import Covariance, Spectrum
 
 #: The shares τ / (1 + τ) that are tried before the best is refined: REML can have two maxima.
 _GRID = np.array([0, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.999])
-_SHARE_TOLERANCE, _JITTER, _EXPLAINED = 1e-6, 1e-13, 1e-13
+_SECTIONS, _GOLDEN = 11, (3 - 5**0.5) / 2
+_JITTER, _EXPLAINED = 1e-13, 1e-13
 _ROUGH_CG, _FINE_CG, _CG_STEPS = 3e-3, 1e-6, 200
 
 
@@ -46,16 +45,21 @@ class HeldEffects:
             self._known = spectrum.roots, spectrum.rotate(self._rows)
         return self._known[1]
 
-    def _gram(self, rows: Array) -> Array:
-        return self._backend.plus_diagonal(self._backend.inner(rows, rows), _JITTER * rows.shape[1])
+    def _gram(self, rows: Array, scales: Array) -> Array:
+        def work(samples: slice) -> tuple[Array]:
+            block = rows[:, samples] * scales[samples]
+            return (block @ block.T,)
+
+        (gram,) = self._backend.sum_over_samples(work, rows.shape[1], 8 * rows.shape[0])
+        return self._backend.plus_diagonal(gram, _JITTER * rows.shape[1])
 
     def solve(self, covariance: Covariance, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         backend, coef, fitted = self._backend, np.zeros(self._rows.shape[0]), np.zeros(len(y))
-        rows = self._rotated(covariance.spectrum) * covariance.shrinkage
-        gram = self._gram(rows)
+        rows, scales = self._rotated(covariance.spectrum), covariance.shrinkage
+        gram = self._gram(rows, scales)
         for _ in range(2 * bool(len(coef))):  # the second round removes the first one's rounding
             left = covariance.whiten(backend.upload((y - fitted)[None, :]))[0, :]
-            coef = coef + backend.download(self._xp.linalg.solve(gram, rows @ left))
+            coef = coef + backend.download(self._xp.linalg.solve(gram, rows @ (left * scales)))
             fitted = backend.download(backend.upload(coef) @ self._rows)
         return coef, fitted
 
@@ -80,7 +84,7 @@ class HeldEffects:
 
         def criterion(ratio: float) -> float:
             variances = ratio * spectrum.values + 1
-            gram = self._gram(rows * backend.upload(variances**-0.5))
+            gram = self._gram(rows, backend.upload(variances**-0.5))
             pivots = backend.download(xp.linalg.diagonal(xp.linalg.cholesky(gram))) ** 2
             left = pivots[-1] if known_scale else free * np.log(pivots[-1])
             determinants = np.log(variances).sum() + np.log(pivots[:-1]).sum()
@@ -95,13 +99,22 @@ def least(criterion: Callable[[float], float]) -> float:
     def of_share(share: float) -> float:
         return criterion(share / (1 - share))
 
-    values = np.array(list(map(of_share, _GRID)))
-    best = int(values.argmin())
-    bounds = _GRID[max(best - 1, 0)], _GRID[min(best + 1, len(_GRID) - 1)]
-    found = minimize_scalar(of_share, bounds=bounds, options={"xatol": _SHARE_TOLERANCE})
-    if not found.success:
-        stopped_short("The search for the heritability")
-    return float(found.x / (1 - found.x)) if found.fun < values[0] - 1e-6 else 0.0
+    shares, values = _GRID.tolist(), list(map(of_share, _GRID))
+    at_zero = values[0]
+    for _ in range(_SECTIONS):  # by golden section, as SciPy's solvers take longer to load
+        best = int(np.argmin(values))
+        middle, (low, high) = shares[best], np.take(shares, [best - 1, best + 1], mode="clip")
+        share = middle + _GOLDEN * max(low - middle, high - middle, key=abs)
+        shares.insert(at := best + int(share > middle), share)
+        values.insert(at, of_share(share))
+    share = shares[best := int(np.argmin(values))]
+    if values[best] > at_zero - 1e-6:
+        return 0.0
+    if best < len(shares) - 1:  # the lowest point of a parabola through it and its neighbours
+        a, b = np.take(shares, [best - 1, best + 1]) - share
+        left, right = np.take(values, [best - 1, best + 1]) - values[best]
+        share += (left * b * b - right * a * a) / (2 * (left * b - right * a))
+    return float(share / (1 - share))
 
 
 class ImplicitEffects:
@@ -131,6 +144,8 @@ class ImplicitEffects:
 
     def solve(self, covariance: Covariance, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By conjugate gradients, in the coordinates that make the blocks' Gram matrices I."""
+        from scipy.sparse.linalg import LinearOperator, cg
+
         fit, backend, rows = self._fit, self._fit.backend, self._fit.working.rows
 
         def gradient(vector: Array) -> np.ndarray:
