@@ -93,7 +93,12 @@ class Basis(NamedTuple):
 
 
 def whiten(
-    backend: Backend, gram: Array, scale: Array, ridge: float = 0.0, mix: np.ndarray | None = None
+    backend: Backend,
+    gram: Array,
+    scale: Array,
+    ridge: float = 0.0,
+    mix: np.ndarray | None = None,
+    noise: float = 0.0,
 ) -> tuple[Array, Array]:
     """F (B, K, K) with ``F (gram + ridge / scale²) Fᵀ`` = I on the rank, and the strengths (B, K).
 
@@ -116,7 +121,7 @@ def whiten(
             values, vectors = standard[:, :, 0], xp.ones_like(standard)
         else:
             values, vectors = backend.eigh(standard)
-        used = values > null_level(size)
+        used = values > max(null_level(size), noise)
         length = xp.astype(used, xp.float64) / xp.sqrt(xp.where(used, values + ridge, 1.0))
         return vectors.mT * length[:, :, None] * own[:, None, :], xp.where(used, values, 0.0)
 

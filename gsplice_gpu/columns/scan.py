@@ -237,7 +237,9 @@ class LocalScan:
 
             factors, strength = factors_cpu.inverse_factors(gram, scale, null_level(gram.shape[1]))
         else:
-            factors, strength = whiten(backend, gram, scale, frame.ridge, bucket.mix)
+            factors, strength = whiten(
+                backend, gram, scale, frame.ridge, bucket.mix, self._design.noise
+            )
         # A copy with the groups along its rows: NumPy reduces a short last axis six times slower.
         across = xp.reshape(xp.reshape(strength.T, (-1,)), strength.shape[::-1])
         weakest = xp.min(xp.where(across > 0, across, 1.0), axis=0)

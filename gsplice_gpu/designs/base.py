@@ -208,9 +208,11 @@ class Design(Columns):
     Attributes
     ----------
     precision : the dtype in which `correlate` works. Residuals for genotypes may keep only 15 bits.
+    noise : if `moments` are rough, the strength below which a direction is known to be rounding.
     """
 
     precision: np.dtype = np.dtype(np.float64)
+    noise = 0.0
 
     @abstractmethod
     def moments(self, columns: np.ndarray, weighting: Weighting) -> Moments:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
@@ -44,7 +44,8 @@ class Cohort:
         self._problem = replace(study.problem, family=Gaussian, y=study.null.response)
         self._setup = set_up(self._problem, settings, on_sweep, may_copy=False)
         self._scan = self._setup.search.scan
-        self._typical = self._typical_columns()
+        typical = self._typical_columns()
+        self._typical = lru_cache(1)(lambda spectrum: spectrum.rotate(typical))
         self._rows = partial(study.rows, self._setup.search)
         self._likelihood_share = cache(lambda group: study.likelihood_share(self._rows(group)))
 

@@ -123,7 +123,8 @@ class ImplicitEffects:
     Parameters
     ----------
     base : the effects of the intercept and covariates.
-    typical : (S, n), columns that stand for the groups' in the restricted likelihood.
+    typical : gives (S, n) columns along a spectrum's eigenvectors. They stand for the groups' in
+        the restricted likelihood.
     start : a ratio near the one to be found.
 
     Attributes
@@ -131,7 +132,9 @@ class ImplicitEffects:
     rough : whether solutions need only be good enough for residuals and a ratio.
     """
 
-    def __init__(self, fit: Fit, base: HeldEffects, typical: Array, start: float) -> None:
+    def __init__(
+        self, fit: Fit, base: HeldEffects, typical: Callable[[Spectrum], Array], start: float
+    ) -> None:
         self._fit, self._base, self._typical, self._ratio = fit, base, typical, start
         self._z, self.rough = np.zeros(len(fit.slots)), True
 
@@ -172,7 +175,7 @@ class ImplicitEffects:
 
     def ratio(self, spectrum: Spectrum, y: np.ndarray, known_scale: bool) -> float:
         fit, residual = self._fit, y - self.solve(Covariance(spectrum, self._ratio), y)[1]
-        squares = fit.backend.download(fit.backend.column_squares(spectrum.rotate(self._typical)))
+        squares = fit.backend.download(fit.backend.column_squares(self._typical(spectrum)))
         others = len(fit.slots) - fit.working.n_base, squares
         self._ratio = self._base.ratio(spectrum, residual, known_scale, others)
         return self._ratio

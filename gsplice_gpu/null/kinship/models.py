@@ -8,7 +8,7 @@ import numpy as np
 
 from ...backend import Array
 from ..model import NullModel
-from .covariance import Covariance
+from .covariance import Covariance, Spectrum
 from .polygenic import PolygenicFit
 from .ranked_errors import RankedErrors
 
@@ -50,15 +50,19 @@ class Whitened(NullModel):
 class VarianceRatio(NullModel):
     """For a search on the plain data, as in fastGWA and SAIGE: Xᵀ V⁻¹ X is taken to be γ Xᵀ X.
 
-    The working residual is V⁻¹ r / γ, so scores are exact. γ comes from the `typical` columns,
-    (S, n), and `errors` is None if they are taken as they are.
+    The working residual is V⁻¹ r / γ, so scores are exact. γ comes from the `typical` columns of
+    `ImplicitEffects`, and `errors` is None if they are taken as they are.
     """
 
     def __init__(
-        self, model: PolygenicFit, errors: RankedErrors | None, weights: np.ndarray, typical: Array
+        self,
+        model: PolygenicFit,
+        errors: RankedErrors | None,
+        weights: np.ndarray,
+        typical: Callable[[Spectrum], Array],
     ) -> None:
         self._covariance, self._errors, backend = model.covariance, errors, model.covariance.backend
-        whitened = model.covariance.whiten(typical)
+        whitened = typical(model.covariance.spectrum) * model.covariance.shrinkage
         self.gamma = float(np.median(backend.download(backend.column_squares(whitened.T))))
         self._per_weight = (weights > 0) / np.where(weights > 0, weights, 1) / self.gamma
         residual = model.residual()

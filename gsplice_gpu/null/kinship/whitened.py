@@ -12,6 +12,8 @@ from .standardised import Standardised
 _FEWEST_COLUMNS = 256  # in a block: with fewer, reading the eigenvectors would cost the most
 _SMALL_BLOCK = 1 << 21  # entries, few enough for each thread to hold a block
 _MOST_KEPT = 1 << 25  # entries of X, in float32
+#: Rounding leaves dependent columns a strength of about 1e-14. Genotypes that differ have far more.
+_NOISE = 1e-11
 
 
 class WhitenedDesign(Design):
@@ -41,6 +43,7 @@ class WhitenedDesign(Design):
         self.epsilon, self._intercept, self._held_out = self._inner.epsilon, intercept, held_out
         small = self.backend.is_host and self.shape[0] * self.shape[1] <= _MOST_KEPT
         self._rough, self._kept = rough, rotated if rough and small else None
+        self.noise = _NOISE * rough
 
     @property
     def compiled(self) -> bool:
