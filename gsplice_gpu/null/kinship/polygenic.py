@@ -172,5 +172,5 @@ def plain_logistic(
         return Step(step, gradient @ coef)
 
     start, name = evaluate(offset), "The logistic fit"
-    last = newton(name, start, evaluate, direction, limit=_PLAIN_STEPS, harmless=settled)
+    last = newton(name, start, evaluate, direction, limit=_PLAIN_STEPS, harmless=_HARMLESS)
     return last.x, start.objective - last.objective
