@@ -116,6 +116,13 @@ def test_options(options, law, rng, recwarn):
     assert score > (0.7 if law == "cases" else 0.35)
 
 
+def test_dosages_give_the_fit_of_their_values(compiled, rng):
+    y, blurred = trait(rng), np.rint(127 * (X + rng.normal(0, 0.1, X.shape)).clip(0, 2)) / 127
+    packed, plain = (Regressor(5, mixed=True).fit(own, y) for own in (genotypes(blurred), blurred))
+    assert set(packed.selected_groups_[:2]) == TRUE
+    np.testing.assert_allclose(packed.predict(blurred), plain.predict(blurred), atol=0.02)
+
+
 def test_credible_sets_and_stability(rng):
     y = trait(rng)
     sets = credible_sets(Regressor(5, mixed=True).fit(X, y), X, y)
