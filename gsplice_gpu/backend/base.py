@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from math import prod
 from typing import Any, TypeAlias
 
 import array_api_compat
@@ -52,6 +53,17 @@ class Backend:
     def receive(self, array: Array) -> Array:
         """An array that is on the host or on the device, on the device."""
         return self.upload(array) if isinstance(array, np.ndarray) else array
+
+    def beside(self, given: Array, result: Array) -> Array:
+        """A `result` of the device, on the host if that is where its argument was `given`."""
+        return self.download(result) if isinstance(given, np.ndarray) else result
+
+    def download_all(self, *arrays: Array) -> list[np.ndarray]:
+        """Several float64 arrays, for one wait."""
+        sizes = [prod(array.shape) for array in arrays]
+        flat = [self.xp.reshape(a, (size,)) for a, size in zip(arrays, sizes, strict=True)]
+        parts = np.split(self.download(self.xp.concat(flat)), np.cumsum(sizes)[:-1])
+        return [part.reshape(array.shape) for part, array in zip(parts, arrays, strict=True)]
 
     def end_staging(self) -> None:
         """Give back the buffers of `stage`, until it is called again."""
@@ -152,13 +164,22 @@ class Backend:
         """The parts in which to treat a stack of `count` matrices of so many `entries` each."""
         return list(spans(count, 1 << 14))  # cuSOLVER has failed on very large batches
 
+    def batches(self, entries: Sequence[int]) -> list[slice]:
+        """The runs of problems, of so many `entries` each, to pad to one size and solve at once."""
+        starts, largest = [0], 0
+        for at, size in enumerate(entries):
+            largest = max(largest, size)
+            if at and 8 * largest * (at + 1 - starts[-1]) > self.block_bytes:
+                starts, largest = [*starts, at], size
+        return list(map(slice, starts, [*starts[1:], len(entries)])) if len(entries) else []
+
     def _sample_blocks(self, n: int, height: int) -> list[slice]:
         # Short blocks would spend more on adding up their results than on multiplying.
         return list(spans(n, max(self.block_bytes // (16 * max(height, 1)), 1024) // 64 * 64))
 
     def plus_diagonal(self, matrix: Array, diagonal: Array | float) -> Array:
-        """A square matrix with its diagonal raised, as a new array."""
-        return matrix + self.eye(matrix.shape[0]) * diagonal
+        """A square matrix, or a stack, with its diagonal raised, as a new array."""
+        return matrix + self.eye(matrix.shape[-1]) * diagonal
 
     def each_times(self, matrices: Array, vectors: Array) -> Array:
         """``matrices[j] @ vectors[j]`` for a stack of small matrices."""
@@ -170,6 +191,27 @@ class Backend:
     def top(self, scores: Array, count: int) -> Array:
         """The positions of the `count` largest scores of each row, in any order."""
         return self.xp.argsort(-scores, axis=1, stable=True)[:, :count]
+
+    def quantile(self, values: Array, share: float) -> Array:
+        """Along the last axis, which is kept. It is interpolated, as by NumPy."""
+        ordered, (low, rest) = self.xp.sort(values), divmod(share * (values.shape[-1] - 1), 1)
+        below, above = (ordered[..., at : at + 1] for at in (int(low), int(low) + (rest > 0)))
+        return below + rest * (above - below)
+
+    def interpolated(self, points: Array, knots: Array, values: Array) -> Array:
+        """As `numpy.interp`."""
+        xp, after = self.xp, self.xp.searchsorted(knots, points, side="right")
+        high = xp.where(after < knots.shape[0], after, after - 1)
+        low = xp.where(after > 0, after - 1, after)
+        start, level = xp.take(knots, low), xp.take(values, low)
+        gap = xp.take(knots, high) - start
+        return level + (points - start) / xp.where(gap > 0, gap, 1.0) * (
+            xp.take(values, high) - level
+        )
+
+    def unsorted(self, rows: Array, order: Array) -> Array:
+        """The rows whose columns, taken in that `order`, are `rows`."""
+        return self.xp.take(rows, self.xp.argsort(order), axis=1)
 
 
 class _Host(Backend):
@@ -183,6 +225,9 @@ class _Host(Backend):
 
     def download(self, array: Array) -> np.ndarray:
         return array
+
+    def download_all(self, *arrays: Array) -> list[np.ndarray]:
+        return list(arrays)
 
     def take(self, array: Array, places: np.ndarray, axis: int = 0) -> Array:
         return array.take(places, axis=axis)
@@ -202,6 +247,9 @@ class _Host(Backend):
     def stack_spans(self, count: int, entries: int) -> list[slice]:
         return list(spans(count, _CACHED_ENTRIES // entries))
 
+    def batches(self, entries: Sequence[int]) -> list[slice]:
+        return list(spans(len(entries), 1))  # a call costs a CPU less than padding would
+
     def plus_diagonal(self, matrix: Array, diagonal: Array | float) -> Array:
         result = matrix.copy(order="K")
         result.flat[:: len(result) + 1] += diagonal
@@ -215,6 +263,18 @@ class _Host(Backend):
 
     def top(self, scores: Array, count: int) -> Array:
         return np.argpartition(scores, -count, axis=1)[:, -count:]
+
+    def quantile(self, values: Array, share: float) -> Array:
+        return np.quantile(values, share, axis=-1, keepdims=True)
+
+    def interpolated(self, points: Array, knots: Array, values: Array) -> Array:
+        return np.interp(points, knots, values)
+
+    def unsorted(self, rows: Array, order: Array) -> Array:
+        result = np.empty_like(rows)
+        for target, row in zip(result, rows, strict=True):
+            target[order] = row
+        return result
 
 
 # NumPy 2 follows the standard itself, and the many small solves are faster without wrappers.

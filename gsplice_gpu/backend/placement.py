@@ -140,6 +140,18 @@ class ColumnStore:
             return self._resident[columns]  # np.take would first copy a strided source whole
         return self.backend.xp.take(self._resident, on_device, axis=0)
 
+    def take(self, columns: np.ndarray) -> Array:
+        """Some columns, as a new array. Only those that are not resident cross the bus."""
+        backend, xp, near = self.backend, self.backend.xp, columns < self.kept
+        if backend.is_host:
+            return self._source[columns if self._rows is None else self._rows[columns]]
+        parts = [backend.take(self._resident, columns[near])] if near.any() else []
+        far, row_bytes = columns[~near], self.width * self._source.itemsize
+        for span in spans(len(far), self.block_bytes // row_bytes):
+            parts.append(xp.asarray(self._fetch(far[span]), copy=True))  # its buffer is reused
+        order = np.argsort(np.argsort(~near, kind="stable"))
+        return parts[0] if len(parts) == 1 else backend.take(backend.joined(parts), order)
+
     def map_blocks(self, work: Callable[[slice, Array], T], column_bytes: int) -> list[T]:
         """Apply ``work(span, block)`` to consecutive blocks that cover all columns.
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -29,3 +30,8 @@ def available() -> int:
     """Those of its affinity, within any quota of its control group, as Slurm and Docker set."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return ceil(min(allowed or 1, _quota()))
+
+
+def can_start_python() -> bool:
+    """Whether `sys.executable` is an interpreter, and not a frozen application."""
+    return bool(sys.executable) and not getattr(sys, "frozen", False)

@@ -9,6 +9,7 @@ from typing import cast
 
 import numpy as np
 
+from ..backend import choose_backend
 from ..designs.choice import allele_counts, dosage_variances
 from ..designs.genotypes import has_dosages
 from ..io import Genotypes
@@ -91,9 +92,13 @@ def by_counts(arguments: SimpleNamespace, source: Source, rows: np.ndarray) -> n
     limits = {flag: getattr(arguments, flag) for flag in _given(arguments, *_BY_COUNTS)}
     if not limits or not isinstance(source.X, Genotypes):
         return np.ones(len(source.features), bool)
-    totals, observed = allele_counts(X := source.X[rows])
+    on_a_cluster = arguments.workers or arguments.scheduler  # this machine may then have no GPU
+    backend = choose_backend("cpu" if on_a_cluster else arguments.device)
+    totals, observed = allele_counts(X := source.X[rows], backend)
     masks = filters.frequent(totals, observed, len(X), limits)
     if "min_info" in limits:
-        quality = filters.imputation_quality(totals, observed, dosage_variances(X) * len(X))
+        quality = filters.imputation_quality(
+            totals, observed, dosage_variances(X, backend) * len(X)
+        )
         masks["min_info"] = ~(quality < limits["min_info"])
     return _passing(len(source.features), masks, "variants")

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import HOST, Array, Backend
-from ..designs.base import Columns
+from ..designs.base import Columns, Weighting
 
 #: Directions with less than this share of a standardised column's variance are rounding error.
 NULL = 1e-13
@@ -56,8 +56,53 @@ class Frame:
         return np.vstack([np.ones((int(self.intercept), len(self.weights))), self.covariates])
 
     @cached_property
+    def device_base(self) -> Array:
+        return self.backend.upload(self.base)
+
+    @cached_property
+    def device_fixed(self) -> Array:
+        """A row of ones, with or without an intercept, and the covariates."""
+        if self.intercept:
+            return self.device_base
+        return self.backend.joined([self.backend.zeros(1, len(self.weights)) + 1, self.device_base])
+
+    @cached_property
+    def weighting(self) -> Weighting:
+        return Weighting(self.backend, self.weights, self.covariates)
+
+    @cached_property
+    def n(self) -> int:
+        """The number of samples with a positive weight."""
+        return int(np.count_nonzero(self.weights))
+
+    @cached_property
+    def dispersion(self) -> float:
+        """By how much unequal weights raise the variance of a weighted mean."""
+        return float(self.n * (self.weights @ self.weights))
+
+    @cached_property
     def uniform(self) -> bool:
         return bool((self.weights == self.weights[0]).all())
+
+    @cached_property
+    def _places(self) -> tuple[Array, Array]:
+        """The samples in use; and each sample's place among them, or else the place after them."""
+        used = self.weights > 0
+        places = np.flatnonzero(used), np.where(used, np.cumsum(used) - 1, self.n)
+        return self.backend.upload(places[0]), self.backend.upload(places[1])
+
+    def in_use(self, values: Array) -> Array:
+        """Those of the samples with a positive weight, along the last axis."""
+        if self.n == len(self.weights):
+            return values
+        return self.backend.xp.take(values, self._places[0], axis=values.ndim - 1)
+
+    def for_all(self, values: Array, others: float) -> Array:
+        """The reverse, for one vector, with a value for the `others`."""
+        if self.n == len(self.weights):
+            return values
+        xp = self.backend.xp
+        return xp.take(xp.concat([values, self.backend.zeros(1) + others]), self._places[1])
 
     def inner(self, left: Array, right: Array) -> Array:
         """``left @ diag(weights) @ right.mT``."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array, Backend
+from ..backend import HOST, Array, Backend
 
 
 class _Stack(NamedTuple):
@@ -14,26 +14,22 @@ class _Stack(NamedTuple):
 
     places: np.ndarray  # (N, K)
     factors: np.ndarray  # (N, K, K)
-    on_device: Array
 
 
 class Factors:
     """Row r of a group's factor is filed under the place of its r-th column: its *home*."""
 
-    def __init__(self, backend: Backend) -> None:
-        self._backend, self._stacks = backend, dict[int, _Stack]()
+    def __init__(self) -> None:
+        self._stacks: dict[int, _Stack] = {}
         self._width, self._row, self._step = np.zeros((3, 0), int)  # of each place
 
     def append(self, factors: np.ndarray) -> None:
         """Groups (B, K, K), which take the next B K places."""
         (count, width, _), start = factors.shape, len(self._width)
         places = start + np.arange(count * width).reshape(count, width)
-        stack = _Stack(places, factors, self._backend.upload(factors))
+        stack = _Stack(places, factors)
         if old := self._stacks.get(width):
-            on_device = self._backend.joined([old.on_device, stack.on_device])
-            stack = _Stack(
-                np.vstack([old.places, places]), np.vstack([old.factors, factors]), on_device
-            )
+            stack = _Stack(np.vstack([old.places, places]), np.vstack([old.factors, factors]))
         rows = np.repeat(np.arange(len(stack.places) - count, len(stack.places)), width)
         self._stacks[width], self._row = stack, np.append(self._row, rows)
         self._width = np.append(self._width, np.full(count * width, width))
@@ -48,7 +44,7 @@ class Factors:
                 pick[own] = start + width * which + self._step[homes[own]]
                 parts.append((stack, rows))
                 start += width * len(rows)
-        return Selection(self._backend, parts, pick)
+        return Selection(parts, pick)
 
 
 class Selection:
@@ -57,22 +53,20 @@ class Selection:
     `pick` has each of those rows' homes among `places`.
     """
 
-    def __init__(
-        self, backend: Backend, parts: list[tuple[_Stack, np.ndarray]], pick: np.ndarray
-    ) -> None:
-        self._backend, self._parts, self.pick = backend, parts, pick
+    def __init__(self, parts: list[tuple[_Stack, np.ndarray]], pick: np.ndarray) -> None:
+        self._parts, self.pick = parts, pick
         each = [stack.places[rows].ravel() for stack, rows in parts]
         self.places = np.concatenate([pick[:0], *each])
         self._ends = np.cumsum([0, *map(len, each)]).tolist()
 
-    def times(self, matrix: Array) -> Array:
-        """From a row for each place, on the device."""
-        backend, xp, results = self._backend, self._backend.xp, []
+    def times(self, matrix: Array, backend: Backend = HOST) -> Array:
+        """From a row for each place, which is on that `backend`."""
+        xp, results = backend.xp, []
         if not (self._parts and matrix.shape[1]):
             return backend.zeros(len(self.pick), matrix.shape[1])
         for (stack, rows), start, end in zip(self._parts, self._ends, self._ends[1:], strict=False):
             own = xp.reshape(matrix[start:end, :], (len(rows), -1, matrix.shape[1]))
-            product = backend.take(stack.on_device, rows) @ own
+            product = backend.upload(stack.factors[rows]) @ own
             results.append(xp.reshape(product, (end - start, -1)))
         return backend.take(backend.joined(results), self.pick)
 
@@ -87,7 +81,7 @@ class Selection:
 
     def compacted(self) -> Factors:
         """Only these groups, for a panel that holds only `places`."""
-        factors = Factors(self._backend)
+        factors = Factors()
         for stack, rows in self._parts:
             factors.append(stack.factors[rows])
         return factors

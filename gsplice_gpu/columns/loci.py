@@ -6,11 +6,13 @@ wherever their groups are found to be correlated, and a design with no order end
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from ..data.groups import Bucket, GroupIndex
+from ..designs.crosses import Pair
 from .basis import Frame
 from .rows import Rows
 from .scan import Scan
@@ -23,7 +25,12 @@ _FEWEST = 2  # groups in a piece
 _LINKED = 0.1  # r² of two lead columns, from which they share a block
 #: The design has no order if this share of the groups is linked across this share of the columns.
 _MANY, _FAR = 0.1, 0.05
+_BAND = 0.4  # of a block's columns. A cut weighs the links of such a stretch with the one before
 _PROBES, _SEED = 12, 0x2545F4914F6CDD1D
+
+#: For each stretch of an interval: the places of its groups and the last stretch's, and their r²
+#: beyond chance.
+_Band = list[tuple[Pair, np.ndarray]]
 
 
 def lead_columns(index: GroupIndex, scan: Scan, groups: np.ndarray) -> np.ndarray:
@@ -47,7 +54,7 @@ class Loci:
         self, index: GroupIndex, scan: Scan, frame: Frame, open_rows: Callable[[], Rows] | None
     ) -> None:
         self._index, self._scan, self._frame, self._open_rows = index, scan, frame, open_rows
-        self.positions, self._n = index.positions, int(np.sum(frame.weights > 0))
+        self.positions, self._n = index.positions, frame.n
         self._cuts, self._links = np.zeros(0), np.zeros((0, 2), int)
         self._rows: Rows | None = None
         self._slot_of: dict[int, int] = {}  # −1 for a lead that the base explains
@@ -64,9 +71,10 @@ class Loci:
             return np.zeros(len(groups), int)
         rising = groups[np.argsort(self.positions[groups], kind="stable")]
         self._lead_slots(rising)
-        for part in np.split(rising, np.searchsorted(self.positions[rising], self._cuts)):
-            if self._index.sizes[part].sum() > BLOCK_COLUMNS:
-                self._cut(part)
+        parts = np.split(rising, np.searchsorted(self.positions[rising], self._cuts))
+        long = [part for part in parts if self._index.sizes[part].sum() > BLOCK_COLUMNS]
+        for part, band in zip(long, self._bands(long), strict=True):
+            self._cut(part, band)
         links = self._find_links(groups, self._labels(groups))
         self._links = np.vstack([self._links, self.positions[links]])
         far = np.ptp(self.positions[links], axis=1) > _FAR * len(self._scan.means)
@@ -74,23 +82,34 @@ class Loci:
             self._cuts, self._open_rows, self._rows = np.zeros(0), None, None
         return self._labels(groups)
 
-    def _cut(self, rising: np.ndarray) -> None:
+    def _bands(self, intervals: Sequence[np.ndarray]) -> list[_Band]:
+        """For each interval, from one call for products."""
+        if not intervals:
+            return []
+        (rows, slots), pairs, places = self._lead_slots(np.concatenate(intervals)), [], []
+        ends = np.cumsum(list(map(len, intervals)))
+        for rising, own in zip(intervals, np.split(slots, ends), strict=False):
+            varied, sizes = np.flatnonzero(own >= 0), self._index.sizes[rising]
+            stretches = (np.cumsum(sizes) - sizes)[varied] // (_BAND * BLOCK_COLUMNS)
+            chunks = np.split(varied, np.flatnonzero(np.diff(stretches)) + 1)
+            places.append([Pair(b, a) for a, b in pairwise([varied[:0], *chunks]) if len(b)])
+            pairs += [Pair(own[new], own[known]) for new, known in places[-1]]
+        crosses = rows.cross(pairs)
+        return [[(at, np.hstack(next(crosses)) ** 2 - 1 / self._n) for at in own] for own in places]
+
+    def _cut(self, rising: np.ndarray, band: _Band) -> None:
         """Cut an interval that is too long, piece by piece, by its lead columns' correlations."""
         sizes, positions = self._index.sizes[rising], self.positions[rising]
         ends, (least, most), start = np.cumsum(sizes), BLOCK_COLUMNS * np.array(_PIECES), 0
-        rows, slots = self._lead_slots(rising)
         while (left := ends[start:] - ends[start] + sizes[start])[-1] > (
             most + least if start else BLOCK_COLUMNS
         ) and len(left) >= 2 * _FEWEST:
             low, high, end = np.searchsorted(left, [least, most, most + least], "right")
             low = min(max(low, _FEWEST), len(left) - _FEWEST)
             high = min(max(high, 2 * low), len(left) - _FEWEST)
-            own = slots[start : start + max(end, high + _FEWEST)]
-            squares, varied = np.zeros((len(own), len(own))), np.flatnonzero(own >= 0)
-            within = self._frame.backend.download(rows.cross(own[varied], own[:0])[1])
-            squares[varied[:, None], varied] = within**2 - 1 / self._n
+            squares = _earlier_links(band, start, start + max(end, high + _FEWEST))
             # Each group adds its links with later ones, and takes off those with earlier ones.
-            leaks = np.cumsum(np.triu(squares, 1).sum(axis=1) - np.tril(squares, -1).sum(axis=1))
+            leaks = np.cumsum(squares.sum(axis=0) - squares.sum(axis=1))
             start += low + int(np.argmin(leaks[low - 1 : high]))
             self._cuts = np.union1d(self._cuts, [positions[start - 1 : start + 1].mean() - 0.25])
 
@@ -117,7 +136,7 @@ class Loci:
         the probes then vary by the sum of its r² with other blocks. Only where that is large are
         its correlations taken one by one.
         """
-        (rows, slots), backend = self._lead_slots(groups), self._frame.backend
+        rows, slots = self._lead_slots(groups)
         groups, labels, slots = groups[slots >= 0], labels[slots >= 0], slots[slots >= 0]
         if not len(groups) or not np.ptp(labels):
             return np.zeros((0, 2), int)
@@ -125,10 +144,21 @@ class Loci:
         signs = rng.choice([-1.0, 1.0], (_PROBES, labels.max() + 1))[:, labels]
         coef[:, slots] = signs * rng.choice([-1.0, 1.0], len(groups))
         probes = rows.combine(coef, rough=True) * self._frame.device_weights
-        leaks = np.var(backend.download(rows.correlate(probes, slots, rough=True)) * signs, axis=0)
+        leaks = np.var(rows.correlate(probes, slots, rough=True) * signs, axis=0)
         doubted = np.flatnonzero(leaks > _LINKED / 3 + 1.5 * len(groups) / self._n)
         if len(doubted) < 2:
             return np.zeros((0, 2), int)
-        squares = backend.download(rows.cross(slots[doubted], slots[:0])[1]) ** 2
+        squares = next(rows.cross([Pair(slots[doubted], slots[:0])])).within ** 2
         apart = labels[doubted, None] < labels[doubted]
         return groups[doubted[np.argwhere(apart & (squares > _LINKED))]]
+
+
+def _earlier_links(band: _Band, start: int, stop: int) -> np.ndarray:
+    """Among those places of an interval: a lower triangle, with each one's r² with earlier ones."""
+    squares = np.zeros((stop - start, stop - start))
+    for (new, known), values in band:
+        if new[-1] >= start and new[0] < stop:
+            across = np.concatenate([known, new])
+            rows, columns = ((own >= start) & (own < stop) for own in (new, across))
+            squares[np.ix_(new[rows] - start, across[columns] - start)] = values[rows][:, columns]
+    return np.tril(squares, -1)

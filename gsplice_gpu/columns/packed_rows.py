@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import HOST, Array, Backend
 from ..data.groups import Bucket
 from ..designs.base import Columns
 from ..designs.choice import open_panel
+from ..designs.crosses import Cross, Pair
 from ..designs.panel import Panel
 from .basis import DOUBTFUL, NULL, Basis, Frame, orthonormalise, whiten
 from .factors import Factors
@@ -33,12 +34,11 @@ class PackedRows(Rows):
     ) -> None:
         super().__init__(design, frame, means)
         self._rough = rough
-        self._panel, self._n = open_panel(design), design.shape[0]
-        self._n_base, self._factors = len(frame.base), Factors(frame.backend)
-        # A row of ones and the covariates. Without an intercept, the ones put the means back.
-        ones = frame.base if frame.intercept else np.vstack([np.ones(self._n), frame.base])
-        self._fixed, self._base = self._backend.upload(ones), slice(1 - frame.intercept, None)
-        self._offsets = np.zeros((0, len(ones)))
+        self._panel, self._n = open_panel(design, frame.weighting), design.shape[0]
+        self._n_base, self._factors = len(frame.base), Factors()
+        # Without an intercept, the row of ones puts the means back.
+        self._fixed, self._base = frame.device_fixed, slice(1 - frame.intercept, None)
+        self._offsets = np.zeros((0, self._fixed.shape[0]))
         self._has_offsets = len(frame.covariates) > 0 or not frame.intercept
         # For each slot: its home among the places, and a bound on the rounding of its products.
         self._homes, self._slack = np.full(self._n_base, -1), np.zeros(self._n_base)
@@ -61,23 +61,23 @@ class PackedRows(Rows):
             start += places.size
         return members
 
-    def _signed(self, places: np.ndarray) -> Array:
+    def _signed(self, places: np.ndarray) -> np.ndarray:
         """Times the offsets, what they take from the columns' products. The ones add to those."""
         signed = self._offsets[places]
         signed[..., 0] *= -1
-        return self._backend.upload(signed)
+        return signed
 
-    def cross(self, new: np.ndarray, known: np.ndarray) -> tuple[Array, Array]:
-        backend = self._backend
-        added, old = (self._factors.at(self._homes[slots]) for slots in (new, known))
-        places, before = added.places, old.places
-        across, within = self._panel.cross(places, before, self._frame.weights)
-        if self._has_offsets:
-            signed = self._signed(places)
-            across -= backend.product(signed, backend.upload(self._offsets[before]).T)
-            within -= backend.product(signed, backend.upload(self._offsets[places]).T)
-        across, within = old.times(added.times(across).T).T, added.times(added.times(within).T)
-        return self._safeguarded(across, within, new, known)
+    def cross(self, pairs: Sequence[Pair]) -> Iterator[Cross]:
+        factors = [[self._factors.at(self._homes[slots]) for slots in pair] for pair in pairs]
+        places = [Pair(added.places, old.places) for added, old in factors]
+        products = self._panel.cross(places)
+        for pair, (added, old), (across, within) in zip(pairs, factors, products, strict=True):
+            if self._has_offsets:
+                signed = self._signed(added.places)
+                across -= HOST.product(signed, self._offsets[old.places].T)
+                within -= HOST.product(signed, self._offsets[added.places].T)
+            across, within = old.times(added.times(across).T).T, added.times(added.times(within).T)
+            yield self._safeguarded(across, within, *pair)
 
     def bytes_to_add(self, columns: int) -> int:
         return self._panel.bytes_to_add(columns)
@@ -85,22 +85,22 @@ class PackedRows(Rows):
     def _offsets_of(self, places: np.ndarray) -> np.ndarray:
         frame, offsets = self._frame, np.zeros((len(places), self._offsets.shape[1]))
         if len(frame.covariates):
-            weighted = frame.device_covariates * frame.device_weights
+            weighted = self._fixed[1:, :] * frame.device_weights
             offsets[:, 1:] = self._backend.download(
                 self._panel.products(places, weighted, self._rough)
             )
         if not frame.intercept:
             offsets[:, 0] = -self._panel.means[places]
-            offsets[:, 1:] -= offsets[:, :1] * (frame.covariates @ frame.weights)
+            offsets[:, 1:] -= offsets[:, :1] * self._backend.download(frame.weighting.probe_means)
         return offsets
 
     def _enrol(self, bucket: Bucket, own: np.ndarray) -> dict[int, Member]:
         """Factor a batch of groups, which are at the places `own`."""
         backend, frame, offsets = self._backend, self._frame, self._offsets[own]
-        gram = self._panel.grams(own, frame.weights)
+        gram = self._panel.grams(own)
         variance = self._xp.linalg.diagonal(gram) + backend.upload(offsets[:, :, 0] ** 2)
         if self._has_offsets:
-            gram = gram - self._signed(own) @ backend.upload(offsets).mT
+            gram = gram - backend.upload(self._signed(own)) @ backend.upload(offsets).mT
         mean = backend.upload(self._panel.means[own] * frame.intercept)
         scale = frame.standardiser(variance, _SUMMED * mean, backend.upload(bucket.valid))
         factor, strength = whiten(backend, gram, scale, frame.ridge, bucket.mix)
@@ -138,8 +138,8 @@ class PackedRows(Rows):
         return members_of(self._frame, one, basis)[0][int(one.groups[0])]
 
     def _safeguarded(
-        self, across: Array, within: Array, new: np.ndarray, known: np.ndarray
-    ) -> tuple[Array, Array]:
+        self, across: np.ndarray, within: np.ndarray, new: np.ndarray, known: np.ndarray
+    ) -> Cross:
         """Keep Z W Zᵀ positive definite, though weak directions magnify its rounding.
 
         The diagonal is raised by that error. A doubtful group's would be too large, so its
@@ -157,7 +157,7 @@ class PackedRows(Rows):
                 own, exact = slice(first - old, last + 1 - old), self.correlate(rows, both)
                 across[own, :], within[own, :] = exact[:, :old], exact[:, old:]
                 within[:, own] = exact[:, old:].T
-        return across, self._backend.plus_diagonal(within, self._backend.upload(self._slack[new]))
+        return Cross(across, HOST.plus_diagonal(within, self._slack[new]))
 
     def keep(self, groups: Sequence[int], slots: np.ndarray) -> None:
         kept = self._factors.at(self._homes[slots[self._n_base :]])
@@ -181,42 +181,45 @@ class PackedRows(Rows):
             result += self._panel.combine(own.places, raw, rough)
         return result if coef.ndim == 2 else result[0, :]
 
-    def _linear_map(self, slots: np.ndarray) -> tuple[np.ndarray, Callable[[Array, Array], Array]]:
+    def _linear_map(
+        self, slots: np.ndarray, backend: Backend = HOST
+    ) -> tuple[np.ndarray, Callable[[Array, Array], Array]]:
         """The places behind `slots`, and the map from values for those and the fixed rows."""
         own, with_base = (
             self._factors.at(self._homes[slots[slots >= self._n_base]]),
             (slots < self._n_base).any(),
         )
-        offsets = self._backend.upload(self._offsets[own.places]) if self._has_offsets else None
+        offsets = backend.upload(self._offsets[own.places]) if self._has_offsets else None
 
         def apply(values: Array, fixed: Array) -> Array:
             if offsets is not None:
                 values -= offsets @ fixed
-            rows = own.times(values)
-            return self._xp.concat([fixed[self._base, :], rows], axis=0) if with_base else rows
+            rows = own.times(values, backend)
+            return backend.xp.concat([fixed[self._base, :], rows], axis=0) if with_base else rows
 
         return own.places, apply
 
     def correlate(
         self, vectors: Array, slots: np.ndarray | None = None, rough: bool = False
-    ) -> Array:
+    ) -> np.ndarray:
         places, apply = self._linear_map(np.arange(len(self._homes)) if slots is None else slots)
         matrix = vectors if vectors.ndim == 2 else vectors[None, :]
-        result = apply(self._panel.products(places, matrix, rough), self._fixed @ matrix.T)
+        products = self._panel.products(places, matrix, rough), self._fixed @ matrix.T
+        result = apply(*self._backend.download_all(*products))
         return result.T if vectors.ndim == 2 else result[:, 0]
 
-    def weighted_gram(
-        self, new: np.ndarray, known: np.ndarray, weights: Array
-    ) -> tuple[Array, Array]:
-        """From the columns' own products, unless some factor would magnify their rounding."""
-        if len(new) <= _FEW_ROWS < len(known):
+    def _weighted(self, batch: Sequence[Pair], weights: Array) -> list[Cross]:
+        """A lone block's is from its columns' own products, unless some factor would magnify their
+        rounding."""
+        (new, known), backend, xp = batch[0], self._backend, self._xp
+        if len(batch) == 1 and len(new) <= _FEW_ROWS < len(known):
             rows = self._reader(new)(slice(0, self._n))
             weighted = rows * weights
-            return self.correlate(weighted, known), weighted @ rows.T
+            return [Cross(self.correlate(weighted, known), backend.download(weighted @ rows.T))]
         apart = (self._doubtful[new] >= 0) | self._summed[new]
-        if len(known) or (new < self._n_base).all() or apart.any():
-            return super().weighted_gram(new, known, weights)
-        (places, apply), backend, xp = self._linear_map(new), self._backend, self._xp
+        if len(batch) > 1 or len(known) or (new < self._n_base).all() or apart.any():
+            return super()._weighted(batch, weights)
+        places, apply = self._linear_map(new)
         roots, fixed = xp.sqrt(weights), self._fixed.shape[0]
 
         def work(samples: slice) -> tuple[Array]:
@@ -224,15 +227,16 @@ class PackedRows(Rows):
             block *= roots[samples]
             return (block @ block.T,)
 
-        (gram,) = backend.sum_over_samples(work, self._n, 4 * len(places))
+        (sums,) = backend.sum_over_samples(work, self._n, 4 * len(places))
+        gram, heaviest = backend.download_all(sums, xp.max(weights))
         for _ in range(2):
             gram = apply(gram[fixed:, :], gram[:fixed, :]).T
-        slack = backend.upload(self._slack[new]) * (self._n * xp.max(weights))
-        return backend.zeros(len(new), 0), backend.plus_diagonal(gram, slack)
+        slack = self._slack[new] * (self._n * heaviest)
+        return [Cross(np.zeros((len(new), 0)), HOST.plus_diagonal(gram, slack))]
 
     def _reader(self, slots: np.ndarray) -> Callable[[slice], Array]:
         summed, xp = self._summed[slots], self._xp
-        places, apply = self._linear_map(slots[~summed])
+        places, apply = self._linear_map(slots[~summed], self._backend)
         formed = list(map(self._formed_row, slots[summed].tolist()))
         order = np.argsort(np.argsort(summed, kind="stable"))
 
@@ -253,7 +257,6 @@ class PackedRows(Rows):
         return self._formed[slot]
 
     def column_gram(self, columns: np.ndarray) -> np.ndarray:
-        panel = self._with(open_panel(self._design), columns)
-        return self._backend.download(
-            panel.cross(np.arange(len(columns)), columns[:0], self._frame.weights)[1]
-        )
+        panel = self._with(open_panel(self._design, self._frame.weighting), columns)
+        (own,) = panel.cross([Pair(np.arange(len(columns)), columns[:0])])
+        return own.within

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from math import prod
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from ..backend import Array
 from ..data.groups import Bucket
 from ..designs.base import Columns
+from ..designs.crosses import Cross, Pair, crosses, in_batches
 from .basis import Basis, Frame, orthonormalise
 
 
@@ -25,10 +25,10 @@ class Member(NamedTuple):
 
 def members_of(frame: Frame, bucket: Bucket, basis: Basis) -> tuple[dict[int, Member], np.ndarray]:
     """A batch of groups on the host, and the strengths (B, K) of their directions."""
-    backend, fields, members = frame.backend, (basis.strength, basis.factor, basis.loadings), {}
-    flat = backend.xp.concat([backend.xp.reshape(own, (prod(own.shape),)) for own in fields])
-    parts = np.split(backend.download(flat), np.cumsum([prod(own.shape) for own in fields]))
-    strength, factor, loadings = (a.reshape(b.shape) for a, b in zip(parts, fields, strict=False))
+    strength, factor, loadings = frame.backend.download_all(
+        basis.strength, basis.factor, basis.loadings
+    )
+    members = {}
     used, sizes = strength > 0, bucket.valid.sum(axis=1).tolist()
     penalty = frame.ridge / (np.where(used, strength, 1) + frame.ridge)
     for j, (group, size) in enumerate(zip(bucket.groups.tolist(), sizes, strict=True)):
@@ -40,7 +40,8 @@ class Rows(ABC):
     """Z, (m, n): the intercept and covariates, then each member's basis.
 
     Wherever `slots` are given, they are those of whole groups, after the whole base or none of it.
-    A product that is `rough` needs only 15 bits of its vectors.
+    Vectors of samples are on the device, and values for slots on the host. A product that is
+    `rough` needs only 15 bits of its vectors.
     """
 
     def __init__(self, design: Columns, frame: Frame, means: np.ndarray) -> None:
@@ -52,8 +53,8 @@ class Rows(ABC):
         """Append groups."""
 
     @abstractmethod
-    def cross(self, new: np.ndarray, known: np.ndarray) -> tuple[Array, Array]:
-        """Z W Zᵀ of the slots `new` with those `known`, and with themselves. None is the base's."""
+    def cross(self, pairs: Sequence[Pair]) -> Iterator[Cross]:
+        """Z W Zᵀ for each pair of lists of slots, none of which is the base's."""
 
     @abstractmethod
     def bytes_to_add(self, columns: int) -> int:
@@ -70,7 +71,7 @@ class Rows(ABC):
     @abstractmethod
     def correlate(
         self, vectors: Array, slots: np.ndarray | None = None, rough: bool = False
-    ) -> Array:
+    ) -> np.ndarray:
         """``vectors @ Z[slots].T``, for (n,) or (R, n) vectors."""
 
     @abstractmethod
@@ -81,20 +82,13 @@ class Rows(ABC):
     def column_gram(self, columns: np.ndarray) -> np.ndarray:
         """The weighted covariance matrix of any columns of X; on the host."""
 
-    def weighted_gram(
-        self, new: np.ndarray, known: np.ndarray, weights: Array
-    ) -> tuple[Array, Array]:
-        """``Z[new] diag(weights) Z[known]ᵀ``, and the same of `new` with itself."""
-        backend, roots = self._backend, self._xp.sqrt(weights)
-        read_new, read_known = self._reader(new), self._reader(known)
+    def weighted_grams(self, pairs: Sequence[Pair], weights: Array) -> Iterator[Cross]:
+        """`cross` under other weights. Only the first pair may have the base."""
+        for batch in in_batches(self._backend, pairs):
+            yield from self._weighted(batch, weights)
 
-        def work(samples: slice) -> tuple[Array, Array]:
-            block = read_new(samples)
-            block *= roots[samples]
-            return (block * roots[samples]) @ read_known(samples).T, block @ block.T
-
-        across, within = backend.sum_over_samples(work, weights.shape[0], len(new) + len(known))
-        return across, within
+    def _weighted(self, batch: Sequence[Pair], weights: Array) -> list[Cross]:
+        return crosses(self._backend, self._reader, batch, self._xp.sqrt(weights))
 
 
 class HeldRows(Rows):
@@ -134,9 +128,15 @@ class HeldRows(Rows):
             return self._rows[int(slots[0]) : int(slots[-1]) + 1, :]
         return self._backend.take(self._rows, slots)
 
-    def cross(self, new: np.ndarray, known: np.ndarray) -> tuple[Array, Array]:
-        added = self._at(new)
-        return self._frame.inner(added, self._at(known)), self._frame.inner(added, added)
+    def cross(self, pairs: Sequence[Pair]) -> Iterator[Cross]:
+        frame = self._frame
+        for batch in in_batches(self._backend, pairs):
+            if len(batch) > 1:
+                yield from self._weighted(batch, frame.device_weights)
+                continue
+            added, known = map(self._at, batch[0])  # which need no copy
+            products = frame.inner(added, known), frame.inner(added, added)
+            yield Cross(*self._backend.download_all(*products))
 
     def _append(self, rows: Array) -> None:
         start, end = self._rows.shape[0], self._rows.shape[0] + rows.shape[0]
@@ -175,11 +175,11 @@ class HeldRows(Rows):
 
     def correlate(
         self, vectors: Array, slots: np.ndarray | None = None, rough: bool = False
-    ) -> Array:
+    ) -> np.ndarray:
         if slots is not None and self._few(slots):
-            return vectors @ self._backend.take(self._rows, slots).T
-        every = vectors @ self._rows.T
-        return every if slots is None else self._backend.take(every, slots, every.ndim - 1)
+            return self._backend.download(vectors @ self._backend.take(self._rows, slots).T)
+        every = self._backend.download(vectors @ self._rows.T)
+        return every if slots is None else every[..., slots]
 
     def _reader(self, slots: np.ndarray) -> Callable[[slice], Array]:
         if self._backend.is_host:  # np.take would first copy a strided source whole
@@ -211,11 +211,8 @@ class CopiedRows(HeldRows):
         self._append(copied)
         return members
 
-    def cross(self, new: np.ndarray, known: np.ndarray) -> tuple[Array, Array]:
-        both = self._device.download(
-            self._device.xp.concat(self.original.cross(new, known), axis=1)
-        )
-        return both[:, : len(known)].copy(), both[:, len(known) :].copy()
+    def cross(self, pairs: Sequence[Pair]) -> Iterator[Cross]:
+        return self.original.cross(pairs)
 
     def keep(self, groups: Sequence[int], slots: np.ndarray) -> None:
         self.original.keep(groups, slots)

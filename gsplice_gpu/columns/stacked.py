@@ -18,10 +18,10 @@ from .scan import Answer, Query, Scan, all_gains
 from .working_set import WorkingSet
 
 
-def kron(backend: Backend, matrix: Array, q: int) -> Array:
+def kron(matrix: np.ndarray, q: int) -> np.ndarray:
     """A matrix between single slots, times the identity of q outputs."""
-    result = backend.zeros(matrix.shape[0] * q, matrix.shape[1] * q)
-    for k in range(q if all(matrix.shape) else 0):  # no slice may start beyond its axis
+    result = np.zeros((matrix.shape[0] * q, matrix.shape[1] * q))
+    for k in range(q):
         result[k::q, k::q] = matrix
     return result
 
@@ -48,12 +48,12 @@ class StackedRows:
 
     def correlate(
         self, vectors: Array, slots: np.ndarray | None = None, rough: bool = False
-    ) -> Array:
+    ) -> np.ndarray:
         own = self.single.correlate(
             self._apart(vectors), None if slots is None else self.slots(slots), rough
         )
-        xp, lead, size = self._xp, vectors.shape[:-1], own.shape[1]
-        return xp.reshape(xp.reshape(own, (*lead, self._q, size)).mT, (*lead, self._q * size))
+        lead, size = vectors.shape[:-1], own.shape[1]
+        return own.reshape(*lead, self._q, size).mT.reshape(*lead, self._q * size)
 
 
 class StackedSet(WorkingSet):
@@ -93,9 +93,9 @@ class StackedSet(WorkingSet):
         twin._follow(single)
         return twin
 
-    def gram(self, rows: np.ndarray, columns: np.ndarray) -> Array:
+    def gram(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         single = self.single.gram(self.rows.slots(rows), self.rows.slots(columns))
-        return kron(self.backend, single, self.outputs)
+        return kron(single, self.outputs)
 
     def admit(self, groups: Iterable[int], limit: float = np.inf) -> None:
         version = self.single.version

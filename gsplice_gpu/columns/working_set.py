@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import HOST, Array, Backend
+from ..backend import HOST, Backend
 from ..data.groups import GroupIndex
 from ..designs.base import Columns
+from ..designs.crosses import Cross, Pair
 from .basis import Frame
 from .loci import Loci
 from .packed_rows import PackedRows
@@ -29,15 +30,22 @@ _USUAL_COLUMNS, _USUAL_GROUPS = 640, 8
 _GRAM_COPIES = 7  # matrices of its size that exist at once while a model is factored
 
 
-def bordered(backend: Backend, known: Array, across: Array, within: Array) -> Array:
+def bordered(known: np.ndarray, across: np.ndarray, within: np.ndarray) -> np.ndarray:
     """A symmetric matrix, with new rows ``[across, within]`` and their mirror image."""
     old, size = known.shape[0], known.shape[0] + within.shape[0]
     if not old:
         return within
-    result = backend.zeros(size, size)
+    result = np.empty((size, size))
     result[:old, :old], result[:old, old:] = known, across.T
     result[old:, :old], result[old:, old:] = across, within
     return result
+
+
+def submatrix(symmetric: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """``symmetric[rows][:, columns]``."""
+    if len(rows) > len(columns):
+        return submatrix(symmetric, columns, rows).T
+    return symmetric.take(rows, axis=0).take(columns, axis=1)
 
 
 def worth_copying(design: Columns, index: GroupIndex) -> bool:
@@ -53,10 +61,18 @@ def open_rows(design: Columns, frame: Frame, means: np.ndarray) -> Rows:
 
 class Block(NamedTuple):
     """Linked members, in slot order. `gram` is Z W Zᵀ plus the ridge penalty, for the base and
-    these."""
+    these. Like every matrix between slots, it is on the host."""
 
     groups: tuple[int, ...]
-    gram: Array
+    gram: np.ndarray
+
+
+class _Plan(NamedTuple):
+    """A block's groups: those `known` to the old block `source`, which had most, and the others."""
+
+    source: int
+    known: list[int]
+    new: list[int]
 
 
 class WorkingSet:
@@ -99,7 +115,7 @@ class WorkingSet:
         )
         self.loci = Loci(index, scan, frame, empty if divisible and not copied else None)
         self._renumber()
-        self._use([Block((), self.backend.eye(self.n_base))])
+        self._use([Block((), np.eye(self.n_base))])
 
     @property
     def divided(self) -> bool:
@@ -121,7 +137,6 @@ class WorkingSet:
             return self
         twin, backend = copy(self), self._device_frame.backend
         twin.frame, twin.backend, twin.rows = self._device_frame, backend, self.rows.original
-        twin.blocks = [Block(groups, backend.upload(gram)) for groups, gram in self.blocks]
         return twin
 
     def __contains__(self, group: int) -> bool:
@@ -135,11 +150,10 @@ class WorkingSet:
         sizes = [self.n_base + int(self.index.sizes[list(part)].sum()) for part in parts]
         squares = [size**2 for size in sizes]  # each has its Gram matrix, a tableau and a factor
         held = sum(block.gram.shape[0] ** 2 for block in self.blocks)
-        self.backend.require(
-            8 * (3 * sum(squares) + (_GRAM_COPIES - 3) * max(squares) - 2 * held) + more,
-            f"comparing {sum(map(len, parts)):,} groups, with {sum(sizes):,} columns,",
-            "Smaller groups take less, and so does a lower max_size (--max-size).",
-        )
+        matrices = 8 * (3 * sum(squares) + (_GRAM_COPIES - 3) * max(squares) - 2 * held)
+        what = f"comparing {sum(map(len, parts)):,} groups, with {sum(sizes):,} columns,"
+        remedy = "Smaller groups take less, and so does a lower max_size (--max-size)."
+        HOST.require(matrices + more * self.backend.is_host, what, remedy)
 
     def _renumber(self) -> None:
         self.version += 1
@@ -181,25 +195,16 @@ class WorkingSet:
             np.unique(self._owner[slots[slots >= self.n_base] - self.n_base])
         ].tolist()
 
-    def take(self, array: Array, slots: np.ndarray, axis: int = 0) -> Array:
-        return self.backend.take(array, slots, axis)
-
-    def submatrix(self, symmetric: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
-        """``symmetric[rows][:, columns]``."""
-        if len(rows) > len(columns):
-            return self.submatrix(symmetric, columns, rows).T
-        return self.take(self.take(symmetric, rows), columns, axis=1)
-
-    def gram(self, rows: np.ndarray, columns: np.ndarray) -> Array:
+    def gram(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Z W Zᵀ plus the ridge penalty, between slots of the base and of one block."""
         numbers = self._block_of_slot[np.concatenate([rows, columns])]
         matrix = self.blocks[numbers.max(initial=0)].gram
-        return self.submatrix(matrix, self._place[rows], self._place[columns])
+        return submatrix(matrix, self._place[rows], self._place[columns])
 
-    def times(self, coef: Array, slots: np.ndarray) -> Array:
+    def times(self, coef: np.ndarray, slots: np.ndarray) -> np.ndarray:
         """With one block: coefficients of `slots`, or rows of such, times the Gram matrix."""
         ((_, gram),) = self.blocks
-        return coef @ self.take(gram, slots)
+        return coef @ gram.take(slots, axis=0)
 
     def by_block(self, groups: Iterable[int]) -> dict[int, tuple[int, ...]]:
         """Some members, in their order, under the rising numbers of their blocks."""
@@ -237,27 +242,33 @@ class WorkingSet:
         self._require(list(parts.values()), self.rows.bytes_to_add(added))
         self.members |= self.rows.extend(buckets)
         self._renumber()
-        self._use([self._block(part) for part in parts.values()])
+        plans = list(map(self._plan, parts.values()))
+        pairs = [Pair(self.slots(plan.new), self.slots(plan.known)) for plan in plans]
+        crosses = self.rows.cross([pair for pair in pairs if len(pair.new)])
+        self._use([self._block(plan, crosses) for plan in plans])
 
-    def _block(self, groups: Sequence[int]) -> Block:
-        """The block of `groups`, with what the old block that had most of them knows."""
-        groups, backend = sorted(groups, key=self.position.__getitem__), self.backend
+    def _plan(self, groups: Sequence[int]) -> _Plan:
+        groups = sorted(groups, key=self.position.__getitem__)
         sources = Counter(self.block_of[group] for group in groups if group in self.block_of)
         source = sources.most_common(1)[0][0] if sources else 0
         known = [group for group in groups if self.block_of.get(group) == source]
-        new = [group for group in groups if self.block_of.get(group) != source]
-        gram, slots = self.blocks[source].gram, self.slots(known, base=True)
-        if tuple(known) != self.blocks[source].groups:
-            gram = self.submatrix(gram, self._place[slots], self._place[slots])
+        return _Plan(source, known, [g for g in groups if self.block_of.get(g) != source])
+
+    def _block(self, plan: _Plan, crosses: Iterator[Cross]) -> Block:
+        """It takes the next of `crosses` if it has new slots."""
+        (_, known, new), old = plan, self.blocks[plan.source]
+        groups = sorted([*known, *new], key=self.position.__getitem__)
+        gram, slots = old.gram, self.slots(known, base=True)
+        if tuple(known) != old.groups:
+            gram = submatrix(gram, self._place[slots], self._place[slots])
         if len(added := self.slots(new)):
-            across, within = self.rows.cross(added, slots[self.n_base :])
-            across = backend.xp.concat([backend.zeros(len(added), self.n_base), across], axis=1)
+            across, within = next(crosses)
             if self.frame.ridge:
-                within = backend.plus_diagonal(within, backend.upload(self.penalty[added]))
-            gram = bordered(backend, gram, across, within)
+                within = HOST.plus_diagonal(within, self.penalty[added])
+            gram = bordered(gram, np.hstack([np.zeros((len(added), self.n_base)), across]), within)
         if [*known, *new] != groups:  # two blocks were joined
             order = np.argsort(np.concatenate([slots, added]))
-            gram = self.submatrix(gram, order, order)
+            gram = submatrix(gram, order, order)
         return Block(tuple(groups), gram)
 
     def keep(self, groups: Sequence[int]) -> None:

@@ -71,6 +71,20 @@ class Weighting:
         return self._kept[key]
 
     @cached_property
+    def used(self) -> np.ndarray:
+        return self.weights > 0
+
+    @cached_property
+    def common(self) -> float:
+        """The weight that all the rows in use have; 0 if they differ."""
+        return float(self.weights.max()) * (not np.ptp(self.weights[self.used]))
+
+    @cached_property
+    def roots(self) -> Array:
+        """√w, on the device."""
+        return self.backend.upload(np.sqrt(self.weights))
+
+    @cached_property
     def anchor(self) -> int:
         """The row that columns are shifted by before squaring. A constant then gives exactly 0."""
         return int(self.weights.argmax())
@@ -151,8 +165,12 @@ class Columns(ABC):
     def gather(self, columns: np.ndarray, fill: np.ndarray) -> Array:
         """``X[:, columns].T`` in float64, a new array, with `fill` (one per column) for missing."""
 
-    def packed_rows(self, columns: np.ndarray) -> np.ndarray:
-        """If `is_packed`: some columns as packed rows of these samples, on the host."""
+    def packed_rows(self, columns: np.ndarray) -> Array:
+        """If `is_packed`: some columns as packed rows of these samples."""
+        raise NotImplementedError
+
+    def repacked(self, rows: Array, samples: Array) -> Array:
+        """If `is_packed`: such rows, of only some `samples`, which are listed on the device."""
         raise NotImplementedError
 
     def combine(
@@ -221,6 +239,16 @@ class Design(Columns):
     @abstractmethod
     def correlate(self, residuals: Array, centre: Centre) -> Array:
         """``(X - means).T @ residuals.T`` as (p, R), for float64 residuals (R, n)."""
+
+    def round_trip(self, residuals: Array, centre: Centre, scales: Array) -> Array:
+        """The centred columns' sums (R, n), weighted by `correlate` times `scales` (R, p).
+
+        Both products need only 15 bits. A design that may be streamed makes them in one read.
+        """
+        products = self.backend.xp.astype(self.correlate(residuals, centre), scales.dtype).T
+        weights = self.backend.download(self.backend.xp.where(scales > 0, products, 0.0) * scales)
+        own = np.flatnonzero(weights.any(axis=0))
+        return self.combine(own, centre.means[own], weights[:, own], True)
 
     @property
     def compiled(self) -> bool:

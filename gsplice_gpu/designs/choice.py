@@ -67,31 +67,26 @@ def _open_genotypes(X: Genotypes, backend: Backend, budget: int | None) -> Desig
     return parts[0] if len(parts) == 1 else JoinedDesign(parts, [own for _, own, _ in files])
 
 
-def allele_counts(X: Genotypes) -> tuple[np.ndarray, np.ndarray]:
-    """For each variant, the sum of its observed calls, and their number."""
+def allele_counts(X: Genotypes, backend: Backend = HOST) -> tuple[np.ndarray, np.ndarray]:
+    """For each variant, the sum of its observed calls, and their number. X is streamed once."""
     totals, observed = np.zeros((2, X.shape[1]))
-    for bed, columns, rows in pieces(X):
-        if not worth_compiling(HOST, X.shape):
-            calls = X[:, columns].to_numpy()
-            totals[columns], observed[columns] = np.nansum(calls, 0), (~np.isnan(calls)).sum(0)
-            continue
-        from ..kernels.products_cpu import products, rounded
-
-        view = np.arange(len(X)) if bed.samples is None else bed.samples
-        weights = rounded(bed.rows, np.bincount(view, minlength=bed.n_samples)[None, :])
-        plain, less_one = (products(bed.rows, rows, weights, np.full(len(rows), k)) for k in (0, 1))
-        totals[columns], observed[columns] = plain[:, 0], np.rint(plain - less_one)[:, 0]
+    with backend.activate():
+        for bed, columns, rows in pieces(X):
+            design = _kinds(backend, X.shape)[0](bed, rows, backend, 0)
+            totals[columns], observed[columns] = design.allele_counts()
     return totals, observed
 
 
-def dosage_variances(X: Genotypes) -> np.ndarray:
+def dosage_variances(X: Genotypes, backend: Backend) -> np.ndarray:
     """Each variant's variance, with missing calls at its mean."""
-    weighting = Weighting(HOST, np.full(len(X), 1 / len(X)), np.zeros((1, len(X))))
-    return open_local(X, HOST).moments(np.arange(X.shape[1])[:, None], weighting).gram[:, 0, 0]
+    weighting = Weighting(backend, np.full(len(X), 1 / len(X)), np.zeros((1, len(X))))
+    with backend.activate():
+        moments = _open_genotypes(X, backend, 0).moments(np.arange(X.shape[1])[:, None], weighting)
+        return backend.download(moments.gram)[:, 0, 0]
 
 
-def open_panel(design: Columns) -> Panel:
+def open_panel(design: Columns, weighting: Weighting) -> Panel:
     """An empty panel for a packed design."""
     if isinstance(design, NumbaDesign) and (file := design.whole_file()):
-        return FilePanel(design.backend, design.shape[0], *file)
-    return _kinds(design.backend, design.shape)[1](design.backend, design.shape[0])
+        return FilePanel(weighting, *file)
+    return _kinds(design.backend, design.shape)[1](weighting)

@@ -33,9 +33,7 @@ class Coding(NamedTuple):
         """Codes (variants, samples) as rows of cells."""
         padded = np.zeros((len(codes), codes.shape[1] + -codes.shape[1] % 4), np.uint8)
         padded[:, : codes.shape[1]] = codes
-        if self is DOSAGES:
-            return padded.view("<i4")
-        return padded[:, 0::4] | padded[:, 1::4] << 2 | padded[:, 2::4] << 4 | padded[:, 3::4] << 6
+        return padded.view("<i4") if self is DOSAGES else cells_of(padded)
 
 
 CALLS = Coding("uint8", 2, 1, np.array([2.0, np.nan, 1.0, 0.0]))
@@ -51,8 +49,15 @@ def cells_per_variant(n_samples: int) -> int:
     return (n_samples + 3) // 4
 
 
+def cells_of(codes: Any) -> Any:
+    """The inverse of `unpack`, for rows of a whole number of cells, in any namespace."""
+    bits = coding_of(codes).bits
+    first, second, third, fourth = (codes[:, k::4] for k in range(4))
+    return first | second << bits | third << 2 * bits | fourth << 3 * bits
+
+
 def unpack(xp: Any, rows: Any, n_samples: int) -> Any:
-    """The inverse of `Coding.pack`, for rows along the last axis. Codes keep the cells' dtype."""
+    """The codes of rows of cells, along the last axis. They keep the cells' dtype."""
     bits = coding_of(rows).bits
     codes = xp.stack([(rows >> bits * k) & (2**bits - 1) for k in range(4)], axis=-1)
     return xp.reshape(codes, (*rows.shape[:-1], 4 * rows.shape[-1]))[..., :n_samples]

@@ -70,6 +70,19 @@ class DenseDesign(Design):
         parts = self._store.map_blocks(multiply, self.precision.itemsize * self.shape[0])
         return self.backend.joined(parts)
 
+    def round_trip(self, residuals: Array, centre: Centre, scales: Array) -> Array:
+        if self._use_kernels:
+            return super().round_trip(residuals, centre, scales)
+        xp, total = self.backend.xp, self.backend.zeros(*residuals.shape)
+
+        def work(span: slice, block: Array) -> None:
+            nonlocal total
+            centred = xp.astype(block, xp.float64, copy=False) - centre.on_device[span, None]
+            total += (residuals @ centred.T * scales[:, span]) @ centred
+
+        self._store.map_blocks(work, 16 * self.shape[0])
+        return total
+
     def gather(self, columns: np.ndarray, fill: np.ndarray) -> Array:
         if self._use_kernels:
             from ..kernels import dense_cpu

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -63,22 +63,29 @@ class JoinedDesign(Design):
             result += self._parts[number].combine(local, means[own], weights[..., own], rough)
         return result
 
-    def gather(self, columns: np.ndarray, fill: np.ndarray) -> Array:
+    def round_trip(self, residuals: Array, centre: Centre, scales: Array) -> Array:
+        total = self.backend.zeros(*residuals.shape)
+        for number, (part, own) in enumerate(zip(self._parts, self._columns, strict=True)):
+            held = self.backend.take(scales, own, axis=1)
+            total += part.round_trip(residuals, centre.subset(number, own), held)
+        return total
+
+    def _rows(self, columns: np.ndarray, of: Callable[[Design, np.ndarray], Array]) -> Array:
+        """A row for each of `columns`. `of` gives a part's, for some positions among them."""
         owner = self._part[columns]
         positions = [np.flatnonzero(owner == number) for number in np.unique(owner)]
-        blocks = [
-            self._parts[owner[own[0]]].gather(self._local[columns[own]], fill[own])
-            for own in positions
-        ]
+        blocks = [of(self._parts[owner[own[0]]], own) for own in positions]
         return self._merge(blocks, self._inverse(positions))
 
-    def packed_rows(self, columns: np.ndarray) -> np.ndarray:
-        owner = self._part[columns]
-        positions = [np.flatnonzero(owner == number) for number in np.unique(owner)]
-        blocks = [
-            self._parts[owner[own[0]]].packed_rows(self._local[columns[own]]) for own in positions
-        ]
-        return np.vstack(blocks)[np.argsort(np.concatenate(positions))]
+    def gather(self, columns: np.ndarray, fill: np.ndarray) -> Array:
+        local = self._local[columns]
+        return self._rows(columns, lambda part, own: part.gather(local[own], fill[own]))
+
+    def packed_rows(self, columns: np.ndarray) -> Array:
+        return self._rows(columns, lambda part, own: part.packed_rows(self._local[columns[own]]))
+
+    def repacked(self, rows: Array, samples: Array) -> Array:
+        return self._parts[0].repacked(rows, samples)
 
     def evict(self) -> bool:
         return any([part.evict() for part in self._parts])  # noqa: C419 - every part must run

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import HOST, Array, Backend, ColumnStore, spans
+from ..backend import Array, Backend, ColumnStore, spans
 from .base import Centre, Design, Moments, Weighting
-from .codes import coding_of, decode, unpack
+from .codes import cells_of, cells_per_variant, decode, unpack
 from .genotypes import Bed
 
 
@@ -67,15 +67,30 @@ class PackedDesign(Design):
         parts = self._store.map_batches(work, columns[:, None], 16 * self._bed.n_samples)
         return xp.concat(parts, axis=0)
 
-    def packed_rows(self, columns: np.ndarray) -> np.ndarray:
-        rows, samples = self._bed.rows[self._variants[columns]], self._bed.samples
-        return rows if samples is None else self._repacked(rows, samples)
+    def allele_counts(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each variant, the sum of its observed calls, and their number."""
+        xp = self.backend.xp
 
-    def _repacked(self, rows: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        n = self._bed.n_samples
-        parts = spans(len(rows), HOST.block_bytes // n)
-        return np.vstack(
-            [coding_of(rows).pack(unpack(np, rows[span], n)[:, samples]) for span in parts]
+        def work(_: slice, block: Array) -> Array:
+            counts, missing = self._decode(block, xp.float64)
+            return xp.stack([xp.sum(counts, axis=1), xp.sum(1 - missing, axis=1)])
+
+        parts = self._store.map_blocks(work, 16 * self._bed.n_samples)
+        totals, observed = self.backend.download(xp.concat(parts, axis=1))
+        return totals, observed
+
+    def packed_rows(self, columns: np.ndarray) -> Array:
+        rows = self._store.take(columns)
+        if self._samples is not None:
+            return self.repacked(rows, self._samples)
+        return rows[:, : cells_per_variant(self.shape[0])]
+
+    def repacked(self, rows: Array, samples: Array) -> Array:
+        backend, xp, n = self.backend, self.backend.xp, 4 * rows.shape[1]
+        whole = xp.concat([samples, *[samples[:1]] * (-samples.shape[0] % 4)])
+        parts = spans(rows.shape[0], backend.block_bytes // (4 * n))
+        return backend.joined(
+            [cells_of(xp.take(unpack(xp, rows[span, :], n), whole, axis=1)) for span in parts]
         )
 
     def evict(self) -> bool:

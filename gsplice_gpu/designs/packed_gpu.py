@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Self
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,20 +12,39 @@ from ..backend import Array, Backend, spans, threads
 from ..kernels import packed_cuda
 from ..kernels.counts import centred_product
 from .base import Centre, Weighting
+from .codes import cells_per_variant
+from .crosses import Cross, Pair
 from .packed import ratio
 from .packed_kernels import KernelDesign
 from .panel import Panel
 
-_PAIR_BYTES = 120  # of temporaries, for each pair of variants that is counted
+T = TypeVar("T")
+#: Bytes of temporaries: for each pair of variants that is counted, and for a variant and a limb.
+_PAIR_BYTES, _LIMB_BYTES = 120, 16
+_ROUNDING_COPIES = 4  # times as many, where it is the variants' coefficients that are rounded
 _SAMPLES_AT_ONCE = 4096  # that are decoded, so that a block holds many groups at any n
-_DIRECT_COMBINATIONS = 8  # for more, one decoding and cuBLAS do less work
 
 
-def _centred(backend: Backend, counts: tuple[Array, ...], down: Array, across: Array) -> Array:
-    """Centred sums of products, from `Counts` and the means of s, (B, K) and (B, L)."""
-    down, across, xp = down[:, :, None], across[:, None, :], backend.xp
-    ss, so, os, oo = counts
-    return centred_product(ss, so, os, oo, xp.round(down), xp.round(across), down, across)
+def _every_sample(backend: Backend, n: int) -> Array:
+    return backend.xp.arange(n, dtype=backend.xp.int64, device=backend.device)
+
+
+def _counted_moments(backend: Backend, counts: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The means (B, K) and centred sums of products, from `Counts.within`."""
+    xp, (ss, so, oo) = backend.xp, counts
+    observed = xp.linalg.diagonal(oo)
+    mean = ratio(xp, xp.linalg.diagonal(so), observed)
+    down, across = mean[:, :, None], mean[:, None, :]
+    sums = centred_product(ss, so, so.mT, oo, xp.round(down), xp.round(across), down, across)
+    return xp.where(observed > 0, mean + 1, 0.0), sums
+
+
+def _total_and_weight(
+    launch: packed_cuda.Products, rows: Array, places: np.ndarray, zeros: Array
+) -> tuple[Array, Array]:
+    """The weighted sums of the observed calls and of their weights, which `launch` holds."""
+    total = launch(rows, places, zeros)[:, 0]
+    return total, total - launch(rows, places, zeros + 1)[:, 0]
 
 
 class CudaDesign(KernelDesign):
@@ -35,60 +55,106 @@ class CudaDesign(KernelDesign):
     @cached_property
     def _view(self) -> Array:
         """The file's number for each sample."""
-        samples = np.arange(self.shape[0]) if self._bed.samples is None else self._bed.samples
-        return self.backend.upload(samples.astype(np.int32))
+        return (
+            _every_sample(self.backend, self.shape[0]) if self._samples is None else self._samples
+        )
 
     @cached_property
     def _distinct(self) -> bool:
         return self._bed.samples is None or bool(np.bincount(self._bed.samples).max() == 1)
 
-    def correlate(self, residuals: Array, centre: Centre) -> Array:
+    def _spread(self, residuals: Array) -> packed_cuda.Products:
+        """Rough residuals, on the file's samples."""
+        backend = self.backend
         if not self._distinct:  # a scatter with repeats is undefined
-            return super().correlate(residuals, centre)
-        xp, spread = self.backend.xp, self.in_precision(residuals)
-        if self._bed.samples is not None:
-            shape, own = (residuals.shape[0], self._bed.n_samples), spread
-            spread = xp.zeros(shape, dtype=xp.float32, device=self.backend.device)
-            spread[:, self._view] = own
-        return self._products(None, spread, centre.on_device)
+            return self._operand(self._in_file_order(backend.download(residuals)), True)
+        if self._samples is not None:
+            own, residuals = residuals, backend.zeros(residuals.shape[0], self._bed.n_samples)
+            residuals[:, self._samples] = own
+        return self._operand(residuals, True)
 
-    def _operand(self, residuals: np.ndarray, rough: bool, coarse: int = 0) -> Array:
-        return self.backend.upload(residuals.astype(np.float32 if rough else np.float64))
+    def correlate(self, residuals: Array, centre: Centre) -> Array:
+        return self._products(None, self._spread(residuals), centre.on_device)
 
-    def _products(self, columns: np.ndarray | None, residuals: Array, means: Array) -> Array:
-        launch = packed_cuda.Products(self.backend, residuals)
-        parts = self._store.map_in_place(
-            lambda span, rows, places: launch(rows, places[:, 0], means[span]),
-            (np.arange(self.shape[1]) if columns is None else columns)[:, None],
-            2 * residuals.dtype.itemsize * (residuals.shape[0] + 1),
+    def _operand(self, residuals: Array, rough: bool, coarse: int = 0) -> packed_cuda.Products:
+        bits = packed_cuda.bits_of(self._bed.rows)
+        return packed_cuda.Products(self.backend, self.backend.receive(residuals), bits, rough)
+
+    def _each_variant(
+        self, columns: np.ndarray | None, work: Callable[[slice, Array, np.ndarray], T], limbs: int
+    ) -> list[T]:
+        """`work` on the rows of `columns`, or of all, with room for so many limbs of each."""
+        listed = np.arange(self.shape[1]) if columns is None else columns
+        return self._store.map_in_place(
+            lambda span, rows, places: work(span, rows, places[:, 0]),
+            listed[:, None],
+            _LIMB_BYTES * (limbs + 1),
+        )
+
+    def _products(self, columns: np.ndarray | None, residuals: Any, means: Array) -> Array:
+        parts = self._each_variant(
+            columns, lambda span, *own: residuals(*own, means[span]), residuals.limbs
         )
         return self.backend.joined(parts)
+
+    def _combined(
+        self,
+        columns: np.ndarray | None,
+        coef_of: Callable[[slice, Array, np.ndarray], Array],
+        means: Array,
+        count: int,
+        rough: bool,
+    ) -> Array:
+        """`count` sums of `columns`. Each block of rows gets its coefficients as it is read."""
+        backend, total = self.backend, self.backend.zeros(count, 4 * self._store.width)
+
+        def work(span: slice, rows: Array, places: np.ndarray) -> None:
+            nonlocal total
+            given = places, coef_of(span, rows, places), means[span]
+            total += packed_cuda.combinations(backend, rows, *given, rough)
+
+        self._each_variant(
+            columns, work, count * (_ROUNDING_COPIES if rough else 3 * _ROUNDING_COPIES)
+        )
+        return backend.xp.take(total, self._view, axis=1)
 
     def combine(
         self, columns: np.ndarray, means: np.ndarray, weights: np.ndarray, rough: bool = False
     ) -> Array:
-        backend, coef = self.backend, np.atleast_2d(weights)
-        total = backend.zeros(len(coef), 4 * self._store.width)
-
-        def work(span: slice, rows: Array, places: np.ndarray) -> None:
-            nonlocal total
-            own = places[:, 0], coef[:, span], means[span]
-            total += packed_cuda.combinations(backend, rows, *own, rough)
-
-        self._store.map_in_place(work, columns[:, None], 8 * (len(coef) + 2))
-        sums = backend.xp.take(total, self._view, axis=1)
+        coef, centres = map(self.backend.upload, (np.atleast_2d(weights), means))
+        sums = self._combined(columns, lambda span, *_: coef[:, span], centres, len(coef), rough)
         return sums if weights.ndim == 2 else sums[0, :]
 
+    def round_trip(self, residuals: Array, centre: Centre, scales: Array) -> Array:
+        launch, means = self._spread(residuals), centre.on_device
+
+        def weights(span: slice, rows: Array, places: np.ndarray) -> Array:
+            return launch(rows, places, means[span]).T * scales[:, span]
+
+        return self._combined(None, weights, means, residuals.shape[0], True)
+
+    def allele_counts(self) -> tuple[np.ndarray, np.ndarray]:
+        backend, ones = self.backend, self._copies()
+
+        def work(_: slice, rows: Array, places: np.ndarray) -> Array:
+            return backend.xp.stack(
+                _total_and_weight(ones, rows, places, backend.zeros(len(places)))
+            )
+
+        totals, observed = backend.download(backend.joined(self._each_variant(None, work, 3), 1))
+        return totals, np.rint(observed)
+
+    def repacked(self, rows: Array, samples: Array) -> Array:
+        cells = cells_per_variant(samples.shape[0])
+        return packed_cuda.repack(self.backend, rows, samples)[:, :cells]
+
     def _counted(self, columns: np.ndarray, used: np.ndarray) -> tuple[Array, Array]:
-        backend, xp, launch = self.backend, self.backend.xp, packed_cuda.Counts(self.backend, used)
-
-        def work(_: slice, rows: Array, places: np.ndarray) -> tuple[Array, Array]:
-            counts = launch(rows, places)
-            observed = xp.linalg.diagonal(counts[3])
-            mean = ratio(xp, xp.linalg.diagonal(counts[1]), observed)
-            return xp.where(observed > 0, mean + 1, 0.0), _centred(backend, counts, mean, mean)
-
-        parts = self._store.map_in_place(work, columns, _PAIR_BYTES * columns.shape[1] ** 2)
+        backend, counts = self.backend, packed_cuda.Counts(self.backend, used)
+        parts = self._store.map_in_place(
+            lambda _, rows, places: _counted_moments(backend, counts.within(rows, places)),
+            columns,
+            _PAIR_BYTES * columns.shape[1] ** 2,
+        )
         means, sums = zip(*parts, strict=True)
         return backend.joined(means), backend.joined(sums)
 
@@ -96,13 +162,11 @@ class CudaDesign(KernelDesign):
         self, columns: np.ndarray, weighting: Weighting, weights: np.ndarray
     ) -> tuple[Array, Array]:
         backend, xp, (n, size) = self.backend, self.backend.xp, (self.shape[0], columns.shape[1])
-        launch = packed_cuda.Products(backend, backend.upload(weights))
-        roots = backend.upload(np.sqrt(weighting.weights))
+        launch, roots = self._operand(weights, False), weighting.roots
 
         def work(_: slice, rows: Array, places: np.ndarray) -> tuple[Array, Array]:
             flat, zeros = places.ravel(), backend.zeros(places.size)
-            total = launch(rows, flat, zeros)[:, 0]
-            means = ratio(xp, total, total - launch(rows, flat, zeros + 1)[:, 0])
+            means = ratio(xp, *_total_and_weight(launch, rows, flat, zeros))
 
             def gram(samples: slice) -> tuple[Array]:
                 block = packed_cuda.decode(backend, rows, flat, self._view[samples], zeros, means)
@@ -133,14 +197,14 @@ class CudaDesign(KernelDesign):
 
 
 class CudaPanel(Panel):
-    def __init__(self, backend: Backend, n: int) -> None:
-        super().__init__(backend, n)
-        self._padding = -self._rows.shape[1] % packed_cuda.TILE_CELLS
-        self._rows = backend.upload(np.zeros((0, self._rows.shape[1] + self._padding), np.uint8))
-        self._samples = backend.upload(np.arange(n, dtype=np.int32))
+    _alignment = packed_cuda.TILE_CELLS
 
-    def extended(self, rows: np.ndarray, means: np.ndarray) -> Self:
-        return super().extended(np.pad(rows, ((0, 0), (0, self._padding))), means)
+    def __init__(self, weighting: Weighting) -> None:
+        super().__init__(weighting)
+        self._samples = _every_sample(backend := self._backend, self._n)
+        self._counts = weighting.once(
+            CudaPanel, lambda: packed_cuda.Counts(backend, weighting.used)
+        )
 
     def block(self, places: np.ndarray, samples: slice) -> Array:
         backend, own = self._backend, self._samples[samples]
@@ -148,27 +212,47 @@ class CudaPanel(Panel):
         return packed_cuda.decode(backend, self._rows, places, own, zeros, means)
 
     def combine(self, places: np.ndarray, coef: np.ndarray, rough: bool = False) -> Array:
-        if len(coef) > _DIRECT_COMBINATIONS and not rough:
-            return super().combine(places, coef)
-        given = self._rows, places, coef, self.means[places]
-        return packed_cuda.combinations(self._backend, *given, rough)[:, : self._n]
+        coef, means = map(self._backend.upload, (coef, self.means[places]))
+        sums = packed_cuda.combinations(self._backend, self._rows, places, coef, means, rough)
+        return sums[:, : self._n]
 
     def products(self, places: np.ndarray, vectors: Array, rough: bool = False) -> Array:
         backend = self._backend
         if not len(places):
             return backend.zeros(0, vectors.shape[0])
-        launch = packed_cuda.Products(backend, vectors)
+        launch = packed_cuda.Products(backend, vectors, packed_cuda.bits_of(self._rows), rough)
         return launch(self._rows, places, backend.upload(self.means[places]))
 
-    def cross(self, new: np.ndarray, known: np.ndarray, weights: np.ndarray) -> tuple[Array, Array]:
-        if not (self._countable(weights) and len(new)):
-            return super().cross(new, known, weights)
-        backend, launch = self._backend, packed_cuda.Counts(self._backend, weights > 0)
-        every, old, parts = np.concatenate([known, new])[None, :], len(known), []
-        centres = backend.upload(self.means[every] - 1)
-        for span in spans(len(new), backend.block_bytes // (_PAIR_BYTES * every.size)):
-            own = slice(old + span.start, old + span.stop)
-            counts = launch(self._rows, every[:, own], every)
-            parts.append(_centred(backend, counts, centres[:, own], centres)[0, ...])
-        sums = backend.joined(parts) * float(weights.max())
-        return sums[:, :old], sums[:, old:]
+    def grams(self, places: np.ndarray) -> Array:
+        if not self._countable:
+            return super().grams(places)
+        backend, counts = self._backend, self._counts
+        batches = spans(len(places), backend.block_bytes // (_PAIR_BYTES * places.shape[1] ** 2))
+        each = (counts.within(self._rows, places[span]) for span in batches)
+        return backend.joined([_counted_moments(backend, own)[1] for own in each]) * self._common
+
+    def cross(self, pairs: Sequence[Pair]) -> Iterator[Cross]:
+        """All the pairs are cut into squares, which are counted together."""
+        if not (self._countable and pairs):
+            yield from super().cross(pairs)
+            return
+        backend, counts, side = self._backend, self._counts, packed_cuda.SIDE
+        grids = [_squares(new, np.concatenate([known, new])) for new, known in pairs]
+        every = np.concatenate([grid.reshape(-1, 2, side) for grid in grids])
+        sums = np.empty((len(every), side, side))
+        for span in spans(len(every), backend.block_bytes // (8 * side**2)):
+            counted = counts.between(self._rows, every[span], self.means[every[span]])
+            sums[span] = backend.download(counted * self._common)
+        ends = np.cumsum([grid.shape[0] * grid.shape[1] for grid in grids])
+        for (new, known), grid, own in zip(pairs, grids, np.split(sums, ends), strict=False):
+            down, across = grid.shape[:2]
+            whole = own.reshape(down, across, side, side).swapaxes(1, 2)
+            whole = whole.reshape(down * side, across * side)[: len(new), : len(known) + len(new)]
+            yield Cross(whole[:, : len(known)], whole[:, len(known) :])
+
+
+def _squares(down: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """The two lists for each square of a matrix, as (down, across, 2, SIDE). Place 0 pads them."""
+    side = packed_cuda.SIDE
+    rows, columns = (np.pad(own, (0, -len(own) % side)).reshape(-1, side) for own in (down, across))
+    return np.stack(np.broadcast_arrays(rows[:, None], columns[None]), axis=2)

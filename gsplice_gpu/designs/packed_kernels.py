@@ -43,6 +43,11 @@ class KernelDesign(PackedDesign):
             return rows
         return np.stack([np.bincount(samples, row, count) for row in rows])
 
+    def _copies(self) -> Any:
+        """The `_operand` that sums over the samples in view. 15 bits hold 0 and 1 exactly."""
+        copies = self._in_file_order(np.ones((1, self.shape[0])))
+        return self._operand(copies, rough=copies.max() == 1)
+
     @cached_property
     def _layout(self) -> Hashable:
         """The same for files that code the same samples in the same way."""
@@ -70,10 +75,6 @@ class KernelDesign(PackedDesign):
         cross = xp.astype(self._products(flat, probes, xp.reshape(mean, (-1,))), xp.float64)
         return Moments(mean, gram, xp.reshape(cross, (*columns.shape, -1)))
 
-    def correlate(self, residuals: Array, centre: Centre) -> Array:
-        spread = self._in_file_order(self.backend.download(residuals))
-        return self._products(None, self._operand(spread, True), centre.on_device)
-
 
 class NumbaDesign(KernelDesign):
     def whole_file(self) -> tuple[np.ndarray, np.ndarray] | None:
@@ -91,6 +92,10 @@ class NumbaDesign(KernelDesign):
 
         variants = self._variants if columns is None else self._variants[columns]
         return products_cpu.products(self._bed.rows, variants, residuals, means)
+
+    def correlate(self, residuals: Array, centre: Centre) -> Array:
+        spread = self._operand(self._in_file_order(residuals), True)
+        return self._products(None, spread, centre.means)
 
     def combine(
         self, columns: np.ndarray, means: np.ndarray, weights: np.ndarray, rough: bool = False
@@ -116,7 +121,12 @@ class NumbaDesign(KernelDesign):
         rough = weighting.rough and weighted_cpu.serves(*args)
         return weighted_cpu.moments(*args) if rough else decoded_cpu.moments(*args)
 
-    def _repacked(self, rows: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    def allele_counts(self) -> tuple[np.ndarray, np.ndarray]:
+        ones, p = self._copies(), self.shape[1]
+        plain, less_one = (self._products(None, ones, np.full(p, k))[:, 0] for k in (0, 1))
+        return plain, np.rint(plain - less_one)
+
+    def repacked(self, rows: Array, samples: Array) -> Array:
         from ..kernels import packed_cpu
 
         return packed_cpu.repack(rows, samples)

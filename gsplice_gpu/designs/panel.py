@@ -2,28 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from copy import copy
+from functools import partial
 from typing import Self
 
 import numpy as np
 
-from ..backend import Array, Backend, spans
-from .base import Columns
+from ..backend import Array, spans
+from .base import Columns, Weighting
 from .codes import CALLS, cells_per_variant, coding_of, decode, unpack
+from .crosses import Cross, Pair, each_cross
 
 _DIRECT_COMBINATIONS = 4  # with more, decoding once for BLAS is quicker
-_COLUMNS_AT_ONCE = 2048
+_COLUMNS_AT_ONCE, _COLUMN_BYTES = 2048, 4096
 
 
 class Panel:
     """Variants less their means, with 0 for a missing call. Methods take places in the panel.
 
-    A product that is `rough` needs only 15 bits of its vectors.
+    Gram matrices are under the `weighting`. A `rough` product needs only 15 bits of its vectors.
     """
 
-    def __init__(self, backend: Backend, n: int) -> None:
-        self._backend, self._n = backend, n
-        self._rows = backend.upload(np.zeros((0, cells_per_variant(n)), np.uint8))
+    _alignment = 1  # of the rows, in cells
+
+    def __init__(self, weighting: Weighting) -> None:
+        self._backend, self._n = backend, n = weighting.backend, len(weighting.weights)
+        self._weighting, self._roots, self._common = weighting, weighting.roots, weighting.common
+        self._width = cells_per_variant(n) + -cells_per_variant(n) % self._alignment
+        self._rows = backend.xp.zeros(
+            (0, self._width), dtype=backend.xp.uint8, device=backend.device
+        )
         self._buffer, self.means = self._rows, np.zeros(0)
 
     def with_columns(self, design: Columns, columns: np.ndarray, means: np.ndarray) -> Self:
@@ -32,19 +41,16 @@ class Panel:
     def bytes_to_add(self, columns: int) -> int:
         return (len(self.means) + columns) * 2 * self._n  # at most: dosages, twice
 
-    def extended(self, rows: np.ndarray, means: np.ndarray) -> Self:
+    def extended(self, added: Array, means: np.ndarray) -> Self:
         """A panel with these packed rows after its own. Only the latest may be extended."""
         panel, backend, old = copy(self), self._backend, len(self.means)
-        added, end = backend.upload(rows), old + len(rows)
-        if not old:  # an empty panel has no coding yet
-            panel._buffer = added
-        else:
-            if end > self._buffer.shape[0]:
-                # The host's spare rows cost nothing until they are written to.
-                shape = (3 * end if backend.is_host else 3 * end // 2, added.shape[1])
-                panel._buffer = backend.xp.empty(shape, dtype=added.dtype, device=backend.device)
+        if (end := old + added.shape[0]) > self._buffer.shape[0]:
+            # The host's spare rows cost nothing until they are written to.
+            shape = (3 * end if backend.is_host else 3 * end // 2, self._width)
+            panel._buffer = backend.xp.zeros(shape, dtype=added.dtype, device=backend.device)
+            if old:  # an empty panel has no coding yet
                 panel._buffer[:old, :] = self._rows
-            panel._buffer[old:end, :] = added
+        panel._buffer[old:end, : added.shape[1]] = added
         panel._rows, panel.means = panel._buffer[:end, :], np.concatenate([self.means, means])
         return panel
 
@@ -54,8 +60,9 @@ class Panel:
         panel.means = self.means[places]
         return panel
 
-    def _countable(self, weights: np.ndarray) -> bool:
-        return coding_of(self._rows) is CALLS and not np.ptp(weights[weights > 0])
+    @property
+    def _countable(self) -> bool:
+        return coding_of(self._rows) is CALLS and self._common > 0
 
     def block(self, places: np.ndarray, samples: slice) -> Array:
         """The values for a slice of samples that starts at a multiple of 4, as a new array."""
@@ -82,9 +89,9 @@ class Panel:
 
         return self._backend.sum_over_samples(work, self._n, len(places))[0]
 
-    def grams(self, places: np.ndarray, weights: np.ndarray) -> Array:
+    def grams(self, places: np.ndarray) -> Array:
         """The weighted products within each of the groups at `places` (B, K), as (B, K, K)."""
-        backend, roots = self._backend, self._backend.upload(np.sqrt(weights))
+        backend, roots = self._backend, self._roots
 
         def of(own: np.ndarray) -> Array:
             def work(samples: slice) -> tuple[Array]:
@@ -94,21 +101,14 @@ class Panel:
 
             return backend.sum_over_samples(work, self._n, own.size)[0]
 
-        batches = spans(len(places), _COLUMNS_AT_ONCE // places.shape[1])
+        batches = spans(len(places), backend.block_bytes // (_COLUMN_BYTES * places.shape[1]))
         return backend.joined([of(places[span]) for span in batches])
 
-    def cross(self, new: np.ndarray, known: np.ndarray, weights: np.ndarray) -> tuple[Array, Array]:
-        """Weighted products of the variants at `new`: with those at `known`, and their own."""
-        places, roots = np.concatenate([known, new]), self._backend.upload(np.sqrt(weights))
-
-        def work(samples: slice) -> tuple[Array, Array]:
-            block = self.block(places, samples)
-            block *= roots[samples]
-            added = block[len(known) :, :]
-            return added @ block[: len(known), :].T, added @ added.T
-
-        across, within = self._backend.sum_over_samples(work, self._n, len(places))
-        return across, within
+    def cross(self, pairs: Sequence[Pair]) -> Iterator[Cross]:
+        """The weighted products for each pair of lists of places."""
+        return each_cross(
+            self._backend, lambda places: partial(self.block, places), pairs, self._roots
+        )
 
 
 class NumbaPanel(Panel):
@@ -142,29 +142,32 @@ class NumbaPanel(Panel):
         limbs = rounded(self._rows, vectors, rough)
         return products(self._rows, self._at(places), limbs, self.means[places])
 
-    def grams(self, places: np.ndarray, weights: np.ndarray) -> Array:
+    def grams(self, places: np.ndarray) -> Array:
         from ..kernels import counts_cpu, decoded_cpu
 
-        if self._countable(weights):
-            return counts_cpu.moments(self._bed, self._at(places), weights > 0)[1] * weights.max()
-        return decoded_cpu.moments(self._bed, self._at(places), weights, self.means[places])[1]
+        given, weighting = (self._bed, self._at(places)), self._weighting
+        if self._countable:
+            return counts_cpu.moments(*given, weighting.used)[1] * weighting.common
+        return decoded_cpu.moments(*given, weighting.weights, self.means[places])[1]
 
-    def cross(self, new: np.ndarray, known: np.ndarray, weights: np.ndarray) -> tuple[Array, Array]:
+    def cross(self, pairs: Sequence[Pair]) -> Iterator[Cross]:
         from ..kernels import counts_cpu
 
-        if not self._countable(weights):
-            return super().cross(new, known, weights)
-        places, count = np.concatenate([known, new]), len(known)
-        sums = counts_cpu.cross(self._bed, self._at(places), count, self.means[places], weights > 0)
-        sums *= weights.max()
-        return sums[:, :count], sums[:, count:]
+        def counted(pair: Pair) -> Cross:
+            places, count = np.concatenate([pair.known, pair.new]), len(pair.known)
+            given = self._at(places), count, self.means[places], self._weighting.used
+            sums = counts_cpu.cross(self._bed, *given)
+            sums *= self._common
+            return Cross(sums[:, :count], sums[:, count:])
+
+        return map(counted, pairs) if self._countable else super().cross(pairs)
 
 
 class FilePanel(NumbaPanel):
     """For all the samples of one file, whose own `rows` serve. Column j is row ``variants[j]``."""
 
-    def __init__(self, backend: Backend, n: int, rows: np.ndarray, variants: np.ndarray) -> None:
-        super().__init__(backend, n)
+    def __init__(self, weighting: Weighting, rows: np.ndarray, variants: np.ndarray) -> None:
+        super().__init__(weighting)
         self._rows, self._variants, self._listed = rows, variants, variants[:0]
 
     def _at(self, places: np.ndarray) -> np.ndarray:

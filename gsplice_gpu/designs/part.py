@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import HOST, Array, Backend, spans
+from ..backend import Array, Backend, spans
 from .base import Centre, Design, Moments, Weighting
 from .choice import open_local
 from .genotypes import Genotypes
@@ -28,15 +28,15 @@ def _inverse(numbers: np.ndarray, count: int, absent: int) -> np.ndarray:
 
 
 class Part(Design):
-    """The genotypes `X`, which are read from their `place` in `whole`."""
+    """The genotypes at a `place` in `whole`."""
 
     is_packed = True
 
-    def __init__(self, X: Genotypes, whole: Design, place: Place) -> None:
-        self.backend, self.precision, self.shape = whole.backend, whole.precision, X.shape
-        self.whole, self._place, self._on_host = whole, place, open_local(X, HOST)
+    def __init__(self, whole: Design, place: Place) -> None:
+        self.backend, self.precision = whole.backend, whole.precision
+        self.whole, self._place, self.shape = whole, place, (len(place.rows), len(place.columns))
         self._rows, self._columns = map(self.backend.upload, place)
-        self._own_rows = self.backend.upload(_inverse(place.rows, whole.shape[0], len(X)))
+        self._own_rows = self.backend.upload(_inverse(place.rows, whole.shape[0], len(place.rows)))
         self._own_columns = _inverse(place.columns, whole.shape[1], 0)
 
     def spread(self, residuals: Array) -> Array:
@@ -74,8 +74,8 @@ class Part(Design):
         )
         return backend.joined([backend.xp.take(block, self._rows, axis=1) for block in blocks])
 
-    def packed_rows(self, columns: np.ndarray) -> np.ndarray:
-        return self._on_host.packed_rows(columns)
+    def packed_rows(self, columns: np.ndarray) -> Array:
+        return self.whole.repacked(self.whole.packed_rows(self._place.columns[columns]), self._rows)
 
     def evict(self) -> bool:
         return self.whole.evict()
@@ -88,10 +88,7 @@ def open_parts(
     rows, columns = (np.unique(np.concatenate(numbers)) for numbers in zip(*places, strict=True))
     whole = open_local(X[rows, columns], backend, needs)
     with backend.activate():
-        return [
-            Part(X[own], whole, Place(*map(np.searchsorted, (rows, columns), own)))
-            for own in places
-        ]
+        return [Part(whole, Place(*map(np.searchsorted, (rows, columns), own))) for own in places]
 
 
 def correlate_each(

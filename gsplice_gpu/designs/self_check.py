@@ -7,9 +7,10 @@ import warnings
 import numpy as np
 
 from ..backend import Array, Backend
-from ..kernels.packed_cuda import VECTORS, WIDTHS
+from ..kernels.packed_cuda import WIDTHS
 from .base import Centre, Weighting
-from .codes import CALLS, DOSAGES, coding_of
+from .codes import CALLS, DOSAGES, unpack
+from .crosses import Pair
 from .genotypes import Bed
 from .packed import PackedDesign
 from .packed_gpu import CudaDesign, CudaPanel
@@ -45,23 +46,20 @@ def check_kernels(
 
     def outputs(bed: Bed, design_kind: type[PackedDesign], panel_kind: type[Panel]) -> list[Array]:
         design, every, means = design_kind(bed, np.arange(p), backend), np.arange(p), np.ones(p) / 3
-        panel = panel_kind(backend, n).extended(design.packed_rows(every), means)
-        results, bits = (
-            [*panel.cross(every[3:], every[:3], weights), design.gather(every, means)],
-            coding_of(bed.rows).bits,
-        )
-        for count in WIDTHS["float", bits]:
-            results.append(
-                design.correlate(backend.upload(residuals[:count]), Centre(backend, means))
-            )
-        for count in WIDTHS["double", bits]:
-            results.append(panel.products(every, backend.upload(residuals[:count])))
-        for real, counts in VECTORS.items():
-            for coef in (residuals[:count, :p] for count in counts):
-                results.append(design.combine(every, means, coef, real == "float"))
+        centre, weighting = Centre(backend, means), Weighting(backend, weights, residuals[:2] * n)
+        panel = panel_kind(weighting).extended(design.packed_rows(every), means)
+        results = [design.gather(every, means), *design.moments(every.reshape(2, -1), weighting)]
+        for count in WIDTHS["products"]:
+            results.append(design.correlate(backend.upload(residuals[:count]), centre))
+        for count in WIDTHS["combinations"]:
+            results.append(design.combine(every, means, residuals[:count, :p], True))
+        results.append(panel.products(every, backend.upload(residuals[:3] * n)))
         results.append(panel.combine(every, residuals[:1, :p] * n))
-        results += design.moments(every.reshape(2, -1), Weighting(backend, weights, residuals * n))
-        return [backend.download(result) for result in results]
+        fewer = design_kind(bed.subset(np.arange(n - 1, 0, -2)), every, backend)
+        results.append(unpack(backend.xp, fewer.packed_rows(every), fewer.shape[0]))
+        pairs = [Pair(every[3:], every[:3]), Pair(every[:5], every[:0])]
+        crosses = [np.hstack(own) for own in panel.cross(pairs)]
+        return [1.0 * backend.download(result) for result in results] + crosses
 
     with backend.activate():
         expected = [result for bed in beds for result in outputs(bed, PackedDesign, Panel)]

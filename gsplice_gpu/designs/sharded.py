@@ -96,7 +96,8 @@ class Shard:
             return self.design.backend.download(self.design.gather(columns, fill))
 
     def packed_rows(self, columns: np.ndarray) -> np.ndarray:
-        return self.design.packed_rows(columns)
+        with self.design.backend.activate():
+            return self.design.backend.download(self.design.packed_rows(columns))
 
     def apply(self, function: Callable[..., np.ndarray], *args: Any) -> np.ndarray:
         """``function(design, *args)``, with the device ready."""
@@ -108,6 +109,12 @@ def _correlate(design: Design, residuals: np.ndarray, means: np.ndarray, *flags:
     backend = design.backend
     centre = Centre(backend, means, flags[0], flags[1])
     return backend.download(design.correlate(backend.upload(residuals), centre)).T
+
+
+def _round_trip(design: Design, residuals: np.ndarray, values: np.ndarray, *flags: bool) -> Any:
+    backend = design.backend
+    centre, scales = Centre(backend, values[0], flags[0], flags[1]), backend.upload(values[1:])
+    return backend.download(design.round_trip(backend.upload(residuals), centre, scales))
 
 
 def _combine(design: Design, columns: np.ndarray, values: np.ndarray, rough: bool) -> np.ndarray:
@@ -287,6 +294,17 @@ class ShardedDesign(Columns):
             return self.share(centre.means[self.columns[number]]), centre.distant, centre.benign
 
         return self.by_column(_correlate, residuals, own=own).T
+
+    def round_trip(self, residuals: np.ndarray, centre: Centre, scales: np.ndarray) -> np.ndarray:
+        """As `Design.round_trip`. A column that two shards hold counts in one."""
+
+        def own(number: int) -> tuple[Any, ...]:
+            columns = self.columns[number]
+            held = scales[:, columns] * (self._owner[columns] == number)
+            values = np.vstack([centre.means[columns], held])
+            return self.share(values), centre.distant, centre.benign
+
+        return np.sum(self.run(Shard.apply, self.shards, _round_trip, residuals, own=own), axis=0)
 
     def combine(
         self, columns: np.ndarray, means: np.ndarray, weights: np.ndarray, rough: bool = False

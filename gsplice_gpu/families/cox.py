@@ -11,6 +11,7 @@ from scipy import special
 from ..backend import Array, Backend
 from ..columns.basis import Frame
 from ..data.arguments import refuse_negative
+from ..designs.crosses import Cross, Pair
 from .baseline import Baseline, breslow
 from .family import Family
 from .fits.likelihood import LikelihoodFitter
@@ -159,9 +160,7 @@ class Cox(Family):
     def diagonal(self, curvature: Array) -> Array:
         return curvature[0, ...] * curvature[1, ...]
 
-    def gram(
-        self, rows: Any, new: np.ndarray, known: np.ndarray, curvature: Array
-    ) -> tuple[Array, Array]:
+    def gram(self, rows: Any, slots: Pair, curvature: Array) -> Cross:
         """The Hessian with the risk sets' means held constant within a few periods.
 
         That is close, an upper bound if no times are tied, and needs no columns in order of time.
@@ -175,12 +174,12 @@ class Cox(Family):
         whole = reached[-1:, :]
         exposures = risk * xp.concat([xp.abs(reached[1:, :] - reached[:-1, :]), whole])
         exposures = exposures / xp.sqrt(xp.sum(exposures, axis=1, keepdims=True) + 1e-300)
-        signs = backend.upload(np.append(np.ones(exposures.shape[0] - 1), -1)[:, None])
-        across, within = super().gram(rows, new, known, curvature)
+        signs = np.append(np.ones(exposures.shape[0] - 1), -1)[:, None]
+        (new, known), (across, within) = slots, super().gram(rows, slots, curvature)
         means = rows.correlate(exposures, new)
         if len(known):
             across = across - (signs * means).T @ rows.correlate(exposures, known)
-        return across, within - (signs * means).T @ means
+        return Cross(across, within - (signs * means).T @ means)
 
     @cached_property
     def _at_risk(self) -> np.ndarray:

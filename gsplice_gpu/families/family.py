@@ -12,6 +12,7 @@ from scipy import special
 
 from ..backend import Array
 from ..columns.basis import Frame
+from ..designs.crosses import Cross, Pair
 from .baseline import Baseline
 
 #: Every family that has been defined, by its name.
@@ -40,23 +41,26 @@ class Ranks(Protocol):
 
 
 class Projection(NamedTuple):
-    """A vector's least-squares fit on the base, what that leaves, and its root mean square."""
+    """A vector's least-squares fit on the base, what that leaves on the device, and its root mean
+    square."""
 
     coef: np.ndarray
-    left: np.ndarray
+    left: Array
     spread: float
 
     @staticmethod
-    def of(values: np.ndarray, frame: Frame) -> Projection:
+    def of(values: Array, frame: Frame) -> Projection:
         """`spread` is 0 where only rounding is left."""
-        weights, base = frame.weights, frame.base
-        coef, left = np.zeros(len(base)), values.astype(np.float64)
+        xp, weights, base = frame.backend.xp, frame.device_weights, frame.device_base
+        coef, left = frame.backend.zeros(base.shape[0]), xp.astype(values, xp.float64)
         for _ in range(2):  # the second round removes what rounding left of a large mean
             step = base @ (weights * left)
             coef, left = coef + step, left - step @ base
-        largest = float(np.abs(values[weights > 0]).max()) or 1.0
-        spread = largest * float(np.sqrt(weights @ (left / largest) ** 2))
-        return Projection(coef, left, spread * (spread > _EXPLAINED * largest))
+        largest = xp.max(xp.where(weights > 0, xp.abs(xp.astype(values, xp.float64)), 0.0))
+        largest = xp.where(largest > 0, largest, 1.0)
+        share = xp.sqrt(weights @ (left / largest) ** 2)
+        coef, largest, share = frame.backend.download_all(coef, largest, share)
+        return Projection(coef, left, float(largest * share * (share > _EXPLAINED)))
 
 
 class Family(ABC):
@@ -70,10 +74,11 @@ class Family(ABC):
 
     Attributes
     ----------
-    given : y as it came, on the host.
+    given : y as it came: on the host, unless it is a surrogate.
     n : the number of samples with a positive weight.
-    probe : (n,), the residual at η = 0, clear of the base. The first read of X is taken with it.
-        A stacked family has a row for each output.
+    probe, device_probe : (n,), the residual at η = 0, clear of the base. The first read of X is
+        taken with it. A stacked family has a row for each output.
+    length : that of η.
     explained : whether the base explains y to rounding.
     """
 
@@ -113,16 +118,23 @@ class Family(ABC):
     def __init__(self, y: np.ndarray, frame: Frame) -> None:
         """Call this first, and `_start_from` later."""
         self.given, self.frame, self._xp = y, frame, frame.backend.xp
-        self.n, self.unit = int(np.count_nonzero(frame.weights)), 1.0
+        self.n, self.unit = frame.n, 1.0
 
-    def _start_from(self, residuals: np.ndarray) -> list[Projection]:
+    def _start_from(self, residuals: Array) -> list[Projection]:
         """Take the probe from the unweighted residuals at η = 0: (n,), or (outputs, n)."""
-        parts = [Projection.of(row, self.frame) for row in np.atleast_2d(residuals)]
-        self.probe = np.reshape([part.left for part in parts], residuals.shape)
+        xp, rows = self._xp, self.frame.backend.receive(residuals)
+        rows = xp.reshape(rows, (-1, rows.shape[-1]))
+        parts = [Projection.of(rows[k, :], self.frame) for k in range(rows.shape[0])]
+        self.device_probe = xp.reshape(xp.stack([part.left for part in parts]), residuals.shape)
         self.explained, self.outputs = not any(part.spread for part in parts), len(parts)
+        self.length = self.outputs * rows.shape[1]
         self.base_coef = np.zeros(self.outputs * len(self.frame.base))
         self.ridge_scales = np.ones(self.outputs)  # each output's factor on the ridge penalty
         return parts
+
+    @cached_property
+    def probe(self) -> np.ndarray:
+        return self.frame.backend.download(self.device_probe)
 
     # The likelihood
 
@@ -161,11 +173,9 @@ class Family(ABC):
         total = self.frame.backend.download(self._xp.sum(self.diagonal(curvature)))
         return float(total) * np.eye(self.outputs)
 
-    def gram(
-        self, rows: Any, new: np.ndarray, known: np.ndarray, curvature: Array
-    ) -> tuple[Array, Array]:
-        """The Hessian of the slots `new` with those `known`, and with themselves."""
-        return rows.weighted_gram(new, known, self.diagonal(curvature))
+    def gram(self, rows: Any, slots: Pair, curvature: Array) -> Cross:
+        """The Hessian of some new slots with those that are known, and with themselves."""
+        return next(rows.weighted_grams([slots], self.diagonal(curvature)))
 
     def _weights(self, weights: Array | None) -> Array:
         return self.frame.device_weights if weights is None else weights
@@ -177,7 +187,7 @@ class Family(ABC):
     @cached_property
     def deviance_at_zero(self) -> float:
         backend = self.frame.backend
-        return float(backend.download(self.deviance(backend.zeros(self.probe.size))))
+        return float(backend.download(self.deviance(backend.zeros(self.length))))
 
     # Criteria and tests
 
@@ -202,7 +212,7 @@ class Family(ABC):
 
     def dispersion(self, eta: Array) -> float:
         """The variance of scores, over what the Hessian implies. Unequal weights raise it."""
-        return float(self.n * (self.frame.weights @ self.frame.weights))
+        return self.frame.dispersion
 
     def score_residuals(self, eta: Array, fitted: int, ranks: Ranks | None) -> Residuals | None:
         """At a fit with so many `fitted` columns. None where `derivatives` serve as they are."""
@@ -215,7 +225,7 @@ class Family(ABC):
         """Its linearly independent quantitative traits, each under least squares."""
         return ()
 
-    def with_traits(self, values: Sequence[np.ndarray]) -> Self:
+    def with_traits(self, values: Sequence[Array]) -> Self:
         """The same family, with other values for each of `traits`."""
         return self
 

@@ -27,8 +27,8 @@ class Gaussian(Family):
     def __init__(self, y: np.ndarray, frame: Frame) -> None:
         super().__init__(y, frame)
         ((self.base_coef, left, spread),) = self._start_from(y)
-        self.unit, self.probe = spread or 1.0, left / spread if spread else np.zeros_like(left)
-        self.y = frame.backend.upload(self.probe)
+        self.unit = spread or 1.0
+        self.y = self.device_probe = left / spread if spread else self._xp.zeros_like(left)
 
     @staticmethod
     def mean(eta: np.ndarray) -> np.ndarray:
@@ -56,5 +56,5 @@ class Gaussian(Family):
     def traits(self) -> Sequence[Family]:
         return (self,)
 
-    def with_traits(self, values: Sequence[np.ndarray]) -> Self:
+    def with_traits(self, values: Sequence[Array]) -> Self:
         return type(self)(values[0], self.frame)

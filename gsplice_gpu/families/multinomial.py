@@ -11,6 +11,7 @@ from scipy import special
 
 from ..backend import Array
 from ..columns.basis import Frame
+from ..designs.crosses import Cross, Pair
 from .family import Family
 from .fits.likelihood import LikelihoodFitter
 from .quantiles import near_separation
@@ -101,27 +102,24 @@ class Multinomial(Family):
         pairs = self.frame.backend.download((curvature * self.frame.device_weights) @ curvature.T)
         return self.contrasts.T @ (np.diag(pairs.sum(axis=1)) - pairs) @ self.contrasts
 
-    def gram(
-        self, rows: Any, new: np.ndarray, known: np.ndarray, curvature: Array
-    ) -> tuple[Array, Array]:
+    def gram(self, rows: Any, slots: Pair, curvature: Array) -> Cross:
         """A sum over pairs of classes, whose terms are all positive and so cannot cancel."""
-        backend, xp, q = self.frame.backend, self._xp, self.outputs
-        pairs, single = list(combinations(range(q + 1), 2)), (rows.slots(new), rows.slots(known))
+        q, single = self.outputs, [Pair(*map(rows.slots, slots))]
+        pairs, weighted = list(combinations(range(q + 1), 2)), curvature * self.frame.device_weights
         gaps = np.array([self.contrasts[a] - self.contrasts[b] for a, b in pairs])
-        squares = backend.upload((gaps[:, :, None] * gaps[:, None, :]).reshape(len(pairs), -1))
-        weighted = curvature * self.frame.device_weights
+        squares = (gaps[:, :, None] * gaps[:, None, :]).reshape(len(pairs), -1)
         terms = [
-            rows.single.weighted_gram(*single, weighted[a, :] * curvature[b, :]) for a, b in pairs
+            next(rows.single.weighted_grams(single, weighted[a, :] * curvature[b, :]))
+            for a, b in pairs
         ]
 
-        def summed(parts: tuple[Array, ...]) -> Array:
+        def summed(parts: tuple[np.ndarray, ...]) -> np.ndarray:
             height, width = parts[0].shape
-            flat = xp.reshape(xp.stack(parts), (len(pairs), height * width))
-            blocks = xp.reshape(flat.T @ squares, (height, width, q, q))
-            return xp.reshape(xp.permute_dims(blocks, (0, 2, 1, 3)), (height * q, width * q))
+            flat = np.stack(parts).reshape(len(pairs), height * width)
+            blocks = (flat.T @ squares).reshape(height, width, q, q)
+            return blocks.swapaxes(1, 2).reshape(height * q, width * q)
 
-        across, within = map(summed, zip(*terms, strict=True))
-        return across, within
+        return Cross(*map(summed, zip(*terms, strict=True)))
 
     def noise_quantile(self, ranks: np.ndarray, dof: np.ndarray, level: np.ndarray) -> np.ndarray:
         null = 2 * self.n * special.entr(self._sizes / self.n).sum()

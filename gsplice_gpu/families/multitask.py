@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from ..backend import Array
+from ..backend import Array, to_host
 from ..columns.basis import Frame
 from .family import Family, Ranks, Residuals
 from .fits.joint import PERFECT, JointFitter, whitening
@@ -50,9 +50,11 @@ class Multitask(Family):
             )
         self._start_from(probes[:q])
         values, vectors = np.maximum(values[-q:], _DEPENDENT), vectors[:, -q:]
-        self.probe = (vectors / np.sqrt(q * values)).T @ probes
+        self.y = self.device_probe = frame.backend.upload(
+            (vectors / np.sqrt(q * values)).T @ probes
+        )
         self._to_columns = vectors * np.sqrt(q * values)
-        self.y, self.explained = frame.backend.upload(self.probe), not probes.any()
+        self.explained = not probes.any()
         units = [column.unit for column in self.columns]
         self.unit = float(np.exp(np.log(units).mean() + np.log(values).mean() / 2))
 
@@ -99,8 +101,8 @@ class Multitask(Family):
             left -= np.outer(left @ left[at], left[at]) / max(left[at] @ left[at], _DEPENDENT)
         return [self.columns[at] for at in sorted(chosen)]
 
-    def with_traits(self, values: Sequence[np.ndarray]) -> Self:
-        other = type(self)(np.column_stack(values), self.frame)
+    def with_traits(self, values: Sequence[Array]) -> Self:
+        other = type(self)(np.column_stack(list(map(to_host, values))), self.frame)
         return other if other.outputs == self.outputs else self
 
     def _standard(self, rows: np.ndarray) -> np.ndarray:

@@ -79,9 +79,13 @@ def choose(
 def _wild_traits(search: Search, fit: Fit) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each trait that has wild values, and what the groups of `fit` leave of it."""
     observed, weights = search.observed, search.working.frame.weights
+
+    def left_by(own: Fit) -> np.ndarray:
+        return own.backend.download(residuals(own)) * own.family.unit
+
     wild = [is_wild(trait.given, weights) for trait in observed.family.traits]
     return [
-        (own.family.given, residuals(own) * own.family.unit * (own.deviance > own.family.floor))
+        (own.family.given, left_by(own) * (own.deviance > own.family.floor))
         for own in compress(observed.trait_fits(fit) if any(wild) else (), wild)
     ]
 

@@ -50,15 +50,13 @@ def _least_norm(fit: Fit, coef: np.ndarray) -> np.ndarray:
     Along such a direction the inverse Hessian is 1 / jitter, and elsewhere far less. Only the
     slots with such a variance need to be decomposed.
     """
-    working, backend = fit.working, fit.backend
-    coef = coef.copy()
+    working, coef = fit.working, coef.copy()
     for part in fit.parts.values():
         if len(part.slots) and (loose := part.root.variances() > _SHARED).any():
             slots = working.slots(working.owners(part.slots[loose]))
-            values, vectors = backend.eigh(working.gram(slots, slots))
-            strengths = backend.download(values)
+            strengths, vectors = np.linalg.eigh(working.gram(slots, slots))
             shared = vectors[:, : int((strengths <= NULL * strengths.max(initial=0)).sum())]
-            coef[slots] -= backend.download(shared @ (backend.upload(coef[slots]) @ shared))
+            coef[slots] -= shared @ (coef[slots] @ shared)
     return coef
 
 

@@ -55,7 +55,7 @@ def set_up(
     design = problem.design
     copied = may_copy and worth_copying(design, problem.index)
     family = problem.family(problem.y, replace(frame, backend=HOST) if copied else frame)
-    null = problem.null or (RankBased(frame) if settings.robust else Independent())
+    null = problem.null or (RankBased(family.frame) if settings.robust else Independent())
     scan = (
         _open_scan(problem, frame, family.probe) if known is None else known.with_ridge(frame.ridge)
     )

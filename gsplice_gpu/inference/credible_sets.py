@@ -126,14 +126,14 @@ def _candidates(
 
 def _weigh(search: Search, fit: Fit, signal: int, groups: list[int]) -> list[CredibleMember]:
     """Those of `groups` that are linked to `signal`, with log Bayes factors for probabilities."""
-    working, backend, family = fit.working, fit.backend, fit.family
+    working, family = fit.working, fit.family
     (change,), (own,), slots = (
         effects(fit, [(signal,)]),
         _own_gains(fit, [signal]),
         fit.part_of(signal).slots,
     )
-    shared = backend.upload(change[slots]) @ fit.hessian(slots, working.slots(groups))
-    linked = working.sums(groups, backend.download(shared) ** 2) > _LINKED * own
+    shared = change[slots] @ fit.hessian(slots, working.slots(groups))
+    linked = working.sums(groups, shared**2) > _LINKED * own
     if not (groups := [g for g, near in zip(groups, linked, strict=True) if near or g == signal]):
         return []
     dispersion = 1.0 if family.quadratic else family.dispersion(fit.predictor())
@@ -169,7 +169,7 @@ def _without(
         return smaller.deviance, beside(smaller, search.scan, (), groups)
     (reduced,) = without_each(fit, [signal])
     residual, slots = fit.family.derivatives(reduced.eta)[0], working.slots(groups)
-    scores = reduced.share * fit.backend.download(working.rows.correlate(residual, slots, True))
+    scores = reduced.share * working.rows.correlate(residual, slots, True)
     each = np.split(scores, np.cumsum(working.widths_of(groups))[:-1])
     candidates = beside(fit, search.scan, (signal,), groups)
     return reduced.deviance, [

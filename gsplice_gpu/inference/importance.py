@@ -30,7 +30,7 @@ def _together(fit: Fit, terms: Groups, deviances: np.ndarray) -> float:
         return deviances[0]
     if not (fit.exact or fit.large):
         return fit.exchanged(terms, ()).deviance
-    joint = float(fit.backend.download(outside(fit, terms, ())[2]))
+    joint = outside(fit, terms, ())[2]
     return fit.deviance + np.sum(deviances - fit.deviance) * joint / (
         drop_costs(fit, terms).sum() or 1
     )

@@ -84,7 +84,7 @@ def linear_lead_tests(
     )
     dof = int(np.count_nonzero(frame.weights)) - len(frame.base)
     for rows, places, scales in _batches(design, frame, means, columns):
-        along = frame.backend.download(rows.correlate(weighted))[len(frame.base) :]
+        along = rows.correlate(weighted)[len(frame.base) :]
         found[:, places] = least_squares_tests(along / scales, scales**-2.0, total, dof)
     return LeadTests(*found)
 
@@ -108,7 +108,7 @@ def _wald_tests(null: Fit, rows: Rows, scales: np.ndarray, robust: bool) -> Lead
     def test(slot: int) -> tuple[float, float, float]:
         return beside.test(rows.combine(1.0 * (slots == slot), rough=True))
 
-    entries = len(scales) * null.family.probe.size * (len(null.slots) + 1)
+    entries = len(scales) * null.family.length * (len(null.slots) + 1)
     found = null.backend.map(test, slots[len(null.slots) :].tolist(), entries)
     effects, errors, statistics = np.transpose(found)
     log_p = MarginalTests(statistics).log_p(np.ones(len(scales), int))
@@ -120,7 +120,7 @@ class _BesideTheBase:
 
     def __init__(self, null: Fit, robust: bool) -> None:
         self._family, self._backend, self._xp = null.family, null.backend, null.xp
-        self._base, self._offset = null.backend.upload(null.family.frame.base), null.predictor()
+        self._base, self._offset = null.family.frame.device_base, null.predictor()
         derivatives, self._robust = null.family.derivatives(self._offset), robust
         self._start = Point(
             np.zeros(len(null.slots) + 1), (self._offset, *derivatives), null.deviance

@@ -108,7 +108,7 @@ def likelihood_tests(
             rows = open_rows(design, frame, scan.means)
             ranks = [len(own.factor) for own in rows.extend([bucket[span]]).values()]
             owner = np.repeat(np.arange(-1, len(ranks)), [len(frame.base), *ranks])
-            gradient = backend.download(rows.correlate(residual, rough=True)) * (owner >= 0)
+            gradient = rows.correlate(residual, rough=True) * (owner >= 0)
             scores = np.bincount(owner + 1, np.sum(gradient**2, axis=0), len(ranks) + 1)[1:]
             if checked:  # along Newton's first step
                 steps = backend.download(root) @ gradient
@@ -128,7 +128,7 @@ def _ratios(
         changes = null.xp.reshape(rows.combine(coef, rough=True), (len(groups), -1))
         return _likelihood_ratios(null, known, changes)
 
-    length = null.family.probe.size
+    length = null.family.length
     batches, entries = list(spans(count, _LINE_ENTRIES // length)), count * length
     return np.concatenate(null.backend.map(work, batches, entries))
 

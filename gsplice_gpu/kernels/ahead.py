@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..backend.processors import can_start_python
 from ..backend.progress import say
 from ..backend.threads import thread_count
 from . import factors_cpu, products_cpu
@@ -27,7 +28,7 @@ def begin(cell: str) -> None:
     if not awaits_cache(products_cpu._products):
         return
     say("Compiling kernels for this processor. It takes a few seconds, once after installing.")
-    if thread_count() > 1 and sys.executable and not getattr(sys, "frozen", False):
+    if thread_count() > 1 and can_start_python():
         threading.Thread(target=_run, args=(cell,), daemon=True).start()
 
 

@@ -13,12 +13,10 @@ import numpy as np
 
 from ..backend.threads import in_parallel
 from . import dots
+from .device_limbs import LARGEST
 from .simd import kernel
 from .tiles import aligned
 
-ROUGH, EXACT = 1, 3
-#: The largest limb that is also 256 a + b for two signed bytes.
-_LARGEST = 127 * 256 + 127
 _SHARED_FROM = 1 << 17  # entries
 BYTE_LIMBS = 6  # that are multiplied at once
 _SEED = 0x1D8E4E27C47D124F
@@ -82,10 +80,10 @@ def split(vectors: np.ndarray, count: int, block: int, order: list[int]) -> Limb
     """`count` limbs for each row of `vectors`. Each run of entries is arranged in that `order`."""
     values, peaks = _in_blocks(vectors, block)
     rows, blocks = count * len(vectors), values.shape[1]
-    first = peaks / _LARGEST
+    first = peaks / LARGEST
     if count > 1:  # whole numbers then stay exact
         first = np.exp2(np.ceil(np.log2(first)))
-    steps = (2.0 * _LARGEST) ** -np.arange(count)[:, None]
+    steps = (2.0 * LARGEST) ** -np.arange(count)[:, None]
     scales = (first[:, None, :] * steps).reshape(rows, blocks)
     # The extra cache line keeps the rows from all mapping to the same cache sets.
     plain, arranged = (aligned((rows, blocks * block + 32), np.int16) for _ in range(2))
@@ -124,4 +122,4 @@ def _split(
                 limb = plain[row, offset + i]
                 arranged[row, offset + places[i]] = (limb + carry) ^ carry
                 total += limb
-            totals[row, block], factor = total, 2.0 * _LARGEST
+            totals[row, block], factor = total, 2.0 * LARGEST

@@ -7,178 +7,216 @@
 // variants still fill a GPU; each split has its own slice of the output. Offsets are 64-bit.
 
 constexpr int TILE_SAMPLES = 512;
+constexpr unsigned LOW_BITS = 0x55555555u, HIGH_OF_BYTES = 0x80808080u;
 
 struct alignas(16) Words { unsigned at[4]; };
-template <typename Real> struct alignas(16) Four { Real at[4]; };
 
-template <int BITS, typename Real>
-__device__ inline Real value_of(unsigned code, Real missing, Real centre) {
-    if (BITS == 8) return code == 255 ? missing : Real(code) * Real(1.0 / 127) - centre;
-    return code == 1 ? missing : (code == 0 ? Real(2) : code == 2 ? Real(1) : Real(0)) - centre;
+// Products are made in integers. A real vector comes as 16-bit *limbs*, with a scale for each tile.
+// This holds four entries of a limb, as their high and their low bytes, both signed.
+struct alignas(8) Four { int high, low; };
+
+// The sums for those two bytes. A tile adds up to 512 * 128 * 32,639, which is just below 2^31.
+struct Sum {
+    int high, low;
+    __device__ void add(int bytes, Four limb) {
+        high = __dp4a(bytes, limb.high, high);
+        low = __dp4a(bytes, limb.low, low);
+    }
+    __device__ double value() const { return 256 * high + low; }
+};
+
+// A word's *scores*, which are linear in the copies, and a mark on each missing call. Hard calls
+// score 2 - copies, with 1 for missing, and are marked by 1. Dosages score their code less 128, and
+// are marked by -128.
+struct Scored { unsigned scores, gaps; };
+
+template <int BITS>
+__device__ inline Scored scored(unsigned word) {
+    if (BITS == 8) return {word ^ HIGH_OF_BYTES, ((word & ~HIGH_OF_BYTES) + 0x01010101u) & word & HIGH_OF_BYTES};
+    const unsigned high = word >> 1 & LOW_BITS;
+    return {word - high, word & ~high & LOW_BITS};
+}
+
+// The k-th field of each of a word's bytes, as four bytes.
+template <int BITS>
+__device__ inline int plane(unsigned word, int k) {
+    return int(BITS == 8 ? word : word >> 2 * k & 0x03030303u);
 }
 
 constexpr int PRODUCT_THREADS = 128;
 constexpr int VARIANTS_PER_THREAD = 2;
 
-// out[split, v, r] = sum over that split's observed calls of (g - means[v]) * residual r.
+// out[split, v, l] = that split's sum of (score + worths[v] * mark) * limb l.
 //
-// residuals: (RESIDUALS, tiles * TILE_SAMPLES), 0 beyond the last sample. A thread owns whole
-// variants, so all threads read the same residuals, which shared memory broadcasts.
-// Grid: splits x blocks of PRODUCT_THREADS * VARIANTS_PER_THREAD variants.
-template <typename Real, int RESIDUALS, int BITS>
+// limbs: (bundles * LIMBS, tiles, TILE_SAMPLES / 4), in the order of a row's words and planes, and
+// 0 beyond the last sample. scales: (bundles * LIMBS, tiles). A thread owns whole variants, so all
+// threads read the same limbs, which shared memory broadcasts.
+// Grid: splits x blocks of PRODUCT_THREADS * VARIANTS_PER_THREAD variants x bundles. Blocks that
+// read the same rows are neighbours, so that they meet in the cache.
+template <int LIMBS, int BITS>
 __global__ void __launch_bounds__(PRODUCT_THREADS)
 products(const Words* __restrict__ bed, long long tiles, long long run,
-         const long long* __restrict__ variants, long long count,
-         const Four<Real>* __restrict__ residuals, const Real* __restrict__ means,
-         Real* __restrict__ out) {
+         const long long* __restrict__ variants, long long count, long long bundles,
+         const Four* __restrict__ limbs, const double* __restrict__ scales,
+         const double* __restrict__ worths, double* __restrict__ out) {
     constexpr int PER_BLOCK = PRODUCT_THREADS * VARIANTS_PER_THREAD, FOURS = TILE_SAMPLES / 4;
-    constexpr int PIECES = TILE_SAMPLES * BITS / 128, PER_WORD = 32 / BITS;  // a piece is 16 bytes
-    __shared__ Four<Real> tile[RESIDUALS][FOURS];
-    // Each thread's four values for each of its variants, in a bank of its own.
-    __shared__ Real table[VARIANTS_PER_THREAD][4][PRODUCT_THREADS];
-    const long long across = (count + PER_BLOCK - 1) / PER_BLOCK, split = blockIdx.x / across;
-    const long long first = blockIdx.x % across * PER_BLOCK + threadIdx.x;
+    constexpr int PIECES = TILE_SAMPLES * BITS / 128, PLANES = 8 / BITS;  // a piece is 16 bytes
+    __shared__ Four tile[FOURS][LIMBS];
+    const long long across = (count + PER_BLOCK - 1) / PER_BLOCK, block = blockIdx.x / bundles;
+    const long long top = blockIdx.x % bundles * LIMBS, split = block / across;
+    const long long first = block % across * PER_BLOCK + threadIdx.x;
     const long long end = (split + 1) * run < tiles ? (split + 1) * run : tiles;
 
     const Words* rows[VARIANTS_PER_THREAD];
-    Real mean[VARIANTS_PER_THREAD];
-    Real totals[VARIANTS_PER_THREAD][RESIDUALS] = {};
+    double worth[VARIANTS_PER_THREAD], totals[VARIANTS_PER_THREAD][LIMBS] = {};
 #pragma unroll
     for (int v = 0; v < VARIANTS_PER_THREAD; ++v) {
         const long long own = first + v * PRODUCT_THREADS, place = own < count ? own : count - 1;
         rows[v] = bed + variants[place] * tiles * PIECES;
-        mean[v] = means[place];
-#pragma unroll
-        for (int code = 0; BITS == 2 && code < 4; ++code) {
-            table[v][code][threadIdx.x] = value_of<BITS>(code, Real(0), mean[v]);
-        }
+        worth[v] = worths[place];
     }
 
     for (long long t = split * run; t < end; ++t) {
 #pragma unroll
-        for (int r = 0; r < RESIDUALS; ++r) {
-            tile[r][threadIdx.x] = residuals[(r * tiles + t) * FOURS + threadIdx.x];
+        for (int l = 0; l < LIMBS; ++l) {
+            tile[threadIdx.x][l] = limbs[((top + l) * tiles + t) * FOURS + threadIdx.x];
         }
         __syncthreads();
-        Real sums[VARIANTS_PER_THREAD][RESIDUALS] = {};  // by tile, which keeps float's digits
+        Sum sums[VARIANTS_PER_THREAD][LIMBS] = {}, lost[VARIANTS_PER_THREAD][LIMBS] = {};
 #pragma unroll 1
         for (int piece = 0; piece < PIECES; ++piece) {
-            Words codes[VARIANTS_PER_THREAD];
+            Scored calls[VARIANTS_PER_THREAD][4];
+            unsigned any_gap = 0;
 #pragma unroll
             for (int v = 0; v < VARIANTS_PER_THREAD; ++v) {
-                codes[v] = rows[v][t * PIECES + piece];
+                const Words words = rows[v][t * PIECES + piece];
+#pragma unroll
+                for (int w = 0; w < 4; ++w) {
+                    calls[v][w] = scored<BITS>(words.at[w]);
+                    any_gap |= calls[v][w].gaps;
+                }
             }
 #pragma unroll
-            for (int cell = 0; cell < PER_WORD; ++cell) {
-                Real values[VARIANTS_PER_THREAD][4];
+            for (int i = 0; i < 4 * PLANES * LIMBS * VARIANTS_PER_THREAD; ++i) {
+                const int v = i % VARIANTS_PER_THREAD, l = i / VARIANTS_PER_THREAD % LIMBS;
+                const int four = i / VARIANTS_PER_THREAD / LIMBS;
+                sums[v][l].add(plane<BITS>(calls[v][four / PLANES].scores, four % PLANES),
+                               tile[4 * PLANES * piece + four][l]);
+            }
+            if (!any_gap) continue;
+#pragma unroll 1
+            for (int k = 0; k < PLANES; ++k) {
 #pragma unroll
-                for (int i = 0; i < 4 * VARIANTS_PER_THREAD; ++i) {
-                    const int v = i / 4, sample = 4 * cell + i % 4;
-                    const unsigned word = codes[v].at[sample / PER_WORD];
-                    const unsigned code = word >> (sample % PER_WORD * BITS) & ((1 << BITS) - 1);
-                    values[v][i % 4] = BITS == 2 ? table[v][code][threadIdx.x]
-                                                 : value_of<BITS>(code, Real(0), mean[v]);
-                }
-#pragma unroll
-                for (int r = 0; r < RESIDUALS; ++r) {
-                    const Four<Real> four = tile[r][PER_WORD * piece + cell];
-#pragma unroll
-                    for (int i = 0; i < 4 * VARIANTS_PER_THREAD; ++i) {
-                        sums[i / 4][r] += values[i / 4][i % 4] * four.at[i % 4];
-                    }
+                for (int i = 0; i < 4 * LIMBS * VARIANTS_PER_THREAD; ++i) {
+                    const int v = i % VARIANTS_PER_THREAD, l = i / VARIANTS_PER_THREAD % LIMBS;
+                    const int w = i / VARIANTS_PER_THREAD / LIMBS;
+                    lost[v][l].add(plane<BITS>(calls[v][w].gaps, k), tile[PLANES * (4 * piece + w) + k][l]);
                 }
             }
         }
 #pragma unroll
-        for (int i = 0; i < VARIANTS_PER_THREAD * RESIDUALS; ++i) {
-            totals[i / RESIDUALS][i % RESIDUALS] += sums[i / RESIDUALS][i % RESIDUALS];
+        for (int i = 0; i < VARIANTS_PER_THREAD * LIMBS; ++i) {
+            const int v = i / LIMBS, l = i % LIMBS;
+            const double sum = sums[v][l].value() + worth[v] * lost[v][l].value();
+            totals[v][l] += scales[(top + l) * tiles + t] * sum;
         }
         __syncthreads();  // the tile is free again
     }
 
 #pragma unroll
-    for (int i = 0; i < VARIANTS_PER_THREAD * RESIDUALS; ++i) {
-        const long long own = first + i / RESIDUALS * PRODUCT_THREADS;
+    for (int i = 0; i < VARIANTS_PER_THREAD * LIMBS; ++i) {
+        const long long own = first + i / LIMBS * PRODUCT_THREADS;
         if (own < count) {
-            out[(split * count + own) * RESIDUALS + i % RESIDUALS] = totals[i / RESIDUALS][i % RESIDUALS];
+            out[(split * count + own) * bundles * LIMBS + top + i % LIMBS] = totals[i / LIMBS][i % LIMBS];
         }
     }
 }
-static_assert(PRODUCT_THREADS == TILE_SAMPLES / 4, "each thread loads one Four of a residual");
+static_assert(PRODUCT_THREADS == TILE_SAMPLES / 4, "each thread loads one Four of a limb");
 
 constexpr int COMBINE_THREADS = 128;
+constexpr int TILE_VARIANTS = 256;  // half as many as samples, since scores and marks share a sum
 
-// out[split, r, i] = sum over that split's variants of coef[r, v] * (g - means[v]), where sample i
-// has a call.
+// out[split, l, i] = that split's sum, for sample i, of score * limb l + mark * its second part.
 //
-// Here it is the variants that are split, `run` to a block. A thread owns one word of every row, so
-// a warp's loads lie side by side, and all its threads read the same coefficients.
-// Grid: splits x blocks of COMBINE_THREADS words.
-template <typename Real, int VECTORS, int BITS>
+// variants: a multiple of 4 of them. limbs: (bundles * LIMBS, tiles of variants, TILE_VARIANTS / 4,
+// 2 parts). Here it is the variants that are split, `run` tiles to a block. A thread owns one word
+// of every row, so a warp's loads lie side by side, and all its threads read the same limbs.
+// Grid: splits x blocks of COMBINE_THREADS words x bundles.
+template <int LIMBS, int BITS>
 __global__ void __launch_bounds__(COMBINE_THREADS)
 combinations(const unsigned* __restrict__ bed, long long tiles, long long run,
-             const long long* __restrict__ variants, long long count,
-             const Real* __restrict__ coef, const Real* __restrict__ means,
-             Real* __restrict__ out) {
-    constexpr int PER_WORD = 32 / BITS;
-    const long long words = tiles * (TILE_SAMPLES / PER_WORD);
-    const long long along = (words + COMBINE_THREADS - 1) / COMBINE_THREADS;
-    const long long split = blockIdx.x / along;
-    const long long word = blockIdx.x % along * COMBINE_THREADS + threadIdx.x;
-    const long long end = (split + 1) * run < count ? (split + 1) * run : count;
+             const long long* __restrict__ variants, long long count, long long bundles,
+             const Four* __restrict__ limbs, const double* __restrict__ scales,
+             double* __restrict__ out) {
+    constexpr int PER_WORD = 32 / BITS, PLANES = 8 / BITS, FOURS = TILE_VARIANTS / 4;
+    const long long words = tiles * (TILE_SAMPLES / PER_WORD), block = blockIdx.x / bundles;
+    const long long along = (words + COMBINE_THREADS - 1) / COMBINE_THREADS, split = block / along;
+    const long long word = block % along * COMBINE_THREADS + threadIdx.x;
+    const long long top = blockIdx.x % bundles * LIMBS, all = (count + TILE_VARIANTS - 1) / TILE_VARIANTS;
+    const long long end = (split + 1) * run < all ? (split + 1) * run : all;
     if (word >= words) return;
 
-    Real sums[VECTORS][PER_WORD] = {};
-    for (long long v = split * run; v < end; ++v) {
-        const unsigned codes = bed[variants[v] * words + word];
-        const Real mean = means[v];
-        Real own[VECTORS];
+    double totals[LIMBS][PER_WORD] = {};
+    for (long long t = split * run; t < end; ++t) {
+        Sum sums[LIMBS][PER_WORD] = {};
+#pragma unroll 1
+        for (long long four = t * FOURS; four < (t + 1) * FOURS && 4 * four < count; ++four) {
+            unsigned own[4];
 #pragma unroll
-        for (int r = 0; r < VECTORS; ++r) own[r] = coef[r * count + v];
+            for (int v = 0; v < 4; ++v) own[v] = bed[variants[4 * four + v] * words + word];
+            // Transposed, so that each word has one byte of all four variants.
+            const unsigned a = __byte_perm(own[0], own[1], 0x5140), b = __byte_perm(own[2], own[3], 0x5140);
+            const unsigned c = __byte_perm(own[0], own[1], 0x7362), d = __byte_perm(own[2], own[3], 0x7362);
+            const Scored calls[4] = {
+                scored<BITS>(__byte_perm(a, b, 0x5410)), scored<BITS>(__byte_perm(a, b, 0x7632)),
+                scored<BITS>(__byte_perm(c, d, 0x5410)), scored<BITS>(__byte_perm(c, d, 0x7632))};
+            const Four* parts = limbs + 2 * (top * all * FOURS + four);
 #pragma unroll
-        for (int i = 0; i < PER_WORD; ++i) {
-            const Real value = value_of<BITS>(codes >> i * BITS & ((1 << BITS) - 1), Real(0), mean);
+            for (int i = 0; i < LIMBS * PER_WORD; ++i) {
+                const int l = i / PER_WORD, s = i % PER_WORD;
+                sums[l][s].add(plane<BITS>(calls[s / PLANES].scores, s % PLANES), parts[2 * l * all * FOURS]);
+            }
+            if (!(calls[0].gaps | calls[1].gaps | calls[2].gaps | calls[3].gaps)) continue;
 #pragma unroll
-            for (int r = 0; r < VECTORS; ++r) sums[r][i] += own[r] * value;
+            for (int i = 0; i < LIMBS * PER_WORD; ++i) {
+                const int l = i / PER_WORD, s = i % PER_WORD;
+                sums[l][s].add(plane<BITS>(calls[s / PLANES].gaps, s % PLANES), parts[2 * l * all * FOURS + 1]);
+            }
+        }
+#pragma unroll
+        for (int i = 0; i < LIMBS * PER_WORD; ++i) {
+            const int l = i / PER_WORD, s = i % PER_WORD;
+            totals[l][s] += scales[(top + l) * all + t] * sums[l][s].value();
         }
     }
 #pragma unroll
-    for (int i = 0; i < VECTORS * PER_WORD; ++i) {
-        const long long row = split * VECTORS + i / PER_WORD;
-        out[(row * words + word) * PER_WORD + i % PER_WORD] = sums[i / PER_WORD][i % PER_WORD];
+    for (int i = 0; i < LIMBS * PER_WORD; ++i) {
+        const long long row = split * bundles * LIMBS + top + i / PER_WORD;
+        out[(row * words + word) * PER_WORD + i % PER_WORD] = totals[i / PER_WORD][i % PER_WORD];
     }
 }
 
 constexpr int SIDE = 16;  // a block counts SIDE x SIDE pairs of variants
 static_assert(32 * SIDE == TILE_SAMPLES, "each thread loads eight bytes of a tile");
-constexpr unsigned LOW_BITS = 0x55555555u;
 
-// For each pair (a, b) of a group's hard calls, with s = g - 1 and o = 1 where a call is observed
-// and both 0 elsewhere: the sums of s_a s_b, s_a o_b and o_a o_b; with four SUMS, also of o_a s_b.
-//
-// down: (groups, height) and across: (groups, width) list the variants. mask: a row with code 01
-// for the samples to count. out: (splits, groups, SUMS, height, width).
-// Grid: splits x groups x blocks of SIDE x SIDE pairs, with a thread for each pair.
-template <int SUMS>
-__global__ void counts(const unsigned long long* __restrict__ bed, long long tiles, long long run,
-                       const long long* __restrict__ down, const long long* __restrict__ across,
-                       long long groups, int height, int width,
-                       const unsigned long long* __restrict__ mask, int* __restrict__ out) {
+// For a pair (a, b) of hard calls, with s = g - 1 and o = 1 where a call is observed and both 0
+// elsewhere: the sums of s_a s_b, s_a o_b, o_a o_b and o_a s_b.
+struct Tally { int ss, so, oo, os; };
+
+// Those of thread (i, j), over some tiles. `rows` are the block's i-th variant down and its i-th
+// across. `mask` is a row with code 01 for the samples to count.
+template <bool WITH_OS>
+__device__ inline Tally tally(const unsigned long long* __restrict__ bed, long long tiles,
+                              long long start, long long end, const long long (&rows)[2],
+                              const unsigned long long* __restrict__ mask, bool wanted) {
     // One bit a sample, for the block's rows and its columns. The odd width spreads the banks.
     __shared__ unsigned nonzero[2][SIDE][SIDE + 1];
     __shared__ unsigned negative[2][SIDE][SIDE + 1];
     __shared__ unsigned observed[2][SIDE][SIDE + 1];
-    const int wide = (width + SIDE - 1) / SIDE, squares = wide * ((height + SIDE - 1) / SIDE);
-    const long long slice = blockIdx.x / squares, split = slice / groups, group = slice % groups;
-    const int top = blockIdx.x % squares / wide * SIDE, left = blockIdx.x % squares % wide * SIDE;
     const int i = threadIdx.x / SIDE, j = threadIdx.x % SIDE;
-    const long long end = (split + 1) * run < tiles ? (split + 1) * run : tiles;
-    const long long rows[2] = {down[group * height + (top + i < height ? top + i : height - 1)],
-                               across[group * width + (left + i < width ? left + i : width - 1)]};
-    const bool wanted = top + i < height && left + j < width;
 
     int ss = 0, so = 0, oo = 0, os = 0;
-    for (long long t = split * run; t < end; ++t) {
+    for (long long t = start; t < end; ++t) {
         const unsigned long long marks = mask[t * SIDE + j];
         const unsigned used = unsigned(marks) | unsigned(marks >> 32) << 1;
 #pragma unroll
@@ -198,22 +236,64 @@ __global__ void counts(const unsigned long long* __restrict__ bed, long long til
             ss += __popc(both) - 2 * __popc(both & (negative[0][i][w] ^ negative[1][j][w]));
             so += __popc(seen) - 2 * __popc(seen & negative[0][i][w]);
             oo += __popc(observed[0][i][w] & observed[1][j][w]);
-            if (SUMS == 4) {
+            if (WITH_OS) {
                 const unsigned mirrored = observed[0][i][w] & nonzero[1][j][w];
                 os += __popc(mirrored) - 2 * __popc(mirrored & negative[1][j][w]);
             }
         }
         __syncthreads();
     }
+    return {ss, so, oo, os};
+}
 
+// out: (splits, groups, 3, size, size), the first three of those sums within each group.
+//
+// variants: (groups, size). Grid: splits x groups x blocks of SIDE x SIDE pairs.
+__global__ void counts(const unsigned long long* __restrict__ bed, long long tiles, long long run,
+                       const long long* __restrict__ variants, long long groups, int size,
+                       const unsigned long long* __restrict__ mask, int* __restrict__ out) {
+    const int wide = (size + SIDE - 1) / SIDE, square = blockIdx.x % (wide * wide);
+    const long long slice = blockIdx.x / (wide * wide), split = slice / groups;
+    const long long* own = variants + slice % groups * size;
+    const int i = threadIdx.x / SIDE, down = square / wide * SIDE + i, left = square % wide * SIDE;
+    const int across = left + threadIdx.x % SIDE;
+    const long long end = (split + 1) * run < tiles ? (split + 1) * run : tiles;
+    const long long rows[2] = {own[down < size ? down : size - 1], own[left + i < size ? left + i : size - 1]};
+    const bool wanted = down < size && across < size;
+    const Tally sums = tally<false>(bed, tiles, split * run, end, rows, mask, wanted);
     if (wanted) {
-        const long long plane = (long long)height * width;
-        int* cell = out + SUMS * slice * plane + (long long)(top + i) * width + left + j;
-        cell[0] = ss;
-        cell[plane] = so;
-        cell[2 * plane] = oo;
-        if (SUMS == 4) cell[3 * plane] = os;
+        const long long area = (long long)size * size;
+        int* cell = out + 3 * slice * area + (long long)down * size + across;
+        cell[0] = sums.ss;
+        cell[area] = sums.so;
+        cell[2 * area] = sums.oo;
     }
+}
+
+// out: (splits, squares, SIDE, SIDE), the sums of (s_a - centre_a o_a) (s_b - centre_b o_b).
+//
+// variants and centres: (squares, 2, SIDE), those down and those across. Grid: splits x squares.
+__global__ void crosses(const unsigned long long* __restrict__ bed, long long tiles, long long run,
+                        const long long* __restrict__ variants, long long squares,
+                        const double* __restrict__ centres,
+                        const unsigned long long* __restrict__ mask, double* __restrict__ out) {
+    const long long split = blockIdx.x / squares, first = blockIdx.x % squares * 2 * SIDE;
+    const int i = threadIdx.x / SIDE, j = threadIdx.x % SIDE;
+    const long long end = (split + 1) * run < tiles ? (split + 1) * run : tiles;
+    const long long rows[2] = {variants[first + i], variants[first + SIDE + i]};
+    const Tally sums = tally<true>(bed, tiles, split * run, end, rows, mask, true);
+    // As `counts.centred_product`: the whole parts go first, which is exact.
+    const double a = centres[first + i], b = centres[first + SIDE + j];
+    const int whole_a = (a > 0.5) - (a < -0.5), whole_b = (b > 0.5) - (b < -0.5);
+    const int to = sums.so - whole_a * sums.oo, ot = sums.os - whole_b * sums.oo;
+    const int tt = sums.ss - whole_a * sums.os - whole_b * to;
+    out[(long long)blockIdx.x * SIDE * SIDE + threadIdx.x] =
+        tt - (b - whole_b) * to - (a - whole_a) * (ot - (b - whole_b) * sums.oo);
+}
+
+template <int BITS>
+__device__ inline unsigned code_of(const unsigned* row, unsigned sample) {
+    return row[sample / (32 / BITS)] >> (sample % (32 / BITS) * BITS) & ((1 << BITS) - 1);
 }
 
 constexpr int DECODE_THREADS = 256;
@@ -225,7 +305,7 @@ constexpr int DECODE_STEPS = 16;
 // Grid: variants x blocks of DECODE_THREADS * DECODE_STEPS samples.
 template <int BITS>
 __global__ void decode(const unsigned* __restrict__ bed, long long tiles,
-                       const long long* __restrict__ variants, const int* __restrict__ samples,
+                       const long long* __restrict__ variants, const long long* __restrict__ samples,
                        long long length, const double* __restrict__ fills,
                        const double* __restrict__ centres, double* __restrict__ out) {
     constexpr int PER_BLOCK = DECODE_THREADS * DECODE_STEPS, PER_WORD = 32 / BITS;
@@ -234,8 +314,27 @@ __global__ void decode(const unsigned* __restrict__ bed, long long tiles,
     const double fill = fills[v], centre = centres[v];
     long long i = blockIdx.x % along * PER_BLOCK + threadIdx.x;
     for (int step = 0; step < DECODE_STEPS && i < length; ++step, i += DECODE_THREADS) {
-        const unsigned sample = samples[i];
-        const unsigned code = row[sample / PER_WORD] >> (sample % PER_WORD * BITS);
-        out[v * length + i] = value_of<BITS>(code & ((1 << BITS) - 1), fill, centre);
+        const unsigned code = code_of<BITS>(row, unsigned(samples[i]));
+        const double copies = BITS == 8 ? code * (1.0 / 127) : code == 0 ? 2 : code == 2;
+        out[v * length + i] = code == (BITS == 8 ? 255 : 1) ? fill : copies - centre;
     }
+}
+
+// out: (rows, words), every row of `bed` with only its `samples`, and code 0 after the last.
+//
+// Grid: rows x blocks of DECODE_THREADS words.
+template <int BITS>
+__global__ void repack(const unsigned* __restrict__ bed, long long tiles,
+                       const long long* __restrict__ samples, long long length, long long words,
+                       unsigned* __restrict__ out) {
+    constexpr int PER_WORD = 32 / BITS;
+    const long long along = (words + DECODE_THREADS - 1) / DECODE_THREADS, v = blockIdx.x / along;
+    const long long word = blockIdx.x % along * DECODE_THREADS + threadIdx.x;
+    if (word >= words) return;
+    const unsigned* row = bed + v * tiles * (TILE_SAMPLES / PER_WORD);
+    unsigned codes = 0;
+    for (int k = 0; k < PER_WORD && word * PER_WORD + k < length; ++k) {
+        codes |= code_of<BITS>(row, unsigned(samples[word * PER_WORD + k])) << k * BITS;
+    }
+    out[v * words + word] = codes;
 }

@@ -8,37 +8,48 @@ from __future__ import annotations
 
 from functools import cache
 from importlib.resources import files
-from typing import Any
+from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backend import Array, Backend
 from ..backend.cuda import import_cupy
 from .counts import sample_mask
+from .device_limbs import EXACT, ROUGH, split
 
 OPTIONS = ("--std=c++17",)
 # These mirror the constants of packed.cu.
 TILE_CELLS = 128
-_PRODUCT_THREADS, _VARIANTS_PER_BLOCK, _SIDE = 128, 256, 16
+_PRODUCT_THREADS, _VARIANTS_PER_BLOCK, SIDE = 128, 256, 16
 _DECODE_THREADS, _SAMPLES_PER_BLOCK = 256, 4096
 #: Samples are split until a launch has this many blocks: about twice what a large GPU holds.
 WANTED_BLOCKS = 4096
-#: The numbers of residuals that `products` is compiled for, by precision and bits for each sample.
-#: The largest fill 32 kB of shared memory.
-WIDTHS = {
-    ("float", 2): (1, 2, 3, 4, 5, 6, 8, 12, 16),
-    ("double", 2): (1, 2, 4, 8),
-    ("float", 8): (1, 4, 8, 16),
-    ("double", 8): (1, 8),
-}
-#: The same for `combinations`, with any number of bits. Registers hold 16 sums for each.
-VECTORS = {"float": (1, 4), "double": (1, 2)}
-_COMBINE_THREADS, _FEWEST_VARIANTS = 128, 64  # in a split, so that sums cost less than calls
+#: The numbers of limbs that a block of each kernel can take. Registers limit them.
+WIDTHS = {"products": (1, 2, 3, 4, 8), "combinations": (1, 2)}
+_COMBINE_THREADS, _TILE_VARIANTS = 128, 256
 INSTANCES = (
-    *("counts<3>", "counts<4>", "decode<2>", "decode<8>"),
-    *(f"products<{real}, {k}, {bits}>" for (real, bits), widths in WIDTHS.items() for k in widths),
-    *(f"combinations<{real}, {k}, {bits}>" for real, bits in WIDTHS for k in VECTORS[real]),
+    *("counts", "crosses", "decode<2>", "decode<8>", "repack<2>", "repack<8>"),
+    *(f"{name}<{k}, {bits}>" for name in WIDTHS for k in WIDTHS[name] for bits in (2, 8)),
 )
+
+
+class Scoring(NamedTuple):
+    """A call has ``origin + score / steps`` copies. A missing one scores `missing`, and has a
+    `mark`."""
+
+    origin: float
+    steps: int
+    missing: int
+    mark: int
+
+    def worths(self, means: Array) -> Array:
+        """What a mark must be multiplied by, so that a missing call scores as the mean."""
+        return ((means - self.origin) * self.steps - self.missing) / self.mark
+
+
+#: By the bits for each sample.
+SCORINGS = {2: Scoring(2.0, -1, 1, 1), 8: Scoring(128 / 127, 127, 127, -128)}
 
 
 def source() -> str:
@@ -68,72 +79,74 @@ def _numbers(backend: Backend, variants: np.ndarray) -> Array:
     return backend.upload(variants.astype(np.int64, copy=False))
 
 
-def _bits(rows: Array) -> int:
+def bits_of(rows: Array) -> int:
     return 2 * rows.dtype.itemsize
 
 
-class Products:
-    """Pads `residuals` (R, file samples) once, to multiply any number of blocks of variants."""
+def _bundled(name: str, limbs: int) -> tuple[int, int]:
+    """The limbs that each block takes, and the number of such bundles."""
+    width = next((width for width in WIDTHS[name] if width >= limbs), WIDTHS[name][-1])
+    return width, -(-limbs // width)
 
-    def __init__(self, backend: Backend, residuals: Array) -> None:
-        self._backend, self._cupy, self._dtype = backend, import_cupy(), residuals.dtype
-        self._count, n = residuals.shape
-        self._real = "float" if residuals.dtype == np.float32 else "double"
-        widest = WIDTHS[self._real, 2][-1]
-        shape = (self._count + -self._count % widest, n + -n % (4 * TILE_CELLS))
-        self._residuals = backend.xp.zeros(shape, dtype=self._dtype, device=backend.device)
-        self._residuals[: self._count, :n] = residuals
+
+def _contiguous(*arrays: Array) -> list[Array]:
+    return list(map(import_cupy().ascontiguousarray, arrays))
+
+
+class Products:
+    """Rounds `residuals` (R, file samples) once, to multiply any number of blocks of variants.
+
+    They keep 15 bits if `rough`, and otherwise 47. Rows have so many `bits` for each sample.
+    """
+
+    def __init__(self, backend: Backend, residuals: Array, bits: int, rough: bool) -> None:
+        self._backend, self._bits = backend, bits
+        self._shape = residuals.shape[0], ROUGH if rough else EXACT
+        self.limbs = prod(self._shape)
+        self._width, self._bundles = _bundled("products", self.limbs)
+        layout = 4 * TILE_CELLS, 8 // bits, self._width * self._bundles
+        limbs = split(backend, [residuals], self._shape[1], *layout)
+        self._limbs, self._totals = _contiguous(*limbs[:2]), backend.xp.sum(limbs.kept, axis=1)
 
     def __call__(self, rows: Array, variants: np.ndarray, means: Array) -> Array:
         """Σ (g − mean) · residual over the observed calls, as (variants, R)."""
-        backend, cupy, count = self._backend, self._cupy, len(variants)
-        listed, means = _numbers(backend, variants), cupy.ascontiguousarray(means, self._dtype)
-        blocks, widths, parts = (
-            -(-count // _VARIANTS_PER_BLOCK),
-            WIDTHS[self._real, _bits(rows)],
-            [],
-        )
+        backend, xp, count = self._backend, self._backend.xp, len(variants)
+        scoring, blocks = SCORINGS[self._bits], -(-count // _VARIANTS_PER_BLOCK) * self._bundles
         splits, run = _split(rows, blocks)
-        for start in range(0, self._count, widths[-1]):
-            width = next((width for width in widths if start + width >= self._count), widths[-1])
-            out = cupy.empty((splits, count, width), self._dtype)
-            args = (run, listed, np.int64(count), self._residuals[start : start + width, :], means)
-            name = f"products<{self._real}, {width}, {_bits(rows)}>"
-            _launch(backend, name, splits * blocks, _PRODUCT_THREADS, rows, *args, out)
-            parts.append(backend.xp.sum(out, axis=0) if splits > 1 else out[0, ...])
-        return backend.joined(parts, axis=1)[:, : self._count]
+        out = import_cupy().empty((splits, count, self._width * self._bundles), np.float64)
+        args = run, _numbers(backend, variants), np.int64(count), np.int64(self._bundles)
+        given = *self._limbs, *_contiguous(scoring.worths(means)), out
+        name = f"products<{self._width}, {self._bits}>"
+        _launch(backend, name, splits * blocks, _PRODUCT_THREADS, rows, *args, *given)
+        by_limb = xp.reshape(out[:, :, : self.limbs], (splits, count, *self._shape))
+        sums = xp.sum(by_limb, axis=(0, 3))
+        return sums / scoring.steps + (scoring.origin - means)[:, None] * self._totals
 
 
 def combinations(
-    backend: Backend,
-    rows: Array,
-    variants: np.ndarray,
-    coef: np.ndarray,
-    means: np.ndarray,
-    rough: bool,
+    backend: Backend, rows: Array, variants: np.ndarray, coef: Array, means: Array, rough: bool
 ) -> Array:
-    """Σ coef · (g − mean) over the observed calls, for `coef` (R, variants) on the host.
+    """Σ coef · (g − mean) over the observed calls, for `coef` (R, variants): (R, places in a row).
 
-    The result is (R, places in a row), in float64. If `rough`, the sums are in float32.
+    The coefficients keep 15 bits if `rough`, and otherwise 47.
     """
-    xp, count, places = backend.xp, len(variants), 4 * rows.shape[1]
-    if not coef.size:
-        return backend.zeros(len(coef), places)
-    (real, dtype), parts = ("float", np.float32) if rough else ("double", np.float64), []
-    widths, scales = VECTORS[real], np.abs(coef).max(axis=1, keepdims=True) + np.finfo(float).tiny
-    padded = np.pad(coef / scales, ((0, -len(coef) % widths[-1]), (0, 0))).astype(dtype)
-    given = _numbers(backend, variants), np.int64(count)
-    on_device, centres = backend.upload(padded), backend.upload(means.astype(dtype))
-    blocks = -(-places * _bits(rows) // (32 * _COMBINE_THREADS))
-    run = max(-(-count // -(-WANTED_BLOCKS // (4 * blocks))), _FEWEST_VARIANTS)
-    for start in range(0, len(coef), widths[-1]):
-        width = next((width for width in widths if start + width >= len(coef)), widths[-1])
-        out = import_cupy().empty((splits := -(-count // run), width, places), dtype)
-        args = (np.int64(run), *given, on_device[start : start + width, :], centres, out)
-        name = f"combinations<{real}, {width}, {_bits(rows)}>"
-        _launch(backend, name, splits * blocks, _COMBINE_THREADS, rows, *args)
-        parts.append(xp.sum(out, axis=0, dtype=xp.float64))
-    return backend.joined(parts)[: len(coef), :] * backend.upload(scales)
+    xp, places, bits = backend.xp, 4 * rows.shape[1], bits_of(rows)
+    if not prod(coef.shape):
+        return backend.zeros(coef.shape[0], places)
+    shape, scoring = (coef.shape[0], ROUGH if rough else EXACT), SCORINGS[bits]
+    width, bundles = _bundled("combinations", prod(shape))
+    parts = [coef, coef * scoring.worths(means)]
+    limbs = split(backend, parts, shape[1], _TILE_VARIANTS, 1, width * bundles)
+    listed, tiles = np.pad(variants, (0, -len(variants) % 4), "edge"), limbs.scales.shape[1]
+    blocks = -(-places * bits // (32 * _COMBINE_THREADS)) * bundles
+    run = -(-tiles // -(-WANTED_BLOCKS // (4 * blocks)))  # each split holds a whole result
+    out = import_cupy().empty((splits := -(-tiles // run), width * bundles, places), np.float64)
+    args = np.int64(run), _numbers(backend, listed), np.int64(len(listed)), np.int64(bundles)
+    name, given = f"combinations<{width}, {bits}>", _contiguous(*limbs[:2])
+    _launch(backend, name, splits * blocks, _COMBINE_THREADS, rows, *args, *given, out)
+    sums = xp.sum(xp.reshape(out[:, : prod(shape), :], (splits, *shape, places)), axis=(0, 2))
+    levels = limbs.kept[:, : len(variants)] @ (scoring.origin - means)
+    return sums / scoring.steps + levels[:, None]
 
 
 class Counts:
@@ -142,26 +155,40 @@ class Counts:
     def __init__(self, backend: Backend, used: np.ndarray) -> None:
         self._backend, self._mask = backend, backend.upload(sample_mask(used, TILE_CELLS))
 
-    def __call__(
-        self, rows: Array, down: np.ndarray, across: np.ndarray | None = None
-    ) -> tuple[Array, Array, Array, Array]:
-        """Σ s_a s_b, Σ s_a o_b, Σ o_a s_b and Σ o_a o_b, each (B, K, L) in float64.
-
-        The a are the variants `down` (B, K), and the b those `across` (B, L), or else the same.
-        """
-        backend, (groups, height), listed = self._backend, down.shape, _numbers(self._backend, down)
-        others, kinds = (listed, 3) if across is None else (_numbers(backend, across), 4)
-        width = others.shape[1]
-        blocks = groups * -(-height // _SIDE) * -(-width // _SIDE)
-        splits, run = _split(rows, blocks)
-        out = import_cupy().empty((splits, groups, kinds, height, width), np.int32)
-        args = (run, listed, others, np.int64(groups), np.int32(height), np.int32(width))
-        _launch(
-            backend, f"counts<{kinds}>", splits * blocks, _SIDE**2, rows, *args, self._mask, out
-        )
+    def within(self, rows: Array, variants: np.ndarray) -> tuple[Array, Array, Array]:
+        """Σ s_a s_b, Σ s_a o_b and Σ o_a o_b for the groups `variants` (B, K), each (B, K, K)."""
+        backend, (groups, size) = self._backend, variants.shape
+        splits, run = _split(rows, blocks := groups * (-(-size // SIDE)) ** 2)
+        out = import_cupy().empty((splits, groups, 3, size, size), np.int32)
+        args = run, _numbers(backend, variants), np.int64(groups), np.int32(size), self._mask
+        _launch(backend, "counts", splits * blocks, SIDE**2, rows, *args, out)
         sums = backend.xp.sum(out, axis=0, dtype=backend.xp.float64)
-        ss, so, oo = (sums[:, kind, :, :] for kind in range(3))
-        return ss, so, so.mT if across is None else sums[:, 3, :, :], oo
+        return sums[:, 0, :, :], sums[:, 1, :, :], sums[:, 2, :, :]
+
+    def between(self, rows: Array, variants: np.ndarray, means: np.ndarray) -> Array:
+        """The centred products (B, SIDE, SIDE) of the two lists in each of `variants` (B, 2, SIDE),
+        which have those `means`."""
+        backend, squares = self._backend, len(variants)
+        splits, run = _split(rows, squares)
+        out = import_cupy().empty((splits, squares, SIDE, SIDE), np.float64)
+        args = run, _numbers(backend, variants), np.int64(squares), backend.upload(means - 1.0)
+        _launch(backend, "crosses", splits * squares, SIDE**2, rows, *args, self._mask, out)
+        return backend.xp.sum(out, axis=0)
+
+
+def repack(backend: Backend, rows: Array, samples: Array) -> Array:
+    """Rows of only those `samples` (int64), padded to whole tiles. `rows` need not be."""
+    cupy, xp, (count, cells) = import_cupy(), backend.xp, rows.shape
+    if cells % TILE_CELLS:
+        padding = xp.zeros((count, -cells % TILE_CELLS), dtype=rows.dtype, device=backend.device)
+        rows = xp.concat([rows, padding], axis=1)
+    length = samples.shape[0]
+    out = cupy.empty((count, -(-length // (4 * TILE_CELLS)) * TILE_CELLS), rows.dtype)
+    words = out.shape[1] * rows.dtype.itemsize // 4
+    args = *_contiguous(samples), np.int64(length), np.int64(words), out
+    blocks = count * -(-words // _DECODE_THREADS)
+    _launch(backend, f"repack<{bits_of(rows)}>", blocks, _DECODE_THREADS, rows, *args)
+    return out
 
 
 def decode(
@@ -172,11 +199,11 @@ def decode(
     fills: Array,
     centres: Array,
 ) -> Array:
-    """The calls of `samples` (int32) less `centres`, with `fills` where missing, in float64."""
+    """The calls of `samples` (int64) less `centres`, with `fills` where missing, in float64."""
     cupy, length = import_cupy(), samples.shape[0]
     out = cupy.empty((len(variants), length), np.float64)
     if blocks := len(variants) * -(-length // _SAMPLES_PER_BLOCK):
-        samples, fills, centres = map(cupy.ascontiguousarray, (samples, fills, centres))
+        samples, fills, centres = _contiguous(samples, fills, centres)
         args = (_numbers(backend, variants), samples, np.int64(length), fills, centres, out)
-        _launch(backend, f"decode<{_bits(rows)}>", blocks, _DECODE_THREADS, rows, *args)
+        _launch(backend, f"decode<{bits_of(rows)}>", blocks, _DECODE_THREADS, rows, *args)
     return out

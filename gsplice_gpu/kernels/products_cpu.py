@@ -14,6 +14,7 @@ import numpy as np
 from ..backend.threads import in_parallel
 from . import dots
 from .cells import code_bits
+from .device_limbs import EXACT, ROUGH
 from .integer_loops import (
     BATCH,
     LINE,
@@ -26,7 +27,7 @@ from .integer_loops import (
     sample_order,
     sum_order,
 )
-from .limbs import BYTE_LIMBS, EXACT, ROUGH, Limbs, places_in, split, split_in_bytes
+from .limbs import BYTE_LIMBS, Limbs, places_in, split, split_in_bytes
 from .simd import address, kernel
 
 #: The samples, or variants, that share a scale and a 32-bit sum. A lane of the narrowest route then

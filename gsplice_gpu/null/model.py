@@ -18,8 +18,9 @@ Correction = Callable[[int, float], float]
 class NullModel(ABC):
     """The search and the tests ask this, and nothing else, how the errors are distributed.
 
-    A quantitative trait's residuals are (n,), unweighted and on the host. Least squares on the
-    fitted values plus a *working residual* is a step toward the null model's own estimate.
+    A quantitative trait's residuals are (n,) and unweighted. Least squares on the fitted values
+    plus a *working residual* is a step toward the null model's own estimate. The work is done on
+    the device, and a working residual is given where its residual was.
 
     Attributes
     ----------
@@ -35,22 +36,22 @@ class NullModel(ABC):
     correction: Correction | None = None
 
     @abstractmethod
-    def accepts(self, residual: np.ndarray) -> bool:
+    def accepts(self, residual: Array) -> bool:
         """Whether a residual of equal spread is its own working residual."""
 
     @abstractmethod
-    def misleads(self, residual: np.ndarray) -> bool:
+    def misleads(self, residual: Array) -> bool:
         """Whether a first search on the trait itself, which is quicker, would go astray."""
 
     @abstractmethod
-    def spread(self, residual: np.ndarray) -> np.ndarray | None:
+    def spread(self, residual: Array) -> Array | None:
         """Each used sample's relative standard deviation; None if they seem equal."""
 
     @abstractmethod
-    def working(self, residual: np.ndarray, spread: np.ndarray | None) -> np.ndarray:
+    def working(self, residual: Array, spread: Array | None) -> Array:
         """The working residual."""
 
-    def adjusted(self, residual: np.ndarray) -> np.ndarray | None:
+    def adjusted(self, residual: Array) -> Array | None:
         """`working`, at the residual's own spread; None if it can be tested as it is."""
         if (spread := self.spread(residual)) is None and self.accepts(residual):
             return None
@@ -80,14 +81,14 @@ class Independent(NullModel):
 
     robust = False
 
-    def accepts(self, residual: np.ndarray) -> bool:
+    def accepts(self, residual: Array) -> bool:
         return True
 
-    def misleads(self, residual: np.ndarray) -> bool:
+    def misleads(self, residual: Array) -> bool:
         return False
 
-    def spread(self, residual: np.ndarray) -> np.ndarray | None:
+    def spread(self, residual: Array) -> Array | None:
         return None
 
-    def working(self, residual: np.ndarray, spread: np.ndarray | None) -> np.ndarray:
+    def working(self, residual: Array, spread: Array | None) -> Array:
         return residual

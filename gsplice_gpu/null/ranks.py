@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from math import log
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -18,7 +19,7 @@ from .wild_values import tamed
 
 #: The level of each of the two tests that residuals must pass to be taken as they are.
 _NORMALITY_LEVEL = 0.05
-_SPREAD_LEVEL, _SPREAD_STEPS, _SPREAD_RANGE = 1e-3, 12, np.log(30)
+_SPREAD_LEVEL, _SPREAD_STEPS, _SPREAD_RANGE = 1e-3, 12, log(30)
 #: Residuals are ranked with this much noise added, as a share of their mean absolute deviation.
 #: It breaks ties, and near ties too, which would otherwise be ordered by the fitted values.
 _JITTER = 0.15
@@ -37,18 +38,36 @@ def blom_quantiles(n: int) -> np.ndarray:
 class Ranked(NamedTuple):
     """Scores; each one's slope in its own residual, 1 on average; and the added noise's sign."""
 
-    scores: np.ndarray
-    slopes: np.ndarray
+    scores: Array
+    slopes: Array
     sign: float
+
+
+class _Tables(NamedTuple):
+    """On the device, for the samples in use.
+
+    Attributes
+    ----------
+    roots : √weight, with a mean square of 1.
+    predictors : what the spread may depend on, orthonormal: the covariates, and the log weights.
+    """
+
+    roots: Array
+    quantiles: Array
+    noise: Array
+    predictors: Array
 
 
 class RankBased(NullModel):
     """The errors are independent. Times √weight, they share one distribution, which may be any."""
 
     def __init__(self, frame: Frame) -> None:
-        self._frame, self._used = frame, np.flatnonzero(frame.weights)
-        self._n = n = len(self._used)
-        self._roots = np.sqrt(n * frame.weights[self._used])
+        self._frame, self._backend, self._xp, self._n = (
+            frame,
+            frame.backend,
+            frame.backend.xp,
+            frame.n,
+        )
         self._starts = WeakKeyDictionary[Family, Family | None]()
 
     @cached_property
@@ -56,58 +75,66 @@ class RankBased(NullModel):
         return blom_quantiles(self._n)
 
     @cached_property
-    def _noise(self) -> np.ndarray:
-        return np.random.default_rng(SEED).standard_normal(self._n)
+    def _tables(self) -> _Tables:
+        frame, n, upload = self._frame, self._n, self._backend.upload
+        roots = np.sqrt(n * frame.weights[used := frame.weights > 0])
+        if not np.ptp(roots) and frame.intercept:
+            predictors = frame.in_use(frame.device_covariates)
+        else:
+            columns = np.column_stack([frame.covariates[:, used].T, np.log(roots)])
+            predictors = upload(covariate_basis(columns, np.full(n, 1 / n), True).rows)
+        noise = np.random.default_rng(SEED).standard_normal(n)
+        return _Tables(upload(roots), upload(self._quantiles), upload(noise), predictors)
 
-    @cached_property
-    def _predictors(self) -> np.ndarray:
-        """What the spread may depend on, orthonormal: the covariates, and the log weights."""
-        frame, n = self._frame, self._n
-        if not np.ptp(self._roots) and frame.intercept:
-            return frame.covariates if n == len(frame.weights) else frame.covariates[:, self._used]
-        columns = np.column_stack([frame.covariates[:, self._used].T, np.log(self._roots)])
-        return covariate_basis(columns, np.full(n, 1 / n), True).rows
+    def _scaled(self, residual: Array) -> Array:
+        return self._frame.in_use(self._backend.receive(residual)) * self._tables.roots
 
-    def _centred(self, residual: np.ndarray) -> np.ndarray:
-        values = residual[self._used] * self._roots
-        return values - np.median(values)
+    def _centred(self, residual: Array) -> Array:
+        values = self._scaled(residual)
+        return values - self._backend.quantile(values, 0.5)
 
-    def spread(self, residual: np.ndarray) -> np.ndarray | None:
+    def _numbers(self, *values: Array) -> list[float]:
+        return list(map(float, self._backend.download_all(*values)))
+
+    def spread(self, residual: Array) -> Array | None:
         """Each used row's relative spread, log-linear in the predictors; None if it seems equal."""
-        predictors, n = self._predictors, self._n
-        if not len(predictors):
+        backend, xp, predictors, n = self._backend, self._xp, self._tables.predictors, self._n
+        if not predictors.shape[0]:
             return None
-        size = np.abs(self._centred(residual))
-        size = np.minimum(size, np.quantile(size, 0.99))
-        explained = np.sum((predictors @ size) ** 2) / n  # Glejser's test
-        if explained <= size.var() * special.chdtri(len(predictors), _SPREAD_LEVEL):
-            return None
-        size = size / size.mean()
+        size = xp.abs(self._centred(residual))
+        size = xp.minimum(size, backend.quantile(size, 0.99))
+        explained, variance = self._numbers(xp.sum((predictors @ size) ** 2) / n, xp.var(size))
+        if explained <= variance * special.chdtri(predictors.shape[0], _SPREAD_LEVEL):
+            return None  # by Glejser's test
+        size = size / xp.mean(size)
 
-        def evaluate(level: np.ndarray) -> Point:
-            return Point(np.clip(level, -_SPREAD_RANGE, _SPREAD_RANGE), None)
+        def evaluate(level: Array) -> Point:
+            within = xp.abs(level) < _SPREAD_RANGE
+            return Point(xp.where(within, level, xp.sign(level) * _SPREAD_RANGE), None)
 
         def direction(point: Point) -> Step:  # Fisher scoring for a gamma regression
-            excess = np.minimum(size * np.exp(-point.x) - 1, 10)
-            step = excess.mean() + (predictors @ excess / n) @ predictors
-            return Step(step, float(np.std(evaluate(point.x + step).x - point.x)))
+            excess = size * xp.exp(-point.x) - 1
+            excess = xp.where(excess < 10, excess, 10.0)
+            step = xp.mean(excess) + (predictors @ excess / n) @ predictors
+            return Step(step, self._numbers(xp.std(evaluate(point.x + step).x - point.x))[0])
 
-        start, name = evaluate(np.zeros(n)), "The model of the errors' variance"
+        start, name = evaluate(backend.zeros(n)), "The model of the errors' variance"
         limits: dict[str, Any] = {"limit": _SPREAD_STEPS, "harmless": _HARMLESS_SPREAD}
-        return np.exp(newton(name, start, evaluate, direction, **limits).x)
+        return xp.exp(newton(name, start, evaluate, direction, **limits).x)
 
-    def _departures(self, residual: np.ndarray) -> tuple[float, float]:
+    def _departures(self, residual: Array) -> tuple[float, float]:
         """Shapiro and Francia's 1 − W′; and the largest |z|, over the largest to be expected."""
-        n, ordered = self._n, np.sort(residual[self._used] * self._roots)
-        ordered -= ordered.mean()
-        deviation = np.sqrt(ordered @ ordered / n)
-        if n < _FEWEST_SAMPLES or not deviation:
+        n, ordered = self._n, self._xp.sort(self._scaled(residual))
+        ordered -= self._xp.mean(ordered)
+        squares, along, least, most = self._numbers(
+            ordered @ ordered, ordered @ self._tables.quantiles, ordered[0], ordered[-1]
+        )
+        if n < _FEWEST_SAMPLES or not (deviation := np.sqrt(squares / n)):
             return 0.0, 0.0
         expected = -deviation * special.ndtri(_NORMALITY_LEVEL / (2 * n))
-        correlation = ordered @ self._quantiles / (n * deviation)
-        return 1 - correlation**2, max(-ordered[0], ordered[-1]) / expected
+        return 1 - (along / (n * deviation)) ** 2, max(-least, most) / expected
 
-    def accepts(self, residual: np.ndarray) -> bool:
+    def accepts(self, residual: Array) -> bool:
         """Whether they pass Shapiro and Francia's test, and none is too large for the sample."""
         departure, largest = self._departures(residual)
         # Royston's log-normal approximation to the distribution of 1 − W′.
@@ -117,7 +144,7 @@ class RankBased(NullModel):
             largest < 1 and departure < np.exp(centre - scale * special.ndtri(_NORMALITY_LEVEL))
         )
 
-    def misleads(self, residual: np.ndarray) -> bool:
+    def misleads(self, residual: Array) -> bool:
         """Whether they depart by more than a few large effects of genotypes would explain."""
         departure, largest = self._departures(residual)
         far = departure > _FAR_DEPARTURE or largest > _FAR_OUTLIER
@@ -147,34 +174,38 @@ class RankBased(NullModel):
         scores[order] = self._quantiles
         return scores
 
-    def working(self, residual: np.ndarray, spread: np.ndarray | None) -> np.ndarray:
+    def working(self, residual: Array, spread: Array | None) -> Array:
         """The scores, on the scale of a Newton step of rank regression.
 
         They are divided by their mean slope in the residuals, so that a shift of the residuals
         along some column shifts the scores by as much. The added noise is the same at every call.
         """
-        return self.ranked(residual, spread).scores
+        return self._backend.beside(residual, self.ranked(residual, spread).scores)
 
-    def ranked(self, residual: np.ndarray, spread: np.ndarray | None, sign: float = 0) -> Ranked:
-        """As `working`. An iteration passes on the `sign` of its first step, or it may never
-        settle."""
-        spread = np.ones(self._n) if spread is None else spread
-        centred = self._centred(residual) / spread
-        deviation = np.abs(centred).mean()
-        if not deviation:
-            return Ranked(residual, np.ones(len(residual)), sign)
+    def ranked(self, residual: Array, spread: Array | None, sign: float = 0) -> Ranked:
+        """As `working`, on the device. An iteration passes on the `sign` of its first step, or it
+        may never settle."""
+        backend, xp, frame = self._backend, self._xp, self._frame
+        (roots, quantiles, noise, _), residual = self._tables, backend.receive(residual)
+        centred = self._centred(residual) if spread is None else self._centred(residual) / spread
+        sizes = xp.abs(centred)
+        mean = xp.mean(sizes)
         # Tying the noise's sign to the data gives −y the mirror image of y's scores.
-        sign = sign or np.sign(centred[np.argmax(np.abs(centred) > deviation / 7)])
-        jitter = _JITTER * deviation * sign
-        jittered = centred + jitter * self._noise
-        order = np.argsort(jittered)
-        ordered, step = jittered[order], abs(jitter) / spread[order]
-        above, below = (np.interp(ordered + s, ordered, self._quantiles) for s in (step, -step))
-        rises = above - below
-        slope = rises.mean() / (2 * abs(jitter))
+        first = xp.take(centred, xp.argmax(xp.astype(sizes > mean / 7, xp.uint8), keepdims=True))
+        deviation, leading = self._numbers(mean, first[0])
+        if not deviation:
+            return Ranked(residual, xp.ones_like(residual), sign)
+        sign, width = sign or float(np.sign(leading)), _JITTER * deviation
+        jittered = centred + width * sign * noise
+        order = xp.argsort(jittered)
+        ordered = xp.take(jittered, order)
+        step = width if spread is None else width / xp.take(spread, order)
+        above, below = (
+            backend.interpolated(ordered + s, ordered, quantiles) for s in (step, -step)
+        )
+        rise = xp.mean(rises := above - below)
         # Ranks ignore the mean, which a model with no intercept has yet to explain.
-        level = 0.0 if self._frame.intercept else self._frame.weights @ residual / centred.std()
-        rows, scores, slopes = self._used[order], np.zeros(len(residual)), np.ones(len(residual))
-        scores[rows] = (self._quantiles + level) / (slope * self._roots[order])
-        slopes[rows] = rises / rises.mean()
-        return Ranked(scores, slopes, sign)
+        level = 0.0 if frame.intercept else frame.device_weights @ residual / xp.std(centred)
+        both = backend.unsorted(xp.stack([quantiles + level, rises / rise]), order)
+        scores = both[0, :] / (rise / (2 * width) * roots)
+        return Ranked(frame.for_all(scores, 0.0), frame.for_all(both[1, :], 1.0), sign)

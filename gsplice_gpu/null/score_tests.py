@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import HOST, Array
 from ..families.fits.fit import Fit, Reduced
 from ..families.fits.leave_one_out import without_each
 from ..families.fits.quadratic import lost_directions, outside
@@ -25,7 +25,7 @@ def _residual_products(null: NullModel, fit: Fit) -> tuple[np.ndarray | None, bo
     if fit not in _products:
         family = fit.family
         found = null.score_residuals(family, fit.predictor(), len(fit.slots) // family.outputs)
-        products = fit.backend.download(fit.working.rows.correlate(found.values)) if found else None
+        products = fit.working.rows.correlate(found.values) if found else None
         _products[fit] = products, bool(found and found.transformed)
     return _products[fit]
 
@@ -36,8 +36,7 @@ def score_statistic(null: NullModel, fit: Fit, group: int) -> float:
     if fit.family.exact_ratio and not transformed:
         return np.inf
     score, schur, _ = outside(fit, (), [group], products)
-    step = fit.xp.linalg.solve(fit.backend.plus_diagonal(schur, JITTER), score)
-    return n * float(fit.backend.download(score @ step))
+    return n * float(score @ np.linalg.solve(HOST.plus_diagonal(schur, JITTER), score))
 
 
 def tests_of_removal(
@@ -75,11 +74,11 @@ def score_beyond(null: NullModel, fit: Fit, reduced: Reduced, enough: float) -> 
     if bound > enough or (own == 1 and fit.large):  # that line is all that one column has
         return bound
     cheap = not working.divided and len(fit.slots) ** 2 * n < _EXACT_BELOW
-    if cheap or own * family.probe.size > _MOST_ENTRIES:
+    if cheap or own * family.length > _MOST_ENTRIES:
         smaller = reduced.fit or fit.exchanged((reduced.group,), ())
         smaller.sharpen()
         return score_statistic(null, smaller, reduced.group)
     part, directions = fit.part_of(reduced.group), np.zeros((own, working.size))
     lost = lost_directions(fit, part, (reduced.group,))[0]
-    directions[:, part.slots] = backend.download(part.root.after(lost.T))
+    directions[:, part.slots] = part.root.after(lost.T)
     return max(bound, along(directions, working.rows.combine(directions, rough=True)))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..backend import Array
 from ..families.fits.fit import Fit
 from ..families.newton import Point, Step, newton
 from .model import NullModel
@@ -21,13 +22,13 @@ _ALIGNED, _HARMLESS = 0.02, 1.0
 class Surrogate(NamedTuple):
     """`values` are in the units of y. `spread` is that of `NullModel.spread`."""
 
-    values: np.ndarray
-    spread: np.ndarray | None
+    values: Array
+    spread: Array | None
 
 
-def residuals(fit: Fit) -> np.ndarray:
-    """Those of a least-squares fit, on the host."""
-    return fit.family.probe - fit.backend.download(fit.predictor())
+def residuals(fit: Fit) -> Array:
+    """Those of a least-squares fit."""
+    return fit.family.device_probe - fit.predictor()
 
 
 def surrogate(fit: Fit, null: NullModel) -> Surrogate | None:
@@ -41,11 +42,11 @@ def surrogate(fit: Fit, null: NullModel) -> Surrogate | None:
     # Only now: one outlier can bend least-squares residuals into a pattern of spread.
     if (spread := null.spread(residual)) is not None:
         coef, (residual, values), _ = _regression(fit, null, spread, coef, residual)
-    return Surrogate((fit.family.probe - residual + values) * fit.family.unit, spread)
+    return Surrogate((fit.family.device_probe - residual + values) * fit.family.unit, spread)
 
 
 def _regression(
-    fit: Fit, null: NullModel, spread: np.ndarray | None, coef: np.ndarray, residual: np.ndarray
+    fit: Fit, null: NullModel, spread: Array | None, coef: np.ndarray, residual: Array
 ) -> Point:
     """Coefficients that explain none of the working residuals; with both kinds of residual.
 
@@ -53,28 +54,28 @@ def _regression(
     carry the error of that fit, which for tied or skewed errors is a pattern that groups explain.
     """
     working, backend, slots = fit.working, fit.backend, fit.slots
-    rows, weights, rough = working.rows, working.frame.weights, working.divided
+    rows, weights, rough = working.rows, working.frame.device_weights, working.divided
     steps, length = list[np.ndarray](), 1.0
 
+    def mean_square(vector: Array) -> float:
+        return float(backend.download(weights @ vector**2))
+
     def evaluate(coef: np.ndarray) -> Point:
-        residual = fit.family.probe - backend.download(rows.combine(coef, rough))
+        residual = fit.family.device_probe - rows.combine(coef, rough)
         return Point(coef, (residual, null.working(residual, spread)))
 
     def direction(point: Point) -> Step | None:
         nonlocal length
         values = point.found[1]
-        gradient = fit.spread(
-            backend.download(rows.correlate(backend.upload(weights * values), slots, rough))
-        )
+        gradient = fit.spread(rows.correlate(weights * values, slots, rough))
         gradient -= working.penalty * point.x
         step = fit.solved(gradient)
-        slope, variance = float(step @ gradient), len(slots) * (weights @ values**2)
+        slope, variance = float(step @ gradient), len(slots) * mean_square(values)
         late = len(steps) >= _WHOLE_STEPS
         if (moved := fit.family.n * slope) <= (_HARMLESS if late else _ALIGNED) * variance:
             return None
         if working.divided:  # the blocks' steps overlap
-            change = backend.download(rows.combine(step, rough))
-            step *= slope / (weights @ change**2 + working.penalty @ step**2)
+            step *= slope / (mean_square(rows.combine(step, rough)) + working.penalty @ step**2)
         if late and gradient @ steps[-1] < 0:
             length /= 2
         steps.append(length * step)

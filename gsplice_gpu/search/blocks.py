@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 
+from ..backend import HOST, Array
 from ..families.fits.fit import Fit, Groups
 from ..families.fits.quadratic import outside
 from ..families.fits.roots import inverse_root
-from .tableau import Layout, Tableau
+from .tableau import Layout, Quadratic, Tableau, tableaus_of
 
 #: Multiplications for the Hessian of a whole working set, below which a likelihood has its own.
 _EXACT_BELOW = 1 << 32
@@ -23,7 +25,7 @@ def tableaus(fit: Fit, before: Sequence[Tableau] = ()) -> list[Tableau]:
     single, q, known = fit.working.single, fit.family.outputs, {own.key: own for own in before}
     cost = len(single.frame.weights) * fit.working.size**2
     if not (fit.large or fit.family.quadratic or fit.family.exact_ratio) and cost < _EXACT_BELOW:
-        return [_by_its_hessian(fit)]
+        return tableaus_of(fit.backend, [_by_its_hessian(fit)])
     values = [fit.coef, fit.gradient, *_excess(fit)]
     factor, base, model = (
         fit.family.ridge_scales.mean() / fit.curvature - 1,
@@ -31,7 +33,7 @@ def tableaus(fit: Fit, before: Sequence[Tableau] = ()) -> list[Tableau]:
         set(fit.groups),
     )
 
-    def tableau(number: int) -> Tableau:
+    def quadratic(number: int) -> Quadratic:
         members, gram = single.blocks[number]
         slots, widths = single.slots(members), single.widths_of(members)
         layout = Layout(
@@ -44,25 +46,29 @@ def tableaus(fit: Fit, before: Sequence[Tableau] = ()) -> list[Tableau]:
         )
         coef, gradient, *excess = (own.reshape(-1, q)[slots] for own in values)
         arrays = gram[base:, base:], ridge, coef * scale, gradient / scale
-        return Tableau(fit.backend, layout, *arrays, excess[0] * scale if excess else None, known)
+        return Quadratic(layout, *arrays, excess[0] * scale if excess else None)
 
-    entries = sum(block.gram.shape[0] ** 2 for block in single.blocks)
-    return fit.backend.map(tableau, range(len(single.blocks)), entries)
+    def batch(span: slice) -> list[Tableau]:
+        return tableaus_of(fit.backend, list(map(quadratic, range(span.start, span.stop))), known)
+
+    entries = [block.gram.size for block in single.blocks]
+    batches = fit.backend.map(batch, fit.backend.batches(entries), sum(entries))
+    return list(chain.from_iterable(batches))
 
 
-def _by_its_hessian(fit: Fit) -> Tableau:
+def _by_its_hessian(fit: Fit) -> Quadratic:
     """For a likelihood in one block, with the base refitted at every move."""
-    working, backend, scale = fit.working, fit.backend, fit.curvature**0.5
+    working, scale = fit.working, fit.curvature**0.5
     base, slots = np.split(np.arange(working.size), [working.n_base])
     hessian, gradient = fit.hessian(slots, slots), fit.gradient[slots]
     if len(base):
-        root = inverse_root(backend, fit.hessian(base, base))
+        root = inverse_root(HOST, fit.hessian(base, base))
         overlap = root @ fit.hessian(base, slots)
         hessian = hessian - overlap.T @ overlap
-        gradient = gradient - backend.download(root @ backend.upload(fit.gradient[base]) @ overlap)
+        gradient = gradient - root @ fit.gradient[base] @ overlap
     layout = Layout(working.groups, working.widths, np.isin(working.groups, fit.groups))
     values = fit.coef[slots, None] * scale, gradient[:, None] / scale
-    return Tableau(backend, layout, hessian / scale**2, np.zeros(len(slots)), *values)
+    return Quadratic(layout, hessian / scale**2, np.zeros(len(slots)), *values)
 
 
 def tableaus_to_add(fit: Fit, groups: Groups) -> list[Tableau]:
@@ -71,8 +77,8 @@ def tableaus_to_add(fit: Fit, groups: Groups) -> list[Tableau]:
         return tableaus(fit)
     gradient, schur, _ = outside(fit, (), groups)
     layout = Layout(np.array(groups), fit.working.widths_of(groups), np.zeros(len(groups), bool))
-    values = fit.backend.download(gradient)[:, None]
-    return [Tableau(fit.backend, layout, schur, np.zeros(len(values)), 0 * values, values)]
+    values = gradient[:, None]
+    return tableaus_of(HOST, [Quadratic(layout, schur, np.zeros(len(values)), 0 * values, values)])
 
 
 def _excess(fit: Fit) -> list[np.ndarray]:
@@ -83,11 +89,15 @@ def _excess(fit: Fit) -> list[np.ndarray]:
     """
     if fit.family.quadratic or fit.family.exact_ratio or not fit.groups:
         return []
-    eta = fit.backend.download(fit.family.apart(fit.predictor()))
-    weights = fit.working.frame.weights
-    eta = eta - np.median(eta[:, weights > 0], axis=1, keepdims=True)
-    reach = _REACH + _DEVIATIONS * np.median(np.abs(eta[:, weights > 0]), axis=1, keepdims=True)
-    if not (excess := (eta - np.clip(eta, -reach, reach)) * weights).any():
+    backend, xp, frame = fit.backend, fit.xp, fit.working.frame
+
+    def median(values: Array) -> Array:
+        return backend.quantile(frame.in_use(values), 0.5)
+
+    eta = fit.family.apart(fit.predictor())
+    eta = eta - median(eta)
+    beyond = xp.abs(eta) - (_REACH + _DEVIATIONS * median(xp.abs(eta)))
+    excess = xp.where(beyond > 0, beyond * xp.sign(eta), 0.0) * frame.device_weights
+    if not backend.download(xp.any(excess != 0)):
         return []
-    products = fit.working.rows.correlate(fit.backend.upload(excess.ravel()), fit.slots, True)
-    return [fit.spread(fit.backend.download(products))]
+    return [fit.spread(fit.working.rows.correlate(xp.reshape(excess, (-1,)), fit.slots, True))]

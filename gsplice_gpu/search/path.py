@@ -152,7 +152,7 @@ def _describe(
 def _nested(search: Search, whole: Fit, heads: Sequence[Groups]) -> tuple[np.ndarray, np.ndarray]:
     """Least squares for every head, from the one factor of `whole`."""
     (part,), backend, working = whole.parts.values(), whole.backend, whole.working
-    z = backend.download(nested_coordinates(whole, part))
+    z = nested_coordinates(whole, part)
     ends = np.cumsum([working.n_base, *working.widths_of(whole.groups)])[list(map(len, heads))]
     deviances = whole.deviance + np.append(np.cumsum(z[::-1] ** 2)[::-1], 0)[ends]
     for at in np.flatnonzero(deviances < _CANCELLATION).tolist():
@@ -160,8 +160,8 @@ def _nested(search: Search, whole: Fit, heads: Sequence[Groups]) -> tuple[np.nda
     held_out = np.full(len(heads), np.nan)
     if search.test is not None:
         for span in spans(len(heads), backend.block_bytes // search.test.shape[0]):
-            kept = backend.upload(z * (np.arange(len(z)) < ends[span, None]))
-            held_out[span] = search.held_out(whole.spread(backend.download(part.root.after(kept))))
+            kept = z * (np.arange(len(z)) < ends[span, None])
+            held_out[span] = search.held_out(whole.spread(part.root.after(kept)))
     return deviances, held_out
 
 
@@ -170,7 +170,7 @@ def _interpolated(search: Search, fit: Fit, heads: Sequence[Groups], own: int) -
     whole, working = fit.of(heads[-1]), fit.working
     coordinates = np.zeros(working.size)
     for part in (part for part in whole.parts.values() if part.groups):
-        coordinates[part.slots] = fit.backend.download(nested_coordinates(whole, part))
+        coordinates[part.slots] = nested_coordinates(whole, part)
     added = heads[-1][len(heads[0]) :]
     gains = working.sums(added, coordinates[working.slots(added)] ** 2)
     # What the later groups hold, less what each head would take over of that by chance.

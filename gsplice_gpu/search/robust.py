@@ -13,7 +13,7 @@ from typing import cast
 
 import numpy as np
 
-from ..backend import spans
+from ..backend import Array, spans
 from ..columns.passes import Task
 from ..families.fits.fit import Fit, Groups
 from ..families.fits.quadratic import drop_costs, effects, lost_directions
@@ -23,7 +23,7 @@ from .criteria import Calibrated
 from .pruning import penalties, pruned
 from .state import Search
 
-_MAX_ROUNDS, _ENTRIES = 12, 1 << 19
+_MAX_ROUNDS = 12
 #: A large model that has explained less than this share of its surrogate would make it again.
 _STEADY = 0.1
 #: There is no doubt of an effect this many times its penalty, apart from what it earns on samples
@@ -36,7 +36,7 @@ class RobustSelection:
         self._plain, self._criterion = search, cast(Calibrated, search.judge)
         self._working, self._backend = search.working, search.working.backend
         self._splicer, self._null = search.splicer, search.null
-        self._spread: np.ndarray | None = None
+        self._spread: Array | None = None
 
     def select(
         self, run: Callable[[Search, Fit, Callable[[Fit], Search]], Task[Fit]], start: Fit | None
@@ -79,17 +79,16 @@ class RobustSelection:
             stopped_short("The robust selection")
         return search, search.fitter.renewed(fit)
 
-    def _residuals_without(
-        self, fit: Fit, leaving: Sequence[Groups]
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _residuals_without(self, fit: Fit, leaving: Sequence[Groups]) -> tuple[Array, np.ndarray]:
         """Of y itself, for a fit of any surrogate; and the coefficients, in y's units."""
         plain, removed = self._plain.family, effects(fit, leaving)
         changes = self._working.rows.combine(removed, rough=self._working.divided)
-        fitted, factor = self._backend.download(fit.predictor() - changes), 1.0
+        fitted, factor = fit.predictor() - changes, 1.0
         if fit.family is not plain:
             factor = fit.family.unit / plain.unit
-            fitted = factor * fitted + fit.family.base_coef @ plain.frame.base / plain.unit
-        return plain.probe - fitted, factor * (fit.coef - removed)
+            on_base = self._backend.upload(fit.family.base_coef) @ plain.frame.device_base
+            fitted = factor * fitted + on_base / plain.unit
+        return plain.device_probe - fitted, factor * (fit.coef - removed)
 
     def search_at(self, fit: Fit) -> Search:
         """The search that judges entries to `fit`: on y itself while residuals look normal."""
@@ -99,7 +98,8 @@ class RobustSelection:
         if not any(found):
             return plain
         values = [
-            new.values if new else own.family.probe for new, own in zip(found, fits, strict=True)
+            new.values if new else own.family.device_probe
+            for new, own in zip(found, fits, strict=True)
         ]
         family = plain.family.with_traits(values)
         return plain if family is plain.family else plain.on(family)
@@ -130,7 +130,7 @@ class RobustSelection:
             far = xp.where(fit.family.n * squares < fit.deviance, 0.0, squares)
             return self._backend.download(xp.sum(far, axis=1))
 
-        batches = list(spans(len(clear), _ENTRIES // weights.shape[0]))
+        batches = list(spans(len(clear), self._backend.block_bytes // (16 * weights.shape[0])))
         far = self._backend.map(on_far_samples, batches, len(clear) * weights.shape[0])
         costs[clear] = np.maximum(costs[clear] - np.concatenate([costs[:0], *far]), 0)
         return np.array(active)[self._statistics(costs / fit.deviance) <= needed].tolist()
@@ -141,7 +141,9 @@ class RobustSelection:
         margins = self._statistics(drop_costs(fit, active) / fit.deviance)
         weakest = active[np.argmin(margins - penalties(self._criterion, fit, active))]
         left = self._residuals_without(fit, [(), (weakest,)])[0]
-        return fit.deviance <= fit.family.floor or all(map(self._null.accepts, left))
+        return fit.deviance <= fit.family.floor or all(
+            self._null.accepts(left[row, :]) for row in (0, 1)
+        )
 
     def _statistics(self, gains: np.ndarray) -> np.ndarray:
         """The fall in −2 log likelihood for each of `gains`, given as shares of the deviance after
@@ -150,23 +152,21 @@ class RobustSelection:
 
     def _score_margins(self, fit: Fit, active: Sequence[int]) -> np.ndarray:
         """By how much each active group beats its penalty, on the working residuals without it."""
-        working, backend, weights = self._working, self._backend, self._working.frame.weights
-        size, gains = backend.block_bytes // (8 * len(weights)), {}
+        working, backend, weights = self._working, self._backend, self._working.frame.device_weights
+        size, gains = backend.block_bytes // (8 * weights.shape[0]), {}
         for number, own in working.by_block(active).items():
             part = fit.parts[number]
             for batch in (own[span] for span in spans(len(own), size)):
                 left, coefs = self._residuals_without(fit, [(group,) for group in batch])
-                scores = np.stack(backend.map(self._tested, list(left), left.size))
-                products = working.rows.correlate(
-                    backend.upload(scores * weights), part.slots, working.divided
-                )
-                gradients = products - backend.upload((coefs * working.penalty)[:, part.slots])
+                each = [left[row, :] for row in range(len(batch))]
+                scores = fit.xp.stack(backend.map(self._tested, each, len(each) * weights.shape[0]))
+                products = working.rows.correlate(scores * weights, part.slots, working.divided)
+                gradients = products - (coefs * working.penalty)[:, part.slots]
                 coordinates = part.root.times(gradients.T).T
-                totals = scores**2 @ weights + coefs**2 @ working.penalty
-                for row, group in enumerate(batch):
-                    z = coordinates[row, :]
+                totals = backend.download(scores**2 @ weights) + coefs**2 @ working.penalty
+                for row, (group, z) in enumerate(zip(batch, coordinates, strict=True)):
                     along = z @ lost_directions(fit, part, (group,))[0]
-                    explained, gain = backend.download(fit.xp.stack([z @ z, along @ along]))
+                    explained, gain = z @ z, along @ along
                     gain *= fit.share(len(part.slots))
                     gains[group] = gain, gain / max(totals[row] - explained, 1e-12 * totals[row])
         falls, shares = np.transpose([gains[group] for group in active])
@@ -178,7 +178,7 @@ class RobustSelection:
             statistics *= self._null.corrections(working, active, statistics / needed)
         return statistics - needed
 
-    def _tested(self, residual: np.ndarray) -> np.ndarray:
+    def _tested(self, residual: Array) -> Array:
         if self._spread is None and self._null.accepts(residual):
             return residual
         return self._null.working(residual, self._spread)

@@ -89,7 +89,7 @@ class Search:
         if (family := self.null.start(self.family)) is self.family:
             return self
         search, scans = copy(self), self.scan.for_probes(np.atleast_2d(family.probe))
-        search.scan = StackedScan(scans) if family.probe.ndim == 2 else scans[0]
+        search.scan = StackedScan(scans) if family.stacked else scans[0]
         search.probed = family
         return search.on(family)
 

@@ -8,15 +8,15 @@ Only S's diagonal blocks are kept up to date. The rest is a sum of products, mad
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array, Backend
-from ..families.fits.roots import inverse_root
+from ..backend import HOST, Backend
+from ..families.fits.roots import whitened
 
 #: On the diagonal. Sweeping a shared direction in and out again leaves rounding of 1e-16 over this.
 _JITTER = 1e-7
@@ -51,38 +51,73 @@ class Layout(NamedTuple):
     active: np.ndarray
 
 
+class Quadratic(NamedTuple):
+    """A block's quadratic model at a fit.
+
+    Attributes
+    ----------
+    gram, ridge : the Hessian, and what to add to its diagonal.
+    coef, gradient : (slots, outputs).
+    excess : the products of a part of the fitted values that `coef` should not count, if any.
+    """
+
+    layout: Layout
+    gram: np.ndarray
+    ridge: np.ndarray
+    coef: np.ndarray
+    gradient: np.ndarray
+    excess: np.ndarray | None = None
+
+    @property
+    def key(self) -> Hashable:
+        """The same for models of a working set that have the same factors."""
+        groups, _, active = (own[self.layout.widths > 0] for own in self.layout)
+        return groups.tobytes(), active.tobytes(), float(self.ridge.sum())
+
+    def active_system(self) -> tuple[np.ndarray, np.ndarray]:
+        """The Hessian among the active slots, with its diagonal raised; and its rows for them."""
+        inside = np.flatnonzero(np.repeat(self.layout.active, self.layout.widths))
+        rows = self.gram[inside]
+        return HOST.plus_diagonal(rows.take(inside, axis=1), self.ridge[inside] + _JITTER), rows
+
+
+def tableaus_of(
+    backend: Backend, batch: Sequence[Quadratic], known: Mapping[Hashable, Tableau] | None = None
+) -> list[Tableau]:
+    """The device sweeps a batch's active groups all at once.
+
+    `known` has earlier tableaus by their `key`, which lend their factors. Without it, these lend
+    to none.
+    """
+    keys = [object() if known is None else model.key for model in batch]
+    same = list(map((known or {}).get, keys))
+    fresh = [model.active_system() for model, old in zip(batch, same, strict=True) if not old]
+    swept = iter(whitened(backend, *zip(*fresh, strict=True)) if fresh else ())
+    return list(map(Tableau, batch, keys, [old or next(swept) for old in same]))
+
+
 class Tableau:
     """On the host. A move gives a new tableau, and voids those made from this one before.
 
-    Parameters
-    ----------
-    gram, ridge : the Hessian, on the device, and what to add to its diagonal.
-    coef, gradient : (slots, outputs), at the fit.
-    excess : the products of a part of the fitted values that `coef` should not count, if any.
-    known : earlier tableaus by their `key`. One with the same key lends its factors. Without
-        them, this lends to none.
+    `factors` are a tableau with the same `key`; or the root of the active slots' inverse Hessian,
+    and that times their rows.
     """
 
     def __init__(
-        self,
-        backend: Backend,
-        layout: Layout,
-        gram: Array,
-        ridge: np.ndarray,
-        coef: np.ndarray,
-        gradient: np.ndarray,
-        excess: np.ndarray | None = None,
-        known: Mapping[Hashable, Tableau] | None = None,
+        self, model: Quadratic, key: Hashable, factors: Tableau | tuple[np.ndarray, ...]
     ) -> None:
+        (layout, gram, ridge, coef, gradient, excess), self.key = model, key
         self.groups, self._widths, self.active = (own[layout.widths > 0] for own in layout)
         self._ends = np.cumsum(self._widths)
         self._owner = np.repeat(np.arange(len(self.groups)), self._widths)
         self._outside = np.append(~self.active[self._owner], False)
         inside = np.flatnonzero(self.active[self._owner])
-        key = self.groups.tobytes(), self.active.tobytes(), float(ridge.sum())
-        self.key: Hashable = object() if known is None else key
-        self._signs, same = np.ones(len(inside)), (known or {}).get(self.key)
-        self._swept: _Swept = same._swept if same else self._sweep(backend, gram, ridge + _JITTER)
+        self._signs = np.ones(len(inside))
+        self._swept: _Swept = (
+            factors._swept
+            if isinstance(factors, Tableau)
+            else self._sweep(gram, ridge + _JITTER, *factors)
+        )
         self._gram, self._frame, self._stacks, self._pivots = self._swept
         self._where = {
             member: (at, row)
@@ -99,24 +134,14 @@ class Tableau:
         if excess is not None:
             self._values[inside] -= root.T @ (root @ excess[inside])
 
-    def _sweep(self, backend: Backend, gram: Array, diagonal: np.ndarray) -> _Swept:
-        """Sweep the active groups all at once, with the Gram matrix's `diagonal` raised."""
+    def _sweep(
+        self, gram: np.ndarray, diagonal: np.ndarray, root: np.ndarray, rows: np.ndarray
+    ) -> _Swept:
+        """With the active groups swept, and the Gram matrix's `diagonal` raised."""
         inside = np.flatnonzero(self.active[self._owner])
         frame = np.empty((len(inside) + _SPARE_ROWS, len(self._outside)))
-        frame[:, -1] = 0
-        if len(inside):
-            rows = gram[inside] if backend.is_host else backend.take(gram, inside)
-            system = backend.take(rows, inside, axis=1)
-            root = inverse_root(
-                backend, backend.plus_diagonal(system, backend.upload(diagonal[inside]))
-            )
-            frame[: len(inside), :-1] = backend.download(backend.product(root, rows))
-            frame[: len(inside), inside] = -backend.download(root)
-        gram, stacks, pivots = (
-            backend.download(gram),
-            list(map(self._stack, _alike(self._widths))),
-            [],
-        )
+        frame[:, -1], frame[: len(inside), :-1], frame[: len(inside), inside] = 0, rows, -root
+        stacks, pivots = list(map(self._stack, _alike(self._widths))), []
         for _, slots in stacks:
             outside = self._outside[slots]
             own = gram[slots[:, :, None], slots[:, None]] * outside[:, :, None] * outside[:, None]

@@ -144,5 +144,5 @@ def test_launches_fill_a_gpu_at_half_a_million_samples(monkeypatch):
         np.arange(p).reshape(-1, 20), Weighting(backend, np.ones(n) / n, np.ones((1, n)))
     )
     names, blocks = zip(*launches, strict=True)
-    assert names == ("products<float, 5, 2>", "counts<3>", "products<float, 1, 2>")
+    assert names == ("products<8, 2>", "counts", "products<1, 2>")
     assert min(blocks) >= packed_cuda.WANTED_BLOCKS / 2

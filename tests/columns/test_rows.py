@@ -1,6 +1,7 @@
 """Rows that stay packed, against the same rows held as numbers."""
 
 import tracemalloc
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -17,6 +18,7 @@ from gsplice_gpu.columns.packed_rows import PackedRows
 from gsplice_gpu.data.groups import index_groups
 from gsplice_gpu.designs import open_local
 from gsplice_gpu.designs.codes import CALLS
+from gsplice_gpu.designs.crosses import Pair
 from gsplice_gpu.designs.genotypes import Bed, Genotypes
 from tests.support.data import genotypes, imputed, least_squares, random_calls
 from tests.support.traits import linked_calls
@@ -52,26 +54,23 @@ def check_rows(backend, seed, weighting, intercept, ridge):
                 member.factor
                 @ (columns - (columns * weights) @ frame.covariates.T @ frame.covariates)
             )
-        Z, close = (
-            np.vstack(rows),
-            lambda got, wanted: np.testing.assert_allclose(
-                backend.download(got), wanted, atol=1e-7
-            ),
-        )
+        Z, close = np.vstack(rows), partial(np.testing.assert_allclose, atol=1e-7)
         ((_, gram),) = working.blocks
         close(gram, (Z * weights) @ Z.T + np.diag(working.penalty))
-        close(backend.xp.linalg.diagonal(gram), 1)
+        close(gram.diagonal(), 1)
         coef, vectors = rng.standard_normal((6, len(Z))), rng.random((2, n)) / n
-        close(working.rows.combine(coef), coef @ Z)
-        close(working.rows.combine(coef[0]), coef[0] @ Z)
+        close(backend.download(working.rows.combine(coef)), coef @ Z)
+        close(backend.download(working.rows.combine(coef[0])), coef[0] @ Z)
         new, known = (
             working.slots(working.groups[:0:-1], base=True),
             working.slots(working.groups[:1]),
         )
         close(working.rows.correlate(backend.upload(vectors), new), vectors @ Z[new].T)
-        across, within = working.rows.weighted_gram(new, known, backend.upload(vectors[0]))
-        close(across, (Z[new] * vectors[0]) @ Z[known].T)
-        close(within, (Z[new] * vectors[0]) @ Z[new].T)
+        pairs = [Pair(new, known), Pair(known, known[:0]), Pair(known, new[working.n_base :])]
+        found = working.rows.weighted_grams(pairs, backend.upload(vectors[0]))
+        for (new, known), (across, within) in zip(pairs, found, strict=True):
+            close(across, (Z[new] * vectors[0]) @ Z[known].T)
+            close(within, (Z[new] * vectors[0]) @ Z[new].T)
 
 
 @pytest.mark.parametrize("weighting", ["equal", "unequal"])

@@ -25,7 +25,7 @@ def test_ranks_and_gains_hold_for_ill_conditioned_groups_of_any_scale(weakest, b
     np.testing.assert_allclose(gains, expected, rtol=1e-6)
     working = search.working
     for group in working.groups:
-        block = backend.download(working.gram(*[working.slots([group])] * 2))
+        block = working.gram(*[working.slots([group])] * 2)
         np.testing.assert_allclose(block, np.eye(ranks[group]), atol=1e-8)
 
 

@@ -5,7 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gsplice_gpu.backend import HOST
+from gsplice_gpu.designs.base import Weighting
 from gsplice_gpu.designs.codes import CALLS, DOSAGES
+from gsplice_gpu.designs.crosses import Pair
 from gsplice_gpu.designs.panel import NumbaPanel
 from tests.support.data import imputed, random_calls, random_dosages
 
@@ -32,9 +34,10 @@ def test_products_of_a_panel(compiled, n, p, missing, weighting, dosages):
     Z = np.nan_to_num(calls - means).T
     codes = np.array([3, 2, 0, 1])[np.nan_to_num(calls, nan=3).astype(int)]
     rows = DOSAGES.pack(DOSAGES.encode(calls.T)) if dosages else CALLS.pack(codes.T)
-    panel = NumbaPanel(HOST, n).extended(rows, means)
+    pair = Pair(np.arange(known, p), np.arange(known))
+    panel = NumbaPanel(Weighting(HOST, weights, Z[:0])).extended(rows, means)
     np.testing.assert_allclose(
-        np.hstack(panel.cross(np.arange(known, p), np.arange(known), weights)),
+        np.hstack(next(panel.cross([pair]))),
         (Z[known:] * weights) @ Z.T,
         atol=1e-12,
     )

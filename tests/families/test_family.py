@@ -31,9 +31,10 @@ class PlainRows:
     def __init__(self, columns):
         self.columns = columns
 
-    def weighted_gram(self, new, known, weights):
-        weighted = self.columns[new] * weights
-        return weighted @ self.columns[known].T, weighted @ self.columns[new].T
+    def weighted_grams(self, pairs, weights):
+        for new, known in pairs:
+            weighted = self.columns[new] * weights
+            yield weighted @ self.columns[known].T, weighted @ self.columns[new].T
 
     def correlate(self, vectors, slots):
         return vectors @ self.columns[slots].T
@@ -69,7 +70,7 @@ def test_the_curvature_is_the_hessian(family, rng):
     if family.stacked:
         ours = family.curved(curvature, columns) @ columns.T
     else:
-        ours = family.gram(PlainRows(columns), slots, slots, curvature)[1]
+        ours = family.gram(PlainRows(columns), (slots, slots), curvature)[1]
     ratios = np.linalg.eigvals(np.linalg.solve(exact, 2 * ours)).real
     np.testing.assert_allclose(ratios, 1, 0.15 if family.name == "cox" else 1e-5)  # see `Cox.gram`
 

@@ -82,7 +82,7 @@ def test_combinations_over_several_blocks_and_splits(draw, gpu, rng, monkeypatch
     design, means = open_local(genotypes(calls)[rows], gpu), rng.uniform(0, 2, 200)
     coef = rng.standard_t(2, (5, 200)) * [[1], [1e-50], [1e50], [0], [1]]
     expected, sizes = coef @ np.nan_to_num(calls[rows][:, columns] - means).T, np.abs(coef).max(1)
-    for rough, tolerance in ((True, 1e-5), (False, 1e-13)):
+    for rough, tolerance in ((True, 1e-3), (False, 1e-12)):
         found = gpu.download(design.combine(columns, means, coef, rough))
         assert (np.abs(found - expected).max(axis=1) <= tolerance * sizes).all()
 
@@ -114,7 +114,12 @@ def test_a_packed_working_set_weights_and_a_kinship(options, gpu, rng, monkeypat
     [
         ("thread", "__syncthreads();  // the tile is free again", "", "data race"),
         ("address", "own < count ? own", "own <= count ? own", "heap-buffer-overflow"),
-        ("undefined", "code == 1 ? missing", "code == 9 ? missing", "differ from the portable"),
+        (
+            "undefined",
+            "word & ~high & LOW_BITS",
+            "word & high & LOW_BITS",
+            "differ from the portable",
+        ),
     ],
     ids=["no barrier", "off by one", "wrong sum"],
 )

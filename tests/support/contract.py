@@ -50,8 +50,12 @@ def assert_contract(design, values, weighting, rng, width=4, residuals=6):
         coef = rng.standard_normal((*shape, len(wanted))) / len(wanted)
         sums = backend.download(design.combine(wanted, means[wanted], coef, rough))
         np.testing.assert_allclose(sums, coef @ centred.T[wanted], atol=low if rough else 1e-12)
+    right, scales = rng.standard_normal((3, n)) / n, rng.random((3, p)) * (rng.random(p) < 0.8)
+    sums = design.round_trip(backend.upload(right), Centre(backend, means), backend.upload(scales))
+    expected = (right @ centred * scales) @ centred.T
+    np.testing.assert_allclose(backend.download(sums), expected, atol=5 * low * abs(expected).max())
     if design.is_packed:
-        codes = unpack(np, design.packed_rows(wanted), n)
+        codes = unpack(np, backend.download(design.packed_rows(wanted)), n)
         np.testing.assert_array_equal(coding_of(codes).values[codes], values[:, wanted].T)
 
 

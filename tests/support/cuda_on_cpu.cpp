@@ -28,6 +28,18 @@ std::unique_ptr<std::barrier<>> block_barrier;
 void __syncthreads() { block_barrier->arrive_and_wait(); }
 int __popc(unsigned word) { return __builtin_popcount(word); }
 
+int __dp4a(int a, int b, int sum) {
+    for (int k = 0; k < 32; k += 8) sum += std::int8_t(a >> k) * std::int8_t(b >> k);
+    return sum;
+}
+
+unsigned __byte_perm(unsigned low, unsigned high, unsigned picks) {
+    const std::uint64_t bytes = std::uint64_t(high) << 32 | low;
+    unsigned result = 0;
+    for (int k = 0; k < 4; ++k) result |= unsigned(bytes >> 8 * (picks >> 4 * k & 7) & 255) << 8 * k;
+    return result;
+}
+
 #include KERNEL_FILE
 
 struct Argument { std::int64_t is_array, size; std::unique_ptr<char[]> bytes; };

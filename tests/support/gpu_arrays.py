@@ -100,7 +100,7 @@ def counted(function, name):
 
 
 def _define_operators():
-    for name in ("add", "sub", "mul", "truediv", "matmul", "pow", "and", "or", "rshift"):
+    for name in ("add", "sub", "mul", "truediv", "matmul", "pow", "and", "or", "rshift", "lshift"):
         plain, in_place = getattr(operator, f"__{name}__"), getattr(operator, f"__i{name}__")
         setattr(ndarray, f"__{name}__", counted(plain, name))
         setattr(ndarray, f"__r{name}__", counted(lambda a, b, plain=plain: plain(b, a), name))

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from ...backend import Array, Backend
 from ...columns.working_set import WorkingSet
-from .roots import Root, inverse_root
+from .roots import Root, whitened
 
 Groups = tuple[int, ...]
 #: The block of the intercept and covariates, where the working set is divided.
@@ -27,34 +28,36 @@ class Part(NamedTuple):
 def factored(
     working: WorkingSet,
     groups: Groups,
-    hessian: Callable[[np.ndarray, np.ndarray], Array],
+    hessians: Callable[[Sequence[np.ndarray]], list[np.ndarray]],
     known: Iterable[Part] = (),
 ) -> dict[int, Part]:
-    """A part for every block, by its number. Some may be `known` from a model near this."""
-    kept = {part.groups: part for part in known if part.groups}
+    """A part for every block, by its number. Some may be `known` from a model near this.
 
-    def part(own: Groups, base: bool) -> Part:
-        slots, backend = working.slots(own, base=base), working.backend
-        if own in kept and len(kept[own].slots) == len(slots):
-            return kept[own]
-        return Part(own, slots, Root(backend, inverse_root(backend, hessian(slots, slots))))
+    `hessians` gives the matrix within each of several lists of slots.
+    """
+    kept, backend = {part.groups: part for part in known if part.groups}, working.backend
+    each = {0: groups}
+    if working.divided:
+        active = working.by_block(groups)
+        each = {number: active.get(number, ()) for number in range(BASE, len(working.blocks))}
+    slots = {at: working.slots(own, base=at == min(each)) for at, own in each.items()}
+    parts = {at: kept.get(own) for at, own in each.items()}
+    fresh = [at for at, part in parts.items() if not part or len(part.slots) != len(slots[at])]
+    matrices = hessians([slots[at] for at in fresh])
+    entries = [matrix.size for matrix in matrices]
+    batches = [matrices[span] for span in backend.batches(entries)]
+    roots = chain.from_iterable(backend.map(partial(whitened, backend), batches, sum(entries)))
+    made = {
+        at: Part(each[at], slots[at], Root(root)) for at, (root,) in zip(fresh, roots, strict=True)
+    }
+    return {at: made.get(at) or kept[own] for at, own in each.items()}
 
-    if not working.divided:
-        return {0: part(groups, True)}
-    active = working.by_block(groups)
-    parts = {number: part(active.get(number, ()), False) for number in range(len(working.blocks))}
-    return {BASE: part((), True)} | parts
 
-
-def solved(backend: Backend, parts: Iterable[Part], vectors: np.ndarray) -> np.ndarray:
+def solved(parts: Iterable[Part], vectors: np.ndarray) -> np.ndarray:
     """The inverse Hessians of `parts` times a value per slot, or rows of such; 0 elsewhere."""
-    matrix, used = np.atleast_2d(vectors), [part for part in parts if len(part.slots)]
+    matrix = np.atleast_2d(vectors)
     result = np.zeros_like(matrix)
-    if used:
-        each = [
-            root.after(root.times(backend.upload(matrix[:, slots].T.copy())).T)
-            for _, slots, root in used
-        ]
-        slots = np.concatenate([part.slots for part in used])
-        result[:, slots] = backend.download(backend.joined(each, axis=1))
+    for _, slots, root in parts:
+        if len(slots):
+            result[:, slots] = root.after(root.times(matrix[:, slots].T.copy()).T)
     return result.reshape(vectors.shape)

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from ...backend import Array
+from ...backend import HOST, Array
 from ...columns.working_set import WorkingSet
 from ..family import Family
 from ..newton import Point, Step, newton
@@ -113,7 +113,7 @@ class Descent:
         if not len(slots) or self.unbounded or self._hopeless(point.objective):
             return None
         residual, curvature = family.derivatives(point.x.eta)
-        gradient = working.backend.download(working.rows.correlate(residual, slots, self._rough))
+        gradient = working.rows.correlate(residual, slots, self._rough)
         gradient = gradient - (working.penalty * coef)[slots]
         recent = self._promises[-1 - _SLOW_STEPS :]
         slow = len(recent) > _SLOW_STEPS and recent[-1] > _SLOW * recent[0]
@@ -142,17 +142,17 @@ class Descent:
         return float(self._working.backend.download(squares).sum())
 
     def _solve(self, vector: np.ndarray) -> np.ndarray:
-        working, backend, slots = self._working, self._working.backend, self._slots
+        working, slots = self._working, self._slots
         assert self.hessian is not None
         if not self.dear:
-            system = backend.plus_diagonal(self.hessian.block(slots, slots), self._jitter)
-            return backend.download(backend.xp.linalg.solve(system, backend.upload(vector)))
+            system = HOST.plus_diagonal(self.hessian.block(slots, slots), self._jitter)
+            return np.linalg.solve(system, vector)
         self.parts = self.parts or factored(
-            working, self._groups, self.hessian.block, self._known.values()
+            working, self._groups, self.hessian.blocks, self._known.values()
         )
         spread = np.zeros(working.size)
         spread[slots] = vector
-        return solved(backend, self.parts.values(), spread)[slots]
+        return solved(self.parts.values(), spread)[slots]
 
     def _corrected(self, gradient: np.ndarray, coef: np.ndarray) -> np.ndarray:
         if self._before is not None:

@@ -74,8 +74,12 @@ class Fit(ABC):
         return self.family.n
 
     @abstractmethod
-    def hessian(self, rows: np.ndarray, columns: np.ndarray) -> Array:
+    def hessian(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Half the deviance's Hessian, between slots of the base and of one block."""
+
+    def hessians(self, each: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """That within the slots of several blocks."""
+        return [self.hessian(slots, slots) for slots in each]
 
     @abstractmethod
     def of(self, groups: Groups, goal: float = np.inf) -> Fit:
@@ -89,7 +93,7 @@ class Fit(ABC):
 
     @cached_property
     def parts(self) -> dict[int, Part]:
-        return factored(self.working, self.groups, self.hessian)
+        return factored(self.working, self.groups, self.hessians)
 
     @cached_property
     def apart(self) -> Sequence[Fit]:
@@ -106,7 +110,7 @@ class Fit(ABC):
 
     def solved(self, vectors: np.ndarray) -> np.ndarray:
         """The inverse Hessian times a value per slot, or rows of such, if blocks did not meet."""
-        return solved(self.backend, self.parts.values(), vectors)
+        return solved(self.parts.values(), vectors)
 
     def share(self, known: int) -> float:
         """What the rest of the model leaves, by chance, of a direction clear of `known` slots.

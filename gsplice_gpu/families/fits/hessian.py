@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from ...backend import Array
-from ...columns.working_set import WorkingSet, bordered
+from ...backend import HOST, Array
+from ...columns.working_set import WorkingSet, bordered, submatrix
+from ...designs.crosses import Pair
 from ..family import Family
 from .roots import JITTER
 
@@ -36,7 +38,7 @@ class Hessian:
             return 1.0
         return max(float(self._family.mean_curvature(self._curvature).diagonal().mean()), JITTER)
 
-    def block(self, rows: np.ndarray, columns: np.ndarray) -> Array:
+    def block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         working, gram = self._working, self._working.gram(rows, columns)
         if self.mean == 1:
             return gram
@@ -44,7 +46,11 @@ class Hessian:
             return gram * self.mean
         single = working.single.penalty[rows // self._family.outputs]
         ridge = (working.penalty[rows] - self.mean * single)[:, None] * (rows[:, None] == columns)
-        return gram * self.mean + working.backend.upload(ridge)
+        return gram * self.mean + ridge
+
+    def blocks(self, each: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Those within the slots of several blocks, in the order of their numbers."""
+        return [self.block(slots, slots) for slots in each]
 
 
 class WeightedHessian(Hessian):
@@ -54,27 +60,45 @@ class WeightedHessian(Hessian):
 
     def __init__(self, working: WorkingSet, family: Family, curvature: Array) -> None:
         super().__init__(working, family, curvature)
-        self._known: dict[int, tuple[np.ndarray, Array]] = {}  # by block: slots, and their matrix
+        self._known: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # by block: slots, and matrix
+        self._nothing = np.zeros(0, int), np.zeros((0, 0))
 
-    def block(self, rows: np.ndarray, columns: np.ndarray) -> Array:
-        working, backend = self._working, self._working.backend
+    def _extend(self, each: Sequence[np.ndarray]) -> list[int]:
+        """Work out what is not known among each list of slots. Gives their blocks' numbers."""
+        working, family, curvature = self._working, self._family, self._curvature
         # A family wants the base first. With several blocks, its samples' own curvatures will do.
-        close = working.divided and not self._family.stacked
-        wanted = np.concatenate([working.slots((), base=not close), rows, columns])
-        number = max((working.block_of[g] for g in working.owners(wanted[-1:])), default=-close)
-        known, matrix = self._known.get(number) or (np.zeros(0, int), backend.zeros(0, 0))
-        places = np.full(working.size, -1)
-        places[known] = np.arange(len(known))
-        if len(new := np.unique(wanted[places[wanted] < 0])):
-            family, curvature = self._family, self._curvature
-            across, within = (
-                working.rows.weighted_gram(new, known, family.diagonal(curvature))
-                if close
-                else family.gram(working.rows, new, known, curvature)
-            )
+        close, numbers, pairs = working.divided and not family.stacked, [], {}
+        for slots in each:
+            wanted = np.concatenate([working.slots((), base=not close), slots])
+            owners = working.owners(wanted[-1:])
+            numbers.append(max((working.block_of[g] for g in owners), default=-close))
+            known = self._known.get(numbers[-1], self._nothing)[0]
+            if len(new := np.setdiff1d(wanted, known)):
+                pairs[numbers[-1]] = Pair(new, known)
+        crosses = (
+            working.rows.weighted_grams(list(pairs.values()), family.diagonal(curvature))
+            if close and pairs
+            else (family.gram(working.rows, pair, curvature) for pair in pairs.values())
+        )
+        for (number, (new, known)), (across, within) in zip(pairs.items(), crosses, strict=True):
             if working.frame.ridge:
-                within = backend.plus_diagonal(within, backend.upload(working.penalty[new]))
-            places[new] = len(known) + np.arange(len(new))
-            matrix = bordered(backend, matrix, across, within)
+                within = HOST.plus_diagonal(within, working.penalty[new])
+            matrix = bordered(self._known.get(number, self._nothing)[1], across, within)
             self._known[number] = np.concatenate([known, new]), matrix
-        return working.submatrix(matrix, places[rows], places[columns])
+        return numbers
+
+    def _part(self, number: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        (known, matrix), places = (
+            self._known.get(number, self._nothing),
+            np.zeros(self._working.size, int),
+        )
+        places[known] = np.arange(len(known))
+        return submatrix(matrix, places[rows], places[columns])
+
+    def block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self._part(self._extend([np.concatenate([rows, columns])])[0], rows, columns)
+
+    def blocks(self, each: Sequence[np.ndarray]) -> list[np.ndarray]:
+        if self._family.stacked:  # each has the base, whose own block the first one extends
+            return super().blocks(each)
+        return list(map(self._part, self._extend(each), each, each))

@@ -38,13 +38,13 @@ class JointFit(Fit):
 
     def _take(self, single: Fit, coef: np.ndarray, left: np.ndarray) -> None:
         """`single` has the factors, `coef` a row for each output, and `left` their covariance."""
-        backend, q, self.single, self._left = self.backend, self.family.outputs, single, left
+        q, self.single, self._left = self.family.outputs, single, left
         self.large = is_dear(single.working, single.family, len(single.slots))
         self.parts = {
             number: Part(
                 groups,
                 (q * slots[:, None] + np.arange(q)).ravel(),
-                StackedRoot(backend, root.matrix, q),
+                StackedRoot(root.matrix, q),
             )
             for number, (groups, slots, root) in single.parts.items()
         }
@@ -101,7 +101,7 @@ class JointFit(Fit):
     def curvature(self) -> float:
         return 1.0
 
-    def hessian(self, rows: np.ndarray, columns: np.ndarray) -> Array:
+    def hessian(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self.working.gram(rows, columns)
 
     def for_family(self, coef: np.ndarray) -> np.ndarray:
@@ -126,17 +126,15 @@ class DirectJointFit(JointFit):
         working: WorkingSet,
         family: Family,
         single: Fit,
-        targets: Array,
+        targets: np.ndarray,
         outputs: Sequence[LeastSquaresFitter],
     ) -> None:
         super().__init__(working, family, single.groups)
-        backend, q, whitener = self.backend, family.outputs, single.parts[0].root.matrix
+        q, whitener = family.outputs, single.parts[0].root.matrix
         self._targets, self._outputs = targets, outputs
-        coef = working.take(targets, single.slots, axis=1) @ whitener.T @ whitener
+        coef = targets[:, single.slots] @ whitener.T @ whitener
         gradient = targets - working.single.times(coef, single.slots)
-        both = backend.download(self.xp.concat([targets, gradient, coef], axis=1))
-        target, gradient, coef = np.split(both, working.single.size * np.array([1, 2]), axis=1)
-        explained = coef @ (target + gradient)[:, single.slots].T
+        explained = coef @ (targets + gradient)[:, single.slots].T
         left = np.eye(q) / q * (not family.explained) - (explained + explained.T) / 2
         self._take(single, single.spread(coef), left)
         self._gradient = self._mixed(gradient)
@@ -215,7 +213,7 @@ class JointFitter(Fitter):
 
     def refined(self, fit: Fit) -> list[Refined]:
         working, found = self.working.single.on_device(), []
-        whitener = None if working.divided else working.backend.receive(fit.parts[0].root.matrix)
+        whitener = None if working.divided else fit.parts[0].root.matrix
         for column in self._columns:
             fitter = LeastSquaresFitter(working, column.on(working.frame))
             found += fitter.refined(fitter.fit(fit.groups, whitener))

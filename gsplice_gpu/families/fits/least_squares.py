@@ -7,7 +7,7 @@ from itertools import count
 
 import numpy as np
 
-from ...backend import Array
+from ...backend import HOST
 from ...columns.working_set import WorkingSet
 from ..family import Family
 from ..newton import Point, Step, newton
@@ -26,7 +26,7 @@ class GramFit(Fit):
 
     Parameters
     ----------
-    targets : (m,), b = Z (w y), on the device and on the host.
+    targets : (m,), b = Z (w y).
     """
 
     exact = True
@@ -36,21 +36,19 @@ class GramFit(Fit):
         working: WorkingSet,
         family: Family,
         groups: Groups,
-        targets: tuple[Array, np.ndarray],
-        whitener: Array | None = None,
+        targets: np.ndarray,
+        whitener: np.ndarray | None = None,
     ) -> None:
         super().__init__(working, family, groups)
         backend = self.backend
         if whitener is None:
             whitener = inverse_root(backend, working.gram(self.slots, self.slots))
         self._targets, self.whitener = targets, whitener
-        self.parts = {0: Part(groups, self.slots, Root(backend, whitener))}
-        target, target_on_host = targets
-        coef = (whitener @ working.take(target, self.slots)) @ whitener
-        self.coef = self.spread(backend.download(coef))
-        self._gradient = backend.download(target - working.times(coef, self.slots))
+        self.parts = {0: Part(groups, self.slots, Root(whitener))}
+        coef = (whitener @ targets[self.slots]) @ whitener
+        self.coef, self._gradient = self.spread(coef), targets - working.times(coef, self.slots)
         # In this form an error in β enters only squared.
-        deviance = (not family.explained) - float(self.coef @ (target_on_host + self._gradient))
+        deviance = (not family.explained) - float(self.coef @ (targets + self._gradient))
         if deviance < _CANCELLATION:
             eta = working.rows.combine(self.coef)
             deviance = float(backend.download(family.deviance(eta)))
@@ -65,7 +63,7 @@ class GramFit(Fit):
     def curvature(self) -> float:
         return 1.0
 
-    def hessian(self, rows: np.ndarray, columns: np.ndarray) -> Array:
+    def hessian(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self.working.gram(rows, columns)
 
     def of(self, groups: Groups, goal: float = np.inf) -> GramFit:
@@ -77,9 +75,7 @@ class GramFit(Fit):
             # Without a ridge, rounding can leave the new rows' Schur complement indefinite.
             new, gram = self.working.slots(groups[len(self.groups) :]), self.working.gram
             if len(new) and len(self.slots):
-                whitener = bordered_root(
-                    self.backend, self.whitener, gram(new, self.slots), gram(new, new)
-                )
+                whitener = bordered_root(self.whitener, gram(new, self.slots), gram(new, new))
         return GramFit(self.working, self.family, groups, self._targets, whitener)
 
 
@@ -88,15 +84,14 @@ class LeastSquaresFitter(LikelihoodFitter):
 
     _version = 0
 
-    def _targets(self) -> tuple[Array, np.ndarray]:
+    def _targets(self) -> np.ndarray:
         working = self.working
         if self._version != working.version:
-            weighted = working.backend.upload(self.family.probe * working.frame.weights)
-            target = working.rows.correlate(weighted)
-            self._version, self._known = working.version, (target, working.backend.download(target))
+            weighted = self.family.device_probe * working.frame.device_weights
+            self._version, self._known = working.version, working.rows.correlate(weighted)
         return self._known
 
-    def fit(self, groups: Groups, whitener: Array | None = None) -> Fit:
+    def fit(self, groups: Groups, whitener: np.ndarray | None = None) -> Fit:
         self.working.admit(groups)
         if self.working.divided:
             return super().fit(groups)
@@ -119,7 +114,7 @@ class LeastSquaresFitter(LikelihoodFitter):
         fit, steps = self.on_device(fit), count()
         working, backend, family, slots = fit.working, fit.backend, fit.family, fit.slots
         whitener = fit.parts[0].root.matrix
-        system = cache(lambda: backend.plus_diagonal(working.gram(slots, slots), FINAL_JITTER))
+        system = cache(lambda: HOST.plus_diagonal(working.gram(slots, slots), FINAL_JITTER))
 
         def evaluate(coef: np.ndarray) -> Point:
             return Point(coef, working.rows.combine(coef))
@@ -128,13 +123,12 @@ class LeastSquaresFitter(LikelihoodFitter):
             if not len(slots):
                 return None
             gradient = working.rows.correlate(family.derivatives(point.found)[0], slots)
-            gradient = gradient - backend.upload((working.penalty * point.x)[slots])
+            gradient = gradient - (working.penalty * point.x)[slots]
             if next(steps) < 2:
                 step = (whitener @ gradient) @ whitener
             else:  # only directions about as weak as the jitter are left
-                step = fit.xp.linalg.solve(system(), gradient)
-            promised = float(backend.download(step @ gradient))
-            return Step(fit.spread(backend.download(step)), promised)
+                step = np.linalg.solve(system(), gradient)
+            return Step(fit.spread(step), float(step @ gradient))
 
         coef, eta, _ = newton(
             "The refinement of least squares",

@@ -20,7 +20,7 @@ from .roots import JITTER
 _MOST_STEPS = 12  # a fit that needs more is left to Newton's method
 #: A step that promises less than this share of the rise in deviance is counted, but not taken.
 _CLOSE, _CLOSE_IF_QUADRATIC = 0.02, 0.06
-_ENTRIES, _SIDE_BY_SIDE = 1 << 19, 4  # of one batch's predictors; and batches
+_SIDE_BY_SIDE = 4  # batches
 
 
 def without_each(fit: Fit, active: Sequence[int], precise: bool = False) -> Iterator[Reduced]:
@@ -40,7 +40,8 @@ def without_each(fit: Fit, active: Sequence[int], precise: bool = False) -> Iter
 
 
 def _each(fit: Fit, active: Sequence[int], precise: bool) -> Iterator[Reduced]:
-    working, size = fit.working, _ENTRIES // fit.family.probe.size
+    working, entries = fit.working, fit.backend.block_bytes // 16  # of a batch's predictors
+    size = entries // fit.family.length
     batches = [
         own[span] for own in working.by_block(active).values() for span in spans(len(own), size)
     ]
@@ -52,7 +53,7 @@ def _each(fit: Fit, active: Sequence[int], precise: bool) -> Iterator[Reduced]:
         return _descend(fit, batch, near[working.block_of[batch[0]]], precise) if near else {}
 
     for span in spans(len(batches), _SIDE_BY_SIDE):
-        found = fit.backend.map(settled, batches[span], _ENTRIES * working.divided * _SIDE_BY_SIDE)
+        found = fit.backend.map(settled, batches[span], entries * working.divided * _SIDE_BY_SIDE)
         for batch, known in zip(batches[span], found, strict=True):
             for group in batch:
                 yield known.get(group) or _refitted(fit, group)
@@ -95,12 +96,12 @@ def _descend(fit: Fit, active: Groups, near: list[int], precise: bool) -> dict[i
     for _ in range(_MOST_STEPS):
         deviances, residual, curvature = family.with_derivatives(eta)
         deviances, gradient = backend.download(deviances) + coef**2 @ penalty, np.zeros_like(coef)
-        gradient[:, slots] = backend.download(working.rows.correlate(residual, slots, rough))
+        gradient[:, slots] = working.rows.correlate(residual, slots, rough)
         gradient -= coef * penalty
-        z = own.root.times(backend.upload(gradient[:, own.slots].T.copy())).T
-        z = xp.stack([z[j, :] - lost[g] @ (z[j, :] @ lost[g]) for j, g in enumerate(active)])
-        step = solved(backend, others, gradient)
-        step[:, own.slots] = backend.download(own.root.after(z))
+        z = own.root.times(gradient[:, own.slots].T.copy()).T
+        z = np.stack([z[j, :] - lost[g] @ (z[j, :] @ lost[g]) for j, g in enumerate(active)])
+        step = solved(others, gradient)
+        step[:, own.slots] = own.root.after(z)
         for row, group in zip(step, active, strict=True):
             row[working.slots([group])] = 0
         slopes, sound = np.sum(step * gradient, axis=1), deviances <= before

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import cast
 
@@ -63,7 +64,7 @@ class NewtonFit(Fit):
         self._hessian = self.needed or self._own
         if family.quadratic:
             known = (descent.parts or parts or {}).values()
-            self.parts = factored(working, groups, self.hessian, known)
+            self.parts = factored(working, groups, self.hessians, known)
 
     def sharpen(self) -> None:
         if not (self.family.quadratic or self._own.weighted):
@@ -76,7 +77,7 @@ class NewtonFit(Fit):
     @cached_property
     def gradient(self) -> np.ndarray:
         products = self.working.rows.correlate(self._residual, rough=self._rough)
-        return self.backend.download(products) - self.working.penalty * self.coef
+        return products - self.working.penalty * self.coef
 
     @property
     def curvature(self) -> float:
@@ -90,8 +91,11 @@ class NewtonFit(Fit):
         )
         return float(total**2 / max(squares, np.finfo(float).tiny))
 
-    def hessian(self, rows: np.ndarray, columns: np.ndarray) -> Array:
+    def hessian(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self._hessian.block(rows, columns)
+
+    def hessians(self, each: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return self._hessian.blocks(each)
 
     def of(self, groups: Groups, goal: float = np.inf) -> NewtonFit:
         return NewtonFit(self.working, self.family, groups, self, goal)
@@ -114,16 +118,16 @@ class NewtonFit(Fit):
 
     def _separated(self, eta: Array) -> bool:
         """Whether the likelihood is flat along some direction in which the predictor changes."""
-        working, backend, xp = self.working, self.backend, self.xp
+        working = self.working
         hessian = WeightedHessian(working, self.family, self.family.derivatives(eta)[1])
         for groups in working.by_block(self.groups).values() or [()]:
             slots = working.slots(groups, base=True)
-            values, vectors = backend.eigh(working.gram(slots, slots))
-            null = int((backend.download(values) <= _DISTINCT).sum())
+            values, vectors = np.linalg.eigh(working.gram(slots, slots))
+            null = int((values <= _DISTINCT).sum())
             if null < len(slots):
-                unit = vectors[:, null:] / xp.sqrt(values[null:])
-                least = xp.linalg.eigvalsh(unit.T @ hessian.block(slots, slots) @ unit)[0]
-                if backend.download(least) < _FLAT:
+                unit = vectors[:, null:] / np.sqrt(values[null:])
+                least = np.linalg.eigvalsh(unit.T @ hessian.block(slots, slots) @ unit)[0]
+                if least < _FLAT:
                     return True
         return False
 

@@ -6,7 +6,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...backend import Array
 from .blocks import BASE, solved
 from .fit import Fit
 
@@ -51,16 +50,17 @@ def _distant_blocks_meet(fit: Fit, near: dict[int, list[int]]) -> bool:
     slots = [np.concatenate([fit.slots[:0], *(part.slots for part in own)]) for own in ends]
     if not all(map(len, slots)):
         return False
-    rows, family, backend = fit.working.rows, fit.family, fit.backend
+    rows, family, rng = fit.working.rows, fit.family, np.random.default_rng(_SEED)
     curvature = family.derivatives(fit.predictor())[1]
-    vector: Array = backend.upload(np.random.default_rng(_SEED).normal(size=family.probe.size))
-    for step in range(2 * _POWER_STEPS + 1):
+    coef = np.zeros(fit.working.size)
+    for _, own, root in ends[0]:  # a random direction within the first end
+        coef[own] = root.after(rng.normal(size=(1, len(own))))[0]
+    correlation = np.sqrt(len(slots[0]))
+    for step in range(1, 2 * _POWER_STEPS + 1):
+        vector = family.curved(curvature, rows.combine(coef / correlation, rough=True))
         own, gradient = slots[step % 2], np.zeros(fit.working.size)
-        gradient[own] = backend.download(
-            rows.correlate(family.curved(curvature, vector), own, True)
-        )
-        coef = solved(backend, ends[step % 2], gradient)
-        correlation = np.sqrt(max(coef @ gradient, np.finfo(float).tiny))
-        vector = rows.combine(coef / correlation, rough=True)
+        gradient[own] = rows.correlate(vector, own, True)
+        coef = solved(ends[step % 2], gradient)
+        correlation = np.sqrt(max(float(coef @ gradient), 1e-300))
     chance = sum(np.sqrt(len(own) / family.outputs / fit.samples) for own in slots)
     return bool(correlation > _BEYOND_CHANCE * chance)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...backend import Array, spans
+from ...backend import HOST, spans
 from .blocks import Part
 from .fit import Fit, Groups
 from .roots import JITTER
@@ -21,42 +21,42 @@ def promised_deviance(fit: Fit, leaving: Groups, entering: Groups) -> float:
     """The deviance after an exchange within one block."""
     gradient, schur, change = outside(fit, leaving, entering)
     if entering:
-        system = fit.backend.plus_diagonal(schur, JITTER)
-        change = change - gradient @ fit.xp.linalg.solve(system, gradient)
-    return max(fit.deviance + float(fit.backend.download(change)), fit.family.floor)
+        system = HOST.plus_diagonal(schur, JITTER)
+        change = change - gradient @ np.linalg.solve(system, gradient)
+    return max(fit.deviance + change, fit.family.floor)
 
 
 def outside(
     fit: Fit, leaving: Groups, groups: Sequence[int], products: np.ndarray | None = None
-) -> tuple[Array, Array, Array]:
+) -> tuple[np.ndarray, np.ndarray, float]:
     """Without `leaving`: the gradient and the Schur complement of `groups`, and the rise in
     deviance.
 
     `products` has every slot's product with another residual, to take the gradient from.
     """
-    part, backend = fit.part_of((*leaving, *groups)[0]), fit.backend
+    part = fit.part_of((*leaving, *groups)[0])
     share, (lost, freed) = fit.share(len(part.slots)), lost_directions(fit, part, leaving)
     if not len(slots := fit.working.slots(groups)):
-        return None, None, share * (freed @ freed)
+        return np.zeros(0), np.zeros((0, 0)), share * float(freed @ freed)
     overlap = part.root.times(fit.hessian(part.slots, slots))
-    regained, shared = backend.product(lost.T, overlap), overlap.T
-    schur = fit.hessian(slots, slots) - backend.inner(shared, shared) + regained.T @ regained
+    regained, shared = HOST.product(lost.T, overlap), overlap.T
+    schur = fit.hessian(slots, slots) - HOST.inner(shared, shared) + regained.T @ regained
     # For a column that the model has already, what Newton left would be divided by the jitter.
     products = fit.gradient if products is None else products
-    left = part.root.times(backend.upload(products[part.slots])) @ overlap
-    gradient = backend.upload(products[slots]) - left + share * (freed @ regained)
-    return gradient, share * schur, share * (freed @ freed)
+    left = part.root.times(products[part.slots]) @ overlap
+    gradient = products[slots] - left + share * (freed @ regained)
+    return gradient, share * schur, share * float(freed @ freed)
 
 
-def lost_directions(fit: Fit, part: Part, leaving: Groups) -> tuple[Array, Array]:
+def lost_directions(fit: Fit, part: Part, leaving: Groups) -> tuple[np.ndarray, np.ndarray]:
     """In the whitened coordinates of `part`: an orthonormal basis of what it loses with `leaving`,
     and the fit along that basis."""
     slots = fit.working.slots(leaving)
-    columns, coef = part.root.columns(fit.places(slots)), fit.backend.upload(fit.coef[slots])
+    columns, coef = part.root.columns(fit.places(slots)), fit.coef[slots]
     if not len(slots):
         return columns, coef
-    basis, triangle = fit.xp.linalg.qr(columns)
-    return basis, fit.xp.linalg.solve(triangle.T, coef)
+    basis, triangle = np.linalg.qr(columns)
+    return basis, np.linalg.solve(triangle.T, coef)
 
 
 def effects(
@@ -74,12 +74,9 @@ def effects(
     for number, active in working.by_block(g for g in rows if len(working.slots([g]))).items():
         part, whitened = fit.parts[number], []
         for slots in (working.slots([group]) for group in active):
-            columns, coef = (
-                part.root.columns(fit.places(slots)),
-                fit.backend.upload(fit.coef[slots]),
-            )
-            whitened.append(columns @ fit.xp.linalg.solve(columns.T @ columns, coef))
-        changes = fit.backend.download(part.root.after(fit.xp.stack(whitened)))
+            columns, coef = part.root.columns(fit.places(slots)), fit.coef[slots]
+            whitened.append(columns @ np.linalg.solve(columns.T @ columns, coef))
+        changes = part.root.after(np.stack(whitened))
         for group, change in zip(active, changes, strict=True):
             own = working.slots([group])
             change[fit.places(own)] = fit.coef[own]
@@ -111,24 +108,19 @@ def freed_gradients(fit: Fit, active: Sequence[int]) -> np.ndarray:
     return freed[working.slots(active)]
 
 
-def nested_coordinates(fit: Fit, part: Part) -> Array:
+def nested_coordinates(fit: Fit, part: Part) -> np.ndarray:
     """The fit in the whitened coordinates of `part`, which follow the order of its groups."""
-    coef = fit.backend.upload(fit.coef[part.slots])
+    coef = fit.coef[part.slots]
     return part.root.times(fit.hessian(part.slots, part.slots) @ coef + JITTER * coef)
 
 
-def _by_group(fit: Fit, matrix: Array, vector: np.ndarray, groups: Sequence[int]) -> np.ndarray:
+def _by_group(
+    fit: Fit, matrix: np.ndarray, vector: np.ndarray, groups: Sequence[int]
+) -> np.ndarray:
     """(M_jj)⁻¹ v_j for each group. Ragged blocks are solved as one masked matrix."""
-    backend, xp, working = fit.backend, fit.xp, fit.working
-    widths = working.widths_of(groups)
+    widths = fit.working.widths_of(groups)
+    if (widths == widths[0]).all():
+        rows = np.arange(len(vector)).reshape(len(groups), -1, 1)
+        return np.linalg.solve(matrix[rows, rows.mT], vector[rows]).ravel()
     owner = np.repeat(np.arange(len(groups)), widths)
-    count, width, right = len(groups), int(widths[0]), backend.upload(vector)
-    if (widths == width).all():
-        # Entry (j, a, b) of the stack of diagonal blocks, as a position in the flat matrix.
-        rows = np.arange(count * width).reshape(count, width, 1)
-        places = (rows * len(owner) + rows.mT).ravel()
-        system = xp.reshape(working.take(xp.reshape(matrix, (-1,)), places), (count, width, width))
-        right = xp.reshape(right, (count, width, 1))
-    else:
-        system = matrix * backend.upload((owner[:, None] == owner).astype(np.float64))
-    return backend.download(xp.linalg.solve(system, right)).ravel()
+    return np.linalg.solve(matrix * (owner[:, None] == owner), vector)

@@ -1,10 +1,12 @@
-"""Square roots of inverse Hessians."""
+"""Square roots of inverse Hessians. The device makes them, several at once; the host keeps them."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from ...backend import Array, Backend
+from ...backend import HOST, Array, Backend
 from ...columns.stacked import kron
 
 #: Added to the diagonal of every system, so that groups which share directions need no special
@@ -13,80 +15,106 @@ JITTER = 1e-10
 _DIRECT_INVERSE = 64
 
 
-def inverse_root(backend: Backend, matrix: Array) -> Array:
+def whitened(
+    backend: Backend, matrices: Sequence[np.ndarray], others: Sequence[np.ndarray] = ()
+) -> list[tuple[np.ndarray, ...]]:
+    """For one batch of semi-definite matrices: each one's `inverse_root`, and that times its one of
+    any `others`."""
+    if not any(map(len, matrices)):
+        return list(zip(matrices, *[others] * bool(others), strict=True))
+    system = backend.plus_diagonal(backend.upload(_padded(matrices, 1.0)), JITTER)
+    root = lower_inverse(backend, backend.xp.linalg.cholesky(system))
+    found = [root, backend.product(root, backend.upload(_padded(others)))] if others else [root]
+    stacks = backend.download_all(*found)
+    if len(matrices) == 1:
+        return [tuple(stacks)]
+    return [
+        tuple(s[at, : a.shape[0], : a.shape[1]].copy() for s, a in zip(stacks, own, strict=True))
+        for at, own in enumerate(zip(matrices, *[others] * bool(others), strict=True))
+    ]
+
+
+def _padded(matrices: Sequence[np.ndarray], diagonal: float = 0.0) -> np.ndarray:
+    """A stack. A single matrix stays as it is: a GPU's batched solvers suit only small ones."""
+    if len(matrices) == 1:
+        return matrices[0]
+    shape = np.max([matrix.shape for matrix in matrices], axis=0)
+    stack = np.tile(diagonal * np.eye(*shape), (len(matrices), 1, 1))
+    for padded, matrix in zip(stack, matrices, strict=True):
+        padded[: matrix.shape[0], : matrix.shape[1]] = matrix
+    return stack
+
+
+def inverse_root(backend: Backend, matrix: np.ndarray) -> np.ndarray:
     """Lower-triangular W with ``W.T @ W`` the inverse of semi-definite ``matrix + JITTER``."""
-    if matrix.shape[0] == 0:
-        return matrix
-    return lower_inverse(backend, backend.xp.linalg.cholesky(backend.plus_diagonal(matrix, JITTER)))
+    return whitened(backend, [matrix])[0][0]
 
 
-def bordered_root(backend: Backend, known: Array, across: Array, within: Array) -> Array:
+def bordered_root(known: np.ndarray, across: np.ndarray, within: np.ndarray) -> np.ndarray:
     """`inverse_root` once the rows ``[across, within]`` join a matrix whose root is `known`."""
-    old, size = known.shape[0], known.shape[0] + within.shape[0]
-    overlap, result = backend.product(across, known.T), backend.zeros(size, size)
+    old, size = len(known), len(known) + len(within)
+    overlap, result = HOST.product(across, known.T), np.zeros((size, size))
     result[:old, :old] = known
-    result[old:, old:] = last = inverse_root(backend, within - backend.inner(overlap, overlap))
-    result[old:, :old] = backend.product(-(last @ overlap), known)
+    result[old:, old:] = last = inverse_root(HOST, within - HOST.inner(overlap, overlap))
+    result[old:, :old] = HOST.product(-(last @ overlap), known)
     return result
 
 
 def lower_inverse(backend: Backend, lower: Array) -> Array:
-    """The inverse of a lower triangle, by halves: the Array API has no triangular solve."""
-    size, half = lower.shape[0], lower.shape[0] // 2
+    """The inverses of lower triangles, by halves: the Array API has no triangular solve."""
+    size, half = lower.shape[-1], lower.shape[-1] // 2
     if size <= _DIRECT_INVERSE:
         return backend.xp.linalg.inv(lower)
-    result = backend.zeros(size, size)
-    result[:half, :half] = first = lower_inverse(backend, lower[:half, :half])
-    result[half:, half:] = second = lower_inverse(backend, lower[half:, half:])
-    result[half:, :half] = backend.product(second, backend.product(-lower[half:, :half], first))
+    result, head, tail = backend.zeros(*lower.shape), slice(half), slice(half, size)
+    result[..., head, head] = first = lower_inverse(backend, lower[..., head, head])
+    result[..., tail, tail] = second = lower_inverse(backend, lower[..., tail, tail])
+    result[..., tail, head] = backend.product(
+        second, backend.product(-lower[..., tail, head], first)
+    )
     return result
 
 
 class Root:
     """Lower-triangular W, with WᵀW a model's inverse Hessian, as something to multiply by."""
 
-    def __init__(self, backend: Backend, matrix: Array) -> None:
-        self._backend, self.matrix = backend, matrix
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.matrix = matrix
 
-    def columns(self, places: np.ndarray) -> Array:
+    def columns(self, places: np.ndarray) -> np.ndarray:
         """Those at the places of some whole groups."""
-        return self._backend.take(self.matrix, places, axis=1)
+        return self.matrix.take(places, axis=1)
 
-    def times(self, vector: Array) -> Array:
+    def times(self, vector: np.ndarray) -> np.ndarray:
         """``W @ vector``, for a vector or a matrix."""
-        return (
-            self.matrix @ vector if vector.ndim == 1 else self._backend.product(self.matrix, vector)
-        )
+        return self.matrix @ vector if vector.ndim == 1 else HOST.product(self.matrix, vector)
 
-    def after(self, rows: Array) -> Array:
+    def after(self, rows: np.ndarray) -> np.ndarray:
         """``rows @ W``."""
-        return self._backend.product(rows, self.matrix)
+        return HOST.product(rows, self.matrix)
 
     def variances(self) -> np.ndarray:
-        """The diagonal of the inverse Hessian, on the host."""
-        return self._backend.download(self._backend.column_squares(self.matrix))
+        """The diagonal of the inverse Hessian."""
+        return HOST.column_squares(self.matrix)
 
 
 class StackedRoot(Root):
     """The same for `matrix` times the identity of q outputs, which would be q² times its size."""
 
-    def __init__(self, backend: Backend, matrix: Array, q: int) -> None:
-        super().__init__(backend, matrix)
-        self._xp, self._q = backend.xp, q
+    def __init__(self, matrix: np.ndarray, q: int) -> None:
+        super().__init__(matrix)
+        self._q = q
 
-    def columns(self, places: np.ndarray) -> Array:
-        return kron(self._backend, super().columns(places[:: self._q] // self._q), self._q)
+    def columns(self, places: np.ndarray) -> np.ndarray:
+        return kron(super().columns(places[:: self._q] // self._q), self._q)
 
-    def times(self, vector: Array) -> Array:
+    def times(self, vector: np.ndarray) -> np.ndarray:
         width = self._q * (vector.shape[1] if vector.ndim == 2 else 1)
-        by_slot = self._xp.reshape(vector, (self.matrix.shape[1], width))
-        return self._xp.reshape(super().times(by_slot), vector.shape)
+        return super().times(vector.reshape(self.matrix.shape[1], width)).reshape(vector.shape)
 
-    def after(self, rows: Array) -> Array:
-        xp, count, q, (height, width) = self._xp, rows.shape[0], self._q, self.matrix.shape
-        apart = xp.reshape(xp.reshape(rows, (count, height, q)).mT, (count * q, -1))
-        each = xp.reshape(super().after(apart), (count, q, width))
-        return xp.reshape(each.mT, (count, q * width))
+    def after(self, rows: np.ndarray) -> np.ndarray:
+        count, q, (height, width) = len(rows), self._q, self.matrix.shape
+        apart = rows.reshape(count, height, q).mT.reshape(count * q, height)
+        return super().after(apart).reshape(count, q, width).mT.reshape(count, q * width)
 
     def variances(self) -> np.ndarray:
         return np.repeat(super().variances(), self._q)

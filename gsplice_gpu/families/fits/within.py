@@ -69,7 +69,7 @@ def loadings_of(working: WorkingSet, scan: Scan, group: int) -> np.ndarray:
 def beside(fit: Fit, scan: Scan, leaving: tuple[int, ...], groups: list[int]) -> list[Candidate]:
     """Each of `groups` beside the model without `leaving`."""
     working = fit.working
-    gradient, schur = map(fit.backend.download, outside(fit, leaving, groups)[:2])
+    gradient, schur = outside(fit, leaving, groups)[:2]
     ends = np.cumsum(working.widths_of(groups)).tolist()
     return [
         Candidate(loadings_of(working, scan, group), gradient[own], schur[own, own])
@@ -82,7 +82,7 @@ def each_beside_the_rest(fit: Fit, scan: Scan, members: list[int]) -> list[Candi
     working, found = fit.working, []
     for group in members:
         slots = working.slots([group])
-        part = fit.backend.download(fit.part_of(group).root.columns(fit.places(slots)))
+        part = fit.part_of(group).root.columns(fit.places(slots))
         schur = np.linalg.inv(part.T @ part + JITTER * np.eye(len(slots)))
         found.append(Candidate(loadings_of(working, scan, group), schur @ fit.coef[slots], schur))
     return found

@@ -90,7 +90,7 @@ class Adjusted:
 
     def _ridge(self, samples: Samples, kept: np.ndarray, outside: np.ndarray) -> Ridge:
         outsider = self._genome.typical(samples.frame, outside), ~outside
-        span = HeldSpan(samples.frame.base)
+        span = HeldSpan(samples.frame.device_base, samples.backend)
         return Ridge(self._genome.columns, span, samples.precisions, kept, outsider)
 
     def _errors(self, fit: RidgeFit) -> np.ndarray:

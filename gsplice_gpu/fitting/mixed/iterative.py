@@ -78,7 +78,8 @@ class Iterative:
         # Penalised coefficients are the search's own.
         own = refit(choice.search.observed, fit, means, covariates).coefficients[:3]
         offset = samples.backend.download(self._problem.design.combine(*own))
-        final = self._fitted(HeldSpan(frame.base), offset + own[1] @ own[2] * (not frame.intercept))
+        span = HeldSpan(frame.device_base, samples.backend)
+        final = self._fitted(span, offset + own[1] @ own[2] * (not frame.intercept))
         return from_base(*own, final.coef, covariates, frame.intercept), final
 
     def _finish(self, choice: Choice) -> tuple[Solution, Variances]:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from ...backend import Array
 from ...columns.basis import Basis, orthonormalise
-from ...null.kinship.polygenic import logistic_scores, plain_logistic, working_response
+from ...null.kinship.plain_logistic import PlainLogistic
+from ...null.kinship.polygenic import working_response
 from ...search.state import Search
 from ..problem import Problem
 
@@ -27,7 +30,15 @@ class Samples:
         self.frame, self.covariates = problem.frame(intercept)
         self.precisions, self.eta = self.n * self.frame.weights, np.zeros(len(problem.y))
         if self.cases:
-            self.eta = plain_logistic(self.frame.base, problem.y, self.precisions, self.eta)[0]
+            base = PlainLogistic(self.backend, problem.y, self.precisions, self.eta)
+            self.eta = self.backend.download(base.fit(self.frame.device_base)[0])
+
+    @cached_property
+    def _beside_the_null(self) -> tuple[PlainLogistic, float]:
+        """Regressions with its predictor as the offset; and the samples' total variance there."""
+        y, precisions = self.problem.y, self.precisions
+        variance = float(precisions @ working_response(y, self.eta)[1])
+        return PlainLogistic(self.backend, y, precisions, self.eta), variance
 
     def basis(
         self, block: Array, sums: np.ndarray | None = None
@@ -52,10 +63,9 @@ class Samples:
         predictor fixed. If `pooled`, the score gives every sample the mean variance, which is
         too little for a variant that is common where cases are.
         """
-        arguments = self.backend.download(rows), self.problem.y, self.precisions, self.eta
-        gradient, step = logistic_scores(*arguments)
-        ratio, score = plain_logistic(*arguments)[1], gradient @ step
+        regression, variance = self._beside_the_null
+        gradient, step = regression.scores(rows)
+        ratio, score = regression.fit(rows)[1], gradient @ step
         if pooled:
-            variance = self.precisions @ working_response(self.problem.y, self.eta)[1]
             ratio, score = min(ratio, score), gradient @ gradient / variance
         return float(np.clip(ratio / max(score, 1e-12), 0, 1))

@@ -16,7 +16,7 @@ import pandas as pd
 from ...designs.genotypes import Genotypes
 from ..tables.samples import read_oxford
 from ..tables.text import examples, require_file
-from .conversion import Conversion, Folder, Site, Split, expected_copies, import_reader
+from .conversion import Conversion, Folder, Share, Site, Split, expected_copies, import_reader
 from .plink import PEDIGREE, Paths, expanded, read_each
 
 
@@ -47,11 +47,10 @@ def read_bgen(
         require_file(Path(name))
         beside = Path(name).with_suffix(".sample")
         listed = lists.get(name, beside if beside.exists() else None)
-        reader = _open(name)
-        with reader:
-            samples = _samples(name, reader, listed)
-            sites = partial(_sites, name, reader)
-            return Conversion(True, cache, verbose).run([Path(name)], sites, samples)
+        with _open(name) as reader:
+            samples, total = _samples(name, reader, listed), reader.header.nvariants
+        sites = partial(_sites, name)
+        return Conversion(True, cache, verbose).run([Path(name)], sites, samples, total)
 
     return read_each(names, "", read)
 
@@ -103,14 +102,16 @@ def _read_sample_file(path: Path) -> pd.DataFrame:
     return samples
 
 
-def _sites(name: str, reader: Any) -> Iterator[Site | Split]:
-    done, count = 0, reader.header.nvariants
-    try:
-        for variant in reader:
-            yield _site(variant, reader.header.layout)
-            done += 1
-    except (ValueError, RuntimeError, OSError, IndexError, MemoryError) as error:
-        raise ValueError(f"{name} cannot be read after {done:,} variants: {error}") from error
+def _sites(name: str, share: Share) -> Iterator[Site | Split]:
+    with _open(name) as reader:
+        done, count = 0, reader.header.nvariants
+        try:
+            for variant in reader:  # which unpacks its genotypes only when they are asked for
+                if share.has(done):
+                    yield _site(variant, reader.header.layout)
+                done += 1
+        except (ValueError, RuntimeError, OSError, IndexError, MemoryError) as error:
+            raise ValueError(f"{name} cannot be read after {done:,} variants: {error}") from error
     if done != count:
         raise ValueError(f"{name} is truncated: it ends after {done:,} of {count:,} variants.")
 

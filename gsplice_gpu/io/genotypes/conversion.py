@@ -10,27 +10,36 @@ import logging
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
 from importlib import import_module
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ...backend.processors import can_start_python
 from ...backend.progress import progress_bar
+from ...backend.threads import thread_count
 from ...designs.codes import CALLS, DOSAGES, Coding
 from ...designs.genotypes import Bed, Genotypes
 from ..tables.text import require_file
+from . import workers
 from .cache import CacheEntry
 
 log = logging.getLogger(__name__)
 
 Folder = str | os.PathLike[str]
+Variant = tuple[str, str, int, str, str]
 _FIELDS = ["chrom", "id", "pos", "allele1", "allele2"]
 _ROUNDED_OVER = 0.01  # a dosage may lie this far outside 0 to 2
+#: From this many bytes of a file, its conversion is worth the second that processes take to start.
+SHARED_FROM = 1 << 25
+_CHUNK_ENTRIES, _FEWEST_SITES = 1 << 23, 32
 
 
 class Site(NamedTuple):
@@ -39,7 +48,7 @@ class Site(NamedTuple):
     `counts` has each sample's hard call or dosage, which is negative or NaN where it is missing.
     """
 
-    variant: tuple[str, str, int, str, str]
+    variant: Variant
     counts: np.ndarray
     has_dosages: bool
 
@@ -50,7 +59,61 @@ class Split(NamedTuple):
     sites: Sequence[Site]
 
 
-Sites = Iterable[Site | Split]
+class Share(NamedTuple):
+    """Of so many `readers`, which take runs of `length` sites in turn, that with this `number`."""
+
+    number: int
+    readers: int
+    length: int
+
+    def has(self, site: int) -> bool:
+        return site // self.length % self.readers == self.number
+
+
+#: Gives the sites of a share, in order. It must be picklable.
+Sites = Callable[[Share], Iterable[Site | Split]]
+
+
+@dataclass
+class _Chunk:
+    """A run of sites, converted. `split` and `later` are of the multi-allelic ones."""
+
+    variants: list[Variant] = field(default_factory=list)
+    split: list[Variant] = field(default_factory=list)
+    rows: bytearray = field(default_factory=bytearray)
+    later: bytearray = field(default_factory=bytearray)
+    skipped: int = 0
+    missing: float = 0.0
+    dosages: bool = False
+
+    def add(self, name: str, site: Site | Split, coding: Coding) -> None:
+        if isinstance(site, Split):
+            self.skipped += 1
+            for own in site.sites:
+                self.split.append(own.variant)
+                self.later += coding.pack(coding.encode(own.counts)[None, :]).tobytes()
+            return
+        if (site.counts > 2 + _ROUNDED_OVER).any():
+            raise ValueError(
+                f"{name}: a dosage at {site.variant[0]}:{site.variant[2]} is "
+                f"{np.nanmax(site.counts):g}, and must lie between 0 and 2."
+            )
+        codes = coding.encode(site.counts)
+        self.variants.append(site.variant)
+        self.missing += np.count_nonzero(codes == coding.missing) / len(codes)
+        self.dosages |= site.has_dosages
+        self.rows += coding.pack(codes[None, :]).tobytes()
+
+
+def _chunks(name: str, sites: Sites, dosages: bool, share: Share) -> Generator[_Chunk]:
+    own = iter(sites(share))
+    while True:
+        chunk = _Chunk()
+        for site in islice(own, share.length):
+            chunk.add(name, site, DOSAGES if dosages else CALLS)
+        if not (chunk.variants or chunk.skipped):
+            return
+        yield chunk
 
 
 def expected_copies(probabilities: np.ndarray, n_alleles: int, allele: int) -> np.ndarray:
@@ -91,18 +154,20 @@ class Conversion:
     def run(
         self,
         files: Sequence[Path],
-        sites: Callable[[], Sites],
+        sites: Sites,
         samples: pd.DataFrame,
+        total: int | None = None,
     ) -> Genotypes:
-        """`files` are all that `sites` reads, with the genotypes first."""
+        """`files` are all that `sites` reads, the genotypes first. It has `total`, if known."""
         name, n = str(files[0]), len(samples)
         for path in files:
             require_file(path)
         if not n:
             raise ValueError(f"{name} has no samples.")
+        write = partial(self._write, files[0], sites, n, total)
         if self.cache is None:
             with _room(name, tempfile.gettempdir()), tempfile.TemporaryFile() as file:
-                facts = self._write(name, sites(), file)
+                facts = write(file)
                 file.flush()
                 shape = (len(facts["id"]), -(-n // 4))
                 bed = Bed(np.memmap(file, self._coding.cell, "r", shape=shape), n, shape[0])
@@ -112,43 +177,48 @@ class Conversion:
                 log.info("%s is read from the cache, %s.", name, entry.path)
             else:
                 with _room(name, str(self.cache)):
-                    found = entry.write(lambda file: self._write(name, sites(), file))
+                    found = entry.write(write)
             bed, facts = found
         self._report(name, facts)
-        variants, count = pd.DataFrame({field: facts[field] for field in _FIELDS}), facts["plain"]
+        variants, count = pd.DataFrame({key: facts[key] for key in _FIELDS}), facts["plain"]
         plain, split = bed.cut(count)
         X = Genotypes([plain], samples, variants[:count])
         if split.n_variants:
             X._split = Genotypes([split], samples[[]], variants[count:])
         return X
 
-    def _write(self, name: str, sites: Sites, file: IO[bytes]) -> dict[str, Any]:
+    def _chunks(self, path: Path, sites: Sites, n: int) -> Generator[_Chunk]:
+        """In the file's order, from as many processes as there are threads."""
+        shared = path.stat().st_size >= SHARED_FROM and can_start_python()
+        count, length = thread_count() if shared else 1, max(_CHUNK_ENTRIES // n, _FEWEST_SITES)
+        tasks = [
+            partial(_chunks, str(path), sites, self.dosages, Share(number, count, length))
+            for number in range(count)
+        ]
+        return workers.in_turn(tasks) if count > 1 else tasks[0]()
+
+    def _write(
+        self, path: Path, sites: Sites, n: int, total: int | None, file: IO[bytes]
+    ) -> dict[str, Any]:
         """Write the rows. Returns the variants' fields as lists, and what `_report` needs."""
         records, split, skipped, missing, dosages = [], [], 0, 0.0, False
-        coding, bar = self._coding, progress_bar(self.verbose, f"Reading {name}", unit=" variants")
-        with bar as advance, tempfile.TemporaryFile(dir=self.cache) as later:
-            for site in sites:
-                advance(1)
-                if isinstance(site, Split):
-                    skipped += 1
-                    for own in site.sites:
-                        split.append(own.variant)
-                        later.write(coding.pack(coding.encode(own.counts)[None, :]).tobytes())
-                    continue
-                if (site.counts > 2 + _ROUNDED_OVER).any():
-                    raise ValueError(
-                        f"{name}: a dosage at {site.variant[0]}:{site.variant[2]} is "
-                        f"{np.nanmax(site.counts):g}, and must lie between 0 and 2."
-                    )
-                codes = coding.encode(site.counts)
-                records.append(site.variant)
-                missing += np.count_nonzero(codes == coding.missing) / len(codes)
-                dosages |= site.has_dosages
-                file.write(coding.pack(codes[None, :]).tobytes())
+        with (
+            progress_bar(self.verbose, f"Reading {path}", total, " variants") as advance,
+            tempfile.TemporaryFile(dir=self.cache) as later,
+            closing(self._chunks(path, sites, n)) as chunks,
+        ):
+            for chunk in chunks:
+                file.write(chunk.rows)
+                later.write(chunk.later)
+                records += chunk.variants
+                split += chunk.split
+                skipped, missing = skipped + chunk.skipped, missing + chunk.missing
+                dosages |= chunk.dosages
+                advance(len(chunk.variants) + chunk.skipped)
             later.seek(0)
             shutil.copyfileobj(later, file)
         if not records:
-            raise ValueError(f"{name} has no site with exactly two alleles.")
+            raise ValueError(f"{path} has no site with exactly two alleles.")
         fields = dict(zip(_FIELDS, map(list, zip(*records, *split, strict=True)), strict=True))
         counts = {"plain": len(records), "skipped": skipped, "missing": missing / len(records)}
         return fields | counts | {"dosages": dosages}

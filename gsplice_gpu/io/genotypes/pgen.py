@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...designs.genotypes import Genotypes
-from .conversion import Conversion, Folder, Site, Split, import_reader
+from .conversion import Conversion, Folder, Share, Site, Split, import_reader
 from .plink import Paths, read_each, read_fam
 
 _PROBED = 1000  # variants that are looked at for dosages
@@ -36,12 +37,22 @@ def read_pgen(
         if not pvar.exists() and Path(f"{pvar}.zst").exists():
             pvar = Path(f"{pvar}.zst")
         sites = partial(_sites, pgen, pvar, len(samples), dosages)
-        return Conversion(dosages, cache, verbose).run([pgen, pvar], sites, samples)
+        total = _count(pgen, len(samples)) if verbose else None
+        return Conversion(dosages, cache, verbose).run([pgen, pvar], sites, samples, total)
 
     return read_each(prefix, ".pgen", read)
 
 
-def _sites(pgen: Path, pvar: Path, n_samples: int, dosages: bool) -> Iterator[Site | Split]:
+def _count(pgen: Path, n_samples: int) -> int | None:
+    """Its variants, if the file tells without its .pvar."""
+    with suppress(RuntimeError), import_reader("pgenlib").PgenReader(bytes(pgen), n_samples) as own:
+        return int(own.get_variant_ct())
+    return None
+
+
+def _sites(
+    pgen: Path, pvar: Path, n_samples: int, dosages: bool, share: Share
+) -> Iterator[Site | Split]:
     pgenlib = import_reader("pgenlib")
     calls, expected = np.empty(n_samples, np.int8), np.empty(n_samples, np.float32)
     try:
@@ -50,7 +61,7 @@ def _sites(pgen: Path, pvar: Path, n_samples: int, dosages: bool) -> Iterator[Si
             pgenlib.PgenReader(bytes(pgen), n_samples, pvar=table) as reader,
         ):
             step = max(table.get_variant_ct() // _PROBED, 1)
-            for v in range(table.get_variant_ct()):
+            for v in filter(share.has, range(table.get_variant_ct())):
                 if table.get_allele_ct(v) > 2:
                     alleles = range(1, table.get_allele_ct(v))
                     yield Split([_allele(table, reader, v, k, n_samples) for k in alleles])

@@ -15,9 +15,10 @@ import pandas as pd
 from ...designs.genotypes import Genotypes
 from ..annotations.chromosomes import plain_name
 from ..tables.text import require_file
-from .conversion import Conversion, Folder, Site, Split, expected_copies, import_reader
+from .conversion import Conversion, Folder, Share, Site, Split, expected_copies, import_reader
 from .plink import PEDIGREE, Paths, read_each
 from .ploidy import ABOVE_ONE, Ploidy, Written
+from .vcf_text import is_text, pieces
 
 log = logging.getLogger(__name__)
 
@@ -52,17 +53,17 @@ class _File:
         with closing(self._open()) as reader:
             self.samples = reader.samples
 
-    def _open(self) -> Any:
+    def _open(self, piece: str | None = None) -> Any:
         require_file(Path(self._name))  # htslib would also open a URL
         cyvcf2 = import_reader("cyvcf2")
         try:
-            return cyvcf2.VCF(self._name)
+            return cyvcf2.VCF(piece or self._name)
         except Exception as error:  # cyvcf2 raises plain Exception
             raise ValueError(f"{self._name} is not a readable VCF or BCF file: {error}") from error
 
-    def _records(self) -> Iterator[_Record]:
-        where = "the header"
-        with closing(self._open()) as reader:
+    def _records(self, piece: str | None = None, where: str = "the header") -> Iterator[_Record]:
+        """Those of the file, or of a `piece` of it that follows some place."""
+        with closing(self._open(piece)) as reader:
             while True:
                 try:
                     record = _Record(self._name, next(reader), len(self.samples))
@@ -81,8 +82,16 @@ class _File:
         sites = (record.written(1) for record in plain)
         return Ploidy(self._name, (site for site in sites if site.may_be_haploid))
 
-    def sites(self) -> Iterator[Site | Split]:
-        for record in self._records():
+    def _share_of(self, share: Share) -> Iterator[_Record]:
+        """htslib parses every line of text that it passes, so it is given only a share's lines."""
+        if share.readers > 1 and is_text(self._name):
+            for piece, where in pieces(self._name, share):
+                yield from self._records(piece, where)
+        else:
+            yield from (own for at, own in enumerate(self._records()) if share.has(at))
+
+    def sites(self, share: Share) -> Iterator[Site | Split]:
+        for record in self._share_of(share):
             if len(record.alts) == 1:
                 yield self._site(record, 1)
                 continue

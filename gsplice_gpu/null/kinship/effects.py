@@ -139,10 +139,9 @@ class ImplicitEffects:
         self._z, self.rough = np.zeros(len(fit.slots)), True
 
     def _coef(self, z: np.ndarray) -> np.ndarray:
-        backend, coef, whitened = self._fit.backend, *np.zeros((2, self._fit.working.size))
-        whitened[self._fit.slots] = z
+        coef, whitened = np.zeros(self._fit.working.size), self._fit.spread(z)
         for _, slots, root in self._fit.parts.values():
-            coef[slots] = backend.download(root.after(backend.upload(whitened[None, slots])))[0]
+            coef[slots] = root.after(whitened[None, slots])[0]
         return coef
 
     def solve(self, covariance: Covariance, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -153,9 +152,9 @@ class ImplicitEffects:
 
         def gradient(vector: Array) -> np.ndarray:
             solved = covariance.solve(vector[None, :])[0, :]
-            products = fit.spread(backend.download(rows.correlate(solved, fit.slots, self.rough)))
+            products = fit.spread(rows.correlate(solved, fit.slots, self.rough))
             for _, slots, root in fit.parts.values():
-                products[slots] = backend.download(root.times(backend.upload(products[slots])))
+                products[slots] = root.times(products[slots])
             return products[fit.slots]
 
         on_base, fixed = self._base.solve(covariance, y)

@@ -6,42 +6,47 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
+from ...backend import Array, Backend
+
 
 class Lanczos:
     """An orthonormal basis of v, A v, A² v …, in which A is tridiagonal.
 
     Attributes
     ----------
-    basis : its vectors. The last is the next to be multiplied.
+    basis : its vectors, as rows on the device. The last is the next to be multiplied.
     values : A's eigenvalues within the basis, rising.
     """
 
-    def __init__(self, start: np.ndarray) -> None:
-        self.length = float(np.linalg.norm(start))
-        self.basis = [start / (self.length or 1)]
+    def __init__(self, backend: Backend, start: Array) -> None:
+        self._backend, self.length = backend, float(backend.download(start @ start)) ** 0.5
+        self.basis = start[None, :] / (self.length or 1)
         self._diagonal, self._beside = list[float](), list[float]()
         self.values, self._vectors = np.zeros(1), np.ones((1, 1))
 
-    def remainder(self, product: np.ndarray) -> np.ndarray:
+    def remainder(self, product: Array) -> Array:
         """What the basis leaves of A times its last vector. `extend` must follow."""
-        self._diagonal.append(float(product @ self.basis[-1]))
-        for vector in reversed(self.basis):
-            product = product - (product @ vector) * vector
-        return product
+        self._along = self.basis @ product
+        product = product - self._along @ self.basis
+        return product - (self.basis @ product) @ self.basis  # and what rounding left
 
-    def extend(self, remainder: np.ndarray) -> None:
+    def extend(self, remainder: Array) -> None:
+        last, squares = self._backend.download_all(self._along[-1], remainder @ remainder)
+        self._diagonal.append(float(last))
         values, self._vectors = eigh_tridiagonal(self._diagonal, self._beside)
-        self._beside.append(float(np.linalg.norm(remainder)))
-        self.basis.append(remainder / (self._beside[-1] or 1))
+        self._beside.append(float(squares) ** 0.5)
+        self.basis = self._backend.joined(
+            [self.basis, remainder[None, :] / (self._beside[-1] or 1)]
+        )
         self.values = np.maximum(values, 0)
 
     def _coordinates(self, ratio: float) -> np.ndarray:
         return self._vectors @ (self._vectors[0] / (ratio * self.values + 1))
 
-    def _combined(self, coordinates: np.ndarray) -> np.ndarray:
-        return sum(map(np.multiply, coordinates, self.basis), 0 * self.basis[0])
+    def _combined(self, coordinates: np.ndarray) -> Array:
+        return self._backend.upload(coordinates) @ self.basis[: coordinates.shape[-1], :]
 
-    def solved(self, ratio: float) -> np.ndarray:
+    def solved(self, ratio: float) -> Array:
         """(τ A + I)⁻¹ v, as conjugate gradients would give it."""
         return self._combined(self.length * self._coordinates(ratio))
 
@@ -57,7 +62,6 @@ class Lanczos:
         """The same for log(τ A + I). For a random v, it is the mean over A's eigenvalues."""
         return float(self._vectors[0] ** 2 @ np.log1p(ratio * self.values))
 
-    def leading(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def leading(self, count: int) -> tuple[np.ndarray, Array]:
         """The best guesses at A's largest eigenvalues, and their eigenvectors as rows."""
-        vectors = list(map(self._combined, self._vectors.T[::-1][:count]))
-        return self.values[::-1][:count], np.array(vectors)
+        return self.values[::-1][:count], self._combined(self._vectors.T[::-1][:count])

@@ -24,27 +24,24 @@ class Whitened(NullModel):
     def __init__(self, covariance: Covariance, errors: RankedErrors | None, robust: bool) -> None:
         self._covariance, self._errors, self.robust = covariance, errors, robust
 
-    def _through(self, function: Callable[[Array], Array], vector: np.ndarray) -> np.ndarray:
-        backend = self._covariance.backend
-        return backend.download(function(backend.upload(vector[None, :])))[0]
+    def _by_sample(self, residual: Array) -> Array:
+        return self._covariance.unwhiten(self._covariance.backend.receive(residual)[None, :])[0, :]
 
-    def _by_sample(self, residual: np.ndarray) -> np.ndarray:
-        return self._through(self._covariance.unwhiten, residual)
-
-    def accepts(self, residual: np.ndarray) -> bool:
+    def accepts(self, residual: Array) -> bool:
         return not self._errors or self._errors.accepts(self._by_sample(residual))
 
-    def misleads(self, residual: np.ndarray) -> bool:
+    def misleads(self, residual: Array) -> bool:
         return bool(self._errors and self._errors.misleads(self._by_sample(residual)))
 
-    def spread(self, residual: np.ndarray) -> np.ndarray | None:
+    def spread(self, residual: Array) -> Array | None:
         return self._errors.spread(self._by_sample(residual)) if self._errors else None
 
-    def working(self, residual: np.ndarray, spread: np.ndarray | None) -> np.ndarray:
+    def working(self, residual: Array, spread: Array | None) -> Array:
         if not self._errors:
             return residual
         ranked = self._errors.working(self._by_sample(residual), spread)
-        return self._through(self._covariance.whiten, ranked)
+        whitened = self._covariance.whiten(ranked[None, :])[0, :]
+        return self._covariance.backend.beside(residual, whitened)
 
 
 class VarianceRatio(NullModel):
@@ -64,23 +61,27 @@ class VarianceRatio(NullModel):
         self._covariance, self._errors, backend = model.covariance, errors, model.covariance.backend
         whitened = typical(model.covariance.spectrum) * model.covariance.shrinkage
         self.gamma = float(np.median(backend.download(backend.column_squares(whitened.T))))
-        self._per_weight = (weights > 0) / np.where(weights > 0, weights, 1) / self.gamma
-        residual = model.residual()
+        per_weight = (weights > 0) / np.where(weights > 0, weights, 1) / self.gamma
+        self._per_weight, residual = backend.upload(per_weight), model.residual()
         solved = self._covariance.solve_on_host(residual)
         total = np.count_nonzero(weights) if model.known_scale else residual @ solved
-        self.scale = float(solved**2 @ self._per_weight / total) if total else 1.0
+        self.scale = float(solved**2 @ per_weight / total) if total else 1.0
         if model.known_scale:
             self.by_sample, self.precision = False, self.gamma
 
-    def accepts(self, residual: np.ndarray) -> bool:
+    def accepts(self, residual: Array) -> bool:
         return False
 
-    def misleads(self, residual: np.ndarray) -> bool:
+    def misleads(self, residual: Array) -> bool:
         return True
 
-    def spread(self, residual: np.ndarray) -> np.ndarray | None:
+    def spread(self, residual: Array) -> Array | None:
         return self._errors.spread(residual) if self._errors else None
 
-    def working(self, residual: np.ndarray, spread: np.ndarray | None) -> np.ndarray:
-        residual = self._errors.working(residual, spread) if self._errors else residual
-        return self._covariance.solve_on_host(residual) * self._per_weight
+    def working(self, residual: Array, spread: Array | None) -> Array:
+        backend = self._covariance.backend
+        left = backend.receive(residual)
+        left = self._errors.working(left, spread) if self._errors else left
+        return backend.beside(
+            residual, self._covariance.solve(left[None, :])[0, :] * self._per_weight
+        )

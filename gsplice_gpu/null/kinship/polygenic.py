@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backend import HOST, Backend
-from ...families.logistic import deviances, residuals_and_curvatures
+from ...backend import Backend
+from ...families.logistic import residuals_and_curvatures
 from ...families.newton import Point, Step, newton
 from .covariance import Covariance, Spectrum
 from .effects import Effects, is_rounding
@@ -22,8 +22,7 @@ _ROUNDS, _STEPS = 14, 8
 _SETTLED, _SETTLED_RATIO = 1e-3, 2e-3  # a fall in deviance, and a change in τ / (1 + τ)
 _LEAST_CURVATURE, CERTAIN = 1e-6, 12.0
 LONGEST_STEP = 4.0  # in any sample's log odds
-_PLAIN_STEPS, _PLAIN_TOLERANCE = 30, 1e-4
-_HARMLESS = 1.0  # a change in the predictor, as a χ², over the n samples
+HARMLESS = 1.0  # a change in the predictor, as a χ², over the n samples
 
 
 class PolygenicFit(NamedTuple):
@@ -112,7 +111,7 @@ def fit_logistic(
         return Step(eta - point.x, change)
 
     name = "The logistic mixed model"
-    last = newton(name, evaluate(start), evaluate, direction, limit=_ROUNDS, harmless=_HARMLESS)
+    last = newton(name, evaluate(start), evaluate, direction, limit=_ROUNDS, harmless=HARMLESS)
     return last.found[0]
 
 
@@ -142,35 +141,3 @@ def _at_these_weights(
     # The next round goes on from wherever this stops.
     limits: dict[str, Any] = {"limit": _STEPS, "tolerance": _SETTLED, "harmless": np.inf}
     return newton("", Point(start, None), lambda eta: Point(eta, None), direction, **limits).x
-
-
-def logistic_scores(
-    rows: np.ndarray, y: np.ndarray, weights: np.ndarray, eta: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient of a plain logistic regression on `rows` at η, and Newton's step."""
-    residual, curvature = residuals_and_curvatures(np, y, eta)
-    scaled, gradient = rows * np.sqrt(weights * curvature), rows @ (weights * residual)
-    return gradient, np.linalg.solve(HOST.plus_diagonal(HOST.inner(scaled, scaled), 1e-9), gradient)
-
-
-def plain_logistic(
-    rows: np.ndarray, y: np.ndarray, weights: np.ndarray, offset: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """The predictor of that regression, and the fall in deviance from `offset` alone."""
-    before, settled = np.inf, _PLAIN_TOLERANCE * np.sqrt(np.count_nonzero(weights))
-
-    def evaluate(eta: np.ndarray) -> Point:
-        return Point(eta, None, weights @ deviances(np, y, eta))
-
-    def direction(point: Point) -> Step | None:
-        nonlocal before
-        if not len(rows) or before - point.objective < settled:
-            return None
-        before, (gradient, coef) = point.objective, logistic_scores(rows, y, weights, point.x)
-        step = coef @ rows
-        step *= LONGEST_STEP / max(np.abs(step[weights > 0]).max(), LONGEST_STEP)
-        return Step(step, gradient @ coef)
-
-    start, name = evaluate(offset), "The logistic fit"
-    last = newton(name, start, evaluate, direction, limit=_PLAIN_STEPS, harmless=_HARMLESS)
-    return last.x, start.objective - last.objective

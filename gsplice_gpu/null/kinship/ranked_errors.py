@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...backend import Array
 from ...columns.basis import Frame
 from ...families.newton import Point, Step, newton
 from ..model import NullModel
@@ -27,50 +28,53 @@ class RankedErrors(NullModel):
     """As `RankBased`, for what the polygenic BLUP leaves of the residuals."""
 
     def __init__(self, frame: Frame, covariance: Covariance) -> None:
-        self._covariance, precisions = covariance, covariance.spectrum.precisions
-        self._variances = (precisions > 0) / np.where(precisions > 0, precisions, 1)
+        self._covariance, self._backend = covariance, covariance.backend
+        precisions = covariance.spectrum.precisions
+        variances = (precisions > 0) / np.where(precisions > 0, precisions, 1)
         # Rounded, so that samples in families of one shape count as equal.
-        self._shares = covariance.error_shares().round(5).clip(1e-5)
-        weights = precisions / self._shares
-        self._scores = RankBased(replace(frame, weights=weights / weights.sum()))
+        shares = covariance.error_shares().round(5).clip(1e-5)
+        self._variances, self._shares = map(self._backend.upload, (variances, shares))
+        self._frame = replace(frame, weights=(weights := precisions / shares) / weights.sum())
+        self._scores = RankBased(self._frame)
 
-    def _errors(self, residual: np.ndarray) -> np.ndarray:
-        return self._covariance.solve_on_host(residual) * self._variances
+    def _errors(self, residual: Array) -> Array:
+        vector = self._backend.receive(residual)[None, :]
+        return self._covariance.solve(vector)[0, :] * self._variances
 
-    def accepts(self, residual: np.ndarray) -> bool:
+    def accepts(self, residual: Array) -> bool:
         return self._scores.accepts(self._errors(residual))
 
-    def misleads(self, residual: np.ndarray) -> bool:
+    def misleads(self, residual: Array) -> bool:
         return self._scores.misleads(self._errors(residual))
 
-    def spread(self, residual: np.ndarray) -> np.ndarray | None:
+    def spread(self, residual: Array) -> Array | None:
         return self._scores.spread(self._errors(residual))
 
-    def working(self, residual: np.ndarray, spread: np.ndarray | None) -> np.ndarray:
+    def working(self, residual: Array, spread: Array | None) -> Array:
         """The polygenic effect plus the transformed errors, where it is the BLUP from that sum.
 
         Steps are Newton's, sample by sample. Plain ones overshoot where the scores are steep, as
         on the short side of a skewed distribution.
         """
-        used, sign = self._variances > 0, 0.0
+        backend, xp, in_use = self._backend, self._backend.xp, self._frame.in_use
+        whole, sign = backend.receive(residual), 0.0
 
-        def evaluate(polygenic: np.ndarray) -> Point:
+        def evaluate(polygenic: Array) -> Point:
             nonlocal sign
-            scores, slopes, sign = self._scores.ranked(residual - polygenic, spread, sign)
+            scores, slopes, sign = self._scores.ranked(whole - polygenic, spread, sign)
             return Point(polygenic, (scores, slopes))
 
         def direction(point: Point) -> Step | None:
             scores, slopes = point.found
             gaps = scores - self._errors(point.x + scores)
-            typical, largest = np.sqrt(np.mean(gaps[used] ** 2)), np.abs(gaps[used]).max()
-            if max(typical / _TYPICAL_GAP, largest / _LARGEST_GAP) <= scores[used].std():
+            sizes = xp.abs(in_use(gaps))
+            summary = xp.sqrt(xp.mean(sizes**2)), xp.max(sizes), xp.std(in_use(scores))
+            typical, largest, deviation = map(float, backend.download_all(*summary))
+            if max(typical / _TYPICAL_GAP, largest / _LARGEST_GAP) <= deviation:
                 return None
-            rates = self._shares + (1 - self._shares) * np.maximum(slopes, _LEAST_SLOPE)
-            return Step(gaps / rates, typical / scores[used].std())
+            slopes = xp.where(slopes > _LEAST_SLOPE, slopes, _LEAST_SLOPE)
+            return Step(gaps / (self._shares + (1 - self._shares) * slopes), typical / deviation)
 
-        start, name = (
-            evaluate(residual - self._errors(residual)),
-            "The rank transform of the errors",
-        )
+        start, name = evaluate(whole - self._errors(whole)), "The rank transform of the errors"
         last = newton(name, start, evaluate, direction, limit=_STEPS, harmless=_HARMLESS_GAP)
-        return last.x + last.found[0]
+        return backend.beside(residual, last.x + last.found[0])

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...backend import Array
 from ...backend.progress import step_progress
 from ...families.newton import Point, Step, newton, stopped_short
 from .effects import is_rounding, least
@@ -76,19 +77,25 @@ class Ridge:
         """At `ratio`, or else by REML. A working response has `curvature`, and a known scale."""
         known = curvature is not None
         precisions = self.precisions if curvature is None else self.precisions * curvature
-        roots, used = np.sqrt(precisions), precisions > 0
-        inverse, free = used / np.where(used, roots, 1), int(used.sum()) - self.span.count
+        backend, used = self.columns.backend, precisions > 0
+        xp, free = backend.xp, int(used.sum()) - self.span.count
+        weights, response = backend.upload(precisions), backend.upload(y[None])
+        roots = xp.sqrt(weights)
+        inverse = xp.where(roots > 0, 1 / xp.where(roots > 0, roots, 1.0), 0.0)
 
-        def projected(coordinates: np.ndarray) -> np.ndarray:
-            return coordinates - roots * self.span.fit(coordinates * inverse, precisions, True)[1]
+        def projected(coordinates: Array) -> Array:
+            return coordinates - roots * self.span.fit(coordinates * inverse, weights, True)[1]
 
-        left = y - self.span.fit(y[None], precisions)[1][0]
+        left = y - backend.download(self.span.fit(response, weights)[1])[0]
         left *= not is_rounding(left, y, used)
         ratio = ratio if left[used].any() and free >= 2 else 0.0
         count = int(np.clip(np.ceil(_PROBES / used.sum() ** 2), 1, _MOST_PROBES)) * (ratio is None)
         signs = np.random.default_rng(SEED).choice([-1.0, 1.0], (count, len(y))) * used
-        others = np.vstack([signs, *([roots * self.outsider[0]] if self.outsider else [])])
-        chains = list(map(Lanczos, [roots * left, *projected(others)]))
+        others = np.vstack(
+            [signs, *([np.sqrt(precisions) * self.outsider[0]] if self.outsider else [])]
+        )
+        starts = xp.concat([roots * backend.upload(left[None]), projected(backend.upload(others))])
+        chains = [Lanczos(backend, starts[row, :]) for row in range(starts.shape[0])]
         trait, probes = chains[0], chains[1 : count + 1]
 
         def criterion(ratio: float) -> float:
@@ -102,17 +109,18 @@ class Ridge:
                 for tau in self._steps(chains, roots, projected, criterion, ratio):  # noqa: B007
                     advance(1)
         solved = roots * trait.solved(tau)
-        weights = tau * self.columns.rough_weights(solved[None])[0] * self.kept
-        polygenic = self.columns.scores(weights[None])[0]
-        (coef,), (fixed,) = self.span.fit((y - polygenic)[None], precisions)
+        blup = tau * self.columns.rough_weights(solved[None, :])[0] * self.kept
+        polygenic = self.columns.scores(blup[None])[0]
+        (coef,), fitted = self.span.fit(response - backend.upload(polygenic), weights)
+        (fixed,), solved = backend.download_all(fitted, solved)
         gamma = chains[-1].length ** 2 * chains[-1].mean_inverse(tau) if self.outsider else np.nan
-        return RidgeFit(y, tau, known, coef, fixed, solved, weights, polygenic, gamma)
+        return RidgeFit(y, tau, known, coef, fixed, solved, blup, polygenic, gamma)
 
     def _steps(
         self,
         chains: list[Lanczos],
-        roots: np.ndarray,
-        projected: Callable[[np.ndarray], np.ndarray],
+        roots: Array,
+        projected: Callable[[Array], Array],
         criterion: Callable[[float], float],
         given: float | None,
     ) -> Iterator[float]:
@@ -120,16 +128,26 @@ class Ridge:
 
         That is given after each step.
         """
-        masks = [self.kept] * len(chains)
-        masks[-1] = self.outsider[1] if self.outsider else self.kept
+        backend, xp, masks = (
+            self.columns.backend,
+            self.columns.backend.xp,
+            np.zeros(len(chains), int),
+        )
+        masks[-1] = self.outsider is not None
+        kept = [self.kept, self.outsider[1]] if self.outsider else [self.kept]
+        scales = self.columns.kinship_scales(np.array(kept))
         tolerances, going = [_SOLVED] + [_ESTIMATED] * (len(chains) - 1), list(range(len(chains)))
         for steps in range(1, _MOST_STEPS + 1):
-            weights = self.columns.rough_weights(roots * [chains[at].basis[-1] for at in going])
-            products = roots * self.columns.scores(weights * [masks[at] for at in going])
+            vectors = roots * xp.stack([chains[at].basis[-1, :] for at in going])
+            products = roots * self.columns.times_kinship(
+                vectors, backend.take(scales, masks[going])
+            )
             # Projected last, or what is left of the fixed effects would grow with every step.
-            left = [chains[at].remainder(row) for at, row in zip(going, products, strict=True)]
-            for at, row in zip(going, projected(np.array(left)), strict=True):
-                chains[at].extend(row)
+            left = projected(
+                xp.stack([chains[at].remainder(products[row, :]) for row, at in enumerate(going)])
+            )
+            for row, at in enumerate(going):
+                chains[at].extend(left[row, :])
             yield (ratio := given or least(criterion))
             going = [at for at, own in enumerate(chains) if own.error(ratio) > tolerances[at]]
             if not (going := going or [0] * (steps < _FEWEST_STEPS)):

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ...backend import HOST
+from ...backend import Array, Backend
 from ...families.fits.fit import Fit
 from ...families.newton import stopped_short
 
@@ -15,31 +15,32 @@ _TINY = 1e-300
 
 
 class Span(Protocol):
-    """`count` is the number of effects. Arrays are on the host."""
+    """`count` is the number of effects. Coefficients are on the host, and vectors on the device."""
 
     count: int
 
     def fit(
-        self, vectors: np.ndarray, precisions: np.ndarray, rough: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
+        self, vectors: Array, precisions: Array, rough: bool = False
+    ) -> tuple[np.ndarray, Array]:
         """The coefficients and the fitted values of (R, n) vectors."""
 
 
 class HeldSpan:
     """Of a few `rows`, (k, n), which are about orthonormal."""
 
-    def __init__(self, rows: np.ndarray) -> None:
-        self._rows, self.count = rows, len(rows)
-        self._known: tuple[np.ndarray, np.ndarray] | None = None
+    def __init__(self, rows: Array, backend: Backend) -> None:
+        self._rows, self._backend, self.count = rows, backend, rows.shape[0]
+        self._known: tuple[Array, np.ndarray] | None = None
 
     def fit(
-        self, vectors: np.ndarray, precisions: np.ndarray, rough: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
-        rows = self._rows
+        self, vectors: Array, precisions: Array, rough: bool = False
+    ) -> tuple[np.ndarray, Array]:
+        rows, backend = self._rows, self._backend
         if self._known is None or self._known[0] is not precisions:
-            self._known = precisions, np.linalg.pinv(HOST.inner(rows * precisions, rows))
-        coef = HOST.inner(vectors * precisions, rows) @ self._known[1]
-        return coef, coef @ rows
+            gram = backend.download(backend.inner(rows * precisions, rows))
+            self._known = precisions, np.linalg.pinv(gram)
+        coef = backend.download(backend.inner(vectors * precisions, rows)) @ self._known[1]
+        return coef, backend.upload(coef) @ rows
 
 
 class ModelSpan:
@@ -49,23 +50,25 @@ class ModelSpan:
         self._fit, self.count = fit, len(fit.slots)
 
     def fit(
-        self, vectors: np.ndarray, precisions: np.ndarray, rough: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
+        self, vectors: Array, precisions: Array, rough: bool = False
+    ) -> tuple[np.ndarray, Array]:
         """By conjugate gradients, preconditioned by the fit's own blocks."""
-        fit, backend, rows = self._fit, self._fit.backend, self._fit.working.rows
-        coef, step = np.zeros((2, len(vectors), fit.working.size))
-        left, before, coarse = vectors.copy(), np.inf, rough and fit.working.divided
-        floor = _FINE**2 * (vectors**2 @ precisions)
+        fit, backend, rows = self._fit, self._fit.working.device, self._fit.working.on_device().rows
+        coef, step = np.zeros((2, vectors.shape[0], fit.working.size))
+        left, before, coarse = vectors, np.inf, rough and fit.working.divided
+
+        def squares(values: Array) -> np.ndarray:
+            return backend.download(values**2 @ precisions)
+
+        floor = _FINE**2 * squares(vectors)
         for _ in range(_STEPS if self.count else 0):
-            products = rows.correlate(backend.upload(left * precisions), fit.slots, coarse)
-            solved = fit.solved(gradient := fit.spread(backend.download(products)))
-            slope = np.sum(solved * gradient, axis=1) + _TINY
+            gradient = fit.spread(rows.correlate(left * precisions, fit.slots, coarse))
+            slope = np.sum((solved := fit.solved(gradient)) * gradient, axis=1) + _TINY
             step, before = solved + (slope / before)[:, None] * step, slope
-            change = backend.download(rows.combine(step, coarse))
-            bend = change**2 @ precisions
+            bend = squares(change := rows.combine(step, coarse))
             length = (slope * (bend > 0) / (bend + _TINY))[:, None]
-            coef, left = coef + length * step, left - length * change
-            enough = (_ROUGH if rough else _FINE) ** 2 * (left**2 @ precisions + floor)
+            coef, left = coef + length * step, left - backend.upload(length) * change
+            enough = (_ROUGH if rough else _FINE) ** 2 * (squares(left) + floor)
             if (length[:, 0] * slope <= enough).all():
                 break
         else:

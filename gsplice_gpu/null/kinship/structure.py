@@ -66,12 +66,18 @@ class Genome:
         component of chance, or of a long stretch of linkage, does not.
         """
         columns, held_out = self.columns, self.parts == self.parts[self.columns.varying[0]]
-        roots = np.sqrt(np.count_nonzero(frame.weights) * frame.weights)
-        chain, held_out = Lanczos(roots * residual), held_out & (columns.scales > 0)
+        backend, base, held_out = (
+            columns.backend,
+            frame.device_base,
+            held_out & (columns.scales > 0),
+        )
+        roots = backend.xp.sqrt(frame.n * frame.device_weights)
+        chain = Lanczos(backend, roots * backend.upload(residual))
+        scales = columns.kinship_scales(~held_out[None])
         for _ in range(_STEPS):
-            weights = columns.rough_weights(roots * chain.basis[-1][None]) * ~held_out
-            left = chain.remainder(roots * columns.scores(weights)[0])
-            chain.extend(roots * clear_of_base(frame, left / np.where(roots > 0, roots, 1)))
+            product = columns.times_kinship(roots * chain.basis[-1:, :], scales)[0, :]
+            left = chain.remainder(roots * product)
+            chain.extend(left - roots * (base @ (roots * left) @ base) / frame.n)
         values, vectors = chain.leading(_MOST_AXES)
         weights = columns.rough_weights(roots * vectors)
         products = len(columns.varying) * weights[:, held_out] / columns.scales[held_out]

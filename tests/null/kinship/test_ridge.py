@@ -23,7 +23,7 @@ K, BASE = kinship_of(X), np.vstack([np.ones(N), np.linspace(-1, 1, N)])
 def model(precisions=None, **options):
     columns = Standardised(open_local(genotypes(X), HOST), np.arange(500), np.ones(N, bool))
     precisions = np.ones(N) if precisions is None else precisions
-    return ridge.Ridge(columns, HeldSpan(BASE), precisions, np.ones(500, bool), **options)
+    return ridge.Ridge(columns, HeldSpan(BASE, HOST), precisions, np.ones(500, bool), **options)
 
 
 @settings(max_examples=30, deadline=None, derandomize=True)
@@ -31,7 +31,7 @@ def model(precisions=None, **options):
 def test_lanczos_ends_at_the_exact_answers(n, rank, ratio, seed):
     rng = np.random.default_rng(seed)
     root, v = rng.standard_normal((n, rank)), rng.standard_normal(n)
-    A, chain = root @ root.T, Lanczos(v)
+    A, chain = root @ root.T, Lanczos(HOST, v)
     for _ in range(min(n, rank + 1)):
         chain.extend(chain.remainder(A @ chain.basis[-1]))
         residual = v - (ratio * A + np.eye(n)) @ chain.solved(ratio)
