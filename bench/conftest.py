@@ -1,9 +1,18 @@
+import compileall
 import os
 from pathlib import Path
 
 import pytest
 
+import gsplice_gpu
+
 FIGURES = []
+
+
+@pytest.fixture(scope="session", autouse=True)
+def bytecode():
+    """As pip leaves it. Under PYTHONDONTWRITEBYTECODE, each timed command would compile it anew."""
+    compileall.compile_dir(Path(gsplice_gpu.__file__).parent, quiet=1)
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ import atexit
 import gc
 import os
 import sys
+from contextlib import nullcontext
 from importlib import import_module
 from types import SimpleNamespace
 from typing import Any
@@ -14,7 +15,7 @@ import click
 
 from .. import __version__
 from . import options
-from .startup import load_libraries
+from .startup import loading_libraries
 
 _ALONE = "The process is the command's own."
 
@@ -24,10 +25,11 @@ def _run(command: str, arguments: dict[str, Any]) -> None:
     if arguments.get("threads") and "numpy" not in sys.modules:
         # Apple's Accelerate can be limited only before it is loaded.
         os.environ["VECLIB_MAXIMUM_THREADS"] = str(arguments["threads"])
-    if click.get_current_context().obj == _ALONE and "numpy" not in sys.modules:
-        load_libraries()
+    alone = click.get_current_context().obj == _ALONE and "numpy" not in sys.modules
     try:
-        import_module(f".{command}", __name__).run(SimpleNamespace(**arguments))
+        with loading_libraries() if alone else nullcontext():
+            module = import_module(f".{command}", __name__)
+        module.run(SimpleNamespace(**arguments))
     except BrokenPipeError:
         raise
     except (ValueError, OSError, ImportError, RuntimeError) as error:
@@ -40,7 +42,7 @@ def _run(command: str, arguments: dict[str, Any]) -> None:
 
 def program() -> None:
     """The entry point of a process that runs one command and ends."""
-    # Imports make objects by the hundred thousand and no garbage, and none matters at the exit.
+    # Tables make objects by the hundred thousand and no garbage, and none matters at the exit.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     main(prog_name="gsplice", obj=_ALONE)

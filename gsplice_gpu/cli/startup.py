@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import ctypes
+import gc
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from types import ModuleType
 from typing import Any
 
 #: SciPy copies every name of NumPy's, which would load these.
 _UNUSED = ("f2py", "testing", "ctypeslib", "polynomial", "fft")
+#: M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, in bytes.
+_MALLOC_OPTIONS = {-1: 64 << 20, -3: 32 << 20}
 
 
 class _Deferred(ModuleType):
@@ -16,8 +22,27 @@ class _Deferred(ModuleType):
         return getattr(import_module(self.__name__), name)
 
 
-def load_libraries() -> None:
-    """Call it before NumPy is imported. All that is left out can still be imported later."""
+@contextmanager
+def loading_libraries() -> Iterator[None]:
+    """Enter it before NumPy is imported. All that is left out can still be imported later."""
+    gc.disable()  # imports make no garbage, and what they make need never be searched for any
+    _keep_freed_memory()
+    try:
+        _load()
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _keep_freed_memory() -> None:
+    """glibc would give back each large temporary, and the next would be faulted in again."""
+    with suppress(AttributeError, OSError, TypeError):  # another C library
+        for option, size in _MALLOC_OPTIONS.items():
+            ctypes.CDLL(None).mallopt(option, size)
+
+
+def _load() -> None:
     import numpy
 
     for name in set(_UNUSED) - set(vars(numpy)):

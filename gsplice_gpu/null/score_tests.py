@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -17,6 +18,7 @@ from .model import NullModel
 #: Multiplications, for a Hessian. In a larger study one group barely moves the others' curvature.
 _EXACT_BELOW = 1 << 35
 _MOST_ENTRIES = 1 << 23  # of the changes in the predictor along one group's columns
+_SIDE_BY_SIDE = 16  # tests, in a cohort, where each takes some passes over its samples
 _products = WeakKeyDictionary[Fit, tuple[np.ndarray | None, bool]]()
 
 
@@ -43,9 +45,14 @@ def tests_of_removal(
     null: NullModel, fit: Fit, groups: Sequence[int], needed: Callable[[int], float]
 ) -> Iterator[tuple[int, float, float]]:
     """Each active group, the deviance without it, and its score less the score `needed`."""
-    for reduced in without_each(fit, groups):
+    each, side_by_side = without_each(fit, groups), _SIDE_BY_SIDE if fit.working.divided else 1
+
+    def test(reduced: Reduced) -> tuple[int, float, float]:
         enough = needed(reduced.group)
-        yield reduced.group, reduced.deviance, score_beyond(null, fit, reduced, enough) - enough
+        return reduced.group, reduced.deviance, score_beyond(null, fit, reduced, enough) - enough
+
+    while batch := list(islice(each, side_by_side)):
+        yield from fit.backend.map(test, batch, len(batch) * fit.family.length * len(fit.slots))
 
 
 def score_beyond(null: NullModel, fit: Fit, reduced: Reduced, enough: float) -> float:

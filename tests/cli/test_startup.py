@@ -2,10 +2,11 @@ import subprocess
 import sys
 
 SCRIPT = """
-import sys
-from gsplice_gpu.cli.startup import load_libraries
-load_libraries()
-import numpy as np, pandas as pd, scipy.special
+import gc, sys
+from gsplice_gpu.cli.startup import loading_libraries
+with loading_libraries():
+    import numpy as np, pandas as pd, scipy.special
+assert gc.isenabled()
 assert "pyarrow" not in sys.modules
 assert "numpy.f2py" not in sys.modules
 np.testing.assert_allclose(np.fft.ifft([2, 0]), [1, 1])
