@@ -32,23 +32,19 @@ def compiled(architecture="sm_80"):
 
 def main():
     ptx, report = compiled()
-    print("| Residuals | PTX instructions | Bytes from global memory | Registers | Spilled bytes |")
-    for width in packed_cuda.WIDTHS["float", 2]:
-        name = f"productsIfLi{width}ELi2E"
+    print("| Residuals | PTX instructions | Bytes from global memory | Registers |")
+    for width in packed_cuda.WIDTHS["products"]:
+        name = f"productsILi{width}ELi2E"
         body = next(part for part in ptx.split(".entry ") if name in part[:40])
-        loop = max(re.split(r"(?m)^\$L__BB\w+:", body), key=lambda block: block.count("fma."))
-        loop = loop[: loop.index(" bra", loop.rindex("fma."))]
+        parts = re.split(r"(?m)^\$L__BB\w+:|(?<= bra) ", body)
+        loop = max(parts, key=lambda block: block.count("dp4a"))
         counts = Counter(re.findall(r"(?m)^\t([a-z][\w.]+)", loop))
-        assert counts["fma.rn.f32"] == width * GENOTYPES
-        assert sum(n for op, n in counts.items() if re.match(r"ld\.global.*v4\.[ub]32", op)) == 2
-        # A block of 256 variants reads each residual once, in float32.
-        read = 1 / 4 + 4 * width / 256
-        spills, registers = re.search(
-            rf"{name}.*?(\d+) bytes spill stores.*?Used (\d+) registers", report, re.DOTALL
-        ).groups()
-        print(
-            f"| {width} | {counts.total() / GENOTYPES:.1f} | {read:.2f} | {registers} | {spills} |"
-        )
+        assert counts["dp4a.s32.s32"] == width * GENOTYPES // 2  # two bytes, for four calls
+        # A block of 256 variants reads each limb once.
+        read = 1 / 4 + 2 * width / 256
+        registers = re.search(rf"{name}.*?Used (\d+) registers", report, re.DOTALL)[1]
+        print(f"| {width} | {counts.total() / GENOTYPES:.1f} | {read:.2f} | {registers} |")
+    print("Bytes spilled, by all kernels:", sum(map(int, re.findall(r"(\d+) bytes spill", report))))
 
 
 if __name__ == "__main__":

@@ -19,14 +19,16 @@ def test_mean_mcc_on_nine_settings(figures):
             X, y, groups, _, true = case.simulate(seed)
             fits = (
                 GroupSplicingRegressor(groups).fit(X, y).coef_,
+                GroupSplicingRegressor(groups, criterion="gic").fit(X, y).coef_,
                 abess_fit(X, y, groups, golden=False),
             )
             scores.append([metrics.mcc(true, groups[coef != 0], case.J) for coef in fits])
-    ours, theirs = np.mean(scores, axis=0)
-    figures(ours=ours, abess=theirs)
+    ours, with_gic, theirs = np.mean(scores, axis=0)
+    figures(ours=ours, with_gic=with_gic, abess=theirs)
     assert ours >= 0.955
 
 
+@pytest.mark.headline
 def test_beside_group_mcp(figures):
     if not R.has("grpreg"):
         pytest.skip("grpreg is not installed in R")

@@ -83,6 +83,7 @@ def test_confounded_noise(kind, size, count, figures):
     assert plain.inflation < 1.3 or any("Inflation" in note for note in plain.cautions)
 
 
+@pytest.mark.headline
 @pytest.mark.skipif(not shutil.which("bolt"), reason="BOLT-LMM is not installed")
 def test_beside_bolt(tmp_path, figures):
     """Both train on 10,000 people of two populations, and predict 2,000 more."""

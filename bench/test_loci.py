@@ -17,6 +17,7 @@ pytest.importorskip("msprime")
 needs_plink2 = pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")
 #: The least speed, as a multiple of a scan's.
 FLOORS = {"oligo": 3, "lipid": 2, "height": 0.75, "disease": 1, "time": 1, "count": 1}
+HEADLINE = "lipid", "height", "disease"
 #: What a search on the whole Gram matrix finds (release f9b85d7): causal windows, and groups
 #: over two windows from any causal variant. One trait of counts has too few windows to tell 97%.
 RELEASED = {
@@ -38,7 +39,9 @@ def found(own, name):
 
 
 @needs_plink2
-@pytest.mark.parametrize("name", FLOORS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(k, marks=[pytest.mark.headline] * (k in HEADLINE)) for k in FLOORS]
+)
 def test_a_trait_beside_a_scan(name, figures):
     own = trait(name)
     own.fit()  # fills the kernel cache, and the page cache

@@ -19,6 +19,7 @@ FLOORS = {"table1": 7, "wide": 10, "tall": 10}
 MOST_READS = {"table1": np.inf, "wide": 5.5, "tall": 12}
 
 
+@pytest.mark.headline
 @pytest.mark.parametrize("order", "FC")
 @pytest.mark.parametrize("case", SPEED)
 def test_default_fit(case, order, benchmark, figures):
@@ -31,7 +32,11 @@ def test_default_fit(case, order, benchmark, figures):
     golden = seconds(lambda: abess_fit(X, y, groups, golden=True), 7 if case == "table1" else 1)
     read, memory = np.median(reads[1:]), peak_bytes(lambda: model.fit(X, y)) / X.nbytes
     figures(ours=ours, abess_golden=golden, ratio=golden / ours, reads=ours / read, memory=memory)
+    alike = GroupSplicingRegressor(5, criterion="gic", device="cpu")  # abess's criterion
+    with_gic = seconds(lambda: alike.fit(X, y), 7)
+    figures(with_gic=with_gic, ratio=golden / with_gic)
     assert golden / ours >= FLOORS[case]
+    assert golden / with_gic >= FLOORS[case] / 2
     assert ours / read <= MOST_READS[case]
     assert case != "wide" or memory <= 0.15
 

@@ -52,7 +52,7 @@ def choose_backend(device: str | Backend, X: Any = None) -> Backend:
         return open_gpu(None if match[1] is None else int(match[1]))
     except NoGpuError as error:
         if device != "auto":
-            raise ValueError(f"device={device!r} cannot be used: {error}") from error
+            raise ValueError(f"The device {device!r} cannot be used: {error}") from error
         if error.gpu_present:
             warnings.warn(f"Running on the CPU: {error}", RuntimeWarning, stacklevel=2)
         return HOST

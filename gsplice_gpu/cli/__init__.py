@@ -141,7 +141,10 @@ def _predict(**arguments: Any) -> None:
     "--out", type=click.Path(file_okay=False), default="gsplice-demo", help="Folder to write."
 )
 def _demo(**arguments: Any) -> None:
-    """Simulate a small PLINK study, fit it, and show found against planted genes."""
+    """Simulate a small PLINK study, fit it, and show found against planted genes.
+
+    The folder also gets the rare variants and the expression matrix of the manual's how-tos.
+    """
     _run("demo", arguments)
 
 

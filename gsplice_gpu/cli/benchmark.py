@@ -17,6 +17,7 @@ from ..backend.threads import own_threads
 from ..columns.basis import frame_of
 from ..columns.scan import LocalScan
 from ..data.groups import index_groups
+from ..data.wording import counted
 from ..designs import open_local
 from ..designs.codes import CALLS
 from ..designs.genotypes import Bed, Genotypes, packed_bytes
@@ -120,7 +121,6 @@ def run(backends: Sequence[Backend]) -> bool:
             if first.setdefault(name, found) is not found:
                 agreed &= (alike := _agree(found, first[name]))
                 verdict = f", {'as on' if alike else 'FAILED: unlike'} {backends[0].name}"
-            click.echo(
-                f"| {backend.name} | {name} | {seconds:.3g} | {len(found[0])} groups{verdict} |"
-            )
+            groups = counted(len(found[0]), "group")
+            click.echo(f"| {backend.name} | {name} | {seconds:.3g} | {groups}{verdict} |")
     return agreed

@@ -9,8 +9,9 @@ from types import SimpleNamespace
 
 from ..backend import cuda
 from ..backend.threads import thread_count
+from ..data.wording import Log
 
-log = logging.getLogger(__name__)
+log = Log(__name__)
 
 
 @contextmanager
@@ -48,7 +49,7 @@ def connect(arguments: SimpleNamespace) -> Iterator[None]:
         if arguments.workers and arguments.device in ("auto", "cuda"):
             for number, worker in enumerate(sorted(client.nthreads())):
                 client.run(_use_gpu, number, workers=[worker])
-        log.info("Dask cluster with %d workers.", len(client.nthreads()))
+        log.info("Dask cluster with %d worker[s].", len(client.nthreads()))
         yield
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -12,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..data.wording import Log
 from ..families.cox import checked_survival
 from ..families.family import FAMILIES, Family, require
 from ..families.gaussian import Gaussian
@@ -32,7 +32,7 @@ from .sources import open_source
 if TYPE_CHECKING:
     from ..io.genotypes.kinship import KinshipFile
 
-log = logging.getLogger(__name__)
+log = Log(__name__)
 
 
 class Trait(NamedTuple):
@@ -130,14 +130,15 @@ class Cohort:
         measured = phenotype.measured
         kept = measured & covariates.notna().all(axis=1).to_numpy()
         log.info(
-            "%d samples are used; %d have a missing phenotype, and %d more a missing covariate.",
+            "%d samples are used; %d [has|have] a missing phenotype, and %d more a missing "
+            "covariate.",
             *(kept.sum(), (self._in_view & ~measured).sum(), (measured & ~kept).sum()),
         )
         if self.arguments.grm:
             file, rows = self.kinship
             if absent := int((kept & (rows < 0)).sum()):
                 log.warning(
-                    "%d more samples are left out, as they are not in %s.", absent, file.path
+                    "%d more sample[ is|s are] left out, for not being in %s.", absent, file.path
                 )
             kept &= rows >= 0
         if kept.sum() < 2:

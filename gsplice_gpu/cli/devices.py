@@ -11,6 +11,7 @@ import numpy as np
 from ..backend import HOST, Backend
 from ..backend.cuda import NoGpuError, count_gpus, import_cupy, open_gpu
 from ..backend.threads import thread_count
+from ..data.wording import counted
 from ..datasets import make_group_regression
 from ..designs.packed_gpu import CudaDesign, CudaPanel
 from ..designs.packed_kernels import NumbaDesign
@@ -23,7 +24,10 @@ from . import benchmark
 def run(arguments: SimpleNamespace) -> None:
     click.echo(", ".join(f"{name} {version(name)}" for name in ("gsplice-gpu", "numpy", "numba")))
     memory = HOST.total_bytes()
-    click.echo(f"cpu: {thread_count()} threads" + (f", {memory / 2**30:.1f} GiB" if memory else ""))
+    click.echo(
+        f"cpu: {counted(thread_count(), 'thread')}"
+        + (f", {memory / 2**30:.1f} GiB" if memory else "")
+    )
     passed, backends = _check(HOST), list[Backend]([HOST])
     try:
         for number in range(count_gpus()):

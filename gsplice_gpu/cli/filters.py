@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterator, Mapping
 from types import SimpleNamespace
 from typing import cast
@@ -10,6 +9,7 @@ from typing import cast
 import numpy as np
 
 from ..backend import choose_backend
+from ..data.wording import Log
 from ..designs.choice import allele_counts, dosage_variances
 from ..designs.genotypes import has_dosages
 from ..io import Genotypes
@@ -19,7 +19,7 @@ from ..io.genotypes import filters
 from ..io.tables.text import examples
 from .sources import Source
 
-log = logging.getLogger(__name__)
+log = Log(__name__)
 
 _BY_COUNTS = ("geno", "maf", "mac", "min_info")
 
@@ -29,7 +29,7 @@ def _passing(count: int, masks: Mapping[str, np.ndarray], kind: str) -> np.ndarr
     for flag, mask in masks.items():
         flag = flag.replace("_", "-")
         removed, kept = (kept & ~mask).sum(), kept & mask
-        log.info("--%s removes %d %s, and %d remain.", flag, removed, kind, kept.sum())
+        log.info(f"--%s removes %d {kind[:-1]}[s], and %d remain[s|].", flag, removed, kept.sum())
         if not kept.any():
             raise ValueError(f"--{flag} leaves no {kind}. Check it against the data.")
     return kept

@@ -19,6 +19,7 @@ import click
 
 from .. import __version__
 from ..backend import threads
+from ..data.wording import naming_flags
 from ..io.output import write_together
 
 log = logging.getLogger("gsplice_gpu")
@@ -147,6 +148,7 @@ def start(arguments: SimpleNamespace, log_suffix: str) -> Iterator[Job]:
     try:
         with ExitStack() as stack:
             stack.enter_context(warnings.catch_warnings())
+            stack.enter_context(naming_flags())
             warnings.filterwarnings("always", module="gsplice_gpu")
             warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
             for note in arguments.repeated:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import logging
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..data.wording import Log
 from ..families.family import FAMILIES
 from ..io import SavedModel, load_model
 from ..io.output import to_tsv
@@ -20,7 +20,7 @@ from .accuracy import assess
 from .phenotypes import Phenotypes, column_anywhere
 from .sources import Source, open_source
 
-log = logging.getLogger(__name__)
+log = Log(__name__)
 
 
 def run(arguments: SimpleNamespace) -> None:
@@ -36,7 +36,9 @@ def run(arguments: SimpleNamespace) -> None:
         if (offset := _offset(arguments, source, model)) is not None:
             total = eta + offset[rows]
         if gaps := int(np.isnan(total.reshape(len(eta), -1)).any(axis=1).sum()):
-            log.warning("%d samples have a missing covariate or feature, and get NA.", gaps)
+            log.warning(
+                "%d sample[ has|s have] a missing covariate or feature, and get[s|] NA.", gaps
+            )
         samples = source.X.samples[rows]
         ids = samples["iid"].where(samples["iid"] != "", (samples.index + 1).astype(str))
         table = {"FID": samples["fid"].replace("", "0"), "IID": ids, **_columns(model, total)}

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..data.wording import Log
 from ..families.family import FAMILIES
 from ..fitting.analysis import Fitted
 from ..fitting.engine import TooManyColumnsError
@@ -22,9 +23,10 @@ from .cohort import Trait
 from .job import Output
 from .study import Study
 
-log = logging.getLogger(__name__)
+log = Log(__name__)
 
 LEVEL = 0.95
+SHOWN = 20  # groups, on the screen
 _LEGEND = (
     "size: the group's variants or features. rank: how many of them are linearly independent.\n"
     "importance: the rise in -2 log likelihood without the group. lead: its strongest member.\n"
@@ -69,8 +71,7 @@ def write(study: Study, trait: Trait, fitted: Fitted, seconds: float, output: Ou
         hazard = np.exp(baseline.log_hazards)
         columns = {"time": baseline.times, "cumulative_hazard": hazard, "survival": np.exp(-hazard)}
         tables["baseline"] = pd.DataFrame(columns)
-    shown = _printable(tables["groups"], result.settings.effects)
-    output.record(shown)
+    output.record(_printable(tables["groups"], result.settings.effects))
     files = {f"{name}.tsv": to_tsv(table) for name, table in tables.items()}
     files["groups.tsv"] = to_tsv(
         tables["groups"].assign(lead_p=_p_values(result, groups["lead_p"]))
@@ -87,7 +88,15 @@ def write(study: Study, trait: Trait, fitted: Fitted, seconds: float, output: Ou
         )
         files["report.html"] = report.render(result, context, tables, study.features, study.knots)
     output.finish(files)
-    return shown
+    shown = _printable(tables["groups"][:SHOWN], result.settings.effects)
+    return shown + the_rest(len(chosen), output.path("groups.tsv"))
+
+
+def the_rest(count: int, path: Path) -> str:
+    """What follows the first groups of so many on the screen."""
+    return f"\n\nThese are the first {SHOWN} of {count:,} groups. All are in {path}." * (
+        count > SHOWN
+    )
 
 
 def _inserted(table: pd.DataFrame, before: str, columns: Any) -> pd.DataFrame:
@@ -123,7 +132,7 @@ def summary_row(trait: Trait, result: Result) -> dict[str, Any]:
 
 def _log_fit(result: Result, seconds: float) -> None:
     solution = result.solution
-    log.info("%d groups selected in %.2f s on %s.", len(result.labels), seconds, result.location)
+    log.info("%d group[s] selected in %.2f s on %s.", len(result.labels), seconds, result.location)
     if fit := result.fit_in_words():
         log.info("%s", fit)
     log.info("The inflation factor is %.2f.", result.inflation)
@@ -140,7 +149,7 @@ def _log_fit(result: Result, seconds: float) -> None:
             )
         else:
             count = len(solution.background.columns)
-            log.info("The kinship is from %d columns, and each has a polygenic weight.", count)
+            log.info("The kinship is from %d column[s], and each has a polygenic weight.", count)
     for note in result.cautions:
         log.warning("%s", note)
 
@@ -158,8 +167,8 @@ def _credible(
         log.warning("The report has no credible sets. %s", error)
         return None
     count = len({(member.signal, member.signal_lead) for member in members})
-    kind = "groups" if arguments.effects in ("all", "burden") else "variants or groups"
-    log.info("%d credible sets at %g%% hold %d %s.", count, 100 * LEVEL, len(members), kind)
+    kind = "group[s]" if arguments.effects in ("all", "burden") else "variant[s] or group[s]"
+    log.info(f"%d credible set[s] at %g%% hold[s|] %d {kind}.", count, 100 * LEVEL, len(members))
     return members
 
 

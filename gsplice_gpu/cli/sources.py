@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.wording import Log
 from ..designs.genotypes import missing_share
 from ..io import Genotypes, read_bgen, read_pgen, read_plink, read_vcf
 from ..io.genotypes.plink import PEDIGREE
@@ -24,7 +24,7 @@ from ..io.tables.samples import Samples, SampleTable, read_oxford, read_sample_t
 from ..io.weights import occurrences
 from .options import for_each_file
 
-log = logging.getLogger(__name__)
+log = Log(__name__)
 
 _MANY_MISSING = 0.1
 _SOURCES = ("bfile", "pfile", "vcf", "bgen", "matrix")
@@ -60,7 +60,10 @@ class Source:
             return self.X[rows, columns]
         values = self.X.values[np.ix_(rows, columns)]
         if self.X.is_raw and (gaps := np.isnan(values)).any():
-            log.info("%d missing calls take their variants' means.", gaps.sum())
+            log.info(
+                "%d missing call[ takes its variant's mean|s take their variants' means].",
+                gaps.sum(),
+            )
             _warn_of_missing_calls(self.name, float(gaps.mean()))
             means = np.nansum(values, axis=0) / np.maximum((~gaps).sum(axis=0), 1)
             values = np.where(gaps, means, values)
@@ -183,7 +186,7 @@ def open_source(arguments: SimpleNamespace) -> Source:
         X = (read_pgen if arguments.pfile else read_vcf)(paths, dosages=arguments.dosages, **how)
     if not X.shape[1]:
         raise ValueError(f"{paths[0]} has no variant with a position.")
-    log.info("%s: %d samples and %d variants.", ", ".join(paths), *X.shape)
+    log.info("%s: %d sample[s] and %d variant[s].", ", ".join(paths), *X.shape)
     _warn_of_missing_calls(paths[0], missing_share(X))
     # Identical rows are numbered before any filter, as `predict` will see them.
     features = X.variants.assign(occurrence=occurrences(X.variants))

@@ -10,7 +10,10 @@ import pandas as pd
 from ..io.output import to_tsv
 from . import job
 from .cohort import Cohort
+from .results import SHOWN, the_rest
 from .study import Study
+
+_NONE = "No group was selected in any half of the samples."
 
 
 def run(arguments: SimpleNamespace) -> None:
@@ -22,7 +25,9 @@ def run(arguments: SimpleNamespace) -> None:
         frequency = study.analysis.stability(study.data, arguments.resamples, arguments.seed)
         table = study.describe(pd.Index(study.index.labels).get_indexer(frequency.index))
         table["frequency"] = frequency.to_numpy()
-        current.output.record(leading := table.head(10).to_string(index=False))
+        chosen = table[table["frequency"] > 0]
+        leading = chosen[:SHOWN].to_string(index=False) if len(chosen) else _NONE
+        current.output.record(leading)
         current.output.finish({"stability.tsv": to_tsv(table)})
     if not arguments.quiet:
-        click.echo(leading)
+        click.echo(leading + the_rest(len(chosen), current.output.path("stability.tsv")))

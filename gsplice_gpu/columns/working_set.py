@@ -13,6 +13,7 @@ import numpy as np
 
 from ..backend import HOST, Backend
 from ..data.groups import GroupIndex
+from ..data.wording import counted, option
 from ..designs.base import Columns
 from ..designs.crosses import Cross, Pair
 from .basis import Frame
@@ -151,8 +152,8 @@ class WorkingSet:
         squares = [size**2 for size in sizes]  # each has its Gram matrix, a tableau and a factor
         held = sum(block.gram.shape[0] ** 2 for block in self.blocks)
         matrices = 8 * (3 * sum(squares) + (_GRAM_COPIES - 3) * max(squares) - 2 * held)
-        what = f"comparing {sum(map(len, parts)):,} groups, with {sum(sizes):,} columns,"
-        remedy = "Smaller groups take less, and so does a lower max_size (--max-size)."
+        what = f"comparing {counted(sum(map(len, parts)), 'group')}, with {sum(sizes):,} columns,"
+        remedy = f"Smaller groups take less, and so does a lower {option('max_size')}."
         HOST.require(matrices + more * self.backend.is_host, what, remedy)
 
     def _renumber(self) -> None:

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .wording import for_user
+
 #: A group's Gram matrix is dense: 200 MB at this width, and factored in cubic time.
 MAX_GROUP_SIZE = 5000
 _EXACT_BUCKETS = 12
@@ -90,7 +92,8 @@ class GroupIndex:
             if label not in known:
                 raise ValueError(
                     f"{argument} names {label!r}, which is not a group. "
-                    f"Use labels from `groups`, such as {self.name(range(len(self)))}."
+                    f"Use {for_user('labels from `groups`', 'their names')}, such as "
+                    f"{self.name(range(len(self)))}."
                 )
         return tuple(dict.fromkeys(known[label] for label in wanted))
 
@@ -143,7 +146,7 @@ def index_groups(groups: Any, n_columns: int, names: Sequence[Any] | None = None
     largest = int(index.sizes.argmax())
     if index.sizes[largest] > MAX_GROUP_SIZE:
         raise ValueError(
-            f"groups: {index.name([largest])} has {index.sizes[largest]:,} columns and the limit "
+            f"The group {index.name([largest])} has {index.sizes[largest]:,} columns and the limit "
             f"is {MAX_GROUP_SIZE:,}. Split it, or thin its columns."
         )
     return index

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .wording import counted
+
 #: Codes for no answer, in UK Biobank, NHANES, dbGaP and PLINK.
 _CODES = frozenset(
     [*range(-13, 0), -17, -21, -23, -27, -121, -313, -818, 7, 8, 9]
@@ -77,9 +79,9 @@ def coded_answers(values: np.ndarray, name: str, remedy: str) -> str | None:
     if not (codes := answer_codes(values)):
         return None
     return (
-        f"{name} has the value {' and '.join(map(str, codes))} in {np.isin(values, codes).sum()} "
-        "samples, apart from its other values. If that is a code for no answer, "
-        + remedy.format(",".join(map(str, codes)))
+        f"{name} has the value {' and '.join(map(str, codes))} in "
+        f"{counted(np.isin(values, codes).sum(), 'sample')}, apart from its other values. If that "
+        "is a code for no answer, " + remedy.format(",".join(map(str, codes)))
     )
 
 

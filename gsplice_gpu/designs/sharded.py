@@ -17,6 +17,7 @@ import numpy as np
 from ..backend import HOST, Array, Backend, choose_backend
 from ..backend.memory import amount
 from ..data.groups import GroupIndex
+from ..data.wording import counted, for_user
 from .base import Centre, Columns, Design
 from .choice import fit_needs, open_local
 from .genotypes import Genotypes, packed_bytes, without_tables
@@ -164,9 +165,8 @@ class ShardedDesign(Columns):
             self._release()
             raise
         self.epsilon = max(epsilons)
-        self._location = (
-            f"dask: {len(set(self._homes))} workers on {', '.join(sorted(set(devices)))}"
-        )
+        used = counted(len(set(self._homes)), "worker")
+        self._location = f"dask: {used} on {', '.join(sorted(set(devices)))}"
 
     def _warn_of_spilling(self, X: Any, index: GroupIndex) -> None:
         """Dask counts a shard and its scan as two copies of X, and a mapped file as memory."""
@@ -181,7 +181,8 @@ class ShardedDesign(Columns):
             warnings.warn(
                 f"A Dask worker has a memory limit of {amount(min(tight))}, and its part of X "
                 f"takes {amount(share)}. Dask may spill that to disk, which repeats the first read "
-                "of X at every pass. Start the workers with --memory-limit 0, or memory_limit=0.",
+                "of X at every pass. Start the workers with --memory-limit 0"
+                + for_user(", or memory_limit=0.", "."),
                 UserWarning,
                 stacklevel=2,
             )

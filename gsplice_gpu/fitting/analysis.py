@@ -18,6 +18,7 @@ from ..backend import HOST, backend_of, spans, to_host
 from ..backend.progress import progress_bar
 from ..data.arguments import check_count
 from ..data.groups import GroupIndex
+from ..data.wording import option
 from ..designs import fit_needs, is_dask, open_design
 from ..designs.base import Columns
 from ..designs.genotypes import Genotypes
@@ -133,7 +134,7 @@ class Analysis:
             yield self.problem_on(design, index, data)
 
     def problem_on(self, design: Columns, index: GroupIndex, data: Data) -> Problem:
-        forced = index.numbers(self.always_include, "always_include")
+        forced = index.numbers(self.always_include, option("always_include"))
         arrays, forms = (
             (data.y, data.weights, data.covariates),
             forms_for(self.settings_for(data), data),

@@ -13,6 +13,7 @@ import numpy as np
 from ..columns.passes import Task
 from ..columns.scan import Scan
 from ..data.terms import BURDEN, RARE
+from ..data.wording import counted, option
 from ..families.fits.fit import Fit
 from ..null.surrogate import residuals
 from ..null.wild_values import is_explained, is_wild, ruling_notes
@@ -219,11 +220,11 @@ def notes_on(
     if settings.size is None and _cap_binds(search, settings, size):
         notes.append(
             f"The criterion is best at the largest size tried ({size}), so a larger model may "
-            "be better. Raise max_size."
+            f"be better. Raise {option('max_size')}."
         )
     if settings.size is not None and size < settings.size:
         notes.append(
-            f"Only {size} of the {settings.size} groups asked for were selected: the response "
-            "is constant, the other groups are, or the sample is too small for more."
+            f"Only {size} of the {counted(settings.size, 'group')} asked for could be selected: "
+            "the response is constant, the other groups are, or the sample is too small for more."
         )
     return notes

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..backend import spans
 from ..data.terms import ALL, BURDEN, SPARSE, Forms
+from ..data.wording import option
 from ..designs import is_dask
 from ..designs.genotypes import Genotypes
 from ..families.family import Family, require
@@ -17,7 +18,7 @@ _ENTRIES = 1 << 24
 
 def require_one_predictor(family: str, effects: str) -> None:
     if effects != "all":
-        require(family, _has_one_predictor, f"The option effects={effects!r} (--effects {effects})")
+        require(family, _has_one_predictor, f"The option {option('effects', effects)}")
 
 
 def _has_one_predictor(family: type[Family]) -> bool:
@@ -33,7 +34,7 @@ def forms_for(settings: Settings, data: Data) -> Forms:
     if not counts:
         raise ValueError(
             "A burden is for genotypes only, and X has values that are no allele counts or dosages "
-            "(0 to 2). Use effects='sparse' or 'adaptive' (--effects)."
+            f"(0 to 2). Use {option('effects', 'sparse')} or {option('effects', 'adaptive')}."
         )
     if not settings.fit_intercept:
         raise ValueError("A burden counts whichever allele is rare, so it needs an intercept.")

@@ -12,6 +12,7 @@ from ..backend.progress import progress_bar, show_passes
 from ..backend.threads import own_threads, within_quota
 from ..columns.passes import Task, together
 from ..columns.scan import Scan
+from ..data.wording import counted, option
 from ..designs.base import MAX_KERNEL_WIDTH
 from ..families.fits.fit import Groups
 from ..families.newton import warning_once
@@ -113,7 +114,10 @@ def run(
     design, free = problem.design, len(problem.index) - len(problem.forced)
     for name, size in (("size", settings.size or 0), ("min_size", settings.min_size)):
         if size > free:
-            raise ValueError(f"{name}={size} is above the {free} groups to choose from; lower it.")
+            raise ValueError(
+                f"{option(name, size)} is above the {counted(free, 'group')} to choose from; "
+                "lower it."
+            )
     # Wide groups of a dense matrix spend their time in BLAS, which then keeps its threads.
     narrow = design.is_packed or problem.index.sizes.max() <= MAX_KERNEL_WIDTH
     threads = own_threads if design.compiled and narrow and not by_blas else within_quota
@@ -125,6 +129,6 @@ def run(
     ):
 
         def on_sweep(groups: int) -> None:
-            advance(1, f"{groups:,} group{'s' * (groups != 1)}")
+            advance(1, counted(groups, "group"))
 
         return design.within_memory(lambda: work(on_sweep))

@@ -13,6 +13,7 @@ import pandas as pd
 from ..backend import HOST, backend_of, to_host
 from ..data.frames import Dummies, as_pandas, numeric_values
 from ..data.groups import GroupIndex, index_groups
+from ..data.wording import for_user, option
 from ..designs import is_dask
 from ..designs.genotypes import Genotypes, variant_names
 from ..families.family import Family
@@ -336,15 +337,20 @@ def make_splits(cv: Any, y: np.ndarray, weights: np.ndarray, family: type[Family
         splits = [(rows[train], rows[test]) for train, test in folds]
     except ValueError as error:
         raise ValueError(
-            f"cv cannot split the samples: {error} (For a splitter that needs sample groups, pass "
-            "cv=list(splitter.split(y, y, sample_groups)).)"
+            f"{option('cv')} cannot split the samples: {error}"
+            + for_user(
+                " (For a splitter that needs sample groups, pass "
+                "cv=list(splitter.split(y, y, sample_groups)).)",
+                "",
+            )
         ) from error
     for number, (train, test) in enumerate(splits):
         outcomes = labels[train][weights[train] > 0]
         if len(outcomes) < 2 or not weights[test].any() or not np.isin(needed, outcomes).all():
             raise ValueError(
-                f"cv: fold {number} needs a test row, two training rows and, for a classifier, "
-                "all classes (for a Cox model, an event), with positive weight. Use fewer folds."
+                f"{option('cv')}: fold {number} needs a test row, two training rows and, for a "
+                "classifier, all classes (for a Cox model, an event), with positive weight. Use "
+                "fewer folds."
             )
     if not splits:
         raise ValueError("cv gave no folds. A generator is spent after one fit: pass a list.")

@@ -13,6 +13,7 @@ from ..columns.basis import Basis, Frame, frame_of
 from ..data.arguments import check_choice, check_count
 from ..data.groups import GroupIndex
 from ..data.terms import ALL, Forms
+from ..data.wording import option
 from ..designs.base import Columns
 from ..families.family import Family
 from ..null.model import NullModel
@@ -120,19 +121,33 @@ class Settings:
         check_choice("effects", self.effects, EFFECTS)
         if self.effects != "all" and self.literal:
             raise ValueError(
-                f"effects={self.effects!r} needs the usual search. The paper's algorithms "
-                "(search='golden', threshold='paper', max_exchange=0) take whole groups only."
+                f"{option('effects', self.effects)} needs the usual search. The paper's algorithms "
+                f"({option('search', 'golden')}, {option('threshold', 'paper')}, "
+                f"{option('max_exchange', 0)}) take whole groups only."
             )
         if not (isinstance(self.error_rate, Real) and 0 < self.error_rate < 1):
-            raise ValueError(f"error_rate must lie between 0 and 1; got {self.error_rate!r}.")
+            raise ValueError(
+                f"{option('error_rate')} must lie between 0 and 1; got {self.error_rate!r}."
+            )
         if self.ridge == "cv":
             if self.criterion != "cv":
-                raise ValueError("ridge='cv' is tuned together with the size: set criterion='cv'.")
+                raise ValueError(
+                    f"{option('ridge', 'cv')} is tuned together with the size: set "
+                    f"{option('criterion', 'cv')}."
+                )
         elif not (isinstance(self.ridge, Real) and 0 <= float(self.ridge) < np.inf):
-            raise ValueError(f"ridge must be a number from 0 up, or 'cv'; got {self.ridge!r}.")
+            raise ValueError(
+                f"{option('ridge')} must be a number from 0 up, or 'cv'; got {self.ridge!r}."
+            )
         if self.criterion == "cv" and self.search == "golden":
-            raise ValueError("criterion='cv' scores whole paths: use search='sequential'.")
+            raise ValueError(
+                f"{option('criterion', 'cv')} scores whole paths: use "
+                f"{option('search', 'sequential')}."
+            )
         for name in ("size", "min_size"):
             value = getattr(self, name)
             if value is not None and self.max_size is not None and value > self.max_size:
-                raise ValueError(f"{name}={value} is above max_size={self.max_size}; change one.")
+                raise ValueError(
+                    f"{option(name, value)} is above {option('max_size', self.max_size)}; "
+                    "change one."
+                )

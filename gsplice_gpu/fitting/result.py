@@ -119,7 +119,8 @@ class Result:
         left = f" left after {' and '.join(others)}" * bool(others)
         left += ", on the mixed model's scale" * self.settings.mixed
         return (
-            f"The selected groups explain {self.explained:.1%} of the "
+            f"The selected {'group explains' if self.size == 1 else 'groups explain'} "
+            f"{self.explained:.1%} of the "
             f"{self.measure}{left}. That is an in-sample figure: expect less in new samples."
         )
 

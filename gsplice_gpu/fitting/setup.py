@@ -17,6 +17,7 @@ from ..columns.sharded_scan import ShardedScan
 from ..columns.stacked import StackedScan
 from ..columns.working_set import WorkingSet, worth_copying
 from ..data.terms import ALL, BURDEN, SPARSE, Terms
+from ..data.wording import option
 from ..designs.base import Columns, Design
 from ..designs.sharded import ShardedDesign
 from ..families.family import Family
@@ -146,8 +147,8 @@ def _dimensions(
         room = int(ranks.sum())
     elif fixed >= n and (forced or len(frame.covariates)):
         raise ValueError(
-            f"The intercept, covariates and always_include groups take {fixed} degrees of freedom "
-            f"and there are only {n} samples. Remove some of them."
+            f"The intercept, covariates and {option('always_include')} groups take {fixed} degrees "
+            f"of freedom and there are only {n} samples. Remove some of them."
         )
     if (
         SPARSE in terms.offered

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..columns.coefficients import Coefficients
+from ..data.wording import option
 from ..families.baseline import Baseline
 from ..families.fits.fit import Fit
 from ..inference.importance import left_out
@@ -105,7 +106,7 @@ def solution(
     if final.separated:
         notes.append(
             f"The selected columns {family.unbounded}, so the likelihood has no maximum and "
-            "some coefficients are arbitrarily large. Set ridge above 0."
+            f"some coefficients are arbitrarily large. Set {option('ridge')} above 0."
         )
     terms, ranks, means = search.terms, search.scan.ranks, search.scan.means
     active, count = terms.by_group(fit.groups), len(problem.index)

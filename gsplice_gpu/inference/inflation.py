@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from ..columns.scan import Scan
+from ..data.wording import option
 from ..designs.base import Columns
 from ..families.family import Family
 from ..null.halves import agreement
@@ -60,7 +61,7 @@ def inflation_notes(ratios: np.ndarray, advise_mixed: bool) -> tuple[str, ...]:
     """The caution for a fit that may be confounded."""
     if not is_inflated(ratios):
         return ()
-    remedy = " For related samples, fit a mixed model: mixed=True, or --mixed."
+    remedy = f" For related samples, fit a mixed model, with {option('mixed', True)}."
     return (
         f"Inflation: the median group scores {np.median(ratios):.1f} times what noise would. "
         "Related samples, population structure or predictors that are all correlated do this, and "

@@ -2,28 +2,28 @@
 
 from __future__ import annotations
 
-import logging
-
 import numpy as np
 import pandas as pd
 
 from ..columns.coefficients import Coefficients
+from ..data.wording import Log, option
 from ..designs.genotypes import Genotypes, variant_names
 from ..fitting.prediction import linear_predictor
 from .frequencies import FEWEST_CALLS
 from .matching import match
 from .tables.text import examples
 
-log = logging.getLogger(__name__)
+log = Log(__name__)
 
 _NAMED = 10
 _NOTES = {
-    "strand by frequency": "%d variants could be read either way round, as A/T and C/G can. They "
-    "are taken to be on the strand that fits their training frequencies: %s.",
-    "in doubt": "%d variants could be read either way round, as A/T and C/G can, and their "
+    "strand by frequency": "%d variant[s] could be read either way round, as A/T and C/G can. "
+    "[It is|They are] taken to be on the strand that fits the training frequencies: %s.",
+    "in doubt": "%d variant[s] could be read either way round, as A/T and C/G can, and the "
     "frequencies do not settle it or disagree with training: %s. Check the strand.",
-    "ID and position disagree": "%d variants are matched by ID, although the file has another "
-    "with their position and alleles: %s. Check that its IDs mean the same as the model's.",
+    "ID and position disagree": "%d variant[ is|s are] matched by ID, although the file has "
+    "another with [its|their] position and alleles: %s. Check that the file's IDs "
+    "mean the same as the model's.",
 }
 
 
@@ -55,8 +55,8 @@ def score(
     if (~found).mean() > max_absent or not found.any():
         raise ValueError(f"{absent}: {named(~found, 3)}. {_at_most(max_absent)}")
     log.info(
-        "%d variants matched, %d with their alleles swapped, %d on the other strand and %d by "
-        "position.",
+        "%d variant[s] matched, %d with [its|their] alleles swapped, %d on the other strand and "
+        "%d by position.",
         *(found.sum(), swapped.sum(), table["complemented"].sum()),
         (table["matched_by"] == "position").sum(),
     )
@@ -64,8 +64,8 @@ def score(
         log.warning("%s: %s. They take their training mean.", absent, named(~found, 3))
     if (uncalled := (table["status"] == "hardly called").to_numpy()).any():
         log.warning(
-            "%d variants are called in under half of the samples, so they are as good as absent: "
-            "%s. Missing calls take the training mean.",
+            "%d variant[ is|s are] called in under half of the samples, and so as good as "
+            "absent: %s. Missing calls take the training mean.",
             *(uncalled.sum(), named(uncalled)),
         )
     for note, message in _NOTES.items():
@@ -79,8 +79,8 @@ def score(
     if (share := _lost_share(variances, gaps * (uncalled | ~found), eta)) > max_absent:
         log.warning(
             "The absent variants carry about %.0f%% of the score's variance, more than "
-            "--max-absent (%.0f%%), so the scores are unreliable. The heaviest are %s.",
-            *(100 * share, 100 * max_absent, named(uncalled | ~found, 3)),
+            "%s (%.0f%%), so the scores are unreliable. The heaviest are %s.",
+            *(100 * share, option("max_absent"), 100 * max_absent, named(uncalled | ~found, 3)),
         )
     return eta, table
 
@@ -96,5 +96,5 @@ def _lost_share(variances: np.ndarray, gaps: np.ndarray, eta: np.ndarray) -> flo
 def _at_most(max_absent: float) -> str:
     return (
         f"At most {max_absent:.0%} may be. Check the variant IDs and the genome build, or raise "
-        "--max-absent."
+        f"{option('max_absent')}."
     )

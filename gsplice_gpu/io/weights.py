@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..data.groups import GroupIndex
+from ..data.wording import Log
 from ..designs.genotypes import Genotypes
 from ..fitting.solution import Solution
 
-log = logging.getLogger(__name__)
+log = Log(__name__)
 
 
 def model_variants(X: Any, solution: Solution, index: GroupIndex) -> pd.DataFrame | None:
@@ -80,8 +80,9 @@ def weighted_features(
         table["occurrence"] = occurrences(namesakes)
     if unclear := int((table["repeated_id"] | (table["id"] == ".")).sum()):
         log.warning(
-            "%d variants of the model have no ID of their own. `gsplice predict` finds them by "
-            "position, but `plink2 --score` cannot: set IDs with `plink2 --set-all-var-ids`.",
+            "%d variant[s] of the model [has|have] no ID of [its|their] own. `gsplice predict` "
+            "finds [it|them] by position, but `plink2 --score` cannot: set IDs with "
+            "`plink2 --set-all-var-ids`.",
             unclear,
         )
     return table

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ...data.groups import MAX_GROUP_SIZE, GroupIndex, index_groups
+from ...data.wording import Log
 from ..tables.roles import warn_of_lookalikes
 from ..tables.text import examples, in_their_case
 from .chromosomes import common_names
 from .lists import Finder, read_gmt, read_pairs
 from .regions import read_regions
 
-log = logging.getLogger(__name__)
+log = Log(__name__)
 
 
 def windows(variants: pd.DataFrame, *, count: int | None, kb: float | None) -> GroupIndex:
@@ -74,7 +74,7 @@ def covered(variants: pd.DataFrame, regions: pd.DataFrame, flank_kb: float) -> p
     if len(lost := regions["chrom"][~common.isin(list(by_chromosome))]):
         bare = [c for c in variants["chrom"].unique() if spelling[c] not in set(common)]
         log.warning(
-            "%d regions are on chromosomes that the data lack: %s.%s",
+            "%d region[ is|s are] on chromosomes that the data lack: %s.%s",
             *(len(lost), examples(lost.unique(), 8)),
             f" The data have {examples(bare, 8)}, with no regions. If these are the same "
             "chromosomes, give them the same names." * bool(bare),
@@ -115,15 +115,17 @@ def in_regions(
 ) -> GroupIndex:
     """A group for each region that covers a variant, or for each set of them in a GMT file."""
     held = covered(variants, regions, flank_kb)
-    log.info("%d regions hold no variant.", regions["key"].nunique() - held["key"].nunique())
+    log.info(
+        "%d region[ holds|s hold] no variant.", regions["key"].nunique() - held["key"].nunique()
+    )
     if sets is not None:
         return _checked(_of_gene_sets(held, regions, sets), len(variants), "variants")
     labels = _labels(held)
     spread = held["common"].groupby(labels, sort=False).nunique()
     if len(scattered := spread.index[spread > 1]):
         log.warning(
-            "%d names stand on several chromosomes, and each makes one group: %s. To keep such "
-            "genes apart, use a file with gene IDs.",
+            "%d name[ stands|s stand] on several chromosomes, and [|each ]makes one group: %s. "
+            "To keep such genes apart, use a file with gene IDs.",
             *(len(scattered), examples(scattered)),
         )
     return _checked(_united(zip(labels, held["columns"], strict=True)), len(variants), "variants")
@@ -156,13 +158,15 @@ def _of_gene_sets(held: pd.DataFrame, regions: pd.DataFrame, path: Path) -> dict
         )
     if unknown:
         log.warning(
-            "%s: %d genes are not in the regions: %s", path, len(unknown), examples(unknown)
+            "%s: %d gene[ is|s are] not in the regions: %s", path, len(unknown), examples(unknown)
         )
-    log.info("%d gene sets hold no variant.", len({label for _, label in pairs}) - len(members))
+    log.info(
+        "%d gene set[ holds|s hold] no variant.", len({label for _, label in pairs}) - len(members)
+    )
     kept = {label: own for label, own in members.items() if len(own) <= MAX_GROUP_SIZE}
     if kept and len(kept) < len(members):
         log.warning(
-            "%d gene sets have more than %d variants, and are left out: %s",
+            "%d gene set[ is|s are] left out, for having more than %d variants: %s",
             *(len(members) - len(kept), MAX_GROUP_SIZE),
             examples(label for label in members if label not in kept),
         )
@@ -189,7 +193,10 @@ def from_lists(files: Iterable[tuple[Path, Sequence[str]]], features: pd.DataFra
             )
         if unknown:
             log.warning(
-                "%s: %d features are not in the data: %s", path, len(unknown), examples(unknown)
+                "%s: %d feature[ is|s are] not in the data: %s",
+                path,
+                len(unknown),
+                examples(unknown),
             )
     warn_of_lookalikes(members, "The groups")
     return _checked(members, len(features), "variants" if "pos" in features else "features")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import re
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
@@ -10,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ...data.wording import Log
 from ..tables.layout import Row, Table
 from ..tables.numbers import is_missing
 from ..tables.roles import DETAIL, GENE_ID, GENE_NAME, GENE_SET, Roles, counts_rows, heading_key
@@ -17,7 +17,7 @@ from ..tables.text import format_suffix
 from .chromosomes import looks_like_chromosome, plain_name
 from .gff import is_gff, read_genes
 
-log = logging.getLogger(__name__)
+log = Log(__name__)
 
 CHROM, START, END, NAME, ID = "chromosome", "start", "end", "name", "gene ID"
 _COLUMNS = ["chrom", "start", "end", "name", "id", "key"]
@@ -60,7 +60,7 @@ def read_regions(
         regions = _from_table(path, {plain_name(name) for name in chromosomes}, columns)
     if regions.empty:
         raise ValueError(f"{path} holds no genes.")
-    log.info("%s: %d regions.", path, len(regions))
+    log.info("%s: %d region[s].", path, len(regions))
     return regions
 
 

@@ -6,7 +6,6 @@ Sites with more than two alleles are split, and kept after the others for scorin
 from __future__ import annotations
 
 import errno
-import logging
 import os
 import shutil
 import tempfile
@@ -25,13 +24,14 @@ import pandas as pd
 from ...backend.processors import can_start_python
 from ...backend.progress import progress_bar
 from ...backend.threads import thread_count
+from ...data.wording import Log, option
 from ...designs.codes import CALLS, DOSAGES, Coding
 from ...designs.genotypes import Bed, Genotypes
 from ..tables.text import require_file
 from . import workers
 from .cache import CacheEntry
 
-log = logging.getLogger(__name__)
+log = Log(__name__)
 
 Folder = str | os.PathLike[str]
 Variant = tuple[str, str, int, str, str]
@@ -226,15 +226,15 @@ class Conversion:
     def _report(self, name: str, facts: dict[str, Any]) -> None:
         if facts["skipped"]:
             log.warning(
-                "%s: %d multi-allelic sites are left out of any fit. `bcftools norm -m-` splits "
-                "them.",
+                "%s: %d multi-allelic site[ is|s are] left out of any fit. `bcftools norm -m-` "
+                "splits [it|them].",
                 *(name, facts["skipped"]),
             )
         if facts["dosages"] and not self.dosages:
             log.warning(
                 "%s has dosages, which are ignored: only its hard calls are read, and %.0f%% of "
-                "those are missing. --dosages, or dosages=True, reads them.",
-                *(name, 100 * facts["missing"]),
+                "those are missing. %s reads them.",
+                *(name, 100 * facts["missing"], option("dosages", True)),
             )
         if self.dosages and not facts["dosages"]:
             log.warning("%s seems to have no dosages, so its hard calls are used.", name)

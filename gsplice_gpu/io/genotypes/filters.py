@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -10,12 +9,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ...data.wording import Log
 from ..annotations.chromosomes import common_names, looks_like_chromosome
 from ..tables.layout import Table
 from ..tables.roles import heading_key
 from ..tables.text import examples, open_text
 
-log = logging.getLogger(__name__)
+log = Log(__name__)
 
 _ROUNDING = 1e-9  # a frequency that equals its threshold passes
 
@@ -55,7 +55,7 @@ def listed_samples(paths: Iterable[Path], samples: pd.DataFrame) -> np.ndarray:
                 f"{examples(map(' '.join, ours))}."
             )
         if (absent := len({tuple(c[:2]) for c in rows if c}) - sum(found)) > 0:
-            log.info("%s names %d samples that the data lack.", path, absent)
+            log.info("%s names %d sample[s] that the data lack.", path, absent)
         listed |= found
     return listed
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import logging
 import warnings
 from collections.abc import Iterator
 from itertools import islice
@@ -15,6 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from ...backend import HOST
+from ...data.wording import Log
 from ...null.kinship.matrix import require_dense
 from ..tables.cells import Cells
 from ..tables.layout import Table
@@ -24,7 +24,7 @@ from ..tables.samples import SampleTable
 from ..tables.text import open_text
 from .named_kinships import NamedTable, frame_of_ids, mirrored, read_pairs, unrecognised
 
-log = logging.getLogger(__name__)
+log = Log(__name__)
 
 #: By the ending of a matrix's name: that of its ID file, and its layout.
 _KINDS = {
@@ -100,7 +100,7 @@ class KinshipFile:
         table = SampleTable(Numbers(self.path), ids, [], Cells.of([]), np.zeros(0), True)
         rows = table.rows_for(samples)
         if not self._closed and (count := int((rows < 0).sum())):
-            log.info("The %d samples that are in no pair are taken to be unrelated.", count)
+            log.info("%d sample[ is|s are] in no pair, and taken to be unrelated.", count)
             rows[rows < 0] = self._sparse.shape[0] + np.arange(count)
             self._sparse = sparse.block_diag([self._sparse, sparse.eye_array(count)]).tocsr()
         return rows

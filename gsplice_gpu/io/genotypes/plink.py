@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 import glob
-import logging
 import os
 import re
 from collections.abc import Callable, Sequence
@@ -13,11 +12,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ...data.wording import Log
 from ...designs.codes import cells_per_variant
 from ...designs.genotypes import BED_MAGIC, Bed, Genotypes, side_by_side
 from ..tables.text import examples, open_text, require_file
 
-log = logging.getLogger(__name__)
+log = Log(__name__)
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 PEDIGREE = ["fid", "iid", "father", "mother", "sex"]
@@ -39,7 +39,10 @@ def read_plink(prefix: Paths, *, keep_unplaced: bool = False) -> Genotypes:
     unplaced = genotypes.variants["pos"].to_numpy() < 0
     if keep_unplaced or not unplaced.any():
         return genotypes
-    log.info("%d variants have a negative position and are left out, as by PLINK.", unplaced.sum())
+    log.info(
+        "%d variant[ has|s have] a negative position and [is|are] left out, as by PLINK.",
+        unplaced.sum(),
+    )
     return genotypes[:, ~unplaced]
 
 

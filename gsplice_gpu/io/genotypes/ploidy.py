@@ -7,7 +7,6 @@ chromosome, and the scale for the file, in a read of its own.
 
 from __future__ import annotations
 
-import logging
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -15,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from ...data.wording import Log
 from ..annotations.chromosomes import plain_name
 
-log = logging.getLogger(__name__)
+log = Log(__name__)
 
 ABOVE_ONE = 1.01  # dosages are rounded
 _SEX_LINKED = {"X", "Y", "Z", "W", "MT", "23", "24", "26"}
@@ -121,8 +121,8 @@ def _haploid(name: str, chrom: str, parts: dict[bool, _Tally]) -> np.ndarray:
         )
     elif found is not None and found.any():
         log.warning(
-            "%s has no calls on chromosome %s. %d samples whose DS never exceeds 1 there are taken "
-            "to be haploid, and it is doubled.",
+            "%s has no calls on chromosome %s. %d sample[s] whose DS never exceeds 1 there "
+            "[is|are] taken to be haploid, and it is doubled.",
             *(name, chrom, found.sum()),
         )
     return single if found is None else found

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
@@ -11,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ...data.wording import Log
 from . import identifiers
 from .identifiers import FID, IID
 from .layout import Block, Table
@@ -19,7 +19,7 @@ from .roles import Roles, counts_rows, find_place, heading_key, may_head_row_nam
 from .samples import PLINK_MISSING, Samples
 from .text import examples, open_text, require_file
 
-log = logging.getLogger(__name__)
+log = Log(__name__)
 
 _SUMMARY_ROWS = ("total", "totals", "sum", "mean", "average")
 _RAW = {"fid", "iid", "pat", "mat", "sex", "phenotype"}
@@ -175,7 +175,7 @@ def _read_text(
         values = np.insert(
             values, np.searchsorted(plain, list(late)), np.array([*late.values()]).T, 1
         )
-    log.info("%s: %d rows and %d columns of numbers.", path, *values.shape)
+    log.info("%s: %d row[s] and %d column[s] of numbers.", path, *values.shape)
     if len(values) > 9 and np.array_equal(values[:, 0], values[0, 0] + np.arange(len(values))):
         log.warning(
             "%s: the first column only counts the rows. If it names them, give --matrix-id %d.",

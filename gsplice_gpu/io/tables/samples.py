@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
@@ -11,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ...data.wording import Log
 from . import identifiers
 from .cells import Cells
 from .identifiers import FID, IID
@@ -19,7 +19,7 @@ from .numbers import Numbers
 from .roles import Roles, find_column, heading_key, may_head_row_names
 from .text import examples, format_suffix
 
-log = logging.getLogger(__name__)
+log = Log(__name__)
 
 PLINK_MISSING, PLINK_NO_CATEGORY = -9, "NONE"
 _OXFORD_TYPES = {"0", "D", "C", "P", "B"}
@@ -98,7 +98,7 @@ class SampleTable:
             cells = np.where(self.source.among(cells, self.missing), "NA", cells)
         if PLINK_NO_CATEGORY not in levels and (gaps := cells == PLINK_NO_CATEGORY).any():
             log.warning(
-                "%s: NONE is read as missing, as by plink2, in %d rows of %s.",
+                "%s: NONE is read as missing, as by plink2, in %d row[s] of %s.",
                 *(self.source.path, gaps.sum(), name),
             )
             cells = np.where(gaps, "NA", cells)
@@ -139,8 +139,8 @@ class SampleTable:
             rows = _looked_up(path, self.ids[on], samples[on])
         matched, joined = int((rows >= 0).sum()), " and ".join(map(str.upper, on))
         log.info(
-            "%s: %d samples matched on %s; %d of the data are absent from it, and %d of its rows "
-            "are not in the data.",
+            "%s: %d sample[s] matched on %s; %d of the data [is|are] absent from it, and "
+            "%d of its rows [is|are] not in the data.",
             *(path, matched, joined, len(samples) - matched, len(self.ids) - matched),
         )
         return rows

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ...backend import HOST, Backend, spans
+from ...data.wording import for_user, option
 
 #: For each pair of samples: the kinship, its scaled copy, LAPACK's copy and work, the eigenvectors.
 BYTES_PER_PAIR = 48
@@ -21,8 +22,8 @@ def require_dense(backend: Backend, n: int) -> None:
     backend.require(
         BYTES_PER_PAIR * n**2,
         f"a dense kinship of {n:,} samples",
-        "From 5,000 samples, mixed=True or --mixed needs no kinship. Or give a sparse kinship of "
-        "close relatives (kinship=, or --grm with GCTA's .grm.sp).",
+        f"From 5,000 samples, {option('mixed', True)} needs no kinship. Or give a sparse kinship "
+        f"of close relatives{for_user('', ', such as a .grm.sp file, to --grm')}.",
         on_gpu=BYTES_PER_PAIR * n**2,
     )
 

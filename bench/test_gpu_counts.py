@@ -1,0 +1,33 @@
+"""What the cohort's fits would ask of a GPU, counted on the mock. Nothing here is a time."""
+
+import pandas as pd
+import pytest
+
+from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor
+from gsplice_gpu.designs import self_check
+from tests.support import simulated_cupy
+from tests.support.meter import Meter
+from tests.support.quick_kernels import QuickKernels
+
+from .genotype_files import WINDOW
+from .linked_cohort import SAMPLES, cohort, trait
+
+pytest.importorskip("msprime")
+pytestmark = pytest.mark.filterwarnings("ignore:The selected columns")
+LENGTHS = SAMPLES, SAMPLES // 4, 12_544  # the last is a packed row, padded
+
+
+def test_sweeps_of_few_loci_and_of_many(figures):
+    covariates, means = pd.read_csv(f"{cohort().stem}.covar", sep="\t").iloc[:, 2:], {}
+    for name in ("oligo", "height", "disease"):
+        kind = GroupSplicingClassifier if name == "disease" else GroupSplicingRegressor
+        with pytest.MonkeyPatch.context() as patch:
+            simulated_cupy.install(patch, QuickKernels())
+            self_check._verdicts["cuda:0"] = True
+            meter, model = Meter(patch, LENGTHS), kind(WINDOW, device="cuda")
+            model.fit(cohort().read(), trait(name).y, covariates=covariates)
+        sweeps = meter.sweeps()
+        means[name] = sweeps[["waits", "launches"]].mean()
+        figures(trait=name, groups=len(model.selected_groups_), sweeps=len(sweeps), **means[name])
+        assert not sweeps[["long transfers", "host arithmetic", "bytes of X"]].any(axis=None)
+    assert (means["height"] <= 2 * means["oligo"]).all()
