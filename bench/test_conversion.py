@@ -16,9 +16,9 @@ pytestmark = pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is no
 SAMPLES = 50_000
 #: The variants, the reader, and plink2's export.
 FORMATS = {
-    "pgen": (25_000, partial(read_pgen, dosages=True), None),
-    "bgen": (15_000, read_bgen, ["bgen-1.2", "bits=8"]),
-    "vcf.gz": (3000, partial(read_vcf, dosages=True), ["vcf", "bgz", "vcf-dosage=DS"]),
+    "pgen": (40_000, partial(read_pgen, dosages=True), None),
+    "bgen": (25_000, read_bgen, ["bgen-1.2", "bits=8"]),
+    "vcf.gz": (2000, partial(read_vcf, dosages=True), ["vcf", "bgz", "vcf-dosage=DS"]),
 }
 
 

@@ -31,9 +31,18 @@ def read_bgen(
 
     Parameters
     ----------
-    sample : the .sample file, or one for each BGEN file. By default it is the one beside `path`;
-        without one, the IDs are those in the BGEN file.
-    cache : a folder in which the converted dosages are kept for later calls.
+    sample
+        The .sample file, or one for each BGEN file. By default it is the one beside `path`; without
+        one, the IDs are those in the BGEN file.
+    cache
+        A folder in which the converted dosages are kept for later calls.
+
+    Examples
+    --------
+    After ``plink2 --bfile gsplice-demo/demo --export bgen-1.2 --out study``:
+
+    >>> io.read_bgen("study.bgen").shape
+    (1000, 2000)
     """
     names, given = expanded(path, ""), [] if sample is None else expanded(sample, "")
     if len(given) not in (0, 1, len(names)):
@@ -102,13 +111,13 @@ def _read_sample_file(path: Path) -> pd.DataFrame:
     return samples
 
 
-def _sites(name: str, share: Share) -> Iterator[Site | Split]:
+def _sites(name: str, share: Share) -> Iterator[tuple[int, Site | Split]]:
     with _open(name) as reader:
         done, count = 0, reader.header.nvariants
         try:
             for variant in reader:  # which unpacks its genotypes only when they are asked for
-                if share.has(done):
-                    yield _site(variant, reader.header.layout)
+                if share.has(run := done // share.length):
+                    yield run, _site(variant, reader.header.layout)
                 done += 1
         except (ValueError, RuntimeError, OSError, IndexError, MemoryError) as error:
             raise ValueError(f"{name} cannot be read after {done:,} variants: {error}") from error

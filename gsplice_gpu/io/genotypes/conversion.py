@@ -14,9 +14,10 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from importlib import import_module
-from itertools import islice
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,7 @@ from .cache import CacheEntry
 
 log = Log(__name__)
 
+T = TypeVar("T")
 Folder = str | os.PathLike[str]
 Variant = tuple[str, str, int, str, str]
 _FIELDS = ["chrom", "id", "pos", "allele1", "allele2"]
@@ -66,12 +68,18 @@ class Share(NamedTuple):
     readers: int
     length: int
 
-    def has(self, site: int) -> bool:
-        return site // self.length % self.readers == self.number
+    def has(self, run: int) -> bool:
+        return run % self.readers == self.number
+
+    def of(self, items: Iterable[T]) -> Iterator[tuple[int, T]]:
+        """Its own among all sites, each with the number of its run."""
+        for at, item in enumerate(items):
+            if self.has(run := at // self.length):
+                yield run, item
 
 
-#: Gives the sites of a share, in order. It must be picklable.
-Sites = Callable[[Share], Iterable[Site | Split]]
+#: Gives the sites of a share in order, each with the number of its run. It must be picklable.
+Sites = Callable[[Share], Iterable[tuple[int, Site | Split]]]
 
 
 @dataclass
@@ -106,13 +114,10 @@ class _Chunk:
 
 
 def _chunks(name: str, sites: Sites, dosages: bool, share: Share) -> Generator[_Chunk]:
-    own = iter(sites(share))
-    while True:
+    for _, run in groupby(sites(share), itemgetter(0)):
         chunk = _Chunk()
-        for site in islice(own, share.length):
+        for _, site in run:
             chunk.add(name, site, DOSAGES if dosages else CALLS)
-        if not (chunk.variants or chunk.skipped):
-            return
         yield chunk
 
 

@@ -24,8 +24,17 @@ def read_pgen(
 
     Parameters
     ----------
-    dosages : read dosages, to the nearest 1/127, in place of hard calls.
-    cache : a folder in which the converted genotypes are kept for later calls.
+    dosages
+        Read dosages, to the nearest 1/127, in place of hard calls.
+    cache
+        A folder in which the converted genotypes are kept for later calls.
+
+    Examples
+    --------
+    After ``plink2 --bfile gsplice-demo/demo --make-pgen --out study``:
+
+    >>> io.read_pgen("study", cache="converted").shape
+    (1000, 2000)
     """
 
     def read(stem: str) -> Genotypes:
@@ -52,7 +61,7 @@ def _count(pgen: Path, n_samples: int) -> int | None:
 
 def _sites(
     pgen: Path, pvar: Path, n_samples: int, dosages: bool, share: Share
-) -> Iterator[Site | Split]:
+) -> Iterator[tuple[int, Site | Split]]:
     pgenlib = import_reader("pgenlib")
     calls, expected = np.empty(n_samples, np.int8), np.empty(n_samples, np.float32)
     try:
@@ -61,17 +70,17 @@ def _sites(
             pgenlib.PgenReader(bytes(pgen), n_samples, pvar=table) as reader,
         ):
             step = max(table.get_variant_ct() // _PROBED, 1)
-            for v in filter(share.has, range(table.get_variant_ct())):
+            for run, v in share.of(range(table.get_variant_ct())):
                 if table.get_allele_ct(v) > 2:
                     alleles = range(1, table.get_allele_ct(v))
-                    yield Split([_allele(table, reader, v, k, n_samples) for k in alleles])
+                    yield run, Split([_allele(table, reader, v, k, n_samples) for k in alleles])
                     continue
                 if (probed := v % step == 0) or not dosages:
                     reader.read(v, calls)
                 if probed or dosages:
                     reader.read_dosages(v, expected)
                 differ = probed and not np.array_equal(expected, calls)
-                yield Site(_variant(table, v, 1), expected if dosages else calls, differ)
+                yield run, Site(_variant(table, v, 1), expected if dosages else calls, differ)
     except RuntimeError as error:
         raise ValueError(f"{pgen} cannot be read with its .pvar and .psam: {error}") from error
 

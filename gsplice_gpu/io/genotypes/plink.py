@@ -31,9 +31,16 @@ def read_plink(prefix: Paths, *, keep_unplaced: bool = False) -> Genotypes:
 
     Parameters
     ----------
-    prefix : the path without ".bed". A list, or a pattern such as "chr*", joins filesets, for the
+    prefix
+        The path without ".bed". A list, or a pattern such as "chr*", joins filesets, for the
         samples that they all have.
-    keep_unplaced : keep the variants with a negative position, which PLINK leaves out.
+    keep_unplaced
+        Keep the variants with a negative position, which PLINK leaves out.
+
+    Examples
+    --------
+    >>> io.read_plink("gsplice-demo/demo")
+    <Genotypes: 1,000 samples x 2,000 variants>
     """
     genotypes = read_each(prefix, ".bed", _read_fileset)
     unplaced = genotypes.variants["pos"].to_numpy() < 0

@@ -35,8 +35,17 @@ def read_vcf(
 
     Parameters
     ----------
-    dosages : read DS, GP or HDS, to the nearest 1/127. A sample with none takes its GT.
-    cache : a folder in which the converted genotypes are kept for later calls.
+    dosages
+        Read DS, GP or HDS, to the nearest 1/127. A sample with none takes its GT.
+    cache
+        A folder in which the converted genotypes are kept for later calls.
+
+    Examples
+    --------
+    After ``plink2 --bfile gsplice-demo/demo --export vcf --out study``:
+
+    >>> io.read_vcf("study.vcf").shape
+    (1000, 2000)
     """
 
     def read(name: str) -> Genotypes:
@@ -61,8 +70,9 @@ class _File:
         except Exception as error:  # cyvcf2 raises plain Exception
             raise ValueError(f"{self._name} is not a readable VCF or BCF file: {error}") from error
 
-    def _records(self, piece: str | None = None, where: str = "the header") -> Iterator[_Record]:
-        """Those of the file, or of a `piece` of it that follows some place."""
+    def _records(self, piece: str | None = None) -> Iterator[_Record]:
+        """Those of the file, or of a `piece` of it."""
+        where = "a line that --threads 1 would name" if piece else "the header"
         with closing(self._open(piece)) as reader:
             while True:
                 try:
@@ -82,23 +92,24 @@ class _File:
         sites = (record.written(1) for record in plain)
         return Ploidy(self._name, (site for site in sites if site.may_be_haploid))
 
-    def _share_of(self, share: Share) -> Iterator[_Record]:
+    def _share_of(self, share: Share) -> Iterator[tuple[int, _Record]]:
         """htslib parses every line of text that it passes, so it is given only a share's lines."""
         if share.readers > 1 and is_text(self._name):
-            for piece, where in pieces(self._name, share):
-                yield from self._records(piece, where)
+            length = share.length * len(self.samples) * len("0/0 ")
+            for run, piece in pieces(self._name, length, share.has):
+                yield from ((run, record) for record in self._records(piece))
         else:
-            yield from (own for at, own in enumerate(self._records()) if share.has(at))
+            yield from share.of(self._records())
 
-    def sites(self, share: Share) -> Iterator[Site | Split]:
-        for record in self._share_of(share):
+    def sites(self, share: Share) -> Iterator[tuple[int, Site | Split]]:
+        for run, record in self._share_of(share):
             if len(record.alts) == 1:
-                yield self._site(record, 1)
+                yield run, self._site(record, 1)
                 continue
             sites = []
             with suppress(ValueError):  # only scoring would use them
                 sites = [self._site(record, k) for k in range(1, len(record.alts) + 1)]
-            yield Split(sites)
+            yield run, Split(sites)
 
     def _site(self, record: _Record, allele: int) -> Site:
         fields = record.dosage_fields

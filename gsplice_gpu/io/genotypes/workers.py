@@ -22,6 +22,7 @@ from typing import IO, Any, TypeVar, cast
 
 T = TypeVar("T")
 _AHEAD = 2  # items that a worker may hold, so that it need not wait for the others
+_START = f"import gc; gc.disable(); import {__name__} as w; gc.freeze(); gc.enable(); w.serve()"
 
 
 def in_turn(tasks: Sequence[Callable[[], Iterator[T]]]) -> Generator[T]:
@@ -29,7 +30,7 @@ def in_turn(tasks: Sequence[Callable[[], Iterator[T]]]) -> Generator[T]:
 
     Their errors are raised here, and what they log is logged here, once.
     """
-    command, said = [sys.executable, "-P", "-c", f"import {__name__} as w; w.serve()"], set[str]()
+    command, said = [sys.executable, "-P", "-c", _START], set[str]()
     settings = {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": "1"}
     streams: dict[str, Any] = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
     with ExitStack() as stack:
@@ -41,6 +42,7 @@ def in_turn(tasks: Sequence[Callable[[], Iterator[T]]]) -> Generator[T]:
             )
             workers.append(stack.enter_context(process))
             stack.callback(process.kill)
+            _widen(cast(IO[bytes], process.stdout))
         for worker, task in zip(workers, tasks, strict=True):
             with suppress(BrokenPipeError), cast(IO[bytes], worker.stdin) as pipe:
                 pickle.dump(task, pipe)
@@ -54,6 +56,15 @@ def in_turn(tasks: Sequence[Callable[[], Iterator[T]]]) -> Generator[T]:
             if isinstance(item, Exception):
                 raise item
             yield item
+
+
+def _widen(pipe: IO[bytes]) -> None:
+    """At Linux's usual 64 kB, both ends wait for each other a hundred times in an item."""
+    if sys.platform == "linux":
+        import fcntl
+
+        with suppress(OSError):
+            fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, 1 << 20)
 
 
 def _received(worker: subprocess.Popen[Any]) -> Any:

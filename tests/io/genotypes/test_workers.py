@@ -2,8 +2,9 @@
 
 import gzip
 import os
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ import pytest
 
 from gsplice_gpu.backend import threads
 from gsplice_gpu.io import read_bgen, read_pgen, read_vcf
-from gsplice_gpu.io.genotypes import conversion, workers
+from gsplice_gpu.io.genotypes import conversion, vcf_text, workers
 from tests.support.study import needs_plink2, plink2
 
 N, P = 9, 23
@@ -102,3 +103,50 @@ def test_a_warning_of_both_workers_is_logged_once(shared, caplog):
 def test_a_worker_that_dies_is_reported():
     with pytest.raises(OSError, match="ended with status 3"):
         list(workers.in_turn([partial(os._exit, 3)]))
+
+
+def bgzip(data, rng):
+    """In blocks of any length, some of them empty."""
+    ends = np.sort(rng.integers(len(data), size=len(data) // 150))
+    blocks = []
+    for start, end in pairwise([0, *ends, len(data), len(data)]):
+        packed = gzip.compress(data[start:end])[10:]
+        length = (len(packed) + 17).to_bytes(2, "little")
+        blocks.append(b"\x1f\x8b\x08\x04" + bytes(6) + b"\x06\0BC\x02\0" + length + packed)
+    return b"".join(blocks)
+
+
+@pytest.mark.parametrize("kind", ["plain", "gzip", "bgzip"])
+@pytest.mark.parametrize("seed", range(8))
+def test_the_pieces_of_a_vcf_have_each_line_once(kind, seed, tmp_path, monkeypatch):
+    rng = np.random.default_rng(seed)
+    monkeypatch.setattr(vcf_text, "_BLOCK", int(rng.integers(20, 400)))
+    data, header = text(lines(rng))[: -1 if seed % 2 else None], text([])
+    packed = {"plain": data, "gzip": gzip.compress(data), "bgzip": bgzip(data, rng)}[kind]
+    (path := tmp_path / "v").write_bytes(packed)
+    unpack, found = gzip.decompress if kind == "bgzip" else bytes, {}
+    for reader in range(3):
+        for number, piece in vcf_text.pieces(str(path), 300, conversion.Share(reader, 3, 0).has):
+            own = unpack(Path(piece).read_bytes())
+            assert own.startswith(header)
+            found[number] = own.removeprefix(header)
+    parts = [found[number] for number in range(len(found))]
+    assert len(parts) > 2
+    assert b"".join([header, *parts]) == data
+    assert all(part.endswith(b"\n") for part in list(filter(None, parts))[:-1])
+
+
+@pytest.mark.parametrize("fault", [None, "cut", "bytes"])
+@pytest.mark.slow
+def test_two_processes_share_a_bgzip_file(fault, shared, rng):
+    packed = bytearray(bgzip(text(list(lines(rng)) * 60), rng))
+    Path("whole.vcf.gz").write_bytes(packed)
+    if fault == "bytes":
+        middle = packed.index(b"BC\x02\0", len(packed) * 3 // 4)
+        packed[middle + 8 : middle + 12] = b"junk"
+    Path("v.vcf.gz").write_bytes(packed[: -50 if fault == "cut" else None])
+    alone = read_vcf("whole.vcf.gz", dosages=True)
+    with shared(), pytest.raises(ValueError, match="damaged") if fault else nullcontext():
+        together = read_vcf("v.vcf.gz", dosages=True)
+        np.testing.assert_array_equal(together.to_numpy(), alone.to_numpy())
+        pd.testing.assert_frame_equal(together.variants, alone.variants)
