@@ -37,16 +37,29 @@ def make_group_regression(
 ) -> GroupRegression:
     """The simulation of Zhang, Zhu, Zhu and Wang. The defaults are those of their Table 1.
 
+    The result is the named tuple X, y, groups, coef, true_groups.
+
     Each group has a latent Gaussian variable Z_j, and each of its columns is (Z_j + N(0, 1)) / √2.
     An informative group of K columns takes K of K + 1 centred standard normals as coefficients.
 
     Parameters
     ----------
-    group_size : one size for all groups, or a size for each.
-    correlation : "exponential" gives corr(Z_i, Z_j) = rho^|i − j|; "constant" gives rho.
-    noise : the standard deviation of the errors.
-    dtype, order : the type and memory order of X. They do not change the draws.
-    random_state : a seed or a NumPy generator.
+    group_size
+        One size for all groups, or a size for each.
+    correlation
+        "exponential" gives ``corr(Z_i, Z_j) = rho^|i − j|``; "constant" gives rho.
+    noise
+        The standard deviation of the errors.
+    dtype, order
+        The type and memory order of X. They do not change the draws.
+    random_state
+        A seed or a NumPy generator.
+
+    Examples
+    --------
+    >>> data = datasets.make_group_regression(100, 50, 3, 2, random_state=0)
+    >>> data.X.shape, len(data.true_groups)
+    ((100, 150), 2)
     """
     check_count("n_samples", n_samples, 1)
     check_count("n_groups", n_groups, 1)

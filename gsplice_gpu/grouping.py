@@ -28,6 +28,12 @@ def windows(
 
     `variants` has chrom and pos for each column of X, as `Genotypes.variants` does. The result
     maps each window's label to its columns, and can be passed as `groups`.
+
+    Examples
+    --------
+    >>> X = io.read_plink("gsplice-demo/demo")
+    >>> len(grouping.windows(X.variants, count=20))
+    100
     """
     if (count is None) == (kb is None):
         raise ValueError("Give one of count and kb.")
@@ -44,6 +50,12 @@ def regions(
     """The variants in each gene or region of a file, or of several, widened by `flank_kb`.
 
     With `sets`, a .gmt file, the groups are its sets of those genes. See `windows`.
+
+    Examples
+    --------
+    >>> X = io.read_plink("gsplice-demo/demo")
+    >>> list(grouping.regions(X.variants, "gsplice-demo/demo.genes.txt"))[:2]
+    ['GENE001', 'GENE002']
     """
     if not (isinstance(flank_kb, Real) and 0 <= float(flank_kb) <= 1e9):
         raise ValueError(f"flank_kb must be a length from 0 up; got {flank_kb!r}.")

@@ -23,7 +23,16 @@ class NaturalSplines(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     Attributes
     ----------
-    knots_ : (n_features, df + 1), each feature's minimum, equally spaced quantiles and maximum.
+    knots_ : array of shape (n_features, df + 1)
+        Each feature's minimum, equally spaced quantiles and maximum.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).standard_normal((300, 20))
+    >>> y = X[:, 3] ** 2 + np.random.default_rng(1).standard_normal(300)
+    >>> basis = preprocessing.NaturalSplines(df=4).fit_transform(X)
+    >>> GroupSplicingRegressor(groups=4).fit(basis, y).selected_groups_
+    array([3])
     """
 
     def __init__(self, df: int = 5) -> None:

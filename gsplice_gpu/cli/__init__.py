@@ -14,7 +14,7 @@ from typing import Any
 import click
 
 from .. import __version__
-from . import options
+from . import flags, options
 from .startup import loading_libraries
 
 _ALONE = "The process is the command's own."
@@ -54,9 +54,9 @@ def main() -> None:
     """Find the best few groups of predictors among very many."""
 
 
-@main.command("fit", cls=options.Sectioned)
+@main.command("fit", cls=flags.Sectioned)
 @options.analysis
-@options.section(
+@flags.section(
     "Output",
     options.out,
     click.option(
@@ -65,7 +65,7 @@ def main() -> None:
         help="Also write PREFIX.credible.tsv: for each selected group, the groups that could carry "
         "its signal instead, up to 95% probability.",
     ),
-    options.one_file(
+    flags.one_file(
         "--annotate", "Name the genes that each group overlaps, from a file as for --regions."
     ),
     click.option(
@@ -87,9 +87,9 @@ def _fit(**arguments: Any) -> None:
     _run("fit", arguments)
 
 
-@main.command("stability", cls=options.Sectioned)
+@main.command("stability", cls=flags.Sectioned)
 @options.analysis
-@options.section(
+@flags.section(
     "Resampling and output",
     click.option(
         "--resamples", type=click.IntRange(1), metavar="N", default=100, help="Halves to draw."
@@ -109,10 +109,10 @@ def _stability(**arguments: Any) -> None:
     _run("stability", arguments)
 
 
-@main.command("predict", cls=options.Sectioned)
-@options.section(
+@main.command("predict", cls=flags.Sectioned)
+@flags.section(
     "Model",
-    options.one_file("--model", "A PREFIX.model.json from `gsplice fit`.", required=True),
+    flags.one_file("--model", "A PREFIX.model.json from `gsplice fit`.", required=True),
     click.option(
         "--max-absent",
         type=click.FloatRange(0, 1),
@@ -125,7 +125,7 @@ def _stability(**arguments: Any) -> None:
 @options.sources
 @options.samples
 @options.traits_to_score
-@options.section("Output", options.out)
+@flags.section("Output", options.out)
 @options.running
 def _predict(**arguments: Any) -> None:
     """Predict a trait with a saved model.

@@ -18,7 +18,7 @@ from ..io.tables.phenotype import warn_of_codes
 from ..io.tables.roles import find_column, find_columns, heading_key
 from ..io.tables.samples import SampleTable
 from ..io.tables.text import examples
-from .options import for_each_file
+from .flags import for_each_file
 from .sources import Source, aligned
 
 log = logging.getLogger(__name__)

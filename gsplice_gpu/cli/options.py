@@ -2,126 +2,22 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterator
-from copy import copy
-from pathlib import Path
-from types import SimpleNamespace
-from typing import Any
-
 import click
 from click import option
 
-FILE = click.Path(dir_okay=False, path_type=Path)
+from .flags import (
+    FILE,
+    all_of,
+    listed_names,
+    many_files,
+    number_or_cv,
+    one_file,
+    optional_limit,
+    section,
+    table_columns,
+)
+
 _COUNT, _POSITIVE = click.IntRange(0), click.IntRange(1)
-_RANGE = re.compile(r"(; )?([\d.]+<=)?x[<>]=[\d.]+")  # click's note of a number's limits
-
-Decorator = Callable[[Any], Any]
-
-
-class Sectioned(click.Command):
-    """A command whose help lists its options under the titles that `section` gave them."""
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        """Also note each flag that is given several values, of which click keeps the last."""
-        given, left = list(args), super().parse_args(ctx, args)
-        twins = [copy(own) for own in self.params if isinstance(own, click.Option)]
-        single = [own for own in twins if not own.multiple and not own.is_flag]
-        for own in single:
-            own.multiple = True
-        values = click.Command(self.name, params=list(twins)).make_parser(ctx).parse_args(given)[0]
-        ctx.params["repeated"] = [
-            f"{own.opts[0]} is given {len(listed)} times, and only the last is used: "
-            f"{ctx.params[str(own.name)]}."
-            for own in single
-            if isinstance(listed := values.get(str(own.name)), list) and len(set(listed)) > 1
-        ]
-        return left
-
-    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        sections: dict[str, list[tuple[str, str]]] = {}
-        for parameter in self.get_params(ctx):
-            if record := parameter.get_help_record(ctx):
-                text = _RANGE.sub("", record[1]).removesuffix("  []")
-                title = getattr(parameter, "section", "Running")
-                sections.setdefault(title, []).append((record[0], text))
-        for title, records in sections.items():
-            with formatter.section(title):
-                formatter.write_dl(records, col_max=26)
-
-
-def _all_of(*decorators: Decorator) -> Decorator:
-    def apply(command: Any) -> Any:
-        for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
-
-    return apply
-
-
-def section(title: str, *options: Decorator) -> Decorator:
-    def apply(command: Any) -> Any:
-        known = len(getattr(command, "__click_params__", ()))
-        command = _all_of(*options)(command)
-        for parameter in command.__click_params__[known:]:
-            parameter.section = title
-        return command
-
-    return apply
-
-
-def _ridge(_context: Any, _parameter: Any, value: str) -> float | str:
-    try:
-        return value if value == "cv" else float(value)
-    except ValueError:
-        raise click.BadParameter(f"{value!r} is neither a number nor 'cv'.") from None
-
-
-def _split(_context: Any, _parameter: Any, values: tuple[str, ...]) -> list[str]:
-    return [name.strip() for value in values for name in value.split(",") if name.strip()]
-
-
-def _lists(context: Any, parameter: Any, values: tuple[str, ...]) -> list[list[str]]:
-    return [[] if value == "auto" else _split(context, parameter, (value,)) for value in values]
-
-
-def _once(_context: Any, parameter: Any, values: tuple[Any, ...]) -> Any:
-    if len(values) > 1:
-        raise click.UsageError(f"{parameter.opts[0]} is given {len(values)} times; give it once.")
-    return values[0] if values else None
-
-
-def one_file(flag: str, text: str, **details: Any) -> Decorator:
-    """A flag that is refused if it is repeated, where click would keep the last."""
-    return option(flag, **{"type": FILE, "multiple": True, "callback": _once, **details}, help=text)
-
-
-def _files(flag: str, text: str) -> Decorator:
-    return option(flag, type=FILE, multiple=True, help=f"{text} May be repeated.")
-
-
-def _names(flag: str, text: str) -> Decorator:
-    return option(flag, metavar="A,B", multiple=True, callback=_split, help=text)
-
-
-def _columns(flag: str, metavar: str, what: str) -> Decorator:
-    text = f"{what}, by heading or number. Needed only if they are not recognised."
-    return option(flag, metavar=metavar, multiple=True, callback=_lists, help=text)
-
-
-def for_each_file(
-    arguments: SimpleNamespace, files: str, columns: str
-) -> Iterator[tuple[Path, list[str]]]:
-    """Pair the files of one flag with the columns of another, given once or once for each."""
-    paths, lists = getattr(arguments, files) or (), getattr(arguments, columns)
-    paths = [paths] if isinstance(paths, Path) else paths
-    if lists and len(lists) not in (min(len(paths), 1), len(paths)):
-        raise ValueError(
-            f"--{columns.replace('_', '-')} names columns of --{files}. Give it once, or once for "
-            f"each of the {len(paths)} files, with 'auto' for a file that needs none."
-        )
-    return zip(paths, lists * len(paths) or [[]] * len(paths), strict=False)
-
 
 sources = section(
     "Genotypes or features (give one source)",
@@ -133,7 +29,11 @@ sources = section(
         "quote a pattern such as 'chr*'.",
     ),
     option(
-        "--pfile", metavar="PREFIX", multiple=True, help="PLINK 2 .pgen, .pvar and .psam files."
+        "--pfile",
+        metavar="PREFIX",
+        multiple=True,
+        help="PLINK 2 .pgen, .pvar and .psam files. This, --vcf and --bgen repeat as --bfile does, "
+        "and need the `formats` extra.",
     ),
     option("--vcf", metavar="FILE", multiple=True, help="A VCF or BCF file."),
     option("--bgen", metavar="FILE", multiple=True, help="A BGEN file of dosages."),
@@ -153,50 +53,46 @@ sources = section(
     ),
     one_file("--matrix", "A table of numbers or a .npy file, with a row for each sample."),
     option("--transposed", is_flag=True, help="The matrix has a row for each feature instead."),
-    _columns("--matrix-id", "[FID,]IID", "The columns that name the matrix's rows"),
+    table_columns("--matrix-id", "[FID,]IID", "The columns that name the matrix's rows"),
 )
 _sample_filters = (
-    _files("--keep", "Use only these samples: FID and IID on each line, or IID alone."),
-    _files("--remove", "Leave out these samples."),
+    many_files("--keep", "Use only these samples: FID and IID on each line, or IID alone."),
+    many_files("--remove", "Leave out these samples."),
 )
 samples = section("Filters", *_sample_filters)
-
-
-def _limit(flag: str, largest: float, usual: float, text: str) -> Decorator:
-    details: dict[str, Any] = {
-        "type": click.FloatRange(0, largest),
-        "is_flag": False,
-        "flag_value": usual,
-    }
-    return option(flag, metavar="[X]", help=f"{text} Without X, {usual}.", default=None, **details)
 
 
 _filters = section(
     "Filters (frequencies are of the analysed samples)",
     *_sample_filters,
-    _files("--extract", "Use only the variants or features with these IDs."),
-    _files("--exclude", "Leave out the variants or features with these IDs."),
-    _names("--chr", "Use only these chromosomes. 1-22 is a range."),
-    _limit("--maf", 0.5, 0.01, "Leave out variants with a minor allele frequency below X."),
+    many_files("--extract", "Use only the variants or features with these IDs."),
+    many_files("--exclude", "Leave out the variants or features with these IDs."),
+    listed_names("--chr", "Use only these chromosomes. 1-22 is a range."),
+    optional_limit("--maf", 0.5, 0.01, "Leave out variants with a minor allele frequency below X."),
     option(
         "--mac",
         type=click.FloatRange(0),
         metavar="N",
         help="Leave out variants with a minor allele count below N.",
     ),
-    _limit("--geno", 1, 0.1, "Leave out variants with more than the share X of calls missing."),
+    optional_limit(
+        "--geno", 1, 0.1, "Leave out variants with more than the share X of calls missing."
+    ),
     option(
         "--min-info",
         type=click.FloatRange(0, 1),
         metavar="X",
-        help="Leave out variants whose imputation quality, from their dosages, is below X.",
+        help="Leave out variants whose imputation quality is below X. That is the dosages' "
+        "variance over 2p(1 - p), as for plink2's --mach-r2-filter.",
     ),
-    _files("--exclude-regions", "Leave out the variants in these regions, given as for --regions."),
+    many_files(
+        "--exclude-regions", "Leave out the variants in these regions, given as for --regions."
+    ),
 )
-_pheno_id = _columns("--pheno-id", "[FID,]IID", "The ID columns of --pheno")
-_covar_id = _columns("--covar-id", "[FID,]IID", "The ID columns of --covar")
+_pheno_id = table_columns("--pheno-id", "[FID,]IID", "The ID columns of --pheno")
+_covar_id = table_columns("--covar-id", "[FID,]IID", "The ID columns of --covar")
 _beside = (
-    _names(
+    listed_names(
         "--event-name",
         "For Cox, the column with 1 for an event and 0 if censored. The phenotype is the time.",
     ),
@@ -205,13 +101,13 @@ _beside = (
         metavar="NAME",
         help="For a Poisson model, the column with the logarithm of the exposure.",
     ),
-    _names(
+    listed_names(
         "--missing-values", "Further codes for a missing phenotype or covariate, such as -1,-3."
     ),
 )
 traits_to_score = section(
     "Phenotype and covariates",
-    _files("--covar", "A table with the covariates that the model was fitted with."),
+    many_files("--covar", "A table with the covariates that the model was fitted with."),
     _covar_id,
     one_file("--pheno", "A table of measured phenotypes, to report the accuracy."),
     option(
@@ -229,8 +125,9 @@ _traits = section(
     option(
         "--pheno-name",
         metavar="NAME",
-        help="The column of --pheno to fit, or else of the matrix, .fam or .psam. `gsplice fit` "
-        "also takes A,B,C, a range A-C, or all, and fits each trait on its own.",
+        help="The column of --pheno to fit, or else of the matrix, .fam or .psam (PHENO1 is a "
+        ".fam's sixth). `gsplice fit` also takes A,B,C, a range A-C, or all, and fits each on "
+        "its own.",
     ),
     _pheno_id,
     option(
@@ -246,27 +143,45 @@ _traits = section(
         "otherwise gaussian.",
     ),
     *_beside,
-    _files("--covar", "A table of covariates. Columns of text are read as categories."),
-    _names(
+    many_files("--covar", "A table of covariates. Columns of text are read as categories."),
+    listed_names(
         "--covar-name",
         "The columns of --covar to use, or else of the matrix, .fam, .psam or --pheno. PC1-PC10 is "
         "a range. [default: all columns of --covar]",
     ),
-    _names("--covar-categorical", "Covariates whose numbers stand for categories."),
+    listed_names(
+        "--covar-categorical",
+        "Covariates whose numbers stand for categories, beside any --covar-name.",
+    ),
     _covar_id,
-    _names("--condition", "Variants to adjust for, as covariates. They stay in the model."),
-    _files("--condition-list", "A file with the IDs of such variants."),
+    listed_names(
+        "--condition",
+        "Variants to adjust for, as allele counts, even if a filter leaves them out. They stay in "
+        "the model and the scoring file.",
+    ),
+    many_files(
+        "--condition-list",
+        "A file with the IDs of such variants. One that the data lack is only a warning.",
+    ),
 )
 _groups = section(
     "Groups (for genotypes, give one way of grouping)",
-    option("--window-variants", type=_POSITIVE, metavar="N", help="Windows of N variants."),
+    option(
+        "--window-variants",
+        type=_POSITIVE,
+        metavar="N",
+        help="Windows of N variants, by position within each chromosome; or of N columns.",
+    ),
     option(
         "--window-kb",
         type=click.FloatRange(0.001, 1e9),
         metavar="N",
         help="Windows of N kilobases.",
     ),
-    _files("--regions", "Genes or other regions: a BED, GTF or GFF3 file, or a table of ranges."),
+    many_files(
+        "--regions",
+        "Genes or other regions, which may overlap: a BED, GTF or GFF3 file, or a table of ranges.",
+    ),
     option(
         "--flank-kb",
         type=click.FloatRange(0, 1e9),
@@ -274,14 +189,18 @@ _groups = section(
         default=0.0,
         help="Extend each region by N kilobases on both sides.",
     ),
-    one_file("--gene-sets", "Pathways from a .gmt file, each as the variants in its --regions."),
-    _columns("--regions-columns", "CHROM,START,END[,NAME]", "The columns of --regions"),
-    _files(
+    one_file(
+        "--gene-sets",
+        "Pathways from a .gmt file, each as the variants in its --regions. Those of over 5,000 "
+        "variants are left out.",
+    ),
+    table_columns("--regions-columns", "CHROM,START,END[,NAME]", "The columns of --regions"),
+    many_files(
         "--groups",
         "A table of variants or features and their groups, or a set file for regenie, SAIGE, "
         "EPACTS or MAGMA.",
     ),
-    _columns("--groups-columns", "FEATURE,GROUP", "The columns of --groups"),
+    table_columns("--groups-columns", "FEATURE,GROUP", "The columns of --groups"),
     option(
         "--splines",
         type=_POSITIVE,
@@ -303,8 +222,8 @@ _model = section(
     option(
         "--mixed",
         is_flag=True,
-        help="For related samples: fit a mixed model, with a kinship from the variants. This also "
-        "predicts best for most polygenic traits.",
+        help="Fit a mixed model, with a kinship from the variants. It allows for relatives and "
+        "ancestry, and predicts most polygenic traits best.",
     ),
     one_file(
         "--grm",
@@ -312,12 +231,12 @@ _model = section(
         type=str,
         metavar="FILE",
     ),
-    _names("--always-include", "Groups to keep in every model."),
+    listed_names("--always-include", "Groups to keep in every model."),
     option(
         "--ridge",
         metavar="NUMBER|cv",
         default="0",
-        callback=_ridge,
+        callback=number_or_cv,
         help="Shrink the coefficients by this ridge penalty. cv tunes it, with --criterion cv.",
     ),
     option("--fit-intercept/--no-intercept", default=True, help="Whether there is an intercept."),
@@ -376,9 +295,9 @@ _search = section(
         help="How much a swap must improve the fit: at all (auto), or by the paper's threshold.",
     ),
 )
-analysis = _all_of(sources, _filters, _traits, _groups, _model, _selection, _search)
+analysis = all_of(sources, _filters, _traits, _groups, _model, _selection, _search)
 out = option("--out", metavar="PREFIX", required=True, help="The prefix of the output files.")
-running = _all_of(
+running = all_of(
     option(
         "--threads",
         type=_POSITIVE,
@@ -387,7 +306,7 @@ running = _all_of(
     ),
     option("--quiet", is_flag=True, help="Print only warnings and errors."),
 )
-devices = _all_of(
+devices = all_of(
     option(
         "--device", default="auto", help="cpu, cuda or cuda:N. auto uses a GPU if there is one."
     ),

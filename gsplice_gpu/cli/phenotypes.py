@@ -15,7 +15,7 @@ from ..io.tables.matrix import Matrix
 from ..io.tables.phenotype import Phenotype, categories, events, interpret, quantity, warn_of_codes
 from ..io.tables.roles import find_columns
 from ..io.tables.text import examples
-from .options import for_each_file
+from .flags import for_each_file
 from .sources import Source, aligned
 
 log = logging.getLogger(__name__)

@@ -22,7 +22,7 @@ from ..io.tables.numbers import Numbers
 from ..io.tables.roles import find_column
 from ..io.tables.samples import Samples, SampleTable, read_oxford, read_sample_table
 from ..io.weights import occurrences
-from .options import for_each_file
+from .flags import for_each_file
 
 log = Log(__name__)
 

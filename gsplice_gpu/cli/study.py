@@ -26,7 +26,7 @@ from ..io.weights import describe_groups
 from . import filters
 from .cohort import Cohort, Trait
 from .conditions import Conditions
-from .options import for_each_file
+from .flags import for_each_file
 from .sources import Source
 
 log = logging.getLogger(__name__)

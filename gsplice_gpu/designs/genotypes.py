@@ -96,14 +96,24 @@ def _mapped(path: Path, bed: Bed) -> np.ndarray:
 class Genotypes:
     """A samples × variants matrix of allele-1 counts or dosages that every estimator takes as X.
 
+    The readers make it; it is not built directly.
     ``genotypes[rows, columns]`` takes slices, indices or masks and gives another view of the same
     packed bytes. Missing calls read as the variant's mean in the training samples.
 
     Attributes
     ----------
-    samples : DataFrame with fid, iid, father, mother, sex and phenotype, as text.
-    variants : DataFrame with chrom, id, pos, allele1 (the one counted) and allele2.
-    shape : (samples, variants).
+    samples
+        DataFrame with fid, iid, father, mother, sex and phenotype, as text.
+    variants
+        DataFrame with chrom, id, pos, allele1 (the one counted) and allele2.
+    shape
+        (samples, variants).
+
+    Examples
+    --------
+    >>> X = io.read_plink("gsplice-demo/demo")
+    >>> X[:100, X.variants["chrom"] == "2"].to_numpy().shape
+    (100, 500)
     """
 
     ndim = 2

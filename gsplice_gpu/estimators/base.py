@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from textwrap import dedent, indent
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -35,39 +36,47 @@ from ..io.weights import model_variants
 PARAMETERS = """
     Parameters
     ----------
-    groups : None, int, array of p labels, or mapping
-        None makes a group of each column, and an int makes consecutive blocks of that size. Labels
-        may be any hashable values, in any order. A mapping gives each label's column indices or
-        names; its groups may overlap and may leave columns out.
+    groups : None, int, array of labels, or mapping
+        None makes a group of each column, labelled by name if X has names. An int makes consecutive
+        blocks of that size. An array has a hashable label for each column, in any order; a Series
+        indexed by X's column names is matched by name. A mapping gives each label's column indices
+        or names, which may overlap and may leave columns out.
     size : int, optional
-        Select this many groups, by least loss. By default the criterion chooses.
+        Select this many groups, by least loss. That favours wide groups; with unequal sizes, prefer
+        `max_size`. By default the criterion chooses.
     max_size : int, optional
-        The most groups to select. `path_` then has a row for every size up to this.
+        The most groups to select. `path_` then has a row for every size up to this. You get a
+        warning if the best size equals it.
     search : {"sequential", "golden"}
+        The usual search, or the paper's golden-section search, which cannot be combined with "cv".
     criterion : {"calibrated", "gic", "bic", "ebic", "cv"}
+        What chooses the number of groups. "calibrated" keeps false groups within `error_rate`.
     error_rate : float
-        For the calibrated criterion: the share of data sets in which noise may enter.
+        The family-wise error rate: the chance of selecting any group that has no effect.
     max_exchange : int
-        C_max, the most groups exchanged at once. 0 gives plain forward selection (GOMP).
+        The most groups that are swapped in and out in one step. 0 is forward selection.
     threshold : {"auto", "paper"}
-        The fall in loss that an exchange must bring: a share of the loss, or the paper's π_T.
+        How much a swap must improve the fit: at all, or by the paper's threshold.
     ridge : float or "cv"
-        Adds ``ridge / 2 * ‖β‖²``, with β on standardised columns, to the mean loss.
+        Adds ``ridge / 2 * ‖β‖²`` to the mean loss, with β on standardised columns. Covariates are
+        not penalised. "cv" tunes it, with ``criterion="cv"``.
     always_include : labels, optional
         Groups that are in every model. They do not count toward `size` or `max_size`.
     fit_intercept : bool
+        Whether the model has an intercept.
     cv : int, splitter, or list of (train, test) rows
-        The folds for ``criterion="cv"``. An int gives shuffled folds, the same at every call.
+        The folds for ``criterion="cv"``. An int gives shuffled folds, stratified for classes and
+        the same at every call. For families, pass ``list(GroupKFold().split(y, y, families))``.
     device : {"auto", "cpu", "cuda", "cuda:N"}
+        "auto" uses a GPU if there is one.
     verbose : bool
         Show a progress bar.
     robust : bool
-        For the calibrated criterion: keep the error rate for skewed, heavy-tailed or tied errors,
-        overdispersed counts and rare variants. False assumes normal errors, Poisson counts or
-        common variants.
+        Keep the error rate for skewed, heavy-tailed or tied errors, overdispersed counts and rare
+        variants. With `size` or another criterion, it affects only p-values and credible sets.
     mixed : bool
-        For related samples: select under a mixed model, with a polygenic effect. The kinship
-        comes from the columns of X, unless `fit` is given one. Only for linear and binary models.
+        Fit a mixed model, with a polygenic effect. The kinship comes from the columns of X, unless
+        `fit` is given one. Only for linear and binary models.
     effects : {"all", "sparse", "burden", "adaptive"}
         What a selected group gets: a coefficient for every column; for only the columns that pay
         for themselves; for a weighted count of its rare minor alleles; or whichever suits it best.
@@ -75,21 +84,35 @@ PARAMETERS = """
 
     Attributes
     ----------
-    selected_groups_ : NumPy array of labels, most important first.
-    coef_ : (p,), in the units and column order of X. A categorical column has one for each level.
-        With several classes or responses, the coefficients have a first axis for them.
-    coef_names_ : for a data frame, the name of each coefficient; otherwise None.
-    intercept_ : float.
-    covariate_coef_ : (c,).
-    path_ : DataFrame with a row per fitted size: size, groups, loss, criterion.
-    ridge_ : the penalty used.
-    device_ : where the fit ran.
-    inflation_ : the median group's marginal score over what noise would give. Well above 1, it
-        points to related samples or population structure, and `fit` warns.
-    heritability_ : with `mixed`, the polygenic effect's share of the variance before any group is
-        selected; otherwise None.
-    background_coef_ : (p,), with a kinship from X; otherwise None. `predict` adds it to `coef_`.
+    selected_groups_ : NumPy array
+        The labels, most important first.
+    coef_, intercept_, covariate_coef_ : float64
+        In your units and column order, and in X's namespace. Redundant columns share their effect,
+        and constant ones get 0. With several classes or responses, each has a first axis for them.
+    coef_names_ : NumPy array or None
+        For a data frame, the name of each entry of `coef_`, such as ``site=north`` for a dummy.
+        Only differences between one column's dummies have meaning.
+    path_ : DataFrame
+        A row for each fitted size: size, groups, loss and criterion. The loss is RSS / 2n, or half
+        the mean deviance, plus any ridge penalty.
+    ridge_ : float
+        The penalty used.
+    device_ : str
+        Where the fit ran.
+    inflation_ : float
+        The median group's marginal score over what noise would give, like the genomic-control λ.
+    heritability_ : float or None
+        With a mixed model, the polygenic effect's share of the variance before any selection.
+    background_coef_ : array or None
+        With a kinship from X, each column's polygenic weight. `predict` adds it to `coef_`, and
+        `intercept_` covers both.
 """
+
+
+def documented(summary: str, example: str, attributes: str = "") -> str:
+    """An estimator's docstring, around the shared `PARAMETERS`."""
+    lines = indent(dedent(example).strip(), " " * 4)
+    return f"{summary}\n{PARAMETERS}{attributes}\n    Examples\n    --------\n{lines}\n"
 
 
 def _variants(X: Any, columns: np.ndarray) -> list[list[str]]:
@@ -203,9 +226,10 @@ class GroupSplicing(BaseEstimator):
     ) -> Self:
         """Select groups of the columns of X and fit them.
 
-        `covariates` (n, c) are in every model, unpenalised. `sample_weight` (n,) weights the
-        loss; its scale has no effect, and rows of weight 0 are as if deleted. `kinship` (n, n),
-        dense or sparse, implies `mixed`; predictions then leave the polygenic effect out.
+        `covariates` (n, c) are in every model, unpenalised; in a data frame they may be
+        categorical. `sample_weight` (n,) weights the loss; its scale has no effect, and rows of
+        weight 0 are as if deleted. `kinship` (n, n), dense or sparse and in the order of X's rows,
+        implies `mixed`; predictions then leave the polygenic effect out.
         """
         return self._fit(X, y, sample_weight, covariates, kinship)
 

@@ -14,14 +14,21 @@ from ..families.family import FAMILIES
 from ..families.logistic import Logistic
 from ..families.multinomial import check_classes
 from ..fitting.inputs import Data, as_finite, as_vector
-from .base import PARAMETERS, GroupSplicing
+from .base import GroupSplicing, documented
 
 
 class GroupSplicingClassifier(ClassifierMixin, GroupSplicing):
-    __doc__ = (
-        "Logistic regression, binary or multinomial, on the best few groups of columns.\n"
-        + PARAMETERS
-        + "    classes_ : the labels, sorted. Of two, the model gives the second's log odds.\n"
+    __doc__ = documented(
+        "Logistic regression, binary or multinomial, on the best few groups of columns.",
+        """
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.standard_normal((300, 100))
+        >>> y = np.where(2 * X[:, 12] + rng.logistic(size=300) > 0, "case", "control")
+        >>> GroupSplicingClassifier(groups=5).fit(X, y).selected_groups_
+        array([2])
+        """,
+        "    classes_ : NumPy array\n"
+        "        The labels, sorted. Of two, the model gives the second's log odds.\n",
     )
 
     _family = Logistic

@@ -17,7 +17,7 @@ from ..families.cox import Cox, checked_survival
 from ..fitting.accuracy import concordance
 from ..fitting.inputs import Data, as_finite, as_vector, as_weights
 from ..fitting.prediction import survival_table
-from .base import PARAMETERS, GroupSplicing
+from .base import GroupSplicing, documented
 
 
 def _records(y: Any) -> np.ndarray:
@@ -44,12 +44,21 @@ def _table(y: np.ndarray, used: np.ndarray) -> np.ndarray:
 
 
 class GroupSplicingCox(GroupSplicing):
-    __doc__ = (
+    __doc__ = documented(
         "Cox's proportional hazards on the best few groups of columns, with Efron's ties.\n\n"
         "    y is a structured array of the event indicator and the time, as in scikit-survival.\n"
-        "    There is no intercept, whatever `fit_intercept` says.\n"
-        + PARAMETERS
-        + "    baseline_survival_ : Series by time of event; the survival where `predict` is 0.\n"
+        "    There is no intercept, whatever `fit_intercept` says.",
+        """
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.standard_normal((300, 100))
+        >>> onset, end = rng.exponential(np.exp(-X[:, 12])), rng.exponential(2, 300)
+        >>> y = np.rec.fromarrays([onset < end, np.minimum(onset, end)], names="event,time")
+        >>> model = GroupSplicingCox(groups=5).fit(X, y)
+        >>> model.selected_groups_, model.predict_survival(X[:3], times=[1, 2]).shape
+        (array([2]), (3, 2))
+        """,
+        "    baseline_survival_ : Series\n"
+        "        By time of event, the survival of a sample whose prediction is 0.\n",
     )
 
     _family = Cox

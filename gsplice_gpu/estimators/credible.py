@@ -28,14 +28,23 @@ def credible_sets(
 
     The arguments are those that `model` was fitted with. Groups in `always_include` get no set.
 
-    Returns
-    -------
-    A row for each member of a set, likeliest first: signal (the selected group), group,
-    probability (that this group carries the signal, if the signal is real) and lead (its column
-    that explains most). Each set's probabilities add up to at least `level`.
+    The result has a row for each member of a set, likeliest first: signal (the selected group),
+    group, probability (that this group carries the signal, if the signal is real) and lead (its
+    column that explains most). Each set's probabilities add up to at least `level`.
 
     With other `effects` than "all", a last column signal_lead has the signal's own lead. A sparse
     group has a set for each of its selected columns, and each member is the one column in lead.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).standard_normal((300, 100))
+    >>> y = X[:, 12] + np.random.default_rng(1).standard_normal(300)
+    >>> X[:, 15:20] = X[:, 10:15]  # groups 2 and 3 cannot be told apart
+    >>> model = GroupSplicingRegressor(groups=5).fit(X, y)
+    >>> credible_sets(model, X, y)[["signal", "group", "probability"]]
+       signal  group  probability
+    0       2      2          0.5
+    1       2      3          0.5
     """
     require_estimator(model, "model")
     if not (isinstance(level, Real) and 0 < level <= 1):

@@ -6,15 +6,22 @@ from typing import Any
 
 from ..families.multitask import Multitask
 from ..fitting.inputs import Data
-from .base import PARAMETERS
+from .base import documented
 from .regressor import LeastSquares
 
 
 class MultiTaskGroupSplicing(LeastSquares):
-    __doc__ = (
+    __doc__ = documented(
         "Linear regression of several responses, y (n, q), on the same few groups of columns.\n\n"
-        "    Selection allows for correlation between their errors. `coef_`, `intercept_` and\n"
-        "    `covariate_coef_` have a first axis for the responses.\n" + PARAMETERS
+        "    Selection allows for correlation between their errors.",
+        """
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.standard_normal((300, 100))
+        >>> y = X[:, [12, 13]] + rng.standard_normal((300, 2))
+        >>> model = MultiTaskGroupSplicing(groups=5).fit(X, y)
+        >>> model.selected_groups_, model.coef_.shape
+        (array([2]), (2, 100))
+        """,
     )
 
     _family = Multitask

@@ -21,12 +21,16 @@ class SplicingResult:
 
     Attributes
     ----------
-    selected_groups : the labels of the selected groups, most important first.
-    coef : (p,), β in the columns and units of X, in the namespace of X.
-    intercept : float.
-    dual : (p,), d = Xᵀ(y − intercept − Xβ) / n, in the namespace of X.
-    loss : L = ‖y − intercept − Xβ‖² / 2n.
-    path : one row per fitted size, with the columns size, groups, loss and criterion.
+    selected_groups : NumPy array
+        Their labels, most important first.
+    coef, intercept : array and float
+        In the columns, units and namespace of X.
+    dual : array
+        Xᵀ(y − intercept − Xβ) / n.
+    loss : float
+        ‖y − intercept − Xβ‖² / 2n.
+    path : DataFrame
+        A row for each fitted size: size, groups, loss and criterion.
     """
 
     selected_groups: np.ndarray
@@ -53,6 +57,13 @@ def gsplicing(
 
     It starts from the labels in `start`, completed with the groups of largest ‖d_j‖². The other
     parameters are those of `GroupSplicingRegressor`.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).standard_normal((300, 100))
+    >>> y = X[:, 12] + np.random.default_rng(1).standard_normal(300)
+    >>> gsplicing(X, y, groups=5, size=1).selected_groups
+    array([2])
     """
     if size is None:
         raise ValueError("gsplicing needs a size; sgsplicing and ggsplicing choose one.")
@@ -83,6 +94,13 @@ def sgsplicing(
 
     `max_size` defaults to round(n / (p_min log p)). With ``max_exchange=0`` this is GOMP. The
     other parameters are those of `GroupSplicingRegressor`.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).standard_normal((300, 100))
+    >>> y = X[:, 12] + np.random.default_rng(1).standard_normal(300)
+    >>> sgsplicing(X, y, groups=5, max_size=3).path["size"].tolist()
+    [0, 1, 2, 3]
     """
     settings = Settings(
         max_size=max_size,
@@ -111,6 +129,13 @@ def ggsplicing(
     """GGSplicing: a golden-section search of the sizes from `min_size` to `max_size`.
 
     The parameters are otherwise those of `sgsplicing`.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).standard_normal((300, 100))
+    >>> y = X[:, 12] + np.random.default_rng(1).standard_normal(300)
+    >>> ggsplicing(X, y, groups=5).selected_groups
+    array([2])
     """
     settings = Settings(
         min_size=min_size,

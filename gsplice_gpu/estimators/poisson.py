@@ -11,7 +11,7 @@ from sklearn.base import RegressorMixin
 from ..families.poisson import Poisson, checked_counts
 from ..fitting.accuracy import d2
 from ..fitting.inputs import Data, as_finite, as_vector, as_weights
-from .base import PARAMETERS, GroupSplicing
+from .base import GroupSplicing, documented
 
 
 def _offset(offset: Any, n: int) -> np.ndarray:
@@ -20,9 +20,16 @@ def _offset(offset: Any, n: int) -> np.ndarray:
 
 
 class GroupSplicingPoisson(RegressorMixin, GroupSplicing):
-    __doc__ = (
-        "Poisson regression on the best few groups of columns. Counts may be overdispersed.\n"
-        + PARAMETERS
+    __doc__ = documented(
+        "Poisson regression on the best few groups of columns. Counts may be overdispersed.",
+        """
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.standard_normal((300, 100))
+        >>> years = rng.uniform(1, 5, 300)
+        >>> y = rng.poisson(years * np.exp(0.5 * X[:, 12]))
+        >>> GroupSplicingPoisson(groups=5).fit(X, y, offset=np.log(years)).selected_groups_
+        array([2])
+        """,
     )
 
     _family = Poisson

@@ -10,7 +10,7 @@ from sklearn.metrics import r2_score
 from ..backend import to_host
 from ..families.gaussian import Gaussian
 from ..fitting.inputs import Data
-from .base import PARAMETERS, GroupSplicing
+from .base import GroupSplicing, documented
 
 
 class LeastSquares(RegressorMixin, GroupSplicing):
@@ -29,6 +29,15 @@ class LeastSquares(RegressorMixin, GroupSplicing):
 
 
 class GroupSplicingRegressor(LeastSquares):
-    __doc__ = "Linear regression on the best few groups of columns.\n" + PARAMETERS
+    __doc__ = documented(
+        "Linear regression on the best few groups of columns.",
+        """
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.standard_normal((300, 100))
+        >>> y = X[:, 12] - X[:, 13] + rng.standard_normal(300)
+        >>> GroupSplicingRegressor(groups=5).fit(X, y).selected_groups_
+        array([2])
+        """,
+    )
 
     _family = Gaussian

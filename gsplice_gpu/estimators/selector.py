@@ -19,11 +19,20 @@ from .base import require_estimator
 class GroupSelector(MetaEstimatorMixin, SelectorMixin, BaseEstimator):
     """Keep every column of the groups that `estimator` selects.
 
-    `Genotypes` come out as a NumPy array, with missing calls at their training means.
+    Use it in place of `SelectFromModel`, which drops the selected columns that have small
+    coefficients. `Genotypes` come out as a NumPy array, with missing calls at their training means.
 
     Attributes
     ----------
-    estimator_ : the fitted copy of `estimator`.
+    estimator_ : estimator
+        The fitted copy of `estimator`.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).standard_normal((300, 100))
+    >>> y = X[:, 12] + np.random.default_rng(1).standard_normal(300)
+    >>> GroupSelector(GroupSplicingRegressor(groups=5)).fit(X, y).get_support(indices=True)
+    array([10, 11, 12, 13, 14])
     """
 
     def __init__(self, estimator: Any) -> None:

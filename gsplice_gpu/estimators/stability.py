@@ -28,9 +28,14 @@ def stability_selection(
     classifier's halves keep the class proportions, and a Cox model's the share of events.
     `estimator` itself is left unchanged.
 
-    Returns
-    -------
-    A Series named "frequency", indexed by group label, with an entry for every group.
+    The result is a Series named "frequency", indexed by group label, with an entry for every group.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).standard_normal((300, 100))
+    >>> y = X[:, 12] + np.random.default_rng(1).standard_normal(300)
+    >>> stability_selection(GroupSplicingRegressor(5), X, y, n_resamples=10).head(1).to_dict()
+    {2: 1.0}
     """
     require_estimator(estimator, "estimator")
     verbose = verbose or estimator.verbose

@@ -85,6 +85,16 @@ def with_covariates(X: Any, covariates: Any) -> WithCovariates:
 
     scikit-learn's `cross_val_score`, `GridSearchCV` and `train_test_split` then split the two
     together, and any scorer works. X is not copied.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import cross_val_score
+    >>> X = np.random.default_rng(0).standard_normal((300, 100))
+    >>> y = X[:, 12] + np.random.default_rng(1).standard_normal(300)
+    >>> age = np.random.default_rng(2).uniform(20, 70, 300)
+    >>> scores = cross_val_score(GroupSplicingRegressor(5), with_covariates(X, age), y, cv=3)
+    >>> bool(scores.mean() > 0.3)
+    True
     """
     return WithCovariates(X, covariates)
 

@@ -48,20 +48,37 @@ _PARAMETERS = [
 
 
 class SavedModel:
-    """A model written by `gsplice fit`.
+    """A model written by `gsplice fit` or `save_model`. `load_model` makes it.
 
     Attributes
     ----------
-    family : "gaussian", "binomial", "poisson", "cox", "multinomial" or "multitask".
-    classes : the labels of controls and cases, or of all classes; otherwise None.
-    responses : the names of a multitask model's responses, or None.
-    intercept : a float, or an array with one for each class or response.
-    features : DataFrame with a row per variant or feature in the model, and its weights.
-    groups : DataFrame with a row per selected group, most important first.
-    path : DataFrame with a row per fitted size.
-    covariates : the names of the covariates that `predict` needs.
-    parameters : the options it was fitted with.
-    heritability : that of a mixed model, or None.
+    family
+        "gaussian", "binomial", "poisson", "cox", "multinomial" or "multitask".
+    classes
+        The labels of controls and cases, or of all classes; otherwise None.
+    responses
+        The names of a multitask model's responses, or None.
+    intercept
+        A float, or an array with one for each class or response.
+    features
+        DataFrame with a row per variant or feature in the model, and its weights.
+    groups
+        DataFrame with a row per selected group, most important first.
+    path
+        DataFrame with a row per fitted size.
+    covariates
+        The names of the covariates that `predict` needs.
+    parameters
+        The options it was fitted with.
+    heritability
+        That of a mixed model, or None.
+
+    Examples
+    --------
+    >>> X = io.read_plink("gsplice-demo/demo")
+    >>> covariates = pd.read_csv("gsplice-demo/demo.covar", sep=" ")
+    >>> io.load_model("gsplice-demo/demo.model.json").predict(X, covariates).shape
+    (1000,)
     """
 
     def __init__(self, document: dict[str, Any]) -> None:
@@ -124,11 +141,15 @@ class SavedModel:
 
         Parameters
         ----------
-        X : `Genotypes`, whose variants are matched here, or a DataFrame with the model's features.
-        covariates : a DataFrame with the model's covariates, row for row with X.
-        max_absent : the largest share of the model's variants that X may lack. Absent variants,
-            like missing calls, take their training mean.
-        offset : for a Poisson model, the logarithm of each row's exposure.
+        X : Genotypes or DataFrame
+            Genotypes have their variants matched here. A DataFrame has the model's features.
+        covariates : DataFrame
+            The model's covariates, row for row with X.
+        max_absent : float
+            The largest share of the model's variants that X may lack. Absent variants, like missing
+            calls, take their training mean.
+        offset : array
+            For a Poisson model, the logarithm of each row's exposure.
         """
         if offset is not None and self.family != "poisson":
             raise ValueError(f"Only a Poisson model takes an offset; this one is {self.family}.")
@@ -208,7 +229,13 @@ def _check_weights(entry: dict[str, Any], key: str, count: int) -> None:
 
 
 def load_model(path: str | os.PathLike[str]) -> SavedModel:
-    """Open a PREFIX.model.json. Files written by any earlier release open too."""
+    """Open a PREFIX.model.json. Files written by any earlier release open too.
+
+    Examples
+    --------
+    >>> io.load_model("gsplice-demo/demo.model.json").covariates
+    ['age', 'sex']
+    """
     with open_text(Path(path)) as text:
         try:
             document = json.load(text)

@@ -26,6 +26,12 @@ def save_model(model: Any, path: str | os.PathLike[str]) -> None:
 
     `model` may also be a Pipeline of `NaturalSplines` and an estimator. Columns without names are
     called V1, V2 …, and covariates COVAR1, COVAR2 …, as by the command.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).standard_normal((300, 100))
+    >>> y = X[:, 12] + np.random.default_rng(1).standard_normal(300)
+    >>> io.save_model(GroupSplicingRegressor(5).fit(X, y), "my.model.json")
     """
     steps = [step for _, step in model.steps] if hasattr(model, "steps") else [model]
     first, model, knots = steps[0], steps[-1], getattr(steps[0], "knots_", None)

@@ -16,7 +16,15 @@ __all__ = ["criterion", "genome", "spline", "stability"]
 
 
 def criterion(model: Any, *, ax: Axes | None = None) -> Axes:
-    """The criterion against the number of groups, with the chosen size marked."""
+    """The criterion against the number of groups, with the chosen size marked.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).standard_normal((300, 100))
+    >>> y = X[:, 12] + np.random.default_rng(1).standard_normal(300)
+    >>> model = GroupSplicingRegressor(groups=5).fit(X, y)
+    >>> plot.criterion(model).figure.savefig("criterion.png")
+    """
     check_is_fitted(model)
     return drawing.criterion(model._result, ax)
 
@@ -26,13 +34,28 @@ def genome(model: Any, variants: pd.DataFrame | None = None, *, ax: Axes | None 
 
     The dashed line is `error_rate` over the number of groups. `variants` has chrom and pos for
     each column of X, as `Genotypes.variants` does; without it the groups are drawn in order.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).standard_normal((300, 100))
+    >>> y = X[:, 12] + np.random.default_rng(1).standard_normal(300)
+    >>> model = GroupSplicingRegressor(groups=5).fit(X, y)
+    >>> plot.genome(model).figure.savefig("manhattan.png")
     """
     check_is_fitted(model)
     return drawing.genome(model._result, variants, ax)
 
 
 def stability(frequency: pd.Series, *, top: int = 20, ax: Axes | None = None) -> Axes:
-    """The `top` groups of a `stability_selection` result, less any never selected."""
+    """The `top` groups of a `stability_selection` result, less any never selected.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).standard_normal((300, 100))
+    >>> y = X[:, 12] + np.random.default_rng(1).standard_normal(300)
+    >>> frequency = stability_selection(GroupSplicingRegressor(5), X, y, n_resamples=10)
+    >>> plot.stability(frequency).figure.savefig("stability.png")
+    """
     return drawing.stability(frequency, top, ax)
 
 
@@ -40,6 +63,14 @@ def spline(model: Any, splines: Any, feature: int | str, *, ax: Axes | None = No
     """The fitted curve of one feature, by number or name, with dotted lines at its knots.
 
     `splines` is the fitted `NaturalSplines` whose output `model` was fitted on.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).standard_normal((300, 100))
+    >>> y = X[:, 12] + np.random.default_rng(1).standard_normal(300)
+    >>> splines = preprocessing.NaturalSplines(df=4).fit(X)
+    >>> model = GroupSplicingRegressor(groups=4).fit(splines.transform(X), y)
+    >>> plot.spline(model, splines, 12).figure.savefig("curve.png")
     """
     check_is_fitted(model)
     check_is_fitted(splines)

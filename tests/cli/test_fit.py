@@ -161,7 +161,7 @@ def test_overlapping_genes_and_hostile_names(study):
     for name in ("out.groups.tsv", "out.coef.tsv", "out.path.tsv"):
         assert not any(cell.startswith("=") for cell in Path(name).read_text().split())
     assert "11 in groups, 2 of them in several; 49 in none" in study.output
-    assert "1 regions hold no variant" in study.output
+    assert "1 region holds no variant" in study.output
     page = Path("out.report.html").read_text()
     assert "<td>&lt;b&gt;</td>" in page
     assert "<td>=SUM(A1)</td>" in page
@@ -218,7 +218,7 @@ def test_a_failed_or_interrupted_run_leaves_earlier_output_whole(study, monkeypa
         ("--bfile s --regions s.bed", "is a PLINK genotype file"),
         ("--bfile s --window-kb 1 --splines 5", "--splines needs --matrix"),
         ("--bfile s --window-kb 1 --flank-kb 5", "--flank-kb widens --regions"),
-        ("--bfile s --window-kb 1 --ridge cv", "criterion='cv'"),
+        ("--bfile s --window-kb 1 --ridge cv", "--criterion cv"),
         ("--bfile s --window-kb 1 --ridge much", "neither a number nor 'cv'"),
         ("--bfile s --window-kb 1 --always-include X", "'X', which is not a group"),
         ("--bfile s --window-kb 1 --device cuda:99", "cannot be used"),

@@ -78,7 +78,7 @@ def test_genes_in_another_case_and_chromosomes_with_a_decimal_point(study):
     Path("sets.gmt").write_text("one\t.\tC1ORF2\ntwo\t.\tabc\tAbc\n")
     study.fit("--gene-sets sets.gmt", groups="--regions genes.txt")
     assert table("out.tests.tsv")["size"].tolist() == [5, 5]
-    assert "1 genes are not in the regions: 'abc'" in study.output
+    assert "1 gene is not in the regions: 'abc'" in study.output
     study.fit("--always-include C1ORF2", groups="--regions genes.txt")
     assert table("out.groups.tsv").set_index("group")["always_included"]["C1orf2"]
 

@@ -74,7 +74,7 @@ def covered(variants: pd.DataFrame, regions: pd.DataFrame, flank_kb: float) -> p
     if len(lost := regions["chrom"][~common.isin(list(by_chromosome))]):
         bare = [c for c in variants["chrom"].unique() if spelling[c] not in set(common)]
         log.warning(
-            "%d region[ is|s are] on chromosomes that the data lack: %s.%s",
+            "%d region[ is on a chromosome|s are on chromosomes] that the data lack: %s.%s",
             *(len(lost), examples(lost.unique(), 8)),
             f" The data have {examples(bare, 8)}, with no regions. If these are the same "
             "chromosomes, give them the same names." * bool(bare),

@@ -204,7 +204,7 @@ def test_exact_and_constant_traits():
         model.fit(X, np.full(N, 0.3))
     assert (len(model.selected_groups_), model.heritability_) == (0, 0)
     np.testing.assert_allclose(model.predict(X), 0.3)
-    with pytest.warns(UserWarning, match="Inflation.*mixed=True, or --mixed"):
+    with pytest.warns(UserWarning, match="Inflation.*mixed=True"):
         model.set_params(mixed=False).fit(X, X[:, 0])
     assert model.heritability_ is model.background_coef_ is None
 

@@ -214,7 +214,7 @@ def test_distant_copies_under_one_id_stay_apart(tmp_path):
 def test_a_name_on_two_chromosomes_without_ids_is_reported(tmp_path, caplog):
     text = by_gene("{chrom} {start} {end} {gene}").replace("MYC", "TP53")
     assert len(regions(tmp_path / "r.txt", text)) == 2
-    assert "1 names stand on several chromosomes" in caplog.text
+    assert "1 name stands on several chromosomes" in caplog.text
 
 
 def test_refseq_accessions_take_their_region_records_names(tmp_path, caplog):
@@ -223,7 +223,7 @@ def test_refseq_accessions_take_their_region_records_names(tmp_path, caplog):
     text = "".join(region.format(f"NC_0{c}.1", c, "chromosome") for c in "12") + text
     text += region.format("NT_9.1", 1, "genomic") + "NT_9.1\ts\tgene\t1\t999\t.\t+\t.\tID=patch\n"
     assert regions(tmp_path / "r.gff", text) == GENES
-    assert "1 regions are on chromosomes that the data lack: 'NT_9.1'" in caplog.text
+    assert "1 region is on a chromosome that the data lack: 'NT_9.1'" in caplog.text
     accessions = VARIANTS.assign(chrom="NC_0" + VARIANTS["chrom"] + ".1")
     assert regions(tmp_path / "r.gff", text, variants=accessions) == GENES
 
@@ -242,14 +242,14 @@ def test_x_is_not_guessed(listed, in_data, tmp_path, caplog):
     text = "".join(f"{c} 10 90 G{c}\n" for c in [*listed, "X"])
     variants = pd.DataFrame({"chrom": [str(c) for c in range(1, in_data + 1)], "pos": 50})
     assert "GX" not in regions(tmp_path / "r", text, variants=variants)
-    assert "1 regions are on chromosomes that the data lack: 'X'" in caplog.text
+    assert "1 region is on a chromosome that the data lack: 'X'" in caplog.text
 
 
 def test_gene_sets(tmp_path, caplog):
     (tmp_path / "s.gmt").write_text("one\t\tTP53\tMYC\tNONE\ntwo\tabout\tE1\tMYC\nthree\t\tNONE\n")
     found = regions(tmp_path / "r.gtf", by_gene(GTF % "gene"), sets=tmp_path / "s.gmt")
     assert found == {"one": [0, 1, 2, 5, 6, 7, 8], "two": [3, 4, 5, 6, 7, 8]}
-    assert "1 genes are not in the regions: 'NONE'" in caplog.text
+    assert "1 gene is not in the regions: 'NONE'" in caplog.text
 
 
 def test_groups_that_look_wrong_are_reported(tmp_path, caplog):

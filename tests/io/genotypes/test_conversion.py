@@ -24,7 +24,7 @@ def assert_read(genotypes, caplog):
     np.testing.assert_array_equal(genotypes.to_numpy(), CALLS)
     assert genotypes.samples["iid"].tolist() == ["a", "007", "c"]
     assert genotypes.variants.iloc[1].tolist() == ["1", ".", 30, "T", "C"]
-    assert "1 multi-allelic sites are left out" in caplog.text
+    assert "1 multi-allelic site is left out" in caplog.text
 
 
 @pytest.mark.parametrize("name", ["v.vcf", "v.vcf.gz", "v.bcf"])

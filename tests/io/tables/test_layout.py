@@ -117,7 +117,7 @@ def test_labels_that_look_alike_are_reported(tmp_path, caplog):
     (tmp_path / "f").write_text("group\tfeature\nTP53\ta\ntp53\tb\nTP53\tzz\n")
     assert groups(tmp_path / "f") == {"TP53": [0], "tp53": [1]}
     assert "'TP53' and 'tp53' look alike" in caplog.text
-    assert "1 features are not in the data: 'zz'" in caplog.text
+    assert "1 feature is not in the data: 'zz'" in caplog.text
 
 
 CELLS = ["1.5", "-9", "NA", "", " 2 ", "1_0", "x y", "#", '"q"', "é", "inf", "1,5", ".", "1e3"]
