@@ -13,19 +13,19 @@ from .genotype_files import Fileset
 from .measure import process, seconds
 
 pytestmark = pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")
-SAMPLES = 50_000
-#: The variants, the reader, and plink2's export.
+#: The samples and variants, the reader, and plink2's export. Each takes one thread about half a
+#: minute: the processes need a second to start, so a short conversion gains less.
 FORMATS = {
-    "pgen": (40_000, partial(read_pgen, dosages=True), None),
-    "bgen": (25_000, read_bgen, ["bgen-1.2", "bits=8"]),
-    "vcf.gz": (2000, partial(read_vcf, dosages=True), ["vcf", "bgz", "vcf-dosage=DS"]),
+    "pgen": ((10_000, 200_000), partial(read_pgen, dosages=True), None),
+    "bgen": ((50_000, 25_000), read_bgen, ["bgen-1.2", "bits=8"]),
+    "vcf.gz": ((50_000, 4000), partial(read_vcf, dosages=True), ["vcf", "bgz", "vcf-dosage=DS"]),
 }
 
 
 @pytest.mark.parametrize("kind", FORMATS)
 def test_two_threads(kind, tmp_path, figures):
-    variants, read, export = FORMATS[kind]
-    stem = Fileset.simulate(tmp_path / "d", SAMPLES, variants, dosages=True).stem
+    (samples, variants), read, export = FORMATS[kind]
+    stem = Fileset.simulate(tmp_path / "d", samples, variants, dosages=True).stem
     if export:
         process(["plink2", "--pfile", stem, "--export", *export, "--out", stem])
 

@@ -1,12 +1,17 @@
 """Read genotype files, and save and load models."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from ..designs.genotypes import Genotypes
 from .genotypes.bgen import read_bgen
 from .genotypes.pgen import read_pgen
 from .genotypes.plink import read_plink
 from .genotypes.vcf import read_vcf
-from .model_file import SavedModel, load_model
-from .saving import save_model
+
+if TYPE_CHECKING:
+    from .model_file import SavedModel, load_model
+    from .saving import save_model
 
 __all__ = [
     "Genotypes",
@@ -18,3 +23,15 @@ __all__ = [
     "read_vcf",
     "save_model",
 ]
+_HOMES = {"SavedModel": "model_file", "load_model": "model_file", "save_model": "saving"}
+
+
+def __getattr__(name: str) -> Any:
+    # These bring in the solver, which would double the start of each process that converts a file.
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

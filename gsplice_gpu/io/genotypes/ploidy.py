@@ -12,7 +12,6 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from ...data.wording import Log
 from ..annotations.chromosomes import plain_name
@@ -75,7 +74,8 @@ class _Tally:
         for _ in range(_EM_STEPS):
             share = min(max(share, 1e-9), 1 - 1e-9)
             ratio = -np.log1p(-np.minimum(means / (2 - share), 0.999)).sum()
-            chance = expit(ratio - np.log(2) * self.total + np.log(share / (1 - share)))
+            odds = ratio - np.log(2) * self.total + np.log(share / (1 - share))
+            chance = np.exp(-np.logaddexp(0, -odds))
             share = float(np.mean(chance * ~self.high))
         return ~self.high & (chance > 0.5)
 
