@@ -25,7 +25,7 @@ _FEWEST = 2  # groups in a piece
 _LINKED = 0.1  # r² of two lead columns, from which they share a block
 #: The design has no order if this share of the groups is linked across this share of the columns.
 _MANY, _FAR = 0.1, 0.05
-_BAND = 0.4  # of a block's columns. A cut weighs the links of such a stretch with the one before
+_BAND = 1.0  # of a block's columns. With the stretch before, it spans the pieces that a cut weighs
 _PROBES, _SEED = 12, 0x2545F4914F6CDD1D
 
 #: For each stretch of an interval: the places of its groups and the last stretch's, and their r²
