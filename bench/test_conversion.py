@@ -13,8 +13,8 @@ from .genotype_files import Fileset
 from .measure import process, seconds
 
 pytestmark = pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")
-#: The samples and variants, the reader, and plink2's export. Each takes one thread about half a
-#: minute: the processes need a second to start, so a short conversion gains less.
+#: The samples and variants, the reader, and plink2's export. Each takes one thread 20 s or more:
+#: the processes need time to start, so a short conversion gains less.
 FORMATS = {
     "pgen": ((10_000, 200_000), partial(read_pgen, dosages=True), None),
     "bgen": ((50_000, 25_000), read_bgen, ["bgen-1.2", "bits=8"]),

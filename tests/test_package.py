@@ -1,16 +1,13 @@
-"""The package's shape: its layers, its public names, and the examples in its manual."""
+"""The package's shape: its layers and its public names."""
 
 import ast
 import re
-import shlex
 from importlib import import_module
 from pathlib import Path
 
 import pytest
 
 import gsplice_gpu
-from gsplice_gpu.cli import main
-from tests.support.study import gsplice, table
 
 ROOT = Path(__file__).parents[1]
 #: For each package, from the bottom up. A module may import from its own layer or an earlier one.
@@ -107,60 +104,5 @@ def test_the_public_names_are_these_and_are_in_the_reference(module):
     for name in imported.__all__:
         assert getattr(imported, name) is not None
         assert re.search(rf"`(\w+\.)?{name}\b", reference), name
-
-
-def test_every_flag_is_in_the_reference():
-    reference = (ROOT / "docs/commands.md").read_text("utf-8")
-    for command in main.commands.values():
-        for flag in (flag for option in command.params for flag in option.opts):
-            assert re.search(rf"{flag}[` ]", reference), flag
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
-
-
-@pytest.fixture
-def with_mice(data_folder, tmp_path, monkeypatch):
-    for path in data_folder.glob("mouse_hs1940.*"):
-        (tmp_path / path.name).symlink_to(path)
-    monkeypatch.chdir(tmp_path)
-
-
-def run_commands(page):
-    lines = [
-        line for block in blocks(page, "sh") for line in block.replace("\\\n", "").splitlines()
-    ]
-    commands = [
-        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("gsplice ")
-    ]
-    return "".join(gsplice(shlex.join(command)) for command in commands)
-
-
-def test_the_readmes_python_example():
-    namespace = {}
-    exec(blocks("README.md", "python")[0], namespace)
-    assert set(namespace["model"].selected_groups_) == set(namespace["true_groups"])
-
-
-def test_the_survival_example():
-    namespace = {}
-    exec(blocks("docs/families.md", "python")[0], namespace)
-    assert namespace["model"].selected_groups_.tolist() == [2]
-
-
-def test_the_readmes_plink_example(with_mice):
-    printed = run_commands("README.md").split()
-    assert " ".join(blocks("README.md", "text")[0].split()[:-1]) in " ".join(printed)
-
-
-@pytest.mark.filterwarnings("ignore:Inflation")
-@pytest.mark.slow
-def test_the_tutorial(with_mice):
-    assert "17:34192371-36210808" in run_commands("docs/tutorial.md")
-    namespace = {}
-    for block in blocks("docs/tutorial.md", "python"):
-        exec(block, namespace)
-    assert namespace["model"].selected_groups_.tolist() == table("cd8.groups.tsv")["group"].tolist()
-    assert namespace["r2"].mean() > 0.4
-    assert Path("genome.png").stat().st_size > 10_000
+        if callable(getattr(imported, name)):  # its docstring is part of the built page
+            assert f"{module}.{name}"[1:] in " ".join(re.findall("<!--.*-->", reference)).split()

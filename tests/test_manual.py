@@ -1,0 +1,104 @@
+"""The manual's commands and the docstrings' examples run, and print what they show."""
+
+import doctest
+import os
+import re
+import shlex
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+from tests.support.study import gsplice, needs_plink2, plink2, table
+
+ROOT = Path(__file__).parents[1]
+MODULES = ["", ".io", ".grouping", ".plot", ".datasets", ".preprocessing", ".metrics"]
+PUBLIC = {
+    name: own
+    for module in (import_module(f"gsplice_gpu{name}") for name in MODULES)
+    for name in module.__all__
+    if callable(own := getattr(module, name))
+}
+
+
+def blocks(page):
+    """Each one's language and text."""
+    return re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+
+
+def follow(page):
+    """Run its commands and its Python. Gives all that the commands printed, and the variables."""
+    printed, namespace = [], {}
+    for language, text in blocks(page):
+        if language == "python":
+            exec(text, namespace)
+        elif language == "text":
+            for part in text.split("...\n"):
+                assert " ".join(part.split()) in " ".join(printed[-1].split())
+        for line in text.replace("\\\n", "").splitlines() * (language == "sh"):
+            program, *arguments = shlex.split(line, comments=True)
+            if program == "gsplice":
+                printed.append(gsplice(shlex.join(arguments)))
+            elif program in ("cd", "plink2"):
+                (os.chdir if program == "cd" else plink2)(" ".join(arguments))
+    return "".join(printed), namespace
+
+
+@pytest.fixture
+def with_mice(data_folder, tmp_path, monkeypatch):
+    for path in data_folder.glob("mouse_hs1940.*"):
+        (tmp_path / path.name).symlink_to(path)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("manual")
+    gsplice(f"demo --out {folder}/gsplice-demo")
+    return folder
+
+
+def test_the_readme(with_mice):
+    namespace = follow("README.md")[1]
+    assert set(namespace["model"].selected_groups_) == set(namespace["true_groups"])
+
+
+@pytest.mark.filterwarnings("ignore:Inflation")
+@pytest.mark.slow
+def test_the_quick_start(with_mice):
+    printed, namespace = follow("docs/tutorial.md")
+    page = " ".join((ROOT / "docs/tutorial.md").read_text("utf-8").split())
+    assert (warnings := re.findall("Warning: .*", printed))
+    assert all(warning in page for warning in warnings)
+    assert namespace["model"].selected_groups_.tolist() == table("cd8.groups.tsv")["group"].tolist()
+    assert namespace["r2"].mean() > 0.4
+    assert Path("genome.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_the_how_to_for_relatives(with_mice):
+    assert "Warning" not in follow("docs/relatives.md")[0]
+
+
+@pytest.mark.parametrize(
+    "page", ["cohort", "rare-variants", "expression", pytest.param("scoring", marks=needs_plink2)]
+)
+def test_a_how_to(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert "text" in dict(blocks(f"docs/{page}.md"))
+    assert "Warning" not in follow(f"docs/{page}.md")[0]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(k, marks=[needs_plink2] * ("``plink2" in v.__doc__)) for k, v in PUBLIC.items()],
+)
+def test_a_docstrings_example(name, demo, monkeypatch):
+    monkeypatch.chdir(demo)
+    text, namespace = PUBLIC[name].__doc__, {}
+    exec(dict(blocks("docs/python.md"))["python"], namespace)
+    for arguments in re.findall("After ``plink2 (.*)``", text):
+        plink2(arguments)
+    example = doctest.DocTestParser().get_doctest(text, namespace, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted > 0 == failed
