@@ -40,7 +40,7 @@ def common_variants(rng: np.random.Generator) -> tuple[Files, set[str]]:
         effect = rng.standard_normal(3) @ counts[rng.choice(genes[gene], 3, replace=False)]
         trait += 0.35 * effect / effect.std()
 
-    codes = np.where(rng.random((p, n)) < 0.01, 1, np.array([3, 2, 0])[counts])
+    codes = CALLS.encode(np.where(rng.random((p, n)) < 0.01, -1, counts))
     ids = [f"F{i + 1} S{i + 1}" for i in range(n)]
     lines = {
         "fam": [f"{sample} 0 0 0 -9" for sample in ids],
