@@ -42,6 +42,7 @@ _NO_GROUP = re.compile(
     r"|frameshift|stop_|intergenic|stream|exonic|damaging|benign).*",
     re.I,
 )
+_COMMENT = re.compile(r"#(\s|$)")
 _FIRST_ROWS = 2000
 
 
@@ -55,7 +56,9 @@ class Finder:
                 self.by_name.setdefault(name, []).append(column)
 
     def __call__(self, name: str) -> list[int]:
-        name = name if name in self.by_name else self._folded.get(name.casefold(), name)
+        if found := self.by_name.get(name):
+            return found
+        name = self._folded.get(name.casefold(), name)
         if name in self.by_name or "pos" not in self.features:
             return self.by_name.get(name, [])
         site = _SITE.fullmatch(name)
@@ -81,7 +84,7 @@ class Finder:
         return names if any(map(self, names)) else [cell]
 
     def count(self, cells: Iterable[str]) -> int:
-        return sum(any(map(self, self.listed(cell))) for cell in cells)
+        return sum(cell in self.by_name or any(map(self, self.listed(cell))) for cell in cells)
 
 
 def _site(chrom: str, position: int, *alleles: str) -> object:
@@ -102,13 +105,15 @@ def read_pairs(path: Path, find: Finder, columns: Sequence[str] = ()) -> list[Pa
     if format_suffix(path) == ".gmt" and not columns:
         return list(read_gmt(path))
     table = Table.fitting(path, lambda table: _evidence(table, find))
-    rows = [row.cells for row in table.ragged_rows() if not re.match(r"#(\s|$)", row.cells[0])]
+    rows = [row.cells for row in table.ragged_rows() if not _COMMENT.match(row.cells[0])]
     if not columns and (known := _by_layout(rows, find)):
         log.info("%s is read as %s.", path, known[0])
         return known[1]
     if table.width < 2:
         raise ValueError(f"{path} needs two columns: a feature, and its group.")
-    body = np.array([row.cells for row in table.rows()], object)
+    if not (blocks := [block.cells.text() for block in table.blocks()]):
+        return []
+    body = np.vstack(blocks)
     body = body if columns else _apart_at_spaces(path, body)
     named = _is_header(body[0].tolist(), find) or not all(map(str.isdecimal, columns))
     if len(body) == named:

@@ -42,17 +42,16 @@ class Block(NamedTuple):
     cells: Cells
 
 
-def _split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
-    """One list of trimmed cells for each line."""
-    for line in lines:
-        line = line if line.isascii() else unicodedata.normalize("NFC", line)
-        if separator == " ":
-            yield [a or b for a, b in _WORD.findall(line)] if '"' in line else line.split()
-        elif '"' in line:
-            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-            yield [cell.strip() for cell in cells]
-        else:
-            yield [cell.strip() for cell in line.split(separator)]
+def _split(line: str, separator: str) -> list[str]:
+    """The line's trimmed cells."""
+    line = line if line.isascii() else unicodedata.normalize("NFC", line)
+    if separator == " ":
+        return [a or b for a, b in _WORD.findall(line)] if '"' in line else line.split()
+    if '"' in line:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        cells = line.split(separator)
+    return list(map(str.strip, cells))
 
 
 def _used_width(cells: Sequence[str]) -> int:
@@ -100,7 +99,7 @@ class Table(Numbers):
         self._separator = separator or _likeliest(shapes, any_blank)
         self._count = shapes[self._separator][1]
         self._choices = [s for s in choices if any(s in line.strip() for line in body)]
-        rows = dict(zip(head, _split(head.values(), self._separator), strict=True))
+        rows = {number: _split(line, self._separator) for number, line in head.items()}
         even = [cells for cells in rows.values() if len(cells) == self._count]
         self.width = max(map(_used_width, even))
         self._decimal_comma = has_decimal_commas([*chain(*even)], self._separator)
@@ -130,7 +129,7 @@ class Table(Numbers):
             before = line
         if before is None or re.match(r"#(\s|$)", head[before]) or rows[before][0] == "track":
             return None
-        own, words = rows[before], next(_split([head[before]], " "))
+        own, words = rows[before], _split(head[before], " ")
         over_data = any(cell and self.number(cell) is not None for cell in cells)
         if self._separator == "\t" and len(words) == self._count > len(own):
             one_short = len(own) == self._count - 1 and any('"' in text for text in head.values())
@@ -150,7 +149,7 @@ class Table(Numbers):
     @staticmethod
     def _shape(lines: list[str], separator: str) -> tuple[float, int]:
         """Share of lines with the commonest number of cells (0 if it is 1), and that number."""
-        counts = Counter(len(cells) for cells in _split(lines, separator))
+        counts = Counter(len(_split(line, separator)) for line in lines)
         count = max(counts, key=lambda count: (counts[count], count))
         return counts[count] / len(lines) * (count > 1), count
 
@@ -162,7 +161,7 @@ class Table(Numbers):
             if self._header and number == self._header.line:
                 yield self._header
             elif self._has_content(line):
-                yield Row(number, next(_split([line], self._separator)))
+                yield Row(number, _split(line, self._separator))
 
     def rows(self) -> Iterator[Row]:
         """Rows of `width` cells each, from the header or the first data on."""

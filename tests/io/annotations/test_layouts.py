@@ -256,3 +256,8 @@ def test_groups_that_look_wrong_are_reported(tmp_path, caplog):
     lists(tmp_path / "g", "rs0 a\nrs1 b\n")
     assert "Most variants are in no group: 7 of 9" in caplog.text
     assert "Every group has size one" in caplog.text
+
+
+def test_a_list_of_nothing_but_comments_is_refused_by_name(tmp_path):
+    with pytest.raises(ValueError, match="genes puts no feature in a group"):
+        lists(tmp_path / "genes", "# rs0\tTP53\n# rs1\tTP53\n")
