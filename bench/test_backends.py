@@ -9,7 +9,7 @@ import pytest
 
 from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor
 from gsplice_gpu.backend import HOST, backend_of, choose_backend
-from gsplice_gpu.columns.scan import LocalScan
+from gsplice_gpu.columns.local_scan import LocalScan
 from gsplice_gpu.data.groups import index_groups
 from gsplice_gpu.designs import open_local
 from gsplice_gpu.designs.codes import CALLS

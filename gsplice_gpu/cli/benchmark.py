@@ -15,7 +15,7 @@ import pandas as pd
 from ..backend import HOST, Backend
 from ..backend.threads import own_threads
 from ..columns.basis import frame_of
-from ..columns.scan import LocalScan
+from ..columns.local_scan import LocalScan
 from ..data.groups import index_groups
 from ..data.wording import counted
 from ..designs import open_local

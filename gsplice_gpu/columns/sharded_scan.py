@@ -13,7 +13,8 @@ from ..backend import Array
 from ..data.terms import Forms, Terms
 from ..designs.sharded import Shard, ShardedDesign
 from .basis import Frame
-from .scan import Answer, LocalScan, NotFiniteError, Query, Scan
+from .local_scan import LocalScan
+from .scan import Answer, NotFiniteError, Query, Scan
 
 T = TypeVar("T")
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from ..backend import HOST
 from ..columns.basis import Basis, Frame
-from ..columns.scan import LocalScan, Scan
+from ..columns.local_scan import LocalScan
+from ..columns.scan import Scan
 from ..columns.sharded_scan import ShardedScan
 from ..columns.stacked import StackedScan
 from ..columns.working_set import WorkingSet, worth_copying

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from gsplice_gpu import GroupSplicingRegressor
-from gsplice_gpu.columns import scan
+from gsplice_gpu.columns.local_scan import LocalScan
 from gsplice_gpu.columns.working_set import WorkingSet
 from gsplice_gpu.datasets import make_group_regression
 from gsplice_gpu.io import read_plink
@@ -72,8 +72,8 @@ def test_a_long_path_survives_trimming_the_working_set(monkeypatch):
 
 
 def test_a_fit_costs_a_few_reads(monkeypatch):
-    passes, gains = [], scan.LocalScan._gains
-    monkeypatch.setattr(scan.LocalScan, "_gains", lambda *args: passes.append(1) or gains(*args))
+    passes, gains = [], LocalScan._gains
+    monkeypatch.setattr(LocalScan, "_gains", lambda *args: passes.append(1) or gains(*args))
     X, y, *_ = make_group_regression(400, 1000, 4, 8, noise=1, random_state=0)
     assert len(GroupSplicingRegressor(4).fit(X, y).path_) > 8
     assert 1 <= len(passes) <= 3

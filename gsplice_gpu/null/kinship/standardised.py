@@ -9,7 +9,7 @@ import numpy as np
 from ...backend import HOST, Array, spans
 from ...columns.basis import Frame
 from ...columns.coefficients import Coefficients
-from ...columns.scan import LocalScan
+from ...columns.local_scan import LocalScan
 from ...data.groups import GroupIndex
 from ...designs.base import Centre, Design
 from ...designs.sharded import Scanned, ShardedDesign
