@@ -11,6 +11,7 @@ import numpy as np
 from ...columns.coefficients import Coefficients, from_base
 from ...columns.passes import together
 from ...families.fits.fit import Groups
+from ...null.kinship.heavy_tails import unequal_variances
 from ...null.kinship.polygenic import CERTAIN
 from ...null.kinship.ridge import Ridge, RidgeFit
 from ...null.kinship.spans import HeldSpan, ModelSpan, Span
@@ -58,20 +59,27 @@ class Iterative:
         groups = tuple(choice.search.terms.groups_of(choice.fit.groups))
         return Outcome(groups, adjusted.scores, partial(self._finish, choice))
 
-    def _fitted(self, span: Span, offset: np.ndarray) -> RidgeFit:
+    def _fitted(self, span: Span, offset: np.ndarray, loci: int) -> RidgeFit:
         """The trait itself, with a polygenic effect of all the columns."""
-        adjusted, y = self._adjusted, self._problem.y
-        ridge = Ridge(self._columns, span, adjusted.samples.precisions, self._columns.scales > 0)
+        adjusted, y, scales = self._adjusted, self._problem.y, self._columns.scales
+        ridge = Ridge(self._columns, span, adjusted.samples.precisions, scales > 0)
         if adjusted.samples.cases:
-            return ridge.logistic(y, adjusted.null.fixed + adjusted.null.polygenic, offset)
-        fit = ridge.linear(adjusted.trait - offset)
-        return fit if adjusted.trait is y else ridge.linear(y - offset, ratio=fit.ratio)
+            fit = ridge.logistic(y, adjusted.null.fixed + adjusted.null.polygenic, offset)
+        else:
+            fit = ridge.linear(adjusted.trait - offset)
+        if (variances := unequal_variances(fit.weights, scales, loci)) is not None:
+            ridge = replace(ridge, variances=variances)
+        elif adjusted.trait is y:
+            return fit
+        response = fit.response if adjusted.trait is y else y - offset
+        return ridge.linear(response, fit.curvature, fit.ratio)
 
     def _joint(self, choice: Choice) -> tuple[Coefficients, RidgeFit]:
         fit, samples, means = choice.fit, self._adjusted.samples, choice.search.scan.means
         covariates, frame = choice.setup.covariates, samples.frame
+        loci = choice.search.terms.count(fit.groups)
         if not choice.settings.ridge:
-            final = self._fitted(ModelSpan(fit), np.zeros(len(frame.weights)))
+            final = self._fitted(ModelSpan(fit), np.zeros(len(frame.weights)), loci)
             coef = final.coef.copy()
             coef[: fit.working.n_base] -= fit.family.base_coef
             return to_columns(fit, coef, means, covariates)[0], final
@@ -79,13 +87,13 @@ class Iterative:
         own = refit(choice.search.observed, fit, means, covariates).coefficients[:3]
         offset = samples.backend.download(self._problem.design.combine(*own))
         span = HeldSpan(frame.device_base, samples.backend)
-        final = self._fitted(span, offset + own[1] @ own[2] * (not frame.intercept))
+        final = self._fitted(span, offset + own[1] @ own[2] * (not frame.intercept), loci)
         return from_base(*own, final.coef, covariates, frame.intercept), final
 
     def _finish(self, choice: Choice) -> tuple[Solution, Variances]:
         adjusted, columns = self._adjusted, self._columns
         (coefficients, final), used = self._joint(choice), self._problem.weights > 0
-        separated = final.known_scale and bool(np.abs(final.fixed[used]).max() > CERTAIN)
+        separated = adjusted.samples.cases and bool(np.abs(final.fixed[used]).max() > CERTAIN)
         own = Refit(coefficients, choice.fit.deviance, None, separated)
         found = solution(adjusted.problem, choice, own, adjusted.tests())
         # The scores of ancestry become part of the polygenic weights, which all share one centre.

@@ -37,7 +37,8 @@ class RidgeFit(NamedTuple):
 
     Attributes
     ----------
-    response, ratio, known_scale, coef, fixed : as for a `PolygenicFit`.
+    response, ratio, coef, fixed : as for a `PolygenicFit`.
+    curvature : of a working response, or None.
     solved : V⁻¹ times what the fixed effects leave.
     weights, polygenic : the BLUP, as a weight (p,) for each centred column, and its values.
     gamma : xᵀ V⁻¹ x for the `outsider` x, if there was one.
@@ -45,7 +46,7 @@ class RidgeFit(NamedTuple):
 
     response: np.ndarray
     ratio: float
-    known_scale: bool
+    curvature: np.ndarray | None
     coef: np.ndarray
     fixed: np.ndarray
     solved: np.ndarray
@@ -56,19 +57,19 @@ class RidgeFit(NamedTuple):
 
 @dataclass(frozen=True)
 class Ridge:
-    """A mixed model with the fixed effects `span`, and a kinship from the columns `kept`.
+    """A mixed model with the fixed effects `span`, and a kinship from the columns.
 
     Attributes
     ----------
     precisions : (n,), the samples' weights, with a mean of 1 over those that have any.
-    kept : (p,), booleans.
+    variances : (p,), of each column's effect, where 1 is an even share and 0 leaves it out.
     outsider : a vector of samples, and the columns that its kinship keeps. They share no linkage.
     """
 
     columns: Standardised
     span: Span
     precisions: np.ndarray
-    kept: np.ndarray
+    variances: np.ndarray
     outsider: tuple[np.ndarray, np.ndarray] | None = None
 
     def linear(
@@ -109,12 +110,12 @@ class Ridge:
                 for tau in self._steps(chains, roots, projected, criterion, ratio):  # noqa: B007
                     advance(1)
         solved = roots * trait.solved(tau)
-        blup = tau * self.columns.rough_weights(solved[None, :])[0] * self.kept
+        blup = tau * self.columns.rough_weights(solved[None, :])[0] * self.variances
         polygenic = self.columns.scores(blup[None])[0]
         (coef,), fitted = self.span.fit(response - backend.upload(polygenic), weights)
         (fixed,), solved = backend.download_all(fitted, solved)
         gamma = chains[-1].length ** 2 * chains[-1].mean_inverse(tau) if self.outsider else np.nan
-        return RidgeFit(y, tau, known, coef, fixed, solved, blup, polygenic, gamma)
+        return RidgeFit(y, tau, curvature, coef, fixed, solved, blup, polygenic, gamma)
 
     def _steps(
         self,
@@ -134,8 +135,8 @@ class Ridge:
             np.zeros(len(chains), int),
         )
         masks[-1] = self.outsider is not None
-        kept = [self.kept, self.outsider[1]] if self.outsider else [self.kept]
-        scales = self.columns.kinship_scales(np.array(kept))
+        variances = [self.variances, self.outsider[1]] if self.outsider else [self.variances]
+        scales = self.columns.kinship_scales(np.array(variances))
         tolerances, going = [_SOLVED] + [_ESTIMATED] * (len(chains) - 1), list(range(len(chains)))
         for steps in range(1, _MOST_STEPS + 1):
             vectors = roots * xp.stack([chains[at].basis[-1, :] for at in going])
@@ -159,15 +160,15 @@ class Ridge:
 
         def evaluate(eta: np.ndarray) -> Point:
             response, curvature = working_response(y, eta)
-            return Point(eta, (self.linear(response - offset, curvature), curvature))
+            return Point(eta, self.linear(response - offset, curvature))
 
         def direction(point: Point) -> Step | None:
-            fit, curvature = point.found
+            fit = point.found
             step = np.clip(
                 offset + fit.fixed + fit.polygenic - point.x, -LONGEST_STEP, LONGEST_STEP
             )
-            size = np.sqrt(np.average(step**2, weights=self.precisions * curvature))
+            size = np.sqrt(np.average(step**2, weights=self.precisions * fit.curvature))
             return Step(step, size) if size > _SETTLED else None
 
         name = "The logistic mixed model"
-        return newton(name, evaluate(start), evaluate, direction, limit=_ROUNDS).found[0]
+        return newton(name, evaluate(start), evaluate, direction, limit=_ROUNDS).found

@@ -70,9 +70,9 @@ class Standardised:
         products = np.where(self.scales > 0, products.T, 0)
         return products * self.scales * self.scales * (download(sizes) / len(self.varying))
 
-    def kinship_scales(self, kept: np.ndarray) -> Array:
-        """For `times_kinship`, from (R, p) marks on the columns that make each row's kinship."""
-        return self.backend.upload(kept * (self.scales * self.scales / len(self.varying)))
+    def kinship_scales(self, variances: np.ndarray) -> Array:
+        """For `times_kinship`, from (R, p) weights of the columns in each row's kinship."""
+        return self.backend.upload(variances * (self.scales * self.scales / len(self.varying)))
 
     def times_kinship(self, loadings: Array, scales: Array) -> Array:
         """The `scores` of the `rough_weights`, in one read of X and on its device."""
