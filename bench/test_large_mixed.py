@@ -43,7 +43,7 @@ def test_ten_times_the_data(figures):
     assert ours <= 13 * usual
 
 
-@pytest.mark.parametrize(("name", "floor"), [("height", 0.36), ("lipid", 0.26)])
+@pytest.mark.parametrize(("name", "floor"), [("height", 0.39), ("lipid", 0.26)])
 def test_prediction_and_heritability(name, floor, figures):
     X, own = cohort().read(), trait(name)
     covariates = pd.read_csv(f"{cohort().stem}.covar", sep="\t").iloc[:, 2:].to_numpy()
