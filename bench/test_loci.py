@@ -1,7 +1,7 @@
 """The search on the cohort with linkage: its speed beside plink2, its memory, and what it finds."""
 
 import shutil
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -38,14 +38,23 @@ def found(own, name):
     return len(windows), int(np.sum(distances == 0)), int(np.sum(distances > 2))
 
 
+@cache
+def in_turn_with_a_scan(names):
+    """By trait, the medians of three rounds: its seconds and peak, and the scan's seconds."""
+    traits = [trait(name) for name in names]
+    traits[0].fit()  # fills the kernel cache, and the page cache
+    fits, scans = zip(*(([own.fit() for own in traits], scan()) for _ in range(3)), strict=True)
+    medians = zip(names, np.median(fits, axis=0), strict=True)
+    return {name: (*own, np.median(scans)) for name, own in medians}
+
+
 @needs_plink2
 @pytest.mark.parametrize(
     "name", [pytest.param(k, marks=[pytest.mark.headline] * (k in HEADLINE)) for k in FLOORS]
 )
 def test_a_trait_beside_a_scan(name, figures):
-    own = trait(name)
-    own.fit()  # fills the kernel cache, and the page cache
-    ours, peak, theirs = np.median([(*own.fit(), scan()) for _ in range(3)], axis=0)
+    together = tuple(k for k in FLOORS if (k in HEADLINE) == (name in HEADLINE))
+    ours, peak, theirs = in_turn_with_a_scan(together)[name]
     beyond = (peak - cohort().bytes) / 1e9
     figures(ours=ours, plink2=theirs, speed=theirs / ours, beyond_gb=beyond)
     assert beyond <= 1

@@ -24,13 +24,16 @@ MOST_READS = {"table1": np.inf, "wide": 5.5, "tall": 12}
 @pytest.mark.parametrize("case", SPEED)
 def test_default_fit(case, order, benchmark, figures):
     X, y, groups, *_ = SPEED[case].simulate(order=order)
-    model, reads = GroupSplicingRegressor(5, device="cpu"), []
-    # Memory's speed drifts within seconds on a shared machine, so reads and fits are taken in turn.
-    ours = benchmarked(
-        benchmark, lambda: model.fit(X, y), before=lambda: reads.append(seconds(lambda: X.T @ y))
-    )
-    golden = seconds(lambda: abess_fit(X, y, groups, golden=True), 7 if case == "table1" else 1)
-    read, memory = np.median(reads[1:]), peak_bytes(lambda: model.fit(X, y)) / X.nbytes
+    model, reads, theirs = GroupSplicingRegressor(5, device="cpu"), [], []
+
+    def in_turn():  # a shared machine's speed drifts within seconds
+        if case == "table1" or not theirs:
+            theirs.append(seconds(lambda: abess_fit(X, y, groups, golden=True)))
+        reads.append(seconds(lambda: X.T @ y))
+
+    ours = benchmarked(benchmark, lambda: model.fit(X, y), before=in_turn)
+    golden, read = np.median(theirs), np.median(reads[1:])
+    memory = peak_bytes(lambda: model.fit(X, y)) / X.nbytes
     figures(ours=ours, abess_golden=golden, ratio=golden / ours, reads=ours / read, memory=memory)
     alike = GroupSplicingRegressor(5, criterion="gic", device="cpu")  # abess's criterion
     with_gic = seconds(lambda: alike.fit(X, y), 7)
