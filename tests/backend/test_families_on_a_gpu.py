@@ -24,4 +24,5 @@ def test_the_fit_is_the_hosts(family, copied, cupy, rng, monkeypatch):
         assert model.device_ == "cuda:0"
         assert {1, 106} <= set(model.selected_groups_)
         np.testing.assert_allclose(model.coef_, plain.coef_, atol=1e-7)
-        np.testing.assert_allclose(model.path_["criterion"], plain.path_["criterion"], rtol=1e-3)
+        ours, hosts = model.path_["criterion"], plain.path_["criterion"]
+        np.testing.assert_allclose(ours, hosts, rtol=1e-3, atol=1e-9)  # the empty model's may be 0
