@@ -89,6 +89,19 @@ def test_a_sweep_stays_on_the_gpu_and_does_not_grow(case, metered):
     assert len(set(host.selected_groups_) ^ set(many.selected_groups_)) <= 2
 
 
+@pytest.mark.parametrize(("case", "count"), [("skewed", 5), ("height", 100), ("disease", 100)])
+def test_a_mixed_model_predicts_as_the_hosts(case, count, monkeypatch):
+    """Each ends with one more solve: for the trait's own scale, or for unequal variances."""
+    monkeypatch.setitem(CASES, case, (CASES[case][0], {"mixed": True}))
+    simulated_cupy.install(monkeypatch, QuickKernels())
+    self_check._verdicts["cuda:0"] = True
+    ours, hosts = (
+        getattr(model, "decision_function", model.predict)(cohort()[1], covariates=np.zeros((N, 2)))
+        for model in (fitted(case, count, device) for device in ("cuda", "cpu"))
+    )
+    assert np.std(ours - hosts) < 0.03 * np.std(hosts)
+
+
 @pytest.mark.parametrize("case", ["height", "mixed"])
 def test_x_that_does_not_fit_crosses_once_for_each_sweep(case, metered, monkeypatch):
     monkeypatch.setattr(choice, "resident_budget", lambda *_: 0)

@@ -95,7 +95,9 @@ class Ridge:
         others = np.vstack(
             [signs, *([np.sqrt(precisions) * self.outsider[0]] if self.outsider else [])]
         )
-        starts = xp.concat([roots * backend.upload(left[None]), projected(backend.upload(others))])
+        starts = roots * backend.upload(left[None])
+        if len(others):
+            starts = xp.concat([starts, projected(backend.upload(others))])
         chains = [Lanczos(backend, starts[row, :]) for row in range(starts.shape[0])]
         trait, probes = chains[0], chains[1 : count + 1]
 
