@@ -4,10 +4,8 @@ import pandas as pd
 import pytest
 
 from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor
-from gsplice_gpu.designs import self_check
-from tests.support import simulated_cupy
+from tests.support import quick_kernels
 from tests.support.meter import Meter
-from tests.support.quick_kernels import QuickKernels
 
 from .genotype_files import WINDOW
 from .linked_cohort import SAMPLES, cohort, trait
@@ -22,8 +20,7 @@ def test_sweeps_of_few_loci_and_of_many(figures):
     for name in ("oligo", "height", "disease"):
         kind = GroupSplicingClassifier if name == "disease" else GroupSplicingRegressor
         with pytest.MonkeyPatch.context() as patch:
-            simulated_cupy.install(patch, QuickKernels())
-            self_check._verdicts["cuda:0"] = True
+            quick_kernels.install(patch)
             meter, model = Meter(patch, LENGTHS), kind(WINDOW, device="cuda")
             model.fit(cohort().read(), trait(name).y, covariates=covariates)
         sweeps = meter.sweeps()

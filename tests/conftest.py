@@ -11,6 +11,8 @@ from gsplice_gpu.backend.cuda import NoGpuError, open_gpu
 from gsplice_gpu.columns import working_set
 from gsplice_gpu.designs import base
 from gsplice_gpu.families.fits import hessian
+from gsplice_gpu.io.genotypes import conversion
+from tests.support import quick_kernels
 
 hypothesis.settings.register_profile(
     "quick",
@@ -35,6 +37,14 @@ def one_thread():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def extras():
+    """A test skips when it comes to read a format whose package is absent."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(conversion, "import_module", pytest.importorskip)
+        yield
+
+
 @pytest.fixture
 def compiled(monkeypatch):
     """Send even tiny problems the way of large ones: through the Numba kernels, on two threads."""
@@ -45,7 +55,19 @@ def compiled(monkeypatch):
         yield
 
 
-@pytest.fixture(params=["numpy", "numba", *FOREIGN, "cupy"])
+@pytest.fixture
+def gpu(monkeypatch):
+    """The machine's GPU, or else the mock."""
+    try:
+        return open_gpu(None)
+    except NoGpuError as error:
+        if error.gpu_present:
+            raise
+    quick_kernels.install(monkeypatch)
+    return open_gpu(None)
+
+
+@pytest.fixture(params=["numpy", "numba", *FOREIGN, pytest.param("cupy", marks=pytest.mark.gpu)])
 def backend(request, monkeypatch):
     """Each backend in turn. Pass it as `device`, or put X on it with `backend.upload`."""
     if request.param == "numba":
@@ -54,18 +76,12 @@ def backend(request, monkeypatch):
         monkeypatch.setattr(working_set, "PACKED_FROM", 0)
         monkeypatch.setattr(working_set, "COPIED_BELOW", 0)  # or the host would do the most
     if request.param == "strict":
-        import array_api_strict as xp
-
+        xp = pytest.importorskip("array_api_strict")
         return backend_of(xp.asarray(0.0, device=xp.Device("device1")))
     if request.param == "torch":
         return backend_of(pytest.importorskip("torch", reason="PyTorch is not installed").zeros(1))
     if request.param == "cupy":
-        try:
-            return open_gpu(None)
-        except NoGpuError as error:
-            if error.gpu_present:
-                raise
-            pytest.skip("no GPU")
+        return request.getfixturevalue("gpu")
     return HOST
 
 

@@ -98,6 +98,7 @@ def test_a_docstrings_example(name, demo, monkeypatch):
     text, namespace = PUBLIC[name].__doc__, {}
     exec(dict(blocks("docs/python.md"))["python"], namespace)
     for arguments in re.findall("After ``plink2 (.*)``", text):
+        pytest.importorskip({"read_pgen": "pgenlib", "read_vcf": "cyvcf2"}.get(name, "bgen"))
         plink2(arguments)
     example = doctest.DocTestParser().get_doctest(text, namespace, name, None, 0)
     failed, attempted = doctest.DocTestRunner().run(example)

@@ -12,6 +12,11 @@ import numpy as np
 from .base import HOST, Backend
 from .cuda import CudaBackend, NoGpuError, open_gpu
 
+#: Under "auto", a smaller X stays on the CPU, which fits it before CUDA would have started.
+GPU_FROM_BYTES = 256 << 20
+#: So does one of which less than this share fits: a CPU reads X faster than the bus carries it.
+_LEAST_RESIDENT = 0.5
+
 
 def backend_of(array: Any) -> Backend:
     """The backend that holds `array`. Anything that is not a foreign array is on the host."""
@@ -48,11 +53,19 @@ def choose_backend(device: str | Backend, X: Any = None) -> Backend:
     home = backend_of(X)
     if home is not HOST and (device == "auto" or re.search(rf"{device}(:\d+)?$", home.name)):
         return home
+    size = _stored_bytes(X) if device == "auto" else None
+    if size is not None and size < GPU_FROM_BYTES:
+        return HOST
     try:
-        return open_gpu(None if match[1] is None else int(match[1]))
+        gpu = open_gpu(None if match[1] is None else int(match[1]))
     except NoGpuError as error:
         if device != "auto":
             raise ValueError(f"The device {device!r} cannot be used: {error}") from error
         if error.gpu_present:
             warnings.warn(f"Running on the CPU: {error}", RuntimeWarning, stacklevel=2)
         return HOST
+    return gpu if size is None or _LEAST_RESIDENT * size <= gpu.total_bytes() else HOST
+
+
+def _stored_bytes(X: Any) -> int | None:
+    return getattr(X.data if hasattr(X, "tocsr") else X, "nbytes", None)

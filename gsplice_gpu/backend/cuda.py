@@ -159,18 +159,25 @@ class CudaBackend(Backend):
             self.cupy.get_default_memory_pool().free_all_blocks()
 
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
-        if matrices.ndim > 2 and matrices.shape[0] and matrices.shape[-1] > JACOBI_WIDTH:
-            values, vectors = zip(
-                *(self.eigh(matrices[k, ...]) for k in range(len(matrices))), strict=True
-            )
-            if len(values) == 1:  # a large kinship is not copied
-                return values[0][None, ...], vectors[0][None, ...]
-            return self.xp.stack(values), self.xp.stack(vectors)
+        count, width = prod(matrices.shape[:-2]), matrices.shape[-1]
+        if matrices.ndim > 2 and count and width > JACOBI_WIDTH:
+            if count > 1:
+                return self._eigh_on_host(matrices)
+            values, vectors = self.eigh(matrices[0, ...])
+            return values[None, ...], vectors[None, ...]
         try:
             return super().eigh(matrices)
         except (RuntimeError, MemoryError):  # cuSOLVER refuses some 25,000 rows
             found = np.linalg.eigh(self.download(matrices))
         return self.upload(found.eigenvalues), self.upload(found.eigenvectors)
+
+    def _eigh_on_host(self, stack: Array) -> tuple[Array, Array]:
+        """cuSOLVER would take them one at a time, for milliseconds each. Every core takes some."""
+        with threads.own_threads():
+            values, vectors = zip(
+                *threads.mapped(np.linalg.eigh, self.download(stack)), strict=True
+            )
+        return self.upload(np.stack(values)), self.upload(np.stack(vectors))
 
     def top(self, scores: Array, count: int) -> Array:
         if count == scores.shape[1]:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import TypeVar
+from weakref import WeakSet
 
 import numpy as np
 
@@ -18,6 +19,7 @@ T = TypeVar("T")
 _SPARE = 0.05  # of all device memory: for CUDA's libraries, and for gaps in the pool
 _BLOCKS_AT_ONCE = 8  # two that are staged, and the temporaries of one
 _BLOCK_SHARE, _SMALLEST_BLOCK = 1 / 40, 1 << 12  # of free memory; bytes
+_LEAST_KEPT = 1 / 4  # of the columns: to keep fewer after running out is not worth their upload
 
 
 def _block_bytes(backend: Backend) -> int:
@@ -35,6 +37,43 @@ def resident_budget(backend: Backend, needs: float = 0) -> int | None:
     return max(0, int(free - needs - _BLOCKS_AT_ONCE * _block_bytes(backend) - _SPARE * total))
 
 
+class DeviceCopy:
+    """Some rows of a host array that never changes, left on a device for the next fit."""
+
+    def __init__(self) -> None:
+        self.drop()
+
+    def drop(self) -> None:
+        self.array: Array = None
+        self.rows, self.device = np.zeros(0, int), ""
+
+    def hold(self, backend: Backend, array: Array, rows: np.ndarray) -> None:
+        self.array, self.rows, self.device = array, rows, backend.name
+        _copies.add(self)
+
+    @property
+    def nbytes(self) -> int:
+        return 0 if self.array is None else int(self.array.nbytes)
+
+    def places(self, rows: np.ndarray) -> np.ndarray | None:
+        """Where those rows of the host array are; None unless it has them all."""
+        places = np.full(max(self.rows.max(initial=0), rows.max(initial=0)) + 1, -1)
+        places[self.rows] = np.arange(len(self.rows))
+        return places[rows] if (places[rows] >= 0).all() else None
+
+
+_copies = WeakSet[DeviceCopy]()
+
+
+def keep_copies(backend: Backend, wanted: Collection[DeviceCopy] = ()) -> int:
+    """Drop the device's copies of every other X. Gives the bytes that those `wanted` hold."""
+    here = [copy for copy in list(_copies) if copy.device == backend.name]
+    for copy in here:
+        if copy not in wanted:
+            copy.drop()
+    return sum(copy.nbytes for copy in here)
+
+
 class ColumnStore:
     """The columns of X, one to a row of `source`, made available on a device.
 
@@ -44,6 +83,7 @@ class ColumnStore:
     rows : (p,) optional. The rows of a host `source` that are the columns of X.
     budget : the bytes that may stay on the device; None for no limit.
     alignment : on the device, rows are padded with zeros to a multiple of this many entries.
+    copy : where the resident rows are left for the next store of this `source`, or found.
 
     Attributes
     ----------
@@ -57,13 +97,15 @@ class ColumnStore:
         rows: np.ndarray | None = None,
         budget: int | None = None,
         alignment: int = 1,
+        copy: DeviceCopy | None = None,
     ) -> None:
         self.backend = backend
         self.count = source.shape[0] if rows is None else len(rows)
         self.width = source.shape[1] + -source.shape[1] % alignment
         self.block_bytes = backend.block_bytes
         self._source, self._rows = source, rows
-        self._resident, self.kept = source, self.count
+        self._resident, self.kept, self._copy = source, self.count, copy
+        self._places: np.ndarray | None = None  # among the resident rows, unless each is its own
         self._ours = isinstance(source, np.ndarray) and not (backend.is_host and rows is None)
         if self._ours:
             self._place(budget)
@@ -77,12 +119,37 @@ class ColumnStore:
             column_bytes = self.width * self._source.itemsize
             self.kept = min(self.count, budget // column_bytes)
             self.block_bytes = _block_bytes(self.backend)
-        self._resident = None
+        if not self._reuse(budget):
+            self._fill()
+
+    def _source_rows(self) -> np.ndarray:
+        return np.arange(self.count) if self._rows is None else self._rows
+
+    def _reuse(self, budget: int | None) -> bool:
+        copy = self._copy
+        if copy is None or copy.device != self.backend.name or copy.array.shape[1] != self.width:
+            return False
+        places = copy.places(self._source_rows())
+        if places is None or (budget is not None and copy.nbytes > budget):
+            return False
+        self._resident, self._places, self.kept = copy.array, places, self.count
+        return True
+
+    def _drop(self) -> None:
+        self._resident = self._places = None
+        if self._copy is not None and self._copy.device == self.backend.name:
+            self._copy.drop()
+
+    def _fill(self) -> None:
+        """Upload the first `kept` columns, or as many as will go."""
+        self._drop()
         while self.kept and self._resident is None:
             try:
                 self._resident = self._upload_resident()
             except MemoryError:
                 self.kept //= 2
+        if self.kept and self._copy is not None and self.backend.is_cuda:
+            self._copy.hold(self.backend, self._resident, self._source_rows()[: self.kept])
         if self.kept == self.count:
             self.backend.end_staging()
         elif not self.backend.is_host:
@@ -133,19 +200,22 @@ class ColumnStore:
         padded[:, : block.shape[1]] = block
         return padded
 
-    def _take(self, columns: np.ndarray, on_device: Array) -> Array:
+    def _at(self, columns: np.ndarray) -> np.ndarray:
+        return columns if self._places is None else self._places[columns]
+
+    def _take(self, columns: np.ndarray) -> Array:
         if columns.max() >= self.kept:
             return self._fetch(columns)
         if self.backend.is_host:
             return self._resident[columns]  # np.take would first copy a strided source whole
-        return self.backend.xp.take(self._resident, on_device, axis=0)
+        return self.backend.take(self._resident, self._at(columns))
 
     def take(self, columns: np.ndarray) -> Array:
         """Some columns, as a new array. Only those that are not resident cross the bus."""
         backend, xp, near = self.backend, self.backend.xp, columns < self.kept
         if backend.is_host:
             return self._source[columns if self._rows is None else self._rows[columns]]
-        parts = [backend.take(self._resident, columns[near])] if near.any() else []
+        parts = [backend.take(self._resident, self._at(columns[near]))] if near.any() else []
         far, row_bytes = columns[~near], self.width * self._source.itemsize
         for span in spans(len(far), self.block_bytes // row_bytes):
             parts.append(xp.asarray(self._fetch(far[span]), copy=True))  # its buffer is reused
@@ -161,7 +231,12 @@ class ColumnStore:
         def attempt(start: int) -> tuple[T, int]:
             end = self.kept if start < self.kept else self.count
             span = slice(start, min(end, start + max(1, self.block_bytes // column_bytes)))
-            block = self._resident[span, :] if start < self.kept else self._fetch(span)
+            if start >= self.kept:
+                block = self._fetch(span)
+            elif self._places is None:
+                block = self._resident[span, :]
+            else:
+                block = self.backend.take(self._resident, self._places[span])
             return work(span, block), span.stop
 
         return self._sweep(attempt, self.count)
@@ -171,13 +246,10 @@ class ColumnStore:
     ) -> list[T]:
         """Apply ``work(span, block)`` to the groups ``columns[span]``, as (B, K, width) blocks."""
         n_groups, size = columns.shape
-        flat = columns.ravel()
-        on_device = self.backend.upload(flat)
 
         def attempt(start: int) -> tuple[T, int]:
             stop = min(n_groups, start + max(1, self.block_bytes // (size * column_bytes)))
-            entries = slice(start * size, stop * size)
-            block = self._take(flat[entries], on_device[entries])
+            block = self._take(columns[start:stop].ravel())
             shaped = self.backend.xp.reshape(block, (stop - start, size, self.width))
             return work(slice(start, stop), shaped), stop
 
@@ -201,7 +273,7 @@ class ColumnStore:
             # A short run goes with the streamed groups after it, or mixed lists would go singly.
             if start + run >= stop:
                 span = slice(start, start + run)
-                return work(span, self._resident, columns[span]), span.stop
+                return work(span, self._resident, self._at(columns[span])), span.stop
             places = np.arange((stop - start) * size).reshape(-1, size)
             return work(slice(start, stop), self._fetch(columns[start:stop].ravel()), places), stop
 
@@ -232,13 +304,14 @@ class ColumnStore:
         return self._ours and self._resident is not None
 
     def evict(self) -> bool:
-        """Give up the device's copy of X and stream it all. False if there is none to give up."""
+        """Stream half of the columns that are resident, or the last few. False if none is."""
         if not self._evictable:
             return False
-        self._resident, self.kept = None, 0
+        self._drop()
         self.backend.release()
+        self.kept = self.kept // 2 if self.kept // 2 >= _LEAST_KEPT * self.count else 0
+        self._fill()
         self.block_bytes = _block_bytes(self.backend)  # there is room for large blocks again
-        self._log_streaming()
         return True
 
 

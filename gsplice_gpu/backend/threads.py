@@ -170,7 +170,7 @@ def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return out
 
 
-def mapped(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+def mapped(work: Callable[[Any], T], items: Sequence[Any] | np.ndarray) -> list[T]:
     """``map(work, items)``, shared out while BLAS is held to one thread."""
     results: dict[int, list[T]] = {}
 

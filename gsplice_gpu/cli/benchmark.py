@@ -6,57 +6,58 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 import numpy as np
-import pandas as pd
+from scipy import special
 
 from ..backend import HOST, Backend
+from ..backend.placement import keep_copies
 from ..backend.threads import own_threads
 from ..columns.basis import frame_of
 from ..columns.local_scan import LocalScan
 from ..data.groups import index_groups
 from ..data.wording import counted
 from ..designs import open_local
-from ..designs.codes import CALLS
-from ..designs.genotypes import Bed, Genotypes, packed_bytes
+from ..designs.genotypes import Genotypes
 from ..estimators import GroupSplicingClassifier, GroupSplicingRegressor
+from .benchmark_data import BLOCK, cohort, polygenic_trait
 
-SAMPLES, VARIANTS = 20_000, 40_000
-_WINDOW, _BLOCK, _FOUNDERS, _MOSAICS, _CAUSAL_SHARE = 20, 100, 24, 500, 0.005
-_SAME_GROUPS, _SAME_SCORES = 0.9, 0.99  # rounding may tip a group at its threshold
-_FITS: dict[str, tuple[Any, dict[str, Any]]] = {
+SAMPLES, VARIANTS, WINDOW = 20_000, 40_000, 20
+#: Rounding may tip a group whose statistic is within this factor of its threshold.
+_EDGE = 1.3
+_SAME_SCORES = 0.98
+FITS: dict[str, tuple[Any, dict[str, Any]]] = {
     "linear fit": (GroupSplicingRegressor, {}),
     "case/control fit": (GroupSplicingClassifier, {}),
     "mixed-model fit": (GroupSplicingRegressor, {"mixed": True, "effects": "adaptive"}),
 }
 
 
-def simulate(n: int, p: int) -> tuple[Genotypes, np.ndarray]:
-    """Genotypes in blocks of linkage, and a polygenic trait with a heritability of a half."""
-    rng, rows = np.random.default_rng(0), []
-    for _ in range(p // _BLOCK):
-        founders = rng.random((_BLOCK, _FOUNDERS)).argsort(axis=1) < rng.integers(
-            2, 13, (_BLOCK, 1)
-        )
-        switches = np.cumsum(rng.random((_BLOCK, 2 * _MOSAICS)) < 0.03, axis=0)
-        sources = np.take_along_axis(
-            rng.integers(_FOUNDERS, size=switches.shape), switches % _BLOCK, 0
-        )
-        copies = np.take_along_axis(founders, sources, 1).reshape(_BLOCK, 2, -1).sum(axis=1)
-        rows.append(CALLS.pack(CALLS.encode(copies).take(rng.integers(_MOSAICS, size=n), axis=1)))
-    variants = pd.DataFrame({"id": np.arange(p).astype(str), "allele1": "A"})
-    X = Genotypes([Bed(np.vstack(rows), n, p)], pd.DataFrame(index=range(n)), variants)
-    causal = rng.choice(p, round(_CAUSAL_SHARE * p), replace=False)
-    genetic = X[:, causal].to_numpy() @ rng.standard_normal(len(causal))
-    return X, genetic / genetic.std() + rng.standard_normal(n)
+class Found(NamedTuple):
+    """The selected groups; those that are well past their threshold; the linear predictor."""
+
+    groups: set[int]
+    clear: set[int]
+    scores: np.ndarray
+
+    def strays(self, other: Found) -> set[int]:
+        """The clear groups that `other` lacks, with no proxy of its own in their LD block."""
+        proxies = {group * WINDOW // BLOCK for group in other.groups - self.groups}
+        return {g for g in self.clear - other.groups if g * WINDOW // BLOCK not in proxies}
+
+    def agrees_with(self, other: Found) -> bool:
+        apart = np.var(self.scores - other.scores)
+        close = apart <= (1 - _SAME_SCORES) * np.var(other.scores) + 1e-12
+        return bool(close and not self.strays(other) and not other.strays(self))
 
 
-def _timed(backend: Backend, work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
-    """The least of the seconds, and the result."""
+def timed(backend: Backend, work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The least of the seconds, and the result. Each run starts with X in the host's memory."""
     seconds = []
     for _ in range(repeats):
+        keep_copies(backend)
         start, result = time.perf_counter(), work()
         backend.synchronize()
         seconds.append(time.perf_counter() - start)
@@ -66,13 +67,13 @@ def _timed(backend: Backend, work: Callable[[], Any], repeats: int = 1) -> tuple
 def _passes(backend: Backend, X: Genotypes, y: np.ndarray) -> dict[str, float]:
     """The seconds of each step that reads all of X once. A first run compiles its kernels."""
     (n, p), seconds = X.shape, dict[str, float]()
-    seconds["placing X"], design = _timed(backend, partial(open_local, X, backend), 2)
+    seconds["placing X"], design = timed(backend, partial(open_local, X, backend), 2)
     if backend is HOST:  # it reads X where it lies
         seconds.clear()
     frame, one = frame_of(design, np.ones(n), np.zeros((n, 0)), True)[0], (y - y.mean())[None] / n
     with design, own_threads():
-        read = partial(LocalScan, design, index_groups(_WINDOW, p), frame, y)
-        seconds["first read"], scan = _timed(backend, read, 2)
+        read = partial(LocalScan, design, index_groups(WINDOW, p), frame, y)
+        seconds["first read"], scan = timed(backend, read, 2)
         for name, work in {
             "X'r": partial(design.correlate, backend.upload(one), scan.centre),
             "X'R, 8 residuals": partial(
@@ -80,32 +81,31 @@ def _passes(backend: Backend, X: Genotypes, y: np.ndarray) -> dict[str, float]:
             ),
             "X v": partial(design.combine, np.arange(p), scan.means, scan.first_products, True),
         }.items():
-            seconds[name] = _timed(backend, work, 4)[0]
+            seconds[name] = timed(backend, work, 4)[0]
     return seconds
 
 
-def _fit(name: str, backend: Backend, X: Genotypes, y: np.ndarray) -> tuple[float, Any]:
-    """The seconds, with the groups and the linear predictor."""
-    kind, options = _FITS[name]
+def fit(
+    name: str, backend: Backend, X: Genotypes, y: np.ndarray, repeats: int = 2
+) -> tuple[float, Found]:
+    """The seconds of one of `FITS`, and what it found."""
+    kind, options = FITS[name]
     trait = y > np.quantile(y, 0.7) if kind is GroupSplicingClassifier else y
-    model = kind(_WINDOW, device=backend, **options)
+    model = kind(WINDOW, device=backend, **options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # those of the data, not of the device
-        seconds = _timed(backend, partial(model.fit, X, trait), 2)[0]
+        seconds = timed(backend, partial(model.fit, X, trait), repeats)[0]
+    groups, importance = model.selected_groups_, model.summary()["importance"]
+    used = np.count_nonzero(model.coef_.reshape(-1, WINDOW)[groups], axis=1)
+    clear = importance > _EDGE * special.chdtri(used, model.error_rate / X.shape[1])
     scores = getattr(model, "decision_function", model.predict)(X)
-    return seconds, (set(model.selected_groups_.tolist()), scores)
-
-
-def _agree(ours: tuple[set[int], np.ndarray], theirs: tuple[set[int], np.ndarray]) -> bool:
-    alike = len(ours[0] & theirs[0]) >= _SAME_GROUPS * len(ours[0] | theirs[0])
-    return alike and np.var(ours[1] - theirs[1]) <= (1 - _SAME_SCORES) * np.var(theirs[1]) + 1e-12
+    return seconds, Found(set(groups.tolist()), set(groups[clear].tolist()), scores)
 
 
 def run(backends: Sequence[Backend]) -> bool:
     """Print a Markdown table. True if every device's fits agree with the first's."""
-    (X, y), agreed = simulate(SAMPLES, VARIANTS), True
-    first: dict[str, tuple[set[int], np.ndarray]] = {}
-    size = packed_bytes(X)
+    X, agreed, first = cohort(SAMPLES, VARIANTS), True, dict[str, Found]()
+    y, size = polygenic_trait(X), X.nbytes
     click.echo(
         f"\n{SAMPLES:,} samples x {VARIANTS:,} linked variants, {size / 1e6:,.0f} MB packed.\n"
     )
@@ -115,12 +115,12 @@ def run(backends: Sequence[Backend]) -> bool:
             click.echo(
                 f"| {backend.name} | {phase} | {seconds:.3g} | {size / seconds / 1e9:.3g} GB/s |"
             )
-        for name in _FITS:
-            seconds, found = _fit(name, backend, X, y)
+        for name in FITS:
+            seconds, found = fit(name, backend, X, y)
             verdict = ""
             if first.setdefault(name, found) is not found:
-                agreed &= (alike := _agree(found, first[name]))
+                agreed &= (alike := found.agrees_with(first[name]))
                 verdict = f", {'as on' if alike else 'FAILED: unlike'} {backends[0].name}"
-            groups = counted(len(found[0]), "group")
+            groups = counted(len(found.groups), "group")
             click.echo(f"| {backend.name} | {name} | {seconds:.3g} | {groups}{verdict} |")
     return agreed

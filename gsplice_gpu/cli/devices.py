@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from importlib.metadata import version
 from types import SimpleNamespace
 
 import click
+import numba
 import numpy as np
 
+from .. import __version__
 from ..backend import HOST, Backend
 from ..backend.cuda import NoGpuError, count_gpus, import_cupy, open_gpu
 from ..backend.threads import thread_count
@@ -22,7 +23,7 @@ from . import benchmark
 
 
 def run(arguments: SimpleNamespace) -> None:
-    click.echo(", ".join(f"{name} {version(name)}" for name in ("gsplice-gpu", "numpy", "numba")))
+    click.echo(f"gsplice-gpu {__version__}, numpy {np.__version__}, numba {numba.__version__}")
     memory = HOST.total_bytes()
     click.echo(
         f"cpu: {counted(thread_count(), 'thread')}"

@@ -93,7 +93,7 @@ def by_counts(arguments: SimpleNamespace, source: Source, rows: np.ndarray) -> n
     if not limits or not isinstance(source.X, Genotypes):
         return np.ones(len(source.features), bool)
     on_a_cluster = arguments.workers or arguments.scheduler  # this machine may then have no GPU
-    backend = choose_backend("cpu" if on_a_cluster else arguments.device)
+    backend = choose_backend("cpu" if on_a_cluster else arguments.device, source.X)
     totals, observed = allele_counts(X := source.X[rows], backend)
     masks = filters.frequent(totals, observed, len(X), limits)
     if "min_info" in limits:

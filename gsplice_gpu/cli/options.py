@@ -308,7 +308,7 @@ running = all_of(
 )
 devices = all_of(
     option(
-        "--device", default="auto", help="cpu, cuda or cuda:N. auto uses a GPU if there is one."
+        "--device", default="auto", help="cpu, cuda or cuda:N. auto uses any GPU for large data."
     ),
     option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."),
     option("--workers", type=_POSITIVE, metavar="N", help="Run on N local Dask processes."),

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ..backend import HOST, Backend, backend_of, to_host
-from ..backend.placement import resident_budget
+from ..backend.placement import keep_copies, resident_budget
 from ..data.groups import GroupIndex
 from .base import Columns, Design, Weighting, worth_compiling
 from .dense import DenseDesign
-from .genotypes import Genotypes, packed_bytes, pieces
+from .genotypes import Genotypes, pieces
 from .joined import JoinedDesign
 from .packed import PackedDesign
 from .packed_gpu import CudaDesign, CudaPanel
@@ -20,24 +20,30 @@ from .panel import FilePanel, NumbaPanel, Panel
 from .self_check import kernels_work
 
 _WORKING_COLUMNS, _WORKING_GROUPS = 1000, 12  # of a usual working set, whichever is more
+#: A polygenic trait's has a column for every so many samples or columns, whichever gives fewer, up
+#: to a limit. A trait like height, at 50,000 × 100,000, reaches 16,000.
+_SAMPLES_EACH, _COLUMNS_EACH, _MOST_COLUMNS = 3, 6, 32_000
 _RESIDUALS = 16
 
 
 def fit_needs(X: Any, index: GroupIndex, covariates: int = 0, dense_kinship: bool = False) -> float:
     """About how many bytes a fit takes on its device, besides X and the blocks of a pass."""
     n, p = X.shape
-    m = min(max(_WORKING_COLUMNS, _WORKING_GROUPS * int(index.sizes.max())), len(index.columns))
-    entry = 4 * packed_bytes(X) / (n * p) if isinstance(X, Genotypes) else 28
+    usual = max(_WORKING_COLUMNS, _WORKING_GROUPS * int(index.sizes.max()))
+    block = min(usual, len(index.columns))  # whose matrices are factored at once
+    m = max(block, min(n // _SAMPLES_EACH, len(index.columns) // _COLUMNS_EACH, _MOST_COLUMNS))
+    entry = 3 * X.nbytes / (n * p) if isinstance(X, Genotypes) else 28  # as the rows grow
     by_sample = m * entry + 8 * (6 * covariates + 4 * _RESIDUALS)
     by_column = 8 * (4 * _RESIDUALS + covariates)
     kinship = 48 * n**2 * dense_kinship
-    return 2 * index.factor_bytes + 56 * m**2 + n * by_sample + p * by_column + kinship
+    return 2 * index.factor_bytes + 56 * block**2 + n * by_sample + p * by_column + kinship
 
 
 def open_local(X: Any, backend: Backend, needs: float = 0) -> Design:
     """As much of X stays on a GPU as leaves room for the fit's other `needs`, in bytes."""
     with backend.activate():
-        budget = resident_budget(backend, needs)
+        copies = [bed.copy for bed, _, _ in pieces(X)] if isinstance(X, Genotypes) else []
+        budget = resident_budget(backend, needs - keep_copies(backend, copies))
         if isinstance(X, Genotypes):
             return _open_genotypes(X, backend, budget)
         if hasattr(X, "tocsr"):  # SciPy's or CuPy's
@@ -68,20 +74,16 @@ def _open_genotypes(X: Genotypes, backend: Backend, budget: int | None) -> Desig
 
 
 def allele_counts(X: Genotypes, backend: Backend = HOST) -> tuple[np.ndarray, np.ndarray]:
-    """For each variant, the sum of its observed calls, and their number. X is streamed once."""
-    totals, observed = np.zeros((2, X.shape[1]))
-    with backend.activate():
-        for bed, columns, rows in pieces(X):
-            design = _kinds(backend, X.shape)[0](bed, rows, backend, 0)
-            totals[columns], observed[columns] = design.allele_counts()
-    return totals, observed
+    """For each variant, the sum of its observed calls, and their number. X stays for the fit."""
+    with open_local(X, backend) as design:
+        return cast(PackedDesign | JoinedDesign, design).allele_counts()
 
 
 def dosage_variances(X: Genotypes, backend: Backend) -> np.ndarray:
     """Each variant's variance, with missing calls at its mean."""
     weighting = Weighting(backend, np.full(len(X), 1 / len(X)), np.zeros((1, len(X))))
-    with backend.activate():
-        moments = _open_genotypes(X, backend, 0).moments(np.arange(X.shape[1])[:, None], weighting)
+    with open_local(X, backend) as design:
+        moments = design.moments(np.arange(X.shape[1])[:, None], weighting)
         return backend.download(moments.gram)[:, 0, 0]
 
 

@@ -14,6 +14,7 @@ import pandas as pd
 
 from ..backend import HOST
 from ..backend.memory import NotEnoughMemoryError, amount
+from ..backend.placement import DeviceCopy
 from .codes import CALLS, cells_per_variant, coding_of, unpack
 
 BED_MAGIC = b"\x6c\x1b\x01"
@@ -48,7 +49,12 @@ class Bed:
         return sum(self.margins) + self.n_variants * self.row_bytes
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "rows"}
+        return {name: value for name, value in vars(self).items() if name not in ("rows", "copy")}
+
+    @cached_property
+    def copy(self) -> DeviceCopy:
+        """What a GPU still holds of these rows. Every view of the file shares it."""
+        return DeviceCopy()
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -75,6 +81,7 @@ class Bed:
         samples = rows if self.samples is None else self.samples[rows]
         whole = np.array_equal(samples, np.arange(self.n_samples))
         view = replace(self, samples=None if whole else samples)
+        vars(view)["copy"] = self.copy
         if "rows" in vars(self):  # a second mapping would count twice against a job's memory
             vars(view)["rows"] = self.rows
         return view
@@ -139,6 +146,11 @@ class Genotypes:
     def __len__(self) -> int:
         return self.shape[0]
 
+    @property
+    def nbytes(self) -> int:
+        """The packed size of these variants' rows."""
+        return sum(bed.row_bytes * len(rows) for bed, _, rows in pieces(self))
+
     def __repr__(self) -> str:
         return f"<Genotypes: {self.shape[0]:,} samples x {self.shape[1]:,} variants>"
 
@@ -190,10 +202,6 @@ def pieces(genotypes: Genotypes) -> list[tuple[Bed, np.ndarray, np.ndarray]]:
 
 def has_dosages(genotypes: Genotypes) -> bool:
     return coding_of(genotypes._beds[0].rows) is not CALLS
-
-
-def packed_bytes(genotypes: Genotypes) -> int:
-    return sum(bed.row_bytes * len(rows) for bed, _, rows in pieces(genotypes))
 
 
 def variant_names(variants: pd.DataFrame) -> list[str]:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 
 from ..backend import Array
 from .base import Centre, Design, Moments, Weighting
+from .packed import PackedDesign
 
 
 class JoinedDesign(Design):
@@ -86,6 +88,12 @@ class JoinedDesign(Design):
 
     def repacked(self, rows: Array, samples: Array) -> Array:
         return self._parts[0].repacked(rows, samples)
+
+    def allele_counts(self) -> tuple[np.ndarray, np.ndarray]:
+        totals, observed = np.zeros((2, self.shape[1]))
+        for part, own in zip(self._parts, self._columns, strict=True):
+            totals[own], observed[own] = cast(PackedDesign, part).allele_counts()
+        return totals, observed
 
     def evict(self) -> bool:
         return any([part.evict() for part in self._parts])  # noqa: C419 - every part must run

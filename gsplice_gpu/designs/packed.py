@@ -27,7 +27,7 @@ class PackedDesign(Design):
         self._samples = None if bed.samples is None else backend.upload(bed.samples)
         whole = np.array_equal(variants, np.arange(bed.n_variants))
         self._store = ColumnStore(
-            backend, bed.rows, None if whole else variants, budget, self._alignment
+            backend, bed.rows, None if whole else variants, budget, self._alignment, bed.copy
         )
 
     def _decode(self, block: Array, dtype: Any) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..backend import Array, Backend, spans, threads
+from ..backend import Array, Backend, spans
 from ..kernels import packed_cuda
 from ..kernels.counts import centred_product
 from .base import Centre, Weighting
@@ -22,7 +22,6 @@ T = TypeVar("T")
 #: Bytes of temporaries: for each pair of variants that is counted, and for a variant and a limb.
 _PAIR_BYTES, _LIMB_BYTES = 120, 16
 _ROUNDING_COPIES = 4  # times as many, where it is the variants' coefficients that are rounded
-_SAMPLES_AT_ONCE = 4096  # that are decoded, so that a block holds many groups at any n
 
 
 def _every_sample(backend: Backend, n: int) -> Array:
@@ -39,12 +38,20 @@ def _counted_moments(backend: Backend, counts: tuple[Array, ...]) -> tuple[Array
     return xp.where(observed > 0, mean + 1, 0.0), sums
 
 
-def _total_and_weight(
+def _observed_sums(
     launch: packed_cuda.Products, rows: Array, places: np.ndarray, zeros: Array
 ) -> tuple[Array, Array]:
-    """The weighted sums of the observed calls and of their weights, which `launch` holds."""
-    total = launch(rows, places, zeros)[:, 0]
-    return total, total - launch(rows, places, zeros + 1)[:, 0]
+    """For each vector that `launch` holds, its sums over the observed calls: with them, and alone.
+
+    The second is a difference, so where no call is observed it is only near 0.
+    """
+    total = launch(rows, places, zeros)
+    return total, total - launch(rows, places, zeros + 1)
+
+
+def _gram_bytes(n: int, size: int) -> int:
+    """The temporaries of `packed_cuda.grams`, for each group."""
+    return 16 * size * (min(n, packed_cuda.GRAM_SAMPLES) + size)
 
 
 class CudaDesign(KernelDesign):
@@ -137,12 +144,11 @@ class CudaDesign(KernelDesign):
         backend, ones = self.backend, self._copies()
 
         def work(_: slice, rows: Array, places: np.ndarray) -> Array:
-            return backend.xp.stack(
-                _total_and_weight(ones, rows, places, backend.zeros(len(places)))
-            )
+            sums = _observed_sums(ones, rows, places, backend.zeros(len(places)))
+            return backend.xp.stack(sums)[:, :, 0]
 
         totals, observed = backend.download(backend.joined(self._each_variant(None, work, 3), 1))
-        return totals, np.rint(observed)
+        return totals * (observed > 0.5), np.rint(observed)
 
     def repacked(self, rows: Array, samples: Array) -> Array:
         cells = cells_per_variant(samples.shape[0])
@@ -162,23 +168,17 @@ class CudaDesign(KernelDesign):
         self, columns: np.ndarray, weighting: Weighting, weights: np.ndarray
     ) -> tuple[Array, Array]:
         backend, xp, (n, size) = self.backend, self.backend.xp, (self.shape[0], columns.shape[1])
-        launch, roots = self._operand(weights, False), weighting.roots
+        launch = self._operand(np.vstack([weights, weights > 0]), False)
 
         def work(_: slice, rows: Array, places: np.ndarray) -> tuple[Array, Array]:
-            flat, zeros = places.ravel(), backend.zeros(places.size)
-            means = ratio(xp, *_total_and_weight(launch, rows, flat, zeros))
-
-            def gram(samples: slice) -> tuple[Array]:
-                block = packed_cuda.decode(backend, rows, flat, self._view[samples], zeros, means)
-                block *= roots[samples]
-                block = xp.reshape(block, (len(places), size, -1))
-                return (block @ block.mT,)
-
-            (sums,) = threads.added_up(map(gram, spans(n, _SAMPLES_AT_ONCE)))
+            total, weight = _observed_sums(launch, rows, places.ravel(), backend.zeros(places.size))
+            called = weight[:, 1] > 0.5  # a count of samples, which rounding cannot hide
+            means = xp.where(called, ratio(xp, total[:, 0], weight[:, 0]), 0.0)
+            sums = packed_cuda.grams(backend, rows, places, self._view, weighting.roots, means)
             return xp.reshape(means, places.shape), sums
 
-        group_bytes = 16 * size * (min(n, _SAMPLES_AT_ONCE) + size)
-        means, sums = zip(*self._store.map_in_place(work, columns, group_bytes), strict=True)
+        parts = self._store.map_in_place(work, columns, _gram_bytes(n, size))
+        means, sums = zip(*parts, strict=True)
         return backend.joined(means), backend.joined(sums)
 
     def gather(self, columns: np.ndarray, fill: np.ndarray) -> Array:
@@ -224,12 +224,21 @@ class CudaPanel(Panel):
         return launch(self._rows, places, backend.upload(self.means[places]))
 
     def grams(self, places: np.ndarray) -> Array:
-        if not self._countable:
-            return super().grams(places)
         backend, counts = self._backend, self._counts
+        if not self._countable:
+            step = backend.block_bytes // _gram_bytes(self._n, places.shape[1])
+            return backend.joined(
+                [self._decoded(places[span]) for span in spans(len(places), step)]
+            )
         batches = spans(len(places), backend.block_bytes // (_PAIR_BYTES * places.shape[1] ** 2))
         each = (counts.within(self._rows, places[span]) for span in batches)
         return backend.joined([_counted_moments(backend, own)[1] for own in each]) * self._common
+
+    def _decoded(self, places: np.ndarray) -> Array:
+        means = self._backend.upload(self.means[places.ravel()])
+        return packed_cuda.grams(
+            self._backend, self._rows, places, self._samples, self._roots, means
+        )
 
     def cross(self, pairs: Sequence[Pair]) -> Iterator[Cross]:
         """All the pairs are cut into squares, which are counted together."""

@@ -20,7 +20,7 @@ from ..data.groups import GroupIndex
 from ..data.wording import counted, for_user
 from .base import Centre, Columns, Design
 from .choice import fit_needs, open_local
-from .genotypes import Genotypes, packed_bytes, without_tables
+from .genotypes import Genotypes, without_tables
 
 #: Seconds to wait for a replacement when the cluster has no worker.
 WORKER_TIMEOUT = 30.0
@@ -82,7 +82,7 @@ class Shard:
 
     def __sizeof__(self) -> int:
         """What moving it would cost, by which Dask decides whether to steal its tasks."""
-        return packed_bytes(self._X) if isinstance(self._X, Genotypes) else int(self._X.nbytes)
+        return int(self._X.nbytes)
 
     @cached_property
     def design(self) -> Design:
@@ -170,7 +170,7 @@ class ShardedDesign(Columns):
 
     def _warn_of_spilling(self, X: Any, index: GroupIndex) -> None:
         """Dask counts a shard and its scan as two copies of X, and a mapped file as memory."""
-        size = packed_bytes(X) if isinstance(X, Genotypes) else 1.5 * X.nbytes
+        size = X.nbytes * (1 if isinstance(X, Genotypes) else 1.5)
         share = (size + index.factor_bytes) / len(set(self._homes))
         states = self._client.run(_memory, on_error="ignore").values()
         if tight := [

@@ -68,7 +68,7 @@ PARAMETERS = """
         The folds for ``criterion="cv"``. An int gives shuffled folds, stratified for classes and
         the same at every call. For families, pass ``list(GroupKFold().split(y, y, families))``.
     device : {"auto", "cpu", "cuda", "cuda:N"}
-        "auto" uses a GPU if there is one.
+        "auto" uses a GPU if there is one, and X is large enough to gain by it.
     verbose : bool
         Show a progress bar.
     robust : bool

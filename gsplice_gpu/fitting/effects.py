@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..backend import spans
+from ..backend import backend_of, spans
 from ..data.terms import ALL, BURDEN, SPARSE, Forms
 from ..data.wording import option
 from ..designs import is_dask
@@ -49,8 +49,9 @@ def _may_count_alleles(X: Any) -> bool:
     n, width = values.shape
     rows = spans(n, n if is_dask(X) else _ENTRIES // width)  # Dask cuts up its own work
     parts = (values[span, :] for span in (slice(0, min(n, 1)), *rows))
-    return not any(bool(_any((part < 0) | (part > 2))) for part in parts)
+    return not any(_any((part < 0) | (part > 2)) for part in parts)
 
 
-def _any(mask: Any) -> Any:
-    return mask.any() if hasattr(mask, "any") else mask.__array_namespace__().any(mask)
+def _any(mask: Any) -> bool:
+    backend = backend_of(mask)
+    return bool(mask.any() if backend.is_host else backend.download(backend.xp.any(mask)))

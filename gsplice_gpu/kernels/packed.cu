@@ -299,24 +299,30 @@ __device__ inline unsigned code_of(const unsigned* row, unsigned sample) {
 constexpr int DECODE_THREADS = 256;
 constexpr int DECODE_STEPS = 16;
 
-// out[v, i] = the call of sample samples[i] less centres[v], or fills[v] where it is missing.
+// out[g, i, k] = scales[i] times the call of sample samples[i] less centres[v], or times fills[v]
+// where it is missing, for the variant v = g * width + k. So a width of 1 gives a row for each
+// variant, and a group's own width gives that group's transpose.
 //
 // It writes 32 times what it reads, so it is the writes that are kept side by side.
-// Grid: variants x blocks of DECODE_THREADS * DECODE_STEPS samples.
+// Grid: groups x blocks of DECODE_THREADS * DECODE_STEPS entries. A group has under 2^31 entries.
 template <int BITS>
 __global__ void decode(const unsigned* __restrict__ bed, long long tiles,
                        const long long* __restrict__ variants, const long long* __restrict__ samples,
-                       long long length, const double* __restrict__ fills,
-                       const double* __restrict__ centres, double* __restrict__ out) {
+                       long long length, int width, const double* __restrict__ scales,
+                       const double* __restrict__ fills, const double* __restrict__ centres,
+                       double* __restrict__ out) {
     constexpr int PER_BLOCK = DECODE_THREADS * DECODE_STEPS, PER_WORD = 32 / BITS;
-    const long long along = (length + PER_BLOCK - 1) / PER_BLOCK, v = blockIdx.x / along;
-    const unsigned* row = bed + variants[v] * tiles * (TILE_SAMPLES / PER_WORD);
-    const double fill = fills[v], centre = centres[v];
-    long long i = blockIdx.x % along * PER_BLOCK + threadIdx.x;
-    for (int step = 0; step < DECODE_STEPS && i < length; ++step, i += DECODE_THREADS) {
+    const long long entries = length * width, along = (entries + PER_BLOCK - 1) / PER_BLOCK;
+    const long long group = blockIdx.x / along;
+    unsigned entry = blockIdx.x % along * PER_BLOCK + threadIdx.x;
+    for (int step = 0; step < DECODE_STEPS && entry < entries; ++step, entry += DECODE_THREADS) {
+        const unsigned i = entry / width;
+        const long long v = group * width + (entry - i * width);
+        const unsigned* row = bed + variants[v] * tiles * (TILE_SAMPLES / PER_WORD);
         const unsigned code = code_of<BITS>(row, unsigned(samples[i]));
         const double copies = BITS == 8 ? code * (1.0 / 127) : code == 0 ? 2 : code == 2;
-        out[v * length + i] = code == (BITS == 8 ? 255 : 1) ? fill : copies - centre;
+        const double value = code == (BITS == 8 ? 255 : 1) ? fills[v] : copies - centres[v];
+        out[group * entries + entry] = scales[i] * value;
     }
 }
 

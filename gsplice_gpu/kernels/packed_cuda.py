@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, Backend
+from ..backend import Array, Backend, spans
 from ..backend.cuda import import_cupy
 from .counts import sample_mask
 from .device_limbs import EXACT, ROUGH, split
@@ -22,7 +22,9 @@ OPTIONS = ("--std=c++17",)
 # These mirror the constants of packed.cu.
 TILE_CELLS = 128
 _PRODUCT_THREADS, _VARIANTS_PER_BLOCK, SIDE = 128, 256, 16
-_DECODE_THREADS, _SAMPLES_PER_BLOCK = 256, 4096
+_DECODE_THREADS, _ENTRIES_PER_BLOCK = 256, 4096
+#: Samples are decoded so many at a time for a Gram matrix, so that a block holds many groups.
+GRAM_SAMPLES = 4096
 #: Samples are split until a launch has this many blocks: about twice what a large GPU holds.
 WANTED_BLOCKS = 4096
 #: The numbers of limbs that a block of each kernel can take. Registers limit them.
@@ -200,10 +202,42 @@ def decode(
     centres: Array,
 ) -> Array:
     """The calls of `samples` (int64) less `centres`, with `fills` where missing, in float64."""
-    cupy, length = import_cupy(), samples.shape[0]
-    out = cupy.empty((len(variants), length), np.float64)
-    if blocks := len(variants) * -(-length // _SAMPLES_PER_BLOCK):
-        samples, fills, centres = _contiguous(samples, fills, centres)
-        args = (_numbers(backend, variants), samples, np.int64(length), fills, centres, out)
-        _launch(backend, f"decode<{bits_of(rows)}>", blocks, _DECODE_THREADS, rows, *args)
+    given = rows, _numbers(backend, variants), samples, backend.zeros(samples.shape[0]) + 1
+    return _decoded(backend, *given, fills, centres, 1)[:, :, 0]
+
+
+def grams(
+    backend: Backend, rows: Array, variants: np.ndarray, samples: Array, roots: Array, means: Array
+) -> Array:
+    """The groups' (B, K, K) products about their `means`, under weights with those square `roots`.
+
+    Each side is decoded in its own layout, since CuPy would copy a transposed stack.
+    """
+    (count, size), n = variants.shape, samples.shape[0]
+    numbers, zeros = _numbers(backend, variants.ravel()), backend.zeros(variants.size)
+    total = backend.zeros(count, size, size)
+    for span in spans(n, GRAM_SAMPLES):
+        given = rows, numbers, samples[span], roots[span], zeros, means
+        left, right = (_decoded(backend, *given, width) for width in (1, size))
+        total += backend.xp.reshape(left, (count, size, -1)) @ right
+    return total
+
+
+def _decoded(
+    backend: Backend,
+    rows: Array,
+    numbers: Array,
+    samples: Array,
+    scales: Array,
+    fills: Array,
+    centres: Array,
+    width: int,
+) -> Array:
+    """(variants / width, samples, width)."""
+    count, length = numbers.shape[0] // width, samples.shape[0]
+    out = import_cupy().empty((count, length, width), np.float64)
+    if blocks := count * -(-length * width // _ENTRIES_PER_BLOCK):
+        args = numbers, *_contiguous(samples), np.int64(length), np.int32(width)
+        values = *_contiguous(scales, fills, centres), out
+        _launch(backend, f"decode<{bits_of(rows)}>", blocks, _DECODE_THREADS, rows, *args, *values)
     return out

@@ -109,8 +109,8 @@ class RankBased(NullModel):
         size = size / xp.mean(size)
 
         def evaluate(level: Array) -> Point:
-            within = xp.abs(level) < _SPREAD_RANGE
-            return Point(xp.where(within, level, xp.sign(level) * _SPREAD_RANGE), None)
+            capped = xp.where(level < _SPREAD_RANGE, level, _SPREAD_RANGE)
+            return Point(xp.where(capped > -_SPREAD_RANGE, capped, -_SPREAD_RANGE), None)
 
         def direction(point: Point) -> Step:  # Fisher scoring for a gamma regression
             excess = size * xp.exp(-point.x) - 1

@@ -97,7 +97,7 @@ def _excess(fit: Fit) -> list[np.ndarray]:
     eta = fit.family.apart(fit.predictor())
     eta = eta - median(eta)
     beyond = xp.abs(eta) - (_REACH + _DEVIATIONS * median(xp.abs(eta)))
-    excess = xp.where(beyond > 0, beyond * xp.sign(eta), 0.0) * frame.device_weights
+    excess = xp.where(beyond > 0, xp.copysign(beyond, eta), 0.0) * frame.device_weights
     if not backend.download(xp.any(excess != 0)):
         return []
     return [fit.spread(fit.working.rows.correlate(xp.reshape(excess, (-1,)), fit.slots, True))]

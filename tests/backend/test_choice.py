@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gsplice_gpu import GroupSplicingRegressor
-from gsplice_gpu.backend import HOST, backend_of, choose_backend, cuda
+from gsplice_gpu.backend import HOST, backend_of, choice, choose_backend, cuda
 from tests.support.data import easy
 from tests.support.study import gsplice, refused
 
@@ -77,3 +77,12 @@ def test_the_pools_limit_caps_the_budget(cupy, monkeypatch):
     monkeypatch.setattr(pool, "get_limit", lambda _: 1000)
     monkeypatch.setattr(pool, "used_bytes", lambda _: 300)
     assert choose_backend("cuda").free_bytes() == 700
+
+
+def test_auto_leaves_a_small_x_and_one_that_hardly_fits_to_the_cpu(cupy, monkeypatch):
+    monkeypatch.setattr(choice, "GPU_FROM_BYTES", X.nbytes)
+    assert choose_backend("auto", X).is_cuda
+    assert choose_backend("auto", X[1:]) is HOST
+    assert choose_backend("cuda", X[1:]).is_cuda
+    monkeypatch.setattr(cupy.cuda.Device, "mem_info", (X.nbytes // 3,) * 2)
+    assert choose_backend("auto", X) is HOST

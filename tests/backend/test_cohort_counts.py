@@ -10,13 +10,12 @@ import pytest
 
 from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor
 from gsplice_gpu.columns import loci
-from gsplice_gpu.designs import choice, self_check
+from gsplice_gpu.designs import choice
 from gsplice_gpu.families.fits import neighbours
 from gsplice_gpu.search import blocks
-from tests.support import simulated_cupy
+from tests.support import quick_kernels
 from tests.support.data import genotypes
 from tests.support.meter import Meter
-from tests.support.quick_kernels import QuickKernels
 from tests.support.traits import linked_calls, standard
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The selected columns")]
@@ -63,8 +62,7 @@ def metered(monkeypatch):
 
     def run(case, count):
         with monkeypatch.context() as patch:
-            simulated_cupy.install(patch, QuickKernels())
-            self_check._verdicts["cuda:0"] = True  # it has a test of its own
+            quick_kernels.install(patch)
             meter = Meter(patch, LENGTHS)
             model = fitted(case, count, "cuda")
             return model, meter
@@ -93,8 +91,7 @@ def test_a_sweep_stays_on_the_gpu_and_does_not_grow(case, metered):
 def test_a_mixed_model_predicts_as_the_hosts(case, count, monkeypatch):
     """Each ends with one more solve: for the trait's own scale, or for unequal variances."""
     monkeypatch.setitem(CASES, case, (CASES[case][0], {"mixed": True}))
-    simulated_cupy.install(monkeypatch, QuickKernels())
-    self_check._verdicts["cuda:0"] = True
+    quick_kernels.install(monkeypatch)
     ours, hosts = (
         getattr(model, "decision_function", model.predict)(cohort()[1], covariates=np.zeros((N, 2)))
         for model in (fitted(case, count, device) for device in ("cuda", "cpu"))

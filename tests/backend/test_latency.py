@@ -23,19 +23,17 @@ from gsplice_gpu.kernels import packed_cuda
 from gsplice_gpu.search.splicing import Splicer
 from tests.support import simulated_cupy
 from tests.support.data import easy
-from tests.support.gpu_arrays import OPERATIONS, ndarray
+from tests.support.gpu_arrays import OPERATIONS, ndarray, waits
 
 pytestmark = pytest.mark.filterwarnings("ignore:Inflation")
 X, y, *_ = easy(n=200, n_groups=200)
 
 
 def counted_fit(model, X, y):
-    """Its downloads, and its operations on the GPU."""
+    """Its waits, and its operations on the GPU."""
     OPERATIONS.clear()
     assert model.fit(X, y).device_ == "cuda:0"
-    return OPERATIONS["download"], OPERATIONS.total() - OPERATIONS["download"] - OPERATIONS[
-        "upload"
-    ]
+    return waits(), OPERATIONS.total() - OPERATIONS["download"] - OPERATIONS["upload"]
 
 
 def test_the_counts_of_table_1(cupy):

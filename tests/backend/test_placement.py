@@ -120,6 +120,18 @@ def test_blocks_are_large_again_once_x_is_evicted(cupy, monkeypatch):
     assert len(meter.staged) < 10
 
 
+def test_running_out_keeps_half_of_x_at_first(cupy):
+    design, kept = open_local(X, Metered()), []
+    while design.evict():
+        kept.append(design._store.kept / X.shape[1])
+    assert kept == [0.5, 0.25, 0]
+
+
+def test_the_reserve_allows_for_a_polygenic_working_set():
+    X = SimpleNamespace(shape=(50_000, 100_000))
+    assert fit_needs(X, index_groups(20, 100_000)) > 16_000 * 50_000 * 8
+
+
 def test_a_resident_x_keeps_no_staging_buffers(cupy):
     assert open_local(X, meter := Metered()).backend._stager is None
     assert meter.staged

@@ -41,7 +41,7 @@ def test_eigenvalues_by_the_solver_that_suits_their_size(shape, cupy, rng):
     gpu, roots = choose_backend("cuda"), rng.standard_normal((*shape, shape[1]))
     OPERATIONS.clear()
     values, vectors = gpu.eigh(gpu.upload(roots + roots.mT))
-    assert OPERATIONS["download"] == (shape[1] > LARGEST_EIGH)
+    assert OPERATIONS["download"] == (shape[1] > (32 if shape[0] > 1 else LARGEST_EIGH))
     values, vectors = gpu.download(values), gpu.download(vectors)
     np.testing.assert_allclose(vectors * values[:, None] @ vectors.mT, roots + roots.mT, atol=1e-10)
 

@@ -19,7 +19,7 @@ def small(monkeypatch):
 
 
 def test_the_cohort_is_linked_within_its_blocks():
-    squares = np.corrcoef(benchmark.simulate(2000, 200)[0].to_numpy().T) ** 2
+    squares = np.corrcoef(benchmark.cohort(2000, 200).to_numpy().T) ** 2
     assert np.diagonal(squares, 1).mean() > 10 * squares[:100, 100:].mean()
 
 

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -267,7 +268,8 @@ def test_help_imports_no_numerics():
     assert "numpy" not in result.stderr
 
 
-def test_a_fit_imports_only_what_it_uses(study):
+def test_a_fit_imports_only_what_it_uses(study, monkeypatch, pytestconfig):
+    monkeypatch.setenv("PYTHONPATH", str(pytestconfig.rootpath), prepend=os.pathsep)
     command = [sys.executable, "-X", "importtime", "-m", "gsplice_gpu", "fit", "--bfile", "s"]
     flags = ["--window-variants", "5", "--device", "cpu", "--quiet", "--out", "out"]
     imported = subprocess.run(command + flags, capture_output=True, text=True, check=True).stderr

@@ -56,6 +56,8 @@ def test_phenotype_layouts(layout, study):
 
 
 def test_workbooks_and_bzip2(study):
+    for module in ("openpyxl", "python_calamine"):
+        pytest.importorskip(module)
     expected = study.fit()
     write_plink(Path("t"), study.calls, ids=[("0", str(1000 + i)) for i in range(201)])
     frame = pd.DataFrame({"eid": 1000 + np.arange(201), "y": study.y, "note": 'a "b"\nc'})[::-1]

@@ -5,11 +5,9 @@ import pickle
 import signal
 import time
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
 from sklearn.base import clone
 
 from gsplice_gpu import (
@@ -29,6 +27,9 @@ from tests.support.genes import FORMS, WIDTH, mixed_genes
 from tests.support.mixed import polygenic, siblings
 from tests.support.study import Study
 from tests.support.traits import linked_calls, plant
+
+da, distributed = map(pytest.importorskip, ("dask.array", "distributed"))
+Client, LocalCluster = distributed.Client, distributed.LocalCluster
 
 X, y, GROUPS, *_ = easy(n=200, n_groups=300, informative=5)
 LOCAL = GroupSplicingRegressor(3).fit(X, y)
@@ -275,7 +276,7 @@ def test_losing_every_worker_gives_an_error_not_a_hang(doomed, monkeypatch):
 
 
 def test_a_memory_limit_that_would_spill_a_shard_is_warned_of(client, monkeypatch):
-    monkeypatch.setattr(sharded, "packed_bytes", lambda _: 1 << 40)
+    monkeypatch.setattr(sharded.Genotypes, "nbytes", 1 << 40)
     with pytest.warns(UserWarning, match="--memory-limit 0"):
         GroupSplicingRegressor(3).fit(genotypes(random_calls(np.random.default_rng(0), 200, 30)), y)
 

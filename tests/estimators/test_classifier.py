@@ -1,11 +1,10 @@
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
-from sklearn.linear_model import LogisticRegression
 
 from gsplice_gpu import GroupSplicingClassifier as Classifier
 from gsplice_gpu.backend import to_host
-from tests.support.data import easy
+from tests.support.data import easy, logistic_regression
 
 X, _, GROUPS, COEF, TRUE = easy(n=500, n_groups=120, seed=4)
 N = len(X)
@@ -13,8 +12,7 @@ y = (np.random.default_rng(1).random(N) < special.expit(X @ COEF - 0.5)).astype(
 
 
 def maximum_likelihood(columns, target, weights=None):
-    model = LogisticRegression(C=1e14, solver="newton-cholesky", tol=1e-12)
-    return model.fit(columns, target, weights)
+    return logistic_regression(1e-14).fit(columns, target, weights)
 
 
 @pytest.mark.parametrize("search", ["sequential", "golden"])

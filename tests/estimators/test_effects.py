@@ -260,7 +260,9 @@ def test_a_sparse_group_has_a_credible_set_of_variants_for_each_signal():
 @pytest.mark.parametrize("route", ["whitened", "variance ratio"])
 def test_under_a_mixed_model(route, rng, monkeypatch):
     monkeypatch.setattr(mixed_model, "COHORT_FROM", 0 if route == "variance ratio" else 10**9)
-    kinship = sparse.block_diag([np.full((4, 4), 0.5) + 0.5 * np.eye(4)] * (len(Y) // 4), "csr")
+    kinship = sparse.block_diag(
+        [sparse.coo_array(np.full((4, 4), 0.5) + 0.5 * np.eye(4))] * (len(Y) // 4), "csr"
+    )
     y = Y + 0.5 * np.repeat(rng.standard_normal(len(Y) // 4), 4)
     model, (columns, sums) = adaptive().fit(genotypes(CALLS), y, kinship=kinship), true_columns()
     assert forms(model) == FORMS

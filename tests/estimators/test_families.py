@@ -10,7 +10,7 @@ import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, sparse, stats
-from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
+from sklearn.linear_model import PoissonRegressor, Ridge
 from sklearn.model_selection import cross_val_score
 from statsmodels.multivariate.multivariate_ols import _MultivariateOLS
 
@@ -26,7 +26,7 @@ from gsplice_gpu import (
 )
 from gsplice_gpu.fitting.accuracy import concordance
 from tests.support import families
-from tests.support.data import genotypes, imputed, least_squares, random_calls
+from tests.support.data import genotypes, imputed, least_squares, logistic_regression, random_calls
 from tests.support.families import ESTIMATORS, planted
 from tests.support.traits import linked_calls
 
@@ -158,7 +158,7 @@ def test_ridge_and_weights_against_scikit_learn(family, intercept, X, weights, r
     spreads = np.sqrt(np.average((Z - intercept * np.average(Z, 0, weights)) ** 2, 0, weights))
     theirs = {
         "poisson": PoissonRegressor(alpha=ridge, **exact),
-        "multinomial": LogisticRegression(C=1 / (ridge * weights.sum()), **exact),
+        "multinomial": logistic_regression(ridge * weights.sum(), fit_intercept=intercept),
         "multitask": Ridge(ridge * weights.sum(), fit_intercept=intercept),
     }[family].fit(Z / spreads, y, weights)
     np.testing.assert_allclose(fitted_on_selected(model), theirs.coef_ / spreads, **CLOSE)

@@ -4,13 +4,12 @@ import pickle
 
 import numpy as np
 import pandas as pd
-import polars
-import pyarrow
 import pytest
 
 from gsplice_gpu import GroupSplicingRegressor, stability_selection
 from tests.support.data import least_squares
 
+polars, pyarrow = map(pytest.importorskip, ("polars", "pyarrow"))
 LIBRARIES = {
     "pandas": lambda frame: frame,
     "polars": lambda frame: polars.DataFrame(frame.to_dict("list")),

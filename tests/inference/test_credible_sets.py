@@ -105,7 +105,9 @@ def test_every_route_gives_the_same_sets(rng, tmp_path, monkeypatch):
 def test_mixed_models(cases, rng, monkeypatch):
     X = rng.standard_normal((800, 40))
     X[:, 9] = X[:, 0] + 0.1 * X[:, 9]
-    kinship = sparse.block_diag([np.full((4, 4), 0.5) + np.eye(4) / 2] * 200, "csr")
+    kinship = sparse.block_diag(
+        [sparse.coo_array(np.full((4, 4), 0.5) + np.eye(4) / 2)] * 200, "csr"
+    )
     y = X[:, [0, 30]].sum(axis=1) / 2 + np.repeat(rng.normal(0, 0.6, 200), 4) + rng.normal(size=800)
     y = y > 0 if cases else y
     model = (GroupSplicingClassifier if cases else GroupSplicingRegressor)(2)

@@ -63,7 +63,9 @@ def test_cases_get_raos_score_or_at_most_the_likelihood_ratio(rng, backend):
 def test_a_mixed_model_gets_the_f_test_of_generalised_least_squares(monkeypatch):
     rng = np.random.default_rng(3)
     X, mean, covariates = study(rng, 600)
-    kinship = sparse.block_diag([np.full((4, 4), 0.5) + np.eye(4) / 2] * 150, "csr")
+    kinship = sparse.block_diag(
+        [sparse.coo_array(np.full((4, 4), 0.5) + np.eye(4) / 2)] * 150, "csr"
+    )
     y = mean + np.repeat(rng.standard_normal(150), 4) / 2 + rng.standard_normal(600)
     model = GroupSplicingRegressor(GROUPS).fit(X, y, None, covariates, kinship)
     h, found = model.heritability_, model.group_tests()["minus_log10_p"]

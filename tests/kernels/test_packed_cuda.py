@@ -6,7 +6,7 @@ import pytest
 from gsplice_gpu import GroupSplicingRegressor
 from gsplice_gpu.backend import choose_backend
 from gsplice_gpu.columns import working_set
-from gsplice_gpu.designs import choice, open_local, packed_gpu, self_check
+from gsplice_gpu.designs import choice, open_local, self_check
 from gsplice_gpu.designs.packed import PackedDesign
 from gsplice_gpu.designs.packed_gpu import CudaDesign, CudaPanel
 from gsplice_gpu.kernels import packed_cuda
@@ -88,7 +88,7 @@ def test_combinations_over_several_blocks_and_splits(draw, gpu, rng, monkeypatch
 
 
 def test_the_first_read_of_dosages_goes_by_samples(gpu, rng, monkeypatch):
-    monkeypatch.setattr(packed_gpu, "_SAMPLES_AT_ONCE", 40)
+    monkeypatch.setattr(packed_cuda, "GRAM_SAMPLES", 40)
     calls = random_dosages(rng, 90, 12)
     assert_contract(open_local(genotypes(calls), gpu), calls, "unequal", rng, width=2, residuals=1)
 

@@ -5,7 +5,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
-from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
 from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor, stability_selection
@@ -14,7 +13,7 @@ from gsplice_gpu.datasets import make_group_regression
 from gsplice_gpu.designs.dense import DenseDesign
 from gsplice_gpu.io import read_plink
 from gsplice_gpu.search import candidates, loop, proxies
-from tests.support.data import genotypes
+from tests.support.data import genotypes, logistic_regression
 from tests.support.paper import Paper
 from tests.support.traits import found_and_false, linked_calls, normal_quantiles, standard
 
@@ -132,7 +131,7 @@ def test_a_classifiers_path_and_importance_are_exact(backend, rng):
         columns = np.column_stack(
             [covariates, calls[:, np.isin(np.arange(300) // 3, list(groups))]]
         )
-        other = LogisticRegression(C=1e14, solver="newton-cholesky", tol=1e-12).fit(columns, cases)
+        other = logistic_regression(1e-14).fit(columns, cases)
         return log_loss(cases, other.predict_proba(columns))
 
     assert set(model.selected_groups_) == {1, 33, 66}

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from sklearn.linear_model import LogisticRegression
 
 from gsplice_gpu.datasets import make_group_regression
 from gsplice_gpu.designs.genotypes import Bed, Genotypes
@@ -19,6 +20,12 @@ def least_squares(X, y, weights=None):
     """The intercept, then the coefficients."""
     roots = np.ones(len(y)) if weights is None else np.sqrt(weights)
     return np.linalg.lstsq(np.column_stack([np.ones(len(y)), X]) * roots[:, None], y * roots)[0]
+
+
+def logistic_regression(alpha, **options):
+    """scikit-learn's, solved exactly. Its release 1.10 replaces C by alpha."""
+    model = LogisticRegression(solver="newton-cholesky", tol=1e-12, **options)
+    return model.set_params(**{"alpha": alpha} if hasattr(model, "alpha") else {"C": 1 / alpha})
 
 
 def random_calls(rng, n, p, missing=0.05):

@@ -10,7 +10,13 @@ import numpy as np
 #: Calls by name. Views cost a GPU nothing, and are not counted.
 OPERATIONS = Counter()
 LARGEST_EIGH = 250
+#: The calls that wait for the device: the one way back, and those that CuPy makes wait unasked.
+WAITING = "download", "argpartition", "sign", "clip", "nonzero", "unique_values", "repeat"
 _VIEWS = {"reshape", "permute_dims", "diagonal", "expand_dims", "finfo", "result_type"}
+
+
+def waits():
+    return sum(OPERATIONS[name] for name in WAITING)
 
 
 def bare(value):

@@ -12,7 +12,7 @@ from gsplice_gpu.fitting.analysis import Analysis
 from gsplice_gpu.null.kinship.ridge import Ridge
 from gsplice_gpu.search.loop import Loop
 from gsplice_gpu.search.robust import RobustSelection
-from tests.support.gpu_arrays import OPERATIONS
+from tests.support.gpu_arrays import OPERATIONS, waits
 
 TRANSFERS = "upload", "download"
 
@@ -129,7 +129,7 @@ class Meter:
     def _now(self):
         launches = OPERATIONS.total() - sum(OPERATIONS[name] for name in TRANSFERS)
         counts = {k: self._counts[k] for k in ("long transfers", "host arithmetic", "bytes of X")}
-        totals = {"waits": OPERATIONS["download"], "launches": launches}
+        totals = {"waits": waits(), "launches": launches}
         return counts | {kind: total - self._counts[kind] for kind, total in totals.items()}
 
     def total(self):

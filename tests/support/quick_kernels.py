@@ -7,9 +7,11 @@ import re
 
 import numpy as np
 
+from gsplice_gpu.designs import self_check
 from gsplice_gpu.designs.codes import coding_of, unpack
 from gsplice_gpu.kernels import counts_cpu, packed_cpu, products_cpu
 from gsplice_gpu.kernels.packed_cuda import SCORINGS, SIDE
+from tests.support import simulated_cupy
 from tests.support.gpu_arrays import OPERATIONS, bare
 
 
@@ -67,9 +69,9 @@ def crosses(rows, _tiles, _run, variants, _squares, centres, mask, out):
         out[0, strip] = sums[:, :-SIDE].reshape(SIDE, -1, SIDE).swapaxes(0, 1)
 
 
-def decode(rows, _tiles, variants, samples, _length, fills, centres, out):
-    out[...] = packed_cpu.gather(rows, variants, samples, coding_of(rows).values, fills + centres)
-    out -= centres[:, None]
+def decode(rows, _tiles, variants, samples, length, width, scales, fills, centres, out):
+    values = packed_cpu.gather(rows, variants, samples, coding_of(rows).values, fills + centres)
+    out[...] = ((values - centres[:, None]) * scales).reshape(-1, width, length).mT
 
 
 def repack(rows, _tiles, samples, length, _words, out):
@@ -85,3 +87,10 @@ class QuickKernels:
             globals()[re.match(r"\w+", name)[0]](*given, out)
 
         return launch
+
+
+def install(monkeypatch):
+    """A mock GPU with these kernels, which are spared the self-check."""
+    cupy = simulated_cupy.install(monkeypatch, QuickKernels())
+    self_check._verdicts["cuda:0"] = True
+    return cupy

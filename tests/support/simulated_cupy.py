@@ -4,12 +4,14 @@ It has only the names that the package uses; a test checks each against the real
 """
 
 import sys
+import time
 from collections import deque
 from types import SimpleNamespace
 
 import numpy as np
 import scipy.sparse
 
+from gsplice_gpu.backend import choice, placement
 from gsplice_gpu.designs import self_check
 from gsplice_gpu.kernels import packed_cuda
 from tests.support.gpu_arrays import OPERATIONS, Device, Namespace, bare, counted, ndarray, wrap
@@ -46,7 +48,7 @@ class Event:
         self._wait = lambda: None
 
     def record(self, stream):
-        count = stream._queued
+        count, self._time = stream._queued, time.perf_counter()
         self._wait = lambda: stream._run_to(count)
 
     def synchronize(self):
@@ -129,6 +131,7 @@ def install(monkeypatch, kernels=None):
             Stream=Stream,
             alloc_pinned_memory=bytearray,
             get_current_stream=lambda: compute,
+            get_elapsed_time=lambda start, end: 1e3 * (end._time - start._time),
             runtime=SimpleNamespace(
                 CUDARuntimeError=OSError,
                 driverGetVersion=lambda: 13000,
@@ -142,6 +145,8 @@ def install(monkeypatch, kernels=None):
     monkeypatch.setitem(sys.modules, "cupy", cupy)
     monkeypatch.setitem(sys.modules, "array_api_compat.cupy", Namespace())
     monkeypatch.setitem(sys.modules, "cupyx.scipy.sparse", SimpleNamespace(csr_matrix=csr_matrix))
+    monkeypatch.setattr(choice, "GPU_FROM_BYTES", 0)
+    placement.keep_copies(SimpleNamespace(name="cuda:0"))
     monkeypatch.setattr(self_check, "_verdicts", {})
     monkeypatch.setattr(packed_cuda, "_module", packed_cuda._module.__wrapped__)
     return cupy

@@ -197,7 +197,7 @@ class KinshipFile:
         try:
             with open_text(self.path) as text:
                 matrix = sparse.csr_array(
-                    mmread(io.BytesIO(text.read().encode())), dtype=np.float64
+                    mmread(io.BytesIO(text.read().encode()), spmatrix=False), dtype=np.float64
                 )
         except ValueError as error:
             raise ValueError(f"{self.path} is not a whole Matrix Market file: {error}") from error

@@ -108,6 +108,8 @@ def test_levels_with_underscores_are_not_numbers(tmp_path):
     ],
 )
 def test_what_cannot_be_read_is_named(content, message, tmp_path):
+    if content.startswith(b"PK"):
+        pytest.importorskip("python_calamine")
     (tmp_path / "f").write_bytes(content)
     with pytest.raises(ValueError, match=message):
         samples(tmp_path / "f")

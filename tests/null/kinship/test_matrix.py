@@ -20,7 +20,9 @@ K, Y = kinship_of(X), np.random.default_rng(0).standard_normal(40)
 def test_the_covariance_is_that_of_its_formula(sizes, ratio, dense):
     rng, n = np.random.default_rng(sum(sizes)), sum(sizes)
     order = rng.permutation(n)
-    blocks = sparse.block_diag([(z := rng.standard_normal((b, 9))) @ z.T for b in sizes])
+    blocks = sparse.block_diag(
+        [sparse.coo_array((z := rng.standard_normal((b, 9))) @ z.T) for b in sizes]
+    )
     matrix, precisions = blocks.toarray()[np.ix_(order, order)], rng.uniform(0.2, 3, n)
     precisions[0], used = 0, np.arange(n) > 0
     kinship = Kinship(matrix if dense else sparse.csc_array(matrix), used)
