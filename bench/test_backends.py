@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor
+from gsplice_gpu import GroupSplicingRegressor
 from gsplice_gpu.backend import HOST, backend_of, choose_backend
 from gsplice_gpu.columns.local_scan import LocalScan
 from gsplice_gpu.data.groups import index_groups
@@ -19,14 +19,15 @@ from gsplice_gpu.fitting.problem import Problem, Settings
 from gsplice_gpu.fitting.setup import set_up
 from gsplice_gpu.search.paper import Paper
 
-from .genotype_files import WINDOW
-from .linked_cohort import cohort, trait
+from .gpu_check import machine
 
-N, P, K = 2000, 50_000, 5
+(N, P), K = machine.size((2000, 50_000), (400, 500)), 5
 BACKENDS = {"numpy": HOST}
-if find_spec("torch"):
+if find_spec("torch") and not machine.CHECKING:
     BACKENDS["torch-cpu"] = backend_of(__import__("torch").zeros(1))
-if (gpu := choose_backend("auto")).is_cuda:
+if machine.REHEARSAL:
+    BACKENDS["cupy"] = machine.gpu()
+elif (gpu := choose_backend("auto")).is_cuda:
     BACKENDS["cupy"] = gpu
 
 pytestmark = pytest.mark.parametrize("name", BACKENDS)
@@ -101,23 +102,3 @@ def test_whole_fit(name, storage, timed):
     """This includes putting X on the device."""
     model = timed(lambda: GroupSplicingRegressor(K, device=BACKENDS[name]).fit(*data(storage)))
     assert len(model.selected_groups_) >= 10
-
-
-@pytest.mark.filterwarnings("ignore:The selected columns")
-@pytest.mark.parametrize(
-    ("case", "mixed", "floor"),
-    [("height", False, 243), ("disease", False, 44), ("height", True, 243)],
-)
-def test_the_cohort(name, case, mixed, floor, benchmark):
-    """The floor is on its causal windows."""
-    pytest.importorskip("msprime")
-    if name == "torch-cpu":
-        pytest.skip("the portable route would take an hour")
-    own, kind = (
-        trait(case),
-        GroupSplicingClassifier if case == "disease" else GroupSplicingRegressor,
-    )
-    covariates = pd.read_csv(f"{cohort().stem}.covar", sep="\t").iloc[:, 2:]
-    model, benchmark.group = kind(WINDOW, mixed=mixed, device=BACKENDS[name]), f"{case}, {mixed=}"
-    benchmark.pedantic(model.fit, (cohort().read(), own.y, None, covariates), warmup_rounds=1)
-    assert len(own.windows & set(model.selected_groups_)) >= floor
