@@ -5,6 +5,7 @@ At a release, run ``python -m tests.support.pickles tests/fixtures/fits-<commit>
 
 import pickle
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -66,6 +67,17 @@ def on_genotypes():
     return X, covariates, model, model.predict(X, covariates)
 
 
+def on_hard_calls():
+    """A fit to the hard calls of a file that has dosages too: itself, its model file, and what
+    they gave."""
+    X, rng = io.read_vcf(FIXTURES / "imputed.vcf", dosages=False), np.random.default_rng(3)
+    y = np.nan_to_num(X.to_numpy()[:, 2]) + 0.5 * rng.standard_normal(len(X))
+    model = GroupSplicingRegressor(3).fit(X, y)
+    with tempfile.TemporaryDirectory() as folder:
+        io.save_model(model, path := Path(folder, "m.json"))
+        return model, io.load_model(path), path.read_text(), y, model.predict(X)
+
+
 def fits():
     X, y, *_ = easy(n=60, n_groups=6, size=2, informative=2)
     X, rng = pd.DataFrame(X).add_prefix("x"), np.random.default_rng(0)
@@ -87,6 +99,7 @@ def fits():
         "saved model": saved,
         "saved models": {path.name: io.load_model(path) for path in FIXTURES.glob("v*.model.json")},
         "genotypes": on_genotypes(),
+        "hard calls": on_hard_calls(),
         "others": other_fits(X, y, covariates),
         "selector": (
             selector := GroupSelector(GroupSplicingRegressor(2)).fit(X, y),
