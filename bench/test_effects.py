@@ -14,7 +14,6 @@ from .cases import NINE
 from .genotype_files import WINDOW
 from .linked_cohort import cohort, trait
 
-pytestmark = pytest.mark.filterwarnings("ignore:The selected columns")
 TRAINING = 40_000
 
 

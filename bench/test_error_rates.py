@@ -12,9 +12,7 @@ from tests.support.traits import LAWS, found_and_false, plant, principal_compone
 
 from .mice import data_file, mouse_design
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:The selected columns separate", "ignore:Wild values"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:Wild values")
 TRAITS, LIMIT = 500, 0.07  # near 5%, the standard error is one point
 
 each_effects = pytest.mark.parametrize("effects", ["all", "adaptive"])

@@ -16,7 +16,6 @@ from .peers import R, susie_sets
 
 pytestmark = [
     pytest.mark.usefixtures("real_data"),
-    pytest.mark.filterwarnings("ignore:The selected columns separate"),
 ]
 
 

@@ -20,7 +20,6 @@ from .measure import seconds
 from .mice import mouse_design
 from .peers import abess_model
 
-pytestmark = pytest.mark.filterwarnings("ignore:The selected columns")
 TRAITS, LIMIT = 200, 0.07
 PATIENCE = float(os.environ.get("ABESS_SECONDS", 75))
 #: Each takes linear predictors (n, 3).

@@ -11,7 +11,6 @@ from .genotype_files import WINDOW
 from .linked_cohort import SAMPLES, cohort, trait
 
 pytest.importorskip("msprime")
-pytestmark = pytest.mark.filterwarnings("ignore:The selected columns")
 LENGTHS = SAMPLES, SAMPLES // 4, 12_544  # the last is a packed row, padded
 
 

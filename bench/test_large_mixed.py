@@ -18,7 +18,6 @@ from .linked_cohort import TRAITS, People, causal, cohort, larger, related, scan
 from .measure import process
 
 pytest.importorskip("msprime")
-pytestmark = pytest.mark.filterwarnings("ignore:The selected columns")
 FLAGS = "--mixed", "--effects", "adaptive"
 TRAINING = 40_000
 SMALL = {"samples": 10_000, "per_chromosome": 1000}

@@ -73,7 +73,6 @@ def test_what_is_found(names, figures):
     assert wrong <= far + 1
 
 
-@pytest.mark.filterwarnings("ignore:The selected columns")
 def test_several_responses_and_cross_validation(figures):
     """Each response, or fold, may cost twice what a plain fit does."""
     X, (lipid, *others) = cohort().read(), (trait(name).y for name in ("lipid", "oligo", "noise"))

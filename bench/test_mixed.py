@@ -22,7 +22,6 @@ from .mice import data_file
 
 pytestmark = [
     pytest.mark.usefixtures("real_data"),
-    pytest.mark.filterwarnings("ignore:The selected columns separate"),
 ]
 TRAITS = 50
 

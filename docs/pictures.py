@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 from PIL import Image
 
-from gsplice_gpu import GroupSplicingRegressor, grouping, io, plot
+from gsplice_gpu import GroupSplicingRegressor, io, plot
 
 FOLDER, COLOURS = Path(__file__).with_name("images"), 48
 
@@ -24,7 +24,7 @@ def manhattan(prefix, folder):
     mice = io.read_plink(prefix)
     cd8 = pd.to_numeric(mice.samples["PHENO1"], errors="coerce")
     X = mice[cd8.notna()]
-    model = GroupSplicingRegressor(grouping.windows(X.variants, count=10), mixed=True)
+    model = GroupSplicingRegressor()
     model.fit(X, cd8.dropna(), covariates=X.samples[["sex"]].astype(int))
     figure = plot.genome(model, X.variants).figure
     figure.set_size_inches(8, 3)
@@ -33,7 +33,7 @@ def manhattan(prefix, folder):
 
 
 def report(prefix, folder):
-    flags = shlex.split("--window-variants 10 --covar-name sex --mixed --report --quiet --out cd8")
+    flags = shlex.split("--covar-name sex --report --quiet --out cd8")
     command = [sys.executable, "-m", "gsplice_gpu", "fit", "--bfile", prefix, *flags]
     subprocess.run(command, cwd=folder, check=True)
     browser = ["chromium", "--headless", "--no-sandbox", "--hide-scrollbars"]

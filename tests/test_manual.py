@@ -67,9 +67,7 @@ def test_the_readme(with_mice):
 @pytest.mark.slow
 def test_the_quick_start(with_mice):
     printed, namespace = follow("docs/tutorial.md")
-    page = " ".join((ROOT / "docs/tutorial.md").read_text("utf-8").split())
-    assert (warnings := re.findall("Warning: .*", printed))
-    assert all(warning in page for warning in warnings)
+    assert "Warning" not in printed
     assert namespace["model"].selected_groups_.tolist() == table("cd8.groups.tsv")["group"].tolist()
     assert namespace["r2"].mean() > 0.4
     assert Path("genome.png").stat().st_size > 10_000

@@ -39,7 +39,7 @@ LAYERS = {
     ("null",): ["model wild_values halves", "ranks score_tests surrogate", "kinship"],
     ("fitting",): [
         "accuracy prediction problem refit",
-        "setup",
+        "outliers setup",
         "cross_validation",
         "choice inputs",
         "effects solution",

@@ -49,10 +49,10 @@ def test_birthwt_is_optimal_at_every_size(data_folder):
 @pytest.mark.parametrize(("trait", "floor"), [("CD8", 0.33), ("MCH", 0.16)])
 def test_mice_held_out(trait, floor, data_folder):
     windows, (X, y), test = split_mice(data_folder, trait)
-    model = GroupSplicingRegressor(windows).fit(X, y)
+    model = GroupSplicingRegressor(windows, effects="all", mixed=False).fit(X, y)
     assert model.score(*test) >= floor
     assert trait != "CD8" or model.selected_groups_[0].startswith("17:")
-    dense = GroupSplicingRegressor(windows).fit(X.to_numpy(), y)
+    dense = GroupSplicingRegressor(windows, effects="all", mixed=False).fit(X.to_numpy(), y)
     assert dense.selected_groups_.tolist() == model.selected_groups_.tolist()
     np.testing.assert_allclose(dense.coef_, model.coef_, atol=1e-6)
 

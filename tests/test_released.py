@@ -14,9 +14,19 @@ from sklearn.base import clone
 from gsplice_gpu import credible_sets, io, plot, sgsplicing
 from gsplice_gpu._moved import MOVED
 from tests.support import interface
+from tests.support.study import gsplice, table
 
 FIXTURES = Path(__file__).with_name("fixtures")
 FIT = "gsplice_gpu.GroupSplicingRegressor.fit"
+#: The defaults that have changed on purpose. docs/changelog.md has their upgrade steps.
+NEW_DEFAULTS = {
+    '"mixed", "KEYWORD_ONLY", "False"': '"mixed", "KEYWORD_ONLY", "\'auto\'"',
+    '"effects", "KEYWORD_ONLY", "\'all\'"': '"effects", "KEYWORD_ONLY", "\'auto\'"',
+    '"dosages", "KEYWORD_ONLY", "False"': '"dosages", "KEYWORD_ONLY", "None"',
+    '--effects": {"default": "all"': '--effects": {"default": "auto"',
+}
+#: Flags that were listed as repeating only so as to refuse a second value.
+REFUSED_TWICE = {"--matrix", "--pheno", "--gene-sets", "--grm", "--annotate", "--model"}
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +38,13 @@ def current():
     "path", sorted(FIXTURES.glob("interface-*.json")), ids=lambda path: path.stem
 )
 def test_the_released_interface_is_kept(path, current):
-    assert interface.breaks(json.loads(path.read_text()), current) == []
+    released = path.read_text()
+    for old, new in NEW_DEFAULTS.items():
+        released = released.replace(old, new)
+    released = json.loads(released)
+    for name, flag in released["flags"].items():
+        flag["repeats"] &= name.split()[-1] not in REFUSED_TWICE
+    assert interface.breaks(released, current) == []
 
 
 @pytest.mark.parametrize(
@@ -117,6 +133,28 @@ def test_parameters_added_since_take_their_defaults(stored):
     model = stored["regressor"][0]
     del model.max_exchange
     assert pickle.loads(pickle.dumps(model)).get_params()["max_exchange"] == 2
+
+
+def test_a_stored_fit_keeps_all_effects_and_no_mixed_model(stored):
+    model = stored["regressor"][0]
+    assert (model.effects, model.mixed, model.effects_, model.mixed_) == ("all", False) * 2
+
+
+def test_a_stored_fit_of_hard_calls_is_still_scored_from_those(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    stored, vcf = (
+        pickle.loads((FIXTURES / "fits-596faae.pickle").read_bytes()),
+        FIXTURES / "imputed.vcf",
+    )
+    model, saved, text, _, predicted = stored["hard calls"]
+    Path("m.json").write_text(text)
+    X = io.read_vcf(vcf)
+    assert np.nansum(X.to_numpy() % 1)
+    for fit in (model, saved, io.load_model("m.json")):
+        np.testing.assert_allclose(fit.predict(X[::-2]), predicted[::-2])
+        assert not np.allclose(fit.predict(io.read_vcf(vcf, dosages=True)), predicted)
+    gsplice(f"predict --model m.json --vcf {vcf} --out new")
+    np.testing.assert_allclose(table("new.pred.tsv")["prediction"], predicted)
 
 
 def test_pickled_splines(stored):

@@ -118,8 +118,11 @@ def _stability(**arguments: Any) -> None:
         type=click.FloatRange(0, 1),
         metavar="SHARE",
         default=0.2,
-        help="Stop if more than this share of the model's variants is not in the genotypes, "
-        "and warn if they carry more than this share of the score's variance.",
+        help="Stop if more than this share of the model's variants, or of its score's "
+        "variance, is not in the genotypes.",
+    ),
+    click.option(
+        "--extrapolate", is_flag=True, help="Allow covariates far outside their training range."
     ),
 )
 @options.sources

@@ -65,12 +65,15 @@ class Trait(NamedTuple):
     @property
     def design(self) -> Hashable:
         """Equal for traits that differ in nothing but their values."""
-        return self.kept.tobytes(), self.covariates, self.set_aside
+        return self.kept.tobytes(), self.covariates, self.set_aside, self.family.stacked
 
 
 class Cohort:
     def __init__(self, arguments: SimpleNamespace) -> None:
-        parameters = vars(arguments) | {"verbose": not arguments.quiet}
+        mixed = "auto" if arguments.mixed is None else arguments.mixed
+        parameters = vars(arguments) | {"verbose": not arguments.quiet, "mixed": mixed}
+        if arguments.grm and arguments.mixed is False:
+            raise ValueError("--grm is the kinship of a mixed model, and --no-mixed asks for none.")
         # This refuses bad options before any file is read.
         self.analysis = Analysis.from_parameters(Gaussian, parameters)
         _check_grouping(arguments)
@@ -119,10 +122,9 @@ class Cohort:
         X = self.source.X
         predictors = {*frame, *(X.features.difference(set_aside) if isinstance(X, Matrix) else ())}
         if others := [other for other in self.phenotypes.names if other in predictors]:
-            log.warning(
-                "Other traits are among the covariates or features of %s: %s. --covar-name and "
-                "--exclude can leave them out.",
-                *(name, examples(others)),
+            raise ValueError(
+                f"Other traits are among the covariates or features of {name}: {examples(others)}. "
+                "--covar-name and --exclude can leave them out. To keep them in, fit it alone."
             )
         return Trait(phenotype, kept, tuple(frame), tuple(set_aside))
 
@@ -175,8 +177,8 @@ def _check_values(phenotype: Phenotype, kept: np.ndarray) -> None:
 def _check_grouping(arguments: SimpleNamespace) -> None:
     flags = ("window_variants", "window_kb", "regions", "groups")
     given = [flag for flag in flags if getattr(arguments, flag)]
-    if len(given) > 1 or not (given or arguments.matrix):
-        raise ValueError("Give one of --window-variants, --window-kb, --regions and --groups.")
+    if len(given) > 1:
+        raise ValueError("Give only one of --window-variants, --window-kb, --regions and --groups.")
     if arguments.matrix and (arguments.window_kb or arguments.regions):
         raise ValueError("A matrix has no positions: group it with --groups or --window-variants.")
     if arguments.flank_kb and not arguments.regions:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..io.tables.numbers import NotANumberError
-from ..io.tables.phenotype import warn_of_codes
+from ..io.tables.phenotype import refuse_codes
 from ..io.tables.roles import find_column, find_columns, heading_key
 from ..io.tables.samples import SampleTable
 from ..io.tables.text import examples
@@ -23,7 +23,10 @@ from .sources import Source, aligned
 
 log = logging.getLogger(__name__)
 
-_CATEGORY = re.compile(r"batch|site|cent(er|re)|plate|cohort|array|chip|cage|family|.+ id")
+_CATEGORY = re.compile(
+    r"(\w+ )*(batch|site|cent(er|re)|plate|cohort|array|chip|cage|family|flowcell|lane|hospital|"
+    r"clinic|study|region|location|herd|breed|ethnicity|race)( ?(code|no|nr|num(ber)?))?|.+ id"
+)
 
 
 class _Offer(NamedTuple):
@@ -85,7 +88,6 @@ def _read(offers: Sequence[_Offer], name: str, **how: object) -> pd.Series:
             f"{holders[0].place}: the covariate {name!r} has no value for any sample. Remove it, "
             "or choose the others with --covar-name."
         )
-    warn_of_codes(first, f"The covariate {name}")
     return first
 
 
@@ -99,6 +101,7 @@ class CovariateFiles:
 
     def __init__(self, arguments: SimpleNamespace, source: Source) -> None:
         self._asked, self._data = arguments.covar_name, source.name
+        self._missing = source.missing
         self._offers = _offers(arguments, source, [*self._asked, *arguments.covar_categorical])
         self._index, self._columns = range(len(source.X.samples)), dict[str, pd.Series]()
         names, place = _all_names(self._offers)
@@ -143,13 +146,11 @@ class CovariateFiles:
 
     def _column(self, name: str) -> pd.Series:
         column = _read(self._offers, name, categorical=name in self._categorical)
-        suspect = column.dtype != object and _CATEGORY.fullmatch(heading_key(name))
-        if suspect and (column.dropna() % 1 == 0).all() and column.nunique() > 2:
-            log.warning(
-                "The covariate %s is read as a quantity. If its numbers stand for categories, give "
-                "--covar-categorical %s.",
-                *(name, name),
-            )
+        coded = column.dtype != object and _CATEGORY.fullmatch(heading_key(name))
+        if coded and (column.dropna() % 1 == 0).all() and column.nunique() > 2:
+            log.info("The covariate %s is read as categories, by its name.", name)
+            return _read(self._offers, name, categorical=True)
+        refuse_codes(column, f"The covariate {name}", self._missing)
         return column
 
 
@@ -175,4 +176,6 @@ def for_prediction(
         )
         for name, own in levels.items()
     }
+    for name, column in columns.items():
+        refuse_codes(column, f"The covariate {name}", source.missing)
     return pd.DataFrame(columns, index=range(len(source.X.samples)))

@@ -80,9 +80,9 @@ def features_in_view(arguments: SimpleNamespace, source: Source) -> np.ndarray:
                 "--exclude-regions covers no variant. Check its chromosome names and genome build."
             )
     if arguments.min_info is not None and not has_dosages(cast(Genotypes, source.X)):
-        log.warning(
-            "--min-info is computed from dosages, and these are hard calls, which look well "
-            "imputed. Give --dosages, with a file that has them."
+        raise ValueError(
+            "--min-info is computed from dosages, and these are hard calls, which all look well "
+            "imputed. Give a file that has dosages, or list the good variants with --extract."
         )
     return _passing(len(features), masks, "variants" if are_variants else "features")
 

@@ -6,6 +6,7 @@ import logging
 import time
 from collections.abc import Generator, Hashable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -14,6 +15,7 @@ import pandas as pd
 
 from ..backend import spans
 from ..fitting.analysis import Fitted
+from ..inference.confounding import ConfoundedError, Confounding
 from ..io.output import file_names, to_tsv
 from ..io.tables.text import examples
 from . import job, results, sample_sets
@@ -45,12 +47,12 @@ def run(arguments: SimpleNamespace) -> None:
         if len(cohort.phenotypes.names) == 1:
             shown = _fit_one(cohort, current.output)
         else:
-            summary = _ManyTraits(cohort, current).fit()
+            summary = (many := _ManyTraits(cohort, current)).fit()
             failed = summary["trait"][summary["status"] == "failed"].tolist()
             brief = summary.drop(columns=["groups", "prefix", "error"]).round(3)
             shown = brief.astype(object).where(brief.notna(), "").to_string(index=False)
             current.output.record(shown)
-            current.output.finish({"traits.tsv": to_tsv(summary)})
+            current.output.finish({"traits.tsv": to_tsv(summary)}, many.outputs.values())
     if shown and not arguments.quiet:
         click.echo(shown)
     if failed:
@@ -62,11 +64,15 @@ def run(arguments: SimpleNamespace) -> None:
 
 def _fit_one(cohort: Cohort, output: job.Output) -> str:
     trait = cohort.trait(cohort.phenotypes.names[0])
-    study, started = Study(cohort, trait), time.perf_counter()
-    with closing(study.each_fitted([trait])) as fits:
-        if isinstance(fitted := next(fits), ValueError):
-            raise fitted
-        return results.write(study, trait, fitted, time.perf_counter() - started, output)
+    first, started = Study(cohort, trait), time.perf_counter()
+
+    def work(study: Study) -> str:
+        with closing(study.each_fitted([trait])) as fits:
+            if isinstance(fitted := next(fits), ValueError):
+                raise fitted
+            return results.write(study, trait, fitted, time.perf_counter() - started, output)
+
+    return first.settled(work)
 
 
 class _ManyTraits:
@@ -75,19 +81,20 @@ class _ManyTraits:
     def __init__(self, cohort: Cohort, current: job.Job) -> None:
         self._cohort, self._job, names = cohort, current, cohort.phenotypes.names
         cohort.covariates.read_all_but(names)
-        self._outputs = dict(zip(names, map(current.output.branch, file_names(names)), strict=True))
+        self.outputs = dict(zip(names, map(current.output.branch, file_names(names)), strict=True))
         self._rows: dict[str, dict[str, Any]] = {}
+        self._confounded: dict[str, Confounding] = {}  # those that wait for a mixed model
 
     def fit(self) -> pd.DataFrame:
         alike: dict[Hashable, dict[str, Trait]] = {}
-        for name in self._outputs:
+        for name in self.outputs:
             with self._working_on(name):
                 trait = self._cohort.trait(name)
                 alike.setdefault(trait.design, {})[name] = trait
         self._cohort.share_kinship([next(iter(traits.values())) for traits in alike.values()])
         for span in spans(len(alike), sample_sets.sets_at_once(self._cohort)):
             self._fit_sets(list(alike.values())[span])
-        rows = [{"trait": name, **self._rows[name]} for name in self._outputs]
+        rows = [{"trait": name, **self._rows[name]} for name in self.outputs]
         table = pd.DataFrame(rows, columns=_SUMMARY.split())
         return table.astype(dict.fromkeys(["samples", "cases", "selected"], "Int64"))
 
@@ -108,9 +115,14 @@ class _ManyTraits:
             except _FAILURES as error:
                 log.info("The sets of samples are fitted one at a time. %s", _reason(error))
         for study, traits in studies.items():
-            if left := {name: (study, traits[name]) for name in traits if name not in self._rows}:
-                with self._working_on(*left):
-                    self._write(left, study.each_fitted([traits[name] for name in left]))
+            self._fit_rest(study, {k: v for k, v in traits.items() if k not in self._confounded})
+            if names := [name for name in traits if name in self._confounded]:
+                self._fit_rest(study.allowing_for(self._confounded[names[0]]), traits)
+
+    def _fit_rest(self, study: Study, traits: dict[str, Trait]) -> None:
+        if left := {name: (study, own) for name, own in traits.items() if name not in self._rows}:
+            with self._working_on(*left):
+                self._write(left, study.each_fitted([traits[name] for name in left]))
 
     def _write(
         self,
@@ -121,9 +133,17 @@ class _ManyTraits:
         with closing(fits):
             for (name, (study, trait)), fitted in zip(pairs.items(), fits, strict=True):
                 with self._working_on(name):
+                    if isinstance(fitted, ConfoundedError):
+                        replace(study.analysis, family=trait.family).allowing_for(fitted.evidence)
+                        self._confounded[name] = fitted.evidence  # it is not refused
+                        continue
                     if isinstance(fitted, ValueError):
                         raise fitted
-                    output = self._outputs[name]
+                    if name in self._confounded:
+                        fitted = fitted._replace(
+                            result=fitted.result.screened_by(self._confounded[name])
+                        )
+                    output = self.outputs[name]
                     results.write(study, trait, fitted, time.perf_counter() - started, output)
                     row = results.summary_row(trait, fitted.result)
                     self._rows[name] = {"status": "fitted", "prefix": output.prefix, **row}
@@ -133,7 +153,7 @@ class _ManyTraits:
     def _working_on(self, *names: str) -> Iterator[None]:
         """Log to these traits. An error fails those that are not yet written, and no others."""
         label = f"{names[0]}: " * (len(names) == 1)
-        with self._job.copying_to([self._outputs[name] for name in names], label):
+        with self._job.copying_to([self.outputs[name] for name in names], label):
             try:
                 yield
             except _FAILURES as error:

@@ -35,19 +35,16 @@ class Sectioned(click.Command):
     """A command whose help lists its options under the titles that `section` gave them."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        """Also note each flag that is given several values, of which click keeps the last."""
+        """Refuse a flag that is given several values, of which click would keep the last."""
         given, left = list(args), super().parse_args(ctx, args)
         twins = [copy(own) for own in self.params if isinstance(own, click.Option)]
         single = [own for own in twins if not own.multiple and not own.is_flag]
         for own in single:
             own.multiple = True
         values = click.Command(self.name, params=list(twins)).make_parser(ctx).parse_args(given)[0]
-        ctx.params["repeated"] = [
-            f"{own.opts[0]} is given {len(listed)} times, and only the last is used: "
-            f"{ctx.params[str(own.name)]}."
-            for own in single
-            if isinstance(listed := values.get(str(own.name)), list) and len(set(listed)) > 1
-        ]
+        for own in single:
+            if isinstance(listed := values.get(str(own.name)), list) and len(set(listed)) > 1:
+                raise click.UsageError(f"{own.opts[0]} is given {len(listed)} times; give it once.")
         return left
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
@@ -91,15 +88,8 @@ def _lists(context: Any, parameter: Any, values: tuple[str, ...]) -> list[list[s
     return [[] if value == "auto" else _split(context, parameter, (value,)) for value in values]
 
 
-def _once(_context: Any, parameter: Any, values: tuple[Any, ...]) -> Any:
-    if len(values) > 1:
-        raise click.UsageError(f"{parameter.opts[0]} is given {len(values)} times; give it once.")
-    return values[0] if values else None
-
-
 def one_file(flag: str, text: str, **details: Any) -> Decorator:
-    """A flag that is refused if it is repeated, where click would keep the last."""
-    return option(flag, **{"type": FILE, "multiple": True, "callback": _once, **details}, help=text)
+    return option(flag, **{"type": FILE, **details}, help=text)
 
 
 def many_files(flag: str, text: str) -> Decorator:

@@ -2,44 +2,59 @@
 
 from __future__ import annotations
 
-import csv
 import logging
 import os
+import re
 import shlex
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import SimpleNamespace
 
 import click
+import pandas as pd
 
 from .. import __version__
 from ..backend import threads
 from ..data.wording import naming_flags
 from ..io.output import write_together
+from ..io.tables.text import examples
 
 log = logging.getLogger("gsplice_gpu")
 
-#: By the suffix of a command's log, the results that only some of its runs write.
-_OPTIONAL = {
-    "log": "groups.tsv tests.tsv coef.tsv path.tsv model.json credible.tsv baseline.tsv "
-    "report.html traits.tsv",
-    "pred.log": "accuracy.tsv",
-}
+_RESULTS = "Results: "
 
 
 def _timed(line: str) -> str:
     return f"{time.strftime('%H:%M:%S')} {line}"
 
 
-def _prefixes(summary: str) -> set[str]:
-    """The names under which a table of many traits says that they were written."""
-    rows = csv.DictReader(summary.splitlines(), delimiter="\t")
-    return {Path(row.get("prefix") or "NA").name for row in rows} - {"NA", ""}
+def _is_older(path: Path, log_file: Path) -> bool:
+    """A later file has been edited, or is another run's."""
+    return path != log_file and path.is_file() and path.stat().st_mtime <= log_file.stat().st_mtime
+
+
+def _listed(log_file: Path) -> Iterator[Path]:
+    """The results that one of our logs lists beside itself, with those of any log among them."""
+    text = log_file.read_text("utf-8", "replace") if log_file.is_file() else ""
+    if not (
+        found := re.fullmatch(rf"gsplice .*\n\S+ {_RESULTS}([^\n]*)\n[^\n]*\n", text, re.DOTALL)
+    ):
+        return
+    prefix = log_file.name.removesuffix("log")
+    for name in re.findall(rf"(?:^|, |[/\\])({re.escape(prefix)}[\w.+-]+)(?=, |$)", found[1]):
+        path = log_file.with_name(name)
+        if _is_older(path, log_file):
+            yield path
+            if name.endswith(".traits.tsv"):
+                prefixes = pd.read_csv(path, sep="\t", dtype=str)["prefix"].dropna()
+                for branch in (path.with_name(f"{Path(own).name}.log") for own in prefixes):
+                    if branch.name.startswith(prefix) and _is_older(branch, log_file):
+                        yield from [*_listed(branch), branch]
 
 
 @dataclass
@@ -52,6 +67,9 @@ class Output:
     lines: list[str]
     warnings: list[str] = field(default_factory=list)
     started: float = field(default_factory=time.monotonic)
+
+    def __post_init__(self) -> None:
+        self.earlier, self.written = list(_listed(self.path(self.log_suffix))), set[Path]()
 
     def path(self, suffix: str) -> Path:
         return Path(f"{self.prefix}.{suffix}")
@@ -71,33 +89,26 @@ class Output:
         """Put a table in the log, but not on the screen."""
         self.lines += ["", table, ""] * bool(table)
 
-    def _older(self, contents: dict[str, str]) -> list[Path]:
-        """An earlier run's results that this one does not replace."""
-        suffixes = _OPTIONAL.get(self.log_suffix, "").split()
-        paths = [self.path(suffix) for suffix in suffixes if suffix not in contents]
-        if "traits.tsv" in suffixes and (summary := self.path("traits.tsv")).is_file():
-            gone = _prefixes(summary.read_text("utf-8", "replace"))
-            gone -= _prefixes(contents.get("traits.tsv", ""))
-            paths += [
-                summary.with_name(f"{name}.{end}") for name in sorted(gone) for end in suffixes
-            ]
-        return list(filter(Path.is_file, paths))
+    def _is_input(self, path: Path) -> bool:
+        return path.exists() and any(map(path.samefile, filter(Path.exists, self.inputs)))
 
-    def finish(self, contents: dict[str, str]) -> None:
+    def finish(self, contents: dict[str, str], branches: Iterable[Output] = ()) -> None:
+        """Write the results, and remove an earlier run's that neither they nor `branches`
+        replace."""
         files = {self.path(suffix): content for suffix, content in contents.items()}
-        for path in files:
-            if path.exists() and any(map(path.samefile, filter(Path.exists, self.inputs))):
-                raise ValueError(f"--out would overwrite the input {path}; choose another prefix.")
-        if older := self._older(contents):
-            log.warning(
-                "Results of an earlier run remain under this prefix: %s. Remove them, or they may "
-                "be taken for this run's.",
-                ", ".join(map(str, older)),
-            )
-        written = f"Results: {', '.join(map(str, files))}"
+        for path in filter(self._is_input, files):
+            raise ValueError(f"--out would overwrite the input {path}; choose another prefix.")
+        self.written = {*files, self.path(self.log_suffix)}
+        current = self.written.union(*(branch.written for branch in branches))
+        older = [p for p in self.earlier if p not in current and not self._is_input(p)]
+        written = _RESULTS + ", ".join(map(str, files))
         ended = f"Finished in {time.monotonic() - self.started:.1f} s."
         text = "\n".join([*self.lines, _timed(written), _timed(ended), ""])
         write_together({**files, self.path(self.log_suffix): text})
+        for path in older:
+            path.unlink(missing_ok=True)
+        if older:
+            log.info("An earlier run's results are removed: %s.", examples(map(str, older), 8))
         log.info(written)
 
 
@@ -151,8 +162,6 @@ def start(arguments: SimpleNamespace, log_suffix: str) -> Iterator[Job]:
             stack.enter_context(naming_flags())
             warnings.filterwarnings("always", module="gsplice_gpu")
             warnings.showwarning = lambda message, *_, **__: log.warning("%s", message)
-            for note in arguments.repeated:
-                log.warning("%s", note)
             if arguments.threads:
                 stack.enter_context(threads.exactly(arguments.threads))
             if getattr(arguments, "scheduler", None) or getattr(arguments, "workers", None):

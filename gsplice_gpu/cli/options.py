@@ -44,7 +44,12 @@ sources = section(
         help="The .sample file of --bgen: once for all, or once for each. [default: the one "
         "beside it]",
     ),
-    option("--dosages", is_flag=True, help="Read dosages from --pfile or --vcf, not hard calls."),
+    option(
+        "--dosages/--no-dosages",
+        default=None,
+        help="Read the dosages of --pfile or --vcf, or their hard calls. [default: dosages if "
+        "there are any]",
+    ),
     option(
         "--cache",
         type=click.Path(file_okay=False),
@@ -102,7 +107,9 @@ _beside = (
         help="For a Poisson model, the column with the logarithm of the exposure.",
     ),
     listed_names(
-        "--missing-values", "Further codes for a missing phenotype or covariate, such as -1,-3."
+        "--missing-values",
+        "Codes for a missing phenotype or covariate, such as -1,-3. none says that no other number "
+        "is one, not even -9.",
     ),
 )
 traits_to_score = section(
@@ -165,12 +172,13 @@ _traits = section(
     ),
 )
 _groups = section(
-    "Groups (for genotypes, give one way of grouping)",
+    "Groups (give at most one way of grouping)",
     option(
         "--window-variants",
         type=_POSITIVE,
         metavar="N",
-        help="Windows of N variants, by position within each chromosome; or of N columns.",
+        help="Windows of N variants, by position within each chromosome; or of N columns. "
+        "[default: 20 for genotypes, 1 for a matrix]",
     ),
     option(
         "--window-kb",
@@ -212,18 +220,20 @@ _model = section(
     "Model",
     option(
         "--effects",
-        type=click.Choice(["all", "sparse", "burden", "adaptive"]),
+        type=click.Choice(["auto", "all", "sparse", "burden", "adaptive"]),
         metavar="NAME",
-        default="all",
+        default="auto",
         help="How a selected group acts: through all its variants; sparse, through the one or few "
         "that pay for themselves; burden, through a count of its rare alleles; or adaptive, by "
-        "whichever suits it best. For genotypes, adaptive usually finds the most.",
+        "whichever suits it best. auto is adaptive for genotypes, where the family allows it, and "
+        "otherwise all.",
     ),
     option(
-        "--mixed",
-        is_flag=True,
+        "--mixed/--no-mixed",
+        default=None,
         help="Fit a mixed model, with a kinship from the variants. It allows for relatives and "
-        "ancestry, and predicts most polygenic traits best.",
+        "ancestry, and predicts most polygenic traits best. [default: for genotypes, where false "
+        "groups would otherwise enter]",
     ),
     one_file(
         "--grm",
@@ -237,7 +247,8 @@ _model = section(
         metavar="NUMBER|cv",
         default="0",
         callback=number_or_cv,
-        help="Shrink the coefficients by this ridge penalty. cv tunes it, with --criterion cv.",
+        help="Shrink the coefficients by this ridge penalty. cv tunes it, and implies --criterion "
+        "cv.",
     ),
     option("--fit-intercept/--no-intercept", default=True, help="Whether there is an intercept."),
 )
@@ -247,8 +258,8 @@ _selection = section(
         "--criterion",
         type=click.Choice(["calibrated", "gic", "bic", "ebic", "cv"]),
         default="calibrated",
-        help="calibrated keeps false groups within --error-rate. cv is cross-validation; for "
-        "prediction give --ridge cv too, since cv alone can do worse than the default.",
+        help="calibrated keeps false groups within --error-rate. cv is cross-validation, which "
+        "predicts best with --ridge cv.",
     ),
     option(
         "--error-rate",
@@ -260,7 +271,7 @@ _selection = section(
         "--robust/--no-robust",
         default=True,
         help="Keep that rate, and the p-values, valid for skewed traits, overdispersed counts and "
-        "rare variants.",
+        "rare variants; and keep wild values from ruling the weights.",
     ),
     option(
         "--cv", type=click.IntRange(2), metavar="N", default=5, help="Folds for --criterion cv."

@@ -12,7 +12,16 @@ import numpy as np
 import pandas as pd
 
 from ..io.tables.matrix import Matrix
-from ..io.tables.phenotype import Phenotype, categories, events, interpret, quantity, warn_of_codes
+from ..io.tables.numbers import NO_CODES
+from ..io.tables.phenotype import (
+    Phenotype,
+    categories,
+    events,
+    interpret,
+    quantity,
+    refuse_codes,
+    without_codes,
+)
 from ..io.tables.roles import find_columns
 from ..io.tables.text import examples
 from .flags import for_each_file
@@ -106,7 +115,10 @@ class Phenotypes:
         column = column.where(rows)
         if pd.api.types.is_numeric_dtype(column) and column.notna().any():
             log.info("%s runs from %g to %g.", name, column.min(), column.max())
-        warn_of_codes(column, name)
+        missing, status = self._source.missing, self._arguments.family in ("auto", "binomial")
+        if status and pd.api.types.is_numeric_dtype(column) and NO_CODES not in missing:
+            column = without_codes(column)
+        refuse_codes(column, name, missing)
         return column
 
     def read(self, name: str, rows: np.ndarray, classes: Sequence[str] | None = None) -> Phenotype:
@@ -118,7 +130,7 @@ class Phenotypes:
         column = self._column(name, rows)
         if family == "cox":
             event = column_anywhere(arguments, self._source, self._events[name]).where(rows)
-            warn_of_codes(event, str(event.name))
+            refuse_codes(event, str(event.name), self._source.missing)
             if event.name == name:
                 raise ValueError(f"{name} cannot be both the time and the event indicator.")
             values = np.column_stack([events(event), quantity(column)])

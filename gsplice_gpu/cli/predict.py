@@ -25,13 +25,18 @@ log = Log(__name__)
 
 def run(arguments: SimpleNamespace) -> None:
     with job.start(arguments, "pred.log") as current:
-        model, source = load_model(arguments.model), open_source(arguments)
+        model = load_model(arguments.model)
+        if arguments.dosages is None and not (model._takes_dosages or arguments.bgen):
+            arguments.dosages = False
+        source = open_source(arguments)
         X, rows = source.X, filters.samples_in_view(arguments, source)
         if isinstance(X, Matrix):
             X = pd.DataFrame(X.values, columns=X.features, copy=False)
         levels, has_offset = dict(model._coding), model.family == "poisson"
         frame = covariates.for_prediction(arguments, source, levels, has_offset)[rows]
-        eta, matched = model._scored(X if rows.all() else X[rows], frame, arguments.max_absent)
+        eta, matched = model._scored(
+            X if rows.all() else X[rows], frame, arguments.max_absent, arguments.extrapolate
+        )
         total = eta
         if (offset := _offset(arguments, source, model)) is not None:
             total = eta + offset[rows]

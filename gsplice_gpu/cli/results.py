@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -38,12 +37,9 @@ def write(study: Study, trait: Trait, fitted: Fitted, seconds: float, output: Ou
     """Write one trait's files. Returns its groups, as a table for the screen."""
     result, arguments = fitted.result, study.arguments
     counts = study.counts(trait)
+    _log_choices(result, arguments)
     _log_fit(result, seconds)
-    members = (
-        _credible(fitted.credible_members, arguments)
-        if not FAMILIES[result.family].stacked
-        else None
-    )
+    members = _credible(fitted, arguments) if not FAMILIES[result.family].stacked else None
     chosen, tables = result.solution.groups, {}
     summary = result.summary().drop(columns=["group", "size"])
     groups = pd.concat([study.describe(chosen), summary], axis=1)
@@ -77,6 +73,7 @@ def write(study: Study, trait: Trait, fitted: Fitted, seconds: float, output: Ou
         tables["groups"].assign(lead_p=_p_values(result, groups["lead_p"]))
     )
     options = vars(study.analysis) | vars(result.settings)
+    options["dosages"] = arguments.dosages is not False
     files["model.json"] = format_model(
         solution, features, groups, trait.phenotype, study.coding, options, study.ranges
     )
@@ -130,6 +127,28 @@ def summary_row(trait: Trait, result: Result) -> dict[str, Any]:
     }
 
 
+def _log_choices(result: Result, arguments: SimpleNamespace) -> None:
+    """What each default came to, and why."""
+    settings = result.settings
+    if arguments.effects != "auto":
+        why = "as asked"
+    elif settings.effects == "adaptive":
+        why = "the default for genotypes, so a group may act through one variant, a burden or all"
+    else:
+        why = (
+            "the default for a matrix" if arguments.matrix else "which is all that this model takes"
+        )
+    log.info("Effects: %s, %s.", settings.effects, why)
+    if (evidence := result.solution.screening) is None:
+        asked = arguments.mixed is not None or arguments.grm
+        why = "as asked" if asked else "the default for a matrix"
+    elif settings.mixed:
+        why = f"for relatives or ancestry: {evidence}"
+    else:
+        why = f"as {evidence}" + ", though chance could give as much" * evidence.present
+    log.info("Mixed model: %s, %s.", "yes" if settings.mixed else "no", why)
+
+
 def _log_fit(result: Result, seconds: float) -> None:
     solution = result.solution
     log.info("%d group[s] selected in %.2f s on %s.", len(result.labels), seconds, result.location)
@@ -154,20 +173,22 @@ def _log_fit(result: Result, seconds: float) -> None:
         log.warning("%s", note)
 
 
-def _credible(
-    credible_members: Callable[[float], list[CredibleMember]], arguments: SimpleNamespace
-) -> list[CredibleMember] | None:
+def _credible(fitted: Fitted, arguments: SimpleNamespace) -> list[CredibleMember] | None:
     if not (arguments.credible_sets or arguments.report):
         return None
     try:
-        members = credible_members(LEVEL)
+        members = fitted.credible_members(LEVEL)
     except (TooManyColumnsError, MemoryError) as error:
         if arguments.credible_sets:
             raise
         log.warning("The report has no credible sets. %s", error)
         return None
     count = len({(member.signal, member.signal_lead) for member in members})
-    kind = "group[s]" if arguments.effects in ("all", "burden") else "variant[s] or group[s]"
+    kind = (
+        "group[s]"
+        if fitted.result.settings.effects in ("all", "burden")
+        else "variant[s] or group[s]"
+    )
     log.info(f"%d credible set[s] at %g%% hold[s|] %d {kind}.", count, 100 * LEVEL, len(members))
     return members
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..backend import HOST, choose_backend
 from ..designs import fit_needs
 from ..designs.part import open_parts
-from ..fitting.analysis import Fitted, described
+from ..fitting.analysis import Fitted
 from ..fitting.engine import TRAITS_AT_ONCE, select_each
 from ..io import Genotypes
 from .cohort import Cohort, Trait
@@ -23,7 +23,7 @@ _STUDY_BYTES = 300  # for each variant: the tables and indices of one set of sam
 def sets_at_once(cohort: Cohort) -> int:
     """How many sets of samples may be fitted in step, within a quarter of the free memory."""
     arguments, X, limit = cohort.arguments, cohort.source.X, HOST.limit()
-    apart = arguments.mixed or arguments.grm or arguments.criterion == "cv"
+    apart = arguments.mixed or arguments.grm or cohort.analysis.settings.criterion == "cv"
     on_dask = arguments.scheduler or arguments.workers
     if apart or on_dask or arguments.family == "multinomial" or not isinstance(X, Genotypes):
         return 1
@@ -50,4 +50,4 @@ def each_fitted(
         settings = studies[0].analysis.settings_for(studies[0].data)
         solutions = select_each(problems, settings)
         for (study, _), problem, solution in zip(pairs, problems, solutions, strict=True):
-            yield described(solution, problem, settings, study.data)
+            yield study.analysis.described(solution, problem, settings, study.data)

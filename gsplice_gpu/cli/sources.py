@@ -166,6 +166,8 @@ def open_source(arguments: SimpleNamespace) -> Source:
         raise ValueError("Give one of --bfile, --pfile, --vcf, --bgen and --matrix.")
     if arguments.dosages and (arguments.bfile or arguments.matrix):
         raise ValueError(f"--dosages reads them from --pfile or --vcf; --{flags[0]} has none.")
+    if arguments.dosages is False and arguments.bgen:
+        raise ValueError("--no-dosages reads hard calls, and a BGEN file holds none.")
     if arguments.sample and not arguments.bgen:
         raise ValueError("--sample lists the samples of --bgen, which is not given.")
     if matrices := list(for_each_file(arguments, "matrix", "matrix_id")):

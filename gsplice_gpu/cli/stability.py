@@ -22,7 +22,9 @@ def run(arguments: SimpleNamespace) -> None:
         trait = cohort.trait(cohort.phenotypes.only("stability"))
         study = Study(cohort, trait)
         study.counts(trait)
-        frequency = study.analysis.stability(study.data, arguments.resamples, arguments.seed)
+        frequency = study.settled(
+            lambda own: own.analysis.stability(own.data, arguments.resamples, arguments.seed)
+        )
         table = study.describe(pd.Index(study.index.labels).get_indexer(frequency.index))
         table["frequency"] = frequency.to_numpy()
         chosen = table[table["frequency"] > 0]

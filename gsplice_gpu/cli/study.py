@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Generator, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,8 +17,9 @@ from ..data.groups import GroupIndex, index_groups
 from ..data.splines import natural_basis, quantile_knots
 from ..designs.genotypes import variant_names
 from ..designs.part import Place
-from ..fitting.analysis import Fitted
+from ..fitting.analysis import Analysis, Fitted
 from ..fitting.inputs import Data
+from ..inference.confounding import Confounding
 from ..io.annotations import grouping
 from ..io.annotations.overlaps import overlapping_genes
 from ..io.tables import covariates
@@ -30,6 +33,19 @@ from .flags import for_each_file
 from .sources import Source
 
 log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+
+class _Given(NamedTuple):
+    """The variants that pass the filters, with their numbers in the cohort; and what goes with
+    them."""
+
+    source: Source
+    passing: np.ndarray
+    groups: GroupIndex
+    trait: Trait
+    covariates: np.ndarray
+    kinship: Any
 
 
 class Study:
@@ -60,7 +76,7 @@ class Study:
         index = _group(arguments, source, trait.set_aside)
         self._counts = _counts(source, index, self.coding)
         coded, kinship = covariates.encode(self.coding, frame), None
-        self.conditions = cohort.conditions and Conditions.of(cohort.conditions, kept)
+        self.conditions = Conditions.of(cohort.conditions, kept) if cohort.conditions else None
         if self.conditions:
             coded, ids = np.hstack([coded, self.conditions.calls]), self.conditions.variants["id"]
             self._counts["Conditioned on"] = ", ".join(ids)
@@ -68,34 +84,49 @@ class Study:
         if arguments.grm:
             file, rows = cohort.kinship
             kinship = file.read(rows[kept])
+        self._given = _Given(source, np.flatnonzero(passing), index, trait, coded, kinship)
+        self._assemble(replace(cohort.analysis, family=trait.family))
+
+    def _assemble(self, analysis: Analysis) -> None:
+        source, passing, index, trait, coded, kinship = self._given
+        arguments, kept, mixed = self.arguments, trait.kept, analysis.settings.mixed is True
         features, groups, self.knots = source.features, index, None
         self._rows, columns = np.flatnonzero(kept), np.arange(len(features))
-        if source.mapped is not None and not (
-            arguments.splines or arguments.mixed or arguments.grm
-        ):
+        if source.mapped is not None and not (arguments.splines or mixed or arguments.grm):
             # A mapped matrix is not copied: rows left out get weight 0 and a neighbour's values.
             nearest = np.maximum(np.cumsum(kept) - 1, 0)
             self._rows = self._rows[nearest]
             data = Data.check(source.mapped, self._rows, kept, coded[nearest])
         else:
             # Variants in no group are part of the polygenic effect.
-            if not (arguments.mixed and kinship is None and not isinstance(source.X, Matrix)):
+            if not (mixed and kinship is None and not isinstance(source.X, Matrix)):
                 columns, index = index.subset(np.arange(len(index)))
             X, features, groups = source.subset(kept, columns), features.iloc[columns], index
             if arguments.splines:
                 X, groups, self.knots = _expand(X, index, arguments.splines)
             data = Data.check(X, self._rows, None, coded, kinship)
-        self.place = Place(self._rows, np.flatnonzero(passing)[columns])
+        self.place = Place(self._rows, passing[columns])
         self.data = replace(data, y=self.y(trait))
         forced = in_their_case(arguments.always_include, index.labels.tolist())
-        self.analysis = replace(
-            cohort.analysis, family=trait.family, groups=groups, always_include=forced
-        )
+        self.analysis = replace(analysis, groups=groups, always_include=forced)
         self.features, self.index = features.reset_index(drop=True), index
         self.genes: Callable[..., dict[str, list[str]]] = lambda *_: {}
         if getattr(arguments, "annotate", None):
             regions = grouping.regions_of([(arguments.annotate, ())], self.features)
             self.genes = overlapping_genes(self.features, regions, by_span=not arguments.gene_sets)
+
+    def allowing_for(self, evidence: Confounding) -> Study:
+        """As `Analysis.allowing_for`."""
+        study = copy(self)
+        vars(study).pop("positions", None)
+        study._assemble(self.analysis.allowing_for(evidence))
+        return study
+
+    def settled(self, work: Callable[[Study], T]) -> T:
+        """As `Analysis.settled`."""
+        return self.analysis.settled(
+            lambda own: work(self.allowing_for(own.screening) if own.screening else self)
+        )
 
     def y(self, trait: Trait) -> np.ndarray:
         return trait.phenotype.values[self._rows]
@@ -148,7 +179,10 @@ def _group(arguments: SimpleNamespace, source: Source, set_aside: Sequence[str])
         regions = grouping.regions_of(files, features)
         return grouping.in_regions(features, regions, arguments.flank_kb, arguments.gene_sets)
     if not is_matrix:
-        return grouping.windows(features, count=arguments.window_variants, kb=arguments.window_kb)
+        if not (count := arguments.window_variants) and not arguments.window_kb:
+            count = grouping.USUAL_WINDOW
+            log.info("No grouping is given, so the groups are windows of %d variants.", count)
+        return grouping.windows(features, count=count, kb=arguments.window_kb)
     columns = np.flatnonzero(names != ".")
     if not len(columns):
         raise ValueError(f"{arguments.matrix} has no column besides the phenotype and covariates.")

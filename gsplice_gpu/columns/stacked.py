@@ -110,20 +110,20 @@ class StackedSet(WorkingSet):
 
 
 class StackedScan:
-    """Adds up the gains of the outputs, which share each pass. `scans` has one for each."""
+    """Adds up the gains of the outputs, which share each pass. `outputs` has a scan for each."""
 
     def __init__(self, scans: Sequence[Scan]) -> None:
-        self._scans, first = scans, scans[0]
+        self.outputs, first = scans, scans[0]
         self.ranks, self.means, self.spreads = len(scans) * first.ranks, first.means, first.spreads
         self.kinds = self.ranks
         self.first_products = np.linalg.norm([scan.first_products for scan in scans], axis=0)
         self._first = np.sum([scan.first_gains() for scan in scans], axis=0)
 
     def best(self, residuals: Array | None, thresholds: np.ndarray, count: int) -> Answer:
-        gains, q = self._first[None, :], len(self._scans)
+        gains, q = self._first[None, :], len(self.outputs)
         if residuals is not None:
             rows = backend_of(residuals).xp.reshape(residuals, (q * len(thresholds), -1))
-            gains = all_gains(self._scans[0], rows).reshape(len(thresholds), q, -1).sum(axis=1)
+            gains = all_gains(self.outputs[0], rows).reshape(len(thresholds), q, -1).sum(axis=1)
         scores, count = gains - thresholds[:, self.ranks], min(count, len(self.ranks))
         top = np.argpartition(scores, -count, axis=1)[:, -count:]
         return top, np.take_along_axis(scores, top, axis=1)
@@ -132,14 +132,16 @@ class StackedScan:
         return [query.scan.best(*query[1:]) for query in queries]
 
     def with_ridge(self, ridge: float) -> StackedScan:
-        return StackedScan([scan.with_ridge(ridge) for scan in self._scans])
+        return StackedScan([scan.with_ridge(ridge) for scan in self.outputs])
 
     def for_probes(self, probes: np.ndarray) -> list[Scan]:
-        return self._scans[0].for_probes(probes)
+        return self.outputs[0].for_probes(probes)
 
     def first_gains(self) -> np.ndarray:
         return self._first
 
     def dual(self, residual: Array) -> np.ndarray:
-        rows = backend_of(residual).xp.reshape(residual, (len(self._scans), -1))
-        return np.stack([self._scans[0].dual(rows[k, :]) for k in range(len(self._scans))], axis=1)
+        rows = backend_of(residual).xp.reshape(residual, (len(self.outputs), -1))
+        return np.stack(
+            [self.outputs[0].dual(rows[k, :]) for k in range(len(self.outputs))], axis=1
+        )

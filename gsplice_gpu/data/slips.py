@@ -1,4 +1,4 @@
-"""Signs of a slip in the input. Each function gives a warning's text, or None."""
+"""Signs of a slip in the input. The result would be wrong, so each is refused."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .wording import counted
+from .wording import counted, for_user, option
 
 #: Codes for no answer, in UK Biobank, NHANES, dbGaP and PLINK.
 _CODES = frozenset(
@@ -74,31 +74,30 @@ def _out_of_line(counts: np.ndarray) -> bool:
     return bool(spike or (len(counts) > 6 and zero == counts.max() and 4 * minus < zero))
 
 
-def coded_answers(values: np.ndarray, name: str, remedy: str) -> str | None:
-    """`remedy` may have {} for the codes."""
-    if not (codes := answer_codes(values)):
-        return None
-    return (
-        f"{name} has the value {' and '.join(map(str, codes))} in "
-        f"{counted(np.isin(values, codes).sum(), 'sample')}, apart from its other values. If that "
-        "is a code for no answer, " + remedy.format(",".join(map(str, codes)))
-    )
+def refuse_codes(values: np.ndarray, name: str) -> None:
+    if codes := list(map(str, answer_codes(values))):
+        remedy = for_user("remove those rows", f"give --missing-values={','.join(codes)}")
+        raise ValueError(
+            f"{name} has the value {' and '.join(codes)} in "
+            f"{counted(np.isin(values, list(map(int, codes))).sum(), 'sample')}, apart from its "
+            f"other values. If that is a code for no answer, {remedy}. If it is a real value, give "
+            f"{option('missing_values', 'none')}."
+        )
 
 
-def opposite_event(name: str, value: str) -> str | None:
+def refuse_opposite_event(name: str, value: str) -> None:
     words = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name).strip().lower()
-    if not re.search(rf"(?<!not )\b({_OPPOSITE.pattern})\b", words):
-        return None
-    return (
-        f"The event column is named {name!r}, which says the opposite, and {value} is taken as "
-        "the event. If that marks the censored samples, turn the column round."
-    )
+    if re.search(rf"(?<!not )\b({_OPPOSITE.pattern})\b", words):
+        raise ValueError(
+            f"The event column is named {name!r}, which says the opposite, so {value} may mark "
+            "either the events or the censored samples. Name it 'event', with 1 for an event."
+        )
 
 
-def offset_not_logged(counts: np.ndarray, offset: np.ndarray) -> str | None:
+def refuse_unlogged_offset(counts: np.ndarray, offset: np.ndarray) -> None:
     """By Vuong's test of the offset against its logarithm, which needs no Poisson variance."""
     if offset.min() < 0 or not np.ptp(offset) or counts[offset == 0].any():
-        return None
+        return
     counts, offset = counts[offset > 0], offset[offset > 0]
 
     def log_likelihoods(logs: np.ndarray) -> np.ndarray:
@@ -107,41 +106,41 @@ def offset_not_logged(counts: np.ndarray, offset: np.ndarray) -> str | None:
         return counts * logs - np.exp(logs)
 
     gains = log_likelihoods(np.log(offset)) - log_likelihoods(offset)
-    if gains.sum() <= _SURE_Z * np.sqrt(len(gains) * gains.var()) + 1e-6:
-        return None
-    return (
-        f"The offset runs from {offset.min():g} to {offset.max():g}, and the counts follow its "
-        "logarithm far better. It is on the log scale: give the logarithm of the exposure."
-    )
+    if gains.sum() > _SURE_Z * np.sqrt(len(gains) * gains.var()) + 1e-6:
+        raise ValueError(
+            f"The offset runs from {offset.min():g} to {offset.max():g}, and the counts follow its "
+            "logarithm far better. It is on the log scale: give the logarithm of the exposure. If "
+            "it is that already, subtract its mean."
+        )
 
 
-def outside_training(values: np.ndarray, name: str, low: float, high: float) -> str | None:
+def refuse_outside_training(values: np.ndarray, name: str, low: float, high: float) -> None:
     values = values[np.isfinite(values)]
     if not len(values) or high <= low:
-        return None
+        return
     beyond = np.maximum(low - values, values - high) / (high - low)
-    if np.median(beyond) <= _MOST_BEYOND and beyond.max() <= _ANY_BEYOND:
-        return None
-    return (
-        f"The covariate {name} runs from {values.min():g} to {values.max():g}, far outside the "
-        f"{low:g} to {high:g} of training. Check its units and its codes for missing values."
-    )
+    if np.median(beyond) > _MOST_BEYOND or beyond.max() > _ANY_BEYOND:
+        raise ValueError(
+            f"The covariate {name} runs from {values.min():g} to {values.max():g}, far outside the "
+            f"{low:g} to {high:g} of training. Check its units and its codes for missing values. "
+            f"If they are right, give {option('extrapolate', True)}."
+        )
 
 
-def other_order(ids: pd.Index | None, **arguments: Any) -> str | None:
-    """Whether any pandas argument has the labels `ids`, or the first one's, in another order."""
+def refuse_other_order(ids: pd.Index | None, **arguments: Any) -> None:
+    """A pandas argument that has the labels `ids`, or the first one's, in another order."""
     moved = []
     for name, value in arguments.items():
         if isinstance(value, pd.Series | pd.DataFrame):
             ids = value.index if ids is None else ids
             axes = value.axes if name == "kinship" else [value.index]
             moved += [name] * any(_is_reordered(own, ids) for own in axes)
-    if not moved:
-        return None
-    return (
-        f"The index of {' and '.join(moved)} has the same samples as X, in another order. Rows are "
-        "paired by position, not by index: reorder with .loc if the labels are what counts."
-    )
+    if moved:
+        raise ValueError(
+            f"The index of {' and '.join(moved)} has the same samples as X, in another order. To "
+            "pair the rows by label, reorder with .loc; by position, use .reset_index(drop=True) "
+            "on each, or .to_numpy()."
+        )
 
 
 def _is_reordered(labels: pd.Index, ids: pd.Index) -> bool:

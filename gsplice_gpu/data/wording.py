@@ -31,7 +31,8 @@ def option(name: str, value: Any = None) -> str:
     flag = "--" + name.replace("_", "-")
     if value is None:
         return for_user(name, flag)
-    return for_user(f"{name}={value!r}", flag if value is True else f"{flag} {value}")
+    switch = flag if value else f"--no-{flag[2:]}"
+    return for_user(f"{name}={value!r}", switch if isinstance(value, bool) else f"{flag} {value}")
 
 
 def counted(count: int, noun: str) -> str:

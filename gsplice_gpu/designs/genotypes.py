@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import errno
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -100,6 +100,15 @@ def _mapped(path: Path, bed: Bed) -> np.ndarray:
         ) from error
 
 
+class Reading(NamedTuple):
+    """For genotypes that took a file's dosages unasked: the way to its hard calls, and these
+    genotypes' place among those."""
+
+    hard_calls: Callable[[], Genotypes]
+    rows: np.ndarray
+    columns: np.ndarray
+
+
 class Genotypes:
     """A samples × variants matrix of allele-1 counts or dosages that every estimator takes as X.
 
@@ -126,6 +135,9 @@ class Genotypes:
     ndim = 2
     #: The alleles of the file's multi-allelic sites, which only a saved model looks for.
     _split: Genotypes | None = None
+    _reading: Reading | None = None
+    #: Whether hard calls were asked for by name.
+    _declined = False
 
     def __init__(
         self,
@@ -167,6 +179,9 @@ class Genotypes:
         )
         if self._split is not None and len(columns) == self.shape[1]:
             view._split = self._split[rows]
+        if own := self._reading:
+            view._reading = own._replace(rows=own.rows[rows], columns=own.columns[columns])
+        view._declined = self._declined
         return view
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -202,6 +217,17 @@ def pieces(genotypes: Genotypes) -> list[tuple[Bed, np.ndarray, np.ndarray]]:
 
 def has_dosages(genotypes: Genotypes) -> bool:
     return coding_of(genotypes._beds[0].rows) is not CALLS
+
+
+def declines_dosages(X: Any) -> bool:
+    return isinstance(X, Genotypes) and X._declined
+
+
+def as_hard_calls(X: Any) -> Any:
+    """X for a model that is scored from hard calls, unless dosages are asked for by name."""
+    if not (isinstance(X, Genotypes) and (own := X._reading)):
+        return X
+    return own.hard_calls()[own.rows, own.columns]
 
 
 def variant_names(variants: pd.DataFrame) -> list[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from textwrap import dedent, indent
 from typing import Any, ClassVar, Self
@@ -15,8 +15,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..backend import backend_of
 from ..data import slips
+from ..data.arguments import check_choice
 from ..data.frames import as_pandas
-from ..designs.genotypes import Genotypes
+from ..designs.genotypes import Genotypes, as_hard_calls, declines_dosages
 from ..families.family import Family
 from ..families.multinomial import Multinomial
 from ..families.poisson import Poisson
@@ -31,14 +32,16 @@ from ..fitting.inputs import (
     sample_labels,
 )
 from ..fitting.prediction import check_finite, linear_predictor
+from ..io.annotations.grouping import USUAL_WINDOW, windows
 from ..io.weights import model_variants
 
 PARAMETERS = """
     Parameters
     ----------
     groups : None, int, array of labels, or mapping
-        None makes a group of each column, labelled by name if X has names. An int makes consecutive
-        blocks of that size. An array has a hashable label for each column, in any order; a Series
+        None makes windows of 20 variants for genotypes, and otherwise a group of each column,
+        labelled by name if X has names. An int makes consecutive blocks of that size.
+        An array has a hashable label for each column, in any order; a Series
         indexed by X's column names is matched by name. A mapping gives each label's column indices
         or names, which may overlap and may leave columns out.
     size : int, optional
@@ -59,7 +62,7 @@ PARAMETERS = """
         How much a swap must improve the fit: at all, or by the paper's threshold.
     ridge : float or "cv"
         Adds ``ridge / 2 * ‖β‖²`` to the mean loss, with β on standardised columns. Covariates are
-        not penalised. "cv" tunes it, with ``criterion="cv"``.
+        not penalised. "cv" tunes it with the size, and implies ``criterion="cv"``.
     always_include : labels, optional
         Groups that are in every model. They do not count toward `size` or `max_size`.
     fit_intercept : bool
@@ -74,13 +77,21 @@ PARAMETERS = """
     robust : bool
         Keep the error rate for skewed, heavy-tailed or tied errors, overdispersed counts and rare
         variants. With `size` or another criterion, it affects only p-values and credible sets.
-    mixed : bool
+        It also keeps a few wild values of y from ruling the coefficients.
+    mixed : "auto" or bool
         Fit a mixed model, with a polygenic effect. The kinship comes from the columns of X, unless
-        `fit` is given one. Only for linear and binary models.
-    effects : {"all", "sparse", "burden", "adaptive"}
+        `fit` is given one. Only for linear and binary models. "auto" fits one to genotypes where
+        relatives or ancestry would let false groups in, and refuses any other model there.
+    effects : {"auto", "all", "sparse", "burden", "adaptive"}
         What a selected group gets: a coefficient for every column; for only the columns that pay
         for themselves; for a weighted count of its rare minor alleles; or whichever suits it best.
-        Not for several classes or responses.
+        "auto" is "adaptive" for genotypes. It is "all" for other matrices, the paper's algorithms,
+        and several classes or responses, which take nothing else.
+    missing_values : {"auto", "none"}
+        "auto" refuses values of y or a covariate that look like codes for no answer, such as -999.
+        "none" says that they are real.
+    extrapolate : bool
+        Predict even for covariates far outside their training range, which is otherwise refused.
 
     Attributes
     ----------
@@ -97,6 +108,8 @@ PARAMETERS = """
         the mean deviance, plus any ridge penalty.
     ridge_ : float
         The penalty used.
+    effects_, mixed_ : str and bool
+        What the fit used.
     device_ : str
         Where the fit ran.
     inflation_ : float
@@ -122,23 +135,23 @@ def _variants(X: Any, columns: np.ndarray) -> list[list[str]]:
     return X.variants[["id", "allele1"]].iloc[columns].to_numpy().tolist()
 
 
-def _warn(*notes: str | None, stacklevel: int = 3) -> None:
-    for note in filter(None, notes):
-        warnings.warn(note, UserWarning, stacklevel=stacklevel + 1)
-
-
-def _slips_in(data: Data, names: Any) -> Iterator[str | None]:
+def _refuse_codes(data: Data, names: Any) -> None:
     """`names` are those of the covariates, and y is as it was given."""
-    used, remedy = data.weights > 0, "remove those rows."
-    y = data.y[used]
+    y = data.y[used := data.weights > 0]
     fields = [y[name] for name in y.dtype.names] if y.dtype.names else y.reshape(len(y), -1).T
     for field in (field for field in fields if field.dtype.kind in "iuf"):
-        yield slips.coded_answers(field, "y", remedy)
-    if y.dtype.kind in "biuf" and (y == y[0]).all():
-        yield "y is constant, so there is nothing to explain, and no group can be selected."
+        slips.refuse_codes(field, "y")
     columns = numeric_covariates(names, data.covariates[used], data.covariate_dummies)
     for name, values in columns.items():
-        yield slips.coded_answers(values, f"The covariate {name}", remedy)
+        slips.refuse_codes(values, f"The covariate {name}")
+
+
+def _usual_groups(X: Any) -> Any:
+    """What ``groups=None`` means."""
+    if not isinstance(X, Genotypes):
+        return None
+    placed = {"chrom", "pos"} <= set(X.variants)
+    return windows(X.variants, count=USUAL_WINDOW, kb=None) if placed else USUAL_WINDOW
 
 
 def require_estimator(estimator: Any, argument: str) -> None:
@@ -170,8 +183,10 @@ class GroupSplicing(BaseEstimator):
         device: str = "auto",
         verbose: bool = False,
         robust: bool = True,
-        mixed: bool = False,
-        effects: str = "all",
+        mixed: bool | str = "auto",
+        effects: str = "auto",
+        missing_values: str = "auto",
+        extrapolate: bool = False,
     ) -> None:
         self.groups = groups
         self.size = size
@@ -190,10 +205,15 @@ class GroupSplicing(BaseEstimator):
         self.robust = robust
         self.mixed = mixed
         self.effects = effects
+        self.missing_values = missing_values
+        self.extrapolate = extrapolate
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle from an earlier release lacks the parameters added since.
-        super().__setstate__(GroupSplicing().get_params(deep=False) | state)
+        earlier = GroupSplicing(mixed=False, effects="all")
+        super().__setstate__(earlier.get_params(deep=False) | state)
+        if "_result" in state and "_takes_dosages" not in state:
+            self._takes_dosages = False
         if "_result" in state and "inflation_" not in state:
             self.inflation_ = self._result.inflation
         if "_result" in state and "heritability_" not in state:
@@ -251,6 +271,7 @@ class GroupSplicing(BaseEstimator):
         self._covariate_ranges = {
             name: [float(values.min()), float(values.max())] for name, values in columns.items()
         }
+        self._takes_dosages = not declines_dosages(X)
         self._trait = str(getattr(y, "name", None) or "y")
         self._responses = [str(name) for name in getattr(as_pandas(y), "columns", ())]
         self._features = model_variants(X, result.solution, result.index)
@@ -266,6 +287,16 @@ class GroupSplicing(BaseEstimator):
         return self
 
     @property
+    def effects_(self) -> str:
+        check_is_fitted(self)
+        return self._result.settings.effects
+
+    @property
+    def mixed_(self) -> bool:
+        check_is_fitted(self)
+        return bool(self._result.settings.mixed)
+
+    @property
     def coef_names_(self) -> np.ndarray | None:
         check_is_fitted(self)
         names = getattr(self, "feature_names_in_", None)
@@ -279,10 +310,10 @@ class GroupSplicing(BaseEstimator):
         matrix, coefficients = self._same_columns(X), self._result.solution.predictor
         check_finite(matrix, self._result.index.columns)
         values = self._covariates(covariates, matrix.shape[0])
-        _warn(slips.other_order(sample_labels(X), covariates=covariates, **paired))
+        slips.refuse_other_order(sample_labels(X), covariates=covariates, **paired)
         columns = numeric_covariates(self._covariate_names, values, self._covariate_dummies)
-        for name, limits in self._covariate_ranges.items():
-            _warn(slips.outside_training(columns[name], name, *limits))
+        for name, limits in () if self.extrapolate else self._covariate_ranges.items():
+            slips.refuse_outside_training(columns[name], name, *limits)
         return linear_predictor(coefficients, matrix, values)
 
     @staticmethod
@@ -295,7 +326,7 @@ class GroupSplicing(BaseEstimator):
         check_is_fitted(self)
         if isinstance(X, pd.DataFrame):  # first, so that reordered columns are called that
             validate_data(self, X, reset=False, skip_check_array=True)
-        matrix = as_matrix(X, self._dummies)
+        matrix = as_matrix(X if self._takes_dosages else as_hard_calls(X), self._dummies)
         if not isinstance(X, pd.DataFrame):
             validate_data(self, matrix, reset=False, skip_check_array=True)
         variants = _variants(X, self._result.solution.predictor.columns)
@@ -372,14 +403,22 @@ class GroupSplicing(BaseEstimator):
         """This estimator's analysis, the arguments of `fit` as its data, and their coding."""
         parameters = self.get_params(deep=False) | changes
         analysis = Analysis.from_parameters(self._family, parameters)
+        check_choice("missing_values", self.missing_values, ("auto", "none"))
         if offset is not None and self._family is not Poisson:
             raise ValueError("Only GroupSplicingPoisson takes an offset.")
         X, covariates = apart(X, covariates)
         given = self._check(X, y, weights, covariates, kinship)
         data, coding = self._encode(given, *[offset] * (offset is not None))
         paired = {"sample_weight": weights, "covariates": covariates, "kinship": kinship}
-        _warn(slips.other_order(sample_labels(X), y=y, **paired, offset=offset), stacklevel=4)
-        _warn(*_slips_in(given, getattr(covariates, "columns", None)), stacklevel=4)
+        slips.refuse_other_order(sample_labels(X), y=y, **paired, offset=offset)
+        if self.missing_values == "auto":
+            _refuse_codes(given, getattr(covariates, "columns", None))
+        used = given.y[given.weights > 0]
+        if used.dtype.kind in "biuf" and (used == used[0]).all():
+            note = "y is constant, so there is nothing to explain, and no group can be selected."
+            warnings.warn(note, UserWarning, stacklevel=4)
+        if analysis.groups is None:
+            analysis = replace(analysis, groups=_usual_groups(X))
         if len(coding.get("classes_", ())) > 2:
             analysis = replace(analysis, family=Multinomial)
         return analysis, data, coding

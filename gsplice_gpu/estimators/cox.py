@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -73,8 +72,7 @@ class GroupSplicingCox(GroupSplicing):
 
     def _encode(self, data: Data) -> tuple[Data, dict[str, Any]]:
         event, time = _fields(data.y)
-        if note := slips.opposite_event(event, "True or 1"):
-            warnings.warn(note, UserWarning, stacklevel=5)
+        slips.refuse_opposite_event(event, "True or 1")
         return replace(data, y=_table(data.y, data.weights > 0)), {"_event": event, "_time": time}
 
     def predict(self, X: Any, covariates: Any = None) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..designs.genotypes import Genotypes
 from ..fitting.inputs import apart
 from ..fitting.result import credible_table
 from .base import GroupSplicing, require_estimator
@@ -50,19 +51,23 @@ def credible_sets(
     if not (isinstance(level, Real) and 0 < level <= 1):
         raise ValueError(f"level must lie above 0 and at most at 1; got {level!r}.")
     X, covariates = apart(X, covariates)
-    n, result = model._same_columns(X).shape[0], model._result
+    matrix, result = model._same_columns(X), model._result
+    X, n = matrix if isinstance(X, Genotypes) else X, matrix.shape[0]
     if result.settings.mixed and (kinship is None) == (result.solution.background is None):
         given = "without" if kinship is not None else "with"
         raise ValueError(f"The model was fitted {given} `kinship`, so call this {given} it too.")
     if kinship is not None and not result.settings.mixed:
         raise ValueError("The model was fitted without `kinship`, so call this without it too.")
-    fitted = {"groups": None, "always_include": result.index.labels[list(result.forced)].tolist()}
+    fitted = {
+        "groups": result.index,
+        "always_include": result.index.labels[list(result.forced)].tolist(),
+    }
     arguments = sample_weight, model._covariates(covariates, n), kinship
     if offset is None and getattr(model, "_offset", None) is not None:
         raise ValueError("The model was fitted with `offset`, so call this with it too.")
     analysis, data, _ = model._prepared(X, y, *arguments, offset=offset, **fitted)
     if data.dummies != model._dummies:
         raise ValueError("X must have the levels of its categorical columns that training had.")
-    analysis = replace(analysis, groups=result.index, settings=result.settings)
+    analysis = replace(analysis, settings=result.settings)
     members = analysis.credible_members(data, result.solution, float(level))
     return credible_table(members, result, data.names_of)

@@ -81,7 +81,8 @@ class GroupSelector(MetaEstimatorMixin, SelectorMixin, BaseEstimator):
         if isinstance(X, pd.DataFrame):
             return X.iloc[:, columns] if self.estimator_._dummies else X.iloc[:, columns].to_numpy()
         if isinstance(X, Genotypes):
-            fitted, calls = self.estimator_._result.solution.coefficients, X[:, columns].to_numpy()
+            fitted = self.estimator_._result.solution.coefficients
+            calls = matrix[:, columns].to_numpy()
             means = fitted.means[np.searchsorted(fitted.columns, columns)]
             return np.where(np.isnan(calls), means, calls)
         check_finite(matrix, self.estimator_._result.index.columns)

@@ -41,4 +41,4 @@ def stability_selection(
     verbose = verbose or estimator.verbose
     arguments = X, y, sample_weight, covariates, kinship
     analysis, data, _ = estimator._prepared(*arguments, offset=offset, verbose=verbose)
-    return analysis.stability(data, n_resamples, random_state)
+    return analysis.settled(lambda own: own.stability(data, n_resamples, random_state))

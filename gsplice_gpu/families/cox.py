@@ -116,7 +116,6 @@ class Cox(Family):
     name, title, fitter = "cox", "Cox", LikelihoodFitter
     has_intercept = False
     clear_wald = 3.0
-    unbounded = "order the events perfectly, or mark samples with none"
 
     def __init__(self, y: np.ndarray, frame: Frame) -> None:
         super().__init__(y, frame)

@@ -103,8 +103,6 @@ class Family(ABC):
     exact_ratio = False
     #: A Wald statistic this many times its penalty leaves no doubt about the other two tests.
     clear_wald = 1.5
-    #: What columns do when the likelihood has no maximum.
-    unbounded = "separate the classes, wholly or in part"
     #: The deviance of a perfect fit.
     floor = 1e-7
     #: A search stops Newton's method after a step that promised less than this fall in deviance.

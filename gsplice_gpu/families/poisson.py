@@ -40,8 +40,7 @@ def checked_counts(y: np.ndarray, offset: np.ndarray, used: np.ndarray, name: st
             UserWarning,
             stacklevel=6,
         )
-    if note := slips.offset_not_logged(y[used], offset[used]):
-        warnings.warn(note, UserWarning, stacklevel=6)
+    slips.refuse_unlogged_offset(y[used], offset[used])
     return np.column_stack([y, offset])
 
 
@@ -54,7 +53,6 @@ class Poisson(Family):
     name, title, fitter = "poisson", "Poisson", LikelihoodFitter
     lenient_ratio = True
     clear_wald = np.inf
-    unbounded = "mark samples whose counts are all 0"
 
     def __init__(self, y: np.ndarray, frame: Frame) -> None:
         super().__init__(y, frame)

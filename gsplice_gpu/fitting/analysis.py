@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -23,17 +23,22 @@ from ..designs import fit_needs, is_dask, open_design
 from ..designs.base import Columns
 from ..designs.genotypes import Genotypes
 from ..families.family import Family, require
+from ..inference.confounding import ConfoundedError, Confounding
 from ..inference.credible_sets import CredibleMember
+from .choice import screen
 from .cross_validation import Split
-from .effects import forms_for, require_one_predictor
-from .engine import choose_groups, credible_members, select, select_each
+from .effects import forms_for, require_one_predictor, usual_effects
+from .engine import choose_groups, credible_members, run, select, select_each
 from .inputs import Data, make_splits
+from .outliers import winsorised
 from .problem import Problem, Settings
 from .result import Result
 from .solution import Solution
 
 if TYPE_CHECKING:
     from .mixed.model import MixedModel
+
+T = TypeVar("T")
 
 
 class Fitted(NamedTuple):
@@ -60,32 +65,12 @@ def _credible_members(
     return credible_members(problem, settings.for_evidence(), groups, level)
 
 
-def described(
-    solution: Solution | ValueError,
-    problem: Problem,
-    settings: Settings,
-    data: Data,
-    mixed: MixedModel | None = None,
-) -> Fitted | ValueError:
-    if isinstance(solution, ValueError):
-        return solution
-    result = Result(
-        solution,
-        problem.index,
-        problem.forced,
-        settings,
-        problem.family.name,
-        data.X.shape[1],
-        problem.design.location,
-        tuple(data.names_of(leads := np.asarray(solution.leads))),
-        tuple(data.X.variants["allele1"].iloc[leads]) if isinstance(data.X, Genotypes) else None,
-    )
-    return Fitted(result, partial(_credible_members, problem, settings, mixed, solution))
-
-
 @dataclass(frozen=True)
 class Analysis:
-    """A family and the estimators' parameters. The response in `Data` must be coded as numbers."""
+    """A family and the estimators' parameters. The response in `Data` must be coded as numbers.
+
+    `screening` is the evidence that turned ``mixed="auto"`` into a mixed model, if any did.
+    """
 
     family: type[Family]
     settings: Settings
@@ -94,6 +79,7 @@ class Analysis:
     always_include: Any = None
     cv: Any = None
     start: Any = None
+    screening: Confounding | None = None
 
     @staticmethod
     def from_parameters(family: type[Family], parameters: dict[str, Any]) -> Analysis:
@@ -106,13 +92,38 @@ class Analysis:
         return Analysis(**of(Analysis) | own)
 
     def settings_for(self, data: Data) -> Settings:
-        settings = self.settings if data.kinship is None else replace(self.settings, mixed=True)
+        """With each "auto" settled, as far as that can be before X is read."""
+        settings, undecided = self.settings, self.settings.mixed == "auto"
+        mixed = data.kinship is not None or (not undecided and bool(settings.mixed))
+        screened = undecided and not mixed and isinstance(data.X, Genotypes)
+        settings = replace(settings, mixed=mixed, screened=screened)
+        if settings.effects == "auto":
+            settings = replace(settings, effects=usual_effects(self.family, settings, data))
         if settings.mixed:
             require(
                 self.family.name, lambda kind: kind.mixed, "A mixed model (mixed, or a kinship)"
             )
         require_one_predictor(self.family.name, settings.effects)
         return settings if self.family.has_intercept else replace(settings, fit_intercept=True)
+
+    def allowing_for(self, evidence: Confounding) -> Analysis:
+        """With a mixed model; or the refusal, if the family has none."""
+        if not self.family.mixed:
+            raise ValueError(
+                f"Relatives or ancestry confound this trait: {evidence}. False groups would enter, "
+                f"and a {self.family.title} model has no mixed model to prevent it. Keep one "
+                "sample of each family and add principal components as covariates, or give "
+                f"{option('mixed', False)} to fit it as it is."
+            )
+        return replace(self, settings=replace(self.settings, mixed=True), screening=evidence)
+
+    def settled(self, work: Callable[[Analysis], T]) -> T:
+        """`work` on this analysis, or with a mixed model if it finds that one is needed."""
+        try:
+            return work(self)
+        except ConfoundedError as error:
+            evidence = error.evidence
+        return work(self.allowing_for(evidence))  # here, once the first attempt's arrays are freed
 
     @contextmanager
     def problem(self, data: Data) -> Iterator[Problem]:
@@ -139,7 +150,16 @@ class Analysis:
             (data.y, data.weights, data.covariates),
             forms_for(self.settings_for(data), data),
         )
-        return Problem(design, index, self.family, *arrays, forced, forms=forms)
+        return Problem(
+            design,
+            index,
+            self.family,
+            *arrays,
+            forced,
+            forms=forms,
+            counts=data.counts,
+            places=data.places,
+        )
 
     def _splits(self, problem: Problem) -> list[Split]:
         if self.settings.criterion != "cv":
@@ -147,6 +167,9 @@ class Analysis:
         return make_splits(self.cv, problem.y, problem.weights, problem.family)
 
     def fit(self, data: Data) -> Result:
+        return self.settled(lambda analysis: analysis._fit(data))
+
+    def _fit(self, data: Data) -> Result:
         with closing(self.each_fitted(data, [(self.family, data.y)])) as fits:
             fitted = next(fits)
         if isinstance(fitted, ValueError):
@@ -172,7 +195,39 @@ class Analysis:
             for problem in problems:
                 mixed = first and first.of(problem)
                 solution = next(solutions) if together else self._alone(problem, settings, mixed)
-                yield described(solution, problem, settings, data, mixed)
+                yield self.described(solution, problem, settings, data, mixed)
+
+    def described(
+        self,
+        solution: Solution | ValueError,
+        problem: Problem,
+        settings: Settings,
+        data: Data,
+        mixed: MixedModel | None = None,
+    ) -> Fitted | ValueError:
+        """The result of a solution, which is first found again if outliers ruled it."""
+        notes: tuple[str, ...] = ()
+        robust = settings.robust and not settings.paper and isinstance(solution, Solution)
+        if robust and (tamed := winsorised(problem, cast(Solution, solution).coefficients)):
+            problem, notes = tamed[0], tamed[1:]
+            solution = self._alone(problem, settings, mixed := mixed and mixed.of(problem))
+        if isinstance(solution, ValueError):
+            return solution
+        screening, leads = solution.screening or self.screening, np.asarray(solution.leads)
+        result = Result(
+            replace(solution, notes=solution.notes + notes, screening=screening),
+            problem.index,
+            problem.forced,
+            replace(settings, screened=False),
+            problem.family.name,
+            data.X.shape[1],
+            problem.design.location,
+            tuple(data.names_of(leads)),
+            tuple(data.X.variants["allele1"].iloc[leads])
+            if isinstance(data.X, Genotypes)
+            else None,
+        )
+        return Fitted(result, partial(_credible_members, problem, settings, mixed, solution))
 
     def _alone(
         self, problem: Problem, settings: Settings, mixed: MixedModel | None
@@ -181,7 +236,7 @@ class Analysis:
             splits = self._splits(problem)
             return mixed.select(splits) if mixed else select(problem, settings, splits)
         except ValueError as error:
-            return error
+            return error.with_traceback(None)
 
     def credible_members(
         self, data: Data, solution: Solution, level: float
@@ -212,6 +267,9 @@ class Analysis:
 
         bar = progress_bar(self.settings.verbose, total=n_resamples, desc="Half-samples")
         with self.problem(data) as problem, bar as advance:
+            if settings.screened:  # once, on all the samples
+                run(problem, settings, partial(screen, problem, settings))
+                settings = replace(settings, screened=False)
             counts, mixed = np.zeros(len(problem.index)), _mixed_model(problem, settings, data)
             at_once = (
                 problem.fits_at_once()

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -15,8 +15,9 @@ from ..columns.scan import Scan
 from ..data.terms import BURDEN, RARE
 from ..data.wording import counted, option
 from ..families.fits.fit import Fit
+from ..inference.confounding import ConfoundedError, Confounding, confounding
 from ..null.surrogate import residuals
-from ..null.wild_values import is_explained, is_wild, ruling_notes
+from ..null.wild_values import is_explained, is_wild
 from ..search.loop import Loop
 from ..search.paper import Paper
 from ..search.path import forward, forward_path, next_groups, write_path
@@ -40,6 +41,7 @@ class Choice(NamedTuple):
     search: Search
     fit: Fit
     notes: list[str]
+    screening: Confounding | None = None
 
 
 def choose(
@@ -49,18 +51,22 @@ def choose(
     on_sweep: Callable[[int], object],
     scan: Scan | None = None,
 ) -> Task[Choice]:
-    errors = None
+    errors, screening = None, None
     if settings.criterion == "cv":
+        screening = screen(problem, settings, on_sweep) if settings.screened else None
         ridge, errors = cross_validate(problem, settings, splits, on_sweep)
         settings = replace(settings, ridge=ridge)
     setup = set_up(problem, settings, on_sweep, known=scan)
     search = setup.search
+    first = search.tamed() if settings.guarded else search
+    if settings.screened and not screening:
+        screening = _unconfounded(problem, first if settings.guarded else search.tamed())
     if errors is not None:
         fit = yield from _by_held_out_error(search, settings, errors)
     elif settings.size is not None:
         fit = yield from _of_size(search, settings, settings.size)
     elif settings.guarded:
-        plain, first = search, search.tamed()
+        plain = search
         search, fit = yield from guarded(first, settings)
         wild = _wild_traits(plain, fit) if first is not plain else []
         if wild and all(is_explained(y, residual, problem.weights) for y, residual in wild):
@@ -71,10 +77,20 @@ def choose(
         fit = yield from _with_path(search, settings, fit)
     notes = notes_on(problem, settings, setup, search, search.splicer.size(fit))
     fit = search.observed.renewed(fit)
-    if not (settings.paper or problem.null):
-        wild = _wild_traits(search, fit)
-        notes += [note for _, left in wild for note in ruling_notes(left, problem.weights)][:1]
-    return Choice(settings, setup, search, fit, notes)
+    return Choice(settings, setup, search, fit, notes, screening)
+
+
+def screen(problem: Problem, settings: Settings, on_sweep: Callable[[int], object]) -> Confounding:
+    """For ``mixed="auto"``, by a read of its own. It raises if a mixed model is needed."""
+    return _unconfounded(problem, set_up(problem, settings.for_evidence(), on_sweep).search.tamed())
+
+
+def _unconfounded(problem: Problem, search: Search) -> Confounding:
+    """A mixed model costs only time, so any sign will do. Without one, a refusal needs more."""
+    found = confounding(search, problem.design, cast(np.ndarray, problem.places))
+    if found.present if problem.family.mixed else found.certain:
+        raise ConfoundedError(found)
+    return found
 
 
 def _wild_traits(search: Search, fit: Fit) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -141,8 +157,7 @@ def _by_the_paper(search: Search, settings: Settings, limit: int) -> Fit:
         paper.sequential(limit, stop_early=settings.max_size is None and not settings.paper)
     fit = search.fit(search.steps[search.best_size()].groups)
     if settings.guarded and not fit.family.quadratic:
-        active = fit.groups[len(search.splicer.forced) :]
-        return pruned(fit, active, partial(likelihood_margins, search, True))
+        return pruned(fit, search.splicer.chosen, partial(likelihood_margins, search, True))
     return fit
 
 

@@ -17,12 +17,18 @@ _ENTRIES = 1 << 24
 
 
 def require_one_predictor(family: str, effects: str) -> None:
-    if effects != "all":
+    if effects not in ("auto", "all"):
         require(family, _has_one_predictor, f"The option {option('effects', effects)}")
 
 
 def _has_one_predictor(family: type[Family]) -> bool:
     return not family.stacked
+
+
+def usual_effects(family: type[Family], settings: Settings, data: Data) -> str:
+    """What ``effects="auto"`` means."""
+    adapts = isinstance(data.X, Genotypes) and _has_one_predictor(family) and not settings.literal
+    return "adaptive" if adapts else "all"
 
 
 def forms_for(settings: Settings, data: Data) -> Forms:

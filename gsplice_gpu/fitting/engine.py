@@ -17,6 +17,7 @@ from ..designs.base import MAX_KERNEL_WIDTH
 from ..families.fits.fit import Groups
 from ..families.newton import warning_once
 from ..inference.credible_sets import CredibleMember, credible_sets
+from ..inference.credit import credited_groups
 from ..search.robust import RobustSelection
 from ..search.state import Search
 from .choice import choose
@@ -54,7 +55,7 @@ def select_each(problems: Sequence[Problem], settings: Settings) -> Iterator[Sol
         try:
             return solution(problem, (yield from choose(problem, settings, (), on_sweep, scan)))
         except ValueError as error:
-            return error
+            return error.with_traceback(None)  # which would hold its search
 
     def work(batch: Sequence[Problem], on_sweep: Callable[[int], object]) -> list[Any]:
         return together(list(map(alone, batch, scans.of(batch), repeat(on_sweep))))
@@ -72,7 +73,7 @@ def choose_groups(
     def work(on_sweep: Callable[[int], object]) -> list[Groups]:
         pairs = zip(problems, splits, strict=True)
         choices = together([choose(problem, settings, own, on_sweep) for problem, own in pairs])
-        return [tuple(choice.search.terms.groups_of(choice.fit.groups)) for choice in choices]
+        return [credited_groups(choice.search, choice.fit.groups) for choice in choices]
 
     return run(problems[0], settings, work)
 

@@ -21,6 +21,8 @@ from .cross_validation import Split
 
 #: The number of samples from which a kinship from X is not made.
 ITERATIVE_FROM = 5000
+_APART = 1e12  # base pairs, longer than any chromosome
+_GLANCE = 64  # rows and columns
 
 
 def column_names(X: Any) -> Any:
@@ -315,6 +317,24 @@ class Data:
         """A number for each column's, if they are known."""
         known = isinstance(self.X, Genotypes) and "chrom" in self.X.variants
         return pd.factorize(self.X.variants["chrom"], use_na_sentinel=False)[0] if known else None
+
+    @property
+    def places(self) -> np.ndarray | None:
+        """Each variant's position, with the chromosomes far apart on one line."""
+        if not isinstance(self.X, Genotypes):
+            return None
+        chromosomes, variants = self.chromosomes, self.X.variants
+        starts = np.zeros(len(variants)) if chromosomes is None else _APART * chromosomes
+        return starts + np.asarray(variants.get("pos", 0))
+
+    @property
+    def counts(self) -> bool:
+        """Whether X looks like allele counts, in which missing calls may have been filled in."""
+        if isinstance(self.X, Genotypes):
+            return True
+        rows, columns = (slice(min(size, _GLANCE)) for size in self.X.shape)
+        corner = self.X.data[: _GLANCE**2] if hasattr(self.X, "tocsr") else self.X[rows, columns]
+        return bool(2 * np.isin(values := to_host(corner), (0, 1, 2)).sum() > values.size)
 
     def names_of(self, columns: np.ndarray) -> list[Any]:
         """The names of some columns of `X`, or else their numbers."""

@@ -19,7 +19,7 @@ from ..families.family import Family
 from ..null.model import NullModel
 
 CRITERIA = ("calibrated", "gic", "bic", "ebic", "cv")
-EFFECTS = ("all", "sparse", "burden", "adaptive")
+EFFECTS = ("auto", "all", "sparse", "burden", "adaptive")
 _USUAL_WORKING_SET, _MOST_AT_ONCE = 2000, 8
 
 
@@ -33,6 +33,8 @@ class Problem:
     fold : for cross-validation, where a fold is more than other weights. It takes the training
         and test weights, and gives the fold's problem and test weights.
     forms : those that a group may take.
+    counts : whether the columns are allele counts.
+    places : for genotypes, each variant's position along the whole genome.
     """
 
     design: Columns
@@ -45,6 +47,8 @@ class Problem:
     null: NullModel | None = None
     fold: Callable[[np.ndarray, np.ndarray], tuple[Problem, np.ndarray]] | None = None
     forms: Forms = (ALL,)
+    counts: bool = False
+    places: np.ndarray | None = None
 
     def frame(self, intercept: bool, ridge: float = 0.0) -> tuple[Frame, Basis]:
         return frame_of(self.design, self.weights, self.covariates, intercept, ridge)
@@ -60,13 +64,15 @@ class Problem:
 
 @dataclass(frozen=True)
 class Settings:
-    """The estimators' parameters, checked, and three that only the paper's functions set.
+    """The estimators' parameters, checked, and a few that only this package sets.
 
     Attributes
     ----------
     paper : follow the paper to the letter: least loss at each size, no exact gains, no early stop.
     min_size : the smallest size that may be returned.
     start : for a fixed size, the groups to start from.
+    screened : stop with a `ConfoundedError` if the samples need a mixed model. It is what
+        ``mixed="auto"`` becomes for genotypes.
     """
 
     size: int | None = None
@@ -83,8 +89,9 @@ class Settings:
     min_size: int = 0
     start: tuple[int, ...] = ()
     robust: bool = True
-    mixed: bool = False
+    mixed: Any = False
     effects: str = "all"
+    screened: bool = False
 
     @property
     def literal(self) -> bool:
@@ -117,9 +124,9 @@ class Settings:
         check_choice("threshold", self.threshold, ("auto", "paper"))
         check_choice("fit_intercept", self.fit_intercept, (True, False))
         check_choice("robust", self.robust, (True, False))
-        check_choice("mixed", self.mixed, (True, False))
+        check_choice("mixed", self.mixed, ("auto", True, False))
         check_choice("effects", self.effects, EFFECTS)
-        if self.effects != "all" and self.literal:
+        if self.effects not in ("auto", "all") and self.literal:
             raise ValueError(
                 f"{option('effects', self.effects)} needs the usual search. The paper's algorithms "
                 f"({option('search', 'golden')}, {option('threshold', 'paper')}, "
@@ -130,11 +137,12 @@ class Settings:
                 f"{option('error_rate')} must lie between 0 and 1; got {self.error_rate!r}."
             )
         if self.ridge == "cv":
-            if self.criterion != "cv":
+            if self.criterion not in ("calibrated", "cv"):
                 raise ValueError(
-                    f"{option('ridge', 'cv')} is tuned together with the size: set "
-                    f"{option('criterion', 'cv')}."
+                    f"{option('ridge', 'cv')} is tuned together with the size, by "
+                    f"cross-validation: leave out {option('criterion', self.criterion)}."
                 )
+            object.__setattr__(self, "criterion", "cv")
         elif not (isinstance(self.ridge, Real) and 0 <= float(self.ridge) < np.inf):
             raise ValueError(
                 f"{option('ridge')} must be a number from 0 up, or 'cv'; got {self.ridge!r}."

@@ -10,11 +10,23 @@ from ..backend import Array
 from ..columns.basis import NULL, Basis
 from ..columns.coefficients import Coefficients, from_base
 from ..columns.working_set import WorkingSet
+from ..data.terms import BURDEN
 from ..families.baseline import Baseline
+from ..families.fits.blocks import factored
+from ..families.fits.descent import Descent
 from ..families.fits.fit import Fit, Groups
-from ..families.fits.fitter import Fitter
+from ..families.fits.fitter import FINAL_JITTER, HARMLESS, Fitter, Refined
+from ..families.fits.hessian import WeightedHessian
+from ..families.fits.prior import Reaches, doubts, precision, shrunk
+from ..inference.marginal import first_scores
+from ..search.state import Search
 
 _SHARED = 100.0  # the variance of a slot with 1e-8 of its length along a shared direction
+#: A combination of standardised allele counts is well determined if it has this much variance, or
+#: if it rests on so many samples. Held-out R² in inbred panels of 320 lines gains little beyond.
+_DISTINCT_COUNTS, _ENOUGH_SAMPLES = 0.25, 60
+#: Other columns, such as a spline's, may be all but collinear by design.
+_DISTINCT_OTHERS = 1e-6
 
 
 class Refit(NamedTuple):
@@ -23,25 +35,73 @@ class Refit(NamedTuple):
     coefficients: Coefficients
     deviance: float
     residual: Array
-    separated: bool
     baseline: Baseline | None = None
 
 
-def refit(fitter: Fitter, fit: Fit, means: np.ndarray, covariates: Basis) -> Refit:
-    parts = fitter.refined(fit)
+def reaches_of(search: Search, counts: bool) -> Reaches:
+    """A term's effect, spread evenly over its rank, is the reach of its standardised columns.
+
+    A combination's standard error exceeds that if its variance is below the rank over the χ².
+    """
+    terms, scores = search.terms, first_scores(search.probed, search.scan)
+    enough = (
+        min(_DISTINCT_COUNTS, _ENOUGH_SAMPLES / search.family.n) if counts else _DISTINCT_OTHERS
+    )
+    weakest = np.minimum(search.scan.ranks / np.maximum(scores, 1), enough)
+    shared = np.where(terms.forms == BURDEN, terms.sizes, 1)
+    return Reaches(search.scan.spreads, weakest, shared, counts)
+
+
+def _safe(refined: Refined, reaches: Reaches) -> Refined:
+    """With the directions that the data hardly determine shrunk. The deviance stays the least."""
+    fit, coef = refined.fit, refined.coef
+    working, family = fit.working, fit.family
+    if family.quadratic:
+        return refined._replace(coef=shrunk(coef, doubts(fit, fit.parts.values(), reaches, coef)))
+    hessian = WeightedHessian(working, family, family.derivatives(refined.eta)[1])
+    parts = factored(working, fit.groups, hessian.blocks)
+    if not (found := doubts(fit, parts.values(), reaches, coef, hessian.mean)):
+        return refined
+    prior = precision(found, working.size)
+    descent = Descent(working, family, fit.groups, jitter=FINAL_JITTER, prior=prior)
+    at = descent.minimum(shrunk(coef, found), HARMLESS / family.n / 100).x
+    return refined._replace(coef=at.coef, eta=at.eta)
+
+
+def refit(
+    fitter: Fitter, fit: Fit, means: np.ndarray, covariates: Basis, reaches: Reaches | None
+) -> Refit:
+    """Without `reaches`, every direction is exact."""
+    parts = [_safe(own, reaches) if reaches else own for own in fitter.refined(fit)]
     each = [
         coefficients
         for own in parts
         for coefficients in to_columns(own.fit, own.coef * own.fit.family.unit, means, covariates)
     ]
-    coefficients, (first, _, deviance, eta, separated) = each[0], parts[0]
+    coefficients, (first, _, deviance, eta) = each[0], parts[0]
     if fit.family.stacked:
         fields = list(zip(*each, strict=True))[2:]
         coefficients = Coefficients(*each[0][:2], *(np.stack(own, axis=-1) for own in fields))
     if baseline := first.family.baseline(eta):  # it takes the intercept's place
         baseline = baseline._replace(log_hazards=baseline.log_hazards + coefficients.intercept)
         coefficients = coefficients._replace(level=coefficients.means @ coefficients.weights)
-    return Refit(coefficients, deviance, first.family.derivatives(eta)[0], separated, baseline)
+    return Refit(coefficients, deviance, first.family.derivatives(eta)[0], baseline)
+
+
+def safe_columns(
+    fit: Fit, coef: np.ndarray, means: np.ndarray, covariates: Basis, reaches: Reaches
+) -> Coefficients:
+    """For a mixed model's own `coef` on the slots of a least-squares `fit`, base and all."""
+    coef = shrunk(coef, doubts(fit, fit.parts.values(), reaches, fit.coef))
+    return _by_column(fit.working, fit.groups, _least_norm(fit, coef), means, covariates)
+
+
+def shrinkage(fit: Fit, fitted: Coefficients, covariates: Basis, reaches: Reaches) -> Coefficients:
+    """What the prior adds to weights that were `fitted` apart from the least-squares `fit`."""
+    change, weights = np.zeros(fit.working.size), fitted.spread(len(reaches.spreads))
+    for own in doubts(fit, fit.parts.values(), reaches, fit.coef):
+        change[own.slots] = -(own.shares * (own.of_columns @ weights[own.columns])) @ own.moves
+    return _by_column(fit.working, fit.groups, change, 0 * weights, covariates)
 
 
 def _least_norm(fit: Fit, coef: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 from ..data.groups import GroupIndex
 from ..data.terms import FORMS
 from ..families.family import FAMILIES
+from ..inference.confounding import Confounding
 from ..inference.credible_sets import CredibleMember
 from ..inference.inflation import inflation, inflation_notes, score_ratios
 from ..inference.leads import LeadTests
@@ -43,6 +44,9 @@ class Result:
     def size(self) -> int:
         """The number of groups chosen, without those always included."""
         return len(self.solution.groups) - len(self.forced)
+
+    def screened_by(self, evidence: Confounding) -> Result:
+        return replace(self, solution=replace(self.solution, screening=evidence))
 
     def coef(self) -> np.ndarray:
         """A coefficient for every column of X; for several linear predictors, a row of them."""

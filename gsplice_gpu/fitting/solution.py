@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ..columns.coefficients import Coefficients
-from ..data.wording import option
 from ..families.baseline import Baseline
 from ..families.fits.fit import Fit
+from ..inference.confounding import Confounding
+from ..inference.credit import moves
 from ..inference.importance import left_out
 from ..inference.inflation import is_confounded, is_inflated, score_ratios
 from ..inference.leads import LeadTests, lead_tests
@@ -21,7 +22,7 @@ from ..search.splicing import by_score
 from ..search.state import Search
 from .choice import Choice
 from .problem import Problem, Settings
-from .refit import Refit, refit
+from .refit import Refit, reaches_of, refit
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Solution:
         as is the next, in an earlier release's pickle.
     lead_tests : the marginal test of each of `leads`.
     confounded : whether any inflation may come from something other than true effects.
+    screening : the evidence by which ``mixed="auto"`` chose, if it did.
     """
 
     groups: np.ndarray
@@ -71,6 +73,7 @@ class Solution:
     forms: np.ndarray | None = None
     lead_tests: LeadTests | None = None
     confounded: bool = True
+    screening: Confounding | None = None
 
     @property
     def dof(self) -> np.ndarray:
@@ -99,17 +102,15 @@ def solution(
 ) -> Solution:
     """The fit to report, the tests, and the fit that importance is of, where not the choice's
     own."""
-    settings, setup, search, fit, notes = choice
+    settings, setup, search, fit, notes, screening = choice
     weighing, fit = of_trait or (search, fit)
     family, unit, judged = fit.family, choice.fit.family.unit, weighing.judge.neg2_log_likelihood
-    final = final or refit(search.observed, fit, search.scan.means, setup.covariates)
-    if final.separated:
-        notes.append(
-            f"The selected columns {family.unbounded}, so the likelihood has no maximum and "
-            f"some coefficients are arbitrarily large. Set {option('ridge')} above 0."
-        )
+    if final is None:
+        reaches = None if settings.paper else reaches_of(search, problem.counts)
+        final = refit(search.observed, fit, search.scan.means, setup.covariates, reaches)
     terms, ranks, means = search.terms, search.scan.ranks, search.scan.means
-    active, count = terms.by_group(fit.groups), len(problem.index)
+    moved, count = moves(search, fit.groups), len(problem.index)
+    active = terms.by_group(moved.get(term, term) for term in fit.groups)
     (without, leads), null_deviance = left_out(weighing, fit), 1.0
     importance = np.array([judged(deviance) - judged(fit.deviance) for deviance in without])
     null = None if family.quadratic else search.observed.fit(())
@@ -127,7 +128,9 @@ def solution(
         coefficients = coefficients.plus(Coefficients(columns, own, 0 * own, own[:0], 0.0))
     scores = tests.statistics if tests and not family.probe_scores else probe_scores(search)
     alone = not (settings.paper or settings.mixed or family.stacked)
-    inflated = alone and is_inflated(score_ratios(scores[:count], ranks[:count]))
+    confounded = screening is None
+    if confounded and alone and is_inflated(score_ratios(scores[:count], ranks[:count])):
+        confounded = is_confounded(search.probed, search.scan, problem.design)
     return Solution(
         groups=groups,
         importance=np.maximum(importance[order], 0.0),
@@ -135,7 +138,7 @@ def solution(
         scores=scores[:count],
         coefficients=coefficients,
         loss=final.deviance * unit**2 / 2,
-        path=_path(problem, settings, search),
+        path=_path(problem, settings, search, moved),
         ridge=float(settings.ridge),
         dual=search.scan.dual(final.residual) * unit if settings.paper else None,
         notes=tuple(notes),
@@ -147,11 +150,14 @@ def solution(
         terms=np.array([term for group in groups.tolist() for term in active[group]], int),
         forms=terms.forms[[active[group][0] for group in groups.tolist()]],
         lead_tests=lead_tests(search, null, problem.design, leads) if alone else None,
-        confounded=not inflated or is_confounded(search.probed, search.scan, problem.design),
+        confounded=confounded,
+        screening=screening,
     )
 
 
-def _path(problem: Problem, settings: Settings, search: Search) -> pd.DataFrame:
+def _path(
+    problem: Problem, settings: Settings, search: Search, moved: dict[int, int]
+) -> pd.DataFrame:
     sizes, unit = sorted(search.steps), search.family.unit
     steps = [search.steps[size] for size in sizes]
     shift, observed = 0.0, search.observed.family
@@ -162,8 +168,8 @@ def _path(problem: Problem, settings: Settings, search: Search) -> pd.DataFrame:
         {
             "size": sizes,
             "groups": [
-                tuple(problem.index.labels[search.terms.groups_of(step.groups)].tolist())
-                for step in steps
+                tuple(problem.index.labels[search.terms.groups_of(own)].tolist())
+                for own in ([moved.get(term, term) for term in step.groups] for step in steps)
             ],
             "loss": [
                 step.deviance * observed.unit**2 / 2 * (not observed.explained) for step in steps

@@ -54,7 +54,7 @@ def is_inflated(ratios: np.ndarray) -> bool:
 def is_confounded(family: Family, scan: Scan, design: Columns) -> bool:
     """Whether the two halves of X agree on the trait that `scan` has probed."""
     weights = scan.first_products / np.where(scan.spreads > 0, scan.spreads, np.inf) ** 2
-    return agreement(design, family.frame, scan.means, weights, family.probe) > _AGREEING
+    return agreement(design, family.frame, scan.means, weights, family.probe).z > _AGREEING
 
 
 def inflation_notes(ratios: np.ndarray, advise_mixed: bool) -> tuple[str, ...]:

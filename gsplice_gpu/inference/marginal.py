@@ -174,7 +174,11 @@ def _likelihood_ratios(null: Fit, known: _Known, steps: Array) -> np.ndarray:
 
 def first_scores(family: Family, scan: Scan) -> np.ndarray:
     """Each group's score statistic on the probe, from the first read alone."""
-    return family.n * scan.first_gains() / (float(family.frame.weights @ family.probe**2) or 1.0)
+    return (
+        family.n
+        * scan.first_gains()
+        / (float(np.mean(family.probe**2 @ family.frame.weights)) or 1.0)
+    )
 
 
 def probe_scores(search: Search) -> np.ndarray:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,9 +13,9 @@ import pandas as pd
 
 from .. import __version__
 from ..data.frames import as_pandas
-from ..data.slips import other_order, outside_training
+from ..data.slips import refuse_other_order, refuse_outside_training
 from ..data.splines import natural_basis
-from ..designs.genotypes import Genotypes
+from ..designs.genotypes import Genotypes, as_hard_calls
 from ..families.baseline import Baseline
 from ..families.family import FAMILIES
 from ..fitting.inputs import sample_labels
@@ -33,6 +32,7 @@ _PARAMETERS = [
     "always_include",
     "criterion",
     "cv",
+    "dosages",
     "effects",
     "error_rate",
     "fit_intercept",
@@ -118,24 +118,44 @@ class SavedModel:
         vars(self).update(dict.fromkeys(added) | {"_ranges": {}} | state)
 
     def predict(
-        self, X: Any, covariates: Any = None, *, max_absent: float = 0.2, offset: Any = None
+        self,
+        X: Any,
+        covariates: Any = None,
+        *,
+        max_absent: float = 0.2,
+        offset: Any = None,
+        extrapolate: bool = False,
     ) -> np.ndarray:
         """The fitted mean of each row, its probabilities, or its log relative hazard.
 
         The parameters are those of `decision_function`.
         """
-        eta = self.decision_function(X, covariates, max_absent=max_absent, offset=offset)
+        eta = self.decision_function(
+            X, covariates, max_absent=max_absent, offset=offset, extrapolate=extrapolate
+        )
         return FAMILIES[self.family].mean(eta)
 
     def predict_survival(
-        self, X: Any, covariates: Any = None, *, times: Any = None, max_absent: float = 0.2
+        self,
+        X: Any,
+        covariates: Any = None,
+        *,
+        times: Any = None,
+        max_absent: float = 0.2,
+        extrapolate: bool = False,
     ) -> pd.DataFrame:
         """For a Cox model, each row's chance of no event up to each of `times`."""
-        eta = self.decision_function(X, covariates, max_absent=max_absent)
+        eta = self.decision_function(X, covariates, max_absent=max_absent, extrapolate=extrapolate)
         return survival_table(self._baseline, eta, times)
 
     def decision_function(
-        self, X: Any, covariates: Any = None, *, max_absent: float = 0.2, offset: Any = None
+        self,
+        X: Any,
+        covariates: Any = None,
+        *,
+        max_absent: float = 0.2,
+        offset: Any = None,
+        extrapolate: bool = False,
     ) -> np.ndarray:
         """The linear predictor of each row; NaN where a covariate or matrix entry is missing.
 
@@ -146,22 +166,29 @@ class SavedModel:
         covariates : DataFrame
             The model's covariates, row for row with X.
         max_absent : float
-            The largest share of the model's variants that X may lack. Absent variants, like missing
-            calls, take their training mean.
+            The largest share of the model's variants, or of its score's variance, that X may lack.
+            Absent variants, like missing calls, take their training mean.
         offset : array
             For a Poisson model, the logarithm of each row's exposure.
+        extrapolate : bool
+            Allow covariates far outside their training range.
         """
         if offset is not None and self.family != "poisson":
             raise ValueError(f"Only a Poisson model takes an offset; this one is {self.family}.")
-        if note := other_order(sample_labels(X), covariates=covariates, offset=offset):
-            warnings.warn(note, UserWarning, stacklevel=2)
-        eta = self._scored(X, covariates, max_absent)[0]
+        refuse_other_order(sample_labels(X), covariates=covariates, offset=offset)
+        X = X if self._takes_dosages else as_hard_calls(X)
+        eta = self._scored(X, covariates, max_absent, extrapolate)[0]
         return eta + (
             0 if offset is None else np.broadcast_to(np.asarray(offset, float), eta.shape)
         )
 
+    @property
+    def _takes_dosages(self) -> bool:
+        """Unasked, wherever a file has them. Models from before that default do not."""
+        return bool(self.parameters.get("dosages"))
+
     def _scored(
-        self, X: Any, covariates: Any, max_absent: float
+        self, X: Any, covariates: Any, max_absent: float, extrapolate: bool
     ) -> tuple[np.ndarray, pd.DataFrame]:
         """The linear predictor, and how each of the model's variants or features was found."""
         X, covariates = as_pandas(X), as_pandas(covariates)
@@ -174,10 +201,9 @@ class SavedModel:
         if len(frame) != len(X):
             raise ValueError(f"covariates has {len(frame)} rows but X has {len(X)}.")
         fixed = self.intercept + encode(self._coding, frame) @ self._covariate_weights
-        for name, limits in self._ranges.items():
+        for name, limits in () if extrapolate else self._ranges.items():
             values = frame[name].to_numpy(np.float64, na_value=np.nan)
-            if note := outside_training(values, name, *limits):
-                warnings.warn(note, UserWarning, stacklevel=3)
+            refuse_outside_training(values, name, *limits)
         found = self.features[["id"]].assign(status="matched")
         if self.features.empty:
             return fixed, found

@@ -52,6 +52,7 @@ def save_model(model: Any, path: str | os.PathLike[str]) -> None:
     forced = [str(index.labels[group]) for group in result.forced]
     options = asdict(replace(result.settings))
     options |= {"always_include": forced, "cv": int(model.cv) if _is_count(model.cv) else None}
+    options["dosages"] = model._takes_dosages
     text = format_model(
         replace(solution, path=paths),
         weighted_features(solution, features, index, knots),

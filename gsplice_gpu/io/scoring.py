@@ -16,6 +16,8 @@ from .tables.text import examples
 log = Log(__name__)
 
 _NAMED = 10
+#: A lower call rate counts as absence. Sequencing a panel at low depth can well leave a third.
+_AS_ABSENT = 0.1
 _NOTES = {
     "strand by frequency": "%d variant[s] could be read either way round, as A/T and C/G can. "
     "[It is|They are] taken to be on the strand that fits the training frequencies: %s.",
@@ -64,8 +66,8 @@ def score(
         log.warning("%s: %s. They take their training mean.", absent, named(~found, 3))
     if (uncalled := (table["status"] == "hardly called").to_numpy()).any():
         log.warning(
-            "%d variant[ is|s are] called in under half of the samples, and so as good as "
-            "absent: %s. Missing calls take the training mean.",
+            "%d variant[ is|s are] called in under half of the samples: "
+            "%s. Missing calls take the training mean.",
             *(uncalled.sum(), named(uncalled)),
         )
     for note, message in _NOTES.items():
@@ -76,11 +78,11 @@ def score(
     coefficients = Coefficients(columns[found], centres, signed, signed[:0], means @ weights)
     eta = linear_predictor(coefficients, X, np.zeros((len(X), 0)))
     gaps = 1 - table["call_rate"].to_numpy(np.float64, na_value=0.0)
-    if (share := _lost_share(variances, gaps * (uncalled | ~found), eta)) > max_absent:
-        log.warning(
-            "The absent variants carry about %.0f%% of the score's variance, more than "
-            "%s (%.0f%%), so the scores are unreliable. The heaviest are %s.",
-            *(100 * share, option("max_absent"), 100 * max_absent, named(uncalled | ~found, 3)),
+    lost = gaps > 1 - _AS_ABSENT
+    if (share := _lost_share(variances, gaps * lost, eta)) > max_absent:
+        raise ValueError(
+            f"The absent variants carry about {share:.0%} of the score's variance. The heaviest "
+            f"are {named(lost, 3)}. {_at_most(max_absent)}"
         )
     return eta, table
 

@@ -6,6 +6,8 @@ ties and a mixed model's variance components would all follow the wildest sample
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
@@ -15,7 +17,12 @@ from scipy import special
 _WILD = 1.0
 _NORMAL_BULK = special.ndtri(0.95)
 _FEWEST = 20  # samples off the median; among fewer, a tenth is one sample
-_RULING = 0.85  # of the squared residuals, held by 1% of the samples
+#: An outlier lies this many times the bulk's deviation out, or 8 standard deviations if that is
+#: normal; and the fit leaves this share of that.
+_FAR, _UNEXPLAINED = 5.0, 0.25
+#: Outliers rule a fit with this share of its squared residuals, or one of them with the second.
+_RULING, _RULING_ALONE = 0.6, 1 / 3
+_FEWEST_CARRIERS = 3
 
 
 def _bulk_and_whole(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
@@ -50,15 +57,25 @@ def tamed(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.median(ordered) + scores * bulk / _NORMAL_BULK
 
 
-def ruling_notes(residual: np.ndarray, weights: np.ndarray) -> list[str]:
-    """A caution, if a few samples decide a least-squares fit that leaves `residual`."""
-    squares = np.sort((weights * (residual / (np.abs(residual).max() or 1)) ** 2)[weights > 0])
-    shares = np.cumsum(squares[::-1][: max(len(squares) // 100, 1)]) / (squares.sum() or 1)
-    if shares[-1] < _RULING or not is_wild(residual, weights):
-        return []
-    count = int(np.argmax(shares >= _RULING)) + 1
-    return [
-        f"Wild values: {count} of the {len(squares)} samples account for {shares[count - 1]:.0%} "
-        "of the squared residuals, so they rule the least-squares weights. Check them for errors, "
-        "or transform the trait."
-    ]
+def without_outliers(
+    y: np.ndarray, fitted_values: Callable[[], np.ndarray], weights: np.ndarray, bounded: bool
+) -> np.ndarray:
+    """y itself, unless a few outliers rule its fit. Then those move to the edge of the others.
+
+    `bounded` predictors, such as genotypes, cannot truly explain a lone outlier, though a rare one
+    may fit it.
+    """
+    used, roots = weights > 0, np.sqrt(weights / weights.max())
+    (bulk, whole), centred = _bulk_and_whole(y, weights), (y - np.median(y[used])) * roots
+    if not (whole and (far := np.abs(centred) > _FAR * bulk).any()):
+        return y
+    left = (y - fitted_values()) * roots
+    if bounded and far.sum() < _FEWEST_CARRIERS:
+        left = np.where(far, centred, left)
+    far &= np.abs(left) > _UNEXPLAINED * np.abs(centred)
+    squares = (left / (np.abs(left).max() or 1)) ** 2
+    shares = squares[far] / (squares.sum() or 1)
+    if shares.sum() < _RULING and not (shares > _RULING_ALONE).any():
+        return y
+    others = y[used & ~far]
+    return np.where(far, np.clip(y, others.min(), others.max()), y)

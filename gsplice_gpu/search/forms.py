@@ -26,7 +26,7 @@ def changes_of_form(search: Search, fit: Fit) -> tuple[Fit, list[Move], list[Mov
     """The fit on a working set that has their terms; the changes that promise to lower the
     criterion; and those that simplify a whole group although they do not."""
     forms, working = search.terms.forms, search.working
-    active = search.terms.by_group(fit.groups[len(search.splicer.forced) :])
+    active = search.terms.by_group(search.splicer.chosen(fit))
     working.admit(doubted := _doubted(search, fit, active))
     fit, helpful, simpler = search.fitter.renewed(fit), list[Move](), list[Move]()
     for own in map(active.__getitem__, doubted):

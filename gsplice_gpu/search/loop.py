@@ -21,7 +21,7 @@ from .forms import changes_of_form
 from .moves import Move, Sweep, together
 from .path import next_groups, write_path
 from .proxies import recruit_proxies
-from .pruning import failing, likelihood_margins, pruned, weakest_first
+from .pruning import failing, likelihood_margins, weakest_first, without_failing
 from .state import Search
 
 _RETREAT = 4  # the factor by which a sweep is cut short once it has failed, and grows again
@@ -227,17 +227,17 @@ class Loop:
         """Without the groups that the quadratic model wrongly holds to pay."""
         if fit.family.quadratic or self._sizes[0]:
             return fit
-        active = fit.groups[len(self._splicer.forced) :]
+        active = self._splicer.chosen(fit)
         # If the weakest go, the others must be tested again in any case.
         batches = weakest_first(self._splicer.objective, fit, active) if fit.large else []
         smaller, tested = fit, set[int]()
         for batch in batches:
-            before, smaller = smaller, pruned(smaller, batch, self._margins)
+            before, smaller = smaller, without_failing(smaller, batch, self._margins)
             tested.update(batch)
             if smaller is before:
                 break
         if smaller is fit:
-            smaller = pruned(fit, [g for g in active if g not in tested], self._margins)
+            smaller = without_failing(fit, [g for g in active if g not in tested], self._margins)
         if self._helps(fit, smaller):
             return smaller
         if self._tested:  # the score test has overruled the criterion, for good

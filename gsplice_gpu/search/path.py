@@ -86,7 +86,7 @@ def forward_path(search: Search, size: int) -> Task[None]:
     """
     last = search.steps[max(search.steps)].groups if search.steps else search.splicer.forced
     fit = yield from forward(search, search.fit(last), size)
-    order = search.terms.by_group(fit.groups[len(search.splicer.forced) :])
+    order = search.terms.by_group(search.splicer.chosen(fit))
     _write(search, fit, list(order.values()), len(search.steps), False)
 
 

@@ -33,7 +33,7 @@ _CHEAP_PASS, _BUNDLES, _BUNDLE_SIZE = 1 << 30, 4, 100
 def recruit_proxies(search: Search, candidates: Candidates, fit: Fit) -> bool:
     """Admit them, in one pass. False if there are none."""
     working, splicer, scan = search.working, search.splicer, search.scan
-    fresh = tuple(sorted(set(fit.groups[len(splicer.forced) :]) - search.examined))
+    fresh = tuple(sorted(set(splicer.chosen(fit)) - search.examined))
     if working.divided and len(fresh) <= _FEW * len(fit.groups):
         return False
     search.examined.update(fresh)

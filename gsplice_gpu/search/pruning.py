@@ -68,8 +68,15 @@ def failing(fit: Fit, doubted: Sequence[int], margins_of: Margins) -> tuple[Grou
     return short, tuple(own[0] for own in fit.working.by_block(short).values())
 
 
-def pruned(fit: Fit, doubted: Sequence[int], margins_of: Margins) -> Fit:
-    """Drop the group that falls furthest short in each block, until none does."""
+def without_failing(fit: Fit, doubted: Sequence[int], margins_of: Margins) -> Fit:
+    """Drop the group that falls furthest short in each block, until none of those that did does."""
     while (found := failing(fit, doubted, margins_of))[0]:
         fit, doubted = fit.exchanged(found[1], ()), [g for g in found[0] if g not in found[1]]
+    return fit
+
+
+def pruned(fit: Fit, in_doubt: Callable[[Fit], Sequence[int]], margins_of: Margins) -> Fit:
+    """A model in which every group passes. One that did may have owed that to another that left."""
+    while (smaller := without_failing(fit, in_doubt(fit), margins_of)) is not fit:
+        fit = smaller
     return fit

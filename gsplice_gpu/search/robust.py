@@ -52,6 +52,7 @@ class RobustSelection:
         if odd:
             seen.add(frozenset(fit.groups))
 
+        tested = set(self._splicer.forced)
         before = fit.deviance  # at the model that the surrogate was made for
 
         def renew(draft: Fit) -> Search:
@@ -63,8 +64,8 @@ class RobustSelection:
         for _ in range(_MAX_ROUNDS):
             before = (fit := search.fitter.renewed(fit)).deviance
             found = yield from run(search, fit, renew)
-            unchanged = set(found.groups) == set(fit.groups)
-            fit = found if unchanged else self._pruned(search, found)
+            fit = found if set(found.groups) == tested else self._pruned(search, found)
+            tested = set(fit.groups)
             settled = self._working.divided and found.deviance > (1 - _STEADY) * before
             if settled and search is not self._plain:
                 break
@@ -106,16 +107,16 @@ class RobustSelection:
 
     def _pruned(self, search: Search, fit: Fit) -> Fit:
         """Without the groups that fail on the residuals of the model that lacks them."""
-        doubted = list(fit.groups[len(self._splicer.forced) :])
-        if not (doubted and fit.family.quadratic):
+        if not (self._splicer.chosen(fit) and fit.family.quadratic):
             return fit
         if search is self._plain and not self._null.correction and self._stands_as_it_is(fit):
             return fit
-        doubted = self._in_doubt(fit, doubted) if self._null.by_sample else doubted
-        return pruned(fit, doubted, self._score_margins)
+        return pruned(fit, self._in_doubt, self._score_margins)
 
-    def _in_doubt(self, fit: Fit, active: list[int]) -> list[int]:
+    def _in_doubt(self, fit: Fit) -> Sequence[int]:
         """The active groups that are near their penalty, but for samples that they move far."""
+        if not ((active := self._splicer.chosen(fit)) and self._null.by_sample):
+            return active
         working, xp, weights = self._working, fit.xp, self._working.frame.device_weights
         factor = _CLEAR_IF_DIVIDED if working.divided and not self._null.correction else CLEAR
         costs, needed = drop_costs(fit, active), factor * penalties(self._criterion, fit, active)
@@ -137,7 +138,7 @@ class RobustSelection:
 
     def _stands_as_it_is(self, fit: Fit) -> bool:
         """Whether residuals look normal even without the weakest group, which may hide outliers."""
-        active = fit.groups[len(self._splicer.forced) :]
+        active = self._splicer.chosen(fit)
         margins = self._statistics(drop_costs(fit, active) / fit.deviance)
         weakest = active[np.argmin(margins - penalties(self._criterion, fit, active))]
         left = self._residuals_without(fit, [(), (weakest,)])[0]

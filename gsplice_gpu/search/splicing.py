@@ -115,6 +115,10 @@ class Splicer:
             margin = max(self.threshold(self.size(fit)), margin * 1e-3)
         return self.objective.value(deviance + margin, groups) < self.value(fit)
 
+    def chosen(self, fit: Fit) -> Groups:
+        """Its groups, less those that are in every model."""
+        return fit.groups[len(self.forced) :]
+
     def size(self, fit: Fit) -> int:
         return self.count(fit.groups)
 
@@ -141,7 +145,7 @@ class Splicer:
 
     def worst(self, fit: Fit) -> Groups:
         """The groups that may leave, by rising ‖β_j‖² less penalty."""
-        working, active = fit.working, np.array(fit.groups[len(self.forced) :], int)
+        working, active = fit.working, np.array(self.chosen(fit), int)
         costs = working.norms(fit.coef)[[working.position[group] for group in active.tolist()]]
         refunds = self.objective.thresholds(fit.deviance, ())[
             self.objective.dimensions.kinds[active]

@@ -18,7 +18,7 @@ from tests.support.data import genotypes
 from tests.support.meter import Meter
 from tests.support.traits import linked_calls, standard
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The selected columns")]
+pytestmark = [pytest.mark.slow]
 #: The file's samples, and those in use. No other axis has their lengths, or those of packed rows.
 IN_FILE, N, P, WIDTH = 8017, 8009, 6000, 4
 LENGTHS = IN_FILE, N, 2005, 2003, 2048

@@ -46,7 +46,7 @@ class Metered(CudaBackend):
 
 
 def fit(backend, matrix=X):
-    return GroupSplicingRegressor(3, device=backend).fit(matrix, y).coef_
+    return GroupSplicingRegressor(3, effects="all", device=backend).fit(matrix, y).coef_
 
 
 @pytest.mark.parametrize("order", "CF")

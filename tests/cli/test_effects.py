@@ -64,12 +64,11 @@ def test_the_tables_and_the_report_say_which_form_each_group_took(genes):
 
 def test_each_of_many_traits_has_the_result_of_its_own_run(genes):
     fit("--effects adaptive --condition rs25", "y,ill")
-    for trait in ("y", "ill"):
+    many = {t: (table(f"out.{t}.coef.tsv"), table(f"out.{t}.groups.tsv")) for t in ("y", "ill")}
+    for trait, (weights, groups) in many.items():
         fit("--effects adaptive --condition rs25", trait)
-        pd.testing.assert_frame_equal(
-            table(f"out.{trait}.coef.tsv"), table("out.coef.tsv"), rtol=1e-4
-        )
-        assert "burden" in set(table(f"out.{trait}.groups.tsv")["effect"])
+        pd.testing.assert_frame_equal(weights, table("out.coef.tsv"), rtol=1e-4)
+        assert "burden" in set(groups["effect"])
 
 
 @needs_plink2

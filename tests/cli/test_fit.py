@@ -136,8 +136,8 @@ def test_zero_one_two_is_a_score_in_a_table_and_case_control_in_a_fam(study):
     score = np.digitize(study.y + np.random.default_rng(1).logistic(0, 0.4, 201), [-0.6, 0.4])
     study.write("p.tsv", study.ids.assign(y=score))
     write_plink(study.folder / "t", study.calls, score)
-    as_score = study.fit("--pheno p.tsv")
-    assert "is read as a score" in study.output
+    assert "give --family gaussian" in refused("fit --bfile s --pheno p.tsv --out out")
+    as_score = study.fit("--pheno p.tsv --family gaussian")
     as_binary = study.fit("--size 1", source="--bfile t")
     assert "0 is read as missing" in study.output
     assert f"{np.count_nonzero(score)} samples are used" in study.output
@@ -212,14 +212,12 @@ def test_a_failed_or_interrupted_run_leaves_earlier_output_whole(study, monkeypa
     ("flags", "message"),
     [
         ("--window-variants 5", "Give one of --bfile"),
-        ("--bfile s", "Give one of --window-variants"),
-        ("--bfile s --window-kb 1 --window-variants 2", "Give one of --window-variants"),
+        ("--bfile s --window-kb 1 --window-variants 2", "Give only one of --window-variants"),
         ("--bfile nothing --window-kb 1", "nothing.bed does not exist"),
         ("--bfile s --regions nothing.bed", "nothing.bed does not exist"),
         ("--bfile s --regions s.bed", "is a PLINK genotype file"),
         ("--bfile s --window-kb 1 --splines 5", "--splines needs --matrix"),
         ("--bfile s --window-kb 1 --flank-kb 5", "--flank-kb widens --regions"),
-        ("--bfile s --window-kb 1 --ridge cv", "--criterion cv"),
         ("--bfile s --window-kb 1 --ridge much", "neither a number nor 'cv'"),
         ("--bfile s --window-kb 1 --always-include X", "'X', which is not a group"),
         ("--bfile s --window-kb 1 --device cuda:99", "cannot be used"),

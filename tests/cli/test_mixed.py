@@ -20,7 +20,7 @@ N = 160
 RNG = np.random.default_rng(0)
 X, PEDIGREE = siblings(RNG, N, 200)
 Y = (polygenic(RNG, X, RNG.standard_normal(N), 0.6) + 1.5 * X[:, 52]).round(5)
-FIT = "fit --bfile s --window-variants 5 --out out"
+FIT = "fit --bfile s --window-variants 5 --out out --effects all"
 
 
 @pytest.fixture(autouse=True)

@@ -170,8 +170,10 @@ def test_a_model_with_the_level_none_still_predicts(study):
 def test_categories_coded_as_numbers(levels, study):
     frame = study.ids.assign(batch=np.resize(levels, 201))
     study.write("c.tsv", frame)
-    run = refused if "3b" in levels else gsplice
-    assert "--covar-categorical batch" in run(f"{FIT} --covar c.tsv")
+    if "3b" in levels:
+        assert "--covar-categorical batch" in refused(f"{FIT} --covar c.tsv")
+    else:
+        assert "batch is read as categories" in gsplice(f"{FIT} --covar c.tsv")
     weights = study.fit("--covar c.tsv --covar-categorical batch")
     assert covariates() == {"batch": levels}
     columns = np.column_stack([study.dense[:, ACTIVE], pd.get_dummies(frame["batch"]).iloc[:, 1:]])
@@ -210,7 +212,7 @@ def test_what_looks_wrong_is_reported(study, rng):
     write_plink(Path("s"), np.ones((201, 60)), (study.y > 0).astype(int))
     printed = gsplice(FIT)
     assert "No group could be selected" in printed
-    assert "plink2 would read it as missing" in printed
+    assert "with 0 as control and 1 as case" in printed
 
 
 @pytest.fixture
@@ -299,15 +301,17 @@ def test_headers_and_comments_in_pedigree_and_variant_files(study):
 
 
 @needs_plink2
-def test_ignored_dosages_are_reported(study):
+def test_dosages_are_read_wherever_a_file_has_them(study):
     plink2("--dummy 80 40 scalar-pheno dosage-freq=0.5 --seed 1 --out d")
     plink2("--pfile d --export vcf vcf-dosage=DS --out d")
     plink2("--pfile d --make-pgen erase-dosage --out hard")
-    share = np.isnan(read_pgen("hard").to_numpy()).mean()
-    flags = "--pheno d.psam --pheno-name PHENO1 --window-variants 5 --out x"
+    assert np.nansum(read_pgen("d").to_numpy() % 1) > 100
+    flags = "--pheno d.psam --pheno-name PHENO1 --out x"
     for source in ("--pfile d", "--vcf d.vcf"):
-        assert f"are read, and {share:.0%} of those are missing" in gsplice(f"fit {source} {flags}")
-    assert "dosages" not in gsplice(f"fit --pfile hard {flags}")
+        assert "Dosages are read, as there are dosages" in gsplice(f"fit {source} {flags}")
+        assert "Hard calls are read, as asked" in gsplice(f"fit {source} --no-dosages {flags}")
+    assert "Hard calls are read, as there are no dosages" in gsplice(f"fit --pfile hard {flags}")
+    assert "Dosages are read" in gsplice(f"fit --pfile hard --pfile d {flags}")
 
 
 def test_messages_name_the_file_and_the_place(study, monkeypatch):

@@ -1,12 +1,13 @@
 """What the commands make of coded answers, misplaced columns and repeated flags."""
 
+import os
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from tests.support.study import gsplice, needs_plink2, plink2, table
+from tests.support.study import gsplice, needs_plink2, plink2, refused, table
 
 FIT = "fit --bfile s --window-variants 5"
 
@@ -20,9 +21,10 @@ def test_missing_values(study):
     expected = study.fit("--pheno p.tsv --pheno-name y --covar p.tsv")
     coded = study.ids.assign(y=np.where(gaps, -999, study.y), age=ages.mask(gaps[::-1], -1))
     study.write("p.tsv", coded)
-    study.fit(flags := "--pheno p.tsv --pheno-name y --covar-name age")
-    for part in ("y runs from -999 to", "--missing-values=-999.", "age has the value -1 in 9"):
-        assert part in study.output
+    flags = "--pheno p.tsv --pheno-name y --covar-name age"
+    assert "--missing-values=-999." in refused(f"{FIT} {flags} --out out")
+    assert "age has the value -1 in 9" in refused(f"{FIT} {flags} --missing-values=-999 --out out")
+    assert "201 samples are used" in gsplice(f"{FIT} {flags} --missing-values none --out out")
     study.write(
         "p.tsv", coded.assign(age=["No answer" if age == -1 else age for age in coded["age"]])
     )
@@ -31,7 +33,7 @@ def test_missing_values(study):
     assert "Warning" not in study.output
     gsplice(
         "predict --bfile s --model out.model.json --pheno p.tsv --out new "
-        "--missing-values 'No answer'"
+        "--missing-values '-999,No answer'"
     )
     assert table("new.pred.tsv")["prediction"].isna().sum() == 9
 
@@ -51,12 +53,12 @@ def test_a_status_with_codes_for_no_answer(levels, codes, study):
     study.fit("--pheno p.tsv")
     assert "189 used of 201" in study.output
     assert "case/control, with" in study.output.partition("Warning")[2]
-    study.fit("--pheno p.tsv --family gaussian")
+    study.fit("--pheno p.tsv --family gaussian --missing-values none")
     assert "201 used of 201" in study.output
 
 
 @pytest.mark.parametrize(
-    ("name", "words", "warns"),
+    ("name", "words", "unclear"),
     [
         ("event", ("T", "F"), False),
         ("PFS_STATUS", ("1:PROGRESSION", "0:CENSORED"), False),
@@ -64,13 +66,15 @@ def test_a_status_with_codes_for_no_answer(levels, codes, study):
         ("alive", ("dead", "alive"), False),
     ],
 )
-def test_event_columns(name, words, warns, study, rng):
+def test_event_columns(name, words, unclear, study, rng):
     happened, columns = rng.random(201) < 0.8, study.ids.assign(days=np.exp(-study.y))
     study.write("p.tsv", columns.assign(seen=1 * happened, **{name: np.where(happened, *words)}))
     flags = "--pheno p.tsv --family cox --pheno-name days --event-name"
     expected = study.fit(f"{flags} seen")
-    pd.testing.assert_series_equal(study.fit(f"{flags} {name}"), expected)
-    assert ("yes is taken as the event" in study.output) == warns
+    if unclear:
+        assert "says the opposite" in refused(f"{FIT} {flags} {name} --out out")
+    else:
+        pd.testing.assert_series_equal(study.fit(f"{flags} {name}"), expected)
 
 
 def test_genes_in_another_case_and_chromosomes_with_a_decimal_point(study):
@@ -106,16 +110,35 @@ def test_exclude_regions_on_a_chromosome_that_cannot_be_one(study):
 
 
 def test_a_flag_with_two_values(study):
-    output = gsplice(f"{FIT} --out a --out b --size 1 --size 1 --quiet")
-    assert output == "Warning: --out is given 2 times, and only the last is used: b.\n"
-    assert "given 2 times" in Path("b.log").read_text()
+    assert "--out is given 2 times" in refused(f"{FIT} --out a --out b")
+    gsplice(f"{FIT} --out a --size 1 --size 1")
 
 
-def test_older_results_are_named(study):
+def test_minus_nine_among_its_neighbours(study):
+    change = np.round(5 * study.y) - 6
+    study.write("p.tsv", study.ids.assign(change=change))
+    assert "--missing-values none" in refused(run := f"{FIT} --pheno p.tsv --out m")
+    assert "201 samples are used" in gsplice(f"{run} --missing-values none")
+    assert f"{(change != -9).sum()} samples are used" in gsplice(f"{run} --missing-values=-9")
+
+
+def test_a_run_replaces_our_own_earlier_results_and_nothing_else(study):
+    def left():
+        return {path.name for path in Path().glob("m.*")} - {"m.baseline.tsv"}
+
     study.write("p.tsv", study.ids.assign(a=study.y, b=-study.y, c=2 * study.y))
-    assert "earlier run" not in gsplice(f"{FIT} --credible-sets --out m")
-    assert "prefix: m.credible.tsv. " in gsplice(f"{FIT} --out m")
-    assert "m.model.json" in gsplice(f"{FIT} --pheno p.tsv --pheno-name all --quiet --out m")
-    output = gsplice(f"{FIT} --pheno p.tsv --pheno-name a,b --quiet --out m")
-    assert "m.c.model.json" in output
-    assert "m.a." not in output
+    Path("m.baseline.tsv").write_text("the user's own")
+    gsplice(f"{FIT} --out m")
+    plain = left()
+    gsplice(f"{FIT} --credible-sets --out m")
+    refused(f"{FIT} --size 99 --out m")
+    assert left() == plain | {"m.credible.tsv"}
+    gsplice(f"{FIT} --pheno p.tsv --pheno-name all --out {Path.cwd()}/m")
+    assert left() & plain == {"m.log"}
+    os.utime("m.c.coef.tsv", (2**32, 2**32))  # edited since
+    gsplice(f"{FIT} --pheno p.tsv --pheno-name a,b --out m")
+    assert {name for name in left() if name.startswith("m.c")} == {"m.c.coef.tsv"}
+    assert {"m.a.coef.tsv", "m.b.log"} < left()
+    gsplice(f"{FIT} --out m")
+    assert left() == plain | {"m.c.coef.tsv"}
+    assert Path("m.baseline.tsv").read_text() == "the user's own"

@@ -18,7 +18,7 @@ FIT = "fit --bfile s --window-variants 5 --out out"
         ("--size 3 --max-size 2", "--size 3 is above --max-size 2"),
         ("--size 99", "--size 99 is above the 12 groups"),
         ("--error-rate 2", "--error-rate must lie"),
-        ("--ridge cv", "--ridge cv is tuned together with the size: set --criterion cv"),
+        ("--ridge cv --criterion bic", "by cross-validation: leave out --criterion bic"),
         (
             "--effects sparse --search golden",
             "(--search golden, --threshold paper, --max-exchange 0)",

@@ -37,7 +37,10 @@ def test_a_rough_first_read_leaves_a_cohorts_tests_as_they_are(spread, compiled,
     calls[second, 20:40] *= rng.random((second.sum(), 20)) < 0.3
     covariates = [calls[:, 3], calls[:, 11] + calls[:, 12], second, rng.standard_t(3, n)]
     covariates, y = np.column_stack(covariates), 0.05 * calls[:, 25] + rng.standard_normal(n)
-    model, weights = GroupSplicingRegressor(5, robust=False), np.exp(spread * rng.random(n))
+    model, weights = (
+        GroupSplicingRegressor(5, effects="all", robust=False),
+        np.exp(spread * rng.random(n)),
+    )
     packed, dense = (
         model.fit(X, y, weights, covariates).group_tests() for X in (genotypes(calls), calls)
     )

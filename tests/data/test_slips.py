@@ -56,11 +56,10 @@ def test_codes_are_found(kind, codes, rng):
 )
 def test_an_event_column_that_says_the_opposite(name, rng):
     y = pd.DataFrame({name: rng.random(N) < 0.5, "time": rng.exponential(size=N)})
-    with pytest.warns(UserWarning, match="True or 1 is taken as the event"):
+    with pytest.raises(ValueError, match="says the opposite"):
         GroupSplicingCox(size=0).fit(rng.normal(size=(N, 2)), y)
-    assert not any(
-        slips.opposite_event(own, "1") for own in ("event", "uncensored", "census", "status")
-    )
+    for own in ("event", "uncensored", "census", "status"):
+        slips.refuse_opposite_event(own, "1")
 
 
 @pytest.mark.parametrize("shape", [0.5, 1e6])
@@ -68,9 +67,10 @@ def test_an_event_column_that_says_the_opposite(name, rng):
 def test_an_exposure_in_place_of_its_logarithm(longest, shape, rng):
     exposure = rng.uniform(1, longest, 2 * N)
     counts = rng.poisson(exposure * rng.gamma(shape, 1 / shape, 2 * N))
-    assert "log scale" in slips.offset_not_logged(counts, exposure)
+    with pytest.raises(ValueError, match="log scale"):
+        slips.refuse_unlogged_offset(counts, exposure)
     for offset in (np.log(exposure), np.log(365 * exposure), np.zeros(2 * N)):
-        assert not slips.offset_not_logged(counts, offset)
+        slips.refuse_unlogged_offset(counts, offset)
 
 
 @pytest.fixture
@@ -91,24 +91,26 @@ def test_an_index_in_another_order(name, labelled):
     X, given = labelled
     GroupSplicingRegressor().fit(X, **given)
     moved = given[name].iloc[::-1, ::-1] if name == "kinship" else given[name].iloc[::-1]
-    with pytest.warns(UserWarning, match=f"index of {name} .* paired by position"):
-        warned = GroupSplicingRegressor().fit(X, **given | {name: moved})
-    plain = GroupSplicingRegressor().fit(X, **given | {name: moved.to_numpy()})
-    np.testing.assert_array_equal(warned.coef_, plain.coef_)
+    with pytest.raises(ValueError, match=f"index of {name} .* reorder with .loc"):
+        GroupSplicingRegressor().fit(X, **given | {name: moved})
+    GroupSplicingRegressor().fit(X, **given | {name: moved.to_numpy()})
 
 
 def test_codes_and_other_units_in_python(labelled, tmp_path):
     X, (y, ages) = labelled[0], list(labelled[1].values())[:2]
-    with pytest.warns(UserWarning, match="covariate age has the value -1 in"):
+    with pytest.raises(ValueError, match="covariate age has the value -1 in"):
         GroupSplicingRegressor().fit(X, y, covariates=ages.mask(ages > 65, -1))
-    with pytest.warns(UserWarning, match="y has the value -9 in"):
+    with pytest.raises(ValueError, match="y has the value -9 in"):
         GroupSplicingRegressor().fit(X, y.mask(ages["age"] > 65, -9))
+    GroupSplicingRegressor(missing_values="none").fit(X, y, covariates=ages.mask(ages > 65, -1))
     io.save_model(model := GroupSplicingRegressor().fit(X, y, covariates=ages), tmp_path / "m")
     for fit in (model, io.load_model(tmp_path / "m")):
         fit.predict(X, ages + 10)
         for factor in (12, 0.01):
-            with pytest.warns(UserWarning, match="covariate age runs .* far outside"):
+            with pytest.raises(ValueError, match=r"covariate age runs .* far outside"):
                 fit.predict(X, factor * ages)
+    expected = model.set_params(extrapolate=True).predict(X, 12 * ages)
+    np.testing.assert_allclose(fit.predict(X, 12 * ages, extrapolate=True), expected)
 
 
 def test_a_saved_model_takes_an_offset(labelled, rng, tmp_path):

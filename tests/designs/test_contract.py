@@ -114,9 +114,11 @@ def test_every_storage_gives_the_dense_fit(storage, estimator, backend, rng):
     y = dense[:, [10, 300, 651]] @ [1, -1, 1] + covariates[:, 0] + 0.5 * rng.standard_normal(403)
     y = y > np.median(y) if estimator is GroupSplicingClassifier else y
     stored = (PACKED | COMPLETE)[storage](calls)
-    model = estimator(5, ridge=1e-3 * (y.dtype == bool), device=backend)
+    model = estimator(5, effects="all", ridge=1e-3 * (y.dtype == bool), device=backend)
     model.fit(stored, y, covariates=covariates)
-    plain = estimator(5, ridge=model.ridge, device="cpu").fit(dense, y, covariates=covariates)
+    plain = estimator(5, effects="all", ridge=model.ridge, device="cpu").fit(
+        dense, y, covariates=covariates
+    )
     assert model.selected_groups_.tolist() == plain.selected_groups_.tolist()
     assert set(model.selected_groups_) == {2, 60, 130}
     np.testing.assert_allclose(model.coef_, plain.coef_, atol=1e-8)
@@ -133,7 +135,9 @@ def test_dosages_give_the_dense_fit(options, compiled, rng):
         + 0.05 * dense.sum(axis=1)
         + 0.5 * rng.standard_normal(300)
     )
-    model, plain = (GroupSplicingRegressor(3, **options).fit(X, y) for X in (stored, dense))
+    model, plain = (
+        GroupSplicingRegressor(3, effects="all", **options).fit(X, y) for X in (stored, dense)
+    )
     assert {2, 16} <= set(model.selected_groups_)
     assert model.selected_groups_.tolist() == plain.selected_groups_.tolist()
     np.testing.assert_allclose(model.predict(stored), plain.predict(dense), atol=1e-3)
@@ -160,7 +164,7 @@ def test_rare_duplicate_variants_keep_their_exact_rank(compiled):
 
 def test_missing_calls_in_new_samples_take_the_training_mean(rng):
     calls = random_calls(rng, 200, 10)
-    model = GroupSplicingRegressor().fit(genotypes(calls), imputed(calls)[:, 4])
+    model = GroupSplicingRegressor(1).fit(genotypes(calls), imputed(calls)[:, 4])
     new = genotypes(np.full((3, 10), np.nan))
     np.testing.assert_allclose(model.predict(new), np.nanmean(calls[:, 4]))
     with pytest.raises(ValueError, match=r"\['rs5', 'A'\] where the model has \['rs4', 'A'\]"):

@@ -51,21 +51,19 @@ def test_two_classes_are_required(target, message):
         Classifier(3).fit(X, target)
 
 
-def test_complete_separation_gives_finite_coefficients_and_a_warning(backend):
+def test_complete_separation_gives_moderate_coefficients(backend):
     target = X[:, 0] + X[:, 1] > 0
-    with pytest.warns(UserWarning, match="separate the classes"):
-        model = Classifier(3, device=backend).fit(X, target)
+    model = Classifier(3, device=backend).fit(X, target)
     assert model.selected_groups_.tolist() == [0]
-    assert np.isfinite(model.coef_).all()
-    assert model.score(X, target) == 1
+    assert 3 < np.abs(model.coef_).max() < 15
+    assert model.score(X, target) > 0.98
 
 
-def test_a_variant_carried_only_by_cases_warns_too():
+def test_a_variant_carried_only_by_cases_keeps_a_moderate_effect():
     carriers = (np.arange(N) < 120) & (y == 1)
-    with pytest.warns(UserWarning, match="separate the classes"):
-        model = Classifier(3).fit(np.column_stack([X, carriers]), y)
+    model = Classifier(3).fit(np.column_stack([X, carriers]), y)
     assert 120 in model.selected_groups_
-    assert np.isfinite(model.coef_).all()
+    assert 3 < model.coef_[-1] < 12
 
 
 def test_ridge_minimises_the_stated_objective_even_under_separation():
@@ -82,7 +80,7 @@ def test_ridge_minimises_the_stated_objective_even_under_separation():
     assert model.path_["loss"].iloc[-1] == pytest.approx(best.fun)
 
 
-@pytest.mark.filterwarnings("ignore:The selected columns separate", "ignore:The criterion is best")
+@pytest.mark.filterwarnings("ignore:The criterion is best")
 @pytest.mark.parametrize(
     ("prevalence", "width", "maf"), [(0.5, 2, 0.3), (0.05, 5, 0.01), (0.5, 60, 0.3)]
 )

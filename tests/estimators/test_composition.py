@@ -27,7 +27,7 @@ def study(tmp_path):
 
 
 def test_a_selector_and_least_squares_give_the_estimators_predictions(study):
-    X, y, model = study.X, study.y, GroupSplicingRegressor(5)
+    X, y, model = study.X, study.y, GroupSplicingRegressor(5, effects="all")
     pipeline = make_pipeline(GroupSelector(model), LinearRegression()).fit(X[5:150], y[5:150])
     np.testing.assert_allclose(pipeline.predict(X), model.fit(X[5:150], y[5:150]).predict(X))
     active = [*range(10, 15), *range(40, 45)]

@@ -29,7 +29,7 @@ from tests.support.genes import ALONE, FORMS, WIDTH, beta_weights, mixed_genes
 from tests.support.mixed import gls, polygenic
 from tests.support.traits import linked_calls, normal_quantiles, standard
 
-pytestmark = pytest.mark.filterwarnings("ignore:Inflation", "ignore:The selected columns")
+pytestmark = pytest.mark.filterwarnings("ignore:Inflation")
 CALLS, VALUE = mixed_genes(np.random.default_rng(0))
 Y = VALUE + normal_quantiles(np.random.default_rng(1), len(VALUE))
 

@@ -59,7 +59,7 @@ def test_bad_data(arguments, message):
         ({"threshold": 0.1}, "threshold must be one of"),
         ({"error_rate": 5}, "error_rate must lie between 0 and 1"),
         ({"ridge": -1}, "ridge must be a number"),
-        ({"ridge": "cv"}, "set criterion='cv'"),
+        ({"ridge": "cv", "criterion": "bic"}, "leave out criterion='bic'"),
         ({"criterion": "cv", "search": "golden"}, "use search='sequential'"),
         ({"criterion": "cv", "cv": []}, "cv gave no folds"),
         ({"device": "tpu"}, "device must be"),

@@ -274,7 +274,6 @@ AWKWARD = {
 
 
 @each_family
-@pytest.mark.filterwarnings("ignore:The selected columns")
 @pytest.mark.slow
 def test_awkward_noise_is_rarely_selected_or_significant(family, rng):
     X = linked_calls(rng, 400, 400)

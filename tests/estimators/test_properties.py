@@ -6,8 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor
+from gsplice_gpu.fitting import analysis, refit
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # caps, separation, wide groups
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # caps, wide groups
 
 
 def awkward_problem(seed):
@@ -38,6 +39,13 @@ def awkward_problem(seed):
     if rng.random() < 0.4:
         options[rng.choice(["size", "max_size"]).item()] = int(rng.integers(min(count, 8)))
     return X, y, weights, covariates, groups, options
+
+
+@pytest.fixture(autouse=True)
+def no_prior(monkeypatch):
+    """These designs hardly determine many directions, which tests/fitting/test_refit.py covers."""
+    monkeypatch.setattr(refit, "doubts", lambda *_: [])
+    monkeypatch.setattr(analysis, "winsorised", lambda *_: None)
 
 
 def model_columns(model, X, covariates, groups):

@@ -60,7 +60,6 @@ def test_weights_and_overdispersion_widen_the_error(rng):
     assert row["lead_se"] == pytest.approx(plain.bse[1], rel=0.1)
 
 
-@pytest.mark.filterwarnings("ignore:The selected columns")
 def test_carriers_who_are_all_cases_get_the_likelihood_ratio(rng):
     y, X = np.arange(N) < 70, rng.binomial(2, 0.3, (N, 4))
     X[:, 0] = np.arange(N) < 12

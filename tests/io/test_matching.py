@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from gsplice_gpu import GroupSplicingRegressor, io
 from tests.support.data import imputed, write_plink
-from tests.support.study import gsplice, needs_plink2, plink2, table
+from tests.support.study import gsplice, needs_plink2, plink2, refused, table
 
 N, P = 400, 12
 OTHER = str.maketrans("ACGT", "TGCA")
@@ -136,12 +136,13 @@ def test_an_unclear_strand_is_named_and_a_few_samples_are_not_judged():
 def test_absence_is_weighed_by_what_it_costs_the_score():
     truth, calls = fitted(BIM, effects=np.array([9, *[1] * (P - 1)])), cohort(1)
     assert "variance" not in scored(calls[:, :-1], BIM[:-1])[2]
-    assert "unreliable. The heaviest are 'rs0'" in scored(calls[:, 1:], BIM[1:])[2]
+    write_plink(Path("t"), calls[:, 1:], bim=BIM[1:])
+    assert "The heaviest are 'rs0'" in refused("predict --bfile t --model m.model.json --out new")
     calls[5:, 0] = np.nan
-    found, matched, output = scored(calls, BIM)
+    found, matched, _ = scored(calls, BIM, "--bfile t --max-absent 0.95")
     np.testing.assert_allclose(found, truth(calls))
     assert matched["status"][0] == "hardly called"
-    assert "unreliable" in output
+    assert "variance" in refused("predict --bfile t --model m.model.json --out new")
     assert matched["variance_share"][0] == pytest.approx(0.85, abs=0.05)
 
 
@@ -176,7 +177,7 @@ def test_a_site_that_is_multi_allelic_in_the_scored_file(source):
 @pytest.mark.parametrize("flags", ["", pytest.param("--mixed", marks=pytest.mark.slow)])
 def test_the_mice_under_other_ids_alleles_and_strands(flags, data_folder, rng):
     mice = data_folder / "mouse_hs1940"
-    gsplice(f"fit --bfile {mice} --window-variants 10 {flags} --out m")
+    gsplice(f"fit --bfile {mice} --window-variants 10 {flags or '--no-mixed'} --out m")
     expected = scored(source=f"--bfile {mice}")[0]
     bim = pd.read_csv(f"{mice}.bim", sep=r"\s+", header=None, dtype=str)
     bim = bim[(bim[4] != bim[5]) & (bim[3] != "-9")]

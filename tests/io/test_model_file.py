@@ -100,5 +100,5 @@ def test_version_4_knows_its_covariates_ranges(tmp_path):
     np.testing.assert_allclose(
         model.predict(X, pd.DataFrame({"age": [50], "site": "north"})), expected
     )
-    with pytest.warns(UserWarning, match="age runs from 600 to 600, far outside"):
+    with pytest.raises(ValueError, match="age runs from 600 to 600, far outside"):
         model.predict(X, pd.DataFrame({"age": [600], "site": "north"}))

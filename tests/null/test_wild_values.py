@@ -38,15 +38,15 @@ def test_as_much_power_as_a_rank_transform(kind, rng):
 
 
 @pytest.mark.parametrize("route", ["plain", "mixed", "several"])
-def test_the_weights_are_still_least_squares_and_that_is_said(route, rng, backend):
+def test_a_wild_value_is_moved_in_and_that_is_said(route, rng, backend):
     y = WILD["one"](rng, 0.7 * standard(X[:, 52]))
     model = (MultiTaskGroupSplicing if route == "several" else Regressor)(5, device=backend)
     given = np.c_[y, rng.standard_normal(N)] if route == "several" else y
-    with pytest.warns(UserWarning, match="1 of the 400 samples account for 9[0-9]%"):
+    with pytest.warns(UserWarning, match="1 value of the trait would rule"):
         model.fit(X, given, kinship=np.eye(N) if route == "mixed" else None)
     assert model.selected_groups_.tolist() == [10]
     assert model.group_tests()["p_value"][10] < 1e-12
-    expected = least_squares(X[:, 50:55], y)[1:]
+    expected = least_squares(X[:, 50:55], y.clip(max=y[1:].max()))[1:]
     np.testing.assert_allclose(np.atleast_2d(model.coef_)[0, 50:55], expected, rtol=1e-6)
 
 

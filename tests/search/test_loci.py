@@ -26,7 +26,7 @@ from tests.support.paper import Paper
 from tests.support.study import gsplice, table
 from tests.support.traits import found_and_false, linked_calls, normal_quantiles, standard
 
-pytestmark = pytest.mark.filterwarnings("ignore:Inflation", "ignore:The selected columns")
+pytestmark = pytest.mark.filterwarnings("ignore:Inflation")
 N, P, WIDTH = 6000, 1200, 4
 WINDOWS, CAUSAL = np.arange(P) // WIDTH, np.arange(21, P, 50)
 
@@ -144,14 +144,17 @@ def test_traits_that_share_their_passes_and_dosages(blocks, rng, tmp_path):
     ids = read_plink(tmp_path / "s").samples[["fid", "iid"]].set_axis(["FID", "IID"], axis=1)
     ids.join(traits).to_csv(tmp_path / "y.tsv", sep="\t", index=False)
     data = f"--bfile {tmp_path}/s --pheno {tmp_path}/y.tsv --pheno-name a,b --window-variants 4"
-    gsplice(f"fit {data} --out {tmp_path}/m")
+    gsplice(f"fit {data} --effects all --out {tmp_path}/m")
     assert blocks[-1] > 3
     for name, y in traits.items():
-        alone = GroupSplicingRegressor(WIDTH).fit(calls, y).summary()["importance"]
+        alone = GroupSplicingRegressor(WIDTH, effects="all").fit(calls, y).summary()["importance"]
         found = table(tmp_path / f"m.{name}.groups.tsv")["importance"]
         np.testing.assert_allclose(found, alone, rtol=0.02)
     dosages = np.rint(np.clip(calls + rng.normal(0, 0.1, calls.shape), 0, 2) * 127) / 127
-    packed, dense = (GroupSplicingRegressor(WIDTH).fit(X, y) for X in (genotypes(dosages), dosages))
+    packed, dense = (
+        GroupSplicingRegressor(WIDTH, effects="all").fit(X, y)
+        for X in (genotypes(dosages), dosages)
+    )
     assert blocks[-1] > 3
     np.testing.assert_allclose(packed.coef_, dense.coef_, atol=1e-5)
 
@@ -189,13 +192,15 @@ def test_other_families(family, blocks, rng, monkeypatch):
         else families.draw(family, rng, etas * (2.2 if family == "multinomial" else 0.8))
     )
     kind, X = families.ESTIMATORS.get(family, GroupSplicingClassifier), genotypes(calls)
-    planted = in_one_block(monkeypatch, lambda: kind(WIDTH).fit(X, y).selected_groups_)
-    model = kind(WIDTH).fit(X, y)
+    planted = in_one_block(
+        monkeypatch, lambda: kind(WIDTH, effects="all").fit(X, y).selected_groups_
+    )
+    model = kind(WIDTH, effects="all").fit(X, y)
     assert max(blocks) > 1
     found, false = found_and_false(model.selected_groups_, planted)
     assert found >= len(planted) - 1 >= 15
     assert false <= 1
-    exact = kind(WIDTH, size=0, always_include=model.selected_groups_.tolist())
+    exact = kind(WIDTH, effects="all", size=0, always_include=model.selected_groups_.tolist())
     in_one_block(monkeypatch, lambda: exact.fit(X, y))
     np.testing.assert_allclose(model.predict(X) * 1.0, exact.predict(X) * 1.0, atol=2e-3)
     ours, theirs = (own.summary().set_index("group")["importance"] for own in (model, exact))

@@ -123,7 +123,7 @@ def test_a_classifiers_path_and_importance_are_exact(backend, rng):
     calls, covariates = rng.binomial(2, 0.3, (900, 300)), rng.standard_normal((900, 2))
     eta = calls[:, [4, 100, 101, 200]] @ [1, -0.8, 0.5, 0.9] + covariates[:, 0] - 1
     cases = rng.random(900) < special.expit(eta)
-    model = GroupSplicingClassifier(3, device=backend).fit(
+    model = GroupSplicingClassifier(3, effects="all", device=backend).fit(
         genotypes(calls), cases, covariates=covariates
     )
 

@@ -71,6 +71,7 @@ class Study:
         frame.to_csv(self.folder / name, **{"sep": "\t", "index": False, "na_rep": "NA", **options})
 
     def fit(self, flags="", source="--bfile s", groups="--window-variants 5"):
-        """The weights by variant."""
+        """The weights by variant, with one for each of a group's unless `flags` say otherwise."""
+        flags += " --effects all" * ("--effects" not in flags)
         self.output = gsplice(f"fit {source} {groups} --out out {flags}")
         return table("out.coef.tsv").set_index("id")["weight"]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -51,10 +52,7 @@ class Descent:
     ----------
     hessian, parts : of a model near this. They become the last that were used.
     goal : a deviance. Once that is out of reach, it is no matter how far.
-
-    Attributes
-    ----------
-    unbounded : whether it stopped because the likelihood seems to have no maximum.
+    prior : a further penalty, as a sparse matrix between slots.
     """
 
     def __init__(
@@ -66,11 +64,13 @@ class Descent:
         parts: dict[int, Part] | None = None,
         jitter: float = JITTER,
         goal: float = np.inf,
+        prior: Any = None,
     ) -> None:
         self._working, self._family, self._groups, self._jitter = working, family, groups, jitter
         self._slots = working.slots(groups, base=True)
         self.dear = is_dear(working, family, len(self._slots))
-        self._known, self._goal, self.unbounded = parts or {}, goal, False
+        self._known, self._goal, self._unbounded = parts or {}, goal, False
+        self._prior = prior
         self._use(hessian)
 
     def _use(self, hessian: Hessian | None) -> None:
@@ -97,9 +97,19 @@ class Descent:
             harmless=HARMLESS / self._family.n,
         )
 
+    def _pull(self, coef: np.ndarray) -> np.ndarray:
+        """Half the gradient of the penalties."""
+        return self._working.penalty * coef + (0 if self._prior is None else self._prior @ coef)
+
+    def _blocks(self, each: Sequence[np.ndarray]) -> list[np.ndarray]:
+        blocks = cast(Hessian, self.hessian).blocks(each)
+        if self._prior is None:
+            return blocks
+        return [b + self._prior[s][:, s].toarray() for b, s in zip(blocks, each, strict=True)]
+
     def _evaluate(self, at: Position) -> Point:
         deviance = self._working.backend.download(self._family.deviance(at.eta))
-        return Point(at, None, float(deviance + self._working.penalty @ at.coef**2))
+        return Point(at, None, float(deviance + self._pull(at.coef) @ at.coef))
 
     def _hopeless(self, deviance: float) -> bool:
         """Whether the steps are shrinking too fast to reach the goal."""
@@ -110,11 +120,11 @@ class Descent:
 
     def _direction(self, point: Point) -> Step | None:
         working, family, slots, coef = self._working, self._family, self._slots, point.x.coef
-        if not len(slots) or self.unbounded or self._hopeless(point.objective):
+        if not len(slots) or self._unbounded or self._hopeless(point.objective):
             return None
         residual, curvature = family.derivatives(point.x.eta)
         gradient = working.rows.correlate(residual, slots, self._rough)
-        gradient = gradient - (working.penalty * coef)[slots]
+        gradient = gradient - self._pull(coef)[slots]
         recent = self._promises[-1 - _SLOW_STEPS :]
         slow = len(recent) > _SLOW_STEPS and recent[-1] > _SLOW * recent[0]
         if not self.dear or (slow and not family.quadratic):
@@ -129,10 +139,11 @@ class Descent:
         length = 1.0
         if self.dear and slope > 0:
             bend = working.backend.download(family.curved(curvature, change) @ change)
-            length = slope / float(bend + (working.penalty + self._jitter) @ step**2)
-            if working.divided and length * slope < family.tolerance and not working.frame.ridge:
+            length = slope / float(bend + (self._pull(step) + self._jitter * step) @ step)
+            penalised = working.frame.ridge or self._prior is not None
+            if working.divided and length * slope < family.tolerance and not penalised:
                 usual = cast(Hessian, self.hessian).mean * self._mean_square(change)
-                self.unbounded = bool(bend < _FLAT * usual)
+                self._unbounded = bool(bend < _FLAT * usual)
         self._promises.append(length * slope)
         self._before = gradient, coef[slots], length * slope
         return Step(Position(length * step, length * change), length * slope)
@@ -143,12 +154,11 @@ class Descent:
 
     def _solve(self, vector: np.ndarray) -> np.ndarray:
         working, slots = self._working, self._slots
-        assert self.hessian is not None
         if not self.dear:
-            system = HOST.plus_diagonal(self.hessian.block(slots, slots), self._jitter)
+            system = HOST.plus_diagonal(self._blocks([slots])[0], self._jitter)
             return np.linalg.solve(system, vector)
         self.parts = self.parts or factored(
-            working, self._groups, self.hessian.blocks, self._known.values()
+            working, self._groups, self._blocks, self._known.values()
         )
         spread = np.zeros(working.size)
         spread[slots] = vector

@@ -20,16 +20,12 @@ HARMLESS = 0.01
 
 
 class Refined(NamedTuple):
-    """A fit to report, on the device: `coef` is free of jitter and exact to rounding.
-
-    `separated` tells whether the likelihood has no maximum.
-    """
+    """A fit to report, on the device: `coef` is free of jitter and exact to rounding."""
 
     fit: Fit
     coef: np.ndarray
     deviance: float
     eta: Array
-    separated: bool = False
 
 
 class Fitter(ABC):

@@ -17,8 +17,6 @@ from .fit import Fit, Groups
 from .fitter import FINAL_JITTER, FINAL_TOLERANCE, Fitter, Refined
 from .hessian import Hessian, WeightedHessian
 
-_DISTINCT = 1e-6  # along a weaker direction, rounding would hide the curvature
-_FLAT = 1e-8  # the likelihood has no maximum along a direction with less curvature than this
 #: In −2 log likelihood: a large fit stops after a step that promised less.
 _SETTLED = 0.3
 
@@ -105,31 +103,7 @@ class NewtonFit(Fit):
         hessian, parts = (self._hessian, self.parts) if self.large else (None, None)
         descent = Descent(working, family, self.groups, hessian, parts, FINAL_JITTER)
         at, _, deviance = descent.minimum(self.coef, FINAL_TOLERANCE)
-        hessian = descent.hessian
-        # Along a flat direction, an approximate Hessian would have been too slow to keep.
-        doubted = hessian is not None and hessian.weighted and not working.frame.ridge
-        return Refined(
-            self,
-            at.coef,
-            deviance,
-            at.eta,
-            descent.unbounded or (doubted and self._separated(at.eta)),
-        )
-
-    def _separated(self, eta: Array) -> bool:
-        """Whether the likelihood is flat along some direction in which the predictor changes."""
-        working = self.working
-        hessian = WeightedHessian(working, self.family, self.family.derivatives(eta)[1])
-        for groups in working.by_block(self.groups).values() or [()]:
-            slots = working.slots(groups, base=True)
-            values, vectors = np.linalg.eigh(working.gram(slots, slots))
-            null = int((values <= _DISTINCT).sum())
-            if null < len(slots):
-                unit = vectors[:, null:] / np.sqrt(values[null:])
-                least = np.linalg.eigvalsh(unit.T @ hessian.block(slots, slots) @ unit)[0]
-                if least < _FLAT:
-                    return True
-        return False
+        return Refined(self, at.coef, deviance, at.eta)
 
 
 class LikelihoodFitter(Fitter):

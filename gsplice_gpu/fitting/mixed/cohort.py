@@ -17,6 +17,7 @@ from ...backend import Array
 from ...columns.passes import together
 from ...families.fits.fit import Fit, Groups
 from ...families.gaussian import Gaussian
+from ...inference.credit import credited_groups
 from ...inference.marginal import corrected, gains_for
 from ...inference.p_values import MarginalTests
 from ...null.kinship.effects import ImplicitEffects
@@ -29,7 +30,7 @@ from ...search.state import Search
 from ..choice import Choice, guarded, notes_on
 from ..cross_validation import Split
 from ..problem import Settings
-from ..refit import Refit, to_columns
+from ..refit import Refit, reaches_of, safe_columns
 from ..setup import set_up
 from ..solution import Solution, solution
 from .outcome import Outcome, Variances
@@ -153,10 +154,9 @@ class Cohort:
             final = final._replace(response=response, coef=coef, fixed=fixed)
             tests = self._tests(first, ranked)
             of_trait = self._of_the_trait(fit, fitted) if ranked_last else None
-            coef = coef.copy()
-            coef[: fit.working.n_base] -= fit.family.base_coef
-            (found,) = to_columns(fit, coef, self._scan.means, self._setup.covariates)
-            own = Refit(found, fit.deviance, None, final.separated)
+            reaches = reaches_of(search, study.problem.counts)
+            found = safe_columns(fit, coef, self._scan.means, self._setup.covariates, reaches)
+            own = Refit(found, fit.deviance, None)
             return study.reported(solution(self._problem, choice, own, tests, of_trait), final)
 
-        return Outcome(tuple(search.terms.groups_of(fit.groups)), first, finish)
+        return Outcome(credited_groups(search, fit.groups), first, finish)

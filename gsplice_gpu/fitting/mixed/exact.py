@@ -14,6 +14,7 @@ from ...columns.passes import together
 from ...data.terms import Terms
 from ...families.fits.fit import Groups
 from ...families.gaussian import Gaussian
+from ...inference.credit import credited_groups
 from ...inference.marginal import linear_tests, probe_scores
 from ...inference.p_values import MarginalTests
 from ...null.kinship.covariance import Covariance
@@ -27,7 +28,7 @@ from ...search.state import Search
 from ..choice import Choice, choose
 from ..cross_validation import Split
 from ..problem import Problem, Settings
-from ..refit import Refit
+from ..refit import Refit, reaches_of, shrinkage
 from ..setup import set_up
 from ..solution import Solution, solution
 from .outcome import Outcome, Variances
@@ -183,13 +184,20 @@ class Exact:
                 found, final = self._penalised(problem, choice, tests())
             else:
                 final = study.final(effects, fitted) if groups or not study.cases else study.null
-                own = Refit(coefficients(final.coef), choice.fit.deviance, None, final.separated)
+                own = Refit(self._safe(coefficients(final.coef), choice), choice.fit.deviance, None)
                 found = solution(problem, choice, own, tests())
             if self._from_x:
                 found = replace(found, background=self._columns.weights(final.loadings()))
             return study.reported(found, final)
 
-        return Outcome(tuple(self._terms.groups_of(choice.fit.groups)), scores[0], finish)
+        return Outcome(credited_groups(choice.search, choice.fit.groups), scores[0], finish)
+
+    def _safe(self, fitted: Coefficients, choice: Choice) -> Coefficients:
+        """The whitened problem has the base as its covariates."""
+        reaches = reaches_of(choice.search, self._study.problem.counts)
+        change = shrinkage(choice.fit, fitted, choice.setup.covariates, reaches)
+        change = self._coefficients(change.columns, change.weights, change.covariates)
+        return fitted.plus(change)._replace(covariates=fitted.covariates + change.covariates)
 
     def _penalised(
         self, problem: Problem, choice: Choice, tests: MarginalTests

@@ -11,8 +11,8 @@ import numpy as np
 from ...columns.coefficients import Coefficients, from_base
 from ...columns.passes import together
 from ...families.fits.fit import Groups
+from ...inference.credit import credited_groups
 from ...null.kinship.heavy_tails import unequal_variances
-from ...null.kinship.polygenic import CERTAIN
 from ...null.kinship.ridge import Ridge, RidgeFit
 from ...null.kinship.spans import HeldSpan, ModelSpan, Span
 from ...null.kinship.structure import Genome
@@ -20,7 +20,7 @@ from ...search.state import Search
 from ..choice import Choice, choose
 from ..cross_validation import Split
 from ..problem import Problem, Settings
-from ..refit import Refit, refit, to_columns
+from ..refit import Refit, reaches_of, refit, safe_columns
 from ..setup import set_up
 from ..solution import Solution, solution
 from .adjusted import Adjusted
@@ -56,7 +56,7 @@ class Iterative:
         problem = replace(adjusted.problem, fold=self._fold)
         scan = None if settings.ridge else adjusted.scan
         (choice,) = together([choose(problem, settings, splits, on_sweep, scan)])
-        groups = tuple(choice.search.terms.groups_of(choice.fit.groups))
+        groups = credited_groups(choice.search, choice.fit.groups)
         return Outcome(groups, adjusted.scores, partial(self._finish, choice))
 
     def _fitted(self, span: Span, offset: np.ndarray, loci: int) -> RidgeFit:
@@ -64,7 +64,8 @@ class Iterative:
         adjusted, y, scales = self._adjusted, self._problem.y, self._columns.scales
         ridge = Ridge(self._columns, span, adjusted.samples.precisions, scales > 0)
         if adjusted.samples.cases:
-            fit = ridge.logistic(y, adjusted.null.fixed + adjusted.null.polygenic, offset)
+            start = adjusted.null.fixed + adjusted.null.polygenic
+            fit = adjusted.samples.unseparated(lambda own: ridge.logistic(own, start, offset))
         else:
             fit = ridge.linear(adjusted.trait - offset)
         if (variances := unequal_variances(fit.weights, scales, loci)) is not None:
@@ -77,14 +78,15 @@ class Iterative:
     def _joint(self, choice: Choice) -> tuple[Coefficients, RidgeFit]:
         fit, samples, means = choice.fit, self._adjusted.samples, choice.search.scan.means
         covariates, frame = choice.setup.covariates, samples.frame
-        loci = choice.search.terms.count(fit.groups)
+        loci, reaches = (
+            choice.search.terms.count(fit.groups),
+            reaches_of(choice.search, self._problem.counts),
+        )
         if not choice.settings.ridge:
             final = self._fitted(ModelSpan(fit), np.zeros(len(frame.weights)), loci)
-            coef = final.coef.copy()
-            coef[: fit.working.n_base] -= fit.family.base_coef
-            return to_columns(fit, coef, means, covariates)[0], final
+            return safe_columns(fit, final.coef, means, covariates, reaches), final
         # Penalised coefficients are the search's own.
-        own = refit(choice.search.observed, fit, means, covariates).coefficients[:3]
+        own = refit(choice.search.observed, fit, means, covariates, reaches).coefficients[:3]
         offset = samples.backend.download(self._problem.design.combine(*own))
         span = HeldSpan(frame.device_base, samples.backend)
         final = self._fitted(span, offset + own[1] @ own[2] * (not frame.intercept), loci)
@@ -92,9 +94,8 @@ class Iterative:
 
     def _finish(self, choice: Choice) -> tuple[Solution, Variances]:
         adjusted, columns = self._adjusted, self._columns
-        (coefficients, final), used = self._joint(choice), self._problem.weights > 0
-        separated = adjusted.samples.cases and bool(np.abs(final.fixed[used]).max() > CERTAIN)
-        own = Refit(coefficients, choice.fit.deviance, None, separated)
+        coefficients, final = self._joint(choice)
+        own = Refit(coefficients, choice.fit.deviance, None)
         found = solution(adjusted.problem, choice, own, adjusted.tests())
         # The scores of ancestry become part of the polygenic weights, which all share one centre.
         selected, means, weights, covariates, level = found.coefficients
@@ -107,5 +108,4 @@ class Iterative:
             lead_tests=adjusted.lead_tests(np.asarray(found.leads)),
             confounded=False,
         )
-        left = final.response - final.fixed
-        return found, Variances(adjusted.null.ratio, final.ratio, left)
+        return found, Variances(adjusted.null.ratio, final.ratio)

@@ -19,7 +19,6 @@ from ...null.kinship.matrix import Kinship, require_dense
 from ...null.kinship.polygenic import share
 from ...null.kinship.standardised import Standardised
 from ...null.kinship.structure import Genome
-from ...null.wild_values import ruling_notes
 from ..cross_validation import Split
 from ..engine import credible_members_of, run
 from ..inputs import Data
@@ -106,8 +105,6 @@ class MixedModel:
             outcome = self._route(problem, self._settings, on_sweep).run(splits, on_sweep)
             found, variances = outcome.finish()
             notes = found.notes + _NO_ERRORS * (variances.final > _LARGEST_RATIO)
-            if not cases:
-                notes += tuple(ruling_notes(variances.residual, problem.weights))
             return replace(
                 found,
                 notes=notes,

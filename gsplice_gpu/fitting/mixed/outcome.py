@@ -12,11 +12,10 @@ from ..solution import Solution
 
 
 class Variances(NamedTuple):
-    """The ratio τ without the groups and with them; and what the fixed effects leave of y."""
+    """The ratio τ without the groups and with them."""
 
     null: float
     final: float
-    residual: np.ndarray
 
 
 class Outcome(NamedTuple):

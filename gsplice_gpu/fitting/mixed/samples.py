@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
+from scipy import special
 
 from ...backend import Array
 from ...columns.basis import Basis, orthonormalise
 from ...null.kinship.plain_logistic import PlainLogistic
-from ...null.kinship.polygenic import working_response
+from ...null.kinship.polygenic import PolygenicFit, working_response
+from ...null.kinship.ridge import RidgeFit
 from ...search.state import Search
 from ..problem import Problem
+
+F = TypeVar("F", PolygenicFit, RidgeFit)
+_CERTAIN = 6.0  # log odds, of which at least half are beyond the null model's
+_DOUBT = 0.1  # as if each ten such samples had one more that the effects do not move
 
 
 class Samples:
@@ -39,6 +47,16 @@ class Samples:
         y, precisions = self.problem.y, self.precisions
         variance = float(precisions @ working_response(y, self.eta)[1])
         return PlainLogistic(self.backend, y, precisions, self.eta), variance
+
+    def unseparated(self, fit_of: Callable[[np.ndarray], F]) -> F:
+        """The fit of the cases and controls. If its fixed effects make some of them all but
+        certain, those keep a share of the null model's doubt, which bounds the effects."""
+        fit, y = fit_of(self.problem.y), self.problem.y
+        certain = (abs(fit.fixed) > _CERTAIN) & (abs(fit.fixed - self.eta) > _CERTAIN / 2)
+        certain &= self.precisions > 0
+        if not certain.any():
+            return fit
+        return fit_of(y + certain * _DOUBT * (special.expit(self.eta) - y))
 
     def basis(
         self, block: Array, sums: np.ndarray | None = None

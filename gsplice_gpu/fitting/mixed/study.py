@@ -68,8 +68,9 @@ class Study(Samples):
             coef, fixed = effects.solve(linearised.covariance, self.problem.y)
             return linearised._replace(response=self.problem.y, coef=coef, fixed=fixed)
         start = self.eta + np.clip(linearised.predictor() - self.eta, -1, 1)
-        y, precisions = self.problem.y, self.precisions
-        return fit_logistic(self.kinship, self.backend, effects, y, precisions, start)
+        return self.unseparated(
+            lambda y: fit_logistic(self.kinship, self.backend, effects, y, self.precisions, start)
+        )
 
     def for_selection(
         self, fit: PolygenicFit, effects: Effects, robust: bool
@@ -101,7 +102,7 @@ class Study(Samples):
         """With the lead columns' tests."""
         tests = self._lead_tests(np.asarray(found.leads), found.lead_means)
         ratios = self.null.covariance.ratio, final.covariance.ratio
-        return replace(found, lead_tests=tests), Variances(*ratios, final.residual())
+        return replace(found, lead_tests=tests), Variances(*ratios)
 
     def _lead_tests(self, columns: np.ndarray, means: np.ndarray) -> LeadTests:
         """By generalised least squares under the null model's covariance."""

@@ -19,6 +19,8 @@ from .regions import read_regions
 
 log = Log(__name__)
 
+USUAL_WINDOW = 20  # variants, where no grouping is given
+
 
 def windows(variants: pd.DataFrame, *, count: int | None, kb: float | None) -> GroupIndex:
     """Windows of `count` variants, or of `kb` kilobases, by position within each chromosome."""

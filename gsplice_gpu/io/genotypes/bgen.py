@@ -135,7 +135,7 @@ def _site(variant: Any, layout: int) -> Site | Split:
     dosages, ploidy = variant.alt_dosage, _ploidy(variant)
     if ploidy.min() < 2:
         dosages = dosages * np.array([np.nan, 2, 1])[ploidy]
-    return Site(_variant(variant, 1), dosages, True)
+    return Site(_variant(variant, 1), dosages)
 
 
 def _ploidy(variant: Any) -> np.ndarray:
@@ -151,7 +151,7 @@ def _allele(variant: Any, allele: int) -> Site:
     else:
         dosages = expected_copies(probabilities, count, allele)
     known = (ploidy > 0) & ~np.isnan(probabilities[:, 0])
-    return Site(_variant(variant, allele), np.where(known, dosages, np.nan), True)
+    return Site(_variant(variant, allele), np.where(known, dosages, np.nan))
 
 
 def _variant(variant: Any, allele: int) -> tuple[str, str, int, str, str]:

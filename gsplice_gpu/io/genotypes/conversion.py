@@ -11,7 +11,7 @@ import shutil
 import tempfile
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import import_module
 from itertools import groupby
@@ -25,12 +25,13 @@ import pandas as pd
 from ...backend.processors import can_start_python
 from ...backend.progress import progress_bar
 from ...backend.threads import thread_count
-from ...data.wording import Log, option
+from ...data.wording import Log
 from ...designs.codes import CALLS, DOSAGES, Coding
-from ...designs.genotypes import Bed, Genotypes
+from ...designs.genotypes import Bed, Genotypes, Reading
 from ..tables.text import require_file
 from . import workers
 from .cache import CacheEntry
+from .plink import Paths, expanded, read_each
 
 log = Log(__name__)
 
@@ -52,7 +53,6 @@ class Site(NamedTuple):
 
     variant: Variant
     counts: np.ndarray
-    has_dosages: bool
 
 
 class Split(NamedTuple):
@@ -91,8 +91,6 @@ class _Chunk:
     rows: bytearray = field(default_factory=bytearray)
     later: bytearray = field(default_factory=bytearray)
     skipped: int = 0
-    missing: float = 0.0
-    dosages: bool = False
 
     def add(self, name: str, site: Site | Split, coding: Coding) -> None:
         if isinstance(site, Split):
@@ -108,8 +106,6 @@ class _Chunk:
             )
         codes = coding.encode(site.counts)
         self.variants.append(site.variant)
-        self.missing += np.count_nonzero(codes == coding.missing) / len(codes)
-        self.dosages |= site.has_dosages
         self.rows += coding.pack(codes[None, :]).tobytes()
 
 
@@ -148,7 +144,7 @@ def import_reader(module: str) -> Any:
 class Conversion:
     """How files are converted. Without a `cache`, the rows go to a temporary file."""
 
-    dosages: bool
+    dosages: bool | None
     cache: Folder | None
     verbose: bool
 
@@ -197,7 +193,7 @@ class Conversion:
         shared = path.stat().st_size >= SHARED_FROM and can_start_python()
         count, length = thread_count() if shared else 1, max(_CHUNK_ENTRIES // n, _FEWEST_SITES)
         tasks = [
-            partial(_chunks, str(path), sites, self.dosages, Share(number, count, length))
+            partial(_chunks, str(path), sites, bool(self.dosages), Share(number, count, length))
             for number in range(count)
         ]
         return workers.in_turn(tasks) if count > 1 else tasks[0]()
@@ -206,7 +202,7 @@ class Conversion:
         self, path: Path, sites: Sites, n: int, total: int | None, file: IO[bytes]
     ) -> dict[str, Any]:
         """Write the rows. Returns the variants' fields as lists, and what `_report` needs."""
-        records, split, skipped, missing, dosages = [], [], 0, 0.0, False
+        records, split, skipped = [], [], 0
         with (
             progress_bar(self.verbose, f"Reading {path}", total, " variants") as advance,
             tempfile.TemporaryFile(dir=self.cache) as later,
@@ -217,16 +213,14 @@ class Conversion:
                 later.write(chunk.later)
                 records += chunk.variants
                 split += chunk.split
-                skipped, missing = skipped + chunk.skipped, missing + chunk.missing
-                dosages |= chunk.dosages
+                skipped += chunk.skipped
                 advance(len(chunk.variants) + chunk.skipped)
             later.seek(0)
             shutil.copyfileobj(later, file)
         if not records:
             raise ValueError(f"{path} has no site with exactly two alleles.")
         fields = dict(zip(_FIELDS, map(list, zip(*records, *split, strict=True)), strict=True))
-        counts = {"plain": len(records), "skipped": skipped, "missing": missing / len(records)}
-        return fields | counts | {"dosages": dosages}
+        return fields | {"plain": len(records), "skipped": skipped}
 
     def _report(self, name: str, facts: dict[str, Any]) -> None:
         if facts["skipped"]:
@@ -235,14 +229,28 @@ class Conversion:
                 "splits [it|them].",
                 *(name, facts["skipped"]),
             )
-        if facts["dosages"] and not self.dosages:
-            log.warning(
-                "%s has dosages, which are ignored: only its hard calls are read, and %.0f%% of "
-                "those are missing. %s reads them.",
-                *(name, 100 * facts["missing"], option("dosages", True)),
-            )
-        if self.dosages and not facts["dosages"]:
-            log.warning("%s seems to have no dosages, so its hard calls are used.", name)
+
+
+def read_files(
+    paths: Paths,
+    suffix: str,
+    read: Callable[[Conversion, str], Genotypes],
+    has_dosages: Callable[[str], bool],
+    how: Conversion,
+) -> Genotypes:
+    """`read_each`. If `how` leaves it open, dosages are read where any of the files has them."""
+    stems = expanded(paths, suffix)
+    dosages = any(map(has_dosages, stems)) if how.dosages is None else how.dosages
+    X = read_each(stems, suffix, partial(read, replace(how, dosages=dosages)))
+    reason = (
+        "as asked" if how.dosages is not None else f"as there are {'no ' * (not dosages)}dosages"
+    )
+    log.info("%s are read, %s.", "Dosages" if dosages else "Hard calls", reason)
+    X._declined = how.dosages is False
+    if dosages and how.dosages is None:
+        whole, calls = list(map(os.path.abspath, stems)), partial(read, replace(how, dosages=False))
+        X._reading = Reading(partial(read_each, whole, suffix, calls), *map(np.arange, X.shape))
+    return X
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from functools import cached_property
@@ -15,19 +16,29 @@ import pandas as pd
 from ...designs.genotypes import Genotypes
 from ..annotations.chromosomes import plain_name
 from ..tables.text import require_file
-from .conversion import Conversion, Folder, Share, Site, Split, expected_copies, import_reader
-from .plink import PEDIGREE, Paths, read_each
+from .conversion import (
+    Conversion,
+    Folder,
+    Share,
+    Site,
+    Split,
+    expected_copies,
+    import_reader,
+    read_files,
+)
+from .plink import PEDIGREE, Paths
 from .ploidy import ABOVE_ONE, Ploidy, Written
 from .vcf_text import is_text, pieces
 
 log = logging.getLogger(__name__)
 
 _DOSAGE_FIELDS = ("HDS", "GP", "DS")  # a later one is preferred
+_DECLARED = re.compile(rf"^##FORMAT=<ID=({'|'.join(_DOSAGE_FIELDS)}),", re.MULTILINE)
 _ENOUGH_CALLS = 100
 
 
 def read_vcf(
-    path: Paths, *, verbose: bool = False, dosages: bool = False, cache: Folder | None = None
+    path: Paths, *, verbose: bool = False, dosages: bool | None = None, cache: Folder | None = None
 ) -> Genotypes:
     """Read a VCF or BCF file, counting ALT. Needs the `formats` extra.
 
@@ -36,7 +47,8 @@ def read_vcf(
     Parameters
     ----------
     dosages
-        Read DS, GP or HDS, to the nearest 1/127. A sample with none takes its GT.
+        Read DS, GP or HDS, to the nearest 1/127. A sample with none takes its GT. By default, if
+        the header declares one of those fields.
     cache
         A folder in which the converted genotypes are kept for later calls.
 
@@ -47,13 +59,17 @@ def read_vcf(
     >>> io.read_vcf("study.vcf").shape
     (1000, 2000)
     """
+    return read_files(path, "", _read, _has_dosages, Conversion(dosages, cache, verbose))
 
-    def read(name: str) -> Genotypes:
-        file = _File(name, dosages)
-        samples = pd.DataFrame({"iid": file.samples}).reindex(columns=PEDIGREE, fill_value="")
-        return Conversion(dosages, cache, verbose).run([Path(name)], file.sites, samples)
 
-    return read_each(path, "", read)
+def _read(how: Conversion, name: str) -> Genotypes:
+    file = _File(name, bool(how.dosages))
+    samples = pd.DataFrame({"iid": file.samples}).reindex(columns=PEDIGREE, fill_value="")
+    return how.run([Path(name)], file.sites, samples)
+
+
+def _has_dosages(name: str) -> bool:
+    return _File(name, False).declares_dosages
 
 
 class _File:
@@ -61,6 +77,7 @@ class _File:
         self._name, self._dosages = name, dosages
         with closing(self._open()) as reader:
             self.samples = reader.samples
+            self.declares_dosages = bool(_DECLARED.search(reader.raw_header))
 
     def _open(self, piece: str | None = None) -> Any:
         require_file(Path(self._name))  # htslib would also open a URL
@@ -120,7 +137,7 @@ class _File:
         for field in ([own for own in fields if own != "HDS"] or fields) * self._dosages:
             expected = self._expected(record, field, allele)
             counts = np.where(np.isnan(expected), counts, expected)
-        return Site(record.variant(allele), counts, bool(fields))
+        return Site(record.variant(allele), counts)
 
     def _expected(self, record: _Record, field: str, allele: int) -> np.ndarray:
         """From 0 to 2, and NaN where the field is missing."""

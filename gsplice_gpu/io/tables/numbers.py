@@ -12,6 +12,8 @@ import pandas as pd
 
 from .cells import Cells
 
+#: Among the codes for a missing value, this says that no other number is one.
+NO_CODES = "none"
 _MISSING = frozenset(["", ".", "na", "n/a", "#n/a", "nan", "-nan", "null", "<na>"])
 _USUAL_GAPS = [*_MISSING, *map(str.upper, _MISSING)]
 _COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
@@ -55,7 +57,7 @@ class Numbers:
 
     def among(self, cells: np.ndarray, codes: Sequence[str]) -> np.ndarray:
         """Which cells are one of `codes`: as a number, or as text in any letter case."""
-        plain = Numbers(self.path)
+        plain, codes = Numbers(self.path), [code for code in codes if code != NO_CODES]
         words, values = set(map(str.casefold, codes)), set(map(plain.number, codes)) - {None}
         found = [c for c in set(cells) if str(c).casefold() in words or self.number(c) in values]
         return pd.Index(cells, dtype=object).isin(found)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ...data import slips
+from .numbers import NO_CODES
 from .roles import warn_of_lookalikes
 from .text import examples
 
@@ -71,11 +72,10 @@ class Phenotype(NamedTuple):
         return self.classes if self.family == "multinomial" else self.responses
 
 
-def warn_of_codes(column: pd.Series, name: str) -> None:
-    if pd.api.types.is_numeric_dtype(column):
-        remedy = "give --missing-values={}."
-        if note := slips.coded_answers(quantity(column), name, remedy):
-            log.warning("%s", note)
+def refuse_codes(column: pd.Series, name: str, missing: Sequence[str]) -> None:
+    """Unless `missing`, the value of --missing-values, says that there are no others."""
+    if pd.api.types.is_numeric_dtype(column) and NO_CODES not in missing:
+        slips.refuse_codes(quantity(column), name)
 
 
 def quantity(column: pd.Series) -> np.ndarray:
@@ -99,8 +99,8 @@ def events(column: pd.Series) -> np.ndarray:
             log.info("%s is read as the event indicator, with %s for an event.", column.name, value)
             # Words such as "dead" say what they mean, whatever the column is called.
             plain = numeric or levels <= _CASE_WORDS | _CONTROL_WORDS | {"t", "f"}
-            if plain and (note := slips.opposite_event(str(column.name), value)):
-                log.warning("%s", note)
+            if plain:
+                slips.refuse_opposite_event(str(column.name), value)
             return np.where(column.isna(), np.nan, column.isin(happened))
     raise ValueError(
         f"The event column {column.name} has the values {examples(sorted(levels))}. Code it as 1 "
@@ -128,7 +128,7 @@ def categories(column: pd.Series, known: Sequence[str] | None = None) -> Phenoty
     return Phenotype(name, codes.to_numpy(np.float64), "multinomial", classes)
 
 
-def _without_codes(column: pd.Series) -> pd.Series:
+def without_codes(column: pd.Series) -> pd.Series:
     """A case/control status loses its codes for no answer. Beside 0 and 1, −1 may be a score."""
     codes = slips.answer_codes(quantity(column))
     left = set(column.dropna().unique()) - set(codes) if codes else set()
@@ -145,29 +145,17 @@ def interpret(column: pd.Series, family: str, *, from_fam: bool) -> Phenotype:
     """Read `column` as `family`: "gaussian", "binomial" or "auto". The reading is logged."""
     name, numeric = str(column.name), pd.api.types.is_numeric_dtype(column)
     column = column if numeric else column.str.lower()
-    column = _without_codes(column) if numeric and family != "gaussian" else column
     levels = sorted(column.dropna().unique().tolist())
     if levels == [0, 1, 2]:
         # In a .fam this is PLINK's case/control coding. In a table it may as well be a score.
         if family == "binomial" or (family == "auto" and from_fam):
             column, levels, family = column.where(column != 0), [1, 2], "binomial"
-            log.warning(
-                "%s has the values 0, 1 and 2: 0 is read as missing, as by PLINK. For a score, use "
-                "--family gaussian.",
-                name,
-            )
+            log.info("%s has the values 0, 1 and 2: 0 is read as missing, as by PLINK.", name)
         elif family == "auto":
-            log.warning(
-                "%s has the values 0, 1 and 2 and is read as a score. For case/control with 0 as "
-                "missing, use --family binomial.",
-                name,
+            raise ValueError(
+                f"{name} has the values 0, 1 and 2. For a score, give --family gaussian. For "
+                "case/control with 0 as missing, as in PLINK, give --family binomial."
             )
-    if levels == [0, 1] and from_fam:
-        log.warning(
-            "%s has the values 0 and 1, so 0 is read as control. plink2 would read it as missing, "
-            "unless given --1.",
-            name,
-        )
     if len(levels) < 2:
         held = f"is {levels[0]!r} for every sample" if levels else "is missing for every sample"
         raise ValueError(f"The phenotype {name} {held}. Choose one with --pheno and --pheno-name.")

@@ -15,7 +15,7 @@ from . import identifiers
 from .cells import Cells
 from .identifiers import FID, IID
 from .layout import Table
-from .numbers import Numbers
+from .numbers import NO_CODES, Numbers
 from .roles import Roles, find_column, heading_key, may_head_row_names
 from .text import examples, format_suffix
 
@@ -24,6 +24,7 @@ log = Log(__name__)
 PLINK_MISSING, PLINK_NO_CATEGORY = -9, "NONE"
 _OXFORD_TYPES = {"0", "D", "C", "P", "B"}
 _FIRST_ROWS, _HEAD_ROWS = 2000, 30
+_SPIKE = 5
 
 
 @dataclass(frozen=True)
@@ -86,14 +87,15 @@ class SampleTable:
     ) -> pd.Series:
         """A column as floats or text, with NaN where missing.
 
-        As in plink2, -9 is missing, and so is NONE, unless it is among a model's `levels`.
+        As in plink2, NONE is missing, unless it is among a model's `levels`. So is -9, unless
+        `missing` says otherwise.
         """
         name = find_column(name, self.names, self.source.path)
         if not (categorical or self.missing):
             values = self.source.values(self.cells[:, self.names.index(name)])
-            if (plain := self.source.finite(name, values, PLINK_MISSING)) is not None:
-                return plain
-        cells = self.text(name)
+            if (plain := self.source.finite(name, values, np.nan)) is not None:
+                return self._without_minus_nine(plain)
+        cells, gap = self.text(name), np.nan if NO_CODES in self.missing else PLINK_MISSING
         if self.missing:
             cells = np.where(self.source.among(cells, self.missing), "NA", cells)
         if PLINK_NO_CATEGORY not in levels and (gaps := cells == PLINK_NO_CATEGORY).any():
@@ -103,8 +105,23 @@ class SampleTable:
             )
             cells = np.where(gaps, "NA", cells)
         if categorical:
-            return self.source.categories(name, cells, PLINK_MISSING)
-        return self.source.column(name, cells, self.lines, PLINK_MISSING)
+            return self.source.categories(name, cells, gap)
+        column = self.source.column(name, cells, self.lines, gap)
+        if column.dtype == object or np.isnan(gap):
+            return column
+        return self._without_minus_nine(self.source.column(name, cells, self.lines))
+
+    def _without_minus_nine(self, column: pd.Series) -> pd.Series:
+        """It is a code if no other value is near it, or if it is far commoner than any that is."""
+        coded = column == PLINK_MISSING
+        near = column[~coded & ((column - PLINK_MISSING).abs() <= 2)]
+        if coded.any() and len(near) and coded.sum() < _SPIKE * near.value_counts().max():
+            raise ValueError(
+                f"{self.source.path}: {column.name} has -9 among values such as {near.iloc[0]:g}. "
+                "If it means missing, as in PLINK, give --missing-values=-9. If it is a real "
+                "value, give --missing-values none."
+            )
+        return column.mask(coded)
 
     def join(self, samples: Samples) -> np.ndarray:
         """This table's row for each of `samples`, or -1."""

@@ -20,7 +20,7 @@ from .matrix import Kinship
 _LIABILITY = np.pi**2 / 3  # the variance of the logistic distribution
 _ROUNDS, _STEPS = 14, 8
 _SETTLED, _SETTLED_RATIO = 1e-3, 2e-3  # a fall in deviance, and a change in τ / (1 + τ)
-_LEAST_CURVATURE, CERTAIN = 1e-6, 12.0
+_LEAST_CURVATURE = 1e-6
 LONGEST_STEP = 4.0  # in any sample's log odds
 HARMLESS = 1.0  # a change in the predictor, as a χ², over the n samples
 
@@ -40,12 +40,6 @@ class PolygenicFit(NamedTuple):
     coef: np.ndarray
     fixed: np.ndarray
     known_scale: bool
-
-    @property
-    def separated(self) -> bool:
-        """Whether the fixed effects alone make some case or control all but certain."""
-        used = self.covariance.spectrum.used
-        return self.known_scale and bool(np.abs(self.fixed[used]).max() > CERTAIN)
 
     def residual(self) -> np.ndarray:
         left = self.response - self.fixed

@@ -170,7 +170,11 @@ class Ridge:
                 offset + fit.fixed + fit.polygenic - point.x, -LONGEST_STEP, LONGEST_STEP
             )
             size = np.sqrt(np.average(step**2, weights=self.precisions * fit.curvature))
-            return Step(step, size) if size > _SETTLED else None
+            # A step from far below its optimum overshoots, if only for a rare variant's carriers.
+            far = np.abs(step[self.precisions > 0]).max() > LONGEST_STEP / 2
+            return Step(step, size) if size > _SETTLED or far else None
 
         name = "The logistic mixed model"
-        return newton(name, evaluate(start), evaluate, direction, limit=_ROUNDS).found
+        return newton(
+            name, evaluate(start), evaluate, direction, limit=_ROUNDS, harmless=_SETTLED
+        ).found

@@ -90,7 +90,7 @@ class Genome:
         """Whether a `residual` of the base shows any sign of following the samples' descent."""
         columns = self.columns
         weights = columns.rough_weights((frame.weights * residual)[None])[0] * len(columns.varying)
-        return agreement(columns.design, frame, columns.means, weights, residual) > _SIGN
+        return agreement(columns.design, frame, columns.means, weights, residual).z > _SIGN
 
     def inflation(self, frame: Frame, residuals: np.ndarray) -> float:
         """The factor on a null variant's statistic, as relatives' `residuals` are alike.

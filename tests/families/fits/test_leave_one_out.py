@@ -16,7 +16,6 @@ from tests.support import families
 from tests.support.data import easy, genotypes
 from tests.support.traits import found_and_false, linked_calls, standard
 
-pytestmark = pytest.mark.filterwarnings("ignore:The selected columns")
 N = 1500
 LAWS = {
     "cases": lambda rng, e: rng.random(N) < expit(1.7 * e[:, 0] - 1),

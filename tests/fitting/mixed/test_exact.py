@@ -37,8 +37,11 @@ def test_every_design_gives_generalised_least_squares(store, backend, rng):
     calls[:, 7], calls[:, 53] = 1, calls[:, 52]
     if store is genotypes:
         calls[rng.random(X.shape) < 0.01] = np.nan
+        calls[:, 53] = calls[:, 52]
     y, dense = trait(rng) + 0.05 * age, imputed(calls)
-    model = Regressor(5, mixed=True, device=backend).fit(store(calls), y, weights, age)
+    model = Regressor(5, effects="all", mixed=True, device=backend).fit(
+        store(calls), y, weights, age
+    )
     assert set(model.selected_groups_) == {10, 80}
     own, precisions = kinship_of(dense), weights / weights.mean()
     ratio = reml(own, np.column_stack([np.ones(N), age]), y, precisions)[0]
@@ -83,7 +86,7 @@ def test_cases_and_controls_match_penalised_quasi_likelihood(backend, rng):
 
 
 @pytest.mark.filterwarnings("ignore:The rank transform of the errors stopped")
-@pytest.mark.filterwarnings("ignore:Inflation", "ignore:The selected columns separate")
+@pytest.mark.filterwarnings("ignore:Inflation")
 @pytest.mark.parametrize("law", ["normal", "exp(z)", "cases"])
 @pytest.mark.slow
 def test_a_polygenic_background_is_not_selected(law, rng):
@@ -103,7 +106,6 @@ def test_skewed_errors_behind_a_background_do_not_let_rare_variants_in(rng):
     assert sum(len(fit.selected_groups_) > 0 for fit in fits) <= 3
 
 
-@pytest.mark.filterwarnings("ignore:The selected columns separate")
 def test_rare_variants_with_few_cases_keep_the_rate(rng):
     rare, entered = rng.binomial(2, 0.004, (N, 200)), 0
     for _ in range(25):
@@ -138,7 +140,7 @@ def test_held_out_error_is_that_of_groups_and_background(backend, rng):
         assert model.path_["criterion"][size] == pytest.approx(np.mean(errors**2), rel=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:The criterion is best", "ignore:The selected columns separate")
+@pytest.mark.filterwarnings("ignore:The criterion is best")
 @pytest.mark.parametrize("kind", [Regressor, Classifier])
 @pytest.mark.parametrize(
     "options",

@@ -118,10 +118,12 @@ def test_marginal_tests_leave_the_chromosome_out(rng):
 def test_every_backend_and_storage_and_run_gives_one_fit(backend, rng):
     y, calls = trait(rng)[:300], np.where(rng.random((300, P)) < 0.01, np.nan, X[:300])
     filled = imputed(calls, np.full(300, 1 / 300))
-    first, again = (Regressor(5, mixed=True, device="cpu").fit(filled, y) for _ in range(2))
+    first, again = (
+        Regressor(5, effects="all", mixed=True, device="cpu").fit(filled, y) for _ in range(2)
+    )
     np.testing.assert_array_equal(first.predict(filled), again.predict(filled))
     for own in (genotypes(calls), sparse.csc_array(filled), filled.astype(np.float32)):
-        model = Regressor(5, mixed=True, device=backend).fit(own, y)
+        model = Regressor(5, effects="all", mixed=True, device=backend).fit(own, y)
         assert model.heritability_ == pytest.approx(first.heritability_, abs=2e-3)
         np.testing.assert_allclose(model.predict(filled), first.predict(filled), atol=0.02)
 
@@ -151,7 +153,9 @@ def test_options(options, law, rng, recwarn):
 
 def test_dosages_give_the_fit_of_their_values(compiled, rng):
     y, blurred = trait(rng), np.rint(127 * (X + rng.normal(0, 0.1, X.shape)).clip(0, 2)) / 127
-    packed, plain = (Regressor(5, mixed=True).fit(own, y) for own in (genotypes(blurred), blurred))
+    packed, plain = (
+        Regressor(5, effects="all", mixed=True).fit(own, y) for own in (genotypes(blurred), blurred)
+    )
     assert set(packed.selected_groups_[:2]) == TRUE
     np.testing.assert_allclose(packed.predict(blurred), plain.predict(blurred), atol=0.02)
 

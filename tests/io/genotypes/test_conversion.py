@@ -37,7 +37,7 @@ def test_vcf_hard_calls(name, tmp_path, caplog):
     for record in reader:
         writer.write_record(record)
     writer.close()
-    assert_read(read_vcf(tmp_path / name), caplog)
+    assert_read(read_vcf(tmp_path / name, dosages=False), caplog)
 
 
 @needs_plink2
@@ -64,4 +64,4 @@ def test_pgen_hard_calls(tmp_path, caplog):
 def test_bad_vcf(content, message, tmp_path):
     (tmp_path / "v.vcf").write_text(content)
     with pytest.raises(ValueError, match=message):
-        read_vcf(tmp_path / "v.vcf")
+        read_vcf(tmp_path / "v.vcf", dosages=False)

@@ -72,9 +72,17 @@ def test_one_model_scores_every_format_as_plink2_does(exported):
 
 
 @pytest.mark.parametrize("flags", ["--pfile d", "--vcf ds.vcf", "--vcf gp.vcf"])
-def test_ignored_dosages_get_a_warning(flags, exported):
-    output = gsplice(f"fit {flags} --pheno y.txt --window-variants 4 --quiet --out m")
-    assert "has dosages, which are ignored" in output
+def test_a_model_is_scored_from_the_calls_that_it_asked_for(flags, exported):
+    def scores(how):
+        gsplice(f"predict --model m.model.json {flags} {how} --max-absent 1 --out new")
+        return table("new.pred.tsv")["prediction"].tolist()
+
+    for fitted, same, other in (
+        ("", "--dosages", "--no-dosages"),
+        ("--no-dosages",) * 2 + ("--dosages",),
+    ):
+        gsplice(f"fit {flags} {fitted} --pheno y.txt --size 1 --out m")
+        assert scores("") == scores(same) != scores(other)
 
 
 def test_flags_and_files_that_do_not_fit(exported):
@@ -106,7 +114,7 @@ def test_the_cache_is_reused(source, exported, caplog):
 def test_the_cache_notices_changes_and_damage(exported, monkeypatch):
     read = SOURCES["pgen"][1]
     read(cache="kept")
-    assert not np.nansum(read_pgen("d", cache="kept").to_numpy() % 1)
+    assert not np.nansum(read_pgen("d", dosages=False, cache="kept").to_numpy() % 1)
     before = os.stat("d.pvar")
     Path("d.pvar").write_text(Path("d.pvar").read_text().replace("snp7", "rs_7"))
     os.utime("d.pvar", ns=(before.st_atime_ns, before.st_mtime_ns))

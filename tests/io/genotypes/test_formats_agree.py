@@ -60,7 +60,9 @@ def test_vcf_and_bcf(kind, field, dosages):
     np.testing.assert_allclose(read_pgen("d", dosages=True).to_numpy(), dosages, atol=STEP)
     np.testing.assert_allclose(read_vcf(f"e.{kind}", dosages=True).to_numpy(), dosages, atol=STEP)
     plink2("--pfile d --make-bed --out e")
-    np.testing.assert_array_equal(read_vcf(f"e.{kind}").to_numpy(), read_plink("e").to_numpy())
+    np.testing.assert_array_equal(
+        read_vcf(f"e.{kind}", dosages=False).to_numpy(), read_plink("e").to_numpy()
+    )
 
 
 @pytest.mark.parametrize("fields", ["HDS", "GT:HDS", "DS:HDS", "DS"])
@@ -156,4 +158,6 @@ def test_min_info_is_plink2s_mach_r2(kernels, dosages, request):
     assert 1 < len(kept) < 10
     assert [f"v{start // 100}" for start in table("m.tests.tsv")["start"]] == kept
     assert re.search(rf"--min-info removes \d+ variants, and {len(kept)} remain", output)
-    assert "these are hard calls" in gsplice(f"{FIT} --pfile d --pheno y.csv --min-info 0.1")
+    assert "these are hard calls" in refused(
+        f"{FIT} --no-dosages --pfile d --pheno y.csv --min-info 0.1"
+    )
