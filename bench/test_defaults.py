@@ -10,7 +10,7 @@ from tests.support.mixed import populations
 
 from . import awkward_studies as studies
 
-pytestmark = pytest.mark.filterwarnings("ignore:Wild values")
+pytestmark = pytest.mark.filterwarnings("ignore:Wild values", "ignore:The criterion is best")
 TRAITS = 200
 FLAGS = {
     "default": {},
