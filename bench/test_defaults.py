@@ -20,6 +20,9 @@ FLAGS = {
     "all_no_mixed": {"effects": "all", "mixed": False},
     "bic": {"criterion": "bic"},
     "five_whole": {"size": 5, "effects": "all"},
+    "ten_whole": {"size": 10, "effects": "all"},
+    "five_whole_no_mixed": {"size": 5, "effects": "all", "mixed": False},
+    "bic_no_mixed": {"criterion": "bic", "mixed": False},
 }
 
 

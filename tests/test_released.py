@@ -173,7 +173,7 @@ def test_a_pickled_paper_result(stored):
 
 def test_a_pickled_saved_model(stored):
     model, fresh = stored["saved model"], io.load_model(FIXTURES / "v1-genotypes.model.json")
-    assert vars(model).keys() == vars(fresh).keys()
+    assert vars(model).keys() - {"features"} == vars(fresh).keys()
     assert model._coding == fresh._coding
     pd.testing.assert_frame_equal(model.features, fresh.features)
 
@@ -197,3 +197,19 @@ def test_each_moved_class_is_found_where_pickles_look(module):
         assert f"{found.__module__}.{found.__name__}" == f"gsplice_gpu.{place}"
     with pytest.raises(AttributeError, match="Absent"):
         pickle.loads(f"cgsplice_gpu.{module}\nAbsent\n.".encode())
+
+
+def test_stored_fits_see_a_file_as_their_release_read_it(tmp_path):
+    """That kept the sites that fail FILTER, and left out those with a third allele."""
+    stored = pickle.loads((FIXTURES / "fits-596faae.pickle").read_bytes())
+    model, saved, _, _, predicted = stored["hard calls"]
+    lines = (FIXTURES / "imputed.vcf").read_text().splitlines()
+    first = next(at for at, line in enumerate(lines) if not line.startswith("#"))
+    rows = [line.split("\t") for line in lines[first:]]
+    rows = [[*row[:6], "LowQual" if at else ".", *row[7:]] for at, row in enumerate(rows)]
+    rows.insert(2, [rows[0][0], "7", "third", "A", "C,T", *rows[0][5:]])
+    (tmp_path / "v.vcf").write_text("\n".join([*lines[:first], *map("\t".join, rows), ""]))
+    X = io.read_vcf(tmp_path / "v.vcf")
+    assert X.shape[1] == 3
+    for fit in (model, saved):
+        np.testing.assert_allclose(fit.predict(X[::-2]), predicted[::-2])

@@ -31,6 +31,8 @@ WHEELS = {
     "matplotlib": "matplotlib",
     "sklearn": "scikit-learn",
     "array_api_compat": "array-api-compat",
+    "chardet": "chardet",
+    "xopen": "xopen",
     "xdist": "pytest-xdist",
     "pytest_benchmark": "pytest-benchmark",
 }

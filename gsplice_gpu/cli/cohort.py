@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, NamedTuple
@@ -19,6 +20,7 @@ from ..families.multinomial import check_classes
 from ..families.poisson import checked_counts
 from ..fitting.analysis import Analysis
 from ..fitting.effects import require_one_predictor
+from ..io.genotypes.sex import Sexes
 from ..io.tables import leaks
 from ..io.tables.matrix import Matrix
 from ..io.tables.phenotype import Phenotype
@@ -43,12 +45,14 @@ class Trait(NamedTuple):
     kept : which samples of X are analysed.
     covariates : the names of its covariates.
     set_aside : the columns of a matrix that are no features.
+    sexes : those of its samples, if it is tested on sex chromosomes.
     """
 
     phenotype: Phenotype
     kept: np.ndarray
     covariates: tuple[str, ...]
     set_aside: tuple[str, ...]
+    sexes: Sexes | None
 
     @property
     def family(self) -> type[Family]:
@@ -65,7 +69,13 @@ class Trait(NamedTuple):
     @property
     def design(self) -> Hashable:
         """Equal for traits that differ in nothing but their values."""
-        return self.kept.tobytes(), self.covariates, self.set_aside, self.family.stacked
+        return (
+            self.kept.tobytes(),
+            self.covariates,
+            self.set_aside,
+            self.family.stacked,
+            not self.sexes,
+        )
 
 
 class Cohort:
@@ -89,8 +99,10 @@ class Cohort:
         wanted = filters.features_in_view(arguments, source)
         if isinstance(source.X, Matrix):  # the others may still be phenotypes and covariates
             self.source, self._unwanted = source, source.features["id"][~wanted].tolist()
+            self.sexes = None
         else:
-            self.source, self._unwanted = source.with_variants(wanted), []
+            self.sexes, self._unwanted = Sexes.of(source.X), []
+            self.source = replace(source, X=self.sexes.masked(source.X)).with_variants(wanted)
         self.phenotypes = Phenotypes(arguments, self.source)
 
     @cached_property
@@ -126,7 +138,10 @@ class Cohort:
                 f"Other traits are among the covariates or features of {name}: {examples(others)}. "
                 "--covar-name and --exclude can leave them out. To keep them in, fit it alone."
             )
-        return Trait(phenotype, kept, tuple(frame), tuple(set_aside))
+        sexes = self.sexes and self.sexes.rows(kept)
+        if isinstance(X, Matrix) or not (sexes and sexes.apply_to(X, phenotype.values[kept])):
+            sexes = None
+        return Trait(phenotype, kept, tuple(frame), tuple(set_aside), sexes)
 
     def _analysed(self, phenotype: Phenotype, covariates: pd.DataFrame) -> np.ndarray:
         measured = phenotype.measured
@@ -179,15 +194,16 @@ def _check_grouping(arguments: SimpleNamespace) -> None:
     given = [flag for flag in flags if getattr(arguments, flag)]
     if len(given) > 1:
         raise ValueError("Give only one of --window-variants, --window-kb, --regions and --groups.")
-    if arguments.matrix and (arguments.window_kb or arguments.regions):
-        raise ValueError("A matrix has no positions: group it with --groups or --window-variants.")
+    is_matrix = arguments.matrix and not arguments.map
+    if is_matrix and (arguments.window_kb or arguments.regions):
+        raise ValueError("A matrix has no positions: give --map, --groups or --window-variants.")
     if arguments.flank_kb and not arguments.regions:
         raise ValueError("--flank-kb widens --regions, which is not given.")
     if arguments.gene_sets and not arguments.regions:
         raise ValueError("--gene-sets needs --regions, to tell where its genes are.")
-    if arguments.splines and not arguments.matrix:
+    if arguments.splines and not is_matrix:
         raise ValueError("--splines needs --matrix; genotypes have only three values.")
-    if arguments.matrix and (arguments.scheduler or arguments.workers):
+    if is_matrix and (arguments.scheduler or arguments.workers):
         raise ValueError(
             "--scheduler and --workers take genotype files. For a matrix, pass a Dask array in "
             "Python."

@@ -16,6 +16,7 @@ from ..io import Genotypes
 from ..io.annotations import grouping
 from ..io.annotations.chromosomes import looks_like_chromosome
 from ..io.genotypes import filters
+from ..io.genotypes.sex import Sexes
 from ..io.tables.text import examples
 from .sources import Source
 
@@ -56,7 +57,9 @@ def features_in_view(arguments: SimpleNamespace, source: Source) -> np.ndarray:
     for flag in _given(arguments, "chr", "exclude_regions", *_BY_COUNTS):
         if not are_variants:
             flag = flag.replace("_", "-")
-            raise ValueError(f"--{flag} filters genotype files, and cannot be used with --matrix.")
+            raise ValueError(
+                f"--{flag} filters genotypes, and cannot be used with --matrix without --map."
+            )
     masks = {}
     if arguments.chr:
         masks["chr"] = filters.on_chromosomes(arguments.chr, features["chrom"])
@@ -87,15 +90,17 @@ def features_in_view(arguments: SimpleNamespace, source: Source) -> np.ndarray:
     return _passing(len(features), masks, "variants" if are_variants else "features")
 
 
-def by_counts(arguments: SimpleNamespace, source: Source, rows: np.ndarray) -> np.ndarray:
+def by_counts(
+    arguments: SimpleNamespace, source: Source, rows: np.ndarray, sexes: Sexes | None
+) -> np.ndarray:
     """Which variants pass --geno, --maf, --mac and --min-info in the samples `rows`."""
     limits = {flag: getattr(arguments, flag) for flag in _given(arguments, *_BY_COUNTS)}
-    if not limits or not isinstance(source.X, Genotypes):
+    if not (limits and sexes and isinstance(source.X, Genotypes)):
         return np.ones(len(source.features), bool)
     on_a_cluster = arguments.workers or arguments.scheduler  # this machine may then have no GPU
     backend = choose_backend("cpu" if on_a_cluster else arguments.device, source.X)
     totals, observed = allele_counts(X := source.X[rows], backend)
-    masks = filters.frequent(totals, observed, len(X), limits)
+    masks = filters.frequent(totals, observed, sexes.rows(rows).holders(X), limits)
     if "min_info" in limits:
         quality = filters.imputation_quality(
             totals, observed, dosage_variances(X, backend) * len(X)

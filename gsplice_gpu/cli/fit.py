@@ -16,7 +16,7 @@ import pandas as pd
 from ..backend import spans
 from ..fitting.analysis import Fitted
 from ..inference.confounding import ConfoundedError, Confounding
-from ..io.output import file_names, to_tsv
+from ..io.output import file_names
 from ..io.tables.text import examples
 from . import job, results, sample_sets
 from .cohort import Cohort, Trait
@@ -41,7 +41,7 @@ def run(arguments: SimpleNamespace) -> None:
             from ..plot import drawing
 
             drawing.require_matplotlib()  # now, not after the fit
-        if arguments.annotate and arguments.matrix:
+        if arguments.annotate and arguments.matrix and not arguments.map:
             raise ValueError("--annotate needs the positions of genotypes; a matrix has none.")
         cohort, failed = Cohort(arguments), list[str]()
         if len(cohort.phenotypes.names) == 1:
@@ -52,7 +52,7 @@ def run(arguments: SimpleNamespace) -> None:
             brief = summary.drop(columns=["groups", "prefix", "error"]).round(3)
             shown = brief.astype(object).where(brief.notna(), "").to_string(index=False)
             current.output.record(shown)
-            current.output.finish({"traits.tsv": to_tsv(summary)}, many.outputs.values())
+            current.output.finish({"traits.tsv": summary}, many.outputs.values())
     if shown and not arguments.quiet:
         click.echo(shown)
     if failed:

@@ -9,7 +9,7 @@ import shlex
 import sys
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -21,7 +21,7 @@ import pandas as pd
 from .. import __version__
 from ..backend import threads
 from ..data.wording import naming_flags
-from ..io.output import write_together
+from ..io.output import Content, write_together
 from ..io.tables.text import examples
 
 log = logging.getLogger("gsplice_gpu")
@@ -92,7 +92,7 @@ class Output:
     def _is_input(self, path: Path) -> bool:
         return path.exists() and any(map(path.samefile, filter(Path.exists, self.inputs)))
 
-    def finish(self, contents: dict[str, str], branches: Iterable[Output] = ()) -> None:
+    def finish(self, contents: Mapping[str, Content], branches: Iterable[Output] = ()) -> None:
         """Write the results, and remove an earlier run's that neither they nor `branches`
         replace."""
         files = {self.path(suffix): content for suffix, content in contents.items()}

@@ -45,6 +45,12 @@ sources = section(
         "beside it]",
     ),
     option(
+        "--hapmap", metavar="FILE", multiple=True, help="A HapMap table, as from TASSEL or GAPIT."
+    ),
+    option(
+        "--keep-failed", is_flag=True, help="Keep the sites of --vcf or --pfile that fail FILTER."
+    ),
+    option(
         "--dosages/--no-dosages",
         default=None,
         help="Read the dosages of --pfile or --vcf, or their hard calls. [default: dosages if "
@@ -54,9 +60,13 @@ sources = section(
         "--cache",
         type=click.Path(file_okay=False),
         metavar="FOLDER",
-        help="Keep the converted PGEN, VCF or BGEN genotypes here, and reuse them in later runs.",
+        help="Keep the converted PGEN, VCF, BGEN or HapMap genotypes here, for later runs.",
     ),
     one_file("--matrix", "A table of numbers or a .npy file, with a row for each sample."),
+    one_file(
+        "--map",
+        "The markers' positions, which make a --matrix of allele counts into genotypes.",
+    ),
     option("--transposed", is_flag=True, help="The matrix has a row for each feature instead."),
     table_columns("--matrix-id", "[FID,]IID", "The columns that name the matrix's rows"),
 )
@@ -107,9 +117,13 @@ _beside = (
         help="For a Poisson model, the column with the logarithm of the exposure.",
     ),
     listed_names(
+        "--case-label",
+        "Which of a phenotype's two values is the case, where their words do not say.",
+    ),
+    listed_names(
         "--missing-values",
-        "Codes for a missing phenotype or covariate, such as -1,-3. none says that no other number "
-        "is one, not even -9.",
+        "Codes for a missing phenotype, covariate or allele count, such as -1,-3. none says that "
+        "no other number is one, not even -9.",
     ),
 )
 traits_to_score = section(

@@ -53,7 +53,7 @@ class Phenotypes:
             self._offered = [name for name in own if name.lower() == "phenotype"]
         else:
             self._place, columns = source.name, source.own_names
-            self._offered = columns[1:]
+            self._offered = source.X.samples.attrs.get("traits", columns[1:])
         beside = {name.lower() for name in (*arguments.event_name, arguments.offset_name or "")}
         self._offered = [name for name in self._offered if name.lower() not in beside]
         wanted = arguments.pheno_name
@@ -142,9 +142,11 @@ class Phenotypes:
             values = np.column_stack([quantity(column), quantity(offset)])
             return Phenotype(name, values, family, None, offset=cast(str | None, offset.name))
         if family == "multinomial":
-            return categories(column, classes)
-        own = name in self._offered or not isinstance(self._source.X, Matrix)
-        return interpret(column, family, from_fam=not self._table and own)
+            return categories(column, classes, arguments.case_label)
+        own = name in self._offered or not arguments.matrix
+        return interpret(
+            column, family, arguments.case_label, classes, from_fam=not self._table and own
+        )
 
 
 def _check_family(arguments: SimpleNamespace, names: list[str]) -> None:

@@ -11,7 +11,7 @@ import pandas as pd
 from ..data.wording import Log
 from ..families.family import FAMILIES
 from ..io import SavedModel, load_model
-from ..io.output import to_tsv
+from ..io.output import rounded
 from ..io.tables.covariates import encode
 from ..io.tables.matrix import Matrix
 from ..io.tables.phenotype import Phenotype, quantity
@@ -21,6 +21,8 @@ from .phenotypes import Phenotypes, column_anywhere
 from .sources import Source, open_source
 
 log = Log(__name__)
+
+_LONG_TABLE = 100_000  # rows, past which writing every digit would take longer than scoring
 
 
 def run(arguments: SimpleNamespace) -> None:
@@ -34,26 +36,33 @@ def run(arguments: SimpleNamespace) -> None:
             X = pd.DataFrame(X.values, columns=X.features, copy=False)
         levels, has_offset = dict(model._coding), model.family == "poisson"
         frame = covariates.for_prediction(arguments, source, levels, has_offset)[rows]
-        eta, matched = model._scored(
+        eta, score = model._scored(
             X if rows.all() else X[rows], frame, arguments.max_absent, arguments.extrapolate
         )
         total = eta
         if (offset := _offset(arguments, source, model)) is not None:
             total = eta + offset[rows]
-        if gaps := int(np.isnan(total.reshape(len(eta), -1)).any(axis=1).sum()):
+        unscored = np.isnan(score.values) & (not isinstance(source.X, Matrix))
+        if gaps := int((np.isnan(total) & ~unscored).reshape(len(eta), -1).any(axis=1).sum()):
             log.warning(
                 "%d sample[ has|s have] a missing covariate or feature, and get[s|] NA.", gaps
             )
         samples = source.X.samples[rows]
         ids = samples["iid"].where(samples["iid"] != "", (samples.index + 1).astype(str))
         table = {"FID": samples["fid"].replace("", "0"), "IID": ids, **_columns(model, total)}
-        outputs = {"pred.tsv": to_tsv(pd.DataFrame(table)), "match.tsv": to_tsv(matched)}
+        if not isinstance(source.X, Matrix):
+            single = {"genetic_score": score.values} if score.values.ndim == 1 else {}
+            table |= {**single, "call_rate": score.call_rate}
+        outputs = {"pred.tsv": pd.DataFrame(table), "match.tsv": score.table}
+        if len(score.table) > _LONG_TABLE:
+            for name in score.table.select_dtypes(float):
+                score.table[name] = rounded(score.table[name], 4)
         if arguments.pheno or arguments.pheno_name:
             measured, coded = (
                 _measured(arguments, source, model, rows),
                 encode(model._coding, frame),
             )
-            outputs["accuracy.tsv"] = to_tsv(assess(eta, measured, coded))
+            outputs["accuracy.tsv"] = assess(eta, measured, coded)
         current.output.finish(outputs)
 
 
@@ -100,8 +109,4 @@ def _measured(
     phenotype = phenotype._replace(values=phenotype.values[rows])
     if len(phenotype.responses or ()) != len(model.responses or ()):
         raise ValueError(f"--pheno-name needs a column for each of {', '.join(model.responses)}.")
-    ours = tuple(label.lower() for label in model.classes or ())
-    if model.family == "binomial" and phenotype.classes == ours[::-1]:
-        log.info("The model has these the other way round, and its coding is used.")
-        return phenotype._replace(values=1 - phenotype.values)
     return phenotype

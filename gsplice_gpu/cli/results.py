@@ -16,7 +16,7 @@ from ..fitting.engine import TooManyColumnsError
 from ..fitting.result import Result, credible_table
 from ..inference.credible_sets import CredibleMember
 from ..io.model_file import format_model
-from ..io.output import to_tsv
+from ..io.output import Content
 from ..io.weights import scoring_table, weighted_features
 from .cohort import Trait
 from .job import Output
@@ -50,6 +50,7 @@ def write(study: Study, trait: Trait, fitted: Fitted, seconds: float, output: Ou
     solution, variants = result.solution, study.features
     if study.conditions:
         solution, variants = study.conditions.among_variants(solution, variants)
+    solution, sex = study.sex.taken_from(solution) if study.sex else (solution, None)
     features = weighted_features(solution, variants, study.index, study.knots)
     path = result.solution.path.assign(groups=result.solution.path["groups"].map(",".join))
     tables["coef"] = scoring_table(features, trait.phenotype.outputs)
@@ -68,14 +69,12 @@ def write(study: Study, trait: Trait, fitted: Fitted, seconds: float, output: Ou
         columns = {"time": baseline.times, "cumulative_hazard": hazard, "survival": np.exp(-hazard)}
         tables["baseline"] = pd.DataFrame(columns)
     output.record(_printable(tables["groups"], result.settings.effects))
-    files = {f"{name}.tsv": to_tsv(table) for name, table in tables.items()}
-    files["groups.tsv"] = to_tsv(
-        tables["groups"].assign(lead_p=_p_values(result, groups["lead_p"]))
-    )
+    files: dict[str, Content] = {f"{name}.tsv": table for name, table in tables.items()}
+    files["groups.tsv"] = tables["groups"].assign(lead_p=_p_values(result, groups["lead_p"]))
     options = vars(study.analysis) | vars(result.settings)
     options["dosages"] = arguments.dosages is not False
     files["model.json"] = format_model(
-        solution, features, groups, trait.phenotype, study.coding, options, study.ranges
+        solution, features, groups, trait.phenotype, study.coding, options, study.ranges, sex
     )
     if arguments.report:
         from .. import report
@@ -136,7 +135,9 @@ def _log_choices(result: Result, arguments: SimpleNamespace) -> None:
         why = "the default for genotypes, so a group may act through one variant, a burden or all"
     else:
         why = (
-            "the default for a matrix" if arguments.matrix else "which is all that this model takes"
+            "the default for a matrix"
+            if arguments.matrix and not arguments.map
+            else "which is all that this model takes"
         )
     log.info("Effects: %s, %s.", settings.effects, why)
     if (evidence := result.solution.screening) is None:

@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 
 from ..data.wording import Log
-from ..designs.genotypes import missing_share
-from ..io import Genotypes, read_bgen, read_pgen, read_plink, read_vcf
+from ..designs.genotypes import some_calls
+from ..io import Genotypes, read_bgen, read_hapmap, read_pgen, read_plink, read_vcf
+from ..io.genotypes.marker_map import as_genotypes
 from ..io.genotypes.plink import PEDIGREE
-from ..io.tables.cells import Cells
+from ..io.tables.allele_counts import with_missing_calls
 from ..io.tables.matrix import Matrix, read_matrix
 from ..io.tables.numbers import Numbers
 from ..io.tables.roles import find_column
@@ -27,7 +28,7 @@ from .flags import for_each_file
 log = Log(__name__)
 
 _MANY_MISSING = 0.1
-_SOURCES = ("bfile", "pfile", "vcf", "bgen", "matrix")
+_SOURCES = ("bfile", "pfile", "vcf", "bgen", "hapmap", "matrix")
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Source:
         if isinstance(self.X, Genotypes):
             return self.X[rows, columns]
         values = self.X.values[np.ix_(rows, columns)]
-        if self.X.is_raw and (gaps := np.isnan(values)).any():
+        if self.X.has_counts and (gaps := np.isnan(values)).any():
             log.info(
                 "%d missing call[ takes its variant's mean|s take their variants' means].",
                 gaps.sum(),
@@ -84,7 +85,7 @@ class Source:
             return None
         table = replace(read_oxford(Path(name)), missing=self.missing)
         whole = len(table.ids) == len(self.X.samples)
-        return table, np.arange(len(table.ids)) if whole else table.rows_for(self.X.samples)
+        return table, np.arange(len(table.ids)) if whole else table.join(Samples(self.X.samples))
 
     @cached_property
     def own_names(self) -> list[str]:
@@ -103,7 +104,7 @@ class Source:
         if isinstance(self.X, Genotypes):
             name = find_column(name, self.own_names, self.name)
             own = self.X.samples[[name]].replace({"sex": {"0": "NA"}}).fillna("NA").astype(str)
-            cells, lines = Cells.of(own.to_numpy()), np.arange(1, len(own) + 1)
+            cells, lines = own.to_numpy(object), np.arange(1, len(own) + 1)[:, None]
             numbers, missing = Numbers(Path(self.name)), self.missing
             table = SampleTable(
                 numbers, self.X.samples, [name], cells, lines, True, missing=missing
@@ -163,36 +164,42 @@ def _warn_of_missing_calls(name: str, share: float) -> None:
 def open_source(arguments: SimpleNamespace) -> Source:
     flags = [flag for flag in _SOURCES if getattr(arguments, flag)]
     if len(flags) != 1:
-        raise ValueError("Give one of --bfile, --pfile, --vcf, --bgen and --matrix.")
-    if arguments.dosages and (arguments.bfile or arguments.matrix):
+        raise ValueError("Give one of --bfile, --pfile, --vcf, --bgen, --hapmap and --matrix.")
+    if arguments.dosages and flags[0] in ("bfile", "hapmap", "matrix"):
         raise ValueError(f"--dosages reads them from --pfile or --vcf; --{flags[0]} has none.")
     if arguments.dosages is False and arguments.bgen:
         raise ValueError("--no-dosages reads hard calls, and a BGEN file holds none.")
     if arguments.sample and not arguments.bgen:
         raise ValueError("--sample lists the samples of --bgen, which is not given.")
-    if matrices := list(for_each_file(arguments, "matrix", "matrix_id")):
-        path, id_columns = matrices[0]
-        matrix = read_matrix(path, transposed=arguments.transposed, id_columns=id_columns)
-        features = pd.DataFrame({"id": matrix.features})
-        return Source(str(path), matrix, features, arguments.missing_values)
-    if arguments.transposed:
-        raise ValueError("--transposed describes a --matrix, which is not given.")
-    paths = getattr(arguments, flags[0])
+    for flag in ("transposed", "map"):
+        if getattr(arguments, flag) and not arguments.matrix:
+            raise ValueError(f"--{flag} describes a --matrix, which is not given.")
+    paths, missing = getattr(arguments, flags[0]), arguments.missing_values
     how = {"verbose": not arguments.quiet, "cache": arguments.cache}
-    if arguments.bfile:
+    if matrices := list(for_each_file(arguments, "matrix", "matrix_id")):
+        (path, id_columns), paths = matrices[0], [str(paths)]
+        matrix = read_matrix(path, transposed=arguments.transposed, id_columns=id_columns)
+        if not arguments.map:
+            features = pd.DataFrame({"id": matrix.features})
+            return Source(str(path), with_missing_calls(matrix, path, missing), features, missing)
+        X = as_genotypes(matrix, path, arguments.map, missing)
+    elif arguments.bfile:
         X = read_plink(paths)
+    elif arguments.hapmap:
+        X = read_hapmap(paths, **how)
     elif arguments.bgen:
         X = read_bgen(paths, sample=arguments.sample or None, **how)
         log.info("The dosages count each variant's second allele.")
     else:
-        X = (read_pgen if arguments.pfile else read_vcf)(paths, dosages=arguments.dosages, **how)
+        how |= {"dosages": arguments.dosages, "keep_failed": arguments.keep_failed}
+        X = (read_pgen if arguments.pfile else read_vcf)(paths, **how)
     if not X.shape[1]:
         raise ValueError(f"{paths[0]} has no variant with a position.")
     log.info("%s: %d sample[s] and %d variant[s].", ", ".join(paths), *X.shape)
-    _warn_of_missing_calls(paths[0], missing_share(X))
+    _warn_of_missing_calls(paths[0], float(np.isnan(some_calls(X)).mean()))
     # Identical rows are numbered before any filter, as `predict` will see them.
     features = X.variants.assign(occurrence=occurrences(X.variants))
-    return Source(paths[0], X, features, arguments.missing_values)
+    return Source(paths[0], X, features, missing)
 
 
 def aligned(table: SampleTable, rows: np.ndarray, name: str, **how: Any) -> pd.Series:

@@ -7,7 +7,6 @@ from types import SimpleNamespace
 import click
 import pandas as pd
 
-from ..io.output import to_tsv
 from . import job
 from .cohort import Cohort
 from .results import SHOWN, the_rest
@@ -30,6 +29,6 @@ def run(arguments: SimpleNamespace) -> None:
         chosen = table[table["frequency"] > 0]
         leading = chosen[:SHOWN].to_string(index=False) if len(chosen) else _NONE
         current.output.record(leading)
-        current.output.finish({"stability.tsv": to_tsv(table)})
+        current.output.finish({"stability.tsv": table})
     if not arguments.quiet:
         click.echo(leading + the_rest(len(chosen), current.output.path("stability.tsv")))

@@ -59,13 +59,15 @@ class Study:
     index : the groups, as rows of `features`.
     knots : (features, columns per feature + 1), or None without splines.
     conditions : the variants that are the last of its covariates, if any.
+    sex : its effect, if sex chromosomes are tested.
     ranges : each numeric covariate's least and greatest value.
     genes : for some groups, the columns that --annotate adds to their table.
     """
 
     def __init__(self, cohort: Cohort, trait: Trait) -> None:
         self.arguments = arguments = cohort.arguments
-        kept, passing = trait.kept, filters.by_counts(arguments, cohort.source, trait.kept)
+        kept = trait.kept
+        passing = filters.by_counts(arguments, cohort.source, kept, cohort.sexes)
         source = cohort.source.with_variants(passing)
         frame = cohort.covariates.frame(trait.covariates)[kept]
         self.coding = covariates.describe(frame)
@@ -76,6 +78,9 @@ class Study:
         index = _group(arguments, source, trait.set_aside)
         self._counts = _counts(source, index, self.coding)
         coded, kinship = covariates.encode(self.coding, frame), None
+        self.sex = None
+        if trait.sexes:
+            coded, self.sex = trait.sexes.added_to(coded)
         self.conditions = Conditions.of(cohort.conditions, kept) if cohort.conditions else None
         if self.conditions:
             coded, ids = np.hstack([coded, self.conditions.calls]), self.conditions.variants["id"]

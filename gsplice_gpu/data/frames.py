@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .groups import MAX_GROUP_SIZE
+
+#: Of a covariate. Each level is a column of n numbers in every fit.
+MOST_LEVELS = 1000
 _NUMBER_KINDS = ("floating", "integer", "mixed-integer-float", "decimal")
 
 
@@ -79,22 +83,30 @@ def _categorical_places(frame: pd.DataFrame, argument: str) -> list[int]:
 class Dummies:
     """A frame's categorical columns: for each one's place, its levels in training.
 
-    Every level has a dummy, so that no fit depends on which is the reference.
+    Every level has a dummy, so that no fit depends on which is the reference. The level None is
+    that of a missing value. One that training lacked gets the others' `shares` there.
     """
 
     levels: dict[int, list[Any]]
     n_columns: int
+    shares: dict[int, np.ndarray] | None = field(default=None, compare=False)
 
     @staticmethod
     def learn(frame: Any, argument: str) -> Dummies | None:
         """None unless `frame` is a frame with a categorical column."""
         if not isinstance(frame, pd.DataFrame):
             return None
-        levels = {
-            at: pd.Categorical(frame.iloc[:, at]).remove_unused_categories().categories.tolist()
-            for at in _categorical_places(frame, argument)
-        }
-        return Dummies(levels, frame.shape[1]) if levels else None
+        levels, shares = {}, {}
+        for at in _categorical_places(frame, argument):
+            column = pd.Categorical(frame.iloc[:, at]).remove_unused_categories()
+            levels[at] = column.categories.tolist() + [None] * bool((column.codes < 0).any())
+            if len(levels[at]) > (most := MAX_GROUP_SIZE if argument == "X" else MOST_LEVELS):
+                raise ValueError(
+                    f"{argument}: column {frame.columns[at]!r} has {len(levels[at]):,} levels, and "
+                    f"the limit is {most:,}."
+                )
+            shares[at] = np.bincount(column.codes.astype(int) % len(levels[at])) / len(column)
+        return Dummies(levels, frame.shape[1], shares) if levels else None
 
     @property
     def widths(self) -> np.ndarray:
@@ -121,15 +133,9 @@ class Dummies:
         values[:, starts[plain]] = numbers.toarray() if hasattr(numbers, "toarray") else numbers
         for at, levels in self.levels.items():
             column = frame.iloc[:, at].astype(object)
-            codes = pd.Index(levels, dtype=object).get_indexer(column)
-            if (codes < 0).any():
-                row = int(np.argmax(codes < 0))
-                value, where = column.iloc[row], f"{argument}: column {column.name!r}"
-                raise ValueError(
-                    f"{where} has no value at row {row}. Impute it, or make that a level."
-                    if pd.isna(value)
-                    else f"{where} has the level {value!r} at row {row}, which training did not "
-                    f"have. Its levels were {levels[:10]}."
-                )
-            values[np.arange(len(frame)), starts[at] + codes] = 1
+            codes = pd.Index([k for k in levels if k is not None], dtype=object).get_indexer(column)
+            codes[column.isna().to_numpy() & (None in levels)] = len(levels) - 1
+            block = values[:, starts[at] : starts[at + 1]]
+            block[codes >= 0, codes[codes >= 0]] = 1
+            block[codes < 0] = self.shares[at] if self.shares else 1 / len(levels)
         return values

@@ -20,6 +20,9 @@ _CODES = frozenset(
         for digit, last in ("66", "77", "88", "97", "98", "99")
     ]
 )
+#: Codes for a missing call among allele counts, as BLUPF90, FImpute, AlphaImpute and others write.
+NO_CALL = (5, 9, 99, 999, -1, -9, -99, -999)
+_GLANCE = 200  # rows, and five times as many columns
 _MOST_CODED = 0.3  # of the samples; more, in a short code, is a level of the scale
 _OPPOSITE = re.compile(
     r"(is )?(right )?(cens(or(ed|ing)?)?|cnsr|alive|living|surviv(ed|or)|event free|no event)"
@@ -82,6 +85,35 @@ def refuse_codes(values: np.ndarray, name: str) -> None:
             f"{counted(np.isin(values, list(map(int, codes))).sum(), 'sample')}, apart from its "
             f"other values. If that is a code for no answer, {remedy}. If it is a real value, give "
             f"{option('missing_values', 'none')}."
+        )
+
+
+def glance(X: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+    """Some evenly spaced rows and columns."""
+    columns = np.arange(X.shape[1]) if columns is None else columns
+    rows = np.arange(0, len(X), -(-len(X) // _GLANCE))
+    return X[np.ix_(rows, columns[:: max(len(columns) // (5 * _GLANCE), 1)])]
+
+
+def no_call_code(values: np.ndarray) -> float | None:
+    """The one other value in a matrix of 0, 1 and 2, if that is a usual code for a missing call."""
+    if values.size < 200 or not (values == 2).any() or not (values == 0).any():
+        return None
+    others = values[~((values == 0) | (values == 1) | (values == 2) | np.isnan(values))]
+    alone = len(others) and others[0] in NO_CALL and (others == others[0]).all()
+    return float(others[0]) if alone and 2 * len(others) < values.size else None
+
+
+def refuse_carriers_only(calls: np.ndarray) -> None:
+    """Of one-sample VCFs that were merged, or of what PLINK has then made of them."""
+    missing, (none, one, two) = np.isnan(calls).mean(), (np.sum(calls == k) for k in range(3))
+    # PLINK 1 would count the reference allele, as the rarer among the calls.
+    turned = min(none, two) <= 0.001 * one and one > 0.6 * (none + one + two)
+    if missing > 0.2 and one + two > 100 and (none == 0 or turned):
+        raise ValueError(
+            f"{missing:.0%} of the calls are missing, and nobody is homozygous for the reference. "
+            "So it is when one-sample VCFs are merged, and only carriers have a call. Call the "
+            "samples jointly, or merge them with `bcftools merge --missing-to-ref`."
         )
 
 

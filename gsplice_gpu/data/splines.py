@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..backend import spans
+
+_ROWS = 64  # that tell whether columns are a spline's
 
 
 def quantile_knots(X: np.ndarray, df: int) -> np.ndarray:
@@ -34,3 +38,37 @@ def natural_basis(X: np.ndarray, knots: np.ndarray) -> np.ndarray:
         out[span, 0] = t
         out[span, 1:] = d[:, :-1] - d[:, -1:]
     return out.reshape(p * df, n).T
+
+
+def spline_starts(X: Any, names: Any) -> np.ndarray:
+    """For each column, the first column of its spline; or -1 if it is no column of `natural_basis`.
+
+    A ColumnTransformer passes on the names that `NaturalSplines` gave, or else nothing but values.
+    """
+    starts = np.full(X.shape[1], -1)
+    for at in (
+        np.flatnonzero([str(name).endswith("_ns1") for name in names]) if names is not None else ()
+    ):
+        stem, count = names[at].removesuffix("1"), 1
+        while at + count < len(names) and names[at + count] == f"{stem}{count + 1}":
+            count += 1
+        starts[at : at + count] = at if count > 1 else -1
+    if (starts < 0).all() and isinstance(X, np.ndarray) and X.dtype.kind == "f":
+        _find_by_values(X[:: -(-len(X) // _ROWS)], starts)
+    return starts
+
+
+def _find_by_values(X: np.ndarray, starts: np.ndarray) -> None:
+    """The second column is t³ up to the last inner knot. Each other rises with t, below it."""
+    t, following = np.clip(X[:, :-1], 0, 1), X[:, 1:]
+    inside = (t > 0) & (t < 1)
+    cubed = inside & (np.abs(following - t * t * t) <= 1e-5 * np.abs(following))
+    for at in np.flatnonzero((4 * cubed.sum(axis=0) > inside.sum(axis=0)) & cubed.any(axis=0)):
+        if starts[at] < 0 and (following[:, at] < t[:, at] ** 3 * (1 - 1e-5)).any():
+            order, end = np.argsort(X[:, at]), at + 2
+            while end < X.shape[1] and X[order[0], end] <= X[order[0], at + 1]:
+                column = X[order, end]
+                if (np.diff(column) < -1e-5).any() or (column > X[order, end - 1] + 1e-5).any():
+                    break
+                end += 1
+            starts[at:end] = at

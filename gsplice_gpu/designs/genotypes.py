@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..backend import HOST
+from ..backend import HOST, spans
 from ..backend.memory import NotEnoughMemoryError, amount
 from ..backend.placement import DeviceCopy
 from .codes import CALLS, cells_per_variant, coding_of, unpack
@@ -68,14 +68,12 @@ class Bed:
         view.flags.writeable = False
         return view
 
-    def cut(self, count: int) -> tuple[Bed, Bed]:
-        """The first `count` variants, and the others."""
-        left, (before, after), size = self.n_variants - count, self.margins, self.row_bytes
-        first = replace(self, n_variants=count, margins=(before, after + left * size))
-        second = replace(self, n_variants=left, margins=(before + count * size, after))
-        if isinstance(rows := self.source, Path):
-            return first, second
-        return replace(first, source=rows[:count]), replace(second, source=rows[count:])
+    def codes(self, variants: np.ndarray) -> np.ndarray:
+        """Those of some rows, for the samples in view."""
+        if self.samples is None:
+            return unpack(np, self.rows[variants], self.n_samples)
+        bits, cells = coding_of(self.rows).bits, self.rows[variants].take(self.samples // 4, axis=1)
+        return (cells >> (bits * (self.samples % 4)).astype(cells.dtype)) & (2**bits - 1)
 
     def subset(self, rows: np.ndarray) -> Bed:
         samples = rows if self.samples is None else self.samples[rows]
@@ -133,8 +131,8 @@ class Genotypes:
     """
 
     ndim = 2
-    #: The alleles of the file's multi-allelic sites, which only a saved model looks for.
-    _split: Genotypes | None = None
+    #: With the sites that fail FILTER, which a fit stored by release 596faae may need.
+    _unfiltered: Genotypes | None = None
     _reading: Reading | None = None
     #: Whether hard calls were asked for by name.
     _declined = False
@@ -177,8 +175,8 @@ class Genotypes:
             self.variants.iloc[columns],
             self._numbers[columns],
         )
-        if self._split is not None and len(columns) == self.shape[1]:
-            view._split = self._split[rows]
+        if self._unfiltered is not None and len(columns) == self.shape[1]:
+            view._unfiltered = self._unfiltered[rows]
         if own := self._reading:
             view._reading = own._replace(rows=own.rows[rows], columns=own.columns[columns])
         view._declined = self._declined
@@ -198,8 +196,7 @@ class Genotypes:
         )
         dense = np.empty(self.shape[::-1])
         for bed, columns, variants in pieces(self):
-            codes = unpack(np, bed.rows[variants], bed.n_samples)
-            codes = codes if bed.samples is None else codes[:, bed.samples]
+            codes = bed.codes(variants)
             dense[columns] = coding_of(codes).values[codes]
         return dense.T
 
@@ -235,20 +232,32 @@ def variant_names(variants: pd.DataFrame) -> list[str]:
     return [f"{row.chrom}:{row.pos}" if row.id == "." else row.id for row in variants.itertuples()]
 
 
-def missing_share(genotypes: Genotypes, calls: int = 1 << 21) -> float:
-    """The share of missing calls, in about so many `calls` of evenly spaced variants."""
+def some_calls(genotypes: Genotypes, calls: int = 1 << 20, fewest: int = 32) -> np.ndarray:
+    """About so many `calls`, of evenly spaced variants, as (n, variants) with NaN where missing."""
     n, p = genotypes.shape
-    step, missing = max(p // max(calls // max(n, 1), 32), 1), []
-    for bed, _, rows in pieces(genotypes):
-        codes = unpack(np, bed.rows[rows[::step]], bed.n_samples)
-        missing.append(
-            np.mean(
-                codes[:, slice(None) if bed.samples is None else bed.samples]
-                == coding_of(codes).missing,
-                1,
-            )
-        )
-    return float(np.concatenate(missing).mean())
+    step = max(p // max(calls // max(n, 1), fewest), 1)
+    found = [bed.codes(rows[::step]) for bed, _, rows in pieces(genotypes)]
+    return np.vstack([coding_of(own).values.astype(np.float32)[own] for own in found]).T
+
+
+def without_calls(genotypes: Genotypes, rows: np.ndarray, columns: np.ndarray) -> Genotypes:
+    """With no calls where the two masks meet. Those columns are copied, if they had any."""
+    coding, some, packed = coding_of(genotypes._beds[0].rows), genotypes[:, columns], []
+    changed, order = False, [own for _, own, _ in pieces(some)]
+    for bed, _, variants in pieces(some):
+        for span in spans(len(variants), (1 << 22) // len(some)):
+            codes = bed.codes(variants[span])
+            changed |= bool((codes[:, rows] != coding.missing).any())
+            packed.append(coding.pack(np.where(rows, coding.missing, codes)))
+    if not changed:
+        return genotypes
+    bed, view = Bed(np.vstack(packed), *some.shape), genotypes[:]
+    first = sum(own.n_variants for own in view._beds)
+    view._numbers[np.flatnonzero(columns)[np.concatenate(order)]] = first + np.arange(
+        bed.n_variants
+    )
+    view._beds += (bed,)
+    return view
 
 
 def without_tables(genotypes: Genotypes, columns: np.ndarray) -> Genotypes:
@@ -278,14 +287,21 @@ def side_by_side(parts: Sequence[Genotypes]) -> Genotypes:
         beds.extend(part._beds)
     variants = pd.concat([part.variants for part in parts])
     joined = Genotypes(beds, parts[0].samples, variants, np.concatenate(numbers))
-    if split := [part._split for part in parts if part._split is not None]:
-        joined._split = side_by_side(split)
+    if any(part._unfiltered for part in parts):
+        joined._unfiltered = side_by_side([unfiltered(part) for part in parts])
     return joined
 
 
-def with_split_sites(genotypes: Genotypes) -> Genotypes:
-    """The same, followed by a column for each alternative allele of its multi-allelic sites."""
-    return genotypes if genotypes._split is None else side_by_side([genotypes, genotypes._split])
+def unfiltered(genotypes: Genotypes) -> Genotypes:
+    return genotypes if genotypes._unfiltered is None else genotypes._unfiltered
+
+
+def as_first_released(genotypes: Genotypes, count: int) -> Genotypes:
+    """The `count` columns that release 596faae read, if it did: none for a multi-allelic site."""
+    if (whole := unfiltered(genotypes)).shape[1] == count:
+        return whole
+    kept = ~whole.variants.duplicated(["chrom", "pos", "id", "allele2"], keep=False).to_numpy()
+    return whole[:, kept] if kept.sum() == count else genotypes
 
 
 def _positions(key: Any, count: int) -> np.ndarray:

@@ -17,7 +17,7 @@ from ..backend import backend_of
 from ..data import slips
 from ..data.arguments import check_choice
 from ..data.frames import as_pandas
-from ..designs.genotypes import Genotypes, as_hard_calls, declines_dosages
+from ..designs.genotypes import Genotypes, as_first_released, as_hard_calls, declines_dosages
 from ..families.family import Family
 from ..families.multinomial import Multinomial
 from ..families.poisson import Poisson
@@ -32,15 +32,16 @@ from ..fitting.inputs import (
     sample_labels,
 )
 from ..fitting.prediction import check_finite, linear_predictor
-from ..io.annotations.grouping import USUAL_WINDOW, windows
+from ..io.genotypes.sex import SexEffect, Sexes
 from ..io.weights import model_variants
+from .defaults import refuse_codes, splines_of, usual_groups, without_spline_tests
 
 PARAMETERS = """
     Parameters
     ----------
     groups : None, int, array of labels, or mapping
-        None makes windows of 20 variants for genotypes, and otherwise a group of each column,
-        labelled by name if X has names. An int makes consecutive blocks of that size.
+        None makes windows of 20 variants for genotypes, and otherwise a group of each column or
+        spline, labelled by name if X has names. An int makes consecutive blocks of that size.
         An array has a hashable label for each column, in any order; a Series
         indexed by X's column names is matched by name. A mapping gives each label's column indices
         or names, which may overlap and may leave columns out.
@@ -135,25 +136,6 @@ def _variants(X: Any, columns: np.ndarray) -> list[list[str]]:
     return X.variants[["id", "allele1"]].iloc[columns].to_numpy().tolist()
 
 
-def _refuse_codes(data: Data, names: Any) -> None:
-    """`names` are those of the covariates, and y is as it was given."""
-    y = data.y[used := data.weights > 0]
-    fields = [y[name] for name in y.dtype.names] if y.dtype.names else y.reshape(len(y), -1).T
-    for field in (field for field in fields if field.dtype.kind in "iuf"):
-        slips.refuse_codes(field, "y")
-    columns = numeric_covariates(names, data.covariates[used], data.covariate_dummies)
-    for name, values in columns.items():
-        slips.refuse_codes(values, f"The covariate {name}")
-
-
-def _usual_groups(X: Any) -> Any:
-    """What ``groups=None`` means."""
-    if not isinstance(X, Genotypes):
-        return None
-    placed = {"chrom", "pos"} <= set(X.variants)
-    return windows(X.variants, count=USUAL_WINDOW, kb=None) if placed else USUAL_WINDOW
-
-
 def require_estimator(estimator: Any, argument: str) -> None:
     if not isinstance(estimator, GroupSplicing):
         raise TypeError(
@@ -228,6 +210,9 @@ class GroupSplicing(BaseEstimator):
             self._responses: list[str] = []
         if "_result" in state and "_covariate_ranges" not in state:
             self._covariate_ranges: dict[str, list[float]] = {}
+        if "_result" in state and "_sex" not in state:
+            self._sex: SexEffect | None = None
+            self._splines, self._from_earlier_files = np.zeros(0, int), True
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -259,6 +244,10 @@ class GroupSplicing(BaseEstimator):
         X, covariates = apart(X, covariates)
         analysis, data, coding = self._prepared(X, y, weights, covariates, kinship, offset=offset)
         result = analysis.fit(data)
+        solution = without_spline_tests(result.solution, data, coding["_splines"])
+        if coding["_sex"]:
+            solution, coding["_sex"] = coding["_sex"].taken_from(solution)
+        result = replace(result, solution=solution)
         # Nothing is set before here, so a failed fit leaves an earlier one whole.
         validate_data(self, X if isinstance(X, pd.DataFrame) else data.X, skip_check_array=True)
         for name, value in coding.items():
@@ -266,12 +255,12 @@ class GroupSplicing(BaseEstimator):
         like_input, coefficients = backend_of(X).upload, result.solution.predictor
         self._result, self._variants = result, _variants(X, coefficients.columns)
         self._covariate_names = covariates.columns if isinstance(covariates, pd.DataFrame) else None
-        used = data.covariates[data.weights > 0]
+        used = data.covariates[data.weights > 0, : len(coefficients.covariates)]
         columns = numeric_covariates(self._covariate_names, used, data.covariate_dummies)
         self._covariate_ranges = {
             name: [float(values.min()), float(values.max())] for name, values in columns.items()
         }
-        self._takes_dosages = not declines_dosages(X)
+        self._takes_dosages, self._from_earlier_files = not declines_dosages(X), False
         self._trait = str(getattr(y, "name", None) or "y")
         self._responses = [str(name) for name in getattr(as_pandas(y), "columns", ())]
         self._features = model_variants(X, result.solution, result.index)
@@ -314,7 +303,8 @@ class GroupSplicing(BaseEstimator):
         columns = numeric_covariates(self._covariate_names, values, self._covariate_dummies)
         for name, limits in () if self.extrapolate else self._covariate_ranges.items():
             slips.refuse_outside_training(columns[name], name, *limits)
-        return linear_predictor(coefficients, matrix, values)
+        matrix, of_sex = self._sex.on(matrix) if self._sex else (matrix, np.zeros(()))
+        return (linear_predictor(coefficients, matrix, values).T + of_sex.T).T
 
     @staticmethod
     def _like(X: Any) -> Callable[[np.ndarray], Any]:
@@ -327,6 +317,8 @@ class GroupSplicing(BaseEstimator):
         if isinstance(X, pd.DataFrame):  # first, so that reordered columns are called that
             validate_data(self, X, reset=False, skip_check_array=True)
         matrix = as_matrix(X if self._takes_dosages else as_hard_calls(X), self._dummies)
+        if self._from_earlier_files and isinstance(X, Genotypes) and self._variants:
+            X = matrix = as_first_released(matrix, self.n_features_in_)
         if not isinstance(X, pd.DataFrame):
             validate_data(self, matrix, reset=False, skip_check_array=True)
         variants = _variants(X, self._result.solution.predictor.columns)
@@ -412,13 +404,17 @@ class GroupSplicing(BaseEstimator):
         paired = {"sample_weight": weights, "covariates": covariates, "kinship": kinship}
         slips.refuse_other_order(sample_labels(X), y=y, **paired, offset=offset)
         if self.missing_values == "auto":
-            _refuse_codes(given, getattr(covariates, "columns", None))
+            refuse_codes(given, getattr(covariates, "columns", None))
         used = given.y[given.weights > 0]
         if used.dtype.kind in "biuf" and (used == used[0]).all():
             note = "y is constant, so there is nothing to explain, and no group can be selected."
             warnings.warn(note, UserWarning, stacklevel=4)
+        coding = coding | {"_splines": splines_of(data), "_sex": None}
+        if isinstance(X, Genotypes) and (sexes := Sexes.of(X)).apply_to(X, data.y):
+            values, coding["_sex"] = sexes.added_to(data.covariates)
+            data = replace(data, X=sexes.masked(X), covariates=values)
         if analysis.groups is None:
-            analysis = replace(analysis, groups=_usual_groups(X))
+            analysis = replace(analysis, groups=usual_groups(data, coding["_splines"]))
         if len(coding.get("classes_", ())) > 2:
             analysis = replace(analysis, family=Multinomial)
         return analysis, data, coding

@@ -13,9 +13,10 @@ import pandas as pd
 from ..backend import HOST, backend_of, to_host
 from ..data.frames import Dummies, as_pandas, numeric_values
 from ..data.groups import GroupIndex, index_groups
+from ..data.slips import refuse_carriers_only
 from ..data.wording import for_user, option
 from ..designs import is_dask
-from ..designs.genotypes import Genotypes, variant_names
+from ..designs.genotypes import Genotypes, some_calls, variant_names
 from ..families.family import Family
 from .cross_validation import Split
 
@@ -116,6 +117,12 @@ def _without_frame(values: Any, dummies: Dummies | None, argument: str) -> Any:
     return numeric_values(values, argument) if isinstance(values, pd.DataFrame) else values
 
 
+def _unmasked(values: Any, argument: str) -> Any:
+    if np.ma.isMaskedArray(values) and np.frombuffer(np.ma.getmask(values).tobytes(), bool).any():
+        raise ValueError(f"{argument} has masked entries. Impute them, or remove their rows.")
+    return values
+
+
 def as_matrix(X: Any, dummies: Dummies | None = None) -> Any:
     """X as something that a design can be opened on. Its values are not read."""
     X = _without_frame(X, dummies, "X")
@@ -123,8 +130,7 @@ def as_matrix(X: Any, dummies: Dummies | None = None) -> Any:
         if X.ndim != 2 or 0 in X.shape or "complex" in str(getattr(X, "dtype", "")):
             raise ValueError(f"X must be a real matrix with rows and columns; got {X!r}.")
         return X.detach() if array_api_compat.is_torch_array(X) else X
-    if np.ma.is_masked(X):
-        raise ValueError("X has masked entries. Impute them, or remove their rows or columns.")
+    _unmasked(X, "X")
     if not (isinstance(X, np.ndarray) and X.ndim == 2 and X.size and X.dtype.kind in "biuf"):
         from sklearn.utils import check_array
 
@@ -141,7 +147,7 @@ def as_vector(values: Any, n: int, argument: str) -> np.ndarray:
     """One value per row, of any dtype."""
     if values is None:
         raise ValueError(f"Fitting requires {argument} to be passed, but the target y is None.")
-    vector = to_host(values)
+    vector = to_host(_unmasked(values, argument))
     if vector.ndim != 1 or vector.dtype.kind == "c":
         from sklearn.utils import column_or_1d
 
@@ -152,7 +158,11 @@ def as_vector(values: Any, n: int, argument: str) -> np.ndarray:
 
 def as_columns(values: Any, n: int, argument: str) -> np.ndarray:
     """Several values per row."""
-    table = as_vector(values, n, argument) if values is None else to_host(as_pandas(values))
+    table = (
+        as_vector(values, n, argument)
+        if values is None
+        else to_host(as_pandas(_unmasked(values, argument)))
+    )
     if table.ndim != 2 or not table.shape[1] or table.dtype.kind == "c":
         raise ValueError(
             f"{argument} must be real, with a column for each response; got shape {table.shape}. "
@@ -174,6 +184,8 @@ def as_finite(values: np.ndarray, argument: str) -> np.ndarray:
     try:
         values = np.where(pd.isna(values), np.nan, values) if values.dtype == object else values
         numbers = values.astype(np.float64)
+        if values.dtype.kind in "mM":
+            numbers[np.isnat(values)] = np.nan
     except (TypeError, ValueError) as error:
         raise ValueError(f"{argument} must hold numbers, with none missing: {error}.") from error
     if not np.isfinite(numbers).all():
@@ -189,7 +201,7 @@ def as_finite(values: np.ndarray, argument: str) -> np.ndarray:
 def as_weights(sample_weight: Any, n: int) -> np.ndarray:
     weights = np.ones(n)
     if sample_weight is not None:
-        given = to_host(sample_weight)
+        given = to_host(_unmasked(sample_weight, "sample_weight"))
         if given.ndim > 1:
             raise ValueError(f"sample_weight must be one-dimensional; got shape {given.shape}.")
         weights = as_finite(weights * given if given.ndim == 0 else given, "sample_weight")
@@ -207,7 +219,7 @@ def as_covariates(covariates: Any, n: int, dummies: Dummies | None = None) -> np
     if covariates is None:
         return np.zeros((n, 0))
     covariates = _without_frame(covariates, dummies, "covariates")
-    values = as_finite(to_host(covariates), "covariates")
+    values = as_finite(to_host(_unmasked(covariates, "covariates")), "covariates")
     if values.ndim not in (1, 2):
         raise ValueError(f"covariates must have one row per sample; got shape {values.shape}.")
     _check_length(values, n, "covariates")
@@ -223,7 +235,7 @@ def as_kinship(kinship: Any, n: int) -> Any:
         kinship = kinship if isinstance(kinship.data, np.ndarray) else kinship.get()
         values = kinship.data
     else:
-        values = kinship = np.asarray(to_host(kinship))
+        values = kinship = np.asarray(to_host(_unmasked(kinship, "kinship")))
     real = values.dtype.kind in "biuf" and np.isfinite(values).all()
     if real and kinship.ndim == 2 and kinship.shape[0] == n < kinship.shape[1]:
         kinship = _own_columns(kinship)
@@ -289,6 +301,8 @@ class Data:
         dummies, of_covariates = Dummies.learn(X, "X"), Dummies.learn(covariates, "covariates")
         matrix = as_matrix(X, dummies)
         n = matrix.shape[0]
+        if isinstance(X, Genotypes):
+            refuse_carriers_only(some_calls(X, 1 << 16))
         return Data(
             matrix,
             column_names(X),

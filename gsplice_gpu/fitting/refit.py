@@ -20,6 +20,7 @@ from ..families.fits.hessian import WeightedHessian
 from ..families.fits.prior import Reaches, doubts, precision, shrunk
 from ..inference.marginal import first_scores
 from ..search.state import Search
+from .choice import Choice
 
 _SHARED = 100.0  # the variance of a slot with 1e-8 of its length along a shared direction
 #: A combination of standardised allele counts is well determined if it has this much variance, or
@@ -27,6 +28,9 @@ _SHARED = 100.0  # the variance of a slot with 1e-8 of its length along a shared
 _DISTINCT_COUNTS, _ENOUGH_SAMPLES = 0.25, 60
 #: Other columns, such as a spline's, may be all but collinear by design.
 _DISTINCT_OTHERS = 1e-6
+#: The share of the residual variance that chance may explain before a model overfits; and the least
+#: χ² for each column that a term then keeps. In inbred panels of 320, 0.2 to 0.4 predicts best.
+_NOISE, _LEAST_REAL = 0.2, 1 / 3
 
 
 class Refit(NamedTuple):
@@ -38,18 +42,44 @@ class Refit(NamedTuple):
     baseline: Baseline | None = None
 
 
-def reaches_of(search: Search, counts: bool) -> Reaches:
+def reaches_of(choice: Choice, counts: bool) -> Reaches:
     """A term's effect, spread evenly over its rank, is the reach of its standardised columns.
 
     A combination's standard error exceeds that if its variance is below the rank over the χ².
     """
+    search = choice.search
     terms, scores = search.terms, first_scores(search.probed, search.scan)
     enough = (
         min(_DISTINCT_COUNTS, _ENOUGH_SAMPLES / search.family.n) if counts else _DISTINCT_OTHERS
     )
     weakest = np.minimum(search.scan.ranks / np.maximum(scores, 1), enough)
+    if overfits(choice, counts):
+        chosen, chance = _chance(search, choice.fit.groups)
+        ranks = search.scan.ranks[chosen]
+        weakest[chosen] = ranks / np.maximum(scores[chosen] - chance, ranks * _LEAST_REAL)
     shared = np.where(terms.forms == BURDEN, terms.sizes, 1)
     return Reaches(search.scan.spreads, weakest, shared, counts)
+
+
+def overfits(choice: Choice, counts: bool) -> bool:
+    """Whether a set size or a lenient criterion let in so many variants that they fit much noise.
+
+    Only what each term has beyond chance then counts toward its reach.
+    """
+    settings = choice.settings
+    lenient = settings.size is not None or settings.criterion not in ("calibrated", "cv")
+    if not (counts and lenient) or settings.paper or settings.ridge:
+        return False
+    return bool(_chance(choice.search, choice.fit.groups)[1].sum() > _NOISE * choice.fit.family.n)
+
+
+def _chance(search: Search, terms: Groups) -> tuple[np.ndarray, np.ndarray]:
+    """The terms that were not forced, and the χ² that the best of so many could have by chance."""
+    from scipy.special import chdtri
+
+    chosen, ranks = np.setdiff1d(np.array(terms, int), search.splicer.forced), search.scan.ranks
+    shares = search.terms.shares(ranks)[search.terms.forms[chosen]]
+    return chosen, chdtri(ranks[chosen], 0.05 * shares)
 
 
 def _safe(refined: Refined, reaches: Reaches) -> Refined:

@@ -106,7 +106,7 @@ def solution(
     weighing, fit = of_trait or (search, fit)
     family, unit, judged = fit.family, choice.fit.family.unit, weighing.judge.neg2_log_likelihood
     if final is None:
-        reaches = None if settings.paper else reaches_of(search, problem.counts)
+        reaches = None if settings.paper else reaches_of(choice, problem.counts)
         final = refit(search.observed, fit, search.scan.means, setup.covariates, reaches)
     terms, ranks, means = search.terms, search.scan.ranks, search.scan.means
     moved, count = moves(search, fit.groups), len(problem.index)

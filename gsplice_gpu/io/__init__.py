@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from ..designs.genotypes import Genotypes
 from .genotypes.bgen import read_bgen
+from .genotypes.hapmap import read_hapmap
+from .genotypes.marker_map import read_counts
 from .genotypes.pgen import read_pgen
 from .genotypes.plink import read_plink
 from .genotypes.vcf import read_vcf
@@ -18,6 +20,8 @@ __all__ = [
     "SavedModel",
     "load_model",
     "read_bgen",
+    "read_counts",
+    "read_hapmap",
     "read_pgen",
     "read_plink",
     "read_vcf",

@@ -13,7 +13,7 @@ _FEWEST_VARIANTS, _USUAL_DRIFT = 8, 0.05
 _MEDIAN_CHI2 = 0.455
 
 
-def _angle(frequency: np.ndarray | float) -> np.ndarray:
+def _angle(frequency: np.ndarray) -> np.ndarray:
     return 2 * np.arcsin(np.sqrt(np.clip(frequency, 0, 1)))
 
 
@@ -27,7 +27,7 @@ def drift(pairs: np.ndarray, samples: float) -> float:
     return max(float(np.median(squares)) / _MEDIAN_CHI2, sampling / 10)
 
 
-def density(trained: float, frequency: float, variance: float) -> float:
+def density(trained: np.ndarray, frequency: np.ndarray, variance: float) -> np.ndarray:
     """Student's t on 4 degrees of freedom, since selection and miscalls give long tails."""
-    square = float(_angle(frequency) - _angle(trained)) ** 2 / variance
+    square = (_angle(frequency) - _angle(trained)) ** 2 / variance
     return 0.375 / np.sqrt(variance) * (1 + square / 4) ** -2.5

@@ -2,39 +2,27 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..designs.choice import allele_counts
-from ..designs.genotypes import Genotypes, with_split_sites
-from .annotations.chromosomes import common_names
+from ..designs.genotypes import Genotypes
 from .frequencies import FEWEST_CALLS, density, drift
+from .readings import IN_BLOCK, Finder
 
-_UNKNOWN = ("0", ".")  # the allele that a monomorphic variant lacks
-_COMPLEMENT = str.maketrans("ACGT", "TGCA")
 _LEAST_CALLED = 0.5  # a variant with fewer calls loses most of its variance, as an absent one does
 #: A reading is doubted below these odds, or if another fits the frequency so many times better.
 _SURE_ODDS, _DISAGREEING = 4.0, 20.0
 #: An indel with its alleles swapped may be another variant. Beside the swap, that has a tenth of
 #: the prior weight, and any frequency.
 _ANOTHER_VARIANT = 0.1 / np.pi
-
-
-class Reading(NamedTuple):
-    """A column that could be a variant. If `swapped`, it counts the variant's other allele."""
-
-    column: int
-    by: str
-    swapped: bool
-    complemented: bool
+_FIELDS = ["id", "chrom", "pos", "allele1", "allele2"]
 
 
 class Match(NamedTuple):
-    """The columns of `X` that a model's variants were found in.
+    """The columns that a model's variants were found in.
 
     Attributes
     ----------
@@ -42,200 +30,83 @@ class Match(NamedTuple):
     table : a row for each, as in PREFIX.match.tsv.
     """
 
-    X: Genotypes
     columns: np.ndarray
     swapped: np.ndarray
     table: pd.DataFrame
 
 
-def match(model: pd.DataFrame, genotypes: Genotypes) -> Match:
+def match(model: pd.DataFrame, X: Genotypes) -> Match:
     """`model` has the fields of a model file's variants."""
-    X = with_split_sites(genotypes)
-    finder = _Finder(model, X.variants, genotypes.shape[1])
-    options = list(map(finder.readings, finder.wanted))
-    listed = np.unique([reading.column for own in options for reading in own]).astype(int)
+    readings, status, notes = _found(model, X)
+    trained, column = model["mean"].to_numpy(np.float64) / 2, readings["column"].to_numpy()
+    listed = np.flatnonzero(np.bincount(column[column >= 0]))
     totals, called = np.zeros((2, X.shape[1]))
     totals[listed], called[listed] = allele_counts(X[:, listed])
-    trained = model["mean"].to_numpy(np.float64) / 2
-    judge = _Judge(options, trained, totals / np.maximum(2 * called, 1), called)
-    verdicts = list(map(judge.choose, options, trained))
-    none = Reading(-1, "", False, False)
-    found = pd.DataFrame([reading or none for reading, _ in verdicts], columns=Reading._fields)
-    columns, swapped = found["column"].to_numpy(int), found["swapped"].to_numpy(bool)
-    present, rate = columns >= 0, called[columns] / max(len(X), 1)
-    why_not = ["other alleles" if finder.is_listed(own) else "absent" for own in finder.wanted]
-    status = np.where(present, np.where(rate < _LEAST_CALLED, "hardly called", "matched"), why_not)
-    notes = [
-        note or finder.note(own) for own, (_, note) in zip(finder.wanted, verdicts, strict=True)
-    ]
-    frequency = np.abs(swapped - judge.frequencies[columns])
-    theirs = X.variants.iloc[columns][["id", "chrom", "pos", "allele1", "allele2"]]
+    frequency = np.abs(readings["swapped"] - (totals / np.maximum(2 * called, 1))[column])
+    readings = readings.assign(called=called[column], frequency=frequency)
+    readings["trained"] = trained[readings["variant"]]
+    kept, noted = _likeliest(readings)
+    notes[noted.index] = noted
+    found = readings = readings[kept & (column >= 0)].set_index("variant")
+    columns, swapped = np.full(len(model), -1), np.zeros(len(model), bool)
+    columns[found.index], swapped[found.index] = found["column"], found["swapped"]
+    rate = found["called"] / max(len(X), 1)
+    status[found.index] = 2 + (rate >= _LEAST_CALLED)
+    statuses = np.array(["absent", "other alleles", "hardly called", "matched"], object)
+    theirs = X.variants[_FIELDS].iloc[found["column"]].set_index(found.index)
     known = found[["by", "swapped", "complemented"]].rename(columns={"by": "matched_by"})
-    known = known.join(theirs.reset_index(drop=True).astype(object).add_prefix("file_"))
-    known = known.assign(call_rate=rate, frequency=np.where(rate > 0, frequency, np.nan))
-    table = model[["id", "chrom", "pos", "allele1", "allele2"]].assign(status=status)
+    known = known.join(theirs.astype({"pos": "Int64"}).add_prefix("file_"))
+    known = known.assign(call_rate=rate, frequency=found["frequency"].where(rate > 0))
+    table = model[_FIELDS].assign(status=statuses[status])
     table = table.rename(columns={"allele1": "effect_allele", "allele2": "other_allele"})
-    table = table.join(known[present]).assign(training_frequency=trained, note=notes)
-    return Match(X, columns, swapped, table)
+    return Match(columns, swapped, table.join(known).assign(training_frequency=trained, note=notes))
 
 
-def _orientations(ours: tuple[str, str], theirs: tuple[str, str]) -> Iterator[tuple[bool, bool]]:
-    """Each way, as (swapped, complemented), in which `theirs` could be written for `ours`."""
-    other = [allele.translate(_COMPLEMENT) for allele in theirs]
-    on_other_strand = (tuple(other), tuple(allele[::-1] for allele in other))
-    for swapped, wanted in ((False, ours), (True, ours[::-1])):
-        known = [(a, b) for a, b in zip(wanted, theirs, strict=True) if b not in _UNKNOWN]
-        if wanted == theirs or (known and all(a == b for a, b in known)):
-            yield swapped, False
-        elif wanted in on_other_strand:
-            yield swapped, True
+def _found(model: pd.DataFrame, X: Genotypes) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """The readings; and for each variant, 1 if the file lists it at all, and a note."""
+    finder = Finder(model, X.variants)
+    notes = np.array(["", "ID and position disagree"], object)[1 * finder.taken_elsewhere()]
+    return finder.readings, finder.listed.astype(np.int8), notes
 
 
-def _alleles(row: Any) -> tuple[str, str]:
-    return row.allele1.upper(), row.allele2.upper()
+def _likeliest(readings: pd.DataFrame) -> tuple[np.ndarray, pd.Series]:
+    """Which to keep, by their frequencies and by how the clear variants are written; and notes on
+    the variants that are in doubt."""
+    several = np.bincount(readings["variant"])[readings["variant"]] > 1
+    clear = readings.loc[~several, ["swapped", "complemented", "called", "trained", "frequency"]]
+    rivals = readings[several]
+    # With no clear variant each rate is 5%, and it falls to 0.2% if none of ten shows it.
+    rates = (clear[["swapped", "complemented"]].sum().to_numpy() + 0.02) / (len(clear) + 0.4)
+    pairs = clear.loc[clear["called"] >= FEWEST_CALLS, ["trained", "frequency"]].to_numpy()
+    spread = drift(pairs, max(readings["called"].to_numpy().max(initial=1), 1))
 
+    def within(values: pd.Series | np.ndarray, how: str) -> np.ndarray:
+        return (
+            pd.Series(np.asarray(values))
+            .groupby(rivals["variant"].to_numpy())
+            .transform(how)
+            .to_numpy()
+        )
 
-def _is_indel(row: Any) -> bool:
-    return len(row.allele1) != len(row.allele2)
-
-
-class _Finder:
-    """Lists the readings that IDs, positions and alleles allow. Split sites begin at `plain`."""
-
-    def __init__(self, model: pd.DataFrame, variants: pd.DataFrame, plain: int) -> None:
-        named = variants["id"].isin(set(model["id"]) - {"."})
-        near, self._plain = variants[named | variants["pos"].isin(model["pos"])], plain
-        spelling = common_names(model["chrom"], near["chrom"])
-        self.wanted = list(model.assign(chrom=model["chrom"].map(spelling)).itertuples())
-        self._by_id, self._by_site = defaultdict[str, list[Any]](list), defaultdict(list)
-        for row in near.assign(chrom=near["chrom"].map(spelling)).itertuples():
-            self._by_id[row.id].append(row)
-            self._by_site[row.chrom, row.pos].append(row)
-        self._by_id.pop(".", None)
-        self._namesakes = Counter(own[1:] for own in {self._key(row) for row in self.wanted})
-        self._claimed = Counter[tuple[object, ...]]()
-        # On another build, a variant at the same position is there by chance.
-        moved = [
-            not any(row.pos == own.pos for row in rows)
-            for own in self.wanted
-            if not own.repeated_id and (rows := self._by_id.get(own.id))
-        ]
-        self._same_build = 2 * sum(moved) <= len(moved)
-
-    @staticmethod
-    def _key(row: Any) -> tuple[Any, ...]:
-        return (row.chrom, row.pos), row.id, frozenset(_alleles(row))
-
-    def _here(self, wanted: Any) -> list[Any]:
-        return self._by_site.get((wanted.chrom, wanted.pos), [])
-
-    def _elsewhere(self, wanted: Any) -> list[Any]:
-        """The rows of its ID, if that and the alleles point to one site in the file and model."""
-        rows = self._by_id.get(wanted.id, [])
-        if self._namesakes[self._key(wanted)[1:]] > 1:
-            return []
-        rows = [row for row in rows if any(_orientations(_alleles(wanted), _alleles(row)))] or rows
-        rows = [row for row in rows if row.chrom == wanted.chrom] or rows
-        return rows if len({(row.chrom, row.pos) for row in rows}) == 1 else []
-
-    def _tiers(self, wanted: Any) -> Iterator[tuple[str, list[Any]]]:
-        here = self._here(wanted)
-        yield "position" if wanted.id == "." else "id", [r for r in here if r.id == wanted.id]
-        if not wanted.repeated_id:
-            yield "id", self._elsewhere(wanted)
-        if self._same_build:
-            yield "position", here
-        if wanted.repeated_id:
-            yield "id", self._elsewhere(wanted)
-
-    def readings(self, wanted: Any) -> list[Reading]:
-        """Call it for the variants in their order, by which identical rows are told apart."""
-        for by, rows in self._tiers(wanted):
-            alike = defaultdict[tuple[bool, bool], list[int]](list)
-            exact = [row for row in rows if _alleles(row) == _alleles(wanted)]
-            for row in rows if _is_indel(wanted) else exact or rows:
-                for way in _orientations(_alleles(wanted), _alleles(row)):
-                    if not (way[1] and _is_indel(row) and by == "position"):
-                        alike[way].append(row.Index)
-            split = {row.allele1.upper(): row.Index for row in rows if row.Index >= self._plain}
-            if not alike and split.keys() >= set(_alleles(wanted)):  # two alternative alleles
-                alike[False, False].append(split[_alleles(wanted)[0]])
-            if alike:
-                found = [
-                    Reading(self._one(wanted, way, own), by, *way) for way, own in alike.items()
-                ]
-                return found + self._another(wanted, found)
-        return []
-
-    def _one(self, wanted: Any, way: tuple[bool, bool], columns: list[int]) -> int:
-        if len(columns) == 1:
-            return columns[0]
-        place = max(wanted.occurrence, self._claimed[key := (*_alleles(wanted), way, *columns)])
-        self._claimed[key] = place + 1
-        return columns[min(place, len(columns) - 1)]
-
-    @staticmethod
-    def _another(wanted: Any, found: list[Reading]) -> list[Reading]:
-        """An insertion A>AT reads like the deletion AT>A swapped, unless its own ID tells."""
-        own_id = found[0].by == "id" and not wanted.repeated_id and str(wanted.pos) not in wanted.id
-        doubt = _is_indel(wanted) and not own_id and all(reading.swapped for reading in found)
-        return [found[0]._replace(column=-1)] * doubt
-
-    def is_listed(self, wanted: Any) -> bool:
-        return any(rows for _, rows in self._tiers(wanted))
-
-    def note(self, wanted: Any) -> str:
-        here, named = self._here(wanted), self._by_id.get(wanted.id, [])
-        moved = len(named) == 1 and named[0].pos != wanted.pos
-        taken = moved and any(set(_alleles(row)) == set(_alleles(wanted)) for row in here)
-        return "ID and position disagree" if taken else ""
-
-
-class _Judge:
-    """Chooses among readings, by their frequencies and by how the clear variants are written."""
-
-    def __init__(
-        self,
-        options: list[list[Reading]],
-        trained: np.ndarray,
-        frequencies: np.ndarray,
-        called: np.ndarray,
-    ) -> None:
-        self.frequencies, self._called = frequencies, called
-        clear = [at for at, own in enumerate(options) if len(own) == 1]
-        readings = [options[at][0] for at in clear]
-        # With no clear variant each rate is 5%, and it falls to 0.2% if none of ten shows it.
-        shown = np.reshape([reading[2:] for reading in readings], (-1, 2)).sum(axis=0)
-        self._rates = (shown + 0.02) / (len(clear) + 0.4)
-        pairs = [
-            (trained[at], self._frequency(reading))
-            for at, reading in zip(clear, readings, strict=True)
-            if called[reading.column] >= FEWEST_CALLS
-        ]
-        self._drift = drift(np.reshape(pairs, (-1, 2)), max(called.max(initial=1), 1))
-
-    def _frequency(self, reading: Reading) -> float:
-        return abs(reading.swapped - self.frequencies[reading.column])
-
-    def choose(self, readings: list[Reading], trained: float) -> tuple[Reading | None, str]:
-        """The likeliest reading, if it is of a column, and a note if that is in doubt."""
-        if len(readings) < 2:
-            return next(iter(readings), None), ""
-        rates, ways = self._rates.copy(), np.array([own[2:] for own in readings])
-        if ways[:, 1].any():  # tools that align A/T and C/G to a reference swap them alone
-            rates[0] = np.clip(rates[0], 0.25, 0.75)
-        priors = np.prod(np.abs(1 - ways - rates), axis=1)
-        fits = np.array([1.0 if own.column >= 0 else _ANOTHER_VARIANT for own in readings])
-        known = [(at, own) for at, own in enumerate(readings) if own.column >= 0]
-        if judged := min(self._called[own.column] for _, own in known) >= FEWEST_CALLS:
-            for at, own in known:
-                fits[at] = density(trained, self._frequency(own), self._drift)
-        best, second = np.argsort(-priors * fits, kind="stable")[:2]
-        if readings[best].column < 0:
-            return None, "frequency of another variant"
-        odds = priors[best] * fits[best] / (priors[second] * fits[second])
-        unsure = odds < _SURE_ODDS or (not judged and len(known) < len(readings))
-        if unsure or fits.max() > _DISAGREEING * fits[best]:
-            return readings[best], "in doubt"
-        turned = ways[:, 1].any() and ways[best, 1] != (rates[1] > 0.5)
-        return readings[best], "strand by frequency" * bool(turned)
+    swapped, complemented = rivals[["swapped", "complemented"]].to_numpy(bool).T
+    either_strand, is_column = within(complemented, "max"), rivals["column"].to_numpy() >= 0
+    # Tools that align A/T and C/G to a reference swap them alone.
+    swaps = np.where(either_strand, np.clip(rates[0], 0.25, 0.75), rates[0])
+    priors = np.abs(1 - swapped - swaps) * np.abs(1 - complemented - rates[1])
+    judged = within(np.where(is_column, rivals["called"], np.inf), "min") >= FEWEST_CALLS
+    trained, frequency = rivals[["trained", "frequency"]].to_numpy().T
+    fits = np.where(judged, density(trained, frequency, spread), 1.0)
+    homozygotes = np.where(swapped, trained, 1 - trained) ** 2 + 1e-3
+    fits = np.where((rivals["by"] == IN_BLOCK).to_numpy(bool), homozygotes, fits)
+    fits = np.where(is_column, fits, _ANOTHER_VARIANT)
+    order = np.lexsort((-priors * fits, rivals["variant"]))
+    firsts = np.flatnonzero(np.diff(rivals["variant"].to_numpy()[order], prepend=-1))
+    best, second = order[firsts], order[firsts + 1]
+    unsure = (priors * fits)[best] < _SURE_ODDS * (priors * fits)[second]
+    unsure |= (~judged & ~within(is_column, "min"))[best]
+    unsure |= (within(fits, "max") > _DISAGREEING * fits)[best]
+    turned = (either_strand & (complemented != (rates[1] > 0.5)))[best]
+    notes = ["frequency of another variant", "in doubt", "strand by frequency"]
+    note = np.select([~is_column[best], unsure, turned], notes, "").astype(object)
+    several[np.flatnonzero(several)[best]] = False
+    return ~several, pd.Series(note, rivals["variant"].iloc[best])[note != ""]

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import json
 import os
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import cached_property
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -15,19 +18,22 @@ from .. import __version__
 from ..data.frames import as_pandas
 from ..data.slips import refuse_other_order, refuse_outside_training
 from ..data.splines import natural_basis
-from ..designs.genotypes import Genotypes, as_hard_calls
+from ..designs.genotypes import Genotypes, as_hard_calls, unfiltered
 from ..families.baseline import Baseline
 from ..families.family import FAMILIES
 from ..fitting.inputs import sample_labels
 from ..fitting.prediction import survival_table
 from ..fitting.solution import Solution
-from .scoring import score
+from .genotypes.sex import SexEffect
+from .scoring import Score, score
 from .tables.covariates import Covariate, encode
 from .tables.phenotype import Phenotype
-from .tables.text import examples, open_text
+from .tables.text import examples, open_bytes
 
-FORMAT, VERSION = "gsplice-model", 4
+FORMAT, VERSION = "gsplice-model", 5
 VARIANT_FIELDS = ["id", "chrom", "pos", "allele1", "allele2", "repeated_id", "occurrence"]
+#: More features are stored as a list for each field, which is under half the size and reads faster.
+_MOST_RECORDS = 100_000
 _PARAMETERS = [
     "always_include",
     "criterion",
@@ -93,29 +99,52 @@ class SavedModel:
         self._genotypes = {"genotypes": True, "matrix": False}[document["input"]]
         fields = [*VARIANT_FIELDS, "mean"] if self._genotypes else ["id", "knots"]
         self.heritability, self._trait = document["heritability"], document.get("phenotype")
-        fields += ["weights", "selected", "background"] if document["background"] else ["weights"]
-        records = [[feature[field] for field in fields] for feature in document["features"]]
-        self.features = pd.DataFrame(records, columns=fields)
+        fields += ["selected"] * bool(document["background"])
+        features = document["features"] or defaultdict(tuple)
+        if not isinstance(features, dict):
+            raise ValueError("its features have no weights")
+        self._table = pd.DataFrame({name: _column(features[name]) for name in fields}, copy=False)
+        self._weights = _weights(features["weights"], shape)
+        self._background = _weights(features["background"], ()) if document["background"] else None
+        self._sex = document["sex"] and SexEffect(
+            *(np.array(document["sex"][k], float) for k in SexEffect._fields)
+        )
+        self._version = document["stored_version"]
         self.groups, self.path = pd.DataFrame(document["groups"]), pd.DataFrame(document["path"])
         self._coding = [Covariate(c["name"], c["levels"]) for c in document["covariates"]]
         self.covariates = [covariate.name for covariate in self._coding]
         ranges = {c["name"]: c.get("range") for c in document["covariates"]}
         self._ranges = {name: (float(r[0]), float(r[1])) for name, r in ranges.items() if r}
-        _check_lengths(document)
-        self._weights, self._covariate_weights = (
-            _weights(document[key], shape) for key in ("features", "covariates")
-        )
+        _check_lengths(self._table, features, document["covariates"])
+        listed = [weight for entry in document["covariates"] for weight in entry["weights"]]
+        self._covariate_weights = _weights(listed, shape)
         if self.family not in FAMILIES:
             raise ValueError(f"the family {self.family!r} is unknown")
         if not all(
             np.isfinite(own).all()
-            for own in (self.intercept, self._weights, self._covariate_weights)
+            for own in (self.intercept, self._weights, self._covariate_weights, *(self._sex or ()))
         ):
             raise ValueError("a weight is not a number")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        added = ("heritability", "responses", "_trait", "_event", "_offset", "_baseline")
-        vars(self).update(dict.fromkeys(added) | {"_ranges": {}} | state)
+        added = ("heritability", "responses", "_trait", "_event", "_offset", "_baseline", "_sex")
+        vars(self).update(dict.fromkeys(added) | {"_ranges": {}, "_version": 4} | state)
+        if "_table" not in state:
+            table = vars(self).pop("features")
+            self._table = table.drop(columns=["weights", "background"], errors="ignore")
+            self._background = (
+                np.ravel(table["background"].tolist()) if "background" in table else None
+            )
+
+    @cached_property
+    def features(self) -> pd.DataFrame:
+        count, table = len(self._table), self._table.copy()
+        shape = (count, len(self._weights) // max(count, 1), *self._weights.shape[1:])
+        lists = pd.Series(self._weights.reshape(shape).tolist(), dtype=object)
+        table.insert(table.shape[1] - ("selected" in table), "weights", lists)
+        if self._background is not None:
+            table["background"] = pd.Series(self._background.reshape(shape).tolist(), dtype=object)
+        return table
 
     def predict(
         self,
@@ -157,7 +186,8 @@ class SavedModel:
         offset: Any = None,
         extrapolate: bool = False,
     ) -> np.ndarray:
-        """The linear predictor of each row; NaN where a covariate or matrix entry is missing.
+        """The linear predictor of each row; NaN where a covariate or matrix entry is missing,
+        or too many calls are.
 
         Parameters
         ----------
@@ -167,7 +197,8 @@ class SavedModel:
             The model's covariates, row for row with X.
         max_absent : float
             The largest share of the model's variants, or of its score's variance, that X may lack.
-            Absent variants, like missing calls, take their training mean.
+            Absent variants, like missing calls, take their training mean. A sample that lacks a
+            larger share of its calls gets NaN.
         offset : array
             For a Poisson model, the logarithm of each row's exposure.
         extrapolate : bool
@@ -189,8 +220,8 @@ class SavedModel:
 
     def _scored(
         self, X: Any, covariates: Any, max_absent: float, extrapolate: bool
-    ) -> tuple[np.ndarray, pd.DataFrame]:
-        """The linear predictor, and how each of the model's variants or features was found."""
+    ) -> tuple[np.ndarray, Score]:
+        """The linear predictor, and the part of it that is from X."""
         X, covariates = as_pandas(X), as_pandas(covariates)
         if not isinstance(X, Genotypes if self._genotypes else pd.DataFrame):
             kind = "genotypes" if self._genotypes else "a matrix with named columns"
@@ -204,29 +235,43 @@ class SavedModel:
         for name, limits in () if extrapolate else self._ranges.items():
             values = frame[name].to_numpy(np.float64, na_value=np.nan)
             refuse_outside_training(values, name, *limits)
-        found = self.features[["id"]].assign(status="matched")
-        if self.features.empty:
-            return fixed, found
-        if not self._genotypes:
-            return fixed + self._matrix_sum(X), found
-        eta, found = score(self.features, self._weights, X, max_absent)
-        return fixed + eta, found
+        X = unfiltered(X) if self._genotypes and self._version < 5 else X
+        if self._sex:
+            X, effect = self._sex.on(X)
+            fixed = (fixed.T + effect.T).T
+        found = self._table[["id"]].assign(status="matched")
+        if self._table.empty:
+            own = Score(np.zeros_like(fixed), np.ones(len(X)), found)
+        elif self._genotypes:
+            own = score(self._table, self._weights, X, max_absent, self._version >= 5)
+        else:
+            own = Score(self._matrix_sum(X), np.ones(len(X)), found)
+        return fixed + own.values, own
 
     def _matrix_sum(self, X: pd.DataFrame) -> np.ndarray:
-        names = self.features["id"].tolist()
+        names = self._table["id"].tolist()
         if absent := [name for name in names if name not in X.columns]:
             raise ValueError(
                 f"The matrix lacks {len(absent)} of the model's features: {examples(absent)}."
             )
         values = X[names].to_numpy(np.float64, na_value=np.nan)
         values = np.where(np.isfinite(values), values, np.nan)
-        if self.features["knots"][0] is not None:
-            values = natural_basis(values, np.array(self.features["knots"].tolist()))
+        if self._table["knots"][0] is not None:
+            values = natural_basis(values, np.array(self._table["knots"].tolist()))
         return values @ self._weights
 
 
-def _weights(entries: list[dict[str, Any]], shape: tuple[int, ...]) -> np.ndarray:
-    listed = [weight for entry in entries for weight in entry["weights"]]
+def _column(values: Sequence[Any]) -> Any:
+    if len(values) and type(values[0]) in (bool, int, float):
+        return np.array(values)
+    column = np.fromiter(values, object)
+    if len(values) and type(values[0]) is str and 2 * len(set(values[:1000])) < 1000:
+        codes, distinct = pd.factorize(column, use_na_sentinel=False)
+        return distinct[codes]  # with one object for each chromosome
+    return column
+
+
+def _weights(listed: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
     return np.array(listed, float).reshape(len(listed), *shape)
 
 
@@ -237,21 +282,53 @@ def _baseline(field: dict[str, list[float]]) -> Baseline:
     return Baseline(*table)
 
 
-def _check_lengths(document: dict[str, Any]) -> None:
-    for entry in document["covariates"]:
-        _check_weights(entry, "name", Covariate(entry["name"], entry["levels"]).width)
-    knots = [entry.get("knots") for entry in document["features"]]
-    if len({len(own or ()) for own in knots}) > 1:
+def _check_lengths(
+    features: pd.DataFrame, fields: dict[str, Any], covariates: list[dict[str, Any]]
+) -> None:
+    knots = features["knots"].tolist() if "knots" in features else [None]
+    if len(counts := {len(own or ()) for own in knots}) > 1:
         raise ValueError("the features differ in their numbers of knots")
-    for entry, own in zip(document["features"], knots, strict=True):
-        _check_weights(entry, "id", 1 if own is None else len(own) - 1)
-        if not np.isfinite(np.array([entry.get("mean", 0), *(own or ())], float)).all():
-            raise ValueError(f"the mean or a knot of {entry['id']!r} is not a number")
+    numbers = features["mean"] if "mean" in features else [own or [0] for own in knots]
+    if len(faults := np.argwhere(~np.isfinite(np.array(numbers, float)))):
+        raise ValueError(f"the mean or a knot of {features['id'][faults[0, 0]]!r} is not a number")
+    needs = [
+        (c["name"], len(c["weights"]), Covariate(c["name"], c["levels"]).width) for c in covariates
+    ]
+    width = max([2, *counts]) - 1
+    needs += [(name, given, width) for given, name in fields.get("widths", {}).items()]
+    needs.append(("features", len(fields["weights"]), len(features) * width))
+    for name, given, count in needs:
+        if given != count:
+            raise ValueError(f"{name!r} has {given} weights and needs {count}")
 
 
-def _check_weights(entry: dict[str, Any], key: str, count: int) -> None:
-    if len(entry["weights"]) != count:
-        raise ValueError(f"{entry[key]!r} has {len(entry['weights'])} weights and needs {count}")
+def _parsed(path: Path) -> Any:
+    """The document, with its features by field: a million dicts would take 1 GB."""
+    fields, values, weights, background = list[str](), list[Any](), list[Any](), list[Any]()
+    widths = dict[int, str]()  # a feature that has each number of weights
+    row: Any = None
+
+    def gathered(entry: dict[str, Any]) -> Any:
+        nonlocal row
+        if "id" not in entry or type(entry["id"]) is list or "weights" not in entry:
+            return entry
+        if not fields:
+            fields.extend(name for name in entry if name not in ("weights", "background"))
+            row = itemgetter(*fields)
+        values.extend(row(entry))
+        weights.extend(own := entry["weights"])
+        widths[len(own)] = entry["id"]
+        if "background" in entry:
+            background.extend(entry["background"])
+        return None
+
+    with open_bytes(path, lines=False) as stream:
+        document = json.load(stream, object_hook=gathered)
+    if fields and isinstance(document, dict):
+        features = {name: values[at :: len(fields)] for at, name in enumerate(fields)}
+        lists = {"weights": weights, "background": background, "widths": widths}
+        document["features"] = features | lists
+    return document
 
 
 def load_model(path: str | os.PathLike[str]) -> SavedModel:
@@ -262,19 +339,23 @@ def load_model(path: str | os.PathLike[str]) -> SavedModel:
     >>> io.load_model("gsplice-demo/demo.model.json").covariates
     ['age', 'sex']
     """
-    with open_text(Path(path)) as text:
-        try:
-            document = json.load(text)
-        except json.JSONDecodeError as error:
-            raise ValueError(f"{path} is not a whole model file: {error}.") from error
+    try:
+        document = _parsed(Path(path))
+    except (json.JSONDecodeError, UnicodeError) as error:
+        raise ValueError(f"{path} is not a whole model file: {error}.") from error
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged: a feature has a bad field, {error}.") from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f"{path} is not a gsplice model file.")
+    document["stored_version"] = document.get("version")
     if document.get("version") == 1:
         document |= {"version": 2, "heritability": None, "background": False}
     if document.get("version") == 2:
         document |= {"version": 3} | dict.fromkeys(["responses", "event", "offset", "baseline"])
     if document.get("version") == 3:  # its covariates have no range
         document |= {"version": 4}
+    if document.get("version") == 4:
+        document |= {"version": 5, "sex": None}
     if document.get("version") != VERSION:
         raise ValueError(
             f"{path} has format version {document.get('version')!r}, and this release reads up to "
@@ -287,15 +368,28 @@ def load_model(path: str | os.PathLike[str]) -> SavedModel:
         raise ValueError(f"{path} is damaged: {fault}.") from error
 
 
-def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
+def _columns(table: pd.DataFrame) -> dict[Any, list[Any]]:
     def cells(column: pd.Series) -> list[Any]:
         values = column.astype(object).where(column.notna(), None).tolist()
         if column.dtype != object:
             return values
         return [value.item() if isinstance(value, np.generic) else value for value in values]
 
-    names, columns = list(table), [cells(column) for _, column in table.items()]
-    return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
+    return {name: cells(column) for name, column in table.items()}
+
+
+def _by_field(features: pd.DataFrame) -> dict[str, list[Any]]:
+    """The features' weights are then end to end in one list."""
+    fields = _columns(features)
+    for name in {"weights", "background"} & set(fields):
+        fields[name] = [weight for own in fields[name] for weight in own]
+    return fields
+
+
+def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
+    rows = zip(*_columns(table).values(), strict=True)
+    names = list(table)
+    return [dict(zip(names, row, strict=True)) for row in rows]
 
 
 def format_model(
@@ -306,6 +400,7 @@ def format_model(
     coding: Sequence[Covariate],
     options: dict[str, Any],
     ranges: Mapping[str, Sequence[float]],
+    sex: SexEffect | None,
 ) -> str:
     """The text of a model file.
 
@@ -340,7 +435,8 @@ def format_model(
             {**covariate._asdict(), "weights": own.tolist(), "range": ranges.get(covariate.name)}
             for covariate, own in zip(coding, weights, strict=False)
         ],
-        "features": _records(features[fields]),
+        "sex": sex and {name: np.asarray(own).tolist() for name, own in sex._asdict().items()},
+        "features": (_by_field if len(features) > _MOST_RECORDS else _records)(features[fields]),
         "groups": _records(groups),
         "path": _records(solution.path),
         "parameters": {name: options[name] for name in _PARAMETERS},

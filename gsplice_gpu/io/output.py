@@ -7,19 +7,23 @@ import re
 from collections.abc import Mapping, Sequence
 from itertools import chain, count
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
-# A lone "-" is an allele, and no spreadsheet takes it for a formula.
-_FORMULA = re.compile(r"\s*[=@]|\s*[-+].")
-_FORMULA_START = re.compile(r"\n[^\S\n]*[-+=@]")  # `\s*` would be quadratic in empty cells
-_QUOTED = '\t\n\r"'
+# No spreadsheet takes a plain number for a formula, nor a lone "-", which is an allele.
+_FORMULA = re.compile(r"\s*[=@]|\s*[-+](?!(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\Z).")
 _NAME_BYTES = 100
 
+Content: TypeAlias = str | bytes | pd.DataFrame
 
-def write_together(contents: Mapping[Path, str | bytes]) -> None:
-    """Write every file in full beside its target, and only then rename them into place."""
+
+def write_together(contents: Mapping[Path, Content]) -> None:
+    """Write every file in full beside its target, and only then rename them into place.
+
+    A table is written as tab-separated text.
+    """
     drafts = {path: path.with_name(f".{path.name}.{os.getpid()}.tmp") for path in contents}
     for path in contents:
         if path.is_dir():
@@ -34,10 +38,15 @@ def write_together(contents: Mapping[Path, str | bytes]) -> None:
             draft.unlink(missing_ok=True)
 
 
-def _write(draft: Path, content: str | bytes, target: Path) -> None:
+def _write(draft: Path, content: Content, target: Path) -> None:
     try:
         with draft.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
+            if isinstance(content, str | bytes):
+                file.write(content.encode() if isinstance(content, str) else content)
+            else:
+                _escaped(content).to_csv(
+                    file, sep="\t", na_rep="NA", index=False, lineterminator="\n"
+                )
             file.flush()
             os.fsync(file.fileno())
     except OSError as error:
@@ -65,28 +74,27 @@ def file_names(names: Sequence[str]) -> list[str]:
 
 
 def _as_text(cell: Any) -> Any:
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+    if not isinstance(cell, str):
+        return cell
+    cell = cell.replace("\r", "\n")  # which the writer quotes
+    return f"'{cell}" if _FORMULA.match(cell) else cell
 
 
-def _quoted(cells: list[str]) -> list[str]:
-    if not any(mark in "".join(cells) for mark in _QUOTED):  # one search spares most
-        return cells
-    return ['"' + c.replace('"', '""') + '"' if set(c) & set(_QUOTED) else c for c in cells]
+def _escaped(table: pd.DataFrame) -> pd.DataFrame:
+    """A cell that a spreadsheet would run as a formula gets an apostrophe."""
+    safe = table.copy(deep=False)
+    for at, (_, column) in enumerate(table.items()):
+        if pd.api.types.is_numeric_dtype(column) or column.dtype == "category":
+            continue
+        cells = np.asarray(column, object).tolist()
+        text = "".join([cell for cell in cells if isinstance(cell, str)])
+        if any(mark in text for mark in "=@-+\r"):  # one search spares most
+            safe.isetitem(at, np.fromiter(map(_as_text, cells), object))
+    return safe
 
 
-def _cells(column: pd.Series) -> list[str]:
-    values = column.tolist()
-    for at in column.isna().to_numpy().nonzero()[0].tolist():
-        values[at] = "NA"
-    cells = list(map(str, values))
-    if pd.api.types.is_numeric_dtype(column):
-        return cells
-    if _FORMULA_START.search("\n" + "\n".join(cells)):
-        cells = [str(_as_text(value)) for value in values]
-    return _quoted(cells)
-
-
-def to_tsv(table: pd.DataFrame) -> str:
-    """Tab-separated text. A cell that a spreadsheet would run as a formula gets an apostrophe."""
-    rows = zip(*(_cells(column) for _, column in table.items()), strict=True)
-    return "\n".join(map("\t".join, [_quoted(list(map(str, table.columns))), *rows])) + "\n"
+def rounded(values: pd.Series, digits: int) -> pd.Series:
+    """To so many significant digits, as categories, of which each is formatted only once."""
+    scales = 10 ** (digits - np.ceil(np.log10(values.abs().clip(lower=1e-300))))
+    numbers = pd.Categorical((values * scales).round() / scales)
+    return pd.Series(numbers.rename_categories(repr), values.index)

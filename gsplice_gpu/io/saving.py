@@ -61,6 +61,7 @@ def save_model(model: Any, path: str | os.PathLike[str]) -> None:
         coding,
         options,
         model._covariate_ranges,
+        model._sex,
     )
     write_together({Path(path): text})
 
@@ -81,7 +82,9 @@ def _is_count(value: Any) -> bool:
     return isinstance(value, Integral)
 
 
-def _level(value: Any) -> str:
+def _level(value: Any) -> Any:
+    if value is None:
+        return None
     return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
+from scipy.special import bdtrc
 
 from ..columns.coefficients import Coefficients
 from ..data.wording import Log, option
-from ..designs.genotypes import Genotypes, variant_names
+from ..designs.genotypes import Genotypes, some_calls, variant_names
 from ..fitting.prediction import linear_predictor
 from .frequencies import FEWEST_CALLS
+from .genotypes.sex import Sexes
 from .matching import match
 from .tables.text import examples
 
 log = Log(__name__)
 
-_NAMED = 10
+_NAMED, _BY_CHANCE = 10, 1e-3
 #: A lower call rate counts as absence. Sequencing a panel at low depth can well leave a third.
 _AS_ABSENT = 0.1
 _NOTES = {
@@ -29,13 +33,25 @@ _NOTES = {
 }
 
 
+class Score(NamedTuple):
+    """For each sample, the sum of the weights times its allele counts, and the share of the
+    variants that it has a call at; and the table of `Match`."""
+
+    values: np.ndarray
+    call_rate: np.ndarray
+    table: pd.DataFrame
+
+
 def score(
-    features: pd.DataFrame, weights: np.ndarray, X: Genotypes, max_absent: float
-) -> tuple[np.ndarray, pd.DataFrame]:
-    """Each sample's sum of `weights` times allele counts, and the table of `Match`."""
-    X, columns, swapped, table = match(features, X)
+    features: pd.DataFrame,
+    weights: np.ndarray,
+    X: Genotypes,
+    max_absent: float,
+    judges_samples: bool,
+) -> Score:
+    """If it `judges_samples`, one that lacks over `max_absent` of its calls gets NaN."""
+    columns, swapped, table = match(features, X)
     found, means = columns >= 0, features["mean"].to_numpy(np.float64)
-    names = np.array(variant_names(features), object)
     absent = (
         f"{(~found).sum()} of the model's {len(found)} variants are absent "
         f"({(table['status'] == 'other alleles').sum()} of them present with other alleles)"
@@ -45,7 +61,9 @@ def score(
     heaviest = np.argsort(-variances, kind="stable")
 
     def named(mask: np.ndarray | pd.Series, limit: int = _NAMED) -> str:
-        return examples(names[heaviest[np.asarray(mask)[heaviest]]], limit)
+        return examples(
+            variant_names(features.iloc[heaviest[np.asarray(mask)[heaviest]][: limit + 1]]), limit
+        )
 
     if "selected" in features:  # among so many, the few that matter most could be lost
         selected = features["selected"].to_numpy(bool)
@@ -75,8 +93,7 @@ def score(
             log.warning(message, noted.sum(), named(noted))
     centres = np.where(swapped, 2 - means, means)[found]
     signed = np.where(swapped, -weights.T, weights.T).T[found]
-    coefficients = Coefficients(columns[found], centres, signed, signed[:0], means @ weights)
-    eta = linear_predictor(coefficients, X, np.zeros((len(X), 0)))
+    eta = _sums(X, columns[found], centres, signed) + means @ weights
     gaps = 1 - table["call_rate"].to_numpy(np.float64, na_value=0.0)
     lost = gaps > 1 - _AS_ABSENT
     if (share := _lost_share(variances, gaps * lost, eta)) > max_absent:
@@ -84,7 +101,45 @@ def score(
             f"The absent variants carry about {share:.0%} of the score's variance. The heaviest "
             f"are {named(lost, 3)}. {_at_most(max_absent)}"
         )
-    return eta, table
+    # A female lacks Y, but no call.
+    due = ~X.variants["chrom"].iloc[columns].isin(Sexes.of(X).limited).to_numpy() | ~found
+    calls = _calls(X, columns[found & due], 1 - gaps[found & due])
+    present = (due & ~lost).sum()
+    if (failed := _too_few_calls(X, present - calls, present, max_absent) & judges_samples).any():
+        log.warning(
+            "%d sample[ lacks|s lack] calls at over %.0f%% of the model's variants, and get[s|] "
+            "NA: %s. To score [it|them], raise %s.",
+            *(failed.sum(), 100 * max_absent, examples(X.samples["iid"][failed])),
+            option("max_absent"),
+        )
+    return Score(
+        np.where(failed, np.nan, eta.T).T, calls / due.sum() if due.any() else calls + 1, table
+    )
+
+
+def _sums(
+    X: Genotypes, columns: np.ndarray, centres: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Of the weights times what the calls are above `centres`. A missing call adds nothing."""
+    coefficients = Coefficients(columns, centres, weights, weights[:0], 0.0)
+    return linear_predictor(coefficients, X, np.zeros((len(X), 0)))
+
+
+def _calls(X: Genotypes, columns: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """At how many of the columns each sample has a call, which alone sees a change of centre."""
+    if not len(gappy := columns[rates < 1]):
+        return np.full(len(X), float(len(columns)))
+    ones = np.ones(len(gappy))
+    counted = _sums(X, gappy, 0 * ones, ones) - _sums(X, gappy, ones, ones)
+    return np.rint(counted) + len(columns) - len(gappy)
+
+
+def _too_few_calls(X: Genotypes, gaps: np.ndarray, count: int, max_absent: float) -> np.ndarray:
+    """Of a small model's `count` variants, a sound sample may lack a large share by chance."""
+    if (few := gaps > max_absent * count).any():
+        usual = np.isnan(some_calls(X[few], 0, 200)).mean(axis=1)
+        few[few] = (usual > max_absent) | (bdtrc(gaps[few] - 1, count, usual) < _BY_CHANCE)
+    return few
 
 
 def _lost_share(variances: np.ndarray, gaps: np.ndarray, eta: np.ndarray) -> float:

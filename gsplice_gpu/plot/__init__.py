@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
@@ -62,7 +63,8 @@ def stability(frequency: pd.Series, *, top: int = 20, ax: Axes | None = None) ->
 def spline(model: Any, splines: Any, feature: int | str, *, ax: Axes | None = None) -> Axes:
     """The fitted curve of one feature, by number or name, with dotted lines at its knots.
 
-    `splines` is the fitted `NaturalSplines` whose output `model` was fitted on.
+    `splines` is the fitted `NaturalSplines` whose output `model` was fitted on, or a
+    ColumnTransformer that holds it.
 
     Examples
     --------
@@ -74,10 +76,26 @@ def spline(model: Any, splines: Any, feature: int | str, *, ax: Axes | None = No
     """
     check_is_fitted(model)
     check_is_fitted(splines)
-    names = list(getattr(splines, "feature_names_in_", range(len(splines.knots_))))
+    model, start = model[-1] if hasattr(model, "steps") else model, None
+    for name, part, columns in getattr(splines, "transformers_", ()):
+        if hasattr(part, "knots_") and feature in list(columns):
+            start, feature = splines.output_indices_[name].start, list(columns).index(feature)
+            splines = part
+            break
+    count, width = getattr(splines, "knots_", np.zeros((0, 1)))[:, 1:].shape
+    names = list(getattr(splines, "feature_names_in_", range(count)))
     number = names.index(feature) if feature in names else feature
-    if isinstance(number, str) or not 0 <= number < len(names):
-        raise ValueError(f"feature {feature!r} is not one of the {len(names)} that were expanded.")
-    weights = model._result.by_feature(len(names))[number]
+    if isinstance(number, str) or not 0 <= number < count:
+        raise ValueError(f"feature {feature!r} is not one of the {count} that were expanded.")
+    coef, starts = model._result.coef(), np.unique(model._splines[model._splines >= 0])
+    if start is None and len(coef) != count * width and len(starts) != count:
+        raise ValueError("The model has other columns too, so pass the ColumnTransformer.")
+    first = (
+        number * width + (start or 0)
+        if start is not None or len(starts) != count
+        else starts[number]
+    )
+    first = model._dummies.widths[:first].sum() if model._dummies else first
+    weights = coef[first : first + width]
     outputs = getattr(model, "classes_", model._responses or None)
     return drawing.curve(splines.knots_[number], weights, str(names[number]), outputs, ax)

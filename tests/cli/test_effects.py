@@ -129,7 +129,7 @@ def test_conditioning_gives_the_predictions_of_a_covariate(study, flags, rng):
     for how, again in (("--condition rs12,rs3", ""), ("--covar c", "--covar c")):
         gsplice(f"fit --bfile s --window-variants 5 {flags} {how} --out out")
         gsplice(f"predict --model out.model.json --bfile s {again} --out p")
-        predictions.append(table("p.pred.tsv").iloc[:, 2:])
+        predictions.append(table("p.pred.tsv").filter(like="prediction"))
     np.testing.assert_allclose(*predictions, atol=1e-5)
 
 

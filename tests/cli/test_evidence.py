@@ -26,7 +26,7 @@ def test_python_and_the_command_agree(cases, mixed, study, rng):
     y = (study.y + rng.logistic(0, 0.3, 201) > 0.2) + 1 if cases else study.y
     write_plink(Path("s"), study.calls, y)
     study.write("c.tsv", study.covariates)
-    study.fit("--covar c.tsv --credible-sets" + " --mixed" * mixed)
+    study.fit("--covar c.tsv --credible-sets --effects auto" + " --mixed" * mixed)
     X, covariates = io.read_plink("s"), study.covariates[["age", "site"]]
     estimator = GroupSplicingClassifier if cases else GroupSplicingRegressor
     model = estimator(grouping.windows(X.variants, count=5), mixed=mixed).fit(
@@ -58,7 +58,7 @@ def test_regions_from_python_have_the_commands_labels(study):
     Path("s.gmt").write_text("both\t\tA\tB\nother\t\tC\tD\n")
     X = io.read_plink("s")
     for flags, options in (("", {}), ("--gene-sets s.gmt", {"sets": "s.gmt"})):
-        weights = study.fit(flags, groups="--regions g.txt --flank-kb 1")
+        weights = study.fit(f"{flags} --effects auto", groups="--regions g.txt --flank-kb 1")
         groups = grouping.regions(X.variants, "g.txt", flank_kb=1, **options)
         model = GroupSplicingRegressor(groups).fit(X, study.y)
         assert model.selected_groups_.tolist() == table("out.groups.tsv")["group"].tolist()

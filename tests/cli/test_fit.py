@@ -149,7 +149,8 @@ def test_estimator_options_reach_the_estimator(study):
     flags = "--criterion cv --cv 3 --ridge 0.1 --max-size 6 --no-intercept --threads 1"
     weights = study.fit(f"{flags} --always-include 1:1000-5000")
     options = {"criterion": "cv", "cv": 3, "ridge": 0.1, "max_size": 6, "fit_intercept": False}
-    model = GroupSplicingRegressor(5, always_include=[0], **options).fit(read_plink("s"), study.y)
+    model = GroupSplicingRegressor(5, always_include=[0], effects="all", **options)
+    model.fit(read_plink("s"), study.y)
     np.testing.assert_allclose(weights, model.coef_[model.coef_ != 0])
 
 
@@ -227,7 +228,7 @@ def test_a_failed_or_interrupted_run_leaves_earlier_output_whole(study, monkeypa
     ],
 )
 def test_mistakes_get_one_message(flags, message, study):
-    assert message in refused(f"fit --out x {flags}")
+    assert message in refused(f"fit {flags}" + " --out x" * ("--out" not in flags))
     assert not list(study.folder.glob("x*"))
 
 

@@ -169,7 +169,7 @@ def test_a_site_that_is_multi_allelic_in_the_scored_file(source):
     np.testing.assert_allclose(found, truth(calls))
     assert matched["status"][:3].tolist() == ["matched", "other alleles", "matched"]
     X = io.read_vcf("t.vcf")
-    assert X.shape[1] == P - 2
+    assert X.shape[1] == P + 2
     np.testing.assert_allclose(io.load_model("m.model.json").predict(X[::2]), found[::2])
 
 

@@ -9,7 +9,8 @@ import pytest
 from scipy.interpolate import CubicSpline
 from scipy.special import expit
 
-from gsplice_gpu.io import load_model, read_plink
+from gsplice_gpu import GroupSplicingRegressor
+from gsplice_gpu.io import load_model, model_file, read_plink, save_model
 from gsplice_gpu.io.model_file import VERSION
 from tests.support.data import write_plink
 
@@ -102,3 +103,32 @@ def test_version_4_knows_its_covariates_ranges(tmp_path):
     )
     with pytest.raises(ValueError, match="age runs from 600 to 600, far outside"):
         model.predict(X, pd.DataFrame({"age": [600], "site": "north"}))
+
+
+def test_version_5_adds_the_effect_of_sex(tmp_path):
+    path = FIXTURES / "v5-sex.model.json"
+    model, raw = load_model(path), json.loads(path.read_text())
+    X = read_plink(write_plink(tmp_path / "s", np.zeros((3, 60))))
+    X.samples["sex"] = ["1", "2", "0"]
+    males = np.array([1, 0, raw["sex"]["share"]])
+    np.testing.assert_allclose(model.predict(X), raw["intercept"] + raw["sex"]["weight"] * males)
+    assert (model.covariates, raw["sex"]["weight"] > 1) == ([], True)
+
+
+def test_many_features_are_stored_by_field(tmp_path, monkeypatch, rng):
+    X = read_plink(write_plink(tmp_path / "s", calls := rng.binomial(2, 0.3, (90, 40)) * 1.0))
+    fit = GroupSplicingRegressor(5, mixed=True).fit(X, calls.sum(axis=1) + rng.normal(0, 2, 90))
+    save_model(fit, tmp_path / "records")
+    monkeypatch.setattr(model_file, "_MOST_RECORDS", 10)
+    save_model(fit, tmp_path / "fields")
+    assert len(json.loads((tmp_path / "fields").read_text())["features"]["pos"]) == 40
+    first, second = (load_model(tmp_path / name) for name in ("records", "fields"))
+    pd.testing.assert_frame_equal(first.features, second.features)
+    np.testing.assert_allclose(second.predict(X), fit.predict(X))
+
+
+def test_version_5_by_field(tmp_path):
+    path = FIXTURES / "v5-by-field.model.json"
+    raw, X = json.loads(path.read_text()), read_plink(write_plink(tmp_path / "s", np.eye(20)))
+    expected = raw["intercept"] + np.ravel(raw["features"]["weights"])
+    np.testing.assert_allclose(load_model(path).predict(X), expected)

@@ -1,14 +1,19 @@
 import csv
+import tempfile
+from pathlib import Path
 
 import pandas as pd
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gsplice_gpu.io.output import to_tsv
+from gsplice_gpu.io.output import rounded, write_together
 
 
 def cells_of(column):
-    text = to_tsv(pd.DataFrame({"place": range(len(column)), "text": column}))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "t")
+        write_together({path: pd.DataFrame({"place": range(len(column)), "text": column})})
+        text = path.read_bytes().decode()
     return [row[1] for row in csv.reader(text.splitlines(keepends=True), delimiter="\t")][1:]
 
 
@@ -20,3 +25,13 @@ def test_a_cell_is_escaped_whatever_its_neighbours(column):
 def test_a_genome_of_empty_cells():
     """A mixed model's scoring file has no group for nearly every variant."""
     assert cells_of([""] * 300_000 + ["a", " =1"])[-3:] == ["", "a", "' =1"]
+
+
+def test_plain_numbers_are_no_formulas():
+    cells = ["-1", "-2.5e3", "+7", "-", "-1+1", "-A1", "-1\n=2", "a\rb"]
+    assert cells_of(cells) == [*cells[:4], "'-1+1", "'-A1", "'-1\n=2", "a\nb"]
+
+
+def test_rounded_numbers():
+    values = pd.Series([0.0, 1.0, 0.123456, -9.87654e-9, None])
+    assert cells_of(rounded(values, 3)) == ["0.0", "1.0", "0.123", "-9.88e-09", "NA"]

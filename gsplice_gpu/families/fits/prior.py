@@ -68,7 +68,7 @@ def _by_column(fit: Fit, part: Part, reaches: Reaches) -> tuple[np.ndarray, ...]
     members = [working.index.members(group) for group in part.groups]
     columns = np.unique(np.concatenate([part.slots[:0], *members]))
     weights = np.zeros((len(part.slots) // fit.family.outputs, len(columns)))
-    weakest, shared = np.ones((2, len(columns)))
+    weakest, shared = np.full(len(columns), np.inf), np.ones(len(columns))
     row = len(weights) - int(working.widths_of(part.groups).sum())  # after any of the base
     for group, listed in zip(part.groups, members, strict=True):
         factor, own = working.members[group].factor, np.searchsorted(columns, listed)
@@ -97,7 +97,7 @@ def _doubt(fit: Fit, part: Part, reaches: Reaches, coef: np.ndarray, curvature: 
     real = (of_slots @ coef[part.slots]) ** 2 > _REAL * variance * deviations**2
     if reaches.counts and variance * n > 2 * family.floor:
         real &= deviations**2 < n * weakest.max(initial=0)
-    own = (deviations > 1) & ~real
+    own = (deviations > 1) & ~(real & (weakest.max(initial=0) <= 1))
     of_columns = right[own, : len(columns)] * np.sqrt(precisions)[: errors.shape[1]]
     moves = part.root.after(left.T[own] / deviations[own, None])
     return Doubt(part.slots, columns, of_slots[own], of_columns, moves, 1 - deviations[own] ** -2)

@@ -154,7 +154,7 @@ class Cohort:
             final = final._replace(response=response, coef=coef, fixed=fixed)
             tests = self._tests(first, ranked)
             of_trait = self._of_the_trait(fit, fitted) if ranked_last else None
-            reaches = reaches_of(search, study.problem.counts)
+            reaches = reaches_of(choice, study.problem.counts)
             found = safe_columns(fit, coef, self._scan.means, self._setup.covariates, reaches)
             own = Refit(found, fit.deviance, None)
             return study.reported(solution(self._problem, choice, own, tests, of_trait), final)

@@ -28,7 +28,7 @@ from ...search.state import Search
 from ..choice import Choice, choose
 from ..cross_validation import Split
 from ..problem import Problem, Settings
-from ..refit import Refit, reaches_of, shrinkage
+from ..refit import Refit, overfits, reaches_of, shrinkage
 from ..setup import set_up
 from ..solution import Solution, solution
 from .outcome import Outcome, Variances
@@ -169,7 +169,9 @@ class Exact:
             if not scores:
                 scores.append(probe_scores(choice.search))
                 tests = partial(linear_tests, choice.search)
-            if choice.settings.ridge or set(choice.fit.groups) == set(groups):
+            # REML beside groups that fit noise would leave the errors no variance.
+            penalised = bool(choice.settings.ridge) or overfits(choice, problem.counts)
+            if penalised or set(choice.fit.groups) == set(groups):
                 break
             groups = choice.fit.groups
             effects, coefficients = self._effects(groups)
@@ -180,7 +182,7 @@ class Exact:
         rotated.clear()
 
         def finish() -> tuple[Solution, Variances]:
-            if choice.settings.ridge:
+            if penalised:
                 found, final = self._penalised(problem, choice, tests())
             else:
                 final = study.final(effects, fitted) if groups or not study.cases else study.null
@@ -194,7 +196,7 @@ class Exact:
 
     def _safe(self, fitted: Coefficients, choice: Choice) -> Coefficients:
         """The whitened problem has the base as its covariates."""
-        reaches = reaches_of(choice.search, self._study.problem.counts)
+        reaches = reaches_of(choice, self._study.problem.counts)
         change = shrinkage(choice.fit, fitted, choice.setup.covariates, reaches)
         change = self._coefficients(change.columns, change.weights, change.covariates)
         return fitted.plus(change)._replace(covariates=fitted.covariates + change.covariates)
@@ -202,7 +204,7 @@ class Exact:
     def _penalised(
         self, problem: Problem, choice: Choice, tests: MarginalTests
     ) -> tuple[Solution, PolygenicFit]:
-        """Ridge coefficients are the search's own, at the null model's ratio and weights."""
+        """Shrunk coefficients are the search's own, at the null model's ratio and weights."""
         found, null = solution(problem, choice, tests=tests), self._study.null
         columns, _, weights, on_base, _ = found.coefficients
         fixed = null.fixed + on_base @ self._study.frame.base

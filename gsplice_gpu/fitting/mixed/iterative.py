@@ -80,7 +80,7 @@ class Iterative:
         covariates, frame = choice.setup.covariates, samples.frame
         loci, reaches = (
             choice.search.terms.count(fit.groups),
-            reaches_of(choice.search, self._problem.counts),
+            reaches_of(choice, self._problem.counts),
         )
         if not choice.settings.ridge:
             final = self._fitted(ModelSpan(fit), np.zeros(len(frame.weights)), loci)

@@ -83,7 +83,8 @@ class Samples:
         """
         regression, variance = self._beside_the_null
         gradient, step = regression.scores(rows)
-        ratio, score = regression.fit(rows)[1], gradient @ step
+        # Where the rows separate the classes the fit stops short, which errs on the safe side.
+        ratio, score = regression.fit(rows, harmless=np.inf)[1], gradient @ step
         if pooled:
             ratio, score = min(ratio, score), gradient @ gradient / variance
         return float(np.clip(ratio / max(score, 1e-12), 0, 1))

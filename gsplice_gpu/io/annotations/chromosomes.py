@@ -10,8 +10,8 @@ log = logging.getLogger(__name__)
 
 _CODED = ("X", "Y", "X", "MT")  # what PLINK's four codes after the autosomes stand for
 _HUMAN_AUTOSOMES = 22
-#: Pig, mouse, rat, sheep, cow or goat, horse and dog.
-_AUTOSOMES = (18, 19, 20, 26, 29, 31, 38)
+#: Pig, mouse, rat, some fish and apes, sheep, cow or goat, horse and dog.
+_AUTOSOMES = (18, 19, 20, 23, 24, 25, 26, 29, 31, 38)
 _SYNONYMS = {"M": "MT", "XY": "X", "PAR1": "X", "PAR2": "X"}
 _USUAL = re.compile(r"\d{1,2}[A-DLR]?|[XYZW]|MT|[IVX]{1,4}|N[CTW]_\d+(\.\d+)?")
 
@@ -29,12 +29,13 @@ def looks_like_chromosome(name: str) -> bool:
 def common_names(*files: Iterable[str]) -> dict[str, str]:
     """One spelling for each chromosome named in any of `files`.
 
-    PLINK numbers X, Y, the pseudoautosomal part of X and MT after the autosomes. There are 22 of
-    those, unless the files show otherwise.
+    PLINK numbers X, Y, the pseudoautosomal part of X and MT after the autosomes. A number is such a
+    code only if one of the files has the letter. Unless they show more, there are 22 autosomes.
     """
     plain = [{name: plain_name(name) for name in set(names)} for names in files]
     autosomes = _autosomes([set(names.values()) for names in plain])
-    codes = {str(autosomes + k): name for k, name in enumerate(_CODED, 1)} if autosomes else {}
+    letters = {short for names in plain for short in names.values()} if autosomes else set()
+    codes = {str((autosomes or 0) + k): c for k, c in enumerate(_CODED, 1) if c in letters}
     return {name: codes.get(short, short) for names in plain for name, short in names.items()}
 
 
@@ -54,7 +55,8 @@ def _autosomes(files: list[set[str]]) -> int | None:
                 *(count + 1, count),
             )
             return count
-    others = any(_HUMAN_AUTOSOMES + 1 in own for own in lettered) or any(
-        max(own, default=0) > _HUMAN_AUTOSOMES + len(_CODED) for own in numbers
+    others = any(
+        max(own, default=0) > _HUMAN_AUTOSOMES + len(_CODED) * names.isdisjoint(_CODED)
+        for names, own in zip(files, numbers, strict=True)
     )
     return None if others else _HUMAN_AUTOSOMES

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import logging
 import os
+import struct
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +18,10 @@ import pandas as pd
 from ...designs.genotypes import Genotypes
 from ..tables.samples import read_oxford
 from ..tables.text import examples, require_file
-from .conversion import Conversion, Folder, Share, Site, Split, expected_copies, import_reader
+from .conversion import Conversion, Folder, Run, Site, expected_copies, import_reader
 from .plink import PEDIGREE, Paths, expanded, read_each
+
+_HAS_IDS = 1 << 31
 
 
 def read_bgen(
@@ -27,7 +31,7 @@ def read_bgen(
     verbose: bool = False,
     cache: Folder | None = None,
 ) -> Genotypes:
-    """Read the dosages of each variant's second allele. Needs the `formats` extra.
+    """Read the dosages of each allele but a variant's first. Needs the `formats` extra.
 
     Parameters
     ----------
@@ -58,8 +62,9 @@ def read_bgen(
         listed = lists.get(name, beside if beside.exists() else None)
         with _open(name) as reader:
             samples, total = _samples(name, reader, listed), reader.header.nvariants
-        sites = partial(_sites, name)
-        return Conversion(True, cache, verbose).run([Path(name)], sites, samples, total)
+        return Conversion(True, cache, verbose).run(
+            [Path(name)], partial(_runs, name), samples, total
+        )
 
     return read_each(names, "", read)
 
@@ -111,47 +116,65 @@ def _read_sample_file(path: Path) -> pd.DataFrame:
     return samples
 
 
-def _sites(name: str, share: Share) -> Iterator[tuple[int, Site | Split]]:
-    with _open(name) as reader:
-        done, count = 0, reader.header.nvariants
-        try:
-            for variant in reader:  # which unpacks its genotypes only when they are asked for
-                if share.has(run := done // share.length):
-                    yield run, _site(variant, reader.header.layout)
-                done += 1
-        except (ValueError, RuntimeError, OSError, IndexError, MemoryError) as error:
-            raise ValueError(f"{name} cannot be read after {done:,} variants: {error}") from error
-    if done != count:
-        raise ValueError(f"{name} is truncated: it ends after {done:,} of {count:,} variants.")
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, RuntimeError, IndexError, MemoryError) as error:
+        raise ValueError(f"{name} cannot be read: {error}") from error
 
 
-def _site(variant: Any, layout: int) -> Site | Split:
-    if (count := len(variant.alleles)) != 2:
-        with suppress(ValueError):  # only scoring would use them
-            return Split([_allele(variant, k) for k in range(1, count)])
-        return Split([])
+def _runs(name: str, length: int, folder: Path) -> Iterator[Run]:
+    """Each run is copied to a BGEN file of its own, since the reader cannot begin midway."""
+    with _open(name) as reader, open(name, "rb") as file:
+        offset, header_length, total, n = struct.unpack("<4I", file.read(16))
+        file.seek(header_length)
+        flags = int.from_bytes(file.read(4), "little") & ~_HAS_IDS
+        file.seek(offset + 4)
+        ends, done = (variant.next_variant_offset for variant in reader), 0
+        while done < total:
+            with _reading(f"{name}, after {done:,} variants,"):
+                if not (run := list(islice(ends, length))):
+                    raise ValueError(f"it is truncated, and should have {total:,}.")
+            header = struct.pack("<4I4sI", 20, 20, len(run), n, b"bgen", flags)
+            (piece := folder / f"{done}.bgen").write_bytes(
+                header + file.read(run[-1] - file.tell())
+            )
+            done += len(run)
+            yield partial(_sites, name, piece)
+
+
+def _sites(name: str, piece: Path) -> Iterator[Site]:
+    with _reading(name), _open(str(piece)) as reader:
+        for variant in reader:
+            if len(variant.alleles) == 2:
+                yield _site(variant, reader.header.layout)
+            else:
+                yield from (_allele(variant, k) for k in range(1, len(variant.alleles)))
+    piece.unlink()
+
+
+def _site(variant: Any, layout: int) -> Site:
     if layout == 1:  # its probabilities may add up to less than 1
         return _allele(variant, 1)
-    dosages, ploidy = variant.alt_dosage, _ploidy(variant)
+    if (ploidy := variant.ploidy).max() > 2:
+        return _allele(variant, 1)
+    dosages = variant.alt_dosage
     if ploidy.min() < 2:
         dosages = dosages * np.array([np.nan, 2, 1])[ploidy]
     return Site(_variant(variant, 1), dosages)
 
 
-def _ploidy(variant: Any) -> np.ndarray:
-    if (ploidy := variant.ploidy).max() > 2:
-        raise ValueError(f"{variant.rsid} is polyploid; at most diploid can be read.")
-    return ploidy
-
-
 def _allele(variant: Any, allele: int) -> Site:
-    probabilities, count, ploidy = variant.probabilities, len(variant.alleles), _ploidy(variant)
+    probabilities, count, ploidy = variant.probabilities, len(variant.alleles), variant.ploidy
     if variant.is_phased:
         dosages = np.nansum(probabilities[:, allele::count], axis=1) * 2 / np.maximum(ploidy, 1)
     else:
-        dosages = expected_copies(probabilities, count, allele)
-    known = (ploidy > 0) & ~np.isnan(probabilities[:, 0])
-    return Site(_variant(variant, allele), np.where(known, dosages, np.nan))
+        dosages = expected_copies(probabilities[:, : count * (count + 1) // 2], count, allele)
+    known = (ploidy > 0) & (ploidy <= 2) & ~np.isnan(probabilities[:, 0])
+    return Site(
+        _variant(variant, allele), np.where(known, dosages, np.nan), odd=int(np.sum(ploidy > 2))
+    )
 
 
 def _variant(variant: Any, allele: int) -> tuple[str, str, int, str, str]:

@@ -20,7 +20,7 @@ from typing import IO, Any
 from ...designs.codes import Coding
 from ...designs.genotypes import Bed
 
-_VERSION, _LENGTH_BYTES = 2, 8
+_VERSION, _LENGTH_BYTES = 3, 8
 _PEEKED = 1 << 16  # bytes at each end of a source, for file systems with coarse clocks
 _ABANDONED_AFTER = 3600  # seconds without a write
 

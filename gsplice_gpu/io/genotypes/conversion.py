@@ -1,23 +1,18 @@
-"""Convert PGEN, VCF and BGEN to rows that can be mapped: hard calls, or dosages of a byte each.
-
-Sites with more than two alleles are split, and kept after the others for scoring alone.
-"""
+"""Convert genotype files to rows that can be mapped: hard calls, or dosages of a byte each."""
 
 from __future__ import annotations
 
 import errno
 import os
-import shutil
 import tempfile
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from importlib import import_module
-from itertools import groupby
-from operator import itemgetter
 from pathlib import Path
-from typing import IO, Any, NamedTuple, TypeVar
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,96 +20,69 @@ import pandas as pd
 from ...backend.processors import can_start_python
 from ...backend.progress import progress_bar
 from ...backend.threads import thread_count
-from ...data.wording import Log
+from ...data.wording import Log, option
 from ...designs.codes import CALLS, DOSAGES, Coding
 from ...designs.genotypes import Bed, Genotypes, Reading
 from ..tables.text import require_file
-from . import workers
 from .cache import CacheEntry
 from .plink import Paths, expanded, read_each
 
 log = Log(__name__)
 
-T = TypeVar("T")
 Folder = str | os.PathLike[str]
 Variant = tuple[str, str, int, str, str]
-_FIELDS = ["chrom", "id", "pos", "allele1", "allele2"]
+_FIELDS = ["chrom", "id", "pos", "allele1", "allele2", "failed", "end"]
 _ROUNDED_OVER = 0.01  # a dosage may lie this far outside 0 to 2
+#: Imputation servers use FILTER to say how a site was called.
+_PASSING = {"", ".", "PASS", "GENOTYPED", "GENOTYPED_ONLY", "TYPED", "TYPED_ONLY", "IMPUTED"}
 #: From this many bytes of a file, its conversion is worth the second that processes take to start.
 SHARED_FROM = 1 << 25
-_CHUNK_ENTRIES, _FEWEST_SITES = 1 << 23, 32
+_RUN_ENTRIES, _FEWEST_SITES, _MOST_SITES = 1 << 23, 32, 1 << 17
+_ENOUGH_SITES = 1000  # to tell that a whole file cannot be read
 
 
 class Site(NamedTuple):
-    """`variant` has chrom, id, pos, the counted allele and the other.
+    """One allele against the reference. `variant` has chrom, id, pos, that allele and the other.
 
-    `counts` has each sample's hard call or dosage, which is negative or NaN where it is missing.
+    Attributes
+    ----------
+    counts : each sample's hard call or dosage, which is negative or NaN where it is missing.
+    failed : whether it fails FILTER.
+    end : for a gVCF's block of reference calls, its last base; otherwise 0.
+    odd : how many calls are missing for being absent or polyploid.
     """
 
     variant: Variant
     counts: np.ndarray
+    failed: bool = False
+    end: int = 0
+    odd: int = 0
 
 
-class Split(NamedTuple):
-    """A multi-allelic site, as each alternative allele against the reference."""
-
-    sites: Sequence[Site]
-
-
-class Share(NamedTuple):
-    """Of so many `readers`, which take runs of `length` sites in turn, that with this `number`."""
-
-    number: int
-    readers: int
-    length: int
-
-    def has(self, run: int) -> bool:
-        return run % self.readers == self.number
-
-    def of(self, items: Iterable[T]) -> Iterator[tuple[int, T]]:
-        """Its own among all sites, each with the number of its run."""
-        for at, item in enumerate(items):
-            if self.has(run := at // self.length):
-                yield run, item
+#: Gives some sites that follow one another. It may be sent to another process.
+Run = Callable[[], Iterable[Site]]
+#: Gives a file's runs, of about so many sites each. They may keep files in the folder.
+Runs = Callable[[int, Path], Iterable[Run]]
 
 
-#: Gives the sites of a share in order, each with the number of its run. It must be picklable.
-Sites = Callable[[Share], Iterable[tuple[int, Site | Split]]]
+@lru_cache(maxsize=100)
+def fails_filter(marks: str) -> bool:
+    return not _PASSING.issuperset(marks.upper().split(";"))
 
 
-@dataclass
-class _Chunk:
-    """A run of sites, converted. `split` and `later` are of the multi-allelic ones."""
-
-    variants: list[Variant] = field(default_factory=list)
-    split: list[Variant] = field(default_factory=list)
-    rows: bytearray = field(default_factory=bytearray)
-    later: bytearray = field(default_factory=bytearray)
-    skipped: int = 0
-
-    def add(self, name: str, site: Site | Split, coding: Coding) -> None:
-        if isinstance(site, Split):
-            self.skipped += 1
-            for own in site.sites:
-                self.split.append(own.variant)
-                self.later += coding.pack(coding.encode(own.counts)[None, :]).tobytes()
-            return
+def _converted(name: str, run: Run, dosages: bool) -> tuple[bytearray, list[tuple[Any, ...]], int]:
+    """The rows, each one's `_FIELDS`, and the number of odd calls."""
+    coding, rows, variants, odd = DOSAGES if dosages else CALLS, bytearray(), [], 0
+    for site in run():
         if (site.counts > 2 + _ROUNDED_OVER).any():
             raise ValueError(
                 f"{name}: a dosage at {site.variant[0]}:{site.variant[2]} is "
                 f"{np.nanmax(site.counts):g}, and must lie between 0 and 2."
             )
-        codes = coding.encode(site.counts)
-        self.variants.append(site.variant)
-        self.rows += coding.pack(codes[None, :]).tobytes()
-
-
-def _chunks(name: str, sites: Sites, dosages: bool, share: Share) -> Generator[_Chunk]:
-    for _, run in groupby(sites(share), itemgetter(0)):
-        chunk = _Chunk()
-        for _, site in run:
-            chunk.add(name, site, DOSAGES if dosages else CALLS)
-        yield chunk
+        rows += coding.pack(coding.encode(site.counts)[None, :]).tobytes()
+        variants.append((*site.variant, site.failed, site.end))
+        odd += site.odd
+    return rows, variants, odd
 
 
 def expected_copies(probabilities: np.ndarray, n_alleles: int, allele: int) -> np.ndarray:
@@ -142,11 +110,16 @@ def import_reader(module: str) -> Any:
 
 @dataclass(frozen=True)
 class Conversion:
-    """How files are converted. Without a `cache`, the rows go to a temporary file."""
+    """How files are converted. Without a `cache`, the rows go to a temporary file.
+
+    `shared` says that other processes may do the work.
+    """
 
     dosages: bool | None
     cache: Folder | None
     verbose: bool
+    keep_failed: bool = False
+    shared: bool = True
 
     @property
     def _coding(self) -> Coding:
@@ -155,17 +128,17 @@ class Conversion:
     def run(
         self,
         files: Sequence[Path],
-        sites: Sites,
+        runs: Runs,
         samples: pd.DataFrame,
         total: int | None = None,
     ) -> Genotypes:
-        """`files` are all that `sites` reads, the genotypes first. It has `total`, if known."""
+        """`files` are all that `runs` reads, the genotypes first. It has `total`, if known."""
         name, n = str(files[0]), len(samples)
         for path in files:
             require_file(path)
         if not n:
             raise ValueError(f"{name} has no samples.")
-        write = partial(self._write, files[0], sites, n, total)
+        write = partial(self._write, files[0], runs, n, total)
         if self.cache is None:
             with _room(name, tempfile.gettempdir()), tempfile.TemporaryFile() as file:
                 facts = write(file)
@@ -180,55 +153,68 @@ class Conversion:
                 with _room(name, str(self.cache)):
                     found = entry.write(write)
             bed, facts = found
-        self._report(name, facts)
-        variants, count = pd.DataFrame({key: facts[key] for key in _FIELDS}), facts["plain"]
-        plain, split = bed.cut(count)
-        X = Genotypes([plain], samples, variants[:count])
-        if split.n_variants:
-            X._split = Genotypes([split], samples[[]], variants[count:])
-        return X
-
-    def _chunks(self, path: Path, sites: Sites, n: int) -> Generator[_Chunk]:
-        """In the file's order, from as many processes as there are threads."""
-        shared = path.stat().st_size >= SHARED_FROM and can_start_python()
-        count, length = thread_count() if shared else 1, max(_CHUNK_ENTRIES // n, _FEWEST_SITES)
-        tasks = [
-            partial(_chunks, str(path), sites, bool(self.dosages), Share(number, count, length))
-            for number in range(count)
-        ]
-        return workers.in_turn(tasks) if count > 1 else tasks[0]()
+        if facts["odd"]:
+            log.warning(
+                "%s: %d call[ is|s are] read as missing, for being polyploid or having no GT.",
+                *(name, facts["odd"]),
+            )
+        variants = pd.DataFrame({key: facts[key] for key in _FIELDS})
+        failed = variants.pop("failed").to_numpy()
+        X = Genotypes(
+            [bed], samples, variants if any(facts["end"]) else variants.drop(columns="end")
+        )
+        return X if self.keep_failed or not failed.any() else _passing(name, X, failed)
 
     def _write(
-        self, path: Path, sites: Sites, n: int, total: int | None, file: IO[bytes]
+        self, path: Path, runs: Runs, n: int, total: int | None, file: IO[bytes]
     ) -> dict[str, Any]:
-        """Write the rows. Returns the variants' fields as lists, and what `_report` needs."""
-        records, split, skipped = [], [], 0
+        """Write the rows. Returns the variants' fields as lists, and the number of odd calls."""
+        from joblib import Parallel, delayed
+
+        shared = self.shared and path.stat().st_size >= SHARED_FROM and can_start_python()
+        pool = Parallel(thread_count() if shared else 1, "loky", "generator", batch_size=1)
+        length = int(np.clip(_RUN_ENTRIES // n, _FEWEST_SITES, _MOST_SITES))
+        convert, variants, odd = delayed(_converted), list[tuple[Any, ...]](), 0
         with (
             progress_bar(self.verbose, f"Reading {path}", total, " variants") as advance,
-            tempfile.TemporaryFile(dir=self.cache) as later,
-            closing(self._chunks(path, sites, n)) as chunks,
+            tempfile.TemporaryDirectory(dir=self.cache) as folder,
+            warnings.catch_warnings(),
         ):
-            for chunk in chunks:
-                file.write(chunk.rows)
-                later.write(chunk.later)
-                records += chunk.variants
-                split += chunk.split
-                skipped += chunk.skipped
-                advance(len(chunk.variants) + chunk.skipped)
-            later.seek(0)
-            shutil.copyfileobj(later, file)
-        if not records:
-            raise ValueError(f"{path} has no site with exactly two alleles.")
-        fields = dict(zip(_FIELDS, map(list, zip(*records, *split, strict=True)), strict=True))
-        return fields | {"plain": len(records), "skipped": skipped}
-
-    def _report(self, name: str, facts: dict[str, Any]) -> None:
-        if facts["skipped"]:
-            log.warning(
-                "%s: %d multi-allelic site[ is|s are] left out of any fit. `bcftools norm -m-` "
-                "splits [it|them].",
-                *(name, facts["skipped"]),
+            warnings.filterwarnings("ignore", module="joblib")  # of tasks that an error cancels
+            tasks = (
+                convert(str(path), run, self.dosages)
+                for run in runs(length, Path(folder).resolve())
             )
+            with closing(pool(tasks)) as results:
+                for rows, own, count in results:
+                    file.write(rows)
+                    variants += own
+                    odd += count
+                    advance(len(own))
+                    if len(variants) >= _ENOUGH_SITES and 2 * odd > n * len(variants):
+                        break
+        if not variants:
+            raise ValueError(f"{path} has no variants.")
+        if 2 * odd > n * len(variants):
+            remedy = f" To read any dosages, give {option('dosages', True)}." * (not self.dosages)
+            raise ValueError(
+                f"{path}: most calls are polyploid, or have no GT field. At most diploid calls can "
+                f"be read.{remedy}"
+            )
+        return dict(zip(_FIELDS, zip(*variants, strict=True), strict=True)) | {"odd": odd}
+
+
+def _passing(name: str, X: Genotypes, failed: np.ndarray) -> Genotypes:
+    remedy = option("keep_failed", True)
+    log.info(
+        "%s: %d variant[ fails|s fail] FILTER, and [is|are] left out. %s keeps [it|them].",
+        name,
+        failed.sum(),
+        remedy,
+    )
+    passing = X[:, ~failed]
+    passing._unfiltered = X
+    return passing
 
 
 def read_files(
@@ -242,6 +228,9 @@ def read_files(
     stems = expanded(paths, suffix)
     dosages = any(map(has_dosages, stems)) if how.dosages is None else how.dosages
     X = read_each(stems, suffix, partial(read, replace(how, dosages=dosages)))
+    if not X.shape[1]:
+        remedy = option("keep_failed", True)
+        raise ValueError(f"Every site of {stems[0]} fails FILTER. To use them, give {remedy}.")
     reason = (
         "as asked" if how.dosages is not None else f"as there are {'no ' * (not dosages)}dosages"
     )

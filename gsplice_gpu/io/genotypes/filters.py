@@ -11,6 +11,7 @@ import pandas as pd
 
 from ...data.wording import Log
 from ..annotations.chromosomes import common_names, looks_like_chromosome
+from ..tables.joining import respelled
 from ..tables.layout import Table
 from ..tables.roles import heading_key
 from ..tables.text import examples, open_text
@@ -46,8 +47,9 @@ def listed_samples(paths: Iterable[Path], samples: pd.DataFrame) -> np.ndarray:
             {c[0] for c in rows if len(c) == 1},
         )
         if not (samples["fid"] != "").any():
-            alone |= {iid for _, iid in pairs}
-        found = [pair in pairs or pair[1] in alone for pair in ours]
+            pairs, alone = set(), alone | {iid for _, iid in pairs}
+        found = _among(path, map("\n".join, pairs), map("\n".join, ours))
+        found |= _among(path, alone, samples["iid"])
         if rows and not any(found) and not known.isdisjoint(cell for c in rows for cell in c):
             raise ValueError(
                 f"{path} names no sample by its FID and IID, or by its IID alone. It has "
@@ -58,6 +60,11 @@ def listed_samples(paths: Iterable[Path], samples: pd.DataFrame) -> np.ndarray:
             log.info("%s names %d sample[s] that the data lack.", path, absent)
         listed |= found
     return listed
+
+
+def _among(path: Path, listed: Iterable[str], ids: Iterable[str]) -> np.ndarray:
+    theirs, ours = (pd.Index(list(own), dtype=object) for own in (listed, ids))
+    return ours.isin(respelled(path, theirs, ours))
 
 
 def listed_variants(paths: Iterable[Path], ids: pd.Series) -> np.ndarray:
@@ -102,12 +109,13 @@ def on_chromosomes(wanted: Sequence[str], chrom: pd.Series) -> np.ndarray:
 
 
 def frequent(
-    totals: np.ndarray, observed: np.ndarray, n: int, limits: dict[str, float]
+    totals: np.ndarray, observed: np.ndarray, n: np.ndarray, limits: dict[str, float]
 ) -> dict[str, np.ndarray]:
     """Which variants pass each of "geno", "maf" and "mac" that has a limit.
 
-    `totals` sums each variant's allele counts over its `observed` calls, of `n`.
+    `totals` sums each variant's allele counts over its `observed` calls, of a possible `n`.
     """
+    n = np.maximum(n, 1)
     minor = np.minimum(totals, 2 * observed - totals)
     margins = {
         "geno": lambda limit: limit - (1 - observed / n),

@@ -16,11 +16,10 @@ from scipy import sparse
 from ...backend import HOST
 from ...data.wording import Log
 from ...null.kinship.matrix import require_dense
-from ..tables.cells import Cells
+from ..tables.joining import rows_for
 from ..tables.layout import Table
 from ..tables.numbers import Numbers
 from ..tables.roles import heading_key
-from ..tables.samples import SampleTable
 from ..tables.text import open_text
 from .named_kinships import NamedTable, frame_of_ids, mirrored, read_pairs, unrecognised
 
@@ -97,8 +96,7 @@ class KinshipFile:
         ids = self._ids
         if self._named and self._named.counted and not samples["iid"].isin(ids["iid"]).all():
             ids = ids.assign(iid="")
-        table = SampleTable(Numbers(self.path), ids, [], Cells.of([]), np.zeros(0), True)
-        rows = table.rows_for(samples)
+        rows = rows_for(self.path, ids, samples)
         if not self._closed and (count := int((rows < 0).sum())):
             log.info("%d sample[ is|s are] in no pair, and taken to be unrelated.", count)
             rows[rows < 0] = self._sparse.shape[0] + np.arange(count)

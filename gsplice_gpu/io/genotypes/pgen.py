@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from functools import partial
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...backend import spans
 from ...designs.genotypes import Genotypes
 from ..tables.text import require_file
-from .conversion import Conversion, Folder, Share, Site, Split, import_reader, read_files
-from .plink import Paths, read_fam
+from .conversion import Conversion, Folder, Run, Site, fails_filter, import_reader, read_files
+from .plink import Paths, read_fam, read_variants
 
 _PROBED = 1000  # variants that are looked at for dosages
 
@@ -24,8 +25,11 @@ def read_pgen(
     verbose: bool = False,
     dosages: bool | None = None,
     cache: Folder | None = None,
+    keep_failed: bool = False,
 ) -> Genotypes:
-    """Read a PLINK 2 fileset (.pgen, .pvar, .psam), counting ALT. Needs the `formats` extra.
+    """Read a PLINK 2 fileset (.pgen, .pvar, .psam), with a column for each ALT allele.
+
+    It needs the `formats` extra.
 
     Parameters
     ----------
@@ -33,6 +37,8 @@ def read_pgen(
         Read dosages, to the nearest 1/127, in place of hard calls. By default, if it has any.
     cache
         A folder in which the converted genotypes are kept for later calls.
+    keep_failed
+        Keep the sites that fail FILTER.
 
     Examples
     --------
@@ -41,81 +47,75 @@ def read_pgen(
     >>> io.read_pgen("study", cache="converted").shape
     (1000, 2000)
     """
-    return read_files(prefix, ".pgen", _read, _has_dosages, Conversion(dosages, cache, verbose))
+    how, opened = Conversion(dosages, cache, verbose, keep_failed), functools.cache(_Fileset)
+    return read_files(
+        prefix,
+        ".pgen",
+        lambda how, stem: opened(stem).read(how),
+        lambda s: opened(s).has_dosages(),
+        how,
+    )
 
 
-def _files(stem: str) -> tuple[Path, Path]:
-    pgen, pvar = Path(f"{stem}.pgen"), Path(f"{stem}.pvar")
-    return pgen, pvar if pvar.exists() or not Path(f"{pvar}.zst").exists() else Path(f"{pvar}.zst")
+class _Pgen(NamedTuple):
+    """`offsets` counts the alleles before each site, unless all have two."""
+
+    path: Path
+    n_samples: int
+    n_sites: int
+    offsets: np.ndarray | None
+
+    @contextmanager
+    def opened(self) -> Iterator[Any]:
+        open_reader = import_reader("pgenlib").PgenReader
+        try:
+            sizes = self.n_samples, self.n_sites
+            with open_reader(bytes(self.path), *sizes, allele_idx_offsets=self.offsets) as reader:
+                yield reader
+        except RuntimeError as error:
+            raise ValueError(
+                f"{self.path} cannot be read with its .pvar and .psam: {error}"
+            ) from error
+
+    def sites(self, first: int, rows: list[list[Any]], dosages: bool) -> Iterator[Site]:
+        calls, expected = np.empty(self.n_samples, np.int8), np.empty(self.n_samples, np.float32)
+        with self.opened() as reader:
+            for number, (chrom, name, pos, alts, ref, marks) in enumerate(rows, first):
+                # PLINK 2 keeps no dosages at a multi-allelic site.
+                plain = dosages and "," not in alts
+                read, counts = (reader.read_dosages, expected) if plain else (reader.read, calls)
+                for allele, alt in enumerate(alts.split(","), 1):
+                    read(number, counts, allele)
+                    yield Site((chrom, name, pos, alt, ref), counts, fails_filter(marks))
 
 
-def _read(how: Conversion, stem: str) -> Genotypes:
-    samples, (pgen, pvar) = read_fam(Path(f"{stem}.psam")), _files(stem)
-    sites = partial(_sites, pgen, pvar, len(samples), bool(how.dosages))
-    total = _count(pgen, len(samples)) if how.verbose else None
-    return how.run([pgen, pvar], sites, samples, total)
+class _Fileset:
+    def __init__(self, stem: str) -> None:
+        pgen, pvar, packed = (Path(stem + end) for end in (".pgen", ".pvar", ".pvar.zst"))
+        self._pvar = packed if packed.exists() and not pvar.exists() else pvar
+        self._samples = read_fam(Path(f"{stem}.psam"))
+        require_file(pgen)
+        self._variants = read_variants(self._pvar, filters=True)
+        alleles = np.array([alts.count(",") + 2 for alts in self._variants["allele1"].tolist()])
+        offsets = np.append(0, np.cumsum(alleles)).astype(np.uintp) if alleles.max() > 2 else None
+        self._plain = np.flatnonzero(alleles == 2)
+        self._pgen = _Pgen(pgen.absolute(), len(self._samples), len(alleles), offsets)
 
-
-@contextmanager
-def _opened(pgen: Path, pvar: Path, n_samples: int) -> Iterator[tuple[Any, Any]]:
-    """The table of variants, and the reader."""
-    pgenlib = import_reader("pgenlib")
-    for path in (pgen, pvar):
-        require_file(path)
-    try:
-        with (
-            pgenlib.PvarReader(bytes(pvar)) as table,
-            pgenlib.PgenReader(bytes(pgen), n_samples, pvar=table) as reader,
-        ):
-            yield table, reader
-    except RuntimeError as error:
-        raise ValueError(f"{pgen} cannot be read with its .pvar and .psam: {error}") from error
-
-
-def _has_dosages(stem: str) -> bool:
-    """Whether any of some evenly spaced variants differs from its hard calls."""
-    n = len(read_fam(Path(f"{stem}.psam")))
-    calls, expected = np.empty(n, np.int8), np.empty(n, np.float32)
-    with _opened(*_files(stem), n) as (table, reader):
-        count = table.get_variant_ct()
-        for v in range(0, count, max(count // _PROBED, 1)):
-            if table.get_allele_ct(v) == 2:
-                reader.read(v, calls)
-                reader.read_dosages(v, expected)
+    def has_dosages(self) -> bool:
+        """Whether any of some evenly spaced variants differs from its hard calls."""
+        calls, expected = (np.empty(len(self._samples), kind) for kind in (np.int8, np.float32))
+        with self._pgen.opened() as reader:
+            for number in self._plain[:: max(len(self._plain) // _PROBED, 1)]:
+                reader.read(number, calls)
+                reader.read_dosages(number, expected)
                 if not np.array_equal(expected, calls):
                     return True
-    return False
+        return False
 
+    def read(self, how: Conversion) -> Genotypes:
+        def runs(length: int, _: Path) -> Iterator[Run]:
+            for span in spans(len(self._variants), length):
+                rows = self._variants[span].to_numpy(object).tolist()
+                yield functools.partial(self._pgen.sites, span.start, rows, bool(how.dosages))
 
-def _count(pgen: Path, n_samples: int) -> int | None:
-    """Its variants, if the file tells without its .pvar."""
-    with suppress(RuntimeError), import_reader("pgenlib").PgenReader(bytes(pgen), n_samples) as own:
-        return int(own.get_variant_ct())
-    return None
-
-
-def _sites(
-    pgen: Path, pvar: Path, n_samples: int, dosages: bool, share: Share
-) -> Iterator[tuple[int, Site | Split]]:
-    values = np.empty(n_samples, np.float32 if dosages else np.int8)
-    with _opened(pgen, pvar, n_samples) as (table, reader):
-        read = reader.read_dosages if dosages else reader.read
-        for run, v in share.of(range(table.get_variant_ct())):
-            if table.get_allele_ct(v) > 2:
-                alleles = range(1, table.get_allele_ct(v))
-                yield run, Split([_allele(table, reader, v, k, n_samples) for k in alleles])
-                continue
-            read(v, values)
-            yield run, Site(_variant(table, v, 1), values)
-
-
-def _variant(table: Any, number: int, allele: int) -> tuple[str, str, int, str, str]:
-    chrom, name = table.get_variant_chrom(number).decode(), table.get_variant_id(number).decode()
-    alt, ref = (table.get_allele_code(number, own).decode() for own in (allele, 0))
-    return chrom, name, table.get_variant_pos(number), alt, ref
-
-
-def _allele(table: Any, reader: Any, number: int, allele: int, n_samples: int) -> Site:
-    """Its hard calls: PLINK 2 keeps no dosages at a multi-allelic site."""
-    reader.read(number, calls := np.empty(n_samples, np.int8), allele)
-    return Site(_variant(table, number, allele), calls)
+        return how.run([self._pgen.path, self._pvar], runs, self._samples, len(self._variants))

@@ -92,7 +92,7 @@ def _name_chromosomes(stems: list[str], parts: list[Genotypes]) -> None:
         *(len(names), examples(names)),
     )
     for name, part in zip(names, unnamed.values(), strict=True):
-        for own in (part, part._split):
+        for own in (part, part._unfiltered):
             if own is not None:
                 own.variants["chrom"] = name
 
@@ -132,7 +132,7 @@ def natural_key(text: str) -> list[tuple[int, str]]:
 def _read_fileset(stem: str) -> Genotypes:
     bed, bim, fam = (Path(f"{stem}.{suffix}") for suffix in ("bed", "bim", "fam"))
     require_file(bed)
-    samples, variants = read_fam(fam), _read_bim(bim)
+    samples, variants = read_fam(fam), read_variants(bim)
     with bed.open("rb") as file:
         magic = file.read(3)
     actual, expected = bed.stat().st_size, 3 + len(variants) * cells_per_variant(len(samples))
@@ -172,16 +172,16 @@ def read_fields(path: Path, least: int, *marks: str) -> tuple[list[str] | None, 
         least = len(header) if header else least
         if len(first) < least:
             raise ValueError(f"{path} needs {least} fields a line; its first has {len(first)}.")
-        text.seek(0)
+    # plink2 would misread a value with a space in it; tabs tell where it ends.
+    tabbed = header is not None and line.rstrip().count("\t") == len(header) - 1
+    with open_text(path) as text:
         for _ in range(skipped):
             text.readline()
-        # plink2 would misread a value with a space in it; tabs tell where it ends.
-        tabbed = header is not None and line.rstrip().count("\t") == len(header) - 1
         fields = pd.read_csv(
             text,
             sep="\t" if tabbed else r"\s+",
             header=None,
-            usecols=range(len(header or first)),
+            usecols=[k for k, name in enumerate(header or first) if k < 6 or name != "INFO"],
             dtype=object,
             na_filter=False,
             quoting=csv.QUOTE_NONE,
@@ -205,7 +205,8 @@ def read_fam(path: Path) -> pd.DataFrame:
     return samples.reindex(columns=list(dict.fromkeys([*PEDIGREE, *samples])), fill_value="")
 
 
-def _read_bim(path: Path) -> pd.DataFrame:
+def read_variants(path: Path, *, filters: bool = False) -> pd.DataFrame:
+    """A .bim or a .pvar: either may have the other's layout. `filters` adds FILTER."""
     header, fields = read_fields(path, 5, "#CHROM")
     # The genetic distance may be left out.
     places = [0, 1, 2, 3, 4] if fields.shape[1] == 5 else [0, 1, 3, 4, 5]
@@ -214,6 +215,8 @@ def _read_bim(path: Path) -> pd.DataFrame:
             raise ValueError(f"{path} has a #CHROM line, which lacks {', '.join(absent)}.")
         places = list(map(header.index, _PVAR_NAMES))
     variants = fields[places].set_axis(["chrom", "id", "pos", "allele1", "allele2"], axis=1)
+    if filters:
+        variants["marks"] = fields[header.index("FILTER")] if header and "FILTER" in header else ""
     try:
         return variants.assign(pos=variants["pos"].to_numpy().astype(np.int64))
     except (ValueError, OverflowError):

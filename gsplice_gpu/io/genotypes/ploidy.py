@@ -110,9 +110,9 @@ class Ploidy:
 def _haploid(name: str, chrom: str, parts: dict[bool, _Tally]) -> np.ndarray:
     tally = parts.get(True) or parts[False]
     single = np.any([part.single for part in parts.values()], axis=0)
-    if single.any() or tally.paired.any() or plain_name(chrom) not in ("X", "23", "Z"):
+    if single.any() or tally.paired.any() or plain_name(chrom) in ("Y", "W", "MT"):
         return single | (~tally.paired & ~tally.high)
-    found = tally.by_dosages()
+    found = tally.by_dosages()  # 23, 24 and 26 are autosomes unless this shows otherwise
     if found is None and not tally.high.all():
         log.warning(
             "%s: nothing tells which samples are haploid on chromosome %s, so DS is taken to run "

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .roles import warn_of_lookalikes
+from ...data.frames import MOST_LEVELS
+from .levels import spellings
 from .text import examples
-
-MAX_LEVELS = 200
 
 
 class Covariate(NamedTuple):
-    """A text covariate has a column for each of its `levels` but the first."""
+    """A text covariate has a column for each of its `levels` but the first.
+
+    The level None, which only a fit from Python has, is that of a missing value.
+    """
 
     name: str
-    levels: tuple[str, ...] | None
+    levels: tuple[Any, ...] | None
 
     @property
     def width(self) -> int:
@@ -30,12 +32,12 @@ def describe(frame: pd.DataFrame) -> list[Covariate]:
     covariates = []
     for name, column in frame.items():
         levels = None if pd.api.types.is_numeric_dtype(column) else tuple(sorted(column.unique()))
-        if levels and len(levels) > min(MAX_LEVELS, max(len(frame) // 2, 2)):
+        if levels and len(levels) > min(MOST_LEVELS, max(len(frame) // 2, 2)):
             raise ValueError(
                 f"The covariate {name!r} is text with {len(levels)} levels ({examples(levels)}), "
-                "too many to adjust for. Write it as numbers, or leave it out with --covar-name."
+                f"too many to adjust for: the limit is {MOST_LEVELS:,}, or half the samples. If "
+                "it is a quantity, write it as numbers. --covar-name can leave it out."
             )
-        warn_of_lookalikes(levels or (), f"The covariate {name!r}")
         covariates.append(Covariate(str(name), levels))
     return covariates
 
@@ -62,10 +64,11 @@ def encode(covariates: Sequence[Covariate], frame: pd.DataFrame) -> np.ndarray:
             continue
         if pd.api.types.is_numeric_dtype(column):  # only the levels that look like numbers occur
             column = column.map("{:.15g}".format, na_action="ignore")
-        by_value = {_as_number(level): level for level in levels}
+        named, cells = [level for level in levels if level is not None], column.dropna().unique()
+        by_value, alike = {_as_number(k): k for k in named}, spellings([*named, *map(str, cells)])
         spelled = {
-            cell: cell if cell in levels else by_value.get(_as_number(cell), cell)
-            for cell in column.dropna().unique()
+            cell: cell if cell in levels else by_value.get(_as_number(cell), alike[str(cell)])
+            for cell in cells
         }
         column = column.astype(object).map(spelled)
         if unknown := sorted(set(column.dropna()) - set(levels)):
@@ -75,5 +78,6 @@ def encode(covariates: Sequence[Covariate], frame: pd.DataFrame) -> np.ndarray:
             )
         values = column.to_numpy(object, na_value=None)
         indicators = values[:, None] == np.array(levels[1:], object)
-        blocks.append(np.where(column.isna().to_numpy()[:, None], np.nan, indicators))
+        gaps = column.isna().to_numpy() & (None not in levels)
+        blocks.append(np.where(gaps[:, None], np.nan, indicators))
     return np.hstack(blocks)

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from .joining import is_known
+from .numbers import is_missing
 from .roles import GENE_ID, GENE_NAME, Roles, counts_rows, heading_key
 
 FID, IID = "family ID", "sample ID"
@@ -33,7 +36,9 @@ def surely_heads_ids(cell: str) -> bool:
 
 def _distinct(cells: np.ndarray) -> bool:
     """Nearly so: a few repeated IDs are an error to report, not a sign of some other column."""
-    return len(set(cells)) > 0.9 * len(cells) - (len(cells) > 4)
+    counts = Counter(cells)
+    given = len(cells) - sum(counts.pop(cell) for cell in list(counts) if is_missing(cell))
+    return len(counts) > 0.9 * given - (given > 4) and 10 * given > len(cells)
 
 
 def _numeric(cells: np.ndarray) -> bool:
@@ -99,14 +104,16 @@ def against_data(roles: Roles, samples: pd.DataFrame) -> None:
     """Settle the IDs as the columns that hold those of `samples`."""
     known = pd.Index(samples["iid"].unique(), dtype=object)
     shared = {at: matches(cells, known) for at, cells in roles.cells.items()}
-    width = len(roles.cells)
+    width, enough = len(roles.cells), min(len(known), len(roles.cells[0])) / 2
+    if max(shared.values()) < enough:
+        for at in range(min(width, 3)):
+            shared[at] = int(is_known(set(roles.cells[at]), known).sum())
     if not roles.header and width > 2 and shared[1] >= shared[0] and shared[1]:
         roles.places.update({FID: 0, IID: 1})
         return
     sure = roles.headed(_SURE)
     words = [at for at in roles.row_names if not _numeric(roles.cells[at])]
     named = _most(shared, [*sure, *labels(roles, distinct=True), *words])
-    enough = min(len(known), len(roles.cells[0])) / 2
     content = [
         at
         for at in _most(shared, [at for at in roles.cells if at not in roles.places.values()])

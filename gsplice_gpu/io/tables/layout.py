@@ -8,20 +8,20 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import chain, islice, repeat
+from itertools import chain, repeat
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from .cells import Cells
 from .numbers import Numbers, has_decimal_commas
 from .text import line_blocks, require_file
 from .workbook import is_workbook
 
 log = logging.getLogger(__name__)
 
-_SAMPLE_LINES = 100
+MOST_COLUMNS = 10_000_000
+_SAMPLE_LINES, _SAMPLE_CHARACTERS, _FEWEST_LINES = 100, 1 << 22, 6
 _BLOCK_CHARACTERS = 1 << 20
 _FILLER = ' \t\n,;|"\x1a\xa0'  # a line of nothing else has no content
 _SEPARATORS = ("\t", ";", ",", "|", " ")  # in order of preference; " " is any run of blanks
@@ -39,7 +39,7 @@ class Block(NamedTuple):
     """Rows of equal width: their lines in the file, and their cells."""
 
     lines: np.ndarray
-    cells: Cells
+    cells: np.ndarray
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -89,9 +89,7 @@ class Table(Numbers):
 
     def __init__(self, path: Path, *, any_blank: bool = False, separator: str = "") -> None:
         super().__init__(path)
-        numbered = enumerate(chain.from_iterable(line_blocks(path, _BLOCK_CHARACTERS)), 1)
-        head = dict(islice(((n, t) for n, t in numbered if self._has_content(t)), _SAMPLE_LINES))
-        if not head:
+        if not (head := self._first_lines()):
             raise ValueError(f"{path} is empty.")
         body = [line for line in head.values() if not line.startswith("#")] or [*head.values()]
         choices = ("\t",) if is_workbook(path) else _SEPARATORS
@@ -104,6 +102,23 @@ class Table(Numbers):
         self.width = max(map(_used_width, even))
         self._decimal_comma = has_decimal_commas([*chain(*even)], self._separator)
         self._header = self._uneven_header(head, rows)
+
+    def _first_lines(self) -> dict[int, str]:
+        """Those that have content, by number."""
+        head, length = dict[int, str](), 0
+        lines = chain.from_iterable(line_blocks(self.path, _BLOCK_CHARACTERS))
+        for number, line in enumerate(lines, 1):
+            if max(map(line.count, _SEPARATORS)) > MOST_COLUMNS:
+                raise ValueError(
+                    f"{self.path}, line {number}: there are over {MOST_COLUMNS:,} columns, the "
+                    "limit."
+                )
+            if self._has_content(line):
+                head[number], length = line, length + len(line)
+            enough = length > _SAMPLE_CHARACTERS and len(head) >= _FEWEST_LINES
+            if enough or len(head) == _SAMPLE_LINES:
+                break
+        return head
 
     @staticmethod
     def fitting(path: Path, fits: Callable[[Table], float], *, any_blank: bool = False) -> Table:
@@ -176,22 +191,24 @@ class Table(Numbers):
                 yield Block(first + np.arange(len(lines)), cells)
             elif rows := list(self._even(self._ragged(lines, first), started=started)):
                 numbers, listed = zip(*rows, strict=True)
-                yield Block(np.array(numbers), Cells.of(listed))
+                yield Block(np.array(numbers), np.array(listed, object))
                 started = True
             first += len(lines)
 
-    def _plain_cells(self, lines: list[str]) -> Cells | None:
+    def _plain_cells(self, lines: list[str]) -> np.ndarray | None:
         """The cells of full ASCII rows with no quote, comment or gap between them; else None."""
-        text, separator = "".join(lines).removesuffix("\n") + "\n", self._separator
+        text, separator = "".join(lines), self._separator.strip(" ") or None
         odd = not text.isascii() or any(mark in text for mark in _ODD_MARKS)
         if odd or not all(map(str.strip, lines, repeat(_FILLER))):
             return None
-        if (cells := Cells.split(text, separator, self._count)) is None:
+        try:
+            cells = np.loadtxt(lines, object, comments=None, delimiter=separator, ndmin=2)
+        except ValueError:  # uneven rows, which `_even` names
             return None
-        if separator != " " and any(blank in text for blank in " \t" if blank != separator):
-            cells = Cells.of([[cell.strip() for cell in row] for row in cells.text().tolist()])
-        spare = cells[:, self.width :]
-        return None if (spare.ends > spare.starts).any() else cells[:, : self.width]
+        if separator and any(blank in text for blank in " \t" if blank != separator):
+            cells = np.frompyfunc(str.strip, 1, 1)(cells)
+        even = cells.shape[1] == self._count and not (cells[:, self.width :] != "").any()
+        return cells[:, : self.width] if even else None
 
     def _even(self, rows: Iterable[Row], *, started: bool) -> Iterator[Row]:
         for line, cells in rows:

@@ -35,7 +35,7 @@ class Matrix:
     samples : fid and iid; "" where the file has none.
     others : the columns that are no features: text, further IDs, and a .raw file's own.
     lines : the line of each row in a text file, which is a feature's if it is `transposed`.
-    is_raw : whether this is a PLINK .raw file, so that the features are genotypes.
+    is_raw, has_counts : whether this is a PLINK .raw file, and whether it holds allele counts.
     """
 
     values: np.ndarray
@@ -47,6 +47,7 @@ class Matrix:
     lines: np.ndarray | None = None
     transposed: bool = False
     is_raw: bool = False
+    has_counts: bool = False
 
     @property
     def identities(self) -> Samples:
@@ -117,7 +118,7 @@ def _header(table: Table) -> tuple[list[str] | None, Iterator[Block]]:
     apart = [Block(top.lines[part], top.cells[part]) for part in (slice(1), slice(1, None))]
     blocks = chain((block for block in apart if len(block.lines)), blocks)
     opening = list(islice(blocks, 2))
-    head = [block.cells[0].text().tolist() for block in opening]
+    head = [block.cells[0].tolist() for block in opening]
     first, second = head[0], head[-1]
     words = [table.number(cell) is None for cell in first]
     # A lone word in the corner heads either numbers, or row names under numeric column names.
@@ -134,6 +135,10 @@ def _read_text(
     """The matrix with its rows as samples, and its columns' names if the file has any."""
     header, blocks = _header(table)
     first, path = next(blocks), table.path
+    if list(map(heading_key, header or ()))[1:4] == ["alleles", "chrom", "pos"]:
+        raise ValueError(
+            f"{path} is a HapMap table, with letters for its calls. Give it to --hapmap."
+        )
     is_raw = _RAW.issubset(map(str.lower, header or ()))
     flagged = [find_place(name, header, table.width, path) for name in wanted]
 
@@ -145,15 +150,15 @@ def _read_text(
         return pedigree or is_missing(cell) or table.number(cell) is None
 
     # Such columns are held as text until all of them has been seen.
-    held = [at for at, cell in enumerate(first.cells[0].text()) if may_be_text(at, cell)]
-    plain = sorted(set(range(table.width)) - set(held))
+    held = [at for at, cell in enumerate(first.cells[0]) if may_be_text(at, cell)]
+    plain = np.setdiff1d(np.arange(table.width), held)
     names = header or [f"V{j + 1}" for j in range(table.width)]
     labels, parts = [names[at] for at in plain], []
     for block in chain([first], blocks):
         numbers = _numbers(table, Block(block.lines, block.cells[:, plain]), labels)
-        parts.append((block.lines, numbers, block.cells[:, held].text()))
+        parts.append((block.lines, numbers, block.cells[:, held]))
     lines, values, text = (np.concatenate(part) for part in zip(*parts, strict=True))
-    head = first.cells.text().tolist()
+    head = first.cells.tolist()
     roles = Roles(path, _REMEDY, header, head, dict(zip(held, text.T, strict=True)))
     if not identifiers.by_convention(roles, wanted):
         identifiers.without_data(roles)
@@ -168,7 +173,7 @@ def _read_text(
             f"V{j + 1 - sum(j > at for at in roles.places.values())}" for j in range(len(names))
         ]
     late, others = _sort_held(table, roles, names, lines, is_raw)
-    kept = sorted([*plain, *late])
+    kept = sorted([*plain.tolist(), *late])
     if not kept:
         raise ValueError(f"{path} has no column of numbers. Check its separator.")
     if late:
@@ -195,6 +200,7 @@ def _read_text(
         identifiers.are_row_numbers(roles),
         lines,
         is_raw=is_raw,
+        has_counts=is_raw,
     )
     return matrix, across if header else None
 
@@ -239,9 +245,9 @@ def _aliases(roles: Roles) -> dict[str, np.ndarray]:
 
 
 def _numbers(table: Table, block: Block, names: list[str]) -> np.ndarray:
-    if (plain := table.values(block.cells)) is not None:
+    if (plain := table.plain_numbers(block.cells)) is not None:
         return plain
-    rows = zip(block.lines.tolist(), block.cells.text().tolist(), strict=True)
+    rows = zip(block.lines.tolist(), block.cells.tolist(), strict=True)
     return np.array([table.numbers(line, cells, names) for line, cells in rows])
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .cells import Cells
+from .levels import with_one_spelling
 
 #: Among the codes for a missing value, this says that no other number is one.
 NO_CODES = "none"
@@ -74,15 +74,6 @@ class Numbers:
             return np.where(gaps.reshape(cells.shape), "nan", cells).astype(np.float64)
         return None
 
-    def values(self, cells: Cells) -> np.ndarray | None:
-        """`plain_numbers`, making objects only of the cells that are no simple decimals."""
-        values = np.full(cells.shape, np.nan) if self._decimal_comma else cells.decimals()
-        others = np.isnan(values)
-        if (plain := self.plain_numbers(cells[others].text())) is None:
-            return None
-        values[others] = plain
-        return values
-
     def numbers(self, line: int, cells: Sequence[str], names: Sequence[str]) -> np.ndarray:
         """The values of a row whose cells must all be numbers or missing."""
         if (plain := self.plain_numbers(np.array(cells, object))) is not None:
@@ -93,19 +84,12 @@ class Numbers:
             raise self._not_a_number(line, names[place], cells[place])
         return np.array(values)
 
-    @staticmethod
-    def finite(name: str, plain: np.ndarray | None, gap: float) -> pd.Series | None:
-        """`column`, from the cells' `plain_numbers`, if they have those."""
-        if plain is None or np.isinf(plain).any():
-            return None
-        return pd.Series(np.where(plain == gap, np.nan, plain), name=name)
-
     def column(
         self, name: str, cells: np.ndarray, lines: Sequence[int] | np.ndarray, gap: float = np.nan
     ) -> pd.Series:
         """Cells as floats or as text, with NaN where they are missing or equal to `gap`."""
-        if (plain := self.finite(name, self.plain_numbers(cells), gap)) is not None:
-            return plain
+        if (plain := self.plain_numbers(cells)) is not None and not np.isinf(plain).any():
+            return pd.Series(np.where(plain == gap, np.nan, plain), name=name)
         values = [self.number(cell) for cell in cells]
         present = [not is_missing(c) and v != gap for c, v in zip(cells, values, strict=True)]
         text = [place for place, value in enumerate(values) if value is None or np.isinf(value)]
@@ -114,7 +98,7 @@ class Numbers:
         # A few words among many numbers are a typing error, and so are numbers with units.
         if sum(present) > 2 * len(text) or all(_AMOUNT.fullmatch(cells[i]) for i in text):
             raise self._not_a_number(lines[text[0]], name, cells[text[0]])
-        return pd.Series(cells, dtype=object, name=name).where(present)
+        return with_one_spelling(pd.Series(cells, dtype=object, name=name).where(present))
 
     def categories(self, name: str, cells: np.ndarray, gap: float = np.nan) -> pd.Series:
         """Cells as text, even if they are numbers. 2.0 is the level 2."""
@@ -124,7 +108,7 @@ class Numbers:
             else re.sub(r"^(-?\d+)[.,]0+$", r"\1", cell)
             for cell in set(cells)
         }
-        return pd.Series([levels[cell] for cell in cells], dtype=object, name=name)
+        return with_one_spelling(pd.Series([levels[c] for c in cells], dtype=object, name=name))
 
     def _not_a_number(self, line: int, column: str, cell: str) -> ValueError:
         return NotANumberError(

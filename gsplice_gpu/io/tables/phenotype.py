@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,27 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ...data import slips
+from .levels import level_key, spellings, truth_of
 from .numbers import NO_CODES
-from .roles import warn_of_lookalikes
 from .text import examples
 
 log = logging.getLogger(__name__)
 
-_CASE_WORDS = {"case", "cases", "affected", "yes", "y", "true", "positive", "disease", "sick"}
-_CONTROL_WORDS = {
-    "control",
-    "controls",
-    "ctrl",
-    "unaffected",
-    "no",
-    "n",
-    "false",
-    "negative",
-    "healthy",
-    "normal",
-}
-_EVENT_WORDS = {"event", "dead", "death", "died", "deceased", "relapse", "progression", "t"}
-_CENSORED_WORDS = {"censored", "alive", "living", "f"}
+_BARE_ANSWERS = {"yes", "no", "y", "n", "true", "false", "t", "f", "positive", "negative"}
 
 
 class Phenotype(NamedTuple):
@@ -89,17 +74,14 @@ def events(column: pd.Series) -> np.ndarray:
     numeric = pd.api.types.is_numeric_dtype(column)
     column = column if numeric else column.str.lower()
     levels = set(column.dropna())
-    words = (_CASE_WORDS | _EVENT_WORDS, _CONTROL_WORDS | _CENSORED_WORDS)
-    for own, digit in zip(words, "10", strict=True):  # cBioPortal's 1:DECEASED and 0:LIVING
-        own.update(level for level in levels if re.match(rf"{digit}\s*:", str(level)))
+    words = [{w for w in levels if not numeric and truth_of(w, levels) is t} for t in (True, False)]
     for happened, censored in (({1}, {0}), ({2}, {1})) if numeric else (words,):
         if levels <= happened | censored:
             shown = (f"{level:g}" if numeric else level for level in sorted(levels & happened))
             value = " or ".join(shown) or "no value"
             log.info("%s is read as the event indicator, with %s for an event.", column.name, value)
             # Words such as "dead" say what they mean, whatever the column is called.
-            plain = numeric or levels <= _CASE_WORDS | _CONTROL_WORDS | {"t", "f"}
-            if plain:
+            if numeric or levels <= _BARE_ANSWERS:
                 slips.refuse_opposite_event(str(column.name), value)
             return np.where(column.isna(), np.nan, column.isin(happened))
     raise ValueError(
@@ -108,19 +90,19 @@ def events(column: pd.Series) -> np.ndarray:
     )
 
 
-def categories(column: pd.Series, known: Sequence[str] | None = None) -> Phenotype:
+def categories(column: pd.Series, known: Sequence[str] | None, cases: Sequence[str]) -> Phenotype:
     """A trait with several classes: those `known`, or else its own."""
     name, numeric = str(column.name), pd.api.types.is_numeric_dtype(column)
     levels = sorted(column.dropna().unique().tolist())
     if known is None and len(levels) < 3:
-        return interpret(column, "binomial", from_fam=False)
+        return interpret(column, "binomial", cases, None, from_fam=False)
     own = [f"{level:.15g}" if numeric else level for level in levels]
     classes = tuple(known or own)
+    own = [label if label in classes else spellings([*classes, label])[label] for label in own]
     if unknown := [label for label in own if label not in classes]:
         raise ValueError(
             f"{name} has the class {examples(unknown)}, and the model has {examples(classes)}."
         )
-    warn_of_lookalikes(own, f"The classes of {name}")
     log.info("%s is read as %d classes: %s.", name, len(classes), examples(classes, 10))
     codes = column.map(
         {level: classes.index(label) for level, label in zip(levels, own, strict=True)}
@@ -141,8 +123,18 @@ def without_codes(column: pd.Series) -> pd.Series:
     return column.mask(column.isin(codes))
 
 
-def interpret(column: pd.Series, family: str, *, from_fam: bool) -> Phenotype:
-    """Read `column` as `family`: "gaussian", "binomial" or "auto". The reading is logged."""
+def interpret(
+    column: pd.Series,
+    family: str,
+    cases: Sequence[str],
+    known: Sequence[str] | None,
+    *,
+    from_fam: bool,
+) -> Phenotype:
+    """Read `column` as `family`: "gaussian", "binomial" or "auto". The reading is logged.
+
+    Of two values, one that is among `cases` is the case. A model's `known` two keep their order.
+    """
     name, numeric = str(column.name), pd.api.types.is_numeric_dtype(column)
     column = column if numeric else column.str.lower()
     levels = sorted(column.dropna().unique().tolist())
@@ -168,10 +160,12 @@ def interpret(column: pd.Series, family: str, *, from_fam: bool) -> Phenotype:
             "case/control trait has two. Recode it as numbers if it is quantitative, or give "
             "--family multinomial."
         )
-    if levels[0] in _CASE_WORDS or levels[1] in _CONTROL_WORDS:
-        levels.reverse()
-    control, case = (f"{level:g}" if numeric else level for level in levels)
-    values = np.where(column.isna(), np.nan, column == levels[1])
+    labels = [f"{level:g}" if numeric else level for level in levels]
+    if known and not cases and {*map(level_key, labels)} == {level_key(k.lower()) for k in known}:
+        cases = known[1:]
+    place = _place_of_case(name, labels, cases, numeric)
+    control, case = labels[1 - place], labels[place]
+    values = np.where(column.isna(), np.nan, column == levels[place])
     family = "gaussian" if family == "gaussian" else "binomial"
     log.info(
         "%s is read as case/control, with %s as control and %s as case (--family %s).",
@@ -181,3 +175,16 @@ def interpret(column: pd.Series, family: str, *, from_fam: bool) -> Phenotype:
         family,
     )
     return Phenotype(name, values, family, (control, case))
+
+
+def _place_of_case(name: str, labels: list[str], cases: Sequence[str], numeric: bool) -> int:
+    wanted = {level_key(case.lower()) for case in cases}
+    named = [level_key(label) in wanted for label in labels]
+    said = [False, True] if numeric else [truth_of(label, labels) for label in labels]
+    for answers in (named, said):
+        if set(answers) == {False, True}:
+            return answers.index(True)
+    raise ValueError(
+        f"The phenotype {name} has the values {labels[0]!r} and {labels[1]!r}. Say which is the "
+        "case, with --case-label."
+    )

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import logging
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .cells import Cells
+from .levels import level_key
 from .text import examples
 
 log = logging.getLogger(__name__)
@@ -56,14 +55,14 @@ def counts_rows(cells: Sequence[str] | np.ndarray) -> bool:
 class _Columns(Mapping[int, np.ndarray]):
     """Each column's text, made when it is first needed."""
 
-    def __init__(self, body: Cells) -> None:
+    def __init__(self, body: np.ndarray) -> None:
         self._body, self._made = body, dict[int, np.ndarray]()
 
     def __getitem__(self, at: int) -> np.ndarray:
         if at not in range(len(self)):
             raise KeyError(at)
         if at not in self._made:
-            self._made[at] = self._body[:, at].text()
+            self._made[at] = self._body[:, at].astype(object)
         return self._made[at]
 
     def __iter__(self) -> Iterator[int]:
@@ -94,10 +93,8 @@ class Roles:
     places: dict[str, int] = field(default_factory=dict)
 
     @staticmethod
-    def of(path: Path, remedy: str, header: list[str] | None, body: np.ndarray | Cells) -> Roles:
-        if isinstance(body, Cells):
-            return Roles(path, remedy, header, body[:_SHOWN_ROWS].text().tolist(), _Columns(body))
-        return Roles(path, remedy, header, body[:_SHOWN_ROWS].tolist(), dict(enumerate(body.T)))
+    def of(path: Path, remedy: str, header: list[str] | None, body: np.ndarray) -> Roles:
+        return Roles(path, remedy, header, body[:_SHOWN_ROWS].tolist(), _Columns(body))
 
     def __getitem__(self, role: str) -> np.ndarray:
         return self.cells[self.places[role]]
@@ -119,7 +116,8 @@ class Roles:
 
     @property
     def free(self) -> list[int]:
-        return [at for at in self.cells if at not in (*self.places.values(), *self.row_names)]
+        taken = {*self.places.values(), *self.row_names}
+        return [at for at in self.cells if at not in taken]
 
     def headed(self, *patterns: str) -> list[int]:
         """The free columns whose headings match the first pattern that any does."""
@@ -220,7 +218,7 @@ def warn_of_lookalikes(labels: Iterable[str], what: str) -> None:
     """Labels that differ only in case or punctuation stay apart, but are probably a slip."""
     seen: dict[str, str] = {}
     for label in labels:
-        other = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
+        other = seen.setdefault(level_key(label), label)
         if other != label:
             log.warning("%s: %r and %r look alike, but are kept apart.", what, other, label)
             return

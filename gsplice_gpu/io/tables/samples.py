@@ -12,8 +12,8 @@ import pandas as pd
 
 from ...data.wording import Log
 from . import identifiers
-from .cells import Cells
 from .identifiers import FID, IID
+from .joining import is_known, is_named, rows_for
 from .layout import Table
 from .numbers import NO_CODES, Numbers
 from .roles import Roles, find_column, heading_key, may_head_row_names
@@ -24,7 +24,8 @@ log = Log(__name__)
 PLINK_MISSING, PLINK_NO_CATEGORY = -9, "NONE"
 _OXFORD_TYPES = {"0", "D", "C", "P", "B"}
 _FIRST_ROWS, _HEAD_ROWS = 2000, 30
-_SPIKE = 5
+_SPIKE, _FEWEST_ACROSS = 5, 50
+_TEXT = np.dtypes.StringDType()  # a quarter of the memory of objects
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Samples:
 
     @property
     def named(self) -> bool:
-        return _given(self.ids["iid"])
+        return is_named(self.ids["iid"])
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class SampleTable:
     ----------
     ids : fid and iid; "" where the file has none.
     names, cells : the other columns.
-    lines : each row's line in the file.
+    lines : the cells' lines in the file, to be broadcast.
     named : whether the file gave the columns their names.
     types : where the layout tells, Oxford's letter for a column: P or B for a phenotype, C or D
         for a continuous or discrete covariate, and 0 for neither.
@@ -67,7 +68,7 @@ class SampleTable:
     source: Numbers
     ids: pd.DataFrame
     names: list[str]
-    cells: Cells
+    cells: np.ndarray
     lines: np.ndarray
     named: bool
     types: Mapping[str, str] = field(default_factory=dict)
@@ -80,7 +81,7 @@ class SampleTable:
         return [name for name in self.names if self.types.get(name, letters) in letters]
 
     def text(self, name: str) -> np.ndarray:
-        return self.cells[:, self.names.index(name)].text()
+        return self.cells[:, self.names.index(name)].astype(object)
 
     def column(
         self, name: str, *, categorical: bool = False, levels: Collection[str] = ()
@@ -91,10 +92,6 @@ class SampleTable:
         `missing` says otherwise.
         """
         name = find_column(name, self.names, self.source.path)
-        if not (categorical or self.missing):
-            values = self.source.values(self.cells[:, self.names.index(name)])
-            if (plain := self.source.finite(name, values, np.nan)) is not None:
-                return self._without_minus_nine(plain)
         cells, gap = self.text(name), np.nan if NO_CODES in self.missing else PLINK_MISSING
         if self.missing:
             cells = np.where(self.source.among(cells, self.missing), "NA", cells)
@@ -106,10 +103,11 @@ class SampleTable:
             cells = np.where(gaps, "NA", cells)
         if categorical:
             return self.source.categories(name, cells, gap)
-        column = self.source.column(name, cells, self.lines, gap)
-        if column.dtype == object or np.isnan(gap):
+        lines = np.broadcast_to(self.lines, self.cells.shape)[:, self.names.index(name)]
+        column = self.source.column(name, cells, lines, gap)
+        if column.dtype == object or np.isnan(gap) or not column.hasnans:
             return column
-        return self._without_minus_nine(self.source.column(name, cells, self.lines))
+        return self._without_minus_nine(self.source.column(name, cells, lines))
 
     def _without_minus_nine(self, column: pd.Series) -> pd.Series:
         """It is a code if no other value is near it, or if it is far commoner than any that is."""
@@ -126,8 +124,12 @@ class SampleTable:
     def join(self, samples: Samples) -> np.ndarray:
         """This table's row for each of `samples`, or -1."""
         if self.alias is not None:
-            return self.rows_for(pd.DataFrame({"fid": "", "iid": samples.aliases[self.alias]}))
-        rows = self.rows_for(samples.ids)
+            return rows_for(
+                self.source.path,
+                self.ids,
+                pd.DataFrame({"fid": "", "iid": samples.aliases[self.alias]}),
+            )
+        rows = rows_for(self.source.path, self.ids, samples.ids)
         if (self.counted or samples.counted) and (rows >= 0).sum() < min(len(rows), len(self.ids)):
             raise ValueError(
                 f"{self.source.path} has the IDs {examples(self.ids['iid'])} and the data "
@@ -135,61 +137,6 @@ class SampleTable:
                 "pair the wrong samples. Give both files a column of sample IDs."
             )
         return rows
-
-    def rows_for(self, samples: pd.DataFrame) -> np.ndarray:
-        """`join`, on the columns fid and iid."""
-        path = self.source.path
-        if not (_given(samples["iid"]) and _given(self.ids["iid"])):
-            if len(samples) != len(self.ids):
-                raise ValueError(
-                    f"{path} has {len(self.ids)} rows and the data {len(samples)}. Without sample "
-                    "IDs on both sides, the rows must match one to one."
-                )
-            log.warning("%s is matched by row order, as sample IDs are not on both sides.", path)
-            return np.arange(len(samples))
-        both = _given(samples["fid"]) and _given(self.ids["fid"])
-        on = ["fid", "iid"] if both else ["iid"]
-        alike = all(self.ids[name].tolist() == samples[name].tolist() for name in on)
-        if alike and len(set(samples["iid"].tolist())) == len(samples):
-            rows = np.arange(len(samples))
-        else:
-            rows = _looked_up(path, self.ids[on], samples[on])
-        matched, joined = int((rows >= 0).sum()), " and ".join(map(str.upper, on))
-        log.info(
-            "%s: %d sample[s] matched on %s; %d of the data [is|are] absent from it, and "
-            "%d of its rows [is|are] not in the data.",
-            *(path, matched, joined, len(samples) - matched, len(self.ids) - matched),
-        )
-        return rows
-
-
-def _given(ids: pd.Series) -> bool:
-    return any(cell != "" for cell in ids)
-
-
-def _looked_up(path: Path, own: pd.DataFrame, samples: pd.DataFrame) -> np.ndarray:
-    """The row of the table's `own` IDs for each of `samples`, or -1."""
-    theirs, ours, both = _keys(own), _keys(samples), own.shape[1] > 1
-    sides = f"{path} has {_show(theirs)}; the data have {_show(ours)}."
-    for keys, where in ((theirs, path), (ours, "the data")):
-        if keys.has_duplicates:
-            repeated = _show(keys[keys.duplicated()])
-            remedy = "Remove the repeats" + ("." if both else ", or give FID and IID in both.")
-            raise ValueError(f"Duplicated sample ID in {where}: {repeated}. {remedy} {sides}")
-    if not ((rows := theirs.get_indexer(ours)) >= 0).any():
-        joined = " and ".join(map(str.upper, own.columns))
-        raise ValueError(f"No sample IDs in common, joining on {joined}: {sides}")
-    return rows
-
-
-def _keys(ids: pd.DataFrame) -> pd.Index:
-    """Each row's IDs, joined by a line end, which no ID can hold."""
-    columns = (ids[name].tolist() for name in ids)
-    return pd.Index(list(map("\n".join, zip(*columns, strict=True))), dtype=object)
-
-
-def _show(keys: pd.Index) -> str:
-    return examples(key.replace("\n", " ") for key in keys[:4])
 
 
 def read_oxford(path: Path) -> SampleTable:
@@ -212,11 +159,8 @@ def read_sample_table(
     """
     known = pd.Index(samples.ids["iid"].unique() if samples and samples.named else [], dtype=object)
     table = Table.fitting(path, lambda table: _share_known(table, known), any_blank=True)
-    if not (blocks := list(table.blocks())):
-        raise ValueError(f"{path} has no rows.")
-    lines = np.concatenate([block.lines for block in blocks])
-    cells = Cells.stacked([block.cells for block in blocks])
-    rows = cells[:_HEAD_ROWS].text()
+    cells, lines = _samples_in_rows(table, known)
+    rows = cells[:_HEAD_ROWS].astype(object)
     top = next((i for i, row in enumerate(rows[:10]) if "iid" in map(heading_key, row)), 0)
     oxford_name = oxford or format_suffix(path) == ".sample"
     named = oxford or _is_header(table, rows[top:], known, id_columns)
@@ -252,12 +196,35 @@ def read_sample_table(
         pd.DataFrame(ids, index=range(len(cells) - start), dtype=object),
         list(names.values()),
         cells[start:, others],
-        lines[start:],
+        np.broadcast_to(lines, cells.shape)[start:, others],
         named,
         {name: letters[at] for at, name in names.items() if at in letters},
         alias,
         identifiers.are_row_numbers(roles),
     )
+
+
+def _samples_in_rows(table: Table, known: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+    """The cells and their lines, turned if the `known` IDs run across the top."""
+    blocks = [(block.lines, block.cells.astype(_TEXT)) for block in table.blocks()]
+    if not blocks:
+        raise ValueError(f"{table.path} has no rows.")
+    lines, cells = map(np.concatenate, zip(*blocks, strict=True))
+    top = int(len(cells) > 1 and heading_key(cells[1, 0]) == "iid")  # under a row of FIDs
+    across = set(cells[top].tolist())
+    if 2 * len(across) < min(len(known), _FEWEST_ACROSS) or "IID" in cells[top, 1:3].tolist():
+        return cells, lines[:, None]
+    found = is_known(cells[top].tolist(), known)
+    down = (is_known(set(column), known).sum() for column in cells[top + 1 :, :10].T.tolist())
+    count = len(set(cells[top, found].tolist()))
+    if 2 * count < min(table.width, len(known)) or count <= max(2, *down):
+        return cells, lines[:, None]
+    log.info("%s has its samples in columns, so it is read the other way round.", table.path)
+    words = [at for at in range(found.argmax()) if table.number(cells[-1, at]) is None]
+    names = max(words, key=lambda at: len(set(cells[:, at].tolist())), default=0)
+    if not found[0]:
+        cells[top, names] = "IID"
+    return cells[:, names:].T, lines[None, :]
 
 
 def _share_known(table: Table, known: pd.Index) -> float:

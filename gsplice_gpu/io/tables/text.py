@@ -2,41 +2,25 @@
 
 from __future__ import annotations
 
-import bz2
-import codecs
-import gzip
 import io
 import logging
-import lzma
 import re
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TextIO
+from typing import IO, Any, TextIO
 
+from ...designs.genotypes import BED_MAGIC
 from .workbook import is_workbook, sheet_text
 
 log = logging.getLogger(__name__)
 
-_COMPRESSED: dict[bytes, Any] = {
-    b"\x1f\x8b": gzip.open,
-    b"\xfd7zXZ": lzma.open,
-    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
-}
+#: In bytes. A line of a VCF of a million samples has up to about 100 MB.
+LONGEST_LINE = 250_000_000
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_TELLS_ENCODING = 1 << 25  # bytes
 _OPEN_QUOTE = re.compile(r'(?:^|[\t,;| ])"(?:[^"]|"")*+$')
 _OPENING_LINES, _LONGEST_CELL = 5, 200
-_NOT_TEXT = {
-    b"PK\x03\x04": "a compressed spreadsheet or zip archive; decompress it first",
-    b"\x6c\x1b": "a PLINK genotype file, not a text table",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd; decompress it first",
-}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def require_file(path: Path) -> None:
@@ -66,31 +50,75 @@ def in_their_case(names: Sequence[str], known: Iterable[str]) -> list[str]:
     return [name if name in spelled else folded.get(name.casefold(), name) for name in names]
 
 
+class _Checked(io.RawIOBase):
+    """An unpacked stream that names its file when it is damaged, or has too long a line."""
+
+    def __init__(self, stream: IO[bytes], path: Path, longest: float) -> None:
+        self._stream, self._path, self._longest, self._unbroken = stream, path, longest, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            data = self._stream.read(min(len(buffer), 1 << 20))
+        except Exception as error:  # each codec has its own
+            raise ValueError(f"{self._path} is truncated or damaged: {error}.") from error
+        self._unbroken = 0 if b"\n" in data or b"\r" in data else self._unbroken + len(data)
+        if self._unbroken > self._longest:
+            raise ValueError(f"{self._path} has a line of over {LONGEST_LINE:,} bytes, the limit.")
+        buffer[: len(data)] = data
+        return len(data)
+
+
+@contextmanager
+def open_bytes(path: Path, *, lines: bool = True) -> Iterator[io.BufferedReader]:
+    """The file, unpacked. Unless it holds `lines`, their limit does not apply."""
+    from xopen import xopen
+
+    require_file(path)
+    with io.BufferedReader(raw := io.FileIO(path)) as file:
+        raw.name = ""  # so that the content tells the compression: browsers unpack a .gz
+        with xopen(file, "rb", threads=0) as stream:
+            longest = LONGEST_LINE if lines else float("inf")
+            yield io.BufferedReader(_Checked(stream, path, longest), 1 << 20)
+
+
 @contextmanager
 def open_text(path: Path) -> Iterator[TextIO]:
-    """The file's lines, decompressed and decoded, with any line ends as "\\n"."""
+    """The file's lines, unpacked and decoded, with any line ends as "\\n"."""
     require_file(path)
     if is_workbook(path):
         yield io.StringIO(sheet_text(path))
         return
-    with path.open("rb") as raw:
-        head = raw.read(8)
-    opener = next((f for magic, f in _COMPRESSED.items() if head.startswith(magic)), open)
+    encoding = _encoding(path)
     try:
-        with opener(path, "rb") as raw:
-            encoding = _encoding(path, raw)
-            raw.seek(0)
-            with io.TextIOWrapper(raw, encoding) as text:
-                yield text
-    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
-        raise ValueError(f"{path} is truncated or damaged: {error}.") from error
+        with open_bytes(path) as stream, io.TextIOWrapper(stream, encoding) as text:
+            yield text
     except UnicodeError as error:
         raise ValueError(f"{path} cannot be decoded ({error}). Save it as UTF-8.") from error
 
 
+def _encoding(path: Path) -> str:
+    from chardet import detect
+
+    with open_bytes(path) as stream:
+        start = stream.read(_TELLS_ENCODING)
+    if start.startswith(BED_MAGIC):
+        raise ValueError(f"{path} is a PLINK genotype file, not a text table.")
+    found = detect(
+        start, max_bytes=_TELLS_ENCODING, include_encodings=_ENCODINGS, compat_names=False
+    )
+    if (encoding := found["encoding"]) is None:
+        raise ValueError(f"{path} is not a text file.")
+    if encoding == "cp1252":
+        log.warning("%s is not UTF-8, so it is read as Windows-1252. Check accented names.", path)
+    return "utf-8" if encoding == "ascii" else encoding
+
+
 def format_suffix(path: Path) -> str:
     """The extension that names the format, under any that names the compression."""
-    return Path(re.sub(r"\.(b?gz|bz2|xz)$", "", path.name.lower())).suffix
+    return Path(re.sub(r"\.(b?gz|bz2|xz|zst)$", "", path.name.lower())).suffix
 
 
 def line_blocks(path: Path, characters: int) -> Iterator[list[str]]:
@@ -117,27 +145,3 @@ def _whole_cells(lines: Iterator[str], rest: TextIO, path: Path, done: int) -> I
             line, count = f"{line.rstrip()} {more}", count + 1
         done += count
         yield from [line] + ["\n"] * (count - 1)
-
-
-def _encoding(path: Path, raw: Any) -> str:
-    block = raw.read(1 << 20)
-    for magic, what in _NOT_TEXT.items():
-        if block.startswith(magic):
-            raise ValueError(f"{path} is {what}.")
-    for mark, encoding in _MARKS.items():
-        if block.startswith(mark):
-            return encoding
-    if b"\0" in block:
-        even, odd = block[0::2].count(0), block[1::2].count(0)
-        if max(even, odd) < len(block) / 4 or min(even, odd) > len(block) / 50:
-            raise ValueError(f"{path} is not a text file.")
-        return "utf-16-be" if even > odd else "utf-16-le"
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    try:
-        while block:
-            decoder.decode(block)
-            block = raw.read(1 << 20)
-    except UnicodeDecodeError:
-        log.warning("%s is not UTF-8, so it is read as Windows-1252. Check accented names.", path)
-        return "cp1252"
-    return "utf-8-sig"

@@ -36,7 +36,7 @@ class PlainLogistic:
         )
         return gradient, np.linalg.solve(HOST.plus_diagonal(hessian, 1e-9), gradient)
 
-    def fit(self, rows: Array) -> tuple[Array, float]:
+    def fit(self, rows: Array, harmless: float = HARMLESS) -> tuple[Array, float]:
         """The predictor with those rows, and the fall in deviance from the offset alone."""
         backend, xp, before = self._backend, self._backend.xp, np.inf
 
@@ -51,5 +51,5 @@ class PlainLogistic:
             return Step(step, gradient @ coef)
 
         given = "The logistic fit", self._start, self._evaluate, direction
-        last = newton(*given, limit=_STEPS, harmless=HARMLESS)
+        last = newton(*given, limit=_STEPS, harmless=harmless)
         return last.x, self._start.objective - last.objective

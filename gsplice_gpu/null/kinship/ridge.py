@@ -160,9 +160,17 @@ class Ridge:
     def logistic(self, y: np.ndarray, start: np.ndarray, offset: np.ndarray) -> RidgeFit:
         """By penalised quasi-likelihood, from the linear predictor `start`."""
 
+        ratios, held = list[float](), None
+
         def evaluate(eta: np.ndarray) -> Point:
+            nonlocal held
             response, curvature = working_response(y, eta)
-            return Point(eta, self.linear(response - offset, curvature))
+            fit = self.linear(response - offset, curvature, held)
+            # With very few cases the ratio can fall to 0 and leap back for ever. It then stays low.
+            if ratios and 2 * ratios[-1] < ratios[0] and fit.ratio > 2 * ratios[-1] + 1:
+                fit = self.linear(response - offset, curvature, held := ratios[-1])
+            ratios.append(fit.ratio)
+            return Point(eta, fit)
 
         def direction(point: Point) -> Step | None:
             fit = point.found

@@ -67,7 +67,7 @@ def test_one_model_scores_every_format_as_plink2_does(exported):
     plink2("--pfile d --score m.coef.tsv 1 2 3 header cols=scoresums --out plink")
     theirs = table("plink.sscore").iloc[:, -1]
     for flags, _ in SOURCES.values():
-        gsplice(f"predict --model m.model.json {flags} --out new")
+        gsplice(f"predict --model m.model.json {flags} --max-absent 1 --out new")
         assert np.ptp(table("new.pred.tsv")["prediction"] - theirs) < 6 * ROUNDING
 
 
@@ -118,14 +118,14 @@ def test_the_cache_notices_changes_and_damage(exported, monkeypatch):
     before = os.stat("d.pvar")
     Path("d.pvar").write_text(Path("d.pvar").read_text().replace("snp7", "rs_7"))
     os.utime("d.pvar", ns=(before.st_atime_ns, before.st_mtime_ns))
-    whole = pgen._sites
+    whole = pgen._Pgen.sites
 
     def interrupted(*arguments):
         yield from list(whole(*arguments))[:20]
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(pgen, "_sites", interrupted)
+        patch.setattr(pgen._Pgen, "sites", interrupted)
         read(cache="kept")
     assert read(cache="kept").variants["id"][7] == "rs_7"
     for entry in Path("kept").iterdir():

@@ -1,6 +1,7 @@
 """Files saved in other ways give the clean file's result, or a message that names the cause."""
 
 import gzip
+import lzma
 import re
 
 import numpy as np
@@ -11,8 +12,7 @@ from hypothesis import strategies as st
 
 from gsplice_gpu.io.annotations.grouping import from_lists
 from gsplice_gpu.io.annotations.regions import read_regions
-from gsplice_gpu.io.tables import layout
-from gsplice_gpu.io.tables.cells import Cells
+from gsplice_gpu.io.tables import layout, text
 from gsplice_gpu.io.tables.matrix import read_matrix
 from gsplice_gpu.io.tables.samples import read_sample_table
 
@@ -62,6 +62,8 @@ FORMS = {
     "utf-16 unmarked": lambda t: t.encode("utf-16-be"),
     "windows-1252": lambda t: t.encode("cp1252"),
     "gzip": lambda t: gzip.compress(t.encode("utf-16")),
+    "xz": lambda t: lzma.compress(t.encode()),
+    "utf-32": lambda t: t.encode("utf-32"),
     "commas": lambda t: t.replace("\t", ", ").encode(),
     "decimal commas": lambda t: ("sep=;\n" + t.replace("\t", ";").replace(".", ",")).encode(),
     "spaces": lambda t: t.replace("\t", "   ").encode(),
@@ -80,8 +82,8 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("read", FILES, ids=["samples", "matrix", "groups", "regions"])
 def test_other_forms_give_the_clean_result(read, form, tmp_path):
-    text, expected = FILES[read]
-    (tmp_path / "f.txt").write_bytes(FORMS[form](text))
+    content, expected = FILES[read]
+    (tmp_path / "f.txt").write_bytes(FORMS[form](content))
     assert read(tmp_path / "f.txt") == expected
 
 
@@ -148,14 +150,10 @@ def test_blocks_and_whole_columns_read_as_single_rows_and_cells_do(
 
     rows = outcome(lambda: list(map(tuple, table.rows())))
     assert rows == outcome(
-        lambda: [
-            row
-            for b in table.blocks()
-            for row in zip(b.lines, b.cells.text().tolist(), strict=True)
-        ]
+        lambda: [row for b in table.blocks() for row in zip(b.lines, b.cells.tolist(), strict=True)]
     )
     for column in np.array([cells for _, cells in rows], object).T if type(rows) is list else ():
-        if (plain := table.values(Cells.of([column])[0])) is not None:
+        if (plain := table.plain_numbers(column)) is not None:
             np.testing.assert_array_equal(plain, list(map(table.number, column)))
 
 
@@ -167,3 +165,19 @@ def test_a_bad_cell_deep_in_a_plain_table_is_named(tmp_path):
     assert table.column("pc").count() == 557
     with pytest.raises(ValueError, match=r"line 4002, column 'age': '4O\.5' is not a number"):
         table.column("age")
+
+
+@pytest.mark.parametrize("word", ["€", "−1×", "ÄÖÜ", "Łódź", "北京", "µg"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-32"])
+def test_short_files_of_unusual_words(word, encoding, tmp_path):
+    (tmp_path / "f.gz").write_bytes(f"IID\tsite\na\t{word}\nb\tx\n".encode(encoding))
+    assert samples(tmp_path / "f.gz")[1] == {"site": [word, "x"]}
+
+
+def test_the_stated_limits(tmp_path, monkeypatch):
+    (tmp_path / "f").write_bytes(gzip.compress(b"1," * (layout.MOST_COLUMNS + 1), 1))
+    with pytest.raises(ValueError, match="line 1: there are over 10,000,000 columns"):
+        matrix(tmp_path / "f")
+    monkeypatch.setattr(text, "LONGEST_LINE", 5_000_000)
+    with pytest.raises(ValueError, match="a line of over 5,000,000 bytes"):
+        matrix(tmp_path / "f")

@@ -1,7 +1,6 @@
 """Conversion in several processes, against that in one."""
 
 import gzip
-import os
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import pairwise
@@ -13,7 +12,7 @@ import pytest
 
 from gsplice_gpu.backend import threads
 from gsplice_gpu.io import read_bgen, read_pgen, read_vcf
-from gsplice_gpu.io.genotypes import conversion, vcf_text, workers
+from gsplice_gpu.io.genotypes import conversion
 from tests.support.study import needs_plink2, plink2
 
 N, P = 9, 23
@@ -34,7 +33,7 @@ def shared(monkeypatch, tmp_path):
     @contextmanager
     def context():
         with monkeypatch.context() as patch, threads.exactly(2):
-            for name, value in {"SHARED_FROM": 0, "_CHUNK_ENTRIES": 0, "_FEWEST_SITES": 4}.items():
+            for name, value in {"SHARED_FROM": 0, "_RUN_ENTRIES": 0, "_FEWEST_SITES": 4}.items():
                 patch.setattr(conversion, name, value)
             yield
 
@@ -64,23 +63,18 @@ def test_two_processes_give_the_same_genotypes(name, shared, rng, monkeypatch):
     plink2("--pfile e --export bgen-1.2 --out e")
     readers = {".pgen": partial(read_pgen, dosages=True), ".bgen": read_bgen}
     read = partial(readers.get(Path(name).suffix, partial(read_vcf, dosages=True)), name)
-    alone, counts, in_turn = read(), [], workers.in_turn
-    monkeypatch.setattr(
-        workers, "in_turn", lambda tasks: counts.append(len(tasks)) or in_turn(tasks)
-    )
+    alone = read()
+    monkeypatch.setattr(conversion.Coding, "pack", None)  # in this process alone
     with shared():
         together = read(cache="cache")
-    assert counts == [2]
-    assert together.shape == (N, P - 1)
+    assert together.shape == (N, P + (1 if name == "v.vcf.gz" else -1))
     np.testing.assert_array_equal(together.to_numpy(), alone.to_numpy())
     pd.testing.assert_frame_equal(together.variants, alone.variants)
-    if name == "v.vcf.gz":
-        np.testing.assert_array_equal(together._split.to_numpy(), np.ones((N, 2)))
 
 
 @pytest.mark.parametrize(
     ("fault", "message"),
-    [("line", "damaged after 1:12"), ("dosage", "a dosage at 1:13 is 7"), ("gzip", "truncated")],
+    [("line", "damaged at 1:13"), ("dosage", "a dosage at 1:13 is 7"), ("gzip", "truncated")],
 )
 @pytest.mark.slow
 def test_a_workers_error_is_raised_and_leaves_no_cache(fault, message, shared, rng):
@@ -92,17 +86,13 @@ def test_a_workers_error_is_raised_and_leaves_no_cache(fault, message, shared, r
     assert not list(Path("cache").glob("*"))
 
 
+@pytest.mark.slow
 def test_a_warning_of_both_workers_is_logged_once(shared, caplog):
     rows = [f"X {at + 1} . A G . . . DS" + " 0.1" * N for at in range(P)]
     Path("v.vcf").write_bytes(text(rows))
     with shared():
         assert read_vcf("v.vcf", dosages=True).shape == (N, P)
     assert caplog.text.count("nothing tells which samples are haploid") == 1
-
-
-def test_a_worker_that_dies_is_reported():
-    with pytest.raises(OSError, match="ended with status 3"):
-        list(workers.in_turn([partial(os._exit, 3)]))
 
 
 def bgzip(data, rng):
@@ -116,24 +106,26 @@ def bgzip(data, rng):
     return b"".join(blocks)
 
 
-@pytest.mark.parametrize("kind", ["plain", "gzip", "bgzip"])
-@pytest.mark.parametrize("seed", range(8))
-def test_the_pieces_of_a_vcf_have_each_line_once(kind, seed, tmp_path, monkeypatch):
-    rng = np.random.default_rng(seed)
-    monkeypatch.setattr(vcf_text, "_BLOCK", int(rng.integers(20, 400)))
-    data, header = text(lines(rng))[: -1 if seed % 2 else None], text([])
-    packed = {"plain": data, "gzip": gzip.compress(data), "bgzip": bgzip(data, rng)}[kind]
-    (path := tmp_path / "v").write_bytes(packed)
-    unpack, found = gzip.decompress if kind == "bgzip" else bytes, {}
-    for reader in range(3):
-        for number, piece in vcf_text.pieces(str(path), 300, conversion.Share(reader, 3, 0).has):
-            own = unpack(Path(piece).read_bytes())
-            assert own.startswith(header)
-            found[number] = own.removeprefix(header)
-    parts = [found[number] for number in range(len(found))]
-    assert len(parts) > 2
-    assert b"".join([header, *parts]) == data
-    assert all(part.endswith(b"\n") for part in list(filter(None, parts))[:-1])
+@pytest.mark.parametrize("kind", ["plain", "gzip", "bgzip", "joined", "crlf"])
+@pytest.mark.parametrize("sites", [1, 3, 100])
+def test_neither_packing_nor_the_length_of_a_run_matters(kind, sites, tmp_path, monkeypatch, rng):
+    data, header = text(lines(rng)), text([])
+    (tmp_path / "clean").write_bytes(data)
+    expected = read_vcf(tmp_path / "clean")
+    packed = {
+        "plain": data[:-1],
+        "gzip": gzip.compress(data),
+        "bgzip": bgzip(data, rng),
+        "joined": bgzip(header, rng) + gzip.compress(data.removeprefix(header)),
+        "crlf": b"\xef\xbb\xbf" + data.replace(b"\n", b"\r\n") + b"\r\n",
+    }
+    (tmp_path / "v.vcf.gz").write_bytes(packed[kind])
+    monkeypatch.setattr(conversion, "_FEWEST_SITES", sites)
+    monkeypatch.setattr(conversion, "_RUN_ENTRIES", 0)
+    found = read_vcf(tmp_path / "v.vcf.gz")
+    np.testing.assert_array_equal(found.to_numpy(), expected.to_numpy())
+    pd.testing.assert_frame_equal(found.variants, expected.variants)
+    pd.testing.assert_frame_equal(found.samples, expected.samples)
 
 
 @pytest.mark.parametrize("fault", [None, "cut", "bytes"])
