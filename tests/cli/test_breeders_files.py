@@ -71,12 +71,13 @@ def test_hapmap_alleles_and_faults(study):
         lambda m: m.assign(pos=m["pos"] / 1e6).set_axis(["marker", "LG", "cM"], axis=1).to_csv(),
         lambda m: m.assign(cm=0)[["chrom", "id", "cm", "pos"]].to_csv(header=False, index=False),
         lambda m: m[["id", "pos", "chrom"]].to_csv(sep=" ", header=False, index=False),
+        lambda m: m.assign(bp=m.pop("pos").map("{:,}".format)).to_csv(sep=";").replace(",", "."),
         lambda _: Path("s.bim").read_text(),
     ],
 )
 def test_maps(layout, study, expected):
     study.write("g.csv", counts(study), sep=",")
-    Path("map").write_text(layout(MARKERS))
+    Path("map").write_text(layout(MARKERS.copy()))
     found = study.fit(FLAGS, source="--matrix g.csv --map map", groups="--window-kb 5")
     pd.testing.assert_series_equal(found, expected)
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import logging
 import re
+import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 
 log = logging.getLogger(__name__)
 
@@ -16,9 +18,17 @@ _SYNONYMS = {"M": "MT", "XY": "X", "PAR1": "X", "PAR2": "X"}
 _USUAL = re.compile(r"\d{1,2}[A-DLR]?|[XYZW]|MT|[IVX]{1,4}|N[CTW]_\d+(\.\d+)?")
 
 
+@lru_cache(maxsize=1000)
+def as_typed(cell: str) -> str:
+    """A chromosome's name, before pandas or a spreadsheet took it for a number such as 1.0."""
+    cell = unicodedata.normalize("NFKC", cell)
+    if re.fullmatch(r"\d+[.,]0+|\d([.,]\d+)?[eE]\+0[0-2]", cell):
+        return f"{float(cell.replace(',', '.')):g}"
+    return cell
+
+
 def plain_name(name: str) -> str:
-    name = re.sub(r"^CHR|^0+(?=\d)", "", re.sub(r"^CHR0+(?=\d)", "", name.upper()))
-    name = re.sub(r"^(\d+)[.,]0+$", r"\1", name)  # as pandas writes a column that has a gap
+    name = re.sub(r"^CHR|^0+(?=\d)", "", re.sub(r"^CHR0+(?=\d)", "", as_typed(name).upper()))
     return _SYNONYMS.get(name, name)
 
 

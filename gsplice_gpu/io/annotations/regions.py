@@ -22,7 +22,8 @@ log = Log(__name__)
 CHROM, START, END, NAME, ID = "chromosome", "start", "end", "name", "gene ID"
 _COLUMNS = ["chrom", "start", "end", "name", "id", "key"]
 _REMEDY = "--regions-columns CHROM,START,END,NAME"
-_POSITION = re.compile(r"\d{1,3}(,\d{3})+|\d+|\d+\.0{1,2}|\d(\.\d+)?e\+?\d\d?")
+_GROUPED = r"\d{1,3}(([,' \xa0\u202f]\d{3})+|(\.\d{3}){2,})"
+_POSITION = re.compile(rf"{_GROUPED}|\d+|\d+\.0{{1,2}}|\d(\.\d+)?[eE]\+?\d\d?")
 _UCSC_STARTS = ("chrom start", "tx start", "cds start")
 _STRANDS = {"+", "-", "*", "1", "-1", "+1", "."}
 
@@ -65,7 +66,9 @@ def read_regions(
 
 
 def _position(cell: str) -> int | None:
-    return round(float(cell.replace(",", ""))) if _POSITION.fullmatch(cell) else None
+    if re.fullmatch(_GROUPED, cell):
+        return int(re.sub(r"\D", "", cell))
+    return round(float(cell)) if _POSITION.fullmatch(cell) else None
 
 
 def _has_positions(cells: Sequence[str]) -> bool:

@@ -17,13 +17,14 @@ from ..tables.numbers import is_missing
 from ..tables.roles import heading_key
 from ..tables.text import examples
 from .conversion import Conversion, Folder, Run, Site
-from .marker_map import HEADINGS, position
+from .marker_map import HEADINGS, chromosome, position
 from .plink import PEDIGREE, Paths, read_each
 
 _ABOUT_THE_MARKER = "|".join(
     [
         *HEADINGS.values(),
-        "alleles?|strand|assembly|cent(er|re)|(prot|assay|panel) ?(lsid)?|qc ?code",
+        "alleles?|strand|assembly|cent(er|re)|(prot|assay|panel) ?(lsid)?",
+        "qc ?code|remarks?|notes?|comments?",
     ]
 )
 _IUPAC = {"R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC", "0": "+-"}
@@ -54,7 +55,7 @@ def _read(how: Conversion, name: str) -> Genotypes:
     header = next(rows).cells
     if header[0] in ("", "V1") and header[1:3] in (["V1", "V2"], ["V2", "V3"]):  # GAPIT's, from R
         header = next(rows).cells
-    keys = list(map(heading_key, header[:13]))
+    keys = list(map(heading_key, header))
     about = [at for at, key in enumerate(keys) if re.fullmatch(_ABOUT_THE_MARKER, key)]
     places = {
         role: next((at for at in about if re.fullmatch(pattern, keys[at])), -1)
@@ -65,15 +66,21 @@ def _read(how: Conversion, name: str) -> Genotypes:
             f"{name} is not a HapMap table. That has the headings rs#, alleles, chrom and pos, "
             f"and this has {examples(header, 4)}."
         )
-    first = about[-1] + 1
-    samples = pd.DataFrame({"iid": header[first:]}).reindex(columns=PEDIGREE, fill_value="")
+    lines = [at for at, name in enumerate(header) if name and at not in about]
+    samples = pd.DataFrame({"iid": [header[at] for at in lines]}).reindex(
+        columns=PEDIGREE, fill_value=""
+    )
 
     def sites(markers: list[Row]) -> Iterator[Site]:
         for line, cells in markers:
             marker, chrom, pos, listed = (cells[at] if at >= 0 else "" for at in places.values())
-            where = f"{name}, line {line}"
-            for allele, other, counts in _counts(cells[first:], listed.upper(), where):
-                yield Site((chrom, marker, position(pos, where), allele, other), counts)
+            where, calls = f"{name}, line {line}", np.array(cells, object)[lines]
+            if not (listed or any(calls)):  # such as a row of totals
+                continue
+            for allele, other, counts in _counts(calls, listed.upper(), where):
+                yield Site(
+                    (chromosome(chrom), marker or ".", position(pos, where), allele, other), counts
+                )
 
     def runs(length: int, _: Path) -> Iterator[Run]:
         while markers := list(islice(rows, max(length // 16, 1))):
@@ -91,9 +98,9 @@ def _alleles(call: str) -> str | None:
     return "TT" if call == "TRUE" else "" if is_missing(call) or _NO_CALL.fullmatch(call) else None
 
 
-def _counts(calls: list[str], listed: str, where: str) -> Iterator[tuple[str, str, np.ndarray]]:
+def _counts(calls: np.ndarray, listed: str, where: str) -> Iterator[tuple[str, str, np.ndarray]]:
     """Each allele after the first, that first one, and the samples' counts."""
-    codes, distinct = pd.factorize(np.array(calls, object))
+    codes, distinct = pd.factorize(calls)
     pairs = []
     for call in distinct:
         if (pair := _alleles(call)) is None:

@@ -14,6 +14,7 @@ from ...backend import spans
 from ...data.wording import Log
 from ...designs.codes import CALLS, DOSAGES
 from ...designs.genotypes import Bed, Genotypes
+from ..annotations.chromosomes import as_typed
 from ..tables.allele_counts import as_counts
 from ..tables.joining import is_known, respelled
 from ..tables.layout import Table
@@ -21,7 +22,7 @@ from ..tables.matrix import Matrix, read_matrix
 from ..tables.numbers import is_missing
 from ..tables.roles import Roles, heading_key
 from ..tables.text import examples
-from .plink import PEDIGREE
+from .plink import PEDIGREE, natural_key
 
 log = Log(__name__)
 
@@ -33,6 +34,7 @@ HEADINGS = {
 }
 #: Positions in these units are multiplied. A centimorgan is very roughly a megabase.
 _UNITS = {r"(pos(ition)? )?(c ?m|mbp?)|genetic (pos(ition)?|distance)": 1e6, r"(pos )?kbp?": 1e3}
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,' \xa0\u202f]\d{3})+")
 _LAYOUTS = "marker, chromosome and position, with or without a header, or a PLINK .map or .bim"
 
 
@@ -66,13 +68,32 @@ def read_counts(
     return as_genotypes(table, Path(matrix), Path(marker_map), list(map(str, missing_values)))
 
 
+def chromosome(cell: str) -> str:
+    return "0" if is_missing(cell) else as_typed(cell)
+
+
 def position(cell: str, where: str, unit: float = 1) -> int:
-    """0 if it is unknown."""
-    digits = cell.replace(",", "") if re.fullmatch(r"\d{1,3}(,\d{3})+", cell) else cell
+    """0 if it is unknown. Only a position in bases may have its thousands marked."""
+    digits = re.sub(r"\D", "", cell) if unit == 1 and _THOUSANDS.fullmatch(cell) else cell
     try:
         return 0 if is_missing(cell) else round(float(digits.replace(",", ".")) * unit)
     except (ValueError, OverflowError):
         raise ValueError(f"{where}: {cell!r} is not a position.") from None
+
+
+def _unit_of(roles: Roles) -> float:
+    """Of positions whose heading names none. Fractions are of centimorgans or megabases."""
+    marked = [cell for cell in roles[POS] if re.fullmatch(r"\d+[.,]\d*[1-9]\d*|\d+[.,]000", cell)]
+    if not marked or "bp" in roles.keys.get(roles.places[POS], ""):
+        return 1
+    if not all(map(_THOUSANDS.fullmatch, marked)):
+        return 1e6
+    if not any(re.fullmatch(r"\d+([.,]\d{3}){2,}", cell) for cell in roles[POS]):
+        raise ValueError(
+            f"{roles.path} has positions such as {marked[0]}, which may be thousands or fractions. "
+            "Head their column bp, kb, Mb or cM."
+        )
+    return 1
 
 
 def as_genotypes(matrix: Matrix, name: Path, map_path: Path, missing: Sequence[str]) -> Genotypes:
@@ -82,7 +103,10 @@ def as_genotypes(matrix: Matrix, name: Path, map_path: Path, missing: Sequence[s
         names, counted = pd.Index(parts[0].fillna(""), dtype=object), parts[1]
     markers = _read_map(map_path, names)
     rows = _rows_of(markers, names, name, map_path)
-    columns = np.flatnonzero(rows >= 0)
+    ranks = {name: at for at, name in enumerate(sorted(set(markers["chrom"]), key=natural_key))}
+    places = markers.assign(chrom=markers["chrom"].map(ranks)).iloc[rows]
+    order = np.lexsort((rows, places["pos"], places["chrom"]))
+    columns = order[rows[order] >= 0]
     variants = markers.iloc[rows[columns]].reset_index(drop=True)
     if counted is not None:
         own, listed = counted.to_numpy(object)[columns], variants[["allele1", "allele2"]].to_numpy()
@@ -158,8 +182,7 @@ def _read_map(path: Path, names: pd.Index) -> pd.DataFrame:
         raise ValueError(f"{path}: no column is clearly the {absent[0]}. A map has {_LAYOUTS}.")
     roles.announce("a map")
     places = [f"{path}, line {row.line}" for row in rows[named:]]
-    if unit == 1 and any(re.fullmatch(r"\d+[.,]\d?[1-9]\d*", cell) for cell in roles[POS]):
-        unit = 1 if any(re.fullmatch(r"\d+(,\d{3}){2,}", cell) for cell in roles[POS]) else 1e6
+    unit = _unit_of(roles) if unit == 1 else unit
     if unit > 1:
         log.info("%s: the positions are not in bases, and are multiplied by %d.", path, unit)
     bim = [4, 5] * (not named and table.width == 6 and roles.places[POS] == 3)
@@ -169,7 +192,7 @@ def _read_map(path: Path, names: pd.Index) -> pd.DataFrame:
         log.info("%s: the matrix is taken to count the allele in column %d.", path, alleles[0] + 1)
     return pd.DataFrame(
         {
-            "chrom": ["0" if is_missing(c) else re.sub(r"\.0+$", "", c) for c in roles[CHROM]],
+            "chrom": list(map(chromosome, roles[CHROM])),
             "id": roles[MARKER],
             "pos": [position(*pair, unit) for pair in zip(roles[POS], places, strict=True)],
             "allele1": counted,

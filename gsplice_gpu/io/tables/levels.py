@@ -33,7 +33,7 @@ def level_key(label: str) -> str:
     """The same for "North-East", "north east" and "NORTH_EAST."."""
     if re.fullmatch(r"([a-z])\1", label, re.I):  # AA, Aa and aa are genotypes
         return label
-    folded = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+    folded = unicodedata.normalize("NFKC", label).casefold().rstrip(".\0")
     return re.sub(r"(?<=[^\W\d])([\s_]+(?=\w)|[\s_-]+(?=[^\W\d]))", "", folded)
 
 

@@ -217,14 +217,16 @@ def _samples_in_rows(table: Table, known: pd.Index) -> tuple[np.ndarray, np.ndar
     found = is_known(cells[top].tolist(), known)
     down = (is_known(set(column), known).sum() for column in cells[top + 1 :, :10].T.tolist())
     count = len(set(cells[top, found].tolist()))
-    if 2 * count < min(table.width, len(known)) or count <= max(2, *down):
+    if 2 * count < min(table.width, len(known)) or len(cells) == top + 1 or count <= max(2, *down):
         return cells, lines[:, None]
     log.info("%s has its samples in columns, so it is read the other way round.", table.path)
-    words = [at for at in range(found.argmax()) if table.number(cells[-1, at]) is None]
-    names = max(words, key=lambda at: len(set(cells[:, at].tolist())), default=0)
-    if not found[0]:
-        cells[top, names] = "IID"
-    return cells[:, names:].T, lines[None, :]
+    words = {
+        at: sum(table.number(cell) is None for cell in set(cells[top + 1 :, at].tolist()))
+        for at in np.flatnonzero(~found)
+    }
+    names = [at for at in sorted(words, key=lambda at: -words[at])[:1] if words[at]]
+    cells[top, names] = "IID"
+    return cells[:, [*names, *np.flatnonzero(found)]].T, lines[None, :]
 
 
 def _share_known(table: Table, known: pd.Index) -> float:
