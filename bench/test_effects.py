@@ -46,7 +46,7 @@ def test_beside_single_variants(name, figures):
 def test_time_beside_whole_windows(name, figures):
     pytest.importorskip("msprime")
     own = trait(name)
-    runs = [(own.fit()[0], own.fit("--effects", "adaptive")[0]) for _ in range(3)]
+    runs = [(own.fit("--effects", "all")[0], own.fit()[0]) for _ in range(3)]
     whole, ours = np.median(runs, axis=0)
     figures(adaptive=ours, all=whole, ratio=ours / whole)
     assert ours <= 1.5 * whole

@@ -44,7 +44,10 @@ def test_noise(name, law, effects, figures, request):
         request.getfixturevalue("real_data")
     (X, size, covariates), rng = design(name), np.random.default_rng([2026, *law.encode()])
     entered = rate(
-        GroupSplicingRegressor(size, effects=effects), X, lambda: LAWS[law](rng, len(X)), covariates
+        GroupSplicingRegressor(size, effects=effects, mixed=False),
+        X,
+        lambda: LAWS[law](rng, len(X)),
+        covariates,
     )
     figures(entered=entered)
     assert entered <= LIMIT
@@ -86,7 +89,7 @@ def test_unequal_variances(cause, effects, real_data, figures):
         return np.exp(0.3 * standard(source).clip(-3, 3)) * rng.standard_normal(len(X))
 
     covariates = pc if cause == "covariate" else None
-    entered = rate(GroupSplicingRegressor(size, effects=effects), X, trait, covariates)
+    entered = rate(GroupSplicingRegressor(size, effects=effects, mixed=False), X, trait, covariates)
     figures(entered=entered)
     assert cause != "covariate" or entered <= LIMIT
 
@@ -98,7 +101,9 @@ def test_power_under_skewed_errors(share, real_data, figures):
     for _ in range(100):
         y, variants = plant(rng, X, LAWS["exp(0.5 z)"](rng, len(X)), 5, share)
         for robust, rows in results.items():
-            model = GroupSplicingRegressor(10, robust=robust).fit(packed, y)
+            model = GroupSplicingRegressor(10, robust=robust, effects="all", mixed=False).fit(
+                packed, y
+            )
             rows.append(found_and_false(model.selected_groups_, variants // 10))
     (found, false), plain = (np.mean(rows, axis=0) / [5, 1] for rows in results.values())
     figures(found=found, false=false, not_robust_found=plain[0], not_robust_false=plain[1])

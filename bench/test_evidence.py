@@ -49,7 +49,7 @@ def trait(kind, rng):
 def our_sets(kind, y):
     X, _, windows = mice()
     estimator = GroupSplicingClassifier if kind == "cases" else GroupSplicingRegressor
-    model = estimator(windows, mixed=kind == "polygenic").fit(X, y)
+    model = estimator(windows, effects="all", mixed=kind == "polygenic").fit(X, y)
     return [(signal, own["group"]) for signal, own in credible_sets(model, X, y).groupby("signal")]
 
 
@@ -72,7 +72,9 @@ def test_coverage(kind, figures):
 def variant_sets(y):
     """The columns in each credible set of a sparse model."""
     X, _, windows = mice()
-    sets = credible_sets(GroupSplicingRegressor(windows, effects="sparse").fit(X, y), X, y)
+    sets = credible_sets(
+        GroupSplicingRegressor(windows, effects="sparse", mixed=False).fit(X, y), X, y
+    )
     columns = pd.Index(X.variants["id"]).get_indexer(sets["lead"])
     return [columns[rows] for rows in sets.groupby("signal_lead").indices.values()]
 
@@ -133,7 +135,7 @@ def test_p_values_of_noise(law, effects, figures):
     estimator = GroupSplicingRegressor if law in LAWS else GroupSplicingClassifier
     for _ in range(300):
         y = LAWS[law](rng, len(X)) if law in LAWS else rng.random(len(X)) < 0.05
-        p = estimator(windows, effects=effects).fit(X, y).group_tests()["p_value"]
+        p = estimator(windows, effects=effects, mixed=False).fit(X, y).group_tests()["p_value"]
         rows.append([(p < 0.05).mean(), (p < 0.001).mean(), p.min() < 0.05 / len(p)])
     at_5, at_01, any_significant = np.mean(rows, axis=0)
     figures(below_005=at_5, below_0001=at_01, any_significant=any_significant)

@@ -40,7 +40,7 @@ LAWS = {
 
 
 def estimator(law, size=10, effects="all"):
-    return ESTIMATORS[law.partition(":")[0]](size, effects=effects, device="cpu")
+    return ESTIMATORS[law.partition(":")[0]](size, effects=effects, mixed=False, device="cpu")
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ def test_sweeps_of_few_loci_and_of_many(figures):
         kind = GroupSplicingClassifier if name == "disease" else GroupSplicingRegressor
         with pytest.MonkeyPatch.context() as patch:
             quick_kernels.install(patch)
-            meter, model = Meter(patch, LENGTHS), kind(WINDOW, device="cuda")
+            meter, model = Meter(patch, LENGTHS), kind(WINDOW, device="cuda", effects="all")
             model.fit(cohort().read(), trait(name).y, covariates=covariates)
         sweeps = meter.sweeps()
         means[name] = sweeps[["waits", "launches"]].mean()

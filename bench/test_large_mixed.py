@@ -18,7 +18,7 @@ from .linked_cohort import TRAITS, People, causal, cohort, larger, related, scan
 from .measure import process
 
 pytest.importorskip("msprime")
-FLAGS = "--mixed", "--effects", "adaptive"
+FLAGS = ("--mixed",)
 TRAINING = 40_000
 SMALL = {"samples": 10_000, "per_chromosome": 1000}
 
@@ -75,7 +75,7 @@ def test_confounded_noise(kind, size, count, figures):
     analysis = Analysis(family, Settings(mixed=True, effects="adaptive"), WINDOW, "cpu")
     results = [fitted.result for fitted in analysis.each_fitted(data, responses)]
     entered = np.mean([result.size > 0 for result in results])
-    plain = Analysis(family, Settings(effects="adaptive"), WINDOW, "cpu").fit(data)
+    plain = Analysis(family, Settings(effects="adaptive", mixed=False), WINDOW, "cpu").fit(data)
     inflation = np.mean([result.inflation for result in results])
     figures(entered=entered, inflation=inflation, plain_inflation=plain.inflation, plain=plain.size)
     assert entered <= 0.1

@@ -53,7 +53,7 @@ def test_leaving_the_chromosome_out_would_lose_that_rate(monkeypatch, figures):
     monkeypatch.setattr(inputs, "ITERATIVE_FROM", 0)
     (packed, X), rng = mice(), np.random.default_rng(2026)
     traits = (polygenic(rng, X, rng.standard_normal(len(X))) for _ in range(TRAITS))
-    fits = [GroupSplicingRegressor(10, mixed=True).fit(packed, y) for y in traits]
+    fits = [GroupSplicingRegressor(10, effects="all", mixed=True).fit(packed, y) for y in traits]
     passed = np.mean([fit.group_tests()["p_value"].min() < 0.5 / X.shape[1] for fit in fits])
     figures(passed=passed, entered=np.mean([len(fit.selected_groups_) > 0 for fit in fits]))
     assert passed > 0.2
@@ -67,7 +67,7 @@ def test_the_two_routes_agree(trait, monkeypatch, figures):
         fits = []
         for least in (len(train[1]) + 1, 0):
             monkeypatch.setattr(inputs, "ITERATIVE_FROM", least)
-            fits.append(GroupSplicingRegressor(windows, mixed=True).fit(*train))
+            fits.append(GroupSplicingRegressor(windows, effects="all", mixed=True).fit(*train))
         rows.append([[m.heritability_, m.score(*test), len(m.selected_groups_)] for m in fits])
         exact, ours = (np.flatnonzero(m.group_tests()["selected"]) for m in fits)
         strongest = exact[fits[0].group_tests()["statistic"].to_numpy()[exact].argmax()]
@@ -84,7 +84,9 @@ def test_five_variants_on_that_background(figures):
     (packed, X), rng, rows = mice(), np.random.default_rng(2026), []
     for _ in range(30):
         y, variants = plant(rng, X, polygenic(rng, X, rng.standard_normal(len(X)), 0.5), 5, 0.04)
-        fits = (GroupSplicingRegressor(10, mixed=m).fit(packed, y) for m in (True, False))
+        fits = (
+            GroupSplicingRegressor(10, effects="all", mixed=m).fit(packed, y) for m in (True, False)
+        )
         rows.append([found_and_false(fit.selected_groups_, variants // 10) for fit in fits])
     (found, other), plain = np.mean(rows, axis=0) / [5, 1]
     figures(found=found, other=other, plain_found=plain[0], plain_other=plain[1])
@@ -111,7 +113,10 @@ def test_prediction(trait, floor, figures):
             split_mice(data_file(""), trait, seed),
             families_held_out(trait, seed),
         ):
-            models = [GroupSplicingRegressor(windows, mixed=m).fit(*train) for m in (True, False)]
+            models = [
+                GroupSplicingRegressor(windows, effects="all", mixed=m).fit(*train)
+                for m in (True, False)
+            ]
             rows.append([[m.score(*test), len(m.selected_groups_)] for m in models])
     means = np.reshape(rows, (10, 2, 4)).mean(axis=0)
     for held_out, (r2, groups, plain, plain_groups) in zip(

@@ -15,6 +15,7 @@ from .mice import data_file
 from .peers import Adelie
 
 pytestmark = pytest.mark.usefixtures("real_data")
+WHOLE = {"effects": "all", "mixed": False}
 
 
 @pytest.mark.parametrize("criterion", ["gic", "calibrated"])
@@ -42,12 +43,12 @@ def test_mice(trait, figures):
     scores = []
     for seed in range(10):
         windows, train, test = split_mice(data_file(""), trait, seed)
-        model = GroupSplicingRegressor(windows).fit(*train)
+        model = GroupSplicingRegressor(windows, **WHOLE).fit(*train)
         scores.append((model.score(*test), len(model.selected_groups_)))
     r2, sizes = np.transpose(scores)
     figures(first_split=r2[0], groups=sizes[0], mean=r2.mean(), least=r2.min(), most=r2.max())
     windows, train, test = split_mice(data_file(""), trait, 0)
-    model = GroupSplicingRegressor(windows, criterion="cv", ridge="cv", max_size=120)
+    model = GroupSplicingRegressor(windows, criterion="cv", ridge="cv", max_size=120, **WHOLE)
     time, tuned = seconds(lambda: model.fit(*train), 3), model.score(*test)
     figures(tuned=tuned, ridge=model.ridge_, groups=len(model.selected_groups_), seconds=time)
     assert tuned >= 0.47 if trait == "CD8" else tuned > r2[0]

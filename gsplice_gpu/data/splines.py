@@ -60,11 +60,13 @@ def spline_starts(X: Any, names: Any) -> np.ndarray:
 
 def _find_by_values(X: np.ndarray, starts: np.ndarray) -> None:
     """The second column is t³ up to the last inner knot. Each other rises with t, below it."""
-    t, following = np.clip(X[:, :-1], 0, 1), X[:, 1:]
+    firsts = np.flatnonzero((X[:, 1:].min(axis=0) >= 0) & (np.abs(X[0, :-1] - 0.5) < 1))
+    t, following = np.clip(X[:, firsts], 0, 1), X[:, firsts + 1]
     inside = (t > 0) & (t < 1)
-    cubed = inside & (np.abs(following - t * t * t) <= 1e-5 * np.abs(following))
-    for at in np.flatnonzero((4 * cubed.sum(axis=0) > inside.sum(axis=0)) & cubed.any(axis=0)):
-        if starts[at] < 0 and (following[:, at] < t[:, at] ** 3 * (1 - 1e-5)).any():
+    cubed = inside & (np.abs(following - t**3) <= 1e-5 * following)
+    bends = (following < t**3 * (1 - 1e-5)).any(axis=0)
+    for at in firsts[(4 * cubed.sum(axis=0) > inside.sum(axis=0)) & bends]:
+        if starts[at] < 0:
             order, end = np.argsort(X[:, at]), at + 2
             while end < X.shape[1] and X[order[0], end] <= X[order[0], at + 1]:
                 column = X[order, end]

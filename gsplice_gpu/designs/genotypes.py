@@ -236,7 +236,8 @@ def some_calls(genotypes: Genotypes, calls: int = 1 << 20, fewest: int = 32) -> 
     """About so many `calls`, of evenly spaced variants, as (n, variants) with NaN where missing."""
     n, p = genotypes.shape
     step = max(p // max(calls // max(n, 1), fewest), 1)
-    found = [bed.codes(rows[::step]) for bed, _, rows in pieces(genotypes)]
+    # Through views, so that the client of a cluster keeps no file mapped.
+    found = [bed.subset(np.arange(n)).codes(rows[::step]) for bed, _, rows in pieces(genotypes)]
     return np.vstack([coding_of(own).values.astype(np.float32)[own] for own in found]).T
 
 

@@ -22,7 +22,9 @@ _FEWEST = 20  # samples off the median; among fewer, a tenth is one sample
 _FAR, _UNEXPLAINED = 5.0, 0.25
 #: Outliers rule a fit with this share of its squared residuals, or one of them with the second.
 _RULING, _RULING_ALONE = 0.6, 1 / 3
-_FEWEST_CARRIERS = 3
+#: Fewer outliers than the first are alone, if the fit puts them so many times as far out as any
+#: other sample. Common variants that multiply a rate put others nearly as far.
+_FEWEST_CARRIERS, _LONE = 3, 3.0
 
 
 def _bulk_and_whole(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
@@ -71,7 +73,8 @@ def without_outliers(
         return y
     left = (y - fitted_values()) * roots
     if bounded and far.sum() < _FEWEST_CARRIERS:
-        left = np.where(far, centred, left)
+        fitted = np.abs(centred - left)
+        left = np.where(far & (fitted > _LONE * fitted[used & ~far].max()), centred, left)
     far &= np.abs(left) > _UNEXPLAINED * np.abs(centred)
     squares = (left / (np.abs(left).max() or 1)) ** 2
     shares = squares[far] / (squares.sum() or 1)

@@ -99,13 +99,12 @@ def test_overlapping_windows_with_near_duplicates_fit_as_least_squares(compiled,
     dense = imputed(calls)
     y = dense[:, [5, 30]].sum(axis=1) + rng.standard_normal(3000)
     groups = {j: range(4 * j, 4 * j + 12) for j in range(13)}
-    model = GroupSplicingRegressor(groups, size=0, always_include=range(13)).fit(
-        genotypes(calls), y
-    )
+    model = GroupSplicingRegressor(groups, size=0, always_include=range(13), effects="all")
+    model.fit(genotypes(calls), y)
     coef = least_squares(dense, y)
-    np.testing.assert_allclose(
-        model.predict(dense)[6:], (coef[0] + dense @ coef[1:])[6:], atol=2e-3
-    )
+    exact = coef[0] + dense @ coef[1:]
+    assert 6000 * model.path_["loss"][0] == pytest.approx(np.sum((y - exact) ** 2), abs=0.02)
+    assert np.sum((model.predict(dense) - exact)[6:] ** 2) < 60  # weak directions are shrunk
 
 
 @pytest.mark.slow

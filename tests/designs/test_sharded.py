@@ -121,6 +121,7 @@ def test_the_other_analyses(client):
 def test_further_families_on_dosages(family, client, rng):
     values = random_dosages(rng, 300, 200)
     target, model = planted(family, rng, imputed(values), [11, 151]), ESTIMATORS[family](5)
+    model.set_params(effects="all")
     local = clone(model).fit(imputed(values), target)
     assert model.fit(genotypes(values), target).device_.startswith("dask")
     assert {2, 30} <= set(model.selected_groups_) == set(local.selected_groups_)
@@ -147,7 +148,7 @@ def test_filesets_are_mapped_by_the_workers(packed_from, client, tmp_path, rng, 
         write_plink(tmp_path / name, part)
     genotypes = read_plink(tmp_path / "chr*")[10:]
     local = GroupSplicingRegressor(5).fit(imputed(calls[10:]), target[10:])
-    assert_same(GroupSplicingRegressor(5).fit(genotypes, target[10:]), local)
+    assert_same(GroupSplicingRegressor(5, effects="all").fit(genotypes, target[10:]), local)
     assert not any("rows" in vars(bed) for bed in genotypes._beds)  # the client mapped nothing
 
 
@@ -319,7 +320,7 @@ def test_a_mixed_model_uses_the_columns_in_no_group_too(client, tmp_path, monkey
     trait = polygenic(rng, calls, rng.standard_normal(300), 0.6) + 1.5 * calls[:, 52]
     groups = {g: range(5 * g, 5 * g + 7) for g in range(5, 30)}  # which overlap
     write_plink(tmp_path / "s", calls, trait)
-    local = GroupSplicingRegressor(groups, mixed=True).fit(calls, trait)
+    local = GroupSplicingRegressor(groups, mixed=True, effects="all").fit(calls, trait)
     for spread in (da.from_array(calls, chunks=(300, 50)), read_plink(tmp_path / "s")):
         model = clone(local).fit(spread, trait)
         assert model.device_.startswith("dask")

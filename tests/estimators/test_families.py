@@ -213,7 +213,8 @@ def test_every_backend_and_design_gives_one_fit(family, backend, rng):
     plain = ESTIMATORS[family](3, device="cpu").fit(dense, y, weights, covariates)
     assert set(plain.selected_groups_[:2]) == {3, 100}
     for stored in (genotypes(calls), sparse.csc_array(dense)):
-        model = ESTIMATORS[family](3, device=backend).fit(stored, y, weights, covariates)
+        model = ESTIMATORS[family](3, device=backend, effects="all")
+        model.fit(stored, y, weights, covariates)
         np.testing.assert_allclose(model.coef_, plain.coef_, atol=1e-7)
         np.testing.assert_allclose(
             model.predict(stored, covariates), plain.predict(dense, covariates), atol=1e-6
@@ -275,6 +276,7 @@ AWKWARD = {
 
 @each_family
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Wild values")
 def test_awkward_noise_is_rarely_selected_or_significant(family, rng):
     X = linked_calls(rng, 400, 400)
     fits = [ESTIMATORS[family](8).fit(X, AWKWARD[family](rng, 400)) for _ in range(25)]

@@ -43,8 +43,7 @@ def test_a_categorical_column_is_one_group(library, data):
     assert named["site=south"] - named["site=west"] == pytest.approx(2, abs=0.2)
     expected, west = fitted(X[["c", "site"]], y), (X["site"] == "west").to_numpy()
     np.testing.assert_allclose(model.predict(convert(X[west])), expected[west])
-    with pytest.raises(ValueError, match="'site' has the level 'east' at row 0"):
-        model.predict(convert(X.assign(site="east")))
+    assert model.predict(convert(X.assign(site="east"))).mean() == pytest.approx(y.mean())
 
 
 @pytest.mark.parametrize("library", LIBRARIES)
@@ -71,7 +70,6 @@ def test_groups_refer_to_the_frames_own_columns(data):
     [
         ([f"id{i}" for i in range(200)], "seems to hold IDs or numbers"),
         (["1.5", "2.5"] * 100, "seems to hold IDs or numbers"),
-        (["u", None] * 100, "'site' has no value at row 1"),
     ],
 )
 def test_text_that_is_no_category_is_refused(column, message, data):

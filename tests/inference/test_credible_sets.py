@@ -62,6 +62,7 @@ def test_identical_groups_share_a_signal_equally(seed, copies, level, cases):
 
 @pytest.mark.parametrize("kind", ["normal", "exp(z)", "cases", "whole groups"])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Wild values")
 def test_coverage(kind):
     rng, held, sizes = np.random.default_rng(7), [], []
     X = linked_calls(rng, 800, 600, switch=0.01)

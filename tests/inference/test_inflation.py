@@ -37,7 +37,7 @@ def test_a_median_that_is_high_by_chance_does_not_warn(rng):
 
 @pytest.mark.slow
 def test_the_mice_warn_in_the_terminal_the_log_and_the_report(data_folder, tmp_path):
-    flags = f"--window-variants 10 --quiet --report --out {tmp_path}/m"
+    flags = f"--window-variants 10 --no-mixed --quiet --report --out {tmp_path}/m"
     printed = gsplice(f"fit --bfile {data_folder}/mouse_hs1940 {flags}")
     for text in (printed, *(Path(f"{tmp_path}/m.{s}").read_text() for s in ("log", "report.html"))):
         assert "Inflation: the median group scores 9." in text

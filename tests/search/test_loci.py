@@ -121,7 +121,7 @@ def test_as_good_as_one_block_wherever_the_links_are(kind, blocks, rng, monkeypa
 @given(st.integers(1, 10**6))
 def test_any_linked_trait_gives_a_fixed_point(blocks, compiled, seed):
     calls, groups, y = design("linked", np.random.default_rng(seed))
-    model = GroupSplicingRegressor(WIDTH, robust=False).fit(genotypes(calls), y)
+    model = GroupSplicingRegressor(WIDTH, robust=False, effects="all").fit(genotypes(calls), y)
     assert blocks[-1] > 3
     assert_as_a_plain_fit(model, calls, groups, y)
 

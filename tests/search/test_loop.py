@@ -71,7 +71,7 @@ def test_many_loci_in_the_linkage_disequilibrium_of_the_mice(
     paper = Paper(X, y, np.arange(6000) // 4)
     null = paper.calibrated(())
     assert sum(paper.calibrated({j}) < null for j in range(1500)) > 10 * len(variants)
-    model = GroupSplicingRegressor(4).fit(packed, y)
+    model = GroupSplicingRegressor(4, effects="all", mixed=False).fit(packed, y)
     found, false = found_and_false(model.selected_groups_, variants // 4, within=5)
     assert (found, false) == (30, 0)
     assert_fixed_point(model, paper)

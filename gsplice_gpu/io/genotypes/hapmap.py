@@ -42,6 +42,7 @@ def read_hapmap(path: Paths, *, verbose: bool = False, cache: Folder | None = No
 
     Examples
     --------
+    >>> from pathlib import Path
     >>> text = "rs# alleles chrom pos B73 Mo17\\nm1 A/G 1 100 AA GG\\nm2 C/T 1 200 Y N\\n"
     >>> _ = Path("lines.hmp.txt").write_text(text)
     >>> io.read_hapmap("lines.hmp.txt").to_numpy().tolist()

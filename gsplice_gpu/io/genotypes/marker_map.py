@@ -59,6 +59,7 @@ def read_counts(
 
     Examples
     --------
+    >>> from pathlib import Path
     >>> _ = Path("counts.csv").write_text("id,m1,m2\\nB73,0,2\\nMo17,1,9\\n")
     >>> _ = Path("map.csv").write_text("marker,chrom,pos\\nm1,1,100\\nm2,1,200\\n")
     >>> io.read_counts("counts.csv", "map.csv").to_numpy().tolist()

@@ -33,7 +33,7 @@ def study(law, rng):
     causal = standard(calls[:, 12::40] + 1e-9 * rng.random((N, 1)))
     y = LAWS[law](rng, causal @ rng.choice([-0.3, 0.3], (10, 3)))
     kind = families.ESTIMATORS.get(law.partition(",")[0], GroupSplicingClassifier)
-    return kind(5), genotypes(calls), y
+    return kind(5, effects="all"), genotypes(calls), y
 
 
 def take_as_large(monkeypatch):

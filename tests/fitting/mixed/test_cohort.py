@@ -31,7 +31,7 @@ def test_it_agrees_with_the_exact_route(law, backend, monkeypatch, rng):
         kind, weights = Classifier, None
     exact = kind(5, device="cpu").fit(X, y, weights, age, PEDIGREE)
     monkeypatch.setattr(routes, "COHORT_FROM", 0)
-    quick = kind(5, device=backend).fit(PACKED, y, weights, age, PEDIGREE)
+    quick = kind(5, device=backend, effects="all").fit(PACKED, y, weights, age, PEDIGREE)
     assert set(quick.selected_groups_) == set(exact.selected_groups_) == {6, 44}
     assert quick.heritability_ == pytest.approx(exact.heritability_, abs=1e-5)
     assert quick.inflation_ == pytest.approx(exact.inflation_, rel=0.15)
