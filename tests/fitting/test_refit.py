@@ -76,3 +76,25 @@ def test_a_wild_count_does_not_rule_the_rates(rng):
     with pytest.warns(UserWarning, match="Wild values: 1 value"):
         wild = GroupSplicingPoisson(4, effects="all").fit(genotypes(calls), y).coef_
     np.testing.assert_allclose(wild, clean, atol=0.05)
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+def test_groups_that_a_set_size_lets_in_by_chance_are_shrunk(mixed, rng):
+    calls = 1.0 * rng.binomial(2, 0.3, (1200, 2000))
+    X, y = genotypes(calls), calls[:, 5] + rng.standard_normal(1200)
+    model = GroupSplicingRegressor(10, size=6, effects="all", mixed=mixed).fit(X[:200], y[:200])
+    columns = sm.add_constant(calls[:, np.flatnonzero(model.coef_)])
+    exact = sm.OLS(y[:200], columns[:200]).fit().predict(columns[200:])
+    assert (
+        1 - np.var(y[200:] - exact) / np.var(y[200:]) < -0.1 < 0.05 < model.score(X[200:], y[200:])
+    )
+
+
+def test_extreme_counts_that_common_variants_explain_stay(rng):
+    calls = 1.0 * rng.binomial(2, 0.15, (N, 12))
+    calls[0, [1, 2]] = 2
+    y = rng.poisson(np.exp(1.2 * (calls[:, 1] + calls[:, 2])))
+    assert y[0] > 2 * np.sort(y)[-3]
+    exact = sm.Poisson(y, sm.add_constant(calls[:, :4])).fit(disp=False).params[1:]
+    model = GroupSplicingPoisson(**WHOLE).fit(genotypes(calls), y)
+    np.testing.assert_allclose(model.coef_[:4], exact, atol=1e-4)
