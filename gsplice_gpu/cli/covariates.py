@@ -24,8 +24,10 @@ from .sources import Source, aligned
 log = logging.getLogger(__name__)
 
 _CATEGORY = re.compile(
-    r"(\w+ )*(batch|site|cent(er|re)|plate|cohort|array|chip|cage|family|flowcell|lane|hospital|"
-    r"clinic|study|region|location|herd|breed|ethnicity|race)( ?(code|no|nr|num(ber)?))?|.+ id"
+    r"(\w+ )*(batch|site|cent(er|re)|plate|cohort|array|chip|cage|family|flowcell|lane|hospital"
+    r"|clinic|study|region|location|herd|breed|ethnicity|race|block|rep(licate)?|trial|farm|flock"
+    r"|env(ironment)?|field|tank|pen|sire|dam|lab|run|platform|scanner|operator|technician|country"
+    r"|village|population|strain|code)( ?(code|no|nr|num(ber)?|\d))?|.+ id"
 )
 
 

@@ -176,3 +176,11 @@ def test_samples_with_few_calls(study):
     assert np.ptp((scored["prediction"] - scored["genetic_score"])[3:]) < 1e-9
     gsplice("predict --bfile t --model out.model.json --max-absent 1 --out new")
     assert table("new.pred.tsv")["prediction"].notna().all()
+
+
+def test_batches_that_run_through_minus_nine(study, rng):
+    study.write("c", study.ids.assign(lot=rng.integers(-11, -6, 201)))
+    flags = "--covar c --covar-categorical lot"
+    assert "-9 among values" in refused(f"fit --bfile s {flags} --out o")
+    study.fit(f"{flags} --missing-values none")
+    assert "201 samples are used" in study.output

@@ -111,7 +111,7 @@ def read_pairs(path: Path, find: Finder, columns: Sequence[str] = ()) -> list[Pa
         return known[1]
     if table.width < 2:
         raise ValueError(f"{path} needs two columns: a feature, and its group.")
-    if not (blocks := [block.cells for block in table.blocks()]):
+    if not (blocks := [block.cells.astype(object) for block in table.blocks()]):
         return []
     body = np.vstack(blocks)
     body = body if columns else _apart_at_spaces(path, body)

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.dtypes import StringDType
 
 from .numbers import Numbers, has_decimal_commas
 from .text import line_blocks, require_file
@@ -36,7 +37,7 @@ class Row(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Rows of equal width: their lines in the file, and their cells."""
+    """Rows of equal width: their lines in the file, and their cells, as NumPy's strings."""
 
     lines: np.ndarray
     cells: np.ndarray
@@ -191,7 +192,7 @@ class Table(Numbers):
                 yield Block(first + np.arange(len(lines)), cells)
             elif rows := list(self._even(self._ragged(lines, first), started=started)):
                 numbers, listed = zip(*rows, strict=True)
-                yield Block(np.array(numbers), np.array(listed, object))
+                yield Block(np.array(numbers), np.array(listed, StringDType()))
                 started = True
             first += len(lines)
 
@@ -202,11 +203,11 @@ class Table(Numbers):
         if odd or not all(map(str.strip, lines, repeat(_FILLER))):
             return None
         try:
-            cells = np.loadtxt(lines, object, comments=None, delimiter=separator, ndmin=2)
+            cells = np.loadtxt(lines, StringDType(), None, separator, ndmin=2, max_rows=len(lines))
         except ValueError:  # uneven rows, which `_even` names
             return None
         if separator and any(blank in text for blank in " \t" if blank != separator):
-            cells = np.frompyfunc(str.strip, 1, 1)(cells)
+            cells = np.strings.strip(cells)
         even = cells.shape[1] == self._count and not (cells[:, self.width :] != "").any()
         return cells[:, : self.width] if even else None
 

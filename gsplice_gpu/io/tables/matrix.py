@@ -150,13 +150,13 @@ def _read_text(
         return pedigree or is_missing(cell) or table.number(cell) is None
 
     # Such columns are held as text until all of them has been seen.
-    held = [at for at, cell in enumerate(first.cells[0]) if may_be_text(at, cell)]
+    held = [at for at, cell in enumerate(first.cells[0].tolist()) if may_be_text(at, cell)]
     plain = np.setdiff1d(np.arange(table.width), held)
     names = header or [f"V{j + 1}" for j in range(table.width)]
     labels, parts = [names[at] for at in plain], []
     for block in chain([first], blocks):
         numbers = _numbers(table, Block(block.lines, block.cells[:, plain]), labels)
-        parts.append((block.lines, numbers, block.cells[:, held]))
+        parts.append((block.lines, numbers, block.cells[:, held].astype(object)))
     lines, values, text = (np.concatenate(part) for part in zip(*parts, strict=True))
     head = first.cells.tolist()
     roles = Roles(path, _REMEDY, header, head, dict(zip(held, text.T, strict=True)))

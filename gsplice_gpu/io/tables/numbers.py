@@ -64,14 +64,17 @@ class Numbers:
 
     def plain_numbers(self, cells: np.ndarray) -> np.ndarray | None:
         """Many cells' values at once; None if any needs a closer look."""
-        text = "".join(cells.ravel().tolist())
-        if "_" in text or (self._decimal_comma and ("," in text or "." in text)):
+        cells = cells.astype("T", copy=False) if cells.dtype == object else cells
+        if any(
+            (np.strings.find(cells, mark) >= 0).any() for mark in "_" + ",." * self._decimal_comma
+        ):
             return None
         with suppress(ValueError):
             return cells.astype(np.float64)
         with suppress(ValueError):
-            gaps = pd.Series(cells.ravel(), dtype=object).isin(_USUAL_GAPS).to_numpy()
-            return np.where(gaps.reshape(cells.shape), "nan", cells).astype(np.float64)
+            short = cells[suspects := np.strings.str_len(cells) <= max(map(len, _MISSING))]
+            suspects[suspects] = pd.Index(short.astype(object)).isin(_USUAL_GAPS)
+            return np.where(suspects, "nan", cells).astype(np.float64)
         return None
 
     def numbers(self, line: int, cells: Sequence[str], names: Sequence[str]) -> np.ndarray:

@@ -25,7 +25,6 @@ PLINK_MISSING, PLINK_NO_CATEGORY = -9, "NONE"
 _OXFORD_TYPES = {"0", "D", "C", "P", "B"}
 _FIRST_ROWS, _HEAD_ROWS = 2000, 30
 _SPIKE, _FEWEST_ACROSS = 5, 50
-_TEXT = np.dtypes.StringDType()  # a quarter of the memory of objects
 
 
 @dataclass(frozen=True)
@@ -92,6 +91,10 @@ class SampleTable:
         `missing` says otherwise.
         """
         name = find_column(name, self.names, self.source.path)
+        if not (categorical or self.missing):
+            values = self.source.plain_numbers(self.cells[:, self.names.index(name)])
+            if values is not None and not np.isinf(values).any():
+                return self._without_minus_nine(pd.Series(values, name=name))
         cells, gap = self.text(name), np.nan if NO_CODES in self.missing else PLINK_MISSING
         if self.missing:
             cells = np.where(self.source.among(cells, self.missing), "NA", cells)
@@ -102,6 +105,8 @@ class SampleTable:
             )
             cells = np.where(gaps, "NA", cells)
         if categorical:
+            if not np.isnan(gap) and (values := self.source.plain_numbers(cells)) is not None:
+                self._without_minus_nine(pd.Series(values, name=name))  # which may refuse
             return self.source.categories(name, cells, gap)
         lines = np.broadcast_to(self.lines, self.cells.shape)[:, self.names.index(name)]
         column = self.source.column(name, cells, lines, gap)
@@ -159,7 +164,7 @@ def read_sample_table(
     """
     known = pd.Index(samples.ids["iid"].unique() if samples and samples.named else [], dtype=object)
     table = Table.fitting(path, lambda table: _share_known(table, known), any_blank=True)
-    cells, lines = _samples_in_rows(table, known)
+    cells, lines = _samples_in_rows(table, known[:0] if id_columns else known)
     rows = cells[:_HEAD_ROWS].astype(object)
     top = next((i for i, row in enumerate(rows[:10]) if "iid" in map(heading_key, row)), 0)
     oxford_name = oxford or format_suffix(path) == ".sample"
@@ -191,12 +196,13 @@ def read_sample_table(
         name: roles[role] if role in roles.places else ""
         for name, role in (("fid", FID), ("iid", IID))
     }
+    adjacent = others and others[-1] - others[0] < len(others)  # which need no copy
     return SampleTable(
         table,
         pd.DataFrame(ids, index=range(len(cells) - start), dtype=object),
         list(names.values()),
-        cells[start:, others],
-        np.broadcast_to(lines, cells.shape)[start:, others],
+        cells[start:, others[0] : others[-1] + 1] if adjacent else cells[start:, others],
+        lines[start:] if lines.shape[1] == 1 else lines[:, others],
         named,
         {name: letters[at] for at, name in names.items() if at in letters},
         alias,
@@ -206,7 +212,7 @@ def read_sample_table(
 
 def _samples_in_rows(table: Table, known: pd.Index) -> tuple[np.ndarray, np.ndarray]:
     """The cells and their lines, turned if the `known` IDs run across the top."""
-    blocks = [(block.lines, block.cells.astype(_TEXT)) for block in table.blocks()]
+    blocks = list(table.blocks())
     if not blocks:
         raise ValueError(f"{table.path} has no rows.")
     lines, cells = map(np.concatenate, zip(*blocks, strict=True))
