@@ -26,6 +26,7 @@ FLAGS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The polygenic effect leaves no variance")
 @pytest.mark.parametrize("seed", [101, 102])
 def test_inbred_lines_beside_gblup(seed, figures):
     """R² by five folds."""

@@ -44,7 +44,9 @@ def corrected(statistics: np.ndarray, search: Search, null: NullModel) -> np.nda
     """The statistics, with the null model's correction to the notable ones."""
     if null.correction:
         for own in to_check(statistics, search.terms, search.scan.ranks):
-            statistics[own] *= null.corrections(search.working, own, np.full(len(own), np.inf))
+            statistics[own] *= null.corrections(
+                search.working, own, statistics[own], np.zeros(len(own))
+            )
     return statistics
 
 

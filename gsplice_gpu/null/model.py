@@ -11,8 +11,8 @@ from ..backend import Array
 from ..columns.working_set import WorkingSet
 from ..families.family import Family, Residuals
 
-#: Takes a group and its statistic over its penalty, and gives the share of it that stands.
-Correction = Callable[[int, float], float]
+#: Takes a group, its statistic and the least that it needs, and gives the share of it that stands.
+Correction = Callable[[int, float, float], float]
 
 
 class NullModel(ABC):
@@ -58,14 +58,15 @@ class NullModel(ABC):
         return self.working(residual, spread)
 
     def corrections(
-        self, working: WorkingSet, groups: Iterable[int], over_penalty: np.ndarray
+        self, working: WorkingSet, groups: Iterable[int], statistics: np.ndarray, needed: np.ndarray
     ) -> list[float]:
         """`correction` for several groups, side by side."""
-        correction, pairs = self.correction, list(zip(map(int, groups), over_penalty, strict=True))
+        correction = self.correction
+        given = list(zip(map(int, groups), statistics, needed, strict=True))
         assert correction is not None
-        entries = int(working.index.sizes[[group for group, _ in pairs]].sum())
+        entries = int(working.index.sizes[[group for group, *_ in given]].sum())
         entries *= len(working.frame.weights)
-        return working.single.device.map(lambda pair: correction(*pair), pairs, entries)
+        return working.single.device.map(lambda own: correction(*own), given, entries)
 
     def start(self, family: Family) -> Family:
         """The trait that selection starts from."""

@@ -176,7 +176,7 @@ class RobustSelection:
         if self._null.precision is not None:
             statistics = self._null.precision * self._plain.family.unit**2 * falls
         if self._null.correction:
-            statistics *= self._null.corrections(working, active, statistics / needed)
+            statistics *= self._null.corrections(working, active, statistics, needed)
         return statistics - needed
 
     def _tested(self, residual: Array) -> Array:

@@ -80,8 +80,8 @@ class Adjusted:
         self.samples, self._plain = samples, replace(problem, family=Gaussian, y=self.trait)
         plain = replace(settings.for_evidence(), robust=settings.robust and not samples.cases)
         self._search = set_up(self._plain, plain, on_sweep).search
-        self._likelihood_share = cache(
-            lambda term: samples.likelihood_share(samples.rows(self._search, term), pooled=True)
+        self._likelihood = cache(
+            lambda term: samples.likelihood(samples.rows(self._search, term), pooled=True)
         )
         self._test_each_part()
         if len(self.axes):
@@ -161,7 +161,7 @@ class Adjusted:
         null = self._search.null
         null.scale = 1 / self._genome.inflation(frame, y[None])
         if samples.cases and self._settings.robust:
-            null.correction = lambda term, _: self._likelihood_share(term)
+            null.correction = lambda term, score, _: self._likelihood(term).share_of(score)
         self.problem = replace(self._plain, y=y, null=null)
         (self.scan,) = self._search.scan.for_probes(Gaussian(y, frame).probe[None])
 

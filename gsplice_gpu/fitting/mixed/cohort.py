@@ -48,7 +48,7 @@ class Cohort:
         typical = self._typical_columns()
         self._typical = lru_cache(1)(lambda spectrum: spectrum.rotate(typical))
         self._rows = partial(study.rows, self._setup.search)
-        self._likelihood_share = cache(lambda group: study.likelihood_share(self._rows(group)))
+        self._likelihood = cache(lambda group: study.likelihood(self._rows(group)))
 
     def _typical_columns(self) -> Array:
         """Evenly spaced columns, clear of the base and of unit length. γ comes from these."""
@@ -81,9 +81,9 @@ class Cohort:
             own = score @ np.linalg.lstsq(backend.download(backend.inner(rows, rows)), score)[0]
             return min(gamma * own / (score @ score), 1.0) if score.any() else 1.0
 
-        def correction(group: int, over_penalty: float) -> float:
-            share = self._likelihood_share(group) if study.cases else 1.0
-            return share * (variance_share(group) if share * over_penalty < CLEAR else 1.0)
+        def correction(group: int, statistic: float, needed: float) -> float:
+            share = self._likelihood(group).share_of(statistic) if study.cases else 1.0
+            return share * (variance_share(group) if share * statistic < CLEAR * needed else 1.0)
 
         null.correction = correction
         return null

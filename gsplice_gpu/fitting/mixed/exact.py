@@ -59,8 +59,8 @@ class Exact:
         )
         self._design = WhitenedDesign(columns, study.null.covariance, self._intercept)
         self._terms = Terms.of(study.problem.index, study.problem.forms, columns.means)
-        self._likelihood_share = cache(
-            lambda group: study.likelihood_share(study.basis(*self._block((group,))[1:])[0])
+        self._likelihood = cache(
+            lambda group: study.likelihood(study.basis(*self._block((group,))[1:])[0])
         )
 
     def _block(self, groups: Groups) -> tuple[np.ndarray, Array, np.ndarray | None]:
@@ -122,7 +122,8 @@ class Exact:
             # The working response has variance 1, whatever its residuals suggest.
             null.scale = model.residual() @ covariance.solve_on_host(model.residual()) / study.n
             null.precision = study.n
-            null.correction = (lambda group, _: self._likelihood_share(group)) if robust else None
+            if robust:
+                null.correction = lambda group, score, _: self._likelihood(group).share_of(score)
         return replace(problem, null=null, fold=self._fold)
 
     def _effects(self, groups: Groups) -> tuple[HeldEffects, Callable[[np.ndarray], Coefficients]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import special
@@ -20,6 +20,22 @@ from ..problem import Problem
 F = TypeVar("F", PolygenicFit, RidgeFit)
 _CERTAIN = 6.0  # log odds, of which at least half are beyond the null model's
 _DOUBT = 0.1  # as if each ten such samples had one more that the effects do not move
+#: Where a variant's carriers are expected to have fewer cases, its score is far from normal.
+_FEW_CASES = 5.0
+
+
+class Likelihood(NamedTuple):
+    """A term's likelihood ratio over its score, at most 1; and the `most` its statistic can be.
+
+    Beside other terms, a rare one's score may be far above its own. A linear model overshoots in
+    all carriers of a variant with two cases, and any singleton among the others then seems to act.
+    """
+
+    share: float
+    most: float
+
+    def share_of(self, statistic: float) -> float:
+        return min(self.share, self.most / max(statistic, 1e-12))
 
 
 class Samples:
@@ -74,8 +90,8 @@ class Samples:
         columns, sums = search.terms.spanning([term])
         return self.basis(self.problem.design.gather(columns, search.scan.means[columns]), sums)[0]
 
-    def likelihood_share(self, rows: Array, pooled: bool = False) -> float:
-        """For cases and controls: the rows' likelihood ratio over their score, at most 1.
+    def likelihood(self, rows: Array, pooled: bool = False) -> Likelihood:
+        """For cases and controls: the rows' likelihood ratio beside their score.
 
         The score is too lenient for rare variants when cases are few. Both hold the null model's
         predictor fixed. If `pooled`, the score gives every sample the mean variance, which is
@@ -87,4 +103,9 @@ class Samples:
         ratio, score = regression.fit(rows, harmless=np.inf)[1], gradient @ step
         if pooled:
             ratio, score = min(ratio, score), gradient @ gradient / variance
-        return float(np.clip(ratio / max(score, 1e-12), 0, 1))
+        xp, weights = self.backend.xp, self.frame.device_weights
+        leverage = xp.max(xp.where(weights > 0, xp.sum(rows * rows, axis=0), 0.0))
+        rare = variance < _FEW_CASES * float(self.backend.download(leverage))
+        return Likelihood(
+            float(np.clip(ratio / max(score, 1e-12), 0, 1)), ratio if rare else np.inf
+        )

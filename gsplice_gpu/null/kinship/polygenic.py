@@ -6,7 +6,9 @@ fits of a working response, until its weights settle.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from .covariance import Covariance, Spectrum
 from .effects import Effects, is_rounding
 from .matrix import Kinship
 
+F = TypeVar("F")
 _LIABILITY = np.pi**2 / 3  # the variance of the logistic distribution
 _ROUNDS, _STEPS = 14, 8
 _SETTLED, _SETTLED_RATIO = 1e-3, 2e-3  # a fall in deviance, and a change in τ / (1 + τ)
@@ -65,9 +68,15 @@ def share(ratio: float, known_scale: bool) -> float:
 
 
 def fit_linear(
-    spectrum: Spectrum, effects: Effects, y: np.ndarray, known_scale: bool
+    spectrum: Spectrum,
+    effects: Effects,
+    y: np.ndarray,
+    known_scale: bool,
+    ratio: float | None = None,
 ) -> PolygenicFit:
-    covariance = Covariance(spectrum, effects.ratio(spectrum, y, known_scale))
+    """At `ratio`, or else by REML."""
+    ratio = effects.ratio(spectrum, y, known_scale) if ratio is None else ratio
+    covariance = Covariance(spectrum, ratio)
     return PolygenicFit(covariance, y, *effects.solve(covariance, y), known_scale)
 
 
@@ -76,6 +85,25 @@ def working_response(y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.nda
     residual, curvature = residuals_and_curvatures(np, y, eta)
     curvature = np.maximum(curvature, _LEAST_CURVATURE)
     return eta + residual / curvature, curvature
+
+
+class SteadyRatio:
+    """The variance ratio over the rounds of quasi-likelihood.
+
+    With very few cases it can fall to 0 and leap back for ever. It is then held low.
+    """
+
+    def __init__(self) -> None:
+        self._ratios: list[float] = []
+        self._held: float | None = None
+
+    def fitted(self, fit_at: Callable[[float | None], F], ratio_of: Callable[[F], float]) -> F:
+        fit, ratios = fit_at(self._held), self._ratios
+        if ratios and 2 * ratios[-1] < ratios[0] and ratio_of(fit) > 2 * ratios[-1] + 1:
+            self._held = ratios[-1]
+            fit = fit_at(self._held)
+        ratios.append(ratio_of(fit))
+        return fit
 
 
 def fit_logistic(
@@ -87,12 +115,13 @@ def fit_logistic(
     start: np.ndarray,
 ) -> PolygenicFit:
     """From the linear predictor `start`."""
-    before = np.inf
+    before, steady = np.inf, SteadyRatio()
 
     def evaluate(eta: np.ndarray) -> Point:
         response, curvature = working_response(y, eta)
         spectrum = Spectrum(kinship, weights * curvature, backend)
-        return Point(eta, (fit_linear(spectrum, effects, response, True), curvature))
+        fit_at = partial(fit_linear, spectrum, effects, response, True)
+        return Point(eta, (steady.fitted(fit_at, lambda fit: fit.covariance.ratio), curvature))
 
     def direction(point: Point) -> Step | None:
         nonlocal before

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from ...backend.progress import step_progress
 from ...families.newton import Point, Step, newton, stopped_short
 from .effects import is_rounding, least
 from .lanczos import Lanczos
-from .polygenic import LONGEST_STEP, working_response
+from .polygenic import LONGEST_STEP, SteadyRatio, working_response
 from .spans import Span
 from .standardised import Standardised
 
@@ -160,17 +161,12 @@ class Ridge:
     def logistic(self, y: np.ndarray, start: np.ndarray, offset: np.ndarray) -> RidgeFit:
         """By penalised quasi-likelihood, from the linear predictor `start`."""
 
-        ratios, held = list[float](), None
+        steady = SteadyRatio()
 
         def evaluate(eta: np.ndarray) -> Point:
-            nonlocal held
             response, curvature = working_response(y, eta)
-            fit = self.linear(response - offset, curvature, held)
-            # With very few cases the ratio can fall to 0 and leap back for ever. It then stays low.
-            if ratios and 2 * ratios[-1] < ratios[0] and fit.ratio > 2 * ratios[-1] + 1:
-                fit = self.linear(response - offset, curvature, held := ratios[-1])
-            ratios.append(fit.ratio)
-            return Point(eta, fit)
+            fit_at = partial(self.linear, response - offset, curvature)
+            return Point(eta, steady.fitted(fit_at, lambda fit: fit.ratio))
 
         def direction(point: Point) -> Step | None:
             fit = point.found
