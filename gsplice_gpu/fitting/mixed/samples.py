@@ -103,9 +103,9 @@ class Samples:
         ratio, score = regression.fit(rows, harmless=np.inf)[1], gradient @ step
         if pooled:
             ratio, score = min(ratio, score), gradient @ gradient / variance
-        xp, weights = self.backend.xp, self.frame.device_weights
-        leverage = xp.max(xp.where(weights > 0, xp.sum(rows * rows, axis=0), 0.0))
-        rare = variance < _FEW_CASES * float(self.backend.download(leverage))
+        squares = self.backend.xp.sum(rows * rows, axis=0) / max(rows.shape[0], 1)
+        kurtosis = self.backend.download(squares**2 @ self.frame.device_weights)  # n / carriers
+        rare = variance < _FEW_CASES * float(kurtosis)
         return Likelihood(
             float(np.clip(ratio / max(score, 1e-12), 0, 1)), ratio if rare else np.inf
         )
