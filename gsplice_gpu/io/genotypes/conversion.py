@@ -70,19 +70,20 @@ def fails_filter(marks: str) -> bool:
     return not _PASSING.issuperset(marks.upper().split(";"))
 
 
-def _converted(name: str, run: Run, dosages: bool) -> tuple[bytearray, list[tuple[Any, ...]], int]:
-    """The rows, each one's `_FIELDS`, and the number of odd calls."""
-    coding, rows, variants, odd = DOSAGES if dosages else CALLS, bytearray(), [], 0
-    for site in run():
-        if (site.counts > 2 + _ROUNDED_OVER).any():
-            raise ValueError(
-                f"{name}: a dosage at {site.variant[0]}:{site.variant[2]} is "
-                f"{np.nanmax(site.counts):g}, and must lie between 0 and 2."
-            )
-        rows += coding.pack(coding.encode(site.counts)[None, :]).tobytes()
-        variants.append((*site.variant, site.failed, site.end))
-        odd += site.odd
-    return rows, variants, odd
+def _converted(name: str, run: Run, dosages: bool, target: Path) -> tuple[Path, list[Any], int]:
+    """The file of rows, which is quicker than a pipe; each row's `_FIELDS`; and the odd calls."""
+    coding, variants, odd = DOSAGES if dosages else CALLS, [], 0
+    with target.open("wb", 1 << 20) as file:
+        for site in run():
+            if (site.counts > 2 + _ROUNDED_OVER).any():
+                raise ValueError(
+                    f"{name}: a dosage at {site.variant[0]}:{site.variant[2]} is "
+                    f"{np.nanmax(site.counts):g}, and must lie between 0 and 2."
+                )
+            file.write(coding.pack(coding.encode(site.counts)[None, :]).data)
+            variants.append((*site.variant, site.failed, site.end))
+            odd += site.odd
+    return target, variants, odd
 
 
 def expected_copies(probabilities: np.ndarray, n_alleles: int, allele: int) -> np.ndarray:
@@ -181,13 +182,15 @@ class Conversion:
             warnings.catch_warnings(),
         ):
             warnings.filterwarnings("ignore", module="joblib")  # of tasks that an error cancels
+            scratch = Path(folder).resolve()
             tasks = (
-                convert(str(path), run, self.dosages)
-                for run in runs(length, Path(folder).resolve())
+                convert(str(path), run, self.dosages, scratch / f"{number}.rows")
+                for number, run in enumerate(runs(length, scratch))
             )
             with closing(pool(tasks)) as results:
                 for rows, own, count in results:
-                    file.write(rows)
+                    file.write(rows.read_bytes())
+                    rows.unlink()
                     variants += own
                     odd += count
                     advance(len(own))
