@@ -54,7 +54,7 @@ LAYERS = {
         "frequencies readings",
         "matching",
         "scoring",
-        "output weights model_file saving",
+        "output weights model_json model_file saving",
     ],
 }
 PUBLIC = {

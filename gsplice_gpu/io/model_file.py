@@ -7,7 +7,6 @@ import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +24,11 @@ from ..fitting.inputs import sample_labels
 from ..fitting.prediction import survival_table
 from ..fitting.solution import Solution
 from .genotypes.sex import SexEffect
+from .model_json import as_json, by_field, parsed, records
 from .scoring import Score, score
 from .tables.covariates import Covariate, encode
 from .tables.phenotype import Phenotype
-from .tables.text import examples, open_bytes
+from .tables.text import examples
 
 FORMAT, VERSION = "gsplice-model", 5
 VARIANT_FIELDS = ["id", "chrom", "pos", "allele1", "allele2", "repeated_id", "occurrence"]
@@ -302,35 +302,6 @@ def _check_lengths(
             raise ValueError(f"{name!r} has {given} weights and needs {count}")
 
 
-def _parsed(path: Path) -> Any:
-    """The document, with its features by field: a million dicts would take 1 GB."""
-    fields, values, weights, background = list[str](), list[Any](), list[Any](), list[Any]()
-    widths = dict[int, str]()  # a feature that has each number of weights
-    row: Any = None
-
-    def gathered(entry: dict[str, Any]) -> Any:
-        nonlocal row
-        if "id" not in entry or type(entry["id"]) is list or "weights" not in entry:
-            return entry
-        if not fields:
-            fields.extend(name for name in entry if name not in ("weights", "background"))
-            row = itemgetter(*fields)
-        values.extend(row(entry))
-        weights.extend(own := entry["weights"])
-        widths[len(own)] = entry["id"]
-        if "background" in entry:
-            background.extend(entry["background"])
-        return None
-
-    with open_bytes(path, lines=False) as stream:
-        document = json.load(stream, object_hook=gathered)
-    if fields and isinstance(document, dict):
-        features = {name: values[at :: len(fields)] for at, name in enumerate(fields)}
-        lists = {"weights": weights, "background": background, "widths": widths}
-        document["features"] = features | lists
-    return document
-
-
 def load_model(path: str | os.PathLike[str]) -> SavedModel:
     """Open a PREFIX.model.json. Files written by any earlier release open too.
 
@@ -340,7 +311,7 @@ def load_model(path: str | os.PathLike[str]) -> SavedModel:
     ['age', 'sex']
     """
     try:
-        document = _parsed(Path(path))
+        document = parsed(Path(path))
     except (json.JSONDecodeError, UnicodeError) as error:
         raise ValueError(f"{path} is not a whole model file: {error}.") from error
     except (KeyError, TypeError) as error:
@@ -366,30 +337,6 @@ def load_model(path: str | os.PathLike[str]) -> SavedModel:
     except (IndexError, KeyError, TypeError, ValueError) as error:
         fault = f"it lacks the field {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is damaged: {fault}.") from error
-
-
-def _columns(table: pd.DataFrame) -> dict[Any, list[Any]]:
-    def cells(column: pd.Series) -> list[Any]:
-        values = column.astype(object).where(column.notna(), None).tolist()
-        if column.dtype != object:
-            return values
-        return [value.item() if isinstance(value, np.generic) else value for value in values]
-
-    return {name: cells(column) for name, column in table.items()}
-
-
-def _by_field(features: pd.DataFrame) -> dict[str, list[Any]]:
-    """The features' weights are then end to end in one list."""
-    fields = _columns(features)
-    for name in {"weights", "background"} & set(fields):
-        fields[name] = [weight for own in fields[name] for weight in own]
-    return fields
-
-
-def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
-    rows = zip(*_columns(table).values(), strict=True)
-    names = list(table)
-    return [dict(zip(names, row, strict=True)) for row in rows]
 
 
 def format_model(
@@ -436,20 +383,9 @@ def format_model(
             for covariate, own in zip(coding, weights, strict=False)
         ],
         "sex": sex and {name: np.asarray(own).tolist() for name, own in sex._asdict().items()},
-        "features": (_by_field if len(features) > _MOST_RECORDS else _records)(features[fields]),
-        "groups": _records(groups),
-        "path": _records(solution.path),
+        "features": (by_field if len(features) > _MOST_RECORDS else records)(features[fields]),
+        "groups": records(groups),
+        "path": records(solution.path),
         "parameters": {name: options[name] for name in _PARAMETERS},
     }
-    return _json(document)
-
-
-def _json(document: dict[str, Any]) -> str:
-    """A line for each field, and for each record of a table. json's own indenting is slow."""
-    encode, fields = json.JSONEncoder(allow_nan=False).encode, []
-    for name, value in document.items():
-        if isinstance(value, list) and value and isinstance(value[0], dict):
-            fields.append(f' "{name}": [\n  ' + ",\n  ".join(map(encode, value)) + "\n ]")
-        else:
-            fields.append(f' "{name}": {encode(value)}')
-    return "{\n" + ",\n".join(fields) + "\n}\n"
+    return as_json(document)

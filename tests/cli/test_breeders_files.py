@@ -100,6 +100,11 @@ def test_other_codings(study):
     X = io.read_counts("t.csv", "s.bim", transposed=True, missing_values=[3])
     np.testing.assert_array_equal(X.to_numpy(), study.calls)
     assert "give --transposed" in refused("fit --matrix t.csv --map s.bim --out o")
+    MARKERS.join(pd.DataFrame(study.calls.T - 1, columns=study.ids["IID"])).to_csv(
+        "own", index=False
+    )
+    X = io.read_counts("own", "own", transposed=True)
+    np.testing.assert_array_equal(X.to_numpy(), study.calls)
     np.save("g.npy", np.nan_to_num(study.calls.clip(0, 1), nan=-1))
     assert "If -1 is a missing call" in refused("fit --matrix g.npy --map s.bim --out o")
     np.save("g.npy", study.dense)

@@ -173,7 +173,8 @@ class Conversion:
         from joblib import Parallel, delayed
 
         shared = self.shared and path.stat().st_size >= SHARED_FROM and can_start_python()
-        pool = Parallel(thread_count() if shared else 1, "loky", "generator", batch_size=1)
+        count = thread_count() if shared else 1
+        pool = Parallel(count, "loky", "generator", batch_size=1, idle_worker_timeout=10)
         length = int(np.clip(_RUN_ENTRIES // n, _FEWEST_SITES, _MOST_SITES))
         convert, variants, odd = delayed(_converted), list[tuple[Any, ...]](), 0
         with (
@@ -188,11 +189,11 @@ class Conversion:
                 for number, run in enumerate(runs(length, scratch))
             )
             with closing(pool(tasks)) as results:
-                for rows, own, count in results:
+                for rows, own, unread in results:
                     file.write(rows.read_bytes())
                     rows.unlink()
                     variants += own
-                    odd += count
+                    odd += unread
                     advance(len(own))
                     if len(variants) >= _ENOUGH_SITES and 2 * odd > n * len(variants):
                         break

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -98,6 +99,14 @@ def _unit_of(roles: Roles) -> float:
 
 
 def as_genotypes(matrix: Matrix, name: Path, map_path: Path, missing: Sequence[str]) -> Genotypes:
+    about = "|".join([HEADINGS[CHROM], HEADINGS[POS], *_UNITS])
+    if matrix.transposed:  # it may be its own map, as for rrBLUP
+        kept = np.array([not re.fullmatch(about, heading_key(i)) for i in matrix.samples["iid"]])
+        samples, others = (
+            own[kept].reset_index(drop=True) for own in (matrix.samples, matrix.others)
+        )
+        matrix = replace(matrix, values=matrix.values if kept.all() else matrix.values[kept])
+        matrix = replace(matrix, samples=samples, others=others)
     names, counted = matrix.features, None
     if matrix.is_raw:  # whose headings end with the counted allele
         parts = names.str.extract(r"(.*)_([^_(]*)(?:\(/.*\))?$")

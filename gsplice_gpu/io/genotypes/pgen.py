@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -47,14 +47,12 @@ def read_pgen(
     >>> io.read_pgen("study", cache="converted").shape
     (1000, 2000)
     """
-    how, opened = Conversion(dosages, cache, verbose, keep_failed), functools.cache(_Fileset)
-    return read_files(
-        prefix,
-        ".pgen",
-        lambda how, stem: opened(stem).read(how),
-        lambda s: opened(s).has_dosages(),
-        how,
-    )
+    how = Conversion(dosages, cache, verbose, keep_failed)
+    return read_files(prefix, ".pgen", _read, lambda stem: _Fileset(stem).has_dosages(), how)
+
+
+def _read(how: Conversion, stem: str) -> Genotypes:
+    return _Fileset(stem).read(how)
 
 
 class _Pgen(NamedTuple):
@@ -116,6 +114,6 @@ class _Fileset:
         def runs(length: int, _: Path) -> Iterator[Run]:
             for span in spans(len(self._variants), length):
                 rows = self._variants[span].to_numpy(object).tolist()
-                yield functools.partial(self._pgen.sites, span.start, rows, bool(how.dosages))
+                yield partial(self._pgen.sites, span.start, rows, bool(how.dosages))
 
         return how.run([self._pgen.path, self._pvar], runs, self._samples, len(self._variants))

@@ -56,18 +56,19 @@ class Sexes(NamedTuple):
             if str(name).upper().removeprefix("CHR") not in _DIPLOID
         }
         roles = {name: own for name, own in names.items() if own in ("X", "Y", "Z", "W")}
-        if "X" in roles.values() and {"V", "IX", "XI"} <= set(
-            names.values()
-        ):  # it is yeast's tenth
+        if {"IX", "XI"} <= set(names.values()):  # X is then the tenth, as in yeast
             roles = {}
+        # One sex for all may be a placeholder.
+        told = male if len(set(male[~np.isnan(male)])) > 1 else male * np.nan
         if not {"X", "Z"} & {*roles.values()}:
-            roles |= _coded(X, names, male)
+            roles |= _coded(X, names, told)
         for name in sorted(roles, key=lambda name: roles[name] in "YW"):
-            if not (gaps := np.isnan(male)).any():
+            if not (gaps := np.isnan(told)).any():
                 break
             calls = _calls(X, name)
             hemizygous = _has_one_copy(calls) if roles[name] in "XZ" else _has_calls(calls)
-            male[gaps] = (hemizygous if roles[name] in "XY" else 1 - hemizygous)[gaps]
+            told[gaps] = (hemizygous if roles[name] in "XY" else 1 - hemizygous)[gaps]
+        male = male if np.isnan(told).all() else told
         limited = {name: int(own == "Y") for name, own in roles.items() if own in "YW"}
         return Sexes(male, list(roles), limited)
 

@@ -1,6 +1,7 @@
 """Dosages from PGEN, VCF and BGEN, with plink2 as the judge, and the cache of converted files."""
 
 import os
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -131,3 +132,9 @@ def test_the_cache_notices_changes_and_damage(exported, monkeypatch):
     for entry in Path("kept").iterdir():
         entry.write_bytes(entry.read_bytes()[100:])
     np.testing.assert_allclose(read(cache="kept").to_numpy(), exported, atol=ROUNDING)
+
+
+@pytest.mark.parametrize("read", [lambda: read_pgen("d"), lambda: read_vcf("ds.vcf")])
+def test_genotypes_that_took_dosages_unasked_can_be_pickled(read, exported):
+    copy = pickle.loads(pickle.dumps(read()))
+    np.testing.assert_allclose(copy.to_numpy(), exported, atol=ROUNDING)

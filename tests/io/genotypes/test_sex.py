@@ -85,3 +85,10 @@ def test_y_is_tested_and_filtered_in_men_alone(flags, women_on_y, tmp_path, rng)
     np.testing.assert_allclose(io.load_model("python.json").predict(X), model.predict(X))
     assert model.covariate_coef_.size == 0
     assert credible_sets(model, X, y)["lead"].tolist() == ["rs110"]
+
+
+def test_one_stated_sex_gives_way_only_to_two_clear_kinds(tmp_path, rng):
+    X = written(tmp_path, calls_of(rng))
+    X.samples["sex"] = "1"
+    np.testing.assert_array_equal(Sexes.of(X).male, MALE)
+    assert (Sexes.of(X[MALE]).male == 1).all()
