@@ -63,7 +63,8 @@ def test_a_streamed_fit_with_uneven_groups(gpu, rng, monkeypatch):
     y = imputed(calls)[:, [4, 111]].sum(axis=1) + 0.1 * rng.standard_normal(90)
     plain = GroupSplicingRegressor(groups, size=2, device="cpu").fit(imputed(calls), y)
     monkeypatch.setattr(choice, "resident_budget", lambda *_: 11_000)  # two thirds of the variants
-    model = GroupSplicingRegressor(groups, size=2, device=gpu).fit(genotypes(calls), y)
+    model = GroupSplicingRegressor(groups, size=2, effects="all", device=gpu)
+    model.fit(genotypes(calls), y)
     np.testing.assert_allclose(model.coef_, plain.coef_, atol=1e-10)
 
 
