@@ -36,7 +36,7 @@ LAYERS = {
         "gaussian logistic poisson cox multinomial",
         "multitask",
     ],
-    ("null",): ["model wild_values halves", "ranks score_tests surrogate", "kinship"],
+    ("null",): ["model draws wild_values halves", "ranks score_tests surrogate", "kinship"],
     ("fitting",): [
         "accuracy prediction problem",
         "outliers setup",

@@ -22,9 +22,7 @@ _PRODUCT_BYTES = 256 << 20  # a pass takes no more residuals than keep Xᵀ R th
 _MOMENT_BYTES, _BATCH_COPIES = 128 << 20, 3
 _KERNEL_BYTES = 100 << 20  # to load the compiled kernels
 _WORTH_TWO_PASSES = 6  # residuals: fewer take less time in a pass each
-#: The variance that the covariates take, over what they leave: for rough products, and coarse ones.
-_MOSTLY_EXPLAINED = 1e3, 20.0
-_COARSE_FROM = 16_000  # samples, by Kish's formula. A covariate's correlations then err by 0.0001
+_MOSTLY_EXPLAINED = 1e3  # the variance that the covariates take, over what they leave
 _WELL_CONDITIONED = 1e-4  # the weakest direction for which float32 gains keep five digits
 
 
@@ -61,11 +59,8 @@ class LocalScan:
         self._backend, self._xp = design.backend, design.backend.xp
         self.ranks, self.means = np.zeros(len(self._terms), int), np.zeros(design.shape[1])
         self.spreads, self.first_products = np.zeros((2, design.shape[1]))
-        probes, weights = np.vstack([frame.covariates, y]), frame.weights
-        many = design.is_packed and float(weights @ weights) * _COARSE_FROM < 1
-        self._weighting = Weighting(
-            design.backend, weights, probes, True, many * len(frame.covariates)
-        )
+        probes = np.vstack([frame.covariates, y])
+        self._weighting = Weighting(design.backend, frame.weights, probes, True)
         _require_memory(index, design, len(self._weighting.probes))
         self._distant, self._benign = False, True
         self._batches: list[_Batch] = []
@@ -168,9 +163,8 @@ class LocalScan:
         if len(frame.covariates):
             # Rough products will do, unless the covariates explain nearly all of some direction.
             explained = xp.sum((factors @ cross[:, :, :-1]) ** 2, axis=(1, 2))
-            most = _MOSTLY_EXPLAINED[self._weighting.coarse > 0]
-            lost = xp.any(most * xp.linalg.diagonal(gram) < variance, axis=1)
-            weakest = xp.where((explained > most) | lost, 0.0, weakest)
+            lost = xp.any(_MOSTLY_EXPLAINED * xp.linalg.diagonal(gram) < variance, axis=1)
+            weakest = xp.where((explained > _MOSTLY_EXPLAINED) | lost, 0.0, weakest)
         rank = xp.sum(xp.astype(across > 0, xp.float64), axis=0)
         self.ranks[bucket.groups], weakest = backend.download(xp.stack([rank, weakest]))
         self._benign &= bool(weakest.min() > _WELL_CONDITIONED)

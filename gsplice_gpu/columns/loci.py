@@ -26,7 +26,7 @@ _LINKED = 0.1  # r² of two lead columns, from which they share a block
 #: The design has no order if this share of the groups is linked across this share of the columns.
 _MANY, _FAR = 0.1, 0.05
 _BAND = 1.0  # of a block's columns. With the stretch before, it spans the pieces that a cut weighs
-_PROBES, _SEED = 12, 0x2545F4914F6CDD1D
+_PROBES, _SEED = 16, 0x2545F4914F6CDD1D
 
 #: For each stretch of an interval: the places of its groups and the last stretch's, and their r²
 #: beyond chance.
@@ -69,13 +69,13 @@ class Loci:
         """A label for the block of each of `groups`, which rises with the block's position."""
         if not self.divides(int(self._index.sizes[groups].sum())):
             return np.zeros(len(groups), int)
-        rising = groups[np.argsort(self.positions[groups], kind="stable")]
+        rising = groups[np.lexsort((groups, self.positions[groups]))]
         self._lead_slots(rising)
         parts = np.split(rising, np.searchsorted(self.positions[rising], self._cuts))
         long = [part for part in parts if self._index.sizes[part].sum() > BLOCK_COLUMNS]
         for part, band in zip(long, self._bands(long), strict=True):
             self._cut(part, band)
-        links = self._find_links(groups, self._labels(groups))
+        links = self._find_links(rising, self._labels(rising))
         self._links = np.vstack([self._links, self.positions[links]])
         far = np.ptp(self.positions[links], axis=1) > _FAR * len(self._scan.means)
         if len(np.unique(links[far])) > _MANY * len(groups):
@@ -142,9 +142,11 @@ class Loci:
             return np.zeros((0, 2), int)
         rng, coef = np.random.default_rng([_SEED, len(groups)]), np.zeros((_PROBES, self._size))
         signs = rng.choice([-1.0, 1.0], (_PROBES, labels.max() + 1))[:, labels]
-        coef[:, slots] = signs * rng.choice([-1.0, 1.0], len(groups))
+        # Linked neighbours of opposite signs can hide a link, so each half has signs of its own.
+        coef[:, slots] = signs * rng.choice([-1.0, 1.0], (2, len(groups))).repeat(_PROBES // 2, 0)
         probes = rows.combine(coef, rough=True) * self._frame.device_weights
-        leaks = np.var(rows.correlate(probes, slots, rough=True) * signs, axis=0)
+        products = rows.correlate(probes, slots, rough=True) * signs
+        leaks = np.var(products.reshape(2, -1, len(slots)), axis=1).mean(axis=0)
         doubted = np.flatnonzero(leaks > _LINKED / 3 + 1.5 * len(groups) / self._n)
         if len(doubted) < 2:
             return np.zeros((0, 2), int)

@@ -37,12 +37,14 @@ class Terms(GroupIndex):
     """`labels` has each term's group. `weights` (p,) are those of the burdens.
 
     A group's forms have equal parts of the error rate, but for the factor `discount` on its whole.
+    `sequence` (p,) numbers the columns along the genome, if they are variants.
     """
 
     groups: GroupIndex
     offered: Forms
     weights: np.ndarray
     discount: float = 1.0
+    sequence: np.ndarray | None = None
 
     @staticmethod
     def of(index: GroupIndex, offered: Forms = (ALL,), means: np.ndarray | None = None) -> Terms:
@@ -78,7 +80,8 @@ class Terms(GroupIndex):
     @cached_property
     def positions(self) -> np.ndarray:
         """Those of their groups, so that a group's terms stay in one block."""
-        return self.groups.positions[self.labels]
+        firsts = self.groups.positions[self.labels]
+        return firsts if self.sequence is None else self.sequence[firsts]
 
     def kinds(self, ranks: np.ndarray) -> np.ndarray:
         """Terms of one *kind* have the same penalty: it is their rank times `stride`, plus their

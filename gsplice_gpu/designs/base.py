@@ -50,15 +50,14 @@ class Moments(NamedTuple):
 class Weighting:
     """The rows' weights (n,), which sum to 1, and the probes (c, n) that moments are taken with.
 
-    With `rough`, or only one probe, the products with the probes need only 15 bits, and those with
-    the first `coarse` of them only 7. With `rough`, 15 bits of the weights serve a Gram matrix.
+    With `rough`, or only one probe, the products with the probes need only 15 bits. With `rough`,
+    15 bits of the weights serve a Gram matrix.
     """
 
     backend: Backend
     weights: np.ndarray
     probes: np.ndarray
     rough: bool = False
-    coarse: int = 0
 
     @cached_property
     def _kept(self) -> dict[Hashable, Any]:

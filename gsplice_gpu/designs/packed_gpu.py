@@ -83,7 +83,7 @@ class CudaDesign(KernelDesign):
     def correlate(self, residuals: Array, centre: Centre) -> Array:
         return self._products(None, self._spread(residuals), centre.on_device)
 
-    def _operand(self, residuals: Array, rough: bool, coarse: int = 0) -> packed_cuda.Products:
+    def _operand(self, residuals: Array, rough: bool) -> packed_cuda.Products:
         bits = packed_cuda.bits_of(self._bed.rows)
         return packed_cuda.Products(self.backend, self.backend.receive(residuals), bits, rough)
 

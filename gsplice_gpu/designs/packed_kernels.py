@@ -20,7 +20,7 @@ class KernelDesign(PackedDesign):
     those out of view."""
 
     @abstractmethod
-    def _operand(self, residuals: np.ndarray, rough: bool, coarse: int = 0) -> Any:
+    def _operand(self, residuals: np.ndarray, rough: bool) -> Any:
         """Residuals (R, file samples) from the host, as `_products` takes them."""
 
     @abstractmethod
@@ -61,7 +61,7 @@ class KernelDesign(PackedDesign):
         used = weights[0] > 0
         countable = coding_of(self._bed.rows) is CALLS and not np.ptp(weights[0, used])
         probes = self._in_file_order(weighting.probes * weighting.weights)
-        operand = self._operand(probes, weighting.rough or len(probes) == 1, weighting.coarse)
+        operand = self._operand(probes, weighting.rough or len(probes) == 1)
         return weights, used if countable else None, operand
 
     def moments(self, columns: np.ndarray, weighting: Weighting) -> Moments:
@@ -81,11 +81,11 @@ class NumbaDesign(KernelDesign):
         """The file's rows, and each column's among them, if all its samples are in view."""
         return (self._bed.rows, self._variants) if self._bed.samples is None else None
 
-    def _operand(self, residuals: np.ndarray, rough: bool, coarse: int = 0) -> Any:
+    def _operand(self, residuals: np.ndarray, rough: bool) -> Any:
         from ..kernels import ahead, products_cpu
 
         ahead.begin(self._bed.rows.dtype.name)
-        return products_cpu.rounded(self._bed.rows, residuals, rough, coarse)
+        return products_cpu.rounded(self._bed.rows, residuals, rough)
 
     def _products(self, columns: np.ndarray | None, residuals: Any, means: Array) -> Array:
         from ..kernels import products_cpu

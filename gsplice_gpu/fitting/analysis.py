@@ -33,6 +33,7 @@ from .inputs import Data, make_splits
 from .outliers import winsorised
 from .problem import Problem, Settings
 from .result import Result
+from .setup import draws_for
 from .solution import Solution
 
 if TYPE_CHECKING:
@@ -164,7 +165,7 @@ class Analysis:
     def _splits(self, problem: Problem) -> list[Split]:
         if self.settings.criterion != "cv":
             return []
-        return make_splits(self.cv, problem.y, problem.weights, problem.family)
+        return make_splits(self.cv, problem)
 
     def fit(self, data: Data) -> Result:
         return self.settled(lambda analysis: analysis._fit(data))
@@ -253,7 +254,6 @@ class Analysis:
         check_count("n_resamples", n_resamples, 1)
         rows, rng = np.flatnonzero(data.weights), np.random.default_rng(random_state)
         kinds = self.family.strata(data.y[rows])
-        strata = [rows] if kinds is None else [rows[kinds == kind] for kind in np.unique(kinds)]
         fewest = 2 if kinds is None else np.bincount(kinds)[self.family.needed(kinds)].min()
         if len(rows) < 4 or fewest < 2:
             raise ValueError(
@@ -261,7 +261,9 @@ class Analysis:
             )
         settings = replace(self.settings_for(data), verbose=False)
 
-        def half_weights() -> np.ndarray:
+        def half_weights(rows: np.ndarray) -> np.ndarray:
+            kinds = self.family.strata(data.y[rows])
+            strata = [rows] if kinds is None else [rows[kinds == kind] for kind in np.unique(kinds)]
             half = np.concatenate([rng.choice(s, len(s) // 2, replace=False) for s in strata])
             return data.weights * np.bincount(half, minlength=len(data.y))
 
@@ -276,9 +278,10 @@ class Analysis:
                 if not (settings.literal or mixed or settings.criterion == "cv")
                 else 1
             )
+            rows = draws_for(problem).order(data.weights > 0)
             for span in spans(n_resamples, at_once):
                 halves = [
-                    replace(problem, weights=half_weights()) for _ in range(n_resamples)[span]
+                    replace(problem, weights=half_weights(rows)) for _ in range(n_resamples)[span]
                 ]
                 splits = list(map(self._splits, halves))
                 for groups in (

@@ -17,8 +17,9 @@ from ..data.slips import refuse_carriers_only
 from ..data.wording import for_user, option
 from ..designs import is_dask
 from ..designs.genotypes import Genotypes, some_calls, variant_names
-from ..families.family import Family
 from .cross_validation import Split
+from .problem import Problem
+from .setup import draws_for
 
 #: The number of samples from which a kinship from X is not made.
 ITERATIVE_FROM = 5000
@@ -328,18 +329,25 @@ class Data:
 
     @property
     def chromosomes(self) -> np.ndarray | None:
-        """A number for each column's, if they are known."""
-        known = isinstance(self.X, Genotypes) and "chrom" in self.X.variants
-        return pd.factorize(self.X.variants["chrom"], use_na_sentinel=False)[0] if known else None
+        """A number for each column's, if they are known: by name, as 1, 2, X, 10, in any file."""
+        if not (isinstance(self.X, Genotypes) and "chrom" in self.X.variants):
+            return None
+        codes, names = pd.factorize(self.X.variants["chrom"], use_na_sentinel=False)
+        names = np.array(names, str)
+        return np.argsort(np.lexsort((names, np.strings.str_len(names))))[codes]
 
     @property
     def places(self) -> np.ndarray | None:
-        """Each variant's position, with the chromosomes far apart on one line."""
+        """Each variant's position, with the chromosomes far apart on one line.
+
+        One that has none takes that of the variant before it.
+        """
         if not isinstance(self.X, Genotypes):
             return None
         chromosomes, variants = self.chromosomes, self.X.variants
         starts = np.zeros(len(variants)) if chromosomes is None else _APART * chromosomes
-        return starts + np.asarray(variants.get("pos", 0))
+        positions = pd.Series(np.asarray(variants.get("pos", 0)) + 0 * starts)
+        return starts + positions.where(positions > 0).groupby(starts).ffill().fillna(0).to_numpy()
 
     @property
     def counts(self) -> bool:
@@ -364,15 +372,16 @@ class Data:
         return replace(self, y=as_finite(self.y, "y"))
 
 
-def make_splits(cv: Any, y: np.ndarray, weights: np.ndarray, family: type[Family]) -> list[Split]:
+def make_splits(cv: Any, problem: Problem) -> list[Split]:
     """The folds of `cv`: a number of seeded, shuffled folds, a splitter, or explicit splits."""
     from sklearn.model_selection import KFold, StratifiedKFold, check_cv
 
+    y, weights, family = problem.y, problem.weights, problem.family
     rows, strata = np.arange(len(y)), family.strata(y)
     labels = strata if strata is not None else y if y.ndim == 1 else y[:, 0]
     needed = () if strata is None else family.needed(strata[weights > 0])
     if isinstance(cv, Integral):
-        rows = rows[weights > 0]
+        rows = draws_for(problem).order(weights > 0)
         cv = (KFold if strata is None else StratifiedKFold)(int(cv), shuffle=True, random_state=0)
     try:
         folds = check_cv(cv, labels, classifier=strata is not None).split(

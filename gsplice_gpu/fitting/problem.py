@@ -50,6 +50,11 @@ class Problem:
     counts: bool = False
     places: np.ndarray | None = None
 
+    @property
+    def sequence(self) -> np.ndarray | None:
+        """For genotypes, each variant's number in the order of `places`."""
+        return None if self.places is None else np.argsort(np.argsort(self.places, kind="stable"))
+
     def frame(self, intercept: bool, ridge: float = 0.0) -> tuple[Frame, Basis]:
         return frame_of(self.design, self.weights, self.covariates, intercept, ridge)
 

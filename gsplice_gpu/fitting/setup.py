@@ -17,6 +17,7 @@ from ..columns.scan import Scan
 from ..columns.sharded_scan import ShardedScan
 from ..columns.stacked import StackedScan
 from ..columns.working_set import WorkingSet, worth_copying
+from ..data.groups import GroupIndex
 from ..data.terms import ALL, BURDEN, SPARSE, Terms
 from ..data.wording import option
 from ..designs.base import Columns, Design
@@ -25,6 +26,7 @@ from ..families.family import Family
 from ..families.fits.fitter import Fitter
 from ..inference.inflation import polygenic_discount
 from ..inference.marginal import first_scores
+from ..null.draws import Draws
 from ..null.model import Independent
 from ..null.ranks import RankBased
 from ..search.criteria import Calibrated, Criterion, Dimensions, ExtendedBic
@@ -57,10 +59,11 @@ def set_up(
     design = problem.design
     copied = may_copy and worth_copying(design, problem.index)
     family = problem.family(problem.y, replace(frame, backend=HOST) if copied else frame)
-    null = problem.null or (RankBased(family.frame) if settings.robust else Independent())
     scan = (
         _open_scan(problem, frame, family.probe) if known is None else known.with_ridge(frame.ridge)
     )
+    draws = Draws(design, lambda: (scan, family.probe * frame.weights))
+    null = problem.null or (RankBased(family.frame, draws) if settings.robust else Independent())
     terms = _terms(problem, settings, family, scan)
     dimensions, too_wide = _dimensions(problem, settings, family, terms, scan.ranks)
 
@@ -93,6 +96,20 @@ def set_up(
         on_sweep=on_sweep,
     )
     return Setup(search, covariates, too_wide)
+
+
+def draws_for(problem: Problem) -> Draws:
+    """For use outside a search, by a read of its own."""
+
+    def read() -> tuple[Scan, np.ndarray]:
+        columns, count = np.unique(problem.index.columns), len(problem.y)
+        singles = GroupIndex(columns, np.arange(len(columns) + 1), columns)
+        plain = replace(problem, index=singles, forms=(ALL,), covariates=np.zeros((count, 0)))
+        frame = plain.frame(True)[0]
+        probe = problem.family(problem.y, replace(frame, backend=HOST)).probe
+        return _open_scan(plain, frame, probe), probe * frame.weights
+
+    return Draws(problem.design, read)
 
 
 class SharedScans:
@@ -130,6 +147,7 @@ def _open_scan(problem: Problem, frame: Frame, probe: np.ndarray) -> Scan:
 
 def _terms(problem: Problem, settings: Settings, family: Family, scan: Scan) -> Terms:
     terms = Terms.of(problem.index, problem.forms, problem.design.original_means(scan.means))
+    terms = replace(terms, sequence=problem.sequence)
     if not {ALL, BURDEN} <= set(terms.offered):  # a burden is offered for genotypes
         return terms
     whole = slice(len(problem.index))

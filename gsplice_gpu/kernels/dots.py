@@ -21,8 +21,6 @@ class Route(NamedTuple):
     bits, element : the widths of a vector, and of each number in it.
     instruction : LLVM's intrinsic. With none, plain arithmetic serves any processor.
     accumulates : whether the instruction takes the sums so far.
-    for_bytes : the like instruction for bytes, of which those on the left are not negative.
-    summed : the width of a sum.
     """
 
     needs: tuple[str, ...]
@@ -30,16 +28,6 @@ class Route(NamedTuple):
     element: int
     instruction: str = ""
     accumulates: bool = False
-    for_bytes: str = ""
-    summed: int = 32
-
-    @property
-    def narrow(self) -> Route | None:
-        """The route for limbs of one byte, if that is twice as fast."""
-        if not self.for_bytes:
-            return self if self.element == 8 else None
-        summed = 32 if self.accumulates else 16
-        return self._replace(element=8, instruction=self.for_bytes, summed=summed)
 
     @property
     def lanes(self) -> int:
@@ -60,7 +48,7 @@ class Route(NamedTuple):
 
     @property
     def sums(self) -> Any:
-        return ir.VectorType(ir.IntType(self.summed), self.bits // self.summed)
+        return ir.VectorType(I32, self.bits // 32)
 
     def dot(self, builder: Any, sums: Any, left: Any, right: Any) -> Any:
         if self.accumulates:
@@ -86,19 +74,16 @@ def picked(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(I32, len(lanes))(list(lanes)))
 
 
-def _x86(needs: str, bits: int, for_words: str, for_bytes: str) -> Route:
-    words, accumulates = f"llvm.x86.{for_words}", "vnni" in needs
-    return Route(tuple(needs.split()), bits, 16, words, accumulates, f"llvm.x86.{for_bytes}")
+def _x86(needs: str, bits: int, instruction: str) -> Route:
+    return Route(tuple(needs.split()), bits, 16, f"llvm.x86.{instruction}", "vnni" in needs)
 
 
 #: Best first. VNNI's saturating form never saturates here; LLVM would split the other into two.
 ROUTES = {
-    "AVX-512 VNNI": _x86(
-        "avx512bw avx512vnni", 512, "avx512.vpdpwssds.512", "avx512.vpdpbusds.512"
-    ),
-    "AVX-512": _x86("avx512bw", 512, "avx512.pmaddw.d.512", "avx512.pmaddubs.w.512"),
-    "AVX-VNNI": _x86("avx2 avxvnni", 256, "avx512.vpdpwssds.256", "avx512.vpdpbusds.256"),
-    "AVX2": _x86("avx2", 256, "avx2.pmadd.wd", "avx2.pmadd.ub.sw"),
+    "AVX-512 VNNI": _x86("avx512bw avx512vnni", 512, "avx512.vpdpwssds.512"),
+    "AVX-512": _x86("avx512bw", 512, "avx512.pmaddw.d.512"),
+    "AVX-VNNI": _x86("avx2 avxvnni", 256, "avx512.vpdpwssds.256"),
+    "AVX2": _x86("avx2", 256, "avx2.pmadd.wd"),
     "ARM": Route(("dotprod",), 128, 8, "llvm.aarch64.neon.sdot.v4i32.v16i8", True),
     "portable": Route((), 128, 16),
 }

@@ -79,9 +79,9 @@ def _marked(builder: Any, marks: Any) -> Any:
 class _Loop:
     """What both loops do: decode, multiply, and keep sums in registers."""
 
-    def __init__(self, builder: Any, route: Route, bits: int, count: int, limb: int = 16) -> None:
+    def __init__(self, builder: Any, route: Route, bits: int, count: int) -> None:
         self.builder, self.route, self.bits = builder, route, bits
-        self.bytes, self.planes = ir.VectorType(I8, route.bits // 8), limb // route.element
+        self.bytes, self.planes = ir.VectorType(I8, route.bits // 8), 16 // route.element
         self._marks = cgutils.alloca_once_value(builder, self.bytes(None))
         self._sums = [
             [cgutils.alloca_once_value(builder, route.sums(None)) for _ in range(self.planes)]
@@ -136,24 +136,17 @@ class _Loop:
 
 
 def emit_row_sums(
-    b: Any,
-    route: Route,
-    bits: int,
-    shape: tuple[int, int],
-    args: Any,
-    holes: bool = False,
-    limb_bits: int = 16,
+    b: Any, route: Route, bits: int, shape: tuple[int, int], args: Any, holes: bool = False
 ) -> Any:
     """Σ s · limb along `shape` = (rows, limbs), stored as 64-bit ``out[limb, row]``.
 
     `rows` points to their addresses; `length` bytes of each are read, from `offset` on, and those
     `ahead` of them are prefetched. The limbs are `apart` bytes apart, in `sample_order`.
     With `holes`, the sums are instead those of the limbs where a call is missing.
-    Limbs of 8 bits are for hard calls on a `narrow` route.
     """
     rows, offset, length, ahead, limbs, apart, out = args
     (height, width), size, fields = shape, route.bits // 8, route.element // bits
-    loop = _Loop(b, route, bits, height * width, limb_bits)
+    loop = _Loop(b, route, bits, height * width)
     decoded = loop.holes if holes else loop.scores
     starts = [b.add(_read(b, rows, 8 * row, I64), offset) for row in range(height)]
     own = [b.add(limbs, b.mul(apart, I64(limb))) for limb in range(width)]
@@ -162,9 +155,7 @@ def emit_row_sums(
         for start in starts:
             _prefetch(b, start, b.add(at, ahead))
         for field in range(fields):
-            place = b.add(
-                b.mul(at, I64(limb_bits // bits)), I64(limb_bits // 8 * field * route.lanes)
-            )
+            place = b.add(b.mul(at, I64(16 // bits)), I64(2 * field * route.lanes))
             scores = list(map(next, each))
             for limb in range(width):
                 values = loop.limbs(own[limb], place, route.lanes)
@@ -265,31 +256,12 @@ def row_sums(typing: Any, like: Any, height: Any, width: Any, holes: Any, args: 
     return types.boolean(like, height, width, holes, args), build
 
 
-@intrinsic(prefer_literal=True)
-def byte_sums(typing: Any, like: Any, height: Any, width: Any, args: Any) -> Any:
-    """The same for limbs of one byte. It is empty where there are never any."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if not (route := byte_route(_bits(like))):
-            return cgutils.false_bit
-        shape = height.literal_value, width.literal_value
-        own = cgutils.unpack_tuple(builder, values[3])
-        return emit_row_sums(builder, route, 2, shape, own, limb_bits=8)
-
-    return types.boolean(like, height, width, args), build
-
-
 @intrinsic
 def signed_limbs(typing: Any, args: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         emit_signed_limbs(builder, dots.ROUTE, cgutils.unpack_tuple(builder, values[0]))
 
     return types.void(args), build
-
-
-def byte_route(bits: int) -> Route | None:
-    """For codes of so many bits. Dosages would saturate it."""
-    return dots.ROUTE.narrow if bits == 2 else None
 
 
 @intrinsic

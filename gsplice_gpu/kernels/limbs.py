@@ -1,8 +1,7 @@
 """Real vectors as sums of scaled 16-bit integers, their *limbs*.
 
 Each block of entries has its own scale, so an outlier coarsens the rounding of its block alone. One
-limb keeps an entry to 2⁻¹⁶ of its block's largest, and three to 2⁻⁴⁷. Limbs of one byte keep half
-as many bits, and are multiplied twice as fast.
+limb keeps an entry to 2⁻¹⁶ of its block's largest, and three to 2⁻⁴⁷.
 """
 
 from __future__ import annotations
@@ -18,8 +17,6 @@ from .simd import kernel
 from .tiles import aligned
 
 _SHARED_FROM = 1 << 17  # entries
-BYTE_LIMBS = 6  # that are multiplied at once
-_SEED = 0x1D8E4E27C47D124F
 
 
 class Limbs(NamedTuple):
@@ -49,31 +46,6 @@ def _in_blocks(vectors: np.ndarray, block: int) -> tuple[np.ndarray, np.ndarray]
     values.reshape(len(vectors), blocks * block)[:, : vectors.shape[1]] = vectors
     peaks = np.maximum(np.maximum(values.max(axis=2), -values.min(axis=2)), 1e-280)
     return values, np.where(np.isfinite(peaks), peaks, np.nan)
-
-
-def split_in_bytes(vectors: np.ndarray, coarse: int, block: int, order: list[int]) -> Limbs:
-    """One byte for each of the first `coarse` vectors, and two for each of the others.
-
-    Single bytes are rounded up or down at random, so that their errors follow nothing in the data.
-    """
-    values, peaks = _in_blocks(vectors, block)
-    np.nan_to_num(np.divide(values, peaks[:, :, None] / 126, values), copy=False)
-    dither = np.random.default_rng(_SEED).uniform(-0.5, 0.5, values.shape[1:])
-    values[:coarse] += dither * (values[:coarse] != 0)
-    whole = np.rint(values)
-    fine = np.rint(254 * (values[coarse:] - whole[coarse:]))
-    owners = np.append(np.arange(len(vectors)), np.arange(coarse, len(vectors)))
-    rows = np.argsort(owners, kind="stable")
-    plain = np.concatenate([whole, fine], dtype=np.int16, casting="unsafe")[rows]
-    scales = np.vstack([peaks / 126, peaks[coarse:] / (126 * 254)])[rows]
-    # Whole batches of rows are read, and the kernel takes these bytes as half as many words.
-    arranged = aligned((len(rows) + -len(rows) % BYTE_LIMBS, plain[0].size + 64), np.int8)
-    arranged[:] = 0
-    arranged[: len(rows), :-64] = plain[:, :, np.argsort(places_in(block, order))].reshape(
-        len(rows), -1
-    )
-    firsts, totals = owners[rows].searchsorted(np.arange(len(vectors))), plain.sum(2, np.float64)
-    return Limbs(plain.reshape(len(rows), -1), arranged.view(np.int16), scales, totals, firsts)
 
 
 def split(vectors: np.ndarray, count: int, block: int, order: list[int]) -> Limbs:

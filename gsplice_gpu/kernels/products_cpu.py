@@ -19,20 +19,17 @@ from .integer_loops import (
     BATCH,
     LINE,
     SCORES,
-    byte_route,
-    byte_sums,
     column_sums,
     list_missing,
     row_sums,
     sample_order,
     sum_order,
 )
-from .limbs import BYTE_LIMBS, Limbs, places_in, split, split_in_bytes
+from .limbs import Limbs, places_in, split
 from .simd import address, kernel
 
 #: The samples, or variants, that share a scale and a 32-bit sum. A lane of the narrowest route then
 #: adds 512 products of at most 128 × 32,639, which is just below 2³¹.
-#: A 16-bit sum, of bytes, adds 128 of at most 2 × 127.
 SAMPLES, _VARIANTS = 2048, 512
 _STRETCH = 4096  # samples whose sums stay in the first-level cache
 #: Taken at once with several limbs. Instructions that accumulate need eight sums to keep busy.
@@ -72,13 +69,8 @@ class RowStarts(NamedTuple):
         return RowStarts(starts, length, np.empty((0, 0), bed.dtype), copies)
 
 
-def rounded(bed: np.ndarray, residuals: np.ndarray, rough: bool = False, coarse: int = 0) -> Limbs:
-    """Residuals (R, samples) as `products` takes them: to 16 bits if `rough`, or else to 47.
-
-    The first `coarse` of rough ones keep only 8, where that saves time.
-    """
-    if 2 * coarse >= BYTE_LIMBS and (route := byte_route(2 * bed.itemsize)):
-        return split_in_bytes(residuals, coarse, SAMPLES, sample_order(route, 2))
+def rounded(bed: np.ndarray, residuals: np.ndarray, rough: bool = False) -> Limbs:
+    """Residuals (R, samples) as `products` takes them: to 16 bits if `rough`, or else to 47."""
     order = sample_order(dots.ROUTE, 2 * bed.itemsize)
     return split(residuals, ROUGH if rough else EXACT, SAMPLES, order)
 
@@ -97,7 +89,7 @@ def products(bed: np.ndarray, variants: np.ndarray, limbs: Limbs, means: np.ndar
 
 def scratch() -> tuple[np.ndarray, np.ndarray]:
     """Room for `row_sums`, and for `list_missing`."""
-    return np.empty((BYTE_LIMBS, BATCH), np.int64), np.empty((2, _STRETCH + 4), np.uint64)
+    return np.empty((4, BATCH), np.int64), np.empty((2, _STRETCH + 4), np.uint64)
 
 
 @kernel
@@ -120,7 +112,6 @@ def _products(
 ) -> None:
     size, count, apart = SAMPLES * code_bits(like) // 8, len(scales), arranged.strides[0]
     spare, holes, slope = address(lists, 0, 0), address(lists, 1, 0), 1 / steps
-    narrow = arranged.shape[1] < plain.shape[1]
     for first in range(start, stop, BATCH):
         height = min(BATCH, stop - first)
         for block in range(scales.shape[1]):
@@ -130,14 +121,11 @@ def _products(
                 ahead = starts[0, first + BATCH] - starts[0, first] - offset
             while limb < count:
                 width = 4 if count - limb >= 4 else 3 if count - limb == 3 else 1
-                width = min(count - limb, BYTE_LIMBS) if narrow else width
-                for row in range(0, height, 4 if width == 1 and not narrow else ROWS):
+                for row in range(0, height, 4 if width == 1 else ROWS):
                     own = address(starts, 0, first + row)
-                    limbs = address(arranged, limb, sample >> narrow)
+                    limbs = address(arranged, limb, sample)
                     args = (own, offset, span, ahead, limbs, apart, address(sums, 0, row))
-                    if narrow:
-                        met |= byte_sums(like, ROWS, BYTE_LIMBS, args)
-                    elif width == 4:
+                    if width == 4:
                         met |= row_sums(like, ROWS, 4, False, args)
                     elif width == 3:
                         met |= row_sums(like, ROWS, 3, False, args)

@@ -218,15 +218,6 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     return a(a, a, a), lambda _, builder, __, args: call(builder, name, args[0].type, list(args))
 
 
-@intrinsic(prefer_literal=True)
-def between(typing: Any, a: Any, b: Any, by: Any) -> Any:
-    """The entries from the constant lane `by` of `a` on, where `b` starts 4 entries after `a`."""
-    wanted = range(by.literal_value, by.literal_value + a.lanes)
-    lanes = [lane if lane < a.lanes else lane + a.lanes - 4 for lane in wanted]
-    places = ir.Constant(ir.VectorType(_I32, a.lanes), lanes)
-    return a(a, a, by), lambda _, builder, __, args: builder.shuffle_vector(*args[:2], places)
-
-
 @intrinsic
 def total(typing: Any, vector: Any) -> Any:
     """The sum of the lanes."""

@@ -29,6 +29,13 @@ class Agreement(NamedTuple):
     mean_square: float
 
 
+def halves_of(weights: np.ndarray, sequence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The columns that have a weight, before and after the middle of their `sequence`."""
+    columns = (columns := np.flatnonzero(weights))[np.argsort(sequence[columns])]
+    length = int((0.5 - _GAP) * len(columns))
+    return columns[:length], columns[len(columns) - length :]
+
+
 def agreement(
     design: Columns,
     frame: Frame,
@@ -42,12 +49,12 @@ def agreement(
     `weights` are the columns' regression coefficients for the `residual` of the base, one by one.
     Many true effects do not raise it, since those of one half say nothing of the other's.
     """
-    columns = np.flatnonzero(weights)
-    if not (length := int((0.5 - _GAP) * len(columns))):
+    halves = halves or halves_of(weights, np.arange(len(weights)))
+    if not len(halves[0]):
         return Agreement(0.0, 0.0, 0.0)
     scores = [
         design.backend.download(design.combine(own, means[own], weights[own] / len(own), True))
-        for own in halves or (columns[:length], columns[-length:])
+        for own in halves
     ]
     # Each sample's own value is in both scores, and is taken out.
     left = clear_of_base(frame, np.array(scores) - frame.weights * residual)

@@ -14,6 +14,7 @@ from ..backend import Array
 from ..columns.basis import Frame, covariate_basis
 from ..families.family import Family, Residuals
 from ..families.newton import Point, Step, newton
+from .draws import SEED, Draws
 from .model import NullModel
 from .wild_values import tamed
 
@@ -23,7 +24,6 @@ _SPREAD_LEVEL, _SPREAD_STEPS, _SPREAD_RANGE = 1e-3, 12, log(30)
 #: Residuals are ranked with this much noise added, as a share of their mean absolute deviation.
 #: It breaks ties, and near ties too, which would otherwise be ordered by the fitted values.
 _JITTER = 0.15
-SEED = 0x9E3779B97F4A7C15  # not one that a user's simulated X would share
 _HARMLESS_SPREAD = 0.1  # in the log standard deviation: about the estimate's own error
 _FEWEST_SAMPLES = 8
 _FAR_DEPARTURE, _FAR_OUTLIER = 0.03, 1.5
@@ -54,20 +54,15 @@ class _Tables(NamedTuple):
 
     roots: Array
     quantiles: Array
-    noise: Array
     predictors: Array
 
 
 class RankBased(NullModel):
     """The errors are independent. Times √weight, they share one distribution, which may be any."""
 
-    def __init__(self, frame: Frame) -> None:
-        self._frame, self._backend, self._xp, self._n = (
-            frame,
-            frame.backend,
-            frame.backend.xp,
-            frame.n,
-        )
+    def __init__(self, frame: Frame, draws: Draws) -> None:
+        self._frame, self._draws, self._n = frame, draws, frame.n
+        self._backend, self._xp = frame.backend, frame.backend.xp
         self._starts = WeakKeyDictionary[Family, Family | None]()
 
     @cached_property
@@ -83,8 +78,12 @@ class RankBased(NullModel):
         else:
             columns = np.column_stack([frame.covariates[:, used].T, np.log(roots)])
             predictors = upload(covariate_basis(columns, np.full(n, 1 / n), True).rows)
-        noise = np.random.default_rng(SEED).standard_normal(n)
-        return _Tables(upload(roots), upload(self._quantiles), upload(noise), predictors)
+        return _Tables(upload(roots), upload(self._quantiles), predictors)
+
+    @cached_property
+    def _noise(self) -> Array:
+        noise = np.random.default_rng(SEED).standard_normal(self._n)
+        return self._backend.upload(self._draws.dealt(noise, self._frame.weights > 0))
 
     def _scaled(self, residual: Array) -> Array:
         return self._frame.in_use(self._backend.receive(residual)) * self._tables.roots
@@ -164,7 +163,9 @@ class RankBased(NullModel):
 
     @cached_property
     def _uniform(self) -> np.ndarray:
-        return np.random.default_rng(SEED).random(self._n)
+        return self._draws.dealt(
+            np.random.default_rng(SEED).random(self._n), self._frame.weights > 0
+        )
 
     def of_probabilities(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         uniform, scores = self._uniform, np.empty(self._n)
@@ -186,12 +187,18 @@ class RankBased(NullModel):
         """As `working`, on the device. An iteration passes on the `sign` of its first step, or it
         may never settle."""
         backend, xp, frame = self._backend, self._xp, self._frame
-        (roots, quantiles, noise, _), residual = self._tables, backend.receive(residual)
+        (roots, quantiles, _), noise, residual = (
+            self._tables,
+            self._noise,
+            backend.receive(residual),
+        )
         centred = self._centred(residual) if spread is None else self._centred(residual) / spread
         sizes = xp.abs(centred)
         mean = xp.mean(sizes)
         # Tying the noise's sign to the data gives −y the mirror image of y's scores.
-        first = xp.take(centred, xp.argmax(xp.astype(sizes > mean / 7, xp.uint8), keepdims=True))
+        first = xp.take(
+            centred, xp.argmin(xp.where(sizes > mean / 7, noise**2, 99.0), keepdims=True)
+        )
         deviation, leading = self._numbers(mean, first[0])
         if not deviation:
             return Ranked(residual, xp.ones_like(residual), sign)

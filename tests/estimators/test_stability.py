@@ -3,6 +3,7 @@ import pytest
 
 from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor, stability_selection
 from tests.support.data import easy, genotypes, random_calls
+from tests.support.solver import sample_order
 
 X, y, GROUPS, _, TRUE = easy(noise=2.5)
 
@@ -13,7 +14,7 @@ def test_frequencies_equal_separate_fits_on_the_same_halves(backend):
     assert not hasattr(estimator, "coef_")
     rng, counts = np.random.default_rng(3), np.zeros(30)
     for _ in range(5):
-        half = rng.choice(150, 75, replace=False)
+        half = rng.choice(sample_order(X, y), 75, replace=False)
         counts[GroupSplicingRegressor(3, size=4).fit(X[half], y[half]).selected_groups_] += 1
     np.testing.assert_array_equal(frequency.sort_index(), counts / 5)
     assert frequency.is_monotonic_decreasing

@@ -8,7 +8,9 @@ from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit, StratifiedK
 from gsplice_gpu import GroupSplicingClassifier
 from gsplice_gpu import GroupSplicingRegressor as Regressor
 from gsplice_gpu.designs.dense import DenseDesign
+from gsplice_gpu.families.logistic import Logistic
 from tests.support.data import easy, genotypes, random_calls
+from tests.support.solver import sample_order
 
 X, y, GROUPS, _, TRUE = easy(noise=1.5)
 N = len(y)
@@ -60,7 +62,9 @@ def test_classes_are_stratified_and_scored_by_deviance():
     def deviance(fold, matrix, labels, _):
         return 2 * log_loss(labels, fold.predict_proba(matrix))
 
-    splits = StratifiedKFold(3, shuffle=True, random_state=0).split(X, target)
+    rows = sample_order(X, 1.0 * target, Logistic)
+    folds = StratifiedKFold(3, shuffle=True, random_state=0).split(rows, target[rows])
+    splits = [(rows[train], rows[test]) for train, test in folds]
     expected = separate_fits(model, X, target, splits, deviance)
     assert model.path_["criterion"][1] == pytest.approx(expected, rel=1e-5)
 
@@ -98,10 +102,11 @@ def test_a_ridge_path_is_ridge_regression_at_every_size_and_shares_its_first_rea
     reads, moments = [], DenseDesign.moments
     monkeypatch.setattr(DenseDesign, "moments", lambda *args: reads.append(1) or moments(*args))
     noisy = X[:, :60] @ np.cos(np.arange(60)) + 8 * np.random.default_rng(0).standard_normal(N)
-    tuned = Regressor(3, criterion="cv", ridge="cv", cv=3, max_size=25).fit(X, noisy)
+    folds = KFold(3, shuffle=True, random_state=0)
+    tuned = Regressor(3, criterion="cv", ridge="cv", cv=folds, max_size=25).fit(X, noisy)
     assert tuned.ridge_ not in (0, 1)  # so it was reached by rescaling the factors of another
     assert len(reads) == 3 + 1
-    fixed = Regressor(3, criterion="cv", ridge=tuned.ridge_, cv=3, max_size=25).fit(X, noisy)
+    fixed = Regressor(3, criterion="cv", ridge=tuned.ridge_, cv=folds, max_size=25).fit(X, noisy)
     np.testing.assert_allclose(tuned.path_["criterion"], fixed.path_["criterion"])
     for row in tuned.path_[1:].itertuples():
         columns = (X / X.std(axis=0))[:, np.isin(GROUPS, row.groups)]

@@ -1,7 +1,6 @@
 import os
 import subprocess
 import sys
-from functools import partial
 from pathlib import Path
 
 import llvmlite.binding as llvm
@@ -16,7 +15,6 @@ from gsplice_gpu.kernels import dots, integer_loops
 from gsplice_gpu.kernels.products_cpu import combinations, products, rounded
 from tests.support.products import (
     ROUTES,
-    check_bytes,
     check_extremes,
     check_products,
     check_weighted,
@@ -38,20 +36,6 @@ codings = pytest.mark.parametrize("coding", [CALLS, DOSAGES], ids=["calls", "dos
 def test_both_products_are_within_their_rounding(coding, n, p, count, missing, law, seed):
     rng = np.random.default_rng(seed)
     check_products(rng, coding, n, p, count, missing, getattr(rng, law))
-
-
-@settings(max_examples=30, deadline=None, derandomize=True)
-@given(
-    n=st.sampled_from([3, 257, 2048, 2049, 30_001]),
-    p=st.sampled_from([1, 16, 47]),
-    count=st.integers(4, 14),
-    missing=st.sampled_from([0, 0.01, 0.5]),
-    law=st.sampled_from(["standard_normal", "standard_cauchy"]),
-    seed=st.integers(0, 999),
-)
-def test_coarse_products_are_within_their_rounding(n, p, count, missing, law, seed):
-    rng = np.random.default_rng(seed)
-    check_bytes(rng, n, p, count, missing, getattr(rng, law))
 
 
 @settings(max_examples=30, deadline=None, derandomize=True)
@@ -142,14 +126,7 @@ def test_each_route_compiles_to_its_instruction(name, triple, cpu, instruction, 
         7: lambda b, args: integer_loops.emit_row_sums(b, route, bits, (2, 4), args),
         5: lambda b, args: integer_loops.emit_column_sums(b, route, bits, args),
     }
-    loops = [(count, emit, instruction) for count, emit in loops.items()]
-    if bits == 2 and route.narrow:
-        emit = partial(
-            integer_loops.emit_row_sums, route=route.narrow, bits=2, shape=(2, 6), limb_bits=8
-        )
-        for_bytes = {"vpdpwssds": "vpdpbusds", "vpmaddwd": "vpmaddubsw", "sdot": "sdot"}
-        loops.append((7, lambda b, args: emit(b, args=args), for_bytes[instruction]))
-    for count, emit_loop, expected in loops:
+    for count, emit_loop in loops.items():
         module = ir.Module()
         kind = ir.FunctionType(ir.IntType(1), [ir.IntType(64)] * count)
         function = ir.Function(module, kind, "loop")
@@ -158,4 +135,4 @@ def test_each_route_compiles_to_its_instruction(name, triple, cpu, instruction, 
         module.triple, module.data_layout = triple, str(machine.target_data)
         parsed = llvm.parse_assembly(str(module))
         parsed.verify()
-        assert expected in machine.emit_assembly(parsed)
+        assert instruction in machine.emit_assembly(parsed)

@@ -5,11 +5,13 @@ from scipy import stats
 from gsplice_gpu.backend import HOST
 from gsplice_gpu.columns.basis import Frame, covariate_basis
 from gsplice_gpu.null.ranks import RankBased
+from tests.support.solver import draws_for
 
 
 def scores_for(covariates):
     weights = np.full(len(covariates), 1 / len(covariates))
-    return RankBased(Frame(HOST, weights, True, covariate_basis(covariates, weights, True).rows))
+    frame = Frame(HOST, weights, True, covariate_basis(covariates, weights, True).rows)
+    return RankBased(frame, draws_for(len(weights)))
 
 
 @pytest.mark.parametrize("n", [30, 500, 20_000])

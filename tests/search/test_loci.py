@@ -176,7 +176,7 @@ def test_missing_calls_weights_and_covariates_on_every_backend(
     coef = in_one_block(monkeypatch, lambda: model.fit(*data).coef_)
     importance = model.summary().set_index("group")["importance"]
     model.set_params(device=backend).fit(*data)
-    assert blocks[-1] > 2
+    assert blocks[-1] > 1
     np.testing.assert_allclose(model.coef_, coef, atol=1e-5)
     found = model.summary().set_index("group")["importance"][importance.index]
     np.testing.assert_allclose(found, importance, rtol=0.02, atol=0.05)

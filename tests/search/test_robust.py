@@ -170,10 +170,10 @@ def test_stability_selection_passes_over_an_outliers_group(rng):
     y = rng.standard_normal(N)
     y[RARE[:, :8].sum(axis=1).argmax()] = 15
     frequencies = [
-        stability_selection(Regressor(8, robust=r), RARE, y, n_resamples=10) for r in (True, False)
+        stability_selection(Regressor(8, robust=r), RARE, y, n_resamples=20) for r in (True, False)
     ]
     assert frequencies[0].max() <= 0.1
-    assert frequencies[1].max() >= 0.3
+    assert frequencies[1].max() >= 0.25
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

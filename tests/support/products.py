@@ -40,20 +40,6 @@ def assert_both(coding, codes, variants, means, residuals, coef):
             assert (np.abs(ours - matrix @ vectors.T) <= bound).all()
 
 
-def check_bytes(rng, n, p, count, missing=0.02, draw=None):
-    """All vectors but the last are coarse. Those that have two values would round with a bias."""
-    codes = rng.choice([0, 2, 3], (p, n)).astype(np.uint8)
-    codes[rng.random((p, n)) < missing], codes[0], means = CALLS.missing, 3, 2 * rng.random(p)
-    bed, vectors = CALLS.pack(codes), (draw or rng.standard_normal)((count, n))
-    vectors[0], vectors[1] = np.where(codes[-1] == 0, 1, 0.5 + 0.4 / 126), 1
-    found = products(bed, np.arange(p), rounded(bed, vectors, True, count - 1), means)
-    centred = np.nan_to_num(CALLS.values[codes] - means[:, None])
-    peaks = np.maximum.reduceat(np.abs(vectors), np.arange(0, n, 2048), axis=1)
-    steps = np.repeat(peaks, 2048, axis=1)[:, :n] / np.append([126] * (count - 1), 32_000)[:, None]
-    bound = 3 * np.sqrt(centred**2 @ steps.T**2) + 2e-14 * np.abs(vectors).sum(axis=1)
-    assert (np.abs(found - centred @ vectors.T) <= bound).all()
-
-
 def check_weighted(rng, n, size, missing=0.02):
     """Variant 0 is constant, 1 is always missing, and 3 is 2 with its alleles swapped."""
     calls = rng.binomial(2, rng.random((3 * size + 4, 1)), (3 * size + 4, n)).astype(float)
@@ -97,5 +83,4 @@ if __name__ == "__main__":
             check_products(rng, coding, 4500, 530, count, draw=rng.standard_cauchy)
         check_extremes(coding)
     for count in (4, 11):
-        check_bytes(rng, 20_000, 35, count)
         check_weighted(rng, 4500, count)

@@ -60,6 +60,7 @@ class Adjusted:
     ) -> None:
         self._genome, self._settings, columns = genome, settings, genome.columns
         samples = Samples(problem, intercept := bool(settings.fit_intercept))
+        self.draws = samples.draws
         wild = settings.guarded and not (settings.ridge or samples.cases)
         self.trait = tamed(problem.y, problem.weights) if wild else problem.y
         ridge = self._ridge(samples, genome.parts >= 0, genome.parts == 0)
@@ -91,7 +92,7 @@ class Adjusted:
     def _ridge(self, samples: Samples, kept: np.ndarray, outside: np.ndarray) -> Ridge:
         outsider = self._genome.typical(samples.frame, outside), ~outside
         span = HeldSpan(samples.frame.device_base, samples.backend)
-        return Ridge(self._genome.columns, span, samples.precisions, kept, outsider)
+        return Ridge(self._genome.columns, span, samples.precisions, self.draws, kept, outsider)
 
     def _errors(self, fit: RidgeFit) -> np.ndarray:
         """What `fit` leaves of the trait, scaled so that a variant outside it keeps its effect."""
@@ -147,7 +148,9 @@ class Adjusted:
         log_p[list(self._plain.forced)] = log_p.min()
         least = np.ones(len(self._genome.parts))
         np.minimum.at(least, index.columns, np.repeat(log_p, index.sizes))
-        least = minimum_filter1d(least, 2 * int(np.clip(_FLANK, *_FLANK_SHARES * len(least))) + 1)
+        sequence = self._genome.sequence
+        width = 2 * int(np.clip(_FLANK, *_FLANK_SHARES * len(least))) + 1
+        least = minimum_filter1d(least[np.argsort(sequence)], width)[sequence]
         return least <= min(limit, np.quantile(least, _MOST_LEFT_OUT))
 
     def _adjust(self, loci: np.ndarray, ratio: float | None) -> None:

@@ -23,7 +23,6 @@ from ...inference.p_values import MarginalTests
 from ...null.kinship.effects import ImplicitEffects
 from ...null.kinship.models import VarianceRatio
 from ...null.kinship.polygenic import PolygenicFit
-from ...null.kinship.ranked_errors import RankedErrors
 from ...search.criteria import Calibrated
 from ...search.robust import CLEAR, RobustSelection
 from ...search.state import Search
@@ -67,7 +66,7 @@ class Cohort:
 
     def _null_model(self, model: PolygenicFit, normal: bool) -> VarianceRatio:
         backend, study, covariance = self._backend, self._study, model.covariance
-        errors = None if normal else RankedErrors(study.frame, covariance)
+        errors = None if normal else study.ranked_errors(covariance)
         null = VarianceRatio(model, errors, study.frame.weights, self._typical)
         left = covariance.whiten(backend.upload(study.null.residual()[None, :]))[0, :]
 
@@ -127,9 +126,7 @@ class Cohort:
         study, settings = self._study, self._settings
         fitted = study.null
         fit: Fit | None = None
-        odd = not study.cases and RankedErrors(study.frame, fitted.covariance).misleads(
-            fitted.residual()
-        )
+        odd = not study.cases and study.ranked_errors(fitted.covariance).misleads(fitted.residual())
         model, normal = study.for_selection(fitted, study.base, odd)
         for _ in range(_ROUNDS):
             null, known, ranked_last = self._null_model(model, normal), fit, not normal

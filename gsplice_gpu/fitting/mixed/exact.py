@@ -21,7 +21,6 @@ from ...null.kinship.covariance import Covariance
 from ...null.kinship.effects import HeldEffects
 from ...null.kinship.models import Whitened
 from ...null.kinship.polygenic import PolygenicFit, working_response
-from ...null.kinship.ranked_errors import RankedErrors
 from ...null.kinship.standardised import Standardised
 from ...null.kinship.whitened import WhitenedDesign
 from ...search.state import Search
@@ -114,7 +113,7 @@ class Exact:
         study, covariance = self._study, model.covariance
         problem = self._whitened(study, covariance, study.null.residual(), None, rotated)
         robust = self._settings.robust
-        errors = RankedErrors(study.frame, covariance) if robust and not study.cases else None
+        errors = study.ranked_errors(covariance) if robust and not study.cases else None
         null = Whitened(covariance, errors, robust)
         if not normal:
             null.correction = lambda *_: _SCORES_SHARE

@@ -62,7 +62,7 @@ class Iterative:
     def _fitted(self, span: Span, offset: np.ndarray, loci: int) -> RidgeFit:
         """The trait itself, with a polygenic effect of all the columns."""
         adjusted, y, scales = self._adjusted, self._problem.y, self._columns.scales
-        ridge = Ridge(self._columns, span, adjusted.samples.precisions, scales > 0)
+        ridge = Ridge(self._columns, span, adjusted.samples.precisions, adjusted.draws, scales > 0)
         if adjusted.samples.cases:
             start = adjusted.null.fixed + adjusted.null.polygenic
             fit = adjusted.samples.unseparated(lambda own: ridge.logistic(own, start, offset))

@@ -62,7 +62,7 @@ class MixedModel:
             self._columns = design.within_memory(lambda: Standardised(design, columns, used))
         if data.iterative:
             self._columns.require_variation()
-            self._genome = Genome(self._columns, data.chromosomes)
+            self._genome = Genome(self._columns, data.chromosomes, problem.sequence)
         elif self._from_x:
             self._kinship = Kinship(design.within_memory(self._columns.kinship), used, check=False)
 

@@ -16,6 +16,7 @@ from ...null.kinship.polygenic import PolygenicFit, working_response
 from ...null.kinship.ridge import RidgeFit
 from ...search.state import Search
 from ..problem import Problem
+from ..setup import draws_for
 
 F = TypeVar("F", PolygenicFit, RidgeFit)
 _CERTAIN = 6.0  # log odds, of which at least half are beyond the null model's
@@ -51,7 +52,7 @@ class Samples:
     def __init__(self, problem: Problem, intercept: bool) -> None:
         self.problem, self.backend = problem, problem.design.backend
         self.cases, self.n = not problem.family.quadratic, int(np.count_nonzero(problem.weights))
-        self.frame, self.covariates = problem.frame(intercept)
+        (self.frame, self.covariates), self.draws = problem.frame(intercept), draws_for(problem)
         self.precisions, self.eta = self.n * self.frame.weights, np.zeros(len(problem.y))
         if self.cases:
             base = PlainLogistic(self.backend, problem.y, self.precisions, self.eta)

@@ -82,17 +82,18 @@ class Study(Samples):
         """
         if self.cases or not robust:
             return fit, True
-        residual, scores = fit.residual(), RankedErrors(self.frame, fit.covariance)
+        residual, scores = fit.residual(), self.ranked_errors(fit.covariance)
         if (spread := scores.spread(residual)) is None and scores.accepts(residual):
             return fit, True
         surrogate = fit.fixed + scores.working(residual, spread)
         model = fit_linear(fit.covariance.spectrum, effects, surrogate, False)
         if self.differ(fit.covariance, model.covariance):  # the scores depend on the ratio
-            surrogate = fit.fixed + RankedErrors(self.frame, model.covariance).working(
-                residual, spread
-            )
+            surrogate = fit.fixed + self.ranked_errors(model.covariance).working(residual, spread)
             model = fit_linear(fit.covariance.spectrum, effects, surrogate, False)
         return model, False
+
+    def ranked_errors(self, covariance: Covariance) -> RankedErrors:
+        return RankedErrors(self.frame, covariance, self.draws)
 
     def differ(self, one: Covariance, other: Covariance) -> bool:
         shares = [share(covariance.ratio, self.cases) for covariance in (one, other)]

@@ -13,6 +13,7 @@ import numpy as np
 from ...backend import Array
 from ...columns.basis import Frame
 from ...families.newton import Point, Step, newton
+from ..draws import Draws
 from ..model import NullModel
 from ..ranks import RankBased
 from .covariance import Covariance
@@ -27,7 +28,7 @@ _HARMLESS_GAP = 0.1  # a typical gap that changes the residuals' variance by 1%
 class RankedErrors(NullModel):
     """As `RankBased`, for what the polygenic BLUP leaves of the residuals."""
 
-    def __init__(self, frame: Frame, covariance: Covariance) -> None:
+    def __init__(self, frame: Frame, covariance: Covariance, draws: Draws) -> None:
         self._covariance, self._backend = covariance, covariance.backend
         precisions = covariance.spectrum.precisions
         variances = (precisions > 0) / np.where(precisions > 0, precisions, 1)
@@ -35,7 +36,7 @@ class RankedErrors(NullModel):
         shares = covariance.error_shares().round(5).clip(1e-5)
         self._variances, self._shares = map(self._backend.upload, (variances, shares))
         self._frame = replace(frame, weights=(weights := precisions / shares) / weights.sum())
-        self._scores = RankBased(self._frame)
+        self._scores = RankBased(self._frame, draws)
 
     def _errors(self, residual: Array) -> Array:
         vector = self._backend.receive(residual)[None, :]

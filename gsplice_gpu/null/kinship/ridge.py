@@ -17,13 +17,13 @@ import numpy as np
 from ...backend import Array
 from ...backend.progress import step_progress
 from ...families.newton import Point, Step, newton, stopped_short
+from ..draws import SEED, Draws
 from .effects import is_rounding, least
 from .lanczos import Lanczos
 from .polygenic import LONGEST_STEP, SteadyRatio, working_response
 from .spans import Span
 from .standardised import Standardised
 
-SEED = 0x5851F42D4C957F2D
 #: Residuals, as a share of the vector: for the trait's solve, and for a mean.
 _SOLVED, _ESTIMATED = 5e-3, 5e-2
 _FEWEST_STEPS, _MOST_STEPS = 4, 300
@@ -70,6 +70,7 @@ class Ridge:
     columns: Standardised
     span: Span
     precisions: np.ndarray
+    draws: Draws
     variances: np.ndarray
     outsider: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -92,7 +93,9 @@ class Ridge:
         left *= not is_rounding(left, y, used)
         ratio = ratio if left[used].any() and free >= 2 else 0.0
         count = int(np.clip(np.ceil(_PROBES / used.sum() ** 2), 1, _MOST_PROBES)) * (ratio is None)
-        signs = np.random.default_rng(SEED).choice([-1.0, 1.0], (count, len(y))) * used
+        signs, rng = np.zeros((count, len(y))), np.random.default_rng(SEED)
+        if count:
+            signs[:, self.draws.order(used)] = rng.choice([-1.0, 1.0], (count, int(used.sum())))
         others = np.vstack(
             [signs, *([np.sqrt(precisions) * self.outsider[0]] if self.outsider else [])]
         )

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from ...columns.basis import Frame
-from ..halves import agreement, clear_of_base
+from ..draws import SEED
+from ..halves import agreement, clear_of_base, halves_of
 from .lanczos import Lanczos
-from .ridge import SEED
 from .standardised import Standardised
 
 PARTS, _FEWEST_CHROMOSOMES = 8, 4
@@ -21,21 +21,27 @@ _SIGN = 2.5  # standard errors
 _LEAST_LEFT = 0.1  # of the columns' variance, by the covariates
 
 
-def parts_of(count: int, chromosomes: np.ndarray | None) -> np.ndarray:
+def parts_of(sequence: np.ndarray, chromosomes: np.ndarray | None) -> np.ndarray:
     """For each column, one of up to `PARTS` labels. A chromosome, by its number from 0, is kept
     whole, unless there are too few."""
     if chromosomes is None or chromosomes.max() + 1 < _FEWEST_CHROMOSOMES:
-        chromosomes = np.arange(count)
+        chromosomes = sequence
     sizes = np.bincount(chromosomes)
-    middles = (np.cumsum(sizes) - sizes / 2) / count
+    middles = (np.cumsum(sizes) - sizes / 2) / len(sequence)
     return np.unique((PARTS * middles).astype(int), return_inverse=True)[1][chromosomes]
 
 
 class Genome:
-    """Standardised `columns`, cut into `parts` that share no linkage."""
+    """Standardised `columns`, cut into `parts` that share no linkage.
 
-    def __init__(self, columns: Standardised, chromosomes: np.ndarray | None) -> None:
-        self.columns, self.parts = columns, parts_of(len(columns.means), chromosomes)
+    `sequence` numbers them along the genome.
+    """
+
+    def __init__(
+        self, columns: Standardised, chromosomes: np.ndarray | None, sequence: np.ndarray | None
+    ) -> None:
+        self.sequence = np.arange(len(columns.means)) if sequence is None else sequence
+        self.columns, self.parts = columns, parts_of(self.sequence, chromosomes)
         self.count = int(self.parts.max()) + 1
         self._explained: tuple[Frame, float] | None = None  # the covariates' share of the columns
 
@@ -47,7 +53,7 @@ class Genome:
     @cached_property
     def _random_weights(self) -> np.ndarray:
         signs = np.random.default_rng([SEED, 1]).choice([-1.0, 1.0], len(self.parts))
-        return signs * self.columns.scales
+        return signs[self.sequence] * self.columns.scales
 
     @cached_property
     def _random_scores(self) -> np.ndarray:
@@ -65,7 +71,7 @@ class Genome:
         They are sought without one part of the genome, and must stand out in that part too. A
         component of chance, or of a long stretch of linkage, does not.
         """
-        columns, held_out = self.columns, self.parts == self.parts[self.columns.varying[0]]
+        columns, held_out = self.columns, self.parts == self.parts[self.columns.varying].min()
         backend, base, held_out = (
             columns.backend,
             frame.device_base,
@@ -90,7 +96,8 @@ class Genome:
         """Whether a `residual` of the base shows any sign of following the samples' descent."""
         columns = self.columns
         weights = columns.rough_weights((frame.weights * residual)[None])[0] * len(columns.varying)
-        return agreement(columns.design, frame, columns.means, weights, residual).z > _SIGN
+        given = columns.design, frame, columns.means, weights, residual
+        return agreement(*given, halves_of(weights, self.sequence)).z > _SIGN
 
     def inflation(self, frame: Frame, residuals: np.ndarray) -> float:
         """The factor on a null variant's statistic, as relatives' `residuals` are alike.

@@ -14,6 +14,7 @@ from gsplice_gpu.null import score_tests
 from gsplice_gpu.null.ranks import RankBased
 from tests.support import families
 from tests.support.data import easy, genotypes
+from tests.support.solver import draws_for
 from tests.support.traits import found_and_false, linked_calls, standard
 
 N = 1500
@@ -68,7 +69,7 @@ def test_deviances_are_exact_and_scores_are_close_from_below(law, most_steps, rn
     monkeypatch.setattr(leave_one_out, "_MOST_STEPS", most_steps)
     (fit,), shares = fits, []
     fit.sharpen()
-    null = RankBased(fit.working.frame)
+    null = RankBased(fit.working.frame, draws_for(fit.family.n))
     assert len(fit.groups) >= 5
     for reduced in leave_one_out.without_each(fit, fit.groups, precise=True):
         others = fit.groups_after((reduced.group,), ())

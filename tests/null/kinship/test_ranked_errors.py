@@ -10,6 +10,7 @@ from gsplice_gpu.null.kinship.covariance import Covariance, Spectrum
 from gsplice_gpu.null.kinship.matrix import Kinship
 from gsplice_gpu.null.kinship.ranked_errors import RankedErrors
 from gsplice_gpu.null.ranks import RankBased
+from tests.support.solver import draws_for
 from tests.support.traits import LAWS
 
 N, SIBLINGS = 8000, 0.5 + 0.5 * np.eye(4)
@@ -18,7 +19,7 @@ FRAME = Frame(HOST, np.full(N, 1 / N), True, np.zeros((0, N)))
 
 def scores_for(ratio):
     kinship = Kinship(sparse.kron(sparse.eye(N // 4), SIBLINGS), np.ones(N, bool))
-    return RankedErrors(FRAME, Covariance(Spectrum(kinship, np.ones(N), HOST), ratio))
+    return RankedErrors(FRAME, Covariance(Spectrum(kinship, np.ones(N), HOST), ratio), draws_for(N))
 
 
 def residuals(law, seed):
@@ -28,7 +29,7 @@ def residuals(law, seed):
 
 
 def by_small_steps(residual, ratio, sign):
-    to_errors, scores = np.linalg.inv(ratio * SIBLINGS + np.eye(4)), RankBased(FRAME)
+    to_errors, scores = np.linalg.inv(ratio * SIBLINGS + np.eye(4)), RankBased(FRAME, draws_for(N))
     background = np.zeros(N)
     for _ in range(200):
         surrogate = background + scores.ranked(residual - background, None, sign).scores

@@ -14,6 +14,7 @@ from gsplice_gpu.null.kinship.spans import HeldSpan
 from gsplice_gpu.null.kinship.standardised import Standardised
 from tests.support.data import genotypes
 from tests.support.mixed import gls, kinship_of, polygenic, pql, reml, siblings
+from tests.support.solver import draws_for
 
 N = 400
 X = siblings(np.random.default_rng(1), N, 500)[0]
@@ -23,7 +24,8 @@ K, BASE = kinship_of(X), np.vstack([np.ones(N), np.linspace(-1, 1, N)])
 def model(precisions=None, **options):
     columns = Standardised(open_local(genotypes(X), HOST), np.arange(500), np.ones(N, bool))
     precisions = np.ones(N) if precisions is None else precisions
-    return ridge.Ridge(columns, HeldSpan(BASE, HOST), precisions, np.ones(500, bool), **options)
+    given = HeldSpan(BASE, HOST), precisions, draws_for(N), np.ones(500, bool)
+    return ridge.Ridge(columns, *given, **options)
 
 
 @settings(max_examples=30, deadline=None, derandomize=True)

@@ -15,16 +15,16 @@ from tests.support.traits import standard
 def genome_and_frame(X, covariates=None):
     design, (n, p) = open_local(X, HOST), X.shape
     covariates = np.zeros((n, 0)) if covariates is None else covariates[:, None]
-    genome = Genome(Standardised(design, np.arange(p), np.ones(n, bool)), None)
+    genome = Genome(Standardised(design, np.arange(p), np.ones(n, bool)), None, None)
     return genome, frame_of(design, np.ones(n), covariates, True)[0]
 
 
 def test_parts_keep_chromosomes_whole(rng):
     chromosomes = rng.permutation(np.repeat(np.arange(22), rng.integers(50, 300, 22)))
-    parts = parts_of(len(chromosomes), chromosomes)
+    parts = parts_of(np.arange(len(chromosomes)), chromosomes)
     assert len(set(zip(chromosomes, parts, strict=True))) == 22
     assert set(parts) == set(range(8))
-    assert np.bincount(parts_of(80, np.zeros(80, int))).tolist() == [10] * 8
+    assert np.bincount(parts_of(np.arange(80), np.zeros(80, int))).tolist() == [10] * 8
 
 
 def test_ancestry_is_an_axis_and_neither_linkage_nor_chance_is(rng):

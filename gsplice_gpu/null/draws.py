@@ -1,0 +1,64 @@
+"""Random numbers that stay with their samples, in whatever order those are listed.
+
+The samples are sorted by their own data, and the numbers are dealt out in that order. Neither the
+order of the columns, their units, nor the allele that they count has any part in it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ..backend import Array, spans
+from ..columns.scan import Scan
+from ..designs.base import Columns
+
+SEED = 0x9E3779B97F4A7C15  # not one that a user's simulated X would share
+#: The columns that tell samples apart have so many entries, and are no fewer than this. Even
+#: variants with one carrier in a hundred then give most samples a distance of their own.
+_ENTRIES, _FEWEST_COLUMNS = 1 << 21, 50
+
+
+class Draws:
+    """`read` gives the design's first read, and the weighted residuals that it was made with.
+
+    It is called only if a number is drawn.
+    """
+
+    def __init__(self, design: Columns, read: Callable[[], tuple[Scan, np.ndarray]]) -> None:
+        self._design, self._read = design, read
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        """By distance from the mean in the columns most like the trait, and then in the trait."""
+        backend, n, (scan, trait) = self._design.backend, self._design.shape[0], self._read()
+        count, varied = max(_ENTRIES // n, _FEWEST_COLUMNS), np.flatnonzero(scan.spreads > 0)
+        rough = np.abs(scan.first_products[varied]) / scan.spreads[varied]
+        columns, traits = varied[np.argsort(-rough)[: 2 * count]], np.atleast_2d(trait)
+        if len(columns) > count:  # the read's rounding follows the rows, so it must not decide
+            blocks, on_device = self._standardised(scan, columns), backend.upload(traits.T)
+            exact = np.vstack([backend.download(block @ on_device) for block in blocks])
+            strengths = np.sum(exact**2, axis=1)
+            columns = columns[strengths >= (1 - 1e-9) * np.sort(strengths)[-count]]
+        distances = backend.zeros(n)
+        for block in self._standardised(scan, columns):
+            distances += backend.xp.sum(block * block, axis=0)
+        keys = np.sum(traits**2, axis=0), backend.download(distances)
+        return np.lexsort(np.float32(keys))  # rounded, or rounding itself would break ties
+
+    def _standardised(self, scan: Scan, columns: np.ndarray) -> Iterator[Array]:
+        design, backend = self._design, self._design.backend
+        for span in spans(len(columns), backend.block_bytes // (8 * design.shape[0])):
+            own = columns[span]
+            block = design.gather(own, scan.means[own]) - backend.upload(scan.means[own, None])
+            yield block / backend.upload(scan.spreads[own, None])
+
+    def order(self, used: np.ndarray) -> np.ndarray:
+        """The rows of the samples that are `used`."""
+        return self._order[used[self._order]]
+
+    def dealt(self, values: np.ndarray, used: np.ndarray) -> np.ndarray:
+        """Give out values along their last axis, one to each of the samples that are `used`."""
+        return values[..., np.argsort(self.order(used))]
