@@ -10,6 +10,7 @@ import pytest
 from gsplice_gpu import GroupSplicingRegressor
 from gsplice_gpu.backend import HOST, backend_of, choose_backend
 from gsplice_gpu.columns.local_scan import LocalScan
+from gsplice_gpu.columns.passes import together
 from gsplice_gpu.data.groups import index_groups
 from gsplice_gpu.designs import open_local
 from gsplice_gpu.designs.codes import CALLS
@@ -17,7 +18,7 @@ from gsplice_gpu.designs.genotypes import Bed, Genotypes
 from gsplice_gpu.families.gaussian import Gaussian
 from gsplice_gpu.fitting.problem import Problem, Settings
 from gsplice_gpu.fitting.setup import set_up
-from gsplice_gpu.search.paper import Paper
+from gsplice_gpu.search.candidates import Candidates
 
 from .gpu_check import machine
 
@@ -73,7 +74,7 @@ def ready(name, storage):
     design = open_local(X, BACKENDS[name])
     problem = Problem(design, index_groups(K, P), Gaussian, y, np.ones(N), np.zeros((N, 0)))
     search = set_up(problem, Settings(), lambda _: None).search
-    Paper(search)  # admits the first candidates
+    together([Candidates(search).recruit(search.loss.fit(()), P)])
     return problem, search
 
 
@@ -87,15 +88,15 @@ def test_groupwise_qr(ready, timed):
 def test_correlation_pass(ready, timed):
     problem, search = ready
     residuals = problem.design.backend.upload(np.tile(problem.y / N, (16, 1)))
-    groups, _ = timed(lambda: search.scan.best(residuals, np.zeros((16, K + 1)), 10))
+    groups, _ = timed(lambda: search.loss.scan.best(residuals, np.zeros((16, K + 1)), 10))
     assert set(groups[0]) == set(range(0, P // K, P // K // 10))
 
 
 def test_small_solves(ready, timed):
     _, search = ready
-    start = tuple(search.working.groups[-10:].tolist())
-    fit = timed(lambda: search.splicer.splice(search.fit(start), lambda _: None))
-    assert fit.deviance < search.fit(start).deviance
+    start = tuple(search.loss.working.groups[-10:].tolist())
+    fit = timed(lambda: search.splicer.splice(search.loss.fit(start), lambda _: None))
+    assert fit.deviance < search.loss.fit(start).deviance
 
 
 def test_whole_fit(name, storage, timed):

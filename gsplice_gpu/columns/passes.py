@@ -8,13 +8,10 @@ from __future__ import annotations
 from collections.abc import Generator, Sequence
 from typing import Any, TypeVar
 
-from .scan import Answer, Query
-
 T = TypeVar("T")
-Task = Generator[Query, Answer, T]
 
 
-def together(tasks: Sequence[Task[T]]) -> list[T]:
+def together(tasks: Sequence[Generator[Any, Any, T]]) -> list[T]:
     """Run the tasks in step, with one pass for the queries that they have at a time."""
     results: dict[int, T] = {}
     answers: dict[int, Any] = dict.fromkeys(range(len(tasks)))

@@ -89,6 +89,8 @@ class Family(ABC):
     fitter: ClassVar[Callable[..., Any]]
     #: The deviance is (y − η)², so fits need only the working set's Gram matrix.
     quadratic = False
+    #: −2 log likelihood is a multiple of the deviance's logarithm.
+    logarithmic = False
     #: There are several linear predictors, which η holds end to end.
     stacked = False
     #: False where the likelihood ignores a constant. Columns are then centred regardless.

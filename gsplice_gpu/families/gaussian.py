@@ -22,6 +22,7 @@ class Gaussian(Family):
 
     name, title, fitter = "gaussian", "linear", LeastSquaresFitter
     quadratic = mixed = probe_scores = True
+    logarithmic = True
     floor = 1e-13
 
     def __init__(self, y: np.ndarray, frame: Frame) -> None:

@@ -34,6 +34,7 @@ class Multitask(Family):
 
     name, title, fitter = "multitask", "multi-response", JointFitter
     stacked = lenient_ratio = exact_ratio = True
+    logarithmic = True
     clear_wald = np.inf
     floor = 1.001 * PERFECT
 

@@ -1,18 +1,15 @@
-"""Newton's method, for every iterative solve; and the warning when one stops short."""
+"""Newton's method, for every iterative solve."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..backend import Array
+from ..backend.convergence import stopped_short
 
 _HALVINGS = 40
 _ROUNDING = 1e-12  # by which a step may raise the objective, as a share of it
-_unfinished: ContextVar[dict[str, None]] = ContextVar("unfinished")
 
 
 class Point(NamedTuple):
@@ -71,31 +68,3 @@ def _lower(point: Point, change: Array, evaluate: Callable[[Array], Point]) -> P
             return trial
         change = change / 2
     return None
-
-
-def stopped_short(what: str) -> None:
-    """Warn that a solve did not converge: now, or at the end of `warning_once`."""
-    if (unfinished := _unfinished.get(None)) is not None:
-        unfinished[what] = None
-        return
-    from sklearn.exceptions import ConvergenceWarning  # slow to import, and seldom needed
-
-    warnings.warn(
-        f"{what} stopped before it converged, so the results may be inexact. Wild values, nearly "
-        "separated classes and nearly collinear covariates can cause this.",
-        ConvergenceWarning,
-        stacklevel=2,
-    )
-
-
-@contextmanager
-def warning_once() -> Iterator[None]:
-    """A search makes thousands of solves. Each kind that stops short within this warns once."""
-    unfinished: dict[str, None] = {}
-    token = _unfinished.set(unfinished)
-    try:
-        yield
-    finally:
-        _unfinished.reset(token)
-    for what in unfinished:
-        stopped_short(what)

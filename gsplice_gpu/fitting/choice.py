@@ -4,26 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import compress
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..columns.passes import Task
 from ..columns.scan import Scan
 from ..data.terms import BURDEN, RARE
 from ..data.wording import counted, option
-from ..families.fits.fit import Fit
+from ..families.fits.fit import Fit as SampleFit
 from ..inference.confounding import ConfoundedError, Confounding, confounding
 from ..null.surrogate import residuals
 from ..null.wild_values import is_explained, is_wild
 from ..search.loop import Loop
+from ..search.loss import Fit, Task
 from ..search.paper import Paper
 from ..search.path import forward, forward_path, next_groups, write_path
-from ..search.pruning import likelihood_margins, pruned
-from ..search.robust import RobustSelection
+from ..search.pruning import pruned
 from ..search.state import Search
+from ..search.sweep import Sweep
 from .cross_validation import Split, cross_validate
 from .problem import Problem, Settings
 from .setup import Setup, set_up
@@ -31,6 +30,8 @@ from .setup import Setup, set_up
 #: On its way, the search may pass through models of twice `max_size`, and so many groups more.
 _LEEWAY = 10
 _PATH_STEPS = 16  # rows beyond the chosen model, for each pass
+#: With `max_size`, the rows of a path up to this size are each spliced. A row costs a few fits.
+_SPLICED_ROWS = 30
 
 
 class Choice(NamedTuple):
@@ -39,7 +40,7 @@ class Choice(NamedTuple):
     settings: Settings
     setup: Setup
     search: Search
-    fit: Fit
+    fit: SampleFit
     notes: list[str]
     screening: Confounding | None = None
 
@@ -58,31 +59,28 @@ def choose(
         settings = replace(settings, ridge=ridge)
     setup = set_up(problem, settings, on_sweep, known=scan)
     search = setup.search
-    first = search.tamed() if settings.guarded else search
+    tamed = search.loss.tamed() if settings.guarded or settings.screened else search.loss
     if settings.screened and not screening:
-        screening = _unconfounded(problem, first if settings.guarded else search.tamed())
+        screening = _unconfounded(problem, search.on(tamed))
     if errors is not None:
         fit = yield from _by_held_out_error(search, settings, errors)
     elif settings.size is not None:
         fit = yield from _of_size(search, settings, settings.size)
-    elif settings.guarded:
-        plain = search
-        search, fit = yield from guarded(first, settings)
-        wild = _wild_traits(plain, fit) if first is not plain else []
+    else:
+        plain, first = search, tamed if settings.guarded else search.loss
+        search, fit = yield from by_criterion(search.on(first), settings)
+        wild = _wild_traits(plain, fit) if first is not plain.loss else []
         if wild and all(is_explained(y, residual, problem.weights) for y, residual in wild):
             # The groups explain the wild values, so the model is linear in y and not in its ranks.
-            search, fit = yield from guarded(plain, settings, fit)
-    else:
-        fit = yield from _by_criterion(settings, search, search.fit(search.splicer.forced))
-        fit = yield from _with_path(search, settings, fit)
+            search, fit = yield from by_criterion(plain, settings, fit)
     notes = notes_on(problem, settings, setup, search, search.splicer.size(fit))
-    fit = search.observed.renewed(fit)
-    return Choice(settings, setup, search, fit, notes, screening)
+    return Choice(settings, setup, search, search.loss.observed.renewed(fit), notes, screening)
 
 
 def screen(problem: Problem, settings: Settings, on_sweep: Callable[[int], object]) -> Confounding:
     """For ``mixed="auto"``, by a read of its own. It raises if a mixed model is needed."""
-    return _unconfounded(problem, set_up(problem, settings.for_evidence(), on_sweep).search.tamed())
+    search = set_up(problem, settings.for_evidence(), on_sweep).search
+    return _unconfounded(problem, search.on(search.loss.tamed()))
 
 
 def _unconfounded(problem: Problem, search: Search) -> Confounding:
@@ -95,9 +93,9 @@ def _unconfounded(problem: Problem, search: Search) -> Confounding:
 
 def _wild_traits(search: Search, fit: Fit) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each trait that has wild values, and what the groups of `fit` leave of it."""
-    observed, weights = search.observed, search.working.frame.weights
+    observed, weights = search.loss.observed, search.loss.working.frame.weights
 
-    def left_by(own: Fit) -> np.ndarray:
+    def left_by(own: SampleFit) -> np.ndarray:
         return own.backend.download(residuals(own)) * own.family.unit
 
     wild = [is_wild(trait.given, weights) for trait in observed.family.traits]
@@ -110,12 +108,12 @@ def _wild_traits(search: Search, fit: Fit) -> list[tuple[np.ndarray, np.ndarray]
 def _by_held_out_error(search: Search, settings: Settings, errors: np.ndarray) -> Task[Fit]:
     fixed, last = settings.size is not None, len(errors) - 1
     if settings.literal:
-        Paper(search).sequential(last, stop_if_perfect=not fixed)
+        yield from Paper(search).sequential(last, stop_if_perfect=not fixed)
     else:
         yield from forward_path(search, last)
     steps = search.steps
     size = last if fixed else int(errors[: len(steps)].argmin())
-    fit = search.fit(steps[min(size, max(steps))].groups)
+    fit = search.loss.fit(steps[min(size, max(steps))].groups)
     if not settings.literal:
         fit = yield from _spliced(search, fit, size)
         size = search.splicer.size(fit)
@@ -124,41 +122,41 @@ def _by_held_out_error(search: Search, settings: Settings, errors: np.ndarray) -
     return fit
 
 
-def guarded(
-    plain: Search, settings: Settings, start: Fit | None = None
+def by_criterion(
+    search: Search, settings: Settings, start: Fit | None = None
 ) -> Task[tuple[Search, Fit]]:
-    """Robust selection: the search that has the path, and the chosen fit of its response."""
-    search, fit = yield from RobustSelection(plain).select(partial(_by_criterion, settings), start)
+    """The search that has the path, and the chosen model as a fit of its loss."""
+    fit = search.loss.fit(start.groups if start else search.splicer.forced, start)
+    search, limit = search.on(search.loss.starting_at(fit)), _size_limit(search, settings)
+    if settings.literal:
+        search, fit = yield from _by_the_paper(search, settings, limit)
+    else:
+        # A limit that the result does not reach must not turn the search aside on its way there.
+        free = _size_limit(search, replace(settings, max_size=None))
+        for largest in (max(limit, min(free, 2 * limit + _LEEWAY)), limit):
+            loop = Loop(search, search.loss.fit(fit.groups, fit), range(largest + 1))
+            fit, search = (yield from loop.run()), loop.search
+            if search.splicer.size(fit) <= limit:
+                break
     return search, (yield from _with_path(search, settings, fit))
 
 
-def _by_criterion(
-    settings: Settings, search: Search, start: Fit, renew: Callable[[Fit], Search] | None = None
-) -> Task[Fit]:
-    limit = _size_limit(search, settings)
-    if settings.literal:
-        return _by_the_paper(search, settings, limit)
-    # A limit that the result does not reach must not turn the search aside on its way there.
-    free = _size_limit(search, replace(settings, max_size=None))
-    leeway = max(limit, min(free, 2 * limit + _LEEWAY))
-    fit = yield from (loop := Loop(search, range(leeway + 1), settings.guarded)).run(start, renew)
-    if search.splicer.size(fit) > limit:
-        fit = yield from Loop(loop.search, range(limit + 1), settings.guarded).run(fit)
-    return fit
-
-
-def _by_the_paper(search: Search, settings: Settings, limit: int) -> Fit:
+def _by_the_paper(search: Search, settings: Settings, limit: int) -> Task[tuple[Search, Fit]]:
+    """Again and again, while the loss is one of an earlier model's residuals."""
     paper = Paper(search)
     if settings.search == "golden":
-        paper.golden(min(max(settings.min_size, 1), limit), limit)
+        yield from paper.golden(min(max(settings.min_size, 1), limit), limit)
         if settings.min_size == 0 and 0 not in search.steps:
-            paper.solve(0, search.splicer.forced)
+            yield from paper.solve(0, search.splicer.forced)
     else:
-        paper.sequential(limit, stop_early=settings.max_size is None and not settings.paper)
-    fit = search.fit(search.steps[search.best_size()].groups)
-    if settings.guarded and not fit.family.quadratic:
-        return pruned(fit, search.splicer.chosen, partial(likelihood_margins, search, True))
-    return fit
+        stop_early = settings.max_size is None and not settings.paper
+        yield from paper.sequential(limit, stop_early=stop_early)
+    fit = search.loss.fit(search.steps[search.best_size()].groups)
+    while settings.guarded and (smaller := pruned(search.splicer, fit)) is not fit:
+        fit = smaller
+    if (loss := search.loss.at(fit)) is search.loss:
+        return search, fit
+    return (yield from _by_the_paper(search.on(loss), settings, limit))
 
 
 def _with_path(search: Search, settings: Settings, fit: Fit) -> Task[Fit]:
@@ -168,38 +166,53 @@ def _with_path(search: Search, settings: Settings, fit: Fit) -> Task[Fit]:
     if written and (settings.literal or settings.max_size is None):
         return fit
     if settings.max_size is None:
-        further = next_groups(fit, search.splicer, limit - size)
-    else:
-        further = (yield from forward(search, fit, limit, _PATH_STEPS)).groups[len(fit.groups) :]
-        fit = search.fitter.renewed(fit)
-    write_path(search, fit, further, settings.guarded and not fit.family.quadratic)
+        sweep = Sweep(search.splicer, fit)
+        write_path(search, sweep, next_groups(search, sweep, limit - size))
+        return fit
+    further = (yield from forward(search, fit, limit, _PATH_STEPS)).groups[len(fit.groups) :]
+    write_path(search, Sweep(search.splicer, fit := search.loss.fit(fit.groups, fit)), further)
+    if not settings.literal and limit <= _SPLICED_ROWS:
+        _splice_rows(search, fit)
     return fit
 
 
+def _splice_rows(search: Search, chosen: Fit) -> None:
+    """Make each row of the path the best that splicing finds at its size.
+
+    One that would then beat the `chosen` model's stays as it is: it has a term that fails its test.
+    """
+    splicer, steps, quiet = search.splicer, search.steps, search.on(search.loss)
+    least, fit, quiet.on_sweep = steps[splicer.size(chosen)].criterion, chosen, lambda _: None
+    for size in sorted(steps.keys() - {0, splicer.size(chosen)}):
+        start = search.loss.fit(steps[size].groups, fit)
+        if (fit := Loop(quiet, start, range(size, size + 1)).among_members()) is not start:
+            (row,) = search.loss.path(fit, [fit.groups], search.judge)
+            steps[size] = row if least < row.criterion < steps[size].criterion else steps[size]
+
+
 def _of_size(search: Search, settings: Settings, size: int) -> Task[Fit]:
-    size, forced = size * (not search.family.explained), search.splicer.forced
+    size, forced = size * (not search.loss.fitter.family.explained), search.splicer.forced
     if not settings.literal:
-        return (yield from _spliced(search, search.fit(forced), size))
+        return (yield from _spliced(search, search.loss.fit(forced), size))
     if settings.paper:
-        Paper(search).solve(size, forced + settings.start * bool(size))
+        yield from Paper(search).solve(size, forced + settings.start * bool(size))
     else:
-        Paper(search).sequential(size, stop_if_perfect=False)
-    return search.fit(search.steps[max(search.steps)].groups)
+        yield from Paper(search).sequential(size, stop_if_perfect=False)
+    return search.loss.fit(search.steps[max(search.steps)].groups)
 
 
 def _spliced(search: Search, start: Fit, size: int) -> Task[Fit]:
     """The best model of a given size, or as near to it as there are groups."""
-    loop = Loop(search, range(size, size + 1))
-    fit = yield from loop.run(start)
+    fit = yield from Loop(search, start, range(size, size + 1)).run()
     if search.splicer.size(fit) < size:  # no group gains anything, as after a perfect fit
         fit = yield from forward(search, fit, size, _PATH_STEPS, past_perfect=True)
-        fit = yield from loop.run(fit)
+        fit = yield from Loop(search, fit, range(size, size + 1)).run()
     return fit
 
 
 def _size_limit(search: Search, settings: Settings) -> int:
     dimensions = search.judge.dimensions
-    if search.family.explained:
+    if search.loss.fitter.family.explained:
         return 0
     if settings.max_size is not None:
         return min(settings.max_size, dimensions.n_groups)
@@ -215,7 +228,7 @@ def _cap_binds(search: Search, settings: Settings, size: int) -> bool:
         not search.terms.plain and 0 < dimensions.room <= dimensions.ranks[list(step.groups)].sum()
     )
     capped = full or size == _size_limit(search, settings) < dimensions.n_groups
-    return capped and step.deviance > search.family.floor
+    return capped and step.deviance > search.loss.fitter.family.floor
 
 
 def notes_on(

@@ -86,7 +86,7 @@ class _Folds:
             known = self._scans.get(number) if settings.ridge else None
             searches.append(set_up(fold, settings, self._on_sweep, test / test.sum(), known).search)
             if settings.ridge and len(self._scans) < problem.fits_at_once():
-                self._scans.setdefault(number, searches[-1].scan)
+                self._scans.setdefault(number, searches[-1].loss.scan)
                 self._folds[number] = fold, test
         return searches
 
@@ -104,7 +104,7 @@ class _Folds:
         """Each fold's error at each size. A path that ends early keeps its last model."""
         if settings.literal:
             for search in searches:
-                Paper(search).sequential(max_size)
+                together([Paper(search).sequential(max_size)])
         else:
             together([forward_path(search, max_size) for search in searches])
         known = [[step.held_out for _, step in sorted(s.steps.items())] for s in searches]

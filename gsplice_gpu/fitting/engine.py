@@ -8,17 +8,17 @@ from itertools import repeat
 from typing import Any, TypeVar
 
 from ..backend import spans
+from ..backend.convergence import warning_once
 from ..backend.progress import progress_bar, show_passes
 from ..backend.threads import own_threads, within_quota
-from ..columns.passes import Task, together
+from ..columns.passes import together
 from ..columns.scan import Scan
 from ..data.wording import counted, option
 from ..designs.base import MAX_KERNEL_WIDTH
 from ..families.fits.fit import Groups
-from ..families.newton import warning_once
 from ..inference.credible_sets import CredibleMember, credible_sets
 from ..inference.credit import credited_groups
-from ..search.robust import RobustSelection
+from ..search.loss import Task
 from ..search.state import Search
 from .choice import choose
 from .cross_validation import Split
@@ -99,9 +99,9 @@ def credible_members_of(search: Search, groups: Groups, level: float) -> list[Cr
         )
     if not signals:
         return []
-    fit = search.fit(forced + signals)
-    search = RobustSelection(search.tamed()).search_at(fit)
-    return credible_sets(search, search.fitter.renewed(fit), signals, level)
+    fit = search.loss.fit(forced + signals)
+    search = search.on(search.loss.tamed().surrogate_at(fit))
+    return credible_sets(search, search.loss.fitter.renewed(fit), signals, level)
 
 
 def run(

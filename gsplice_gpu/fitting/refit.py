@@ -48,17 +48,19 @@ def reaches_of(choice: Choice, counts: bool) -> Reaches:
     A combination's standard error exceeds that if its variance is below the rank over the χ².
     """
     search = choice.search
-    terms, scores = search.terms, first_scores(search.probed, search.scan)
+    terms, scores = search.terms, first_scores(search.loss.trait.family, search.loss.scan)
     enough = (
-        min(_DISTINCT_COUNTS, _ENOUGH_SAMPLES / search.family.n) if counts else _DISTINCT_OTHERS
+        min(_DISTINCT_COUNTS, _ENOUGH_SAMPLES / search.loss.fitter.family.n)
+        if counts
+        else _DISTINCT_OTHERS
     )
-    weakest = np.minimum(search.scan.ranks / np.maximum(scores, 1), enough)
+    weakest = np.minimum(search.loss.scan.ranks / np.maximum(scores, 1), enough)
     if overfits(choice, counts):
         chosen, chance = _chance(search, choice.fit.groups)
-        ranks = search.scan.ranks[chosen]
+        ranks = search.loss.scan.ranks[chosen]
         weakest[chosen] = ranks / np.maximum(scores[chosen] - chance, ranks * _LEAST_REAL)
     shared = np.where(terms.forms == BURDEN, terms.sizes, 1)
-    return Reaches(search.scan.spreads, weakest, shared, counts)
+    return Reaches(search.loss.scan.spreads, weakest, shared, counts)
 
 
 def overfits(choice: Choice, counts: bool) -> bool:
@@ -77,7 +79,10 @@ def _chance(search: Search, terms: Groups) -> tuple[np.ndarray, np.ndarray]:
     """The terms that were not forced, and the χ² that the best of so many could have by chance."""
     from scipy.special import chdtri
 
-    chosen, ranks = np.setdiff1d(np.array(terms, int), search.splicer.forced), search.scan.ranks
+    chosen, ranks = (
+        np.setdiff1d(np.array(terms, int), search.splicer.forced),
+        search.loss.scan.ranks,
+    )
     shares = search.terms.shares(ranks)[search.terms.forms[chosen]]
     return chosen, chdtri(ranks[chosen], 0.05 * shares)
 

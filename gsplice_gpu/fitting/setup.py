@@ -26,6 +26,7 @@ from ..families.family import Family
 from ..families.fits.fitter import Fitter
 from ..inference.inflation import polygenic_discount
 from ..inference.marginal import first_scores
+from ..losses.samples import SampleLoss
 from ..null.draws import Draws
 from ..null.model import Independent
 from ..null.ranks import RankBased
@@ -77,24 +78,18 @@ def set_up(
         objective = Calibrated(family, dimensions, settings.error_rate, null.scale)
     elif settings.paper or settings.size is not None:
         objective = Criterion(family, dimensions, scale=null.scale)
+    fitter = cast(type[Fitter], type(family).fitter)
+    # The paper's exchanges are exact for every model, which takes one block.
+    working = WorkingSet(design, terms, frame, scan, copied, not settings.literal)
+    loss = SampleLoss(scan, fitter(working, family), terms, null, settings.guarded, test_weights)
     splicer = Splicer(
+        loss=loss,
         objective=objective,
         forced=problem.forced,
         max_exchange=settings.max_exchange,
         threshold=paper_threshold if settings.threshold == "paper" else None,
     )
-    fitter = cast(type[Fitter], type(family).fitter)
-    # The paper's exchanges are exact for every model, which takes one block.
-    working = WorkingSet(design, terms, frame, scan, copied, not settings.literal)
-    search = Search(
-        scan,
-        fitter(working, family),
-        splicer,
-        judge,
-        null,
-        test_weights=test_weights,
-        on_sweep=on_sweep,
-    )
+    search = Search(loss, splicer, judge, on_sweep)
     return Setup(search, covariates, too_wide)
 
 

@@ -107,13 +107,13 @@ def solution(
     family, unit, judged = fit.family, choice.fit.family.unit, weighing.judge.neg2_log_likelihood
     if final is None:
         reaches = None if settings.paper else reaches_of(choice, problem.counts)
-        final = refit(search.observed, fit, search.scan.means, setup.covariates, reaches)
-    terms, ranks, means = search.terms, search.scan.ranks, search.scan.means
+        final = refit(search.loss.observed, fit, search.loss.scan.means, setup.covariates, reaches)
+    terms, ranks, means = search.terms, search.loss.scan.ranks, search.loss.scan.means
     moved, count = moves(search, fit.groups), len(problem.index)
     active = terms.by_group(moved.get(term, term) for term in fit.groups)
     (without, leads), null_deviance = left_out(weighing, fit), 1.0
     importance = np.array([judged(deviance) - judged(fit.deviance) for deviance in without])
-    null = None if family.quadratic else search.observed.fit(())
+    null = None if family.quadratic else search.loss.observed.fit(())
     if null is not None:
         tests = likelihood_tests(search, null, problem.design, problem.covariates)
         null_deviance = null.deviance
@@ -130,7 +130,7 @@ def solution(
     alone = not (settings.paper or settings.mixed or family.stacked)
     confounded = screening is None
     if confounded and alone and is_inflated(score_ratios(scores[:count], ranks[:count])):
-        confounded = is_confounded(search.probed, search.scan, problem.design)
+        confounded = is_confounded(search.loss.trait.family, search.loss.scan, problem.design)
     return Solution(
         groups=groups,
         importance=np.maximum(importance[order], 0.0),
@@ -140,7 +140,7 @@ def solution(
         loss=final.deviance * unit**2 / 2,
         path=_path(problem, settings, search, moved),
         ridge=float(settings.ridge),
-        dual=search.scan.dual(final.residual) * unit if settings.paper else None,
+        dual=search.loss.scan.dual(final.residual) * unit if settings.paper else None,
         notes=tuple(notes),
         tests=tests and of_groups(tests, terms, ranks),
         leads=leads,
@@ -158,9 +158,9 @@ def solution(
 def _path(
     problem: Problem, settings: Settings, search: Search, moved: dict[int, int]
 ) -> pd.DataFrame:
-    sizes, unit = sorted(search.steps), search.family.unit
+    sizes, unit = sorted(search.steps), search.loss.fitter.family.unit
     steps = [search.steps[size] for size in sizes]
-    shift, observed = 0.0, search.observed.family
+    shift, observed = 0.0, search.loss.observed.family
     if problem.family.quadratic and settings.criterion != "cv":
         # Back to the units of y. GIC is defined with log L, the others with log 2L.
         shift = search.judge.dimensions.n * (2 * log(unit) - log(2) * (settings.criterion == "gic"))

@@ -69,9 +69,9 @@ def confounding(search: Search, design: Columns, places: np.ndarray) -> Confound
 
     `places` has each column's position along the genome. Of several outputs, the worst counts.
     """
-    scan = search.scan.with_ridge(0.0) if search.working.frame.ridge else search.scan
+    scan = search.loss.scan.with_ridge(0.0) if search.loss.working.frame.ridge else search.loss.scan
     scans = scan.outputs if isinstance(scan, StackedScan) else [scan]
-    probes = np.atleast_2d(search.probed.probe)
+    probes = np.atleast_2d(search.loss.trait.family.probe)
     each = (_of_one(search, *pair, design, places) for pair in zip(scans, probes, strict=True))
     return max(each, key=lambda own: (own.certain, own.present, own.inflation))
 
@@ -79,7 +79,7 @@ def confounding(search: Search, design: Columns, places: np.ndarray) -> Confound
 def _of_one(
     search: Search, scan: Scan, probe: np.ndarray, design: Columns, places: np.ndarray
 ) -> Confounding:
-    frame, count = search.probed.frame, len(search.terms.groups)
+    frame, count = search.loss.trait.family.frame, len(search.terms.groups)
     dof, variance = scan.ranks[:count], float(frame.weights @ probe**2)
     if not (variance and dof.any()):
         return Confounding(0.0)

@@ -46,7 +46,7 @@ class CredibleMember(NamedTuple):
 
 def credible_sets(search: Search, fit: Fit, signals: Groups, level: float) -> list[CredibleMember]:
     """The likeliest members of each signal's set, up to a total probability of `level`."""
-    working, found = search.working, {signal: list[CredibleMember]() for signal in signals}
+    working, found = search.loss.working, {signal: list[CredibleMember]() for signal in signals}
     forms = search.terms.forms
     alike = (
         tuple(s for s in signals if forms[s] == form) for form in np.unique(forms[list(signals)])
@@ -55,7 +55,7 @@ def credible_sets(search: Search, fit: Fit, signals: Groups, level: float) -> li
         if working.size > _STALE_COLUMNS + 2 * len(fit.slots):
             working.keep(fit.groups)
         working.admit(groups)
-        fit, by_block = search.fitter.renewed(fit), working.by_block(groups)
+        fit, by_block = search.loss.fitter.renewed(fit), working.by_block(groups)
         for signal in bundle:
             near = by_block.get(working.block_of[signal], ())
             if listed := [signal] * first + list(near):
@@ -98,7 +98,7 @@ def _candidates(
     One pass scores every group against the signals' fitted effects. Unlike residuals, those hold
     no noise, so only linked groups score.
     """
-    working, scan = search.working, search.scan
+    working, scan = search.loss.working, search.loss.scan
     scales = dict(zip(signals, _own_gains(fit, signals) ** -0.5, strict=True))
     curvature = fit.family.derivatives(fit.predictor())[1]
     count = min(len(signals), max(_CHEAP_PASS // working.design_entries, _FEWEST_RESIDUALS))
@@ -140,7 +140,7 @@ def _weigh(search: Search, fit: Fit, signal: int, groups: list[int]) -> list[Cre
     if family.quadratic:
         deviance, candidates = (
             promised_deviance(fit, (signal,), ()),
-            beside(fit, search.scan, (signal,), groups),
+            beside(fit, search.loss.scan, (signal,), groups),
         )
     else:  # Wald's statistic would fade near separation
         deviance, candidates = _without(search, fit, signal, groups)
@@ -148,7 +148,7 @@ def _weigh(search: Search, fit: Fit, signal: int, groups: list[int]) -> list[Cre
     if terms.forms[signal] == ALL:
         leads = [terms.members(g)[own.lead()] for g, own in zip(groups, candidates, strict=True)]
     else:  # each has one direction
-        leads = list(lead_columns(terms, search.scan, np.array(groups)))
+        leads = list(lead_columns(terms, search.loss.scan, np.array(groups)))
         candidates = [own._replace(loadings=np.ones((1, 1))) for own in candidates]
     return [
         CredibleMember(
@@ -166,12 +166,12 @@ def _without(
     if not working.divided:
         smaller = fit.exchanged((signal,), ())
         smaller.sharpen()
-        return smaller.deviance, beside(smaller, search.scan, (), groups)
+        return smaller.deviance, beside(smaller, search.loss.scan, (), groups)
     (reduced,) = without_each(fit, [signal])
     residual, slots = fit.family.derivatives(reduced.eta)[0], working.slots(groups)
     scores = reduced.share * working.rows.correlate(residual, slots, True)
     each = np.split(scores, np.cumsum(working.widths_of(groups))[:-1])
-    candidates = beside(fit, search.scan, (signal,), groups)
+    candidates = beside(fit, search.loss.scan, (signal,), groups)
     return reduced.deviance, [
         own._replace(gradient=d) for own, d in zip(candidates, each, strict=True)
     ]

@@ -23,7 +23,10 @@ def moves(search: Search, model: Groups) -> dict[int, int]:
     if terms.plain or (holders := np.bincount(index.columns)).max() == 1:
         return {}
     count, owners = len(index), terms.labels[2 * len(index) :]
-    scores, dof = first_scores(search.probed, search.scan)[:count], search.scan.ranks[:count]
+    scores, dof = (
+        first_scores(search.loss.trait.family, search.loss.scan)[:count],
+        search.loss.scan.ranks[:count],
+    )
     p_values = np.where(dof > 0, special.chdtrc(np.maximum(dof, 1), scores), 1.0)
     active, moved = terms.by_group(model), dict[int, int]()
     taken = set(active)

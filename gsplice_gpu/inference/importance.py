@@ -37,7 +37,7 @@ def _together(fit: Fit, terms: Groups, deviances: np.ndarray) -> float:
 
 
 def _by_term(search: Search, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    working, terms, active = search.working, search.terms, np.array(fit.groups, int)
+    working, terms, active = search.loss.working, search.terms, np.array(fit.groups, int)
     varied, whole = working.widths_of(fit.groups) > 0, terms.forms[active] == ALL
     listed, deviances = active[varied].tolist(), np.full(len(active), fit.deviance)
     wide = active[varied & whole].tolist()
@@ -47,20 +47,20 @@ def _by_term(search: Search, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
             if fit.exact
             else [deviance for deviance, _ in deviances_and_gradients(fit, listed)]
         )
-        candidates = each_beside_the_rest(search.fitter.renewed(fit), search.scan, wide)
+        candidates = each_beside_the_rest(search.loss.fitter.renewed(fit), search.loss.scan, wide)
     elif fit.large:
         known = dict(zip(listed, deviances_and_gradients(fit, listed), strict=True))
         deviances[varied] = [deviance for deviance, _ in known.values()]
-        alone = zip(wide, each_beside_the_rest(fit, search.scan, wide), strict=True)
+        alone = zip(wide, each_beside_the_rest(fit, search.loss.scan, wide), strict=True)
         candidates = [own._replace(gradient=known[group][1]) for group, own in alone]
     else:
         candidates = []
         for place, group in zip(np.flatnonzero(varied), listed, strict=True):
             smaller = fit.exchanged((group,), ())
             deviances[place] = smaller.deviance
-            candidates += beside(smaller, search.scan, (), [group]) if whole[place] else []
+            candidates += beside(smaller, search.loss.scan, (), [group]) if whole[place] else []
     places = terms.starts[active]
     places[varied & whole] += np.array([candidate.lead() for candidate in candidates], int)
     leads = terms.columns[places]
-    leads[~whole] = lead_columns(terms, search.scan, active[~whole])
+    leads[~whole] = lead_columns(terms, search.loss.scan, active[~whole])
     return deviances, leads

@@ -56,8 +56,8 @@ def least_squares_tests(
 
 def lead_tests(search: Search, null: Fit | None, design: Columns, columns: np.ndarray) -> LeadTests:
     """By least squares; or from a likelihood's `null` fit, by Wald's test."""
-    null, means = null and search.observed.on_device(null), search.scan.means
-    family = null.family if null else search.observed.family
+    null, means = null and search.loss.observed.on_device(null), search.loss.scan.means
+    family = null.family if null else search.loss.observed.family
     frame, found = family.frame, np.full((3, len(columns)), np.nan)
     if frame.ridge or frame.backend is not design.backend:
         frame = replace(frame, backend=design.backend, ridge=0.0)
@@ -65,7 +65,7 @@ def lead_tests(search: Search, null: Fit | None, design: Columns, columns: np.nd
         total = family.unit**2 * (not family.explained)
         return linear_lead_tests(design, frame, means, columns, family.probe * family.unit, total)
     for rows, places, scales in _batches(design, frame, means, columns):
-        found[:, places] = _wald_tests(null, rows, scales, search.null.robust)
+        found[:, places] = _wald_tests(null, rows, scales, search.loss.null.robust)
     return LeadTests(*found)
 
 

@@ -37,25 +37,27 @@ def gains_for(scan: Scan, residual: Array) -> np.ndarray:
 
 
 def _unpenalised(search: Search) -> Scan:
-    return search.scan.with_ridge(0.0) if search.working.frame.ridge else search.scan
+    return search.loss.scan.with_ridge(0.0) if search.loss.working.frame.ridge else search.loss.scan
 
 
 def corrected(statistics: np.ndarray, search: Search, null: NullModel) -> np.ndarray:
     """The statistics, with the null model's correction to the notable ones."""
     if null.correction:
-        for own in to_check(statistics, search.terms, search.scan.ranks):
+        for own in to_check(statistics, search.terms, search.loss.scan.ranks):
             statistics[own] *= null.corrections(
-                search.working, own, statistics[own], np.zeros(len(own))
+                search.loss.working, own, statistics[own], np.zeros(len(own))
             )
     return statistics
 
 
 def linear_tests(search: Search) -> MarginalTests:
     """On y, or on its working residuals where the null model asks for those."""
-    frame, null, scan = search.working.frame, search.null, _unpenalised(search)
-    family = null.start(search.observed.family)
+    frame, null, scan = search.loss.working.frame, search.loss.null, _unpenalised(search)
+    family = null.start(search.loss.observed.family)
     n, residual, shares = family.n, family.probe, scan.first_gains()
-    if family is not search.probed or (frame.ridge and family is not search.observed.family):
+    if family is not search.loss.trait.family or (
+        frame.ridge and family is not search.loss.observed.family
+    ):
         shares = gains_for(scan, frame.backend.upload(frame.weights * residual))
     if null.precision is not None:
         statistics = null.precision * family.unit**2 * shares
@@ -73,7 +75,7 @@ def likelihood_tests(
 ) -> MarginalTests:
     """Rao's score at the `null` fit; for a robust null model, the likelihood ratio if that is
     less."""
-    fitter = search.observed.of(search.null.start(search.observed.family))
+    fitter = search.loss.observed.of(search.loss.null.start(search.loss.observed.family))
     null = fitter.on_device(fitter.renewed(null))
     working, family, scan = null.working, null.family, _unpenalised(search)
     backend, xp, n = working.backend, working.backend.xp, family.n
@@ -82,7 +84,7 @@ def likelihood_tests(
     eta = null.predictor()
     _, residual, curvature = known = family.with_derivatives(eta)
     fitted = len(working.frame.base)
-    if adjusted := search.null.score_residuals(family, eta, fitted):
+    if adjusted := search.loss.null.score_residuals(family, eta, fitted):
         residual = adjusted.values
     if family.exact_ratio:  # the curvature is known, and this is Pillai's trace
         return MarginalTests(n * gains_for(scan, residual))
@@ -101,7 +103,7 @@ def likelihood_tests(
     frame = replace(frame, covariates=frame.base) if packed else frame
     open_rows: Callable[..., Rows] = partial(PackedRows, rough=True) if packed else HeldRows
     at_once = backend.block_bytes // (8 * len(weights)) * (_PACKED_BATCHES if packed else 1)
-    checked = search.null.robust and not (adjusted and adjusted.transformed)
+    checked = search.loss.null.robust and not (adjusted and adjusted.transformed)
     for bucket in chain.from_iterable(
         map(search.terms.buckets, to_check(statistics, search.terms, scan.ranks))
     ):
@@ -184,4 +186,4 @@ def first_scores(family: Family, scan: Scan) -> np.ndarray:
 
 
 def probe_scores(search: Search) -> np.ndarray:
-    return search.judge.scale * first_scores(search.probed, search.scan)
+    return search.judge.scale * first_scores(search.loss.trait.family, search.loss.scan)

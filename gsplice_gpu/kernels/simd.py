@@ -63,6 +63,10 @@ def _load_machine_code(cache: Any, signature: Any, context: Any) -> Any:
 
 #: For a kernel's helpers. They allocate nothing, so their arrays need no reference counts.
 helper: Any = register_jitable(_nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+#: The same for one that is called from several places, and so is compiled only once.
+routine: Any = register_jitable(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)
+#: For a part of one kernel. Compiled apart, it would have all that it calls compiled once more.
+inlined: Any = njit(inline="always")
 
 
 class Vector(types.Type):

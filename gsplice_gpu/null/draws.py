@@ -46,7 +46,9 @@ class Draws:
         for block in self._standardised(scan, columns):
             distances += backend.xp.sum(block * block, axis=0)
         keys = np.sum(traits**2, axis=0), backend.download(distances)
-        return np.lexsort(np.float32(keys))  # rounded, or rounding itself would break ties
+        return np.lexsort(
+            np.array(keys, np.float32)
+        )  # rounded, or rounding itself would break ties
 
     def _standardised(self, scan: Scan, columns: np.ndarray) -> Iterator[Array]:
         design, backend = self._design, self._design.backend

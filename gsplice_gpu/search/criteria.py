@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, repeat
@@ -11,7 +12,9 @@ import numpy as np
 from scipy import special
 
 from ..data.terms import Terms
-from ..families.family import Family
+from .loss import Groups, Likelihood
+
+_FEW_PENALTIES = 3000  # which take a few milliseconds
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,7 @@ class Criterion:
     """
 
     def __init__(
-        self, family: Family, dimensions: Dimensions, rate: float = 0.0, scale: float = 1.0
+        self, family: Likelihood, dimensions: Dimensions, rate: float = 0.0, scale: float = 1.0
     ) -> None:
         self.family, self.dimensions, self.rate, self.scale = family, dimensions, rate, scale
         self._stride = dimensions.terms.stride
@@ -97,7 +100,7 @@ class Criterion:
         """The penalty for a set of groups of these positive kinds."""
         return self.rate * float((kinds // self._stride).sum())
 
-    def value(self, deviance: float, groups: tuple[int, ...]) -> float:
+    def value(self, deviance: float, groups: Groups) -> float:
         dimensions, kinds = self.dimensions, self.dimensions.kinds[list(groups)]
         if (kinds // self._stride).sum() > max(dimensions.room, 0) or dimensions.terms.clash(
             groups
@@ -105,7 +108,26 @@ class Criterion:
             return np.inf
         return self.neg2_log_likelihood(deviance) + self.penalty(kinds[kinds > 0])
 
-    def thresholds(self, deviance: float, groups: tuple[int, ...]) -> np.ndarray:
+    def marginals(self, groups: Groups, kinds: np.ndarray) -> np.ndarray:
+        """What one more term of each of `kinds` would add to the penalty for `groups`."""
+        held = self.dimensions.kinds[list(groups)]
+        held = held[held > 0]
+        return np.array([self.penalty(np.append(held, kind)) for kind in kinds]) - self.penalty(
+            held
+        )
+
+    def refunds(self, groups: Groups, active: Sequence[int]) -> np.ndarray:
+        """What each of `active` would take off the penalty for `groups`, by leaving."""
+        held, kinds = self.dimensions.kinds[list(groups)], self.dimensions.kinds[list(active)]
+        (levels, which), held = np.unique(kinds, return_inverse=True), held[held > 0]
+        without = [self.penalty(np.delete(held, np.argmax(held == kind))) for kind in levels]
+        return (self.penalty(held) - np.array(without))[which]
+
+    def growth(self, used: int) -> float:
+        """The share by which penalties rise with each column beyond a total rank of `used`."""
+        return 0.0
+
+    def thresholds(self, deviance: float, groups: Groups) -> np.ndarray:
         """By kind, the fall in deviance at which another group pays its penalty; inf if it cannot
         enter."""
         dimensions, every = self.dimensions, self.dimensions.levels
@@ -122,7 +144,8 @@ class ExtendedBic(Criterion):
     """BIC plus 2 log (J choose T): Chen and Chen's extended BIC with γ = 1."""
 
     def penalty(self, kinds: np.ndarray) -> float:
-        total, size = self.dimensions.n_terms, len(kinds)
+        total = self.dimensions.n_terms
+        size = min(len(kinds), total)
         log_choose = lgamma(total + 1) - lgamma(size + 1) - lgamma(total - size + 1)
         return super().penalty(kinds) + 2 * log_choose
 
@@ -131,7 +154,7 @@ class Calibrated(Criterion):
     """Penalises each term by what noise of its rank earns with its share of `error_rate`."""
 
     def __init__(
-        self, family: Family, dimensions: Dimensions, error_rate: float, scale: float = 1.0
+        self, family: Likelihood, dimensions: Dimensions, error_rate: float, scale: float = 1.0
     ) -> None:
         super().__init__(family, dimensions, scale=scale)
         self._levels = error_rate * dimensions.terms.shares(dimensions.ranks)
@@ -149,6 +172,19 @@ class Calibrated(Criterion):
                 zip(zip(kinds.tolist(), repeat(used)), penalties.tolist(), strict=True)
             )
         return self._entries[used, len(kinds)]
+
+    def marginals(self, groups: Groups, kinds: np.ndarray) -> np.ndarray:
+        """A term of low rank also raises the penalties after it. In a large model it is quicker,
+        and nearly the same, to take it as the last."""
+        dimensions, ranks = self.dimensions, kinds // self._stride
+        used = np.minimum(dimensions.ranks[list(groups)].sum(), dimensions.room - ranks)
+        found, fits = self._quantiles(kinds, used), used < dimensions.room - ranks
+        if len(groups) * len(kinds) <= _FEW_PENALTIES:
+            found[fits] = super().marginals(groups, kinds[fits])
+        return found
+
+    def growth(self, used: int) -> float:
+        return self.family.logarithmic / max(self.dimensions.dof - used, 1)
 
     def score_penalty(self, group: int) -> float:
         """What a noise group's Rao statistic exceeds with the same probability."""

@@ -1,267 +1,204 @@
-"""The search: a pass finds candidates, a sweep proposes moves, and the true criterion decides.
-
-Only the model that it ends at is checked against the whole design, which takes one residual.
-"""
+"""The search: passes find candidates, blocks propose moves, and the true criterion decides."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
-from functools import partial
-from itertools import islice
-from typing import cast
 
-from ..columns.passes import Task
-from ..families.fits.fit import Fit, Groups
-from ..null.score_tests import score_statistic
-from .blocks import tableaus
+from ..backend.convergence import stopped_short
 from .candidates import Candidates
-from .criteria import Calibrated
 from .forms import changes_of_form
-from .moves import Move, Sweep, together
+from .loss import Fit, Groups, Task
 from .path import next_groups, write_path
-from .proxies import recruit_proxies
-from .pruning import failing, likelihood_margins, weakest_first, without_failing
+from .pruning import failing, pruned
+from .splicing import exchanged
 from .state import Search
+from .sweep import Move, Sweep
 
+#: A model of 500 groups takes about 30 turns. One turn may do no more than refuse one move.
+MOST_TURNS = 5000
 _RETREAT = 4  # the factor by which a sweep is cut short once it has failed, and grows again
-_FAR = 1e-3  # a deviance that has fallen to this share was promised to fewer digits
-_MUCH = 0.1  # of the model
-#: Blocks meet by chance, so each move tips some distant groups over their penalty, either way, and
-#: those tip others. To end that, a group must lower the criterion by these amounts to enter, after
-#: 0, 1, 2 … sweeps that have changed little.
-_SLACKS = (0.0, 0.0, 0.0, 0.5, 1.0, 2.0, 3.0)
-_DRAFT = 3  # sweeps, after which a model of several blocks has most of its groups
 
 
 class Loop:
-    """The path is left in ``search.steps``.
+    """Improves `fit`, within `sizes`. A model that is smaller than those only grows.
 
-    Parameters
-    ----------
-    sizes : those that the model may have. A smaller one only grows.
-    tested : whether a likelihood's groups must pass the score test too.
+    Each step tells whether it has changed anything. The path is left in ``search.steps``.
     """
 
-    def __init__(self, search: Search, sizes: range, tested: bool = False) -> None:
-        self.search, self._splicer, self._sizes = search, search.splicer, sizes
-        self._tested = tested and not search.family.quadratic
-        self._margins = partial(likelihood_margins, search, self._tested)
-        self._candidates, self._longest = Candidates(search), len(search.scan.ranks) * _RETREAT
-        # Each with the active groups of its block at the time. It lapses once those have changed.
-        self._refused: dict[Move, frozenset[int]] = {}
-        self._barred: dict[int, frozenset[int] | None] = {}
-        self._last: tuple[Fit, Sweep] | None = None
-        self._swept: Fit | None = None
-        self._weighed: set[frozenset[int]] = set()  # models whose groups' forms have been compared
-        self._simplifications = Counter[int]()  # of each whole group
-        self._sweeps = self._small_sweeps = 0
+    def __init__(self, search: Search, fit: Fit, sizes: range) -> None:
+        self.search, self.fit, self._sizes = search, fit, sizes
+        self._candidates, self._longest = Candidates(search), len(search.terms)
+        self._last: Sweep | None = None
+        self._settled: Fit | None = None  # where a sweep had nothing to propose
+        self._refused: dict[Move, frozenset[int]] = {}  # each with the model that it failed from
+        self._barred: set[int] = set()  # terms that have failed their test, or were simplified
+        self._weighed: set[frozenset[int]] = set()  # models whose forms have been compared
+        self._simplified = Counter[int]()
 
-    def run(self, fit: Fit, renew: Callable[[Fit], Search] | None = None) -> Task[Fit]:
-        """From `fit` to a fixed point of splicing on the whole design.
+    def run(self) -> Task[Fit]:
+        """To a fixed point of splicing on the whole design. The cheapest steps come first.
 
-        Once a large model is drafted, `renew` may give another response to go on with.
+        But after a great change, a pass is worth more than another sweep.
         """
-        search, splicer, start, drafted = self.search, self._splicer, set(fit.groups), False
-        if splicer.size(fit) > self._sizes[-1]:
-            fit = fit.of(self._sweep(fit).shrunk(self._sizes[-1]))
-        while True:
-            if not drafted and (drafted := fit.working.divided and self._sweeps >= _DRAFT):
-                search = self.search = renew(fit) if renew else search
-                recruit_proxies(search, self._candidates, fit := search.fitter.renewed(fit))
-                fit = search.fitter.renewed(fit)
-            room, thorough = self._sizes[-1] - splicer.size(fit), self._small_sweeps < len(_SLACKS)
-            if (yield from self._candidates.recruit(fit, room, thorough)):
-                fit = search.fitter.renewed(fit)
-            if (moved := self._settled(fit)) is not fit:
-                fit = moved
-            elif recruit_proxies(search, self._candidates, fit):
-                fit = search.fitter.renewed(fit)
-            elif not self._lapsed(fit):
-                # The surrogate will be made again, and then the path would be wasted.
-                early = search.fitter is not search.observed and set(fit.groups) != start
-                checks = self._reformed, self._pruned, self._spliced, self._along_the_path
-                for check in checks[: len(checks) - early]:
-                    if (moved := check(fit)) is not fit:
-                        break
-                else:
-                    return fit
-                fit = moved
+        if self.search.splicer.size(self.fit) > self._sizes[-1]:
+            self._refit(self._sweep().shrunk(self._sizes[-1]))
+        yield from self._recruited()
+        for _ in range(MOST_TURNS):
+            changed = (
+                (not self._candidates.is_behind(self.fit) and self._swept())
+                or self._on_new_residuals()
+                or (yield from self._recruited())
+                or self._with_proxies()
+                or self._swept()
+                or self._reconsidered()
+                or (yield from self._reformed())
+                or self._pruned()
+                or self._spliced()
+                or self._along_the_path()
+            )
+            if not changed:
+                return self.fit
+        stopped_short("The search")
+        write_path(self.search, self._sweep(), ())
+        return self.fit
 
-    def _settled(self, fit: Fit) -> Fit:
-        """Move within the working set until nothing helps, or until so much has changed that a pass
-        is worth more than another sweep."""
-        while (moved := self._improved(fit)) is not fit:
-            changed, fit = len(set(moved.groups) ^ set(fit.groups)), moved
-            self.search.on_sweep(self._splicer.size(fit))
-            self._sweeps += 1
-            much = changed > _MUCH * len(fit.groups)
-            self._small_sweeps += fit.working.divided and changed <= 3 * _MUCH * len(fit.groups)
-            if much and (fit.working.divided or len(fit.slots) ** 3 > fit.working.design_entries):
+    def among_members(self) -> Fit:
+        """To a fixed point without a pass over the design."""
+        for _ in range(MOST_TURNS):
+            if not (self._swept() or self._spliced()):
                 break
-        return fit
+        return self.fit
 
-    def _sweep(self, fit: Fit) -> Sweep:
-        if self._last is None or self._last[0] is not fit:
-            before = self._last[1].start.tableaus if self._last else []
-            self._last = fit, Sweep(fit, self._splicer, tableaus(fit, before), before)
-        return self._last[1]
+    def _sweep(self) -> Sweep:
+        if self._last is None or self._last.fit is not self.fit:
+            self._last = Sweep(self.search.splicer, self.fit)
+        return self._last
 
-    def _improved(self, fit: Fit) -> Fit:
+    def _refit(self, groups: Groups | None = None) -> bool:
+        """Of other groups; or of the same, once the members or the loss have changed."""
+        self.fit = self.search.loss.fit(self.fit.groups if groups is None else groups, self.fit)
+        return True
+
+    def _accepted(self, groups: Groups) -> bool:
+        """Move to `groups`, if they are allowed and lower the criterion."""
+        splicer, before = self.search.splicer, self.fit.groups
+        barred = not self._barred.isdisjoint(set(groups).difference(before))
+        if barred or not splicer.keeps_within(self._sizes, before, groups):
+            return False
+        better = splicer.tried(self.fit, groups)
+        self.fit = better or self.fit
+        return better is not None
+
+    def _refuse(self, moves: list[Move]) -> bool:
+        self._refused |= dict.fromkeys(moves, frozenset(self.fit.groups))
+        return bool(moves)
+
+    def _swept(self) -> bool:
         """Make a sweep's moves all at once. If that fails make fewer, and refuse one that fails
         alone."""
-        slack = _SLACKS[min(self._small_sweeps, len(_SLACKS) - 1)]
-        unfit = self._low_scores(fit) if fit is not self._swept else []
-        while fit is not self._swept:
-            refused, hasty = {*self._refused, *unfit}, self._small_sweeps > 1
-            descent = self._sweep(fit).descent(self._sizes, refused, self._barred, slack, hasty)
-            if not (moves := list(islice(descent, self._longest))):
-                self._swept = fit
-            elif (moved := self._tried(fit, moves[-1][1])) is not fit:
-                if (
-                    fit.exact
-                    and len(moves) < self._longest
-                    and moved.deviance > _FAR * fit.deviance
-                ):
-                    self._swept = moved  # the sweep was exact, and went to its end
-                self._longest = min(self._longest, len(self.search.scan.ranks)) * _RETREAT
-                return moved
-            elif len(moves) > 1:
-                self._longest = max(len(moves) // _RETREAT, 1)
-            else:
-                move = moves[0][0]
-                self._refused[move] = _neighbours(fit, (move.leaving + move.entering)[0])
-        return fit
+        if self._settled is self.fit:
+            return False
+        splicer, sweep = self.search.splicer, self._sweep()
+        steps = sweep.descent(self._sizes, self._barred, self._refused)[: self._longest]
+        if not steps:
+            self._settled = self.fit
+            return False
+        untested = [term for term in sweep.paying() if Move((), (term,)) not in self._refused]
+        if self._refuse([Move((), (term,)) for term in failing(splicer, self.fit, untested)]):
+            return True
+        if self._accepted(steps[-1].groups):
+            self.search.on_sweep(steps[-1].size)
+            self._longest = min(_RETREAT * self._longest, len(self.search.terms))
+        elif len(steps) > 1:
+            self._longest = max(len(steps) // _RETREAT, 1)
+        else:
+            self._refuse([steps[0].move])
+        return True
 
-    def _low_scores(self, fit: Fit) -> list[Move]:
-        """Entries to a large model that a lenient likelihood ratio allows, but not the score."""
-        if not (self._tested and fit.family.lenient_ratio and fit.working.divided):
-            return []
-        null, needed = self.search.null, cast(Calibrated, self.search.judge).score_penalty
-        paying = self._sweep(fit).paying()
-        return [Move((), (g,)) for g in paying if score_statistic(null, fit, g) <= needed(g)]
+    def _on_new_residuals(self) -> bool:
+        if (loss := self.search.loss.at(self.fit)) is self.search.loss:
+            return False
+        self.search = self.search.on(loss)
+        self._candidates = Candidates(self.search, self._candidates.examined)
+        return self._refit()
 
-    def _spliced(self, fit: Fit) -> Fit:
-        """By the paper's exchanges, which are tried whatever the quadratic model says."""
-        moved = self._splicer.splice(fit, attempt=self._attempt)
-        self._swept = moved if moved.working.divided or moved is fit else None
-        return moved
+    def _recruited(self) -> Task[bool]:
+        room = self._sizes[-1] - self.search.splicer.size(self.fit)
+        return (yield from self._candidates.recruit(self.fit, room)) and self._refit()
 
-    def _reformed(self, fit: Fit) -> Fit:
-        """With each group in the form that suits it best. All change at once, if that helps."""
-        if len(self.search.terms.offered) == 1 or (key := frozenset(fit.groups)) in self._weighed:
-            return fit
-        self._weighed.add(key)
-        fit, moves, simpler = changes_of_form(self.search, fit)
-        if not moves:
-            return self._simplified(fit, simpler)
-        for term, *_ in (move.entering for move in moves):
-            if self._simplifications[term] == 1:  # the model has changed since; twice, it stays
-                self._barred.pop(term, None)
-        if len(moves) > 1 and (moved := self._attempt(fit, *together(moves))) is not fit:
-            return moved
-        for move in moves:
-            fit = self._attempt(fit, *move)
-        return fit
+    def _with_proxies(self) -> bool:
+        return self._candidates.recruit_proxies(self.fit) and self._refit()
 
-    def _simplified(self, fit: Fit, moves: list[Move]) -> Fit:
-        """After those of `moves` whose new terms pass their tests. No sweep may undo them."""
-        moves = [move for move in moves if self._barred.keys().isdisjoint(move.entering)]
-        while moves:
-            leaving, entering = together(moves)
-            trial = fit.exchanged(leaving, entering)
-            short = set(() if fit.family.quadratic else failing(trial, entering, self._margins)[0])
-            if not short:
-                self._barred.update(dict.fromkeys(leaving))
-                self._simplifications.update(leaving)
-                return trial
-            moves = [move for move in moves if short.isdisjoint(move.entering)]
-        return fit
-
-    def _attempt(self, fit: Fit, leaving: Groups, entering: Groups) -> Fit:
-        within = self._splicer.keeps_within(
-            self._sizes, fit.groups, fit.groups_after(leaving, entering)
-        )
-        if not within or any(group in self._barred for group in entering):
-            return fit
-        return self._vetted(fit, self._splicer.attempt(fit, leaving, entering))
-
-    def _helps(self, fit: Fit, trial: Fit) -> bool:
-        return self._splicer.improves(fit, trial.deviance, trial.groups)
-
-    def _tried(self, fit: Fit, groups: Groups) -> Fit:
-        """The fit of `groups` if that is better, and otherwise `fit` itself."""
-        return self._vetted(fit, self._splicer.tried(fit, groups))
-
-    def _vetted(self, fit: Fit, trial: Fit) -> Fit:
-        """A better fit, less any new groups that fail their tests; or `fit`, if that spoils it."""
-        now = self._tested and not fit.working.divided  # a large model is tested once, at the end
-        entering = sorted(set(trial.groups) - set(fit.groups)) if now else []
-        short, worst = failing(trial, entering, self._margins)
-        if not short:
-            return trial
-        groups = trial.groups_after(short, ())
-        if set(groups) == set(fit.groups) or not self._helps(fit, trial := trial.of(groups)):
-            trial = fit
-        self._barred.update({group: _neighbours(trial, group) for group in worst})
-        return trial
-
-    def _lapsed(self, fit: Fit) -> bool:
-        """Forget what was refused beside other groups than these, and say whether anything was."""
-        count, working = len(self._refused) + len(self._barred), fit.working
-
-        def stands(group: int, before: frozenset[int] | None) -> bool:
-            return before is None or group not in working or before == _neighbours(fit, group)
-
-        self._barred = {g: before for g, before in self._barred.items() if stands(g, before)}
-        self._refused = {
-            move: before
-            for move, before in self._refused.items()
-            if stands((move.leaving + move.entering)[0], before)
+    def _reconsidered(self) -> bool:
+        """Forget what was refused while its block had other active terms."""
+        block_of = {term: at for at, block in enumerate(self.search.loss.blocks) for term in block}
+        changed = {
+            before: {block_of.get(term) for term in before.symmetric_difference(self.fit.groups)}
+            for before in set(self._refused.values())
         }
-        if lapsed := len(self._refused) + len(self._barred) < count:
-            self._swept = None
-        return lapsed
-
-    def _pruned(self, fit: Fit) -> Fit:
-        """Without the groups that the quadratic model wrongly holds to pay."""
-        if fit.family.quadratic or self._sizes[0]:
-            return fit
-        active = self._splicer.chosen(fit)
-        # If the weakest go, the others must be tested again in any case.
-        batches = weakest_first(self._splicer.objective, fit, active) if fit.large else []
-        smaller, tested = fit, set[int]()
-        for batch in batches:
-            before, smaller = smaller, without_failing(smaller, batch, self._margins)
-            tested.update(batch)
-            if smaller is before:
-                break
-        if smaller is fit:
-            smaller = without_failing(fit, [g for g in active if g not in tested], self._margins)
-        if self._helps(fit, smaller):
-            return smaller
-        if self._tested:  # the score test has overruled the criterion, for good
-            self._barred.update(dict.fromkeys(set(fit.groups) - set(smaller.groups)))
-        return smaller if self._tested else fit
-
-    def _along_the_path(self, fit: Fit) -> Fit:
-        """Write the path around `fit`, and move to its best row."""
-        search, size = self.search, self._splicer.size(fit)
-        further = next_groups(
-            fit,
-            self._splicer,
-            self._sizes[-1] - size,
-            self._barred,
-            self._last and self._last[1].start.tableaus,
+        count, self._refused = (
+            len(self._refused),
+            {
+                move: before
+                for move, before in self._refused.items()
+                if block_of.get((move.leaving + move.entering)[0]) not in changed[before]
+            },
         )
-        write_path(search, fit, further, self._tested)
-        if (best := search.best_size()) == size or self._sizes[0]:
-            return fit
-        return self._tried(fit, search.steps[best].groups)
+        if len(self._refused) < count:
+            self._settled = None
+        return len(self._refused) < count
+
+    def _reformed(self) -> Task[bool]:
+        """Give each group the form that suits it best. All change at once, if that helps."""
+        if len(self.search.terms.offered) == 1 or frozenset(self.fit.groups) in self._weighed:
+            return False
+        self._weighed.add(frozenset(self.fit.groups))
+        before = self.fit
+        self.fit, moves, simpler = yield from changes_of_form(self.search, self.fit)
+        # A whole that was simplified may come back once, since the model has changed since.
+        self._barred -= {own.entering[0] for own in moves if self._simplified[own.entering[0]] == 1}
+        if not moves:
+            self._simplify(simpler)
+        elif len(moves) == 1 or not self._accepted(_after(self.fit, moves)):
+            for move in moves:
+                self._accepted(_after(self.fit, [move]))
+        return self.fit is not before
+
+    def _simplify(self, moves: list[Move]) -> None:
+        """Make those of `moves` whose new terms pass their tests. No sweep may undo them."""
+        short: set[int] = self._barred
+        while moves := [move for move in moves if short.isdisjoint(move.entering)]:
+            trial = self.search.loss.fit(_after(self.fit, moves), self.fit)
+            entering = [term for move in moves for term in move.entering]
+            if not (short := set(failing(self.search.splicer, trial, entering))):
+                wholes, self.fit = [move.leaving[0] for move in moves], trial
+                self._barred.update(wholes)
+                self._simplified.update(wholes)
+                return
+
+    def _pruned(self) -> bool:
+        """Drop the terms that fail their test. If that overrules the criterion, it is for good."""
+        splicer, before = self.search.splicer, self.fit
+        self.fit = before if self._sizes[0] else pruned(splicer, before)
+        if not splicer.improves(before, self.fit.deviance, self.fit.groups):
+            self._barred.update(set(before.groups).difference(self.fit.groups))
+        return self.fit is not before
+
+    def _spliced(self) -> bool:
+        """By the paper's exchanges, which are tried whatever the quadratic model says."""
+        fit = self.fit
+        exchanges = self.search.splicer.proposals(fit)
+        return any(self._accepted(exchanged(fit.groups, *own)) for own in exchanges)
+
+    def _along_the_path(self) -> bool:
+        """Write the path around the model, and move to its best row."""
+        search, size = self.search, self.search.splicer.size(self.fit)
+        refused = (move.entering[0] for move in self._refused if not move.leaving)
+        sweep, unwanted = self._sweep(), self._barred.union(refused)
+        write_path(search, sweep, next_groups(search, sweep, self._sizes[-1] - size, unwanted))
+        best = search.best_size()
+        return best != size and self._accepted(search.steps[best].groups)
 
 
-def _neighbours(fit: Fit, group: int) -> frozenset[int]:
-    """The active groups in a member's block."""
-    return frozenset(fit.working.blocks[fit.working.block_of[group]].groups).intersection(
-        fit.groups
-    )
+def _after(fit: Fit, moves: list[Move]) -> Groups:
+    return exchanged(fit.groups, *(sum(side, ()) for side in zip(*moves, strict=True)))

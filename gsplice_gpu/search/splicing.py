@@ -9,14 +9,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..families.fits.fit import Fit, Groups
-from ..families.fits.quadratic import promised_deviance
+from ..kernels.moves import RELATIVE_THRESHOLD
 from .criteria import Criterion
-
-#: threshold="auto": an exchange must lower the loss by this share of itself.
-RELATIVE_THRESHOLD = 1e-7
-#: From a fit, the groups that leave and those that enter: as `Splicer.attempt`.
-Attempt = Callable[[Fit, Groups, Groups], Fit]
+from .loss import Fit, Groups, Loss
 
 
 def by_score(groups: np.ndarray, scores: np.ndarray) -> Groups:
@@ -29,13 +24,9 @@ def by_score(groups: np.ndarray, scores: np.ndarray) -> Groups:
     return tuple(groups[order[np.isfinite(scores[order])]].tolist())
 
 
-@dataclass
-class _Appraisal:
-    """What a splicer has worked out about one fit so far. See the methods of the same names."""
-
-    value: float | None = None
-    best: Groups | None = None
-    thresholds: np.ndarray | None = None
+def exchanged(groups: Groups, leaving: Groups, entering: Groups) -> Groups:
+    gone = set(leaving)
+    return tuple(group for group in groups if group not in gone) + entering
 
 
 @dataclass(frozen=True)
@@ -50,62 +41,45 @@ class Splicer:
     threshold : the least fall in deviance, given the size; None is relative to the deviance.
     """
 
+    loss: Loss
     objective: Criterion
     forced: Groups
     max_exchange: int
     threshold: Callable[[int], float] | None
-    _appraisals: WeakKeyDictionary[Fit, _Appraisal] = field(
-        default_factory=WeakKeyDictionary, init=False
-    )
-
-    def _known(self, fit: Fit) -> _Appraisal:
-        if (known := self._appraisals.get(fit)) is None:
-            known = self._appraisals[fit] = _Appraisal()
-        return known
+    _values: WeakKeyDictionary[Fit, float] = field(default_factory=WeakKeyDictionary, init=False)
 
     def value(self, fit: Fit) -> float:
         """The objective at `fit`."""
-        if (known := self._known(fit)).value is None:
-            known.value = self.objective.value(fit.deviance, fit.groups)
-        return known.value
+        if fit not in self._values:
+            self._values[fit] = self.objective.value(fit.deviance, fit.groups)
+        return self._values[fit]
 
-    def splice(
-        self, fit: Fit, visit: Callable[[Fit], None] | None = None, attempt: Attempt | None = None
-    ) -> Fit:
-        """Take the first exchange that helps and start over, until none does."""
-        while True:
-            if visit:
-                visit(fit)
-            for leaving, entering in self.proposals(fit):
-                if (better := (attempt or self.attempt)(fit, leaving, entering)) is not fit:
-                    fit = better
-                    break
-            else:
-                return fit
+    def is_perfect(self, fit: Fit) -> bool:
+        return fit.deviance <= self.objective.family.floor
 
-    def attempt(self, fit: Fit, leaving: Groups, entering: Groups) -> Fit:
-        """The fit after an exchange if that helps, and otherwise `fit` itself."""
-        groups = fit.groups_after(leaving, entering)
-        if fit.exact and not self.improves(fit, promised_deviance(fit, leaving, entering), groups):
-            return fit
-        return self.tried(fit, groups)
+    def splice(self, fit: Fit) -> Iterator[Fit]:
+        """`fit`; and then take the first exchange that helps and start over, until none does."""
+        better: Fit | None = fit
+        while better is not None:
+            yield (fit := better)
+            trials = (self.tried(fit, exchanged(fit.groups, *own)) for own in self.proposals(fit))
+            better = next(filter(None, trials), None)
 
-    def tried(self, fit: Fit, groups: Groups) -> Fit:
-        """The fit of `groups` if that is better, and otherwise `fit` itself."""
+    def tried(self, fit: Fit, groups: Groups) -> Fit | None:
+        """The fit of `groups`, if that is better than `fit`. Every move passes this rule."""
         objective = self.objective
-        dearer = (objective.value(fit.deviance, groups) - self.value(fit)) / objective.scale
-        if not np.isfinite(dearer):
-            return fit
-        trial = fit.of(
-            groups, fit.deviance - fit.family.break_even(fit.deviance, np.array([dearer]))[0]
-        )
-        return trial if self.improves(fit, trial.deviance, groups) else fit
+        costlier = (objective.value(fit.deviance, groups) - self.value(fit)) / objective.scale
+        if not np.isfinite(costlier):
+            return None
+        needed = objective.family.break_even(fit.deviance, np.array([costlier]))[0]
+        trial = self.loss.fit(groups, fit, fit.deviance - needed)
+        return trial if self.improves(fit, trial.deviance, groups) else None
 
     def proposals(self, fit: Fit) -> Iterator[tuple[Groups, Groups]]:
         """The paper's exchanges, largest first: the groups that leave, and those that enter."""
-        if not self.max_exchange or fit.deviance <= fit.family.floor:
+        if not self.max_exchange or self.is_perfect(fit):
             return
-        worst, best = self.worst(fit), self.best(fit)
+        worst, best = self.ranked(fit)
         for count in range(min(self.max_exchange, len(worst), len(best)), 0, -1):
             yield worst[:count], best[:count]
 
@@ -130,40 +104,20 @@ class Splicer:
         """Whether an exchange leaves the number of groups as it was, or among `sizes`."""
         return (size := self.count(after)) in sizes or size == self.count(before)
 
-    def best(self, fit: Fit) -> Groups:
-        """The working set's unselected groups that may enter, by falling ‖d_j‖² less penalty."""
-        if (known := self._known(fit)).best is None:
-            known.best = by_score(fit.working.groups, self.scores(fit))
-        return known.best
-
-    def scores(self, fit: Fit) -> np.ndarray:
-        """‖d_j‖² less penalty for each group of the working set; −inf if it cannot enter."""
-        working = fit.working
-        scores = working.norms(fit.gradient) / fit.curvature - self._thresholds(fit, working.groups)
-        scores[[working.position[group] for group in fit.groups]] = -np.inf
-        return scores
-
-    def worst(self, fit: Fit) -> Groups:
-        """The groups that may leave, by rising ‖β_j‖² less penalty."""
-        working, active = fit.working, np.array(self.chosen(fit), int)
-        costs = working.norms(fit.coef)[[working.position[group] for group in active.tolist()]]
-        refunds = self.objective.thresholds(fit.deviance, ())[
-            self.objective.dimensions.kinds[active]
-        ]
+    def ranked(self, fit: Fit) -> tuple[Groups, Groups]:
+        """The members that may leave, by rising ‖β_j‖² less penalty; and those that may enter, by
+        falling ‖d_j‖² less penalty."""
+        (members, sacrifices), objective = self.loss.sacrifices(fit), self.objective
+        kinds, inactive = objective.dimensions.kinds[members], ~np.isin(members, fit.groups)
+        gains = sacrifices - objective.thresholds(fit.deviance, fit.groups)[kinds]
+        refunds = objective.thresholds(fit.deviance, ())[kinds] - sacrifices
         # Negating the numbers sends the later of two equal groups out first.
-        return tuple(-g for g in by_score(-active, refunds - costs * fit.curvature))
+        worst = by_score(-members[~inactive], refunds[~inactive])
+        return tuple(-group for group in worst), by_score(members[inactive], gains[inactive])
 
     def grow(self, fit: Fit, count: int) -> Fit:
         """Add the `count` best groups, or as many of them as there is room for."""
-        dimensions, entering = self.objective.dimensions, self.best(fit)[:count]
+        dimensions, entering = self.objective.dimensions, self.ranked(fit)[1][:count]
         used = np.cumsum(dimensions.ranks[list(fit.groups + entering)])[len(fit.groups) :]
         entering = entering[: int((used <= dimensions.room).sum())]
-        return fit.exchanged((), entering) if entering else fit
-
-    def entry_thresholds(self, fit: Fit) -> np.ndarray:
-        if (known := self._known(fit)).thresholds is None:
-            known.thresholds = self.objective.thresholds(fit.deviance, fit.groups)
-        return known.thresholds
-
-    def _thresholds(self, fit: Fit, groups: np.ndarray) -> np.ndarray:
-        return self.entry_thresholds(fit)[self.objective.dimensions.kinds[groups]]
+        return self.loss.fit(fit.groups + entering, fit) if entering else fit

@@ -12,7 +12,7 @@ from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor
 from gsplice_gpu.columns import loci
 from gsplice_gpu.designs import choice
 from gsplice_gpu.families.fits import neighbours
-from gsplice_gpu.search import blocks
+from gsplice_gpu.losses import quadratics
 from tests.support import quick_kernels
 from tests.support.data import genotypes
 from tests.support.meter import Meter
@@ -113,11 +113,11 @@ def test_x_that_does_not_fit_crosses_once_for_each_sweep(case, metered, monkeypa
 
 
 def test_the_meter_sees_a_residual_that_visits_the_host(metered, monkeypatch):
-    excess = blocks._excess
+    excess = quadratics._excess
 
     def visiting(fit):
         np.median(fit.backend.download(fit.predictor()))
         return excess(fit)
 
-    monkeypatch.setattr(blocks, "_excess", visiting)
+    monkeypatch.setattr(quadratics, "_excess", visiting)
     assert metered("height", 10)[1].sweeps()[["long transfers", "host arithmetic"]].any().all()

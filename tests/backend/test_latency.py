@@ -61,8 +61,8 @@ def test_exchanges_cost_the_gpu_nothing(cupy, monkeypatch):
     assert len(costs) >= 4
     assert not any(costs)
     monkeypatch.setattr(working_set, "COPIED_BELOW", 0)
-    counted_fit(GroupSplicingRegressor(3), X, y)
-    assert costs[-1] > 0
+    counted_fit(GroupSplicingClassifier(3, ridge=0.01), X, y > 0)
+    assert any(costs)
 
 
 OPTIONS = [

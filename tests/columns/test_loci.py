@@ -24,7 +24,7 @@ def small_blocks(monkeypatch):
 def empty_search(X, y):
     index = index_groups(2, X.shape[1])
     problem = Problem(open_local(X, HOST), index, Gaussian, y, np.ones(N), np.zeros((N, 0)))
-    return set_up(problem, Settings(), lambda _: None).search
+    return set_up(problem, Settings(), lambda _: None).search.loss
 
 
 def chromosomes(rng, lengths):
@@ -50,4 +50,4 @@ def test_a_late_copy_joins_two_blocks_into_one_exact_one(rng):
     fit = search.fit((1, 22, 3, 14))
     assert fit.exact
     loss = Paper(X, y, np.arange(46) // 2).loss(fit.groups)
-    assert fit.deviance * search.family.unit**2 / 2 == pytest.approx(loss, rel=1e-9)
+    assert fit.deviance * search.fitter.family.unit**2 / 2 == pytest.approx(loss, rel=1e-9)

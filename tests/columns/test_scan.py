@@ -19,11 +19,11 @@ def test_ranks_and_gains_hold_for_ill_conditioned_groups_of_any_scale(weakest, b
         blocks.append(rng.standard_normal((80, rank)) * strengths @ mixing)
     X, y = np.hstack(blocks), rng.standard_normal(80)
     search = search_on((X + 2) * 10.0 ** rng.integers(-6, 7, 60), y, 5, backend)
-    assert search.scan.ranks.tolist() == ranks
+    assert search.loss.scan.ranks.tolist() == ranks
     expected = list(Paper(X, y, np.arange(60) // 5).fit(())[2].values())
-    gains = search.scan.first_gains() * search.family.unit**2
+    gains = search.loss.scan.first_gains() * search.loss.fitter.family.unit**2
     np.testing.assert_allclose(gains, expected, rtol=1e-6)
-    working = search.working
+    working = search.loss.working
     for group in working.groups:
         block = working.gram(*[working.slots([group])] * 2)
         np.testing.assert_allclose(block, np.eye(ranks[group]), atol=1e-8)

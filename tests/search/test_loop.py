@@ -12,9 +12,11 @@ from gsplice_gpu.columns.working_set import WorkingSet
 from gsplice_gpu.datasets import make_group_regression
 from gsplice_gpu.designs.dense import DenseDesign
 from gsplice_gpu.io import read_plink
-from gsplice_gpu.search import candidates, loop, proxies
+from gsplice_gpu.losses import proxies
+from gsplice_gpu.search import candidates
 from tests.support.data import genotypes, logistic_regression
 from tests.support.paper import Paper
+from tests.support.solver import sample_order
 from tests.support.traits import found_and_false, linked_calls, normal_quantiles, standard
 
 pytestmark = pytest.mark.filterwarnings("ignore:Inflation")
@@ -110,7 +112,7 @@ def test_half_samples_and_folds_share_passes(passes):
     frequency = stability_selection(GroupSplicingRegressor(2), X, y, n_resamples=8)
     assert max(passes) == 8 > len(passes)
     rng, counts = np.random.default_rng(0), np.zeros(600)
-    for half in (rng.choice(400, 200, replace=False) for _ in range(8)):
+    for half in (rng.choice(sample_order(X, y), 200, replace=False) for _ in range(8)):
         counts[GroupSplicingRegressor(2).fit(X[half], y[half]).selected_groups_] += 1
     np.testing.assert_array_equal(frequency.sort_index(), counts / 8)
     passes.clear()
@@ -149,7 +151,9 @@ def test_a_proxy_is_replaced_by_a_true_group_from_outside(bundled, rng, monkeypa
     monkeypatch.setattr(
         WorkingSet,
         "admit",
-        lambda own, new, *limit: admit(own, [g for g in new if g or not limit], *limit),
+        lambda own, new, *limit: admit(
+            own, [g for g in new if g or not np.isfinite(limit).any()], *limit
+        ),
     )
     X = rng.standard_normal((2000, 900))
     # Column 1 leads on its own, as it also carries some of column 2.
@@ -159,5 +163,5 @@ def test_a_proxy_is_replaced_by_a_true_group_from_outside(bundled, rng, monkeypa
     y = X[:, 0] + 3 * X[:, 2] + 3 * X[:, 3:10].sum(axis=1) + normal_quantiles(rng, 2000)
     true = {0, *range(2, 10)}
     assert set(GroupSplicingRegressor().fit(X, y).selected_groups_) == true
-    monkeypatch.setattr(loop, "recruit_proxies", lambda *_: False)
+    monkeypatch.setattr(candidates.Candidates, "recruit_proxies", lambda *_: False)
     assert set(GroupSplicingRegressor().fit(X, y).selected_groups_) != true

@@ -11,7 +11,6 @@ from gsplice_gpu.fitting import setup
 from gsplice_gpu.fitting.analysis import Analysis
 from gsplice_gpu.null.kinship.ridge import Ridge
 from gsplice_gpu.search.loop import Loop
-from gsplice_gpu.search.robust import RobustSelection
 from tests.support.gpu_arrays import OPERATIONS, waits
 
 TRANSFERS = "upload", "download"
@@ -65,10 +64,8 @@ class Meter:
             names = "y", "weights", "covariates"
             return replace(problem, **{n: getattr(problem, n).view(Watched) for n in names})
 
-        def marked_search(*arguments, on_sweep, **options):
-            return search(
-                *arguments, on_sweep=lambda _: self._sweeps.append(self._now()), **options
-            )
+        def marked_search(*arguments):
+            return search(*arguments[:-1], lambda _: self._sweeps.append(self._now()))
 
         def marked_run(*arguments):
             self._sweeps = self._sweeps or [self._now()]
@@ -95,8 +92,7 @@ class Meter:
         monkeypatch.setattr(setup, "Search", marked_search)
         monkeypatch.setattr(Ridge, "_steps", marked_steps)
         monkeypatch.setattr(Loop, "run", marked_run)
-        for kind in (Loop, RobustSelection):
-            monkeypatch.setattr(kind, "_pruned", apart(kind._pruned))
+        monkeypatch.setattr(Loop, "_pruned", apart(Loop._pruned))
 
     def _patch_backend(self, monkeypatch):
         upload, stage = CudaBackend.upload, CudaBackend.stage

@@ -18,7 +18,7 @@ def search_on(X, y, groups, backend=HOST):
     index, n = index_groups(groups, X.shape[1]), len(y)
     problem = Problem(open_local(X, backend), index, Gaussian, y, np.ones(n), np.zeros((n, 0)))
     search = set_up(problem, Settings(), lambda _: None).search
-    search.working.admit(range(len(index)))
+    search.loss.working.admit(range(len(index)))
     return search
 
 

@@ -86,7 +86,7 @@ class Adjusted:
         )
         self._test_each_part()
         if len(self.axes):
-            structured = genome.is_structured(samples.frame, self._search.family.probe)
+            structured = genome.is_structured(samples.frame, self._search.loss.fitter.family.probe)
         self._adjust(self._loci(), None if structured else 0.0)
 
     def _ridge(self, samples: Samples, kept: np.ndarray, outside: np.ndarray) -> Ridge:
@@ -113,16 +113,18 @@ class Adjusted:
         self._inflation = genome.inflation(frame, residuals)
         inflations = [self._inflation] * genome.count
         if parts.max() == genome.count:
-            residuals = np.vstack([residuals, self._search.family.probe])
+            residuals = np.vstack([residuals, self._search.loss.fitter.family.probe])
             inflations.append(genome.inflation(frame, residuals[-1:]))
-        ranked = [self._search.null.adjusted(own) for own in residuals]
+        ranked = [self._search.loss.null.adjusted(own) for own in residuals]
         tested = np.array(
             [r if r is not None else own for r, own in zip(ranked, residuals, strict=True)]
         )
         tested, self._statistics = clear_of_base(frame, tested), np.zeros(len(terms))
         tested /= np.sqrt(tested**2 @ frame.weights * inflations + 1e-300)[:, None]
         for span in spans(len(tested), _PER_PASS):
-            gains = all_gains(self._search.scan, frame.backend.upload(tested[span] * frame.weights))
+            gains = all_gains(
+                self._search.loss.scan, frame.backend.upload(tested[span] * frame.weights)
+            )
             own = np.flatnonzero((parts >= span.start) & (parts < span.stop))
             self._statistics[own] = self.samples.n * gains[parts[own] - span.start, own]
         self.scores = self._statistics[: len(terms.groups)]
@@ -140,7 +142,7 @@ class Adjusted:
         """Which columns are at or near a notable group."""
         from scipy.ndimage import minimum_filter1d  # which a small study need not load
 
-        terms, ranks, index = self._search.terms, self._search.scan.ranks, self._plain.index
+        terms, ranks, index = self._search.terms, self._search.loss.scan.ranks, self._plain.index
         log_p = of_groups(self._tests(self._statistics), terms, ranks).log_p(ranks[: len(index)])
         log_p = np.nan_to_num(log_p)
         fewest = min(_RIVALS * (self._settings.size or 1), len(log_p))
@@ -161,12 +163,12 @@ class Adjusted:
         self.curvature: np.ndarray | None = curvature
         fit = self._ridge(samples, ~loci, loci).linear(response, curvature, ratio)
         y = np.where(frame.weights > 0, self._errors(fit), response - fit.fixed - fit.polygenic)
-        null = self._search.null
+        null = self._search.loss.null
         null.scale = 1 / self._genome.inflation(frame, y[None])
         if samples.cases and self._settings.robust:
             null.correction = lambda term, score, _: self._likelihood(term).share_of(score)
         self.problem = replace(self._plain, y=y, null=null)
-        (self.scan,) = self._search.scan.for_probes(Gaussian(y, frame).probe[None])
+        (self.scan,) = self._search.loss.scan.for_probes(Gaussian(y, frame).probe[None])
 
     def lead_tests(self, columns: np.ndarray) -> LeadTests:
         """Each against the polygenic effect of the other parts."""

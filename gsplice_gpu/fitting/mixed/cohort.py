@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -20,13 +21,13 @@ from ...families.gaussian import Gaussian
 from ...inference.credit import credited_groups
 from ...inference.marginal import corrected, gains_for
 from ...inference.p_values import MarginalTests
+from ...losses.rank_tests import CLEAR
 from ...null.kinship.effects import ImplicitEffects
 from ...null.kinship.models import VarianceRatio
 from ...null.kinship.polygenic import PolygenicFit
 from ...search.criteria import Calibrated
-from ...search.robust import CLEAR, RobustSelection
 from ...search.state import Search
-from ..choice import Choice, guarded, notes_on
+from ..choice import Choice, by_criterion, notes_on
 from ..cross_validation import Split
 from ..problem import Settings
 from ..refit import Refit, reaches_of, safe_columns
@@ -43,7 +44,7 @@ class Cohort:
         self._study, self._settings, self._backend = study, settings, study.backend
         self._problem = replace(study.problem, family=Gaussian, y=study.null.response)
         self._setup = set_up(self._problem, settings, on_sweep, may_copy=False)
-        self._scan = self._setup.search.scan
+        self._scan = self._setup.search.loss.scan
         typical = self._typical_columns()
         self._typical = lru_cache(1)(lambda spectrum: spectrum.rotate(typical))
         self._rows = partial(study.rows, self._setup.search)
@@ -96,12 +97,12 @@ class Cohort:
 
     def _search(self, null: VarianceRatio) -> Search:
         plain, rate = self._setup.search, self._settings.error_rate
-        criterion = Calibrated(plain.family, plain.judge.dimensions, rate, null.scale)
-        return plain.judged_by(criterion, null)
+        criterion = Calibrated(plain.judge.family, plain.judge.dimensions, rate, null.scale)
+        return plain.on(plain.loss.under(null), criterion)
 
     def search_for(self, groups: Groups, on_sweep: Callable[[int], object]) -> Search:
         """The search for a model with `groups`."""
-        study, fit = self._study, self._setup.search.fit(groups)
+        study, fit = self._study, self._setup.search.loss.fit(groups)
         effects = ImplicitEffects(fit, study.base, self._typical, study.null.covariance.ratio)
         model = study.for_selection(study.linearised(effects), effects, True)
         return self._search(self._null_model(*model))
@@ -119,20 +120,21 @@ class Cohort:
 
     def _of_the_trait(self, fit: Fit, model: PolygenicFit) -> tuple[Search, Fit]:
         """Generalised least squares on the trait itself, where selection was on its ranks."""
-        search = RobustSelection(self._search(self._null_model(model, True))).search_at(fit)
-        return search, search.fitter.renewed(fit)
+        search = self._search(self._null_model(model, True))
+        search = search.on(search.loss.surrogate_at(fit))
+        return search, search.loss.fitter.renewed(fit)
 
     def run(self, splits: Sequence[Split], on_sweep: Callable[[int], object]) -> Outcome:
         study, settings = self._study, self._settings
         fitted = study.null
-        fit: Fit | None = None
+        fit: Any = None
         odd = not study.cases and study.ranked_errors(fitted.covariance).misleads(fitted.residual())
         model, normal = study.for_selection(fitted, study.base, odd)
         for _ in range(_ROUNDS):
             null, known, ranked_last = self._null_model(model, normal), fit, not normal
             if known is None:
                 first, ranked = self._marginal_scores(fitted.residual(), null), not normal
-            ((search, fit),) = together([guarded(self._search(null), settings, known)])
+            ((search, fit),) = together([by_criterion(self._search(null), settings, known)])
             effects = ImplicitEffects(fit, study.base, self._typical, fitted.covariance.ratio)
             fitted, before = study.linearised(effects), model.covariance
             if known is not None:
@@ -140,7 +142,6 @@ class Cohort:
             was_normal, (model, normal) = normal, study.for_selection(fitted, effects, True)
             if normal >= was_normal and not study.differ(before, model.covariance):
                 break
-        assert fit is not None
         notes = notes_on(self._problem, settings, self._setup, search, search.splicer.size(fit))
         choice = Choice(settings, self._setup, search, fit, notes)
 

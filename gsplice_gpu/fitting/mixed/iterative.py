@@ -76,7 +76,7 @@ class Iterative:
         return ridge.linear(response, fit.curvature, fit.ratio)
 
     def _joint(self, choice: Choice) -> tuple[Coefficients, RidgeFit]:
-        fit, samples, means = choice.fit, self._adjusted.samples, choice.search.scan.means
+        fit, samples, means = choice.fit, self._adjusted.samples, choice.search.loss.scan.means
         covariates, frame = choice.setup.covariates, samples.frame
         loci, reaches = (
             choice.search.terms.count(fit.groups),
@@ -86,7 +86,7 @@ class Iterative:
             final = self._fitted(ModelSpan(fit), np.zeros(len(frame.weights)), loci)
             return safe_columns(fit, final.coef, means, covariates, reaches), final
         # Penalised coefficients are the search's own.
-        own = refit(choice.search.observed, fit, means, covariates, reaches).coefficients[:3]
+        own = refit(choice.search.loss.observed, fit, means, covariates, reaches).coefficients[:3]
         offset = samples.backend.download(self._problem.design.combine(*own))
         span = HeldSpan(frame.device_base, samples.backend)
         final = self._fitted(span, offset + own[1] @ own[2] * (not frame.intercept), loci)

@@ -89,7 +89,9 @@ class Samples:
     def rows(self, search: Search, term: int) -> Array:
         """Those of `basis`, for one term."""
         columns, sums = search.terms.spanning([term])
-        return self.basis(self.problem.design.gather(columns, search.scan.means[columns]), sums)[0]
+        return self.basis(
+            self.problem.design.gather(columns, search.loss.scan.means[columns]), sums
+        )[0]
 
     def likelihood(self, rows: Array, pooled: bool = False) -> Likelihood:
         """For cases and controls: the rows' likelihood ratio beside their score.

@@ -8,8 +8,8 @@ from typing import Protocol
 import numpy as np
 
 from ...backend import Array, Backend
+from ...backend.convergence import stopped_short
 from ...families.fits.fit import Fit
-from ...families.newton import stopped_short
 from .covariance import Covariance, Spectrum
 
 #: The shares τ / (1 + τ) that are tried before the best is refined: REML can have two maxima.

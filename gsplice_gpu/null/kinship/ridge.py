@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backend import Array
+from ...backend.convergence import stopped_short
 from ...backend.progress import step_progress
-from ...families.newton import Point, Step, newton, stopped_short
+from ...families.newton import Point, Step, newton
 from ..draws import SEED, Draws
 from .effects import is_rounding, least
 from .lanczos import Lanczos

@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from ...backend import Array, Backend
+from ...backend.convergence import stopped_short
 from ...families.fits.fit import Fit
-from ...families.newton import stopped_short
 
 _ROUGH, _FINE, _STEPS = 1e-3, 1e-6, 200  # the last step, as a share of what is left
 _TINY = 1e-300

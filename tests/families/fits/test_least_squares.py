@@ -17,7 +17,7 @@ def test_any_sequence_of_exchanges_matches_a_fresh_fit(seed, visits):
     X = rng.standard_normal((40, 14))[:, rng.integers(0, 14, 24)]
     y = rng.standard_normal(40)
     search, paper = search_on(X, y, 3), Paper(X, y, np.arange(24) // 3)
-    to_loss, fit = search.family.unit**2 / 2, search.fit(())
+    to_loss, fit = search.loss.fitter.family.unit**2 / 2, search.loss.fit(())
     for wanted in visits:
         leaving, entering = tuple(set(fit.groups) - wanted), tuple(wanted - set(fit.groups))
         if leaving:
@@ -31,7 +31,11 @@ def test_add_gains_and_drop_costs_are_exact(backend, rng):
     X = rng.standard_normal((60, 18)) + rng.standard_normal((60, 1))
     y, labels = rng.standard_normal(60), np.repeat(np.arange(6), [1, 2, 3, 3, 4, 5])
     search, paper = search_on(X, y, labels, backend), Paper(X, y, labels)
-    fit, to_loss, loss = search.fit((0, 2, 4)), search.family.unit**2 / 2, paper.loss({0, 2, 4})
+    fit, to_loss, loss = (
+        search.loss.fit((0, 2, 4)),
+        search.loss.fitter.family.unit**2 / 2,
+        paper.loss({0, 2, 4}),
+    )
     gains = [loss - paper.loss({0, 2, 4, j}) for j in (1, 3, 5)]
     costs = [paper.loss({0, 2, 4} - {j}) - loss for j in (0, 2, 4)]
     promised = [fit.deviance - promised_deviance(fit, (), (j,)) for j in (1, 3, 5)]

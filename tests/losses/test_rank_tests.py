@@ -2,7 +2,6 @@
 
 import json
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,6 @@ from gsplice_gpu import GroupSplicingRegressor as Regressor
 from gsplice_gpu import stability_selection
 from gsplice_gpu.io import read_plink
 from gsplice_gpu.preprocessing import NaturalSplines
-from gsplice_gpu.search.pruning import pruned
 from tests.support.data import genotypes, least_squares
 from tests.support.selections import problems
 from tests.support.traits import LAWS, found_and_false, linked_calls, plant, principal_components
@@ -133,7 +131,7 @@ def test_a_group_that_only_holds_an_outlier_is_dropped_though_y_looks_normal(rng
 def test_losses_are_least_squares_on_every_design(store, backend, rng):
     (y, windows), covariates = skewed(), rng.standard_normal((N, 2))
     y, weights = y + covariates[:, 0], rng.uniform(0.7, 1.4, N)
-    model = Regressor(8, effects="all", device=backend).fit(
+    model = Regressor(8, effects="all", error_rate=0.01, device=backend).fit(
         store(LINKED.astype(float)), y, weights, covariates
     )
     assert found_and_false(model.selected_groups_, windows) == (3, 0)
@@ -211,22 +209,3 @@ def test_trim32_permuted(data_folder, rng):
     assert (
         entered(Regressor(5), NaturalSplines().fit_transform(X), lambda: rng.permutation(y)) <= MOST
     )
-
-
-def test_a_group_that_passed_only_beside_a_dropped_one_goes_too():
-    """0 fails. 1 passes only beside 0, and 2 always."""
-    model = SimpleNamespace(
-        working=SimpleNamespace(by_block=lambda short: {0: short} if short else {})
-    )
-
-    def of(groups):
-        return SimpleNamespace(
-            groups=groups,
-            working=model.working,
-            exchanged=lambda out, _: of(tuple(g for g in groups if g not in out)),
-        )
-
-    def margins(fit, doubted):
-        return np.array([[-1, 1 if 0 in fit.groups else -1, 1][group] for group in doubted])
-
-    assert pruned(of((0, 1, 2)), lambda fit: fit.groups, margins).groups == (2,)

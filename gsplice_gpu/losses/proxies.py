@@ -1,8 +1,4 @@
-"""Find the groups of the whole design that could take an active group's place.
-
-A pass with the residual does not find these. While an LD proxy holds a signal, the true group next
-to it gains almost nothing.
-"""
+"""Find the terms of the whole design that could take an active one's place."""
 
 from __future__ import annotations
 
@@ -11,18 +7,16 @@ from collections import Counter
 import numpy as np
 
 from ..columns.loci import lead_columns
+from ..columns.scan import Scan
 from ..families.fits.fit import Fit, Groups
 from ..families.fits.quadratic import effects, freed_gradients
-from .candidates import Candidates
-from .state import Search
 
 #: Rough gains err low where groups overlap the model. A group is admitted if its rough gain, over
 #: the square of the share by which the active group's own errs, would win. That square is held
 #: within these.
 _LEAST_SHARE, _MOST_SHARE = 0.6, 0.9
-_FEW = 0.25  # of a large model: so many new groups are not worth another pass
 _TRIED = 2  # for each active group
-#: In one block, the pass is made only if a group outside it, among so many of the best alone,
+#: The pass is spared unless a group that is no member, among so many of the best alone,
 #: earns this share of its penalty and has this r² with an active group, by their lead columns.
 _POOL, _NEARLY, _LINKED = 1000, 0.85, 0.3
 #: A pass leaves out one active group for each residual if that takes fewer multiplications than
@@ -30,28 +24,28 @@ _POOL, _NEARLY, _LINKED = 1000, 0.85, 0.3
 _CHEAP_PASS, _BUNDLES, _BUNDLE_SIZE = 1 << 30, 4, 100
 
 
-def recruit_proxies(search: Search, candidates: Candidates, fit: Fit) -> bool:
-    """Admit them, in one pass. False if there are none."""
-    working, splicer, scan = search.working, search.splicer, search.scan
-    fresh = tuple(sorted(set(splicer.chosen(fit)) - search.examined))
-    if working.divided and len(fresh) <= _FEW * len(fit.groups):
-        return False
-    search.examined.update(fresh)
-    if fit.deviance <= fit.family.floor or candidates.complete:
-        return False
-    table, affordable = candidates.thresholds([fit]), _CHEAP_PASS // working.design_entries
-    doubted = fresh if working.divided or not fresh else _linked_outside(search, fit, fresh, table)
+def proxies_of(
+    fit: Fit, scan: Scan, fresh: Groups, entries: np.ndarray, refunds: np.ndarray
+) -> list[int]:
+    """For the active terms `fresh`, in one pass. The thresholds are by kind, in units of ‖d_j‖².
+
+    Where the working set has been cut into blocks, linkage is local, and position tells whose
+    rival a term is. Otherwise it is taken for a rival of the weakest.
+    """
+    working, local = fit.working, fit.working.divided
+    table, affordable = entries[None], _CHEAP_PASS // working.design_entries
+    doubted = fresh if local else _linked_outside(fit, scan, fresh, table)
     if not doubted:
-        return False
+        return []
     active = np.array(fresh if len(fresh) <= affordable else doubted)
     freed = freed_gradients(fit, active.tolist())
     both = freed * np.stack([fit.coef[working.slots(active)] * fit.curvature, freed])
     costs, rough = np.maximum(working.sums(active.tolist(), both), np.finfo(float).tiny)
     shares = np.maximum(_MOST_SHARE * np.minimum(rough / costs, 1) ** 2, _LEAST_SHARE)
-    held = (
-        costs - splicer.objective.thresholds(fit.deviance, ())[scan.kinds[active]] * fit.curvature
-    )
-    if working.divided:  # dealt out in turn, neighbours fall in different bundles
+    held = costs - refunds[scan.kinds[active]]
+    # What noise gains does not err low, and in a wide group that is nearly all.
+    each = fit.family.break_even(fit.deviance, np.ones(1))[0] * fit.curvature
+    if local:  # dealt out in turn, neighbours fall in different bundles
         count = min(len(active), 2 + len(active) // _BUNDLE_SIZE, _BUNDLES)
         rising = np.argsort(working.loci.positions[active])
         bundles = [rising[first::count] for first in range(count)]
@@ -61,22 +55,23 @@ def recruit_proxies(search: Search, candidates: Candidates, fit: Fit) -> bool:
     eta = fit.predictor() - working.rows.combine(fit.for_family(removed), rough=True)
     count = len(working.groups) + _TRIED * max(map(len, bundles))
     ranked = scan.best(fit.family.derivatives(eta)[0], np.tile(table, (len(bundles), 1)), count)
-    version, proxies = working.version, list[int]()
+    # An active group's own whole is weighed with its other forms.
+    proxies, taken_already = list[int](), [*fit.groups, *working.index.labels[list(fit.groups)]]
     for bundle, groups, scores in zip(bundles, *ranked, strict=True):
-        kept = np.isfinite(scores) & ~np.isin(groups, fit.groups)
+        kept = np.isfinite(scores) & ~np.isin(groups, taken_already)
         groups, scores = groups[kept], scores[kept]
         entry = table[0, scan.kinds[groups]]
         rivalled = bundle[_nearest(working.loci.positions, active[bundle], groups)]
-        if not working.divided:  # position may say nothing
+        if not local:
             rivalled[:] = bundle[np.argmin(held[bundle] * shares[bundle])]
-        excess = (scores + entry) / shares[rivalled] - entry - held[rivalled]
+        beyond = np.maximum(scores + entry - each * scan.ranks[groups], 0)
+        excess = scores + beyond * (1 / shares[rivalled] - 1) - held[rivalled]
         taken = Counter[int]()
         for at in np.argsort(-excess.astype(np.float32), kind="stable")[: np.sum(excess > 0)]:
             taken[owner := rivalled[at]] += 1
-            if taken[owner] <= _TRIED * (1 if working.divided else len(bundle)):
+            if taken[owner] <= _TRIED * (1 if local else len(bundle)):
                 proxies.append(int(groups[at]))
-    working.admit(proxies)
-    return working.version != version
+    return proxies
 
 
 def _nearest(positions: np.ndarray, among: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -95,9 +90,9 @@ def _bands(costs: np.ndarray, count: int) -> list[np.ndarray]:
     return [np.flatnonzero(bands == band) for band in np.unique(bands)]
 
 
-def _linked_outside(search: Search, fit: Fit, active: Groups, table: np.ndarray) -> Groups:
+def _linked_outside(fit: Fit, scan: Scan, active: Groups, table: np.ndarray) -> Groups:
     """The active groups that are linked to a group outside the working set which scores well."""
-    working, scan = search.working, search.scan
+    working = fit.working
     # The first read scored all of a quantitative trait's variance.
     thresholds = _NEARLY * table / (fit.deviance if fit.family.quadratic else 1)
     groups, scores = scan.best(None, thresholds, len(working.groups) + _POOL + len(active))

@@ -1,0 +1,1 @@
+"""What the search sees of a study: the `Loss` of a family on the samples of a design."""
