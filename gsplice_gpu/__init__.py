@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from . import _moved
+from . import _records
 
 if TYPE_CHECKING:
     from . import datasets, grouping, io, metrics, plot, preprocessing
@@ -57,7 +57,7 @@ _HOMES = {
     "stability_selection": "estimators.stability",
     "with_covariates": "fitting.inputs",
 }
-_moved.install()
+_records.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ._records import Stored
 from .data.arguments import check_count
 from .data.frames import as_pandas
 from .data.splines import natural_basis, quantile_knots
@@ -15,7 +16,7 @@ from .data.splines import natural_basis, quantile_knots
 __all__ = ["NaturalSplines"]
 
 
-class NaturalSplines(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+class NaturalSplines(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Expand each feature to a natural cubic spline, in `df` adjacent columns.
 
     Put it ahead of an estimator with ``groups=df`` to select features with non-linear effects:

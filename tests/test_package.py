@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 #: For each package, from the bottom up. A module may import from its own layer or an earlier one.
 LAYERS = {
     (): [
-        "backend _moved",
+        "backend _records",
         "data",
         "kernels",
         "search",

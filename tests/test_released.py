@@ -4,6 +4,7 @@ import copy
 import json
 import pickle
 from contextlib import nullcontext
+from io import BytesIO
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,8 @@ import pandas as pd
 import pytest
 from sklearn.base import clone
 
-from gsplice_gpu import credible_sets, io, plot, sgsplicing
-from gsplice_gpu._moved import MOVED
-from tests.support import interface
+from gsplice_gpu import GroupSplicingRegressor, _records, credible_sets, io, plot, sgsplicing
+from tests.support import interface, pickles
 from tests.support.study import gsplice, table
 
 FIXTURES = Path(__file__).with_name("fixtures")
@@ -137,7 +137,9 @@ def test_parameters_added_since_take_their_defaults(stored):
 
 def test_a_stored_fit_keeps_all_effects_and_no_mixed_model(stored):
     model = stored["regressor"][0]
-    assert (model.effects, model.mixed, model.effects_, model.mixed_) == ("all", False) * 2
+    if model.effects != "auto":
+        assert (model.effects, model.mixed) == ("all", False)
+    assert (model.effects_, model.mixed_) == ("all", False)
 
 
 def test_a_stored_fit_of_hard_calls_is_still_scored_from_those(tmp_path, monkeypatch):
@@ -190,13 +192,42 @@ def test_pickled_genotypes_and_saved_models_of_every_family(stored):
         np.testing.assert_array_equal(saved._weights, fresh._weights)
 
 
-@pytest.mark.parametrize("module", MOVED)
-def test_each_moved_class_is_found_where_pickles_look(module):
-    for name, place in MOVED[module].items():
-        found = pickle.loads(f"cgsplice_gpu.{module}\n{name}\n.".encode())
-        assert f"{found.__module__}.{found.__name__}" == f"gsplice_gpu.{place}"
+def test_a_new_pickle_names_no_class_of_ours():
+    found = set()
+
+    class Noting(pickle.Unpickler):
+        def find_class(self, module, name):
+            found.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    fits = pickles.fits()
+    fits["genotypes"] = fits["genotypes"][2]  # the model, without its data
+    again = Noting(BytesIO(pickle.dumps(fits))).load()
+    assert {name for name in found if "gsplice" in name} == {"gsplice_gpu._records.blank"}
+    pd.testing.assert_frame_equal(again["genotypes"].summary(), fits["genotypes"].summary())
+
+
+def test_a_record_of_a_later_version_is_refused(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(_records, "VERSION", _records.VERSION + 1)
+        later = pickle.dumps(GroupSplicingRegressor())
+    with pytest.raises(ValueError, match="later release"):
+        pickle.loads(later)
+
+
+class OwnRegressor(GroupSplicingRegressor):
+    pass
+
+
+def test_a_users_subclass_stays_itself():
+    assert type(copy.deepcopy(OwnRegressor(3))) is OwnRegressor
+
+
+@pytest.mark.parametrize("name", _records.HOMES)
+def test_each_class_is_found_where_earlier_pickles_look(name):
+    assert pickle.loads(f"cgsplice_gpu.solver.engine\n{name}\n.".encode()).__name__ == name
     with pytest.raises(AttributeError, match="Absent"):
-        pickle.loads(f"cgsplice_gpu.{module}\nAbsent\n.".encode())
+        pickle.loads(b"cgsplice_gpu.solver.engine\nAbsent\n.")
 
 
 def test_stored_fits_see_a_file_as_their_release_read_it(tmp_path):

@@ -85,10 +85,6 @@ class Backend:
         """Device memory that may still be taken; None where the device is the host's memory."""
         return None
 
-    def share_bytes(self) -> int | None:
-        """What is left of this process's share, where processes divide a device among them."""
-        return None
-
     def total_bytes(self) -> int | None:
         """All the memory that the device has, where that is known."""
         try:

@@ -12,7 +12,6 @@ import numpy as np
 
 from . import threads
 from .base import Array, Backend
-from .sharing import Seat
 
 _INSTALL = (
     "Install the CuPy that matches the CUDA version shown by nvidia-smi: "
@@ -108,7 +107,6 @@ class CudaBackend(Backend):
         xp = import_module("array_api_compat.cupy")
         super().__init__(xp, self.cupy.cuda.Device(number), f"cuda:{number}")
         self._stager: _Stager | None = None
-        self._seat = Seat(self.device.pci_bus_id)
 
     def activate(self) -> AbstractContextManager[Any]:
         return self.cupy.cuda.Device(self.device.id)
@@ -135,11 +133,6 @@ class CudaBackend(Backend):
             free = self.device.mem_info[0] + pool.free_bytes()
             limit = pool.get_limit()  # CUPY_GPU_MEMORY_LIMIT; 0 means none
             return int(min(free, limit - pool.used_bytes()) if limit else free)
-
-    def share_bytes(self) -> int | None:
-        with self.activate():
-            share = self.device.mem_info[1] // self._seat.processes()
-            return max(int(share - self.cupy.get_default_memory_pool().used_bytes()), 0)
 
     def total_bytes(self) -> int:
         with self.activate():

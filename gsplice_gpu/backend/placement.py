@@ -32,8 +32,6 @@ def resident_budget(backend: Backend, needs: float = 0) -> int | None:
     free, total = backend.free_bytes(), backend.total_bytes()
     if free is None or total is None:
         return None
-    if (share := backend.share_bytes()) is not None:
-        free = min(free, share)
     return max(0, int(free - needs - _BLOCKS_AT_ONCE * _block_bytes(backend) - _SPARE * total))
 
 

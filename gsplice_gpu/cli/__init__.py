@@ -6,7 +6,6 @@ import atexit
 import gc
 import os
 import sys
-from contextlib import nullcontext
 from importlib import import_module
 from types import SimpleNamespace
 from typing import Any
@@ -15,9 +14,6 @@ import click
 
 from .. import __version__
 from . import flags, options
-from .startup import loading_libraries
-
-_ALONE = "The process is the command's own."
 
 
 def _run(command: str, arguments: dict[str, Any]) -> None:
@@ -25,11 +21,8 @@ def _run(command: str, arguments: dict[str, Any]) -> None:
     if arguments.get("threads") and "numpy" not in sys.modules:
         # Apple's Accelerate can be limited only before it is loaded.
         os.environ["VECLIB_MAXIMUM_THREADS"] = str(arguments["threads"])
-    alone = click.get_current_context().obj == _ALONE and "numpy" not in sys.modules
     try:
-        with loading_libraries() if alone else nullcontext():
-            module = import_module(f".{command}", __name__)
-        module.run(SimpleNamespace(**arguments))
+        import_module(f".{command}", __name__).run(SimpleNamespace(**arguments))
     except BrokenPipeError:
         raise
     except (ValueError, OSError, ImportError, RuntimeError) as error:
@@ -42,10 +35,10 @@ def _run(command: str, arguments: dict[str, Any]) -> None:
 
 def program() -> None:
     """The entry point of a process that runs one command and ends."""
-    # Tables make objects by the hundred thousand and no garbage, and none matters at the exit.
+    # Imports and tables make objects by the hundred thousand and no garbage.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    main(prog_name="gsplice", obj=_ALONE)
+    main(prog_name="gsplice")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})

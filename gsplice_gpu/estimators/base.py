@@ -13,6 +13,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._records import Stored
 from ..backend import backend_of
 from ..data import slips
 from ..data.arguments import check_choice
@@ -144,8 +145,9 @@ def require_estimator(estimator: Any, argument: str) -> None:
         )
 
 
-class GroupSplicing(BaseEstimator):
+class GroupSplicing(Stored, BaseEstimator):
     _family: ClassVar[type[Family]]
+    _sex: SexEffect | None
 
     def __init__(
         self,
@@ -189,30 +191,6 @@ class GroupSplicing(BaseEstimator):
         self.effects = effects
         self.missing_values = missing_values
         self.extrapolate = extrapolate
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # A pickle from an earlier release lacks the parameters added since.
-        earlier = GroupSplicing(mixed=False, effects="all")
-        super().__setstate__(earlier.get_params(deep=False) | state)
-        if "_result" in state and "_takes_dosages" not in state:
-            self._takes_dosages = False
-        if "_result" in state and "inflation_" not in state:
-            self.inflation_ = self._result.inflation
-        if "_result" in state and "heritability_" not in state:
-            self.heritability_: float | None = None
-            self.background_coef_: Any = None
-        if "_result" in state and "_dummies" not in state:
-            self._trait = "y"
-            self._features: pd.DataFrame | None = None
-            self._dummies: Any = None
-            self._covariate_dummies: Any = None
-        if "_result" in state and "_responses" not in state:
-            self._responses: list[str] = []
-        if "_result" in state and "_covariate_ranges" not in state:
-            self._covariate_ranges: dict[str, list[float]] = {}
-        if "_result" in state and "_sex" not in state:
-            self._sex: SexEffect | None = None
-            self._splines, self._from_earlier_files = np.zeros(0, int), True
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

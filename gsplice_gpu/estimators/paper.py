@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._records import Stored
 from ..backend import backend_of
 from ..families.gaussian import Gaussian
 from ..fitting.analysis import Analysis
@@ -16,7 +17,7 @@ from ..fitting.problem import Settings
 
 
 @dataclass(frozen=True, eq=False)
-class SplicingResult:
+class SplicingResult(Stored):
     """The result of `gsplicing`, `sgsplicing` or `ggsplicing`.
 
     Attributes

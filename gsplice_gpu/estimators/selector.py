@@ -10,13 +10,14 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
+from .._records import Stored
 from ..designs.genotypes import Genotypes, variant_names
 from ..fitting.inputs import apart
 from ..fitting.prediction import check_finite
 from .base import require_estimator
 
 
-class GroupSelector(MetaEstimatorMixin, SelectorMixin, BaseEstimator):
+class GroupSelector(Stored, MetaEstimatorMixin, SelectorMixin, BaseEstimator):
     """Keep every column of the groups that `estimator` selects.
 
     Use it in place of `SelectFromModel`, which drops the selected columns that have small

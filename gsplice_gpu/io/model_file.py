@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
+from .._records import Stored
 from ..data.frames import as_pandas
 from ..data.slips import refuse_other_order, refuse_outside_training
 from ..data.splines import natural_basis
@@ -53,7 +54,7 @@ _PARAMETERS = [
 ]
 
 
-class SavedModel:
+class SavedModel(Stored):
     """A model written by `gsplice fit` or `save_model`. `load_model` makes it.
 
     Attributes
@@ -125,16 +126,6 @@ class SavedModel:
             for own in (self.intercept, self._weights, self._covariate_weights, *(self._sex or ()))
         ):
             raise ValueError("a weight is not a number")
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        added = ("heritability", "responses", "_trait", "_event", "_offset", "_baseline", "_sex")
-        vars(self).update(dict.fromkeys(added) | {"_ranges": {}, "_version": 4} | state)
-        if "_table" not in state:
-            table = vars(self).pop("features")
-            self._table = table.drop(columns=["weights", "background"], errors="ignore")
-            self._background = (
-                np.ravel(table["background"].tolist()) if "background" in table else None
-            )
 
     @cached_property
     def features(self) -> pd.DataFrame:

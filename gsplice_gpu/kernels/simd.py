@@ -8,57 +8,41 @@ any processor. Nothing here checks bounds.
 from __future__ import annotations
 
 import hashlib
-import os
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from llvmlite import ir
-from numba import config, njit, types, version_info
+from numba import config, njit, types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
-from numba.core.runtime import rtsys
 from numba.extending import intrinsic, models, register_jitable, register_model
 
 _I32 = ir.IntType(32)
-_LAST_KNOWN_NUMBA = (0, 68)  # later ones load cached kernels in their own way
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile without the GIL, and keep the machine code on disk where a folder allows it."""
+    # The cache is filed by name. Numba would miss a change to a helper in another file.
+    function.__qualname__ += f"_{_sources_digest()}"
     try:
-        compiled = njit(cache=True, **_OPTIONS)(function)
+        return njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return njit(**_OPTIONS)(function)
-    if config.DISABLE_JIT:
-        return compiled
-    # Numba looks only at the kernel's own file, and would miss a change to a helper in another.
-    index = compiled._cache._cache_file
-    index._source_stamp = index._source_stamp, _sources_digest()
-    if version_info.short <= _LAST_KNOWN_NUMBA and os.name == "posix":
-        compiled._cache.load_overload = partial(_load_machine_code, compiled._cache)
-    return compiled
 
 
 def awaits_cache(compiled: Any) -> bool:
     """Whether a kernel can be kept on disk, and has not been compiled yet for any types."""
-    index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
-    return index is not None and not compiled.signatures and not index._load_index()
+    folder = None if config.DISABLE_JIT or compiled.signatures else compiled.stats.cache_path
+    return bool(folder) and not any(Path(str(folder)).glob(f"*.{compiled.__qualname__}-*"))
 
 
 @cache
 def _sources_digest() -> str:
     sources = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()
-
-
-def _load_machine_code(cache: Any, signature: Any, context: Any) -> Any:
-    """Numba would first load all that it can compile, for half a second. Kernels call nothing of
-    that but its memory runtime."""
-    rtsys.initialize(context)
-    return cache._load_overload(signature, context)
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:8]
 
 
 #: For a kernel's helpers. They allocate nothing, so their arrays need no reference counts.

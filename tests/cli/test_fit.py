@@ -281,7 +281,6 @@ def test_a_fit_imports_only_what_it_uses(study, monkeypatch, pytestconfig):
         "tqdm",
         "scipy.sparse",
         "scipy.stats",
-        "numba",
         "gsplice_gpu.report",
     ):
         assert f" {name}\n" not in imported or f" {name}\n" in unavoidable

@@ -1,7 +1,6 @@
 """Arrays that are as strict as CuPy's, and a namespace for them that counts what it is asked."""
 
 import operator
-import os
 from collections import Counter
 
 import array_api_compat.numpy as compat
@@ -38,7 +37,6 @@ def wrap(value):
 
 class Device:
     mem_info = (1 << 32, 1 << 32)
-    pci_bus_id = f"simulated:{os.getpid()}"
 
     def __init__(self, device):
         self.id = device

@@ -10,6 +10,7 @@ from gsplice_gpu.backend.cuda import CudaBackend
 from gsplice_gpu.fitting import setup
 from gsplice_gpu.fitting.analysis import Analysis
 from gsplice_gpu.null.kinship.ridge import Ridge
+from gsplice_gpu.null.ranks import RankBased
 from gsplice_gpu.search.loop import Loop
 from tests.support.gpu_arrays import OPERATIONS, waits
 
@@ -71,13 +72,15 @@ class Meter:
             self._sweeps = self._sweeps or [self._now()]
             return run(*arguments)
 
-        def apart(function):
+        def apart(function, kinds=("waits", "launches")):
             def call(*arguments):
                 before, self._depth = self._now(), self._depth + 1
                 result = function(*arguments)
                 self._depth -= 1
-                for kind in ("waits", "launches") * (not self._depth):
-                    self._counts[kind] += self._now()[kind] - before[kind]
+                for kind in kinds * (not self._depth):
+                    # Waits and launches are counted apart, and the others directly.
+                    sign = 1 if kind in ("waits", "launches") else -1
+                    self._counts[kind] += sign * (self._now()[kind] - before[kind])
                 return result
 
             return call
@@ -93,6 +96,8 @@ class Meter:
         monkeypatch.setattr(Ridge, "_steps", marked_steps)
         monkeypatch.setattr(Loop, "run", marked_run)
         monkeypatch.setattr(Loop, "_pruned", apart(Loop._pruned))
+        once = "long transfers", "host arithmetic"  # the noise is dealt out once in a fit
+        monkeypatch.setattr(RankBased._noise, "func", apart(RankBased._noise.func, once))
 
     def _patch_backend(self, monkeypatch):
         upload, stage = CudaBackend.upload, CudaBackend.stage
