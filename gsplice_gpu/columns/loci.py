@@ -17,10 +17,12 @@ from .basis import Frame
 from .rows import Rows
 from .scan import Scan
 
-#: There is one block until its Gram matrix would take this many multiplications.
-DIVIDED_FROM = 5e10
+#: There is one block until its Gram matrix would take this many multiplications. In a large study
+#: fits cost more than that matrix, as much as if it had a column for each so many samples.
+DIVIDED_FROM, _SAMPLES_EACH = 5e10, 10
 #: An interval with more columns is cut where linkage is weakest, into pieces between these shares.
 BLOCK_COLUMNS, _PIECES = 1000, (0.2, 0.6)
+_MOST_GROUPS = 125  # or with more groups: a move weighs each, and blocks are shared among threads
 _FEWEST = 2  # groups in a piece
 _LINKED = 0.1  # r² of two lead columns, from which they share a block
 #: The design has no order if this share of the groups is linked across this share of the columns.
@@ -55,24 +57,25 @@ class Loci:
     ) -> None:
         self._index, self._scan, self._frame, self._open_rows = index, scan, frame, open_rows
         self.positions, self._n = index.positions, frame.n
+        self._sizes = np.maximum(index.sizes, BLOCK_COLUMNS // _MOST_GROUPS)
         self._cuts, self._links = np.zeros(0), np.zeros((0, 2), int)
         self._rows: Rows | None = None
         self._slot_of: dict[int, int] = {}  # −1 for a lead that the base explains
         self._size = len(frame.base)
 
-    def divides(self, columns: int) -> bool:
+    def _divides(self, columns: int) -> bool:
         """Whether a working set of so many columns would be cut."""
-        dear = len(self._cuts) > 0 or self._n * float(columns) ** 2 >= DIVIDED_FROM
-        return dear and self._open_rows is not None
+        cost = self._n * float(columns) * max(columns, self._n / _SAMPLES_EACH)
+        return (len(self._cuts) > 0 or cost >= DIVIDED_FROM) and self._open_rows is not None
 
     def arrange(self, groups: np.ndarray) -> np.ndarray:
         """A label for the block of each of `groups`, which rises with the block's position."""
-        if not self.divides(int(self._index.sizes[groups].sum())):
+        if not self._divides(int(self._index.sizes[groups].sum())):
             return np.zeros(len(groups), int)
         rising = groups[np.lexsort((groups, self.positions[groups]))]
         self._lead_slots(rising)
         parts = np.split(rising, np.searchsorted(self.positions[rising], self._cuts))
-        long = [part for part in parts if self._index.sizes[part].sum() > BLOCK_COLUMNS]
+        long = [part for part in parts if self._sizes[part].sum() > BLOCK_COLUMNS]
         for part, band in zip(long, self._bands(long), strict=True):
             self._cut(part, band)
         links = self._find_links(rising, self._labels(rising))
@@ -89,7 +92,7 @@ class Loci:
         (rows, slots), pairs, places = self._lead_slots(np.concatenate(intervals)), [], []
         ends = np.cumsum(list(map(len, intervals)))
         for rising, own in zip(intervals, np.split(slots, ends), strict=False):
-            varied, sizes = np.flatnonzero(own >= 0), self._index.sizes[rising]
+            varied, sizes = np.flatnonzero(own >= 0), self._sizes[rising]
             stretches = (np.cumsum(sizes) - sizes)[varied] // (_BAND * BLOCK_COLUMNS)
             chunks = np.split(varied, np.flatnonzero(np.diff(stretches)) + 1)
             places.append([Pair(b, a) for a, b in pairwise([varied[:0], *chunks]) if len(b)])
@@ -99,7 +102,7 @@ class Loci:
 
     def _cut(self, rising: np.ndarray, band: _Band) -> None:
         """Cut an interval that is too long, piece by piece, by its lead columns' correlations."""
-        sizes, positions = self._index.sizes[rising], self.positions[rising]
+        sizes, positions = self._sizes[rising], self.positions[rising]
         ends, (least, most), start = np.cumsum(sizes), BLOCK_COLUMNS * np.array(_PIECES), 0
         while (left := ends[start:] - ends[start] + sizes[start])[-1] > (
             most + least if start else BLOCK_COLUMNS

@@ -12,9 +12,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
-from ..backend import spans
 from ..columns.loci import lead_columns
 from ..data.terms import ALL, SPARSE
 from ..families.fits.fit import Fit, Groups
@@ -26,7 +24,7 @@ from ..search.state import Search
 #: A set's member explains this share of the signal's fitted effect, relative to the signal itself.
 _LINKED = 0.35
 _COLUMNS_EACH, _FEWEST_EACH = 2000, 20  # the most candidates for one signal
-_COLUMNS_AT_ONCE, _STALE_COLUMNS = 400, 1500
+_COLUMNS_AT_ONCE = 1000  # for each block
 #: Where a pass takes more multiplications than this, signals share its residuals.
 _CHEAP_PASS, _FEWEST_RESIDUALS = 1 << 34, 12
 _WHOLE_GROUP_ODDS = 0.25  # against one column, before the data are seen
@@ -48,18 +46,20 @@ def credible_sets(search: Search, fit: Fit, signals: Groups, level: float) -> li
     """The likeliest members of each signal's set, up to a total probability of `level`."""
     working, found = search.loss.working, {signal: list[CredibleMember]() for signal in signals}
     forms = search.terms.forms
-    alike = (
-        tuple(s for s in signals if forms[s] == form) for form in np.unique(forms[list(signals)])
-    )
-    for bundle, groups, first in [own for each in alike for own in _candidates(search, fit, each)]:
-        if working.size > _STALE_COLUMNS + 2 * len(fit.slots):
-            working.keep(fit.groups)
-        working.admit(groups)
-        fit, by_block = search.loss.fitter.renewed(fit), working.by_block(groups)
-        for signal in bundle:
-            near = by_block.get(working.block_of[signal], ())
-            if listed := [signal] * first + list(near):
-                found[signal] += _weigh(search, fit, signal, listed)
+    alike = (tuple(s for s in signals if forms[s] == form) for form in set(forms[list(signals)]))
+    waiting = sorted({term for own in alike for term in _candidates(search, fit, own)})
+    listed = {signal: [signal] for signal in signals}
+    while True:
+        working.admit(waiting, max(_COLUMNS_AT_ONCE, len(fit.slots)))
+        fit = search.loss.fitter.renewed(fit)
+        for signal, linked in _linked(search, fit, signals, [t for t in waiting if t in working]):
+            listed[signal] = listed.get(signal, []) + linked
+        for signal, deviance, candidates in _without_each(search, fit, listed):
+            found[signal] += _weigh(search, fit, signal, listed[signal], deviance, candidates)
+        if not (waiting := [term for term in waiting if term not in working]):
+            break
+        working.keep(fit.groups)
+        fit, listed = search.loss.fitter.renewed(fit), {}
     members, group_of = list[CredibleMember](), search.terms.labels.item
     for signal, own in found.items():
         if forms[signal] == SPARSE:  # the groups that share a variant share its probability
@@ -75,7 +75,7 @@ def credible_sets(search: Search, fit: Fit, signals: Groups, level: float) -> li
 
 def _likeliest(weighed: list[CredibleMember], level: float) -> list[CredibleMember]:
     logs = np.array([member.probability for member in weighed])
-    probabilities = np.exp(logs - logsumexp(logs))
+    probabilities = np.exp(logs - np.logaddexp.reduce(logs))
     rounded = probabilities.astype(np.float32)
     order = np.argsort(-rounded, kind="stable")
     last = order[np.searchsorted(np.cumsum(probabilities[order])[:-1], level)]
@@ -90,10 +90,8 @@ def _own_gains(fit: Fit, signals: Sequence[int]) -> np.ndarray:
     return np.maximum(own, np.finfo(float).tiny)
 
 
-def _candidates(
-    search: Search, fit: Fit, signals: Groups
-) -> Iterator[tuple[Groups, list[int], bool]]:
-    """Some signals, some groups that are linked to one of them, and whether those are their first.
+def _candidates(search: Search, fit: Fit, signals: Groups) -> list[int]:
+    """The terms that may be linked to one of some `signals`, which are of one form.
 
     One pass scores every group against the signals' fitted effects. Unlike residuals, those hold
     no noise, so only linked groups score.
@@ -108,72 +106,76 @@ def _candidates(
     wanted = max(_COLUMNS_EACH // int(np.median(working.index.sizes[alike])), _FEWEST_EACH)
     thresholds = np.full((count, scan.kinds.max() + 1), np.inf)
     thresholds[:, scan.kinds[alike]] = 0
-    ranked = scan.best(
+    terms, gains = scan.best(
         fit.family.curved(curvature, working.rows.combine(summed, rough=True)),
         thresholds,
         wanted * len(bundles[0]) + len(fit.groups),
     )
     free = search.judge.dimensions.ranks > 0
     free[list(fit.groups)] = False
-    step = max(_COLUMNS_AT_ONCE, len(fit.slots))
-    for bundle, groups, gains in zip(bundles, *ranked, strict=True):
-        linked = np.sort(groups[free[groups] & (gains > _LINKED)])
-        width = int(working.index.sizes[linked].max(initial=1))
-        parts = [linked[span].tolist() for span in spans(len(linked), step // width)]
-        for number, part in enumerate(parts or [[]]):
-            yield bundle, part, not number
+    return terms[free[terms] & (gains > _LINKED)].tolist()
 
 
-def _weigh(search: Search, fit: Fit, signal: int, groups: list[int]) -> list[CredibleMember]:
-    """Those of `groups` that are linked to `signal`, with log Bayes factors for probabilities."""
-    working, family = fit.working, fit.family
-    (change,), (own,), slots = (
-        effects(fit, [(signal,)]),
-        _own_gains(fit, [signal]),
-        fit.part_of(signal).slots,
-    )
-    shared = change[slots] @ fit.hessian(slots, working.slots(groups))
-    linked = working.sums(groups, shared**2) > _LINKED * own
-    if not (groups := [g for g, near in zip(groups, linked, strict=True) if near or g == signal]):
-        return []
+def _linked(
+    search: Search, fit: Fit, signals: Groups, members: list[int]
+) -> Iterator[tuple[int, list[int]]]:
+    """Each signal with those of `members` that are of its form and linked to it, if any are."""
+    working, forms, near = fit.working, search.terms.forms, fit.working.by_block(members)
+    for number, own in working.by_block(signals).items():
+        if not (others := near.get(number)):
+            continue
+        slots, listed = fit.parts[number].slots, np.array(others)
+        changes = effects(fit, [(signal,) for signal in own])[:, slots]
+        shared = working.sums(others, (changes @ fit.hessian(slots, working.slots(others))) ** 2)
+        for signal, row, gain in zip(own, shared, _own_gains(fit, own), strict=True):
+            if linked := listed[(row > _LINKED * gain) & (forms[listed] == forms[signal])].tolist():
+                yield signal, linked
+
+
+def _without_each(
+    search: Search, fit: Fit, listed: dict[int, list[int]]
+) -> Iterator[tuple[int, float, list[Candidate]]]:
+    """Each signal, the deviance without it, and each of its `listed` terms beside that model.
+
+    A likelihood is fitted again, since Wald's statistic would fade near separation.
+    """
+    working, scan = fit.working, search.loss.scan
+    if fit.family.quadratic:
+        for signal, own in listed.items():
+            yield signal, promised_deviance(fit, (signal,), ()), beside(fit, scan, (signal,), own)
+        return
+    for reduced in without_each(fit, list(listed)):
+        signal, own = reduced.group, listed[reduced.group]
+        if reduced.fit and not fit.large:
+            yield signal, reduced.deviance, beside(reduced.fit, scan, (), own)
+            continue
+        residual = fit.family.derivatives(reduced.eta)[0]
+        scores = reduced.share * working.rows.correlate(residual, working.slots(own), True)
+        each = np.split(scores, np.cumsum(working.widths_of(own))[:-1])
+        pairs = zip(beside(fit, scan, (signal,), own), each, strict=True)
+        yield signal, reduced.deviance, [one._replace(gradient=score) for one, score in pairs]
+
+
+def _weigh(
+    search: Search,
+    fit: Fit,
+    signal: int,
+    groups: list[int],
+    deviance: float,
+    candidates: list[Candidate],
+) -> list[CredibleMember]:
+    """With log Bayes factors for probabilities."""
+    terms, family = search.terms, fit.family
     dispersion = 1.0 if family.quadratic else family.dispersion(fit.predictor())
-    if family.quadratic:
-        deviance, candidates = (
-            promised_deviance(fit, (signal,), ()),
-            beside(fit, search.loss.scan, (signal,), groups),
-        )
-    else:  # Wald's statistic would fade near separation
-        deviance, candidates = _without(search, fit, signal, groups)
-    terms = search.terms
     if terms.forms[signal] == ALL:
         leads = [terms.members(g)[own.lead()] for g, own in zip(groups, candidates, strict=True)]
     else:  # each has one direction
         leads = list(lead_columns(terms, search.loss.scan, np.array(groups)))
         candidates = [own._replace(loadings=np.ones((1, 1))) for own in candidates]
+    factors = (_log_bayes_factor(search, fit, deviance, own, dispersion) for own in candidates)
     return [
-        CredibleMember(
-            signal, group, _log_bayes_factor(search, fit, deviance, own, dispersion), int(lead), -1
-        )
-        for group, own, lead in zip(groups, candidates, leads, strict=True)
-    ]
-
-
-def _without(
-    search: Search, fit: Fit, signal: int, groups: list[int]
-) -> tuple[float, list[Candidate]]:
-    """The deviance of a likelihood without `signal`, and each of `groups` beside that model."""
-    working = fit.working
-    if not working.divided:
-        smaller = fit.exchanged((signal,), ())
-        smaller.sharpen()
-        return smaller.deviance, beside(smaller, search.loss.scan, (), groups)
-    (reduced,) = without_each(fit, [signal])
-    residual, slots = fit.family.derivatives(reduced.eta)[0], working.slots(groups)
-    scores = reduced.share * working.rows.correlate(residual, slots, True)
-    each = np.split(scores, np.cumsum(working.widths_of(groups))[:-1])
-    candidates = beside(fit, search.loss.scan, (signal,), groups)
-    return reduced.deviance, [
-        own._replace(gradient=d) for own, d in zip(candidates, each, strict=True)
+        CredibleMember(signal, group, factor, int(lead), -1)
+        for group, factor, lead in zip(groups, factors, leads, strict=True)
     ]
 
 
@@ -188,7 +190,7 @@ def _log_bayes_factor(
     def averaged(gains: np.ndarray, dilutions: np.ndarray) -> float:
         left = np.maximum(deviance - gains, fit.family.floor if quadratic else -np.inf)
         falls = scale * n * np.log(deviance / left) if quadratic else n * gains / dispersion
-        return float(logsumexp((falls - dilutions) / 2) - np.log(gains.size))
+        return float(np.logaddexp.reduce((falls - dilutions).ravel() / 2) - np.log(gains.size))
 
     score, information = candidate.by_column()
     score, information = score[information > 0], information[information > 0]
@@ -196,6 +198,8 @@ def _log_bayes_factor(
         return -np.inf
     spread = priors * information
     one = averaged(priors * score**2 / (1 + spread), np.log1p(spread))
+    if len(candidate.loadings) == 1:  # its one column is all of them
+        return one + float(np.log1p(_WHOLE_GROUP_ODDS))
     root = np.linalg.qr(candidate.loadings)[1]
     values, vectors = np.linalg.eigh(root @ candidate.schur @ root.T)
     priors, score = priors / len(score), root @ candidate.gradient @ vectors

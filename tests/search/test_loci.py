@@ -226,6 +226,7 @@ def test_a_classifiers_coefficients_and_path_against_statsmodels(blocks, rng):
 
 @pytest.mark.parametrize("cases", [False, True])
 def test_credible_sets_are_those_of_one_block(cases, blocks, rng, monkeypatch):
+    monkeypatch.setattr(loci, "_MANY", 1)  # or the copies' links would leave one block
     calls, _, y = design("copies", rng)
     kind, y = (GroupSplicingClassifier, y > 0) if cases else (GroupSplicingRegressor, y)
     model = kind(WIDTH).fit(calls, y)
