@@ -38,6 +38,7 @@ def test_birthwt_is_optimal_at_every_size(data_folder):
     features, groups = pd.read_csv(data_folder / "birthwt.groups.tsv", sep="\t").T.to_numpy()
     X, y = data[features], data["bwt"]
     path = sgsplicing(X, y, groups).path
+    assert GroupSplicingRegressor(groups, max_size=8).fit(X, y).path_["groups"][1] == ("ui",)
     for size, rss in enumerate(BIRTHWT.values(), 1):
         fixed = GroupSplicingRegressor(groups, size=size).fit(X, y).path_
         for fits in (path, fixed, gsplicing(X, y, groups, size).path):

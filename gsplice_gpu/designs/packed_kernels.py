@@ -84,7 +84,7 @@ class NumbaDesign(KernelDesign):
     def _operand(self, residuals: np.ndarray, rough: bool) -> Any:
         from ..kernels import ahead, products_cpu
 
-        ahead.begin(self._bed.rows.dtype.name)
+        ahead.begin()
         return products_cpu.rounded(self._bed.rows, residuals, rough)
 
     def _products(self, columns: np.ndarray | None, residuals: Any, means: Array) -> Array:

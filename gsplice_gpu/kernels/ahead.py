@@ -1,7 +1,7 @@
-"""Compile the genotype kernels on two processors at their first use.
+"""Compile the kernels for genotypes on two processors at their first use.
 
-Numba compiles one kernel at a time. While a fit compiles those of its first step, a second process
-puts the later ones into the disk cache, where the fit finds them. If that fails, it compiles them.
+Numba compiles one kernel at a time, and the moves take as long as all the others. So a second
+process puts them into the disk cache, where the fit finds them. If that fails, it compiles them.
 """
 
 from __future__ import annotations
@@ -18,35 +18,42 @@ import numpy as np
 from ..backend.processors import can_start_python
 from ..backend.progress import say
 from ..backend.threads import thread_count
-from . import factors_cpu, products_cpu
+from . import moves_cpu
+from .moves import MOVES_EACH, Rules
 from .simd import awaits_cache
+
+_helpers: list[threading.Thread] = []
 
 
 @cache
-def begin(cell: str) -> None:
-    """`cell` names the dtype of the packed rows."""
-    if not awaits_cache(products_cpu._products):
+def begin() -> None:
+    if not awaits_cache(moves_cpu.moves):
         return
-    say("Compiling kernels for this processor. It takes a few seconds, once after installing.")
+    say("Compiling kernels for this processor. It takes about 15 seconds, once after installing.")
     if thread_count() > 1 and can_start_python():
-        threading.Thread(target=_run, args=(cell,), daemon=True).start()
+        _helpers.append(threading.Thread(target=_run, daemon=True))
+        _helpers[-1].start()
 
 
-def _run(cell: str) -> None:
-    command, root = [sys.executable, "-m", __name__, cell], Path(__file__).parents[2]
+def finish() -> None:
+    """Wait for the second process, if there is one."""
+    for helper in _helpers:
+        helper.join()
+
+
+def _run() -> None:
+    command, root = [sys.executable, "-m", __name__], Path(__file__).parents[2]
     with suppress(OSError):
         subprocess.run(command, cwd=root, stdin=subprocess.DEVNULL, capture_output=True)
 
 
-def use_each(cell: str) -> None:
-    """Call about half of the kernels, in the order of a fit and with its types."""
-    bed, variants, ones = np.zeros((2, 1), cell), np.arange(2), np.ones((2, 4))
-    bed.flags.writeable = False
-    products_cpu.products(bed, variants, products_cpu.rounded(bed, ones), np.ones(2))
-    factors = factors_cpu.inverse_factors(np.ones((2, 2, 2)), np.ones((2, 2)), 0.1)[0]
-    products_cpu.combinations(bed, variants, np.ones((1, 2)), np.ones(2))
-    factors_cpu.gains(factors, np.zeros((2, 2), np.intp), ones)
+def _use_the_moves() -> None:
+    """On one term, with the types of a fit."""
+    one, rules = np.ones(1), np.zeros(len(Rules._fields))
+    by_place = np.arange(2), np.zeros((1, 6), np.int64), one, np.zeros((0, 2), np.int64)
+    results = np.zeros((2, 1)), np.zeros((MOVES_EACH, 4))
+    moves_cpu.moves(np.eye(1), 0, 1, *by_place, one, np.zeros((3, 1, 1)), rules, *results)
 
 
 if __name__ == "__main__":
-    use_each(sys.argv[1])
+    _use_the_moves()

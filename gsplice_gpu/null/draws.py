@@ -16,9 +16,9 @@ from ..columns.scan import Scan
 from ..designs.base import Columns
 
 SEED = 0x9E3779B97F4A7C15  # not one that a user's simulated X would share
-#: The columns that tell samples apart have so many entries, and are no fewer than this. Even
-#: variants with one carrier in a hundred then give most samples a distance of their own.
-_ENTRIES, _FEWEST_COLUMNS = 1 << 21, 50
+#: The columns that tell samples apart have so many entries, within these numbers. Even variants
+#: with one carrier in a hundred then give most samples a distance of their own.
+_ENTRIES, _COLUMNS = 1 << 21, (50, 250)
 
 
 class Draws:
@@ -34,7 +34,7 @@ class Draws:
     def _order(self) -> np.ndarray:
         """By distance from the mean in the columns most like the trait, and then in the trait."""
         backend, n, (scan, trait) = self._design.backend, self._design.shape[0], self._read()
-        count, varied = max(_ENTRIES // n, _FEWEST_COLUMNS), np.flatnonzero(scan.spreads > 0)
+        count, varied = int(np.clip(_ENTRIES // n, *_COLUMNS)), np.flatnonzero(scan.spreads > 0)
         rough = np.abs(scan.first_products[varied]) / scan.spreads[varied]
         columns, traits = varied[np.argsort(-rough)[: 2 * count]], np.atleast_2d(trait)
         if len(columns) > count:  # the read's rounding follows the rows, so it must not decide
@@ -45,10 +45,9 @@ class Draws:
         distances = backend.zeros(n)
         for block in self._standardised(scan, columns):
             distances += backend.xp.sum(block * block, axis=0)
-        keys = np.sum(traits**2, axis=0), backend.download(distances)
-        return np.lexsort(
-            np.array(keys, np.float32)
-        )  # rounded, or rounding itself would break ties
+        # Rounded, or their last digits would break the ties.
+        sizes = np.sum(traits**2, axis=0).astype(np.float32)
+        return np.lexsort((sizes, backend.download(distances).round(9)))
 
     def _standardised(self, scan: Scan, columns: np.ndarray) -> Iterator[Array]:
         design, backend = self._design, self._design.backend

@@ -150,8 +150,9 @@ class Sweep:
         refused: Collection[Move] = (),
     ) -> list[tuple[Move, float]]:
         """Those of all blocks, each with its fall in deviance. A block's own keep their order."""
-        from ..kernels import moves_cpu
+        from ..kernels import ahead, moves_cpu
 
+        ahead.finish()
         model, terms, every = self._model, self._terms, self._splicer.objective.dimensions.terms
         place = dict(zip(terms.tolist(), range(len(terms)), strict=True))
         listed = [

@@ -94,8 +94,8 @@ def test_every_route_gives_the_same_sets(rng, tmp_path, monkeypatch):
     assert len(expected) > expected["signal"].nunique() > 2
     pd.testing.assert_frame_equal(credible_sets(model, sparse.csc_array(calls), y), expected)
     monkeypatch.setattr(working_set, "PACKED_FROM", 100)
+    for name, value in {"_CHEAP_PASS": 1, "_FEWEST_RESIDUALS": 2, "_COLUMNS_AT_ONCE": 12}.items():
         monkeypatch.setattr(credible_members, name, value)
-    monkeypatch.setattr(credible_members, "_COLUMNS_AT_ONCE", 12)
     found = credible_sets(model, io.read_plink(tmp_path / "g"), y)
     assert found["lead"].tolist() == [f"rs{column}" for column in expected["lead"]]
     np.testing.assert_allclose(found["probability"], expected["probability"], atol=2e-3)

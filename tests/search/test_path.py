@@ -1,3 +1,5 @@
+from itertools import combinations
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -142,3 +144,21 @@ def test_a_proxy_that_enters_first_is_dropped_again(robust, rng):
     model = GroupSplicingRegressor(robust=robust).fit(X, target)
     assert GroupSplicingRegressor(size=1).fit(X, target).selected_groups_.tolist() == [19]
     assert set(model.selected_groups_) == set(range(6))
+
+
+@pytest.mark.filterwarnings("ignore:The criterion is best")
+@pytest.mark.parametrize("seed", range(5))
+def test_with_max_size_each_row_is_spliced(seed):
+    """Column 0 is the best alone, but as the sum of two others it is in no larger model."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((150, 8))
+    y = X[:, 1] + X[:, 2] + 0.5 * X[:, 3] + 0.5 * rng.standard_normal(150)
+    X[:, 0] = X[:, 1] + X[:, 2] + 0.7 * X[:, 0]
+    paper = Paper(X, y, np.arange(8))
+    path = GroupSplicingRegressor(max_size=4, robust=False).fit(X, y).path_
+    assert path["groups"][1] == (0,)
+    assert set(path["groups"][3]) == set(min(combinations(range(8), 3), key=paper.loss))
+    for row in path.itertuples():
+        assert row.loss == pytest.approx(paper.loss(row.groups))
+        swaps = (own for own in paper.exchanges(set(row.groups)) if len(own) == row.size)
+        assert min(map(paper.loss, swaps), default=np.inf) >= row.loss * (1 - 1e-7)
