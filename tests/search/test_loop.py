@@ -165,3 +165,15 @@ def test_a_proxy_is_replaced_by_a_true_group_from_outside(bundled, rng, monkeypa
     assert set(GroupSplicingRegressor().fit(X, y).selected_groups_) == true
     monkeypatch.setattr(candidates.Candidates, "recruit_proxies", lambda *_: False)
     assert set(GroupSplicingRegressor().fit(X, y).selected_groups_) != true
+
+
+def test_a_wide_gene_with_one_causal_variant_is_never_admitted_whole(rng, monkeypatch):
+    widths, admit = [], WorkingSet.admit
+    monkeypatch.setattr(
+        WorkingSet, "admit", lambda ws, *new: admit(ws, *new) or widths.extend(ws.widths)
+    )
+    calls, genes = rng.binomial(2, 0.3, (2500, 1200)), np.maximum(np.arange(1200) // 10, 79)
+    y = 0.3 * standard(calls[:, [100, 1000]]).sum(axis=1) + normal_quantiles(rng, 2500)
+    model = GroupSplicingRegressor(genes).fit(genotypes(calls), y)
+    assert set(model.selected_groups_) == {79, 100}
+    assert max(widths) <= 10
