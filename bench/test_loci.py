@@ -64,8 +64,8 @@ def test_a_trait_beside_a_scan(name, figures):
 @pytest.mark.parametrize("name", ["lipid", "height", "disease", "time"])
 def test_credible_sets_add_little(name, figures):
     plain = trait(name)
-    with_sets = plain._replace(flags=[*plain.flags, "--credible-sets"])
-    usual, ours = np.min([(plain.fit()[0], with_sets.fit()[0]) for _ in range(3)], axis=0)
+    times = [(plain.fit()[0], plain.fit("--credible-sets")[0]) for _ in range(3)]
+    usual, ours = np.min(times, axis=0)
     figures(ours=ours, usual=usual, ratio=ours / usual)
     assert ours <= 1.5 * usual
 

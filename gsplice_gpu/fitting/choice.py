@@ -152,8 +152,9 @@ def _by_the_paper(search: Search, settings: Settings, limit: int) -> Task[tuple[
         stop_early = settings.max_size is None and not settings.paper
         yield from paper.sequential(limit, stop_early=stop_early)
     fit = search.loss.fit(search.steps[search.best_size()].groups)
-    while settings.guarded and (smaller := pruned(search.splicer, fit)) is not fit:
-        fit = smaller
+    before = None
+    while settings.guarded and fit is not before:
+        before, fit = fit, pruned(search.splicer, fit, search.splicer.chosen(fit))
     if (loss := search.loss.at(fit)) is search.loss:
         return search, fit
     return (yield from _by_the_paper(search.on(loss), settings, limit))

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from ..backend.threads import in_parallel
+from . import narrow_cpu
 from .simd import (
     address,
     fma,
@@ -70,7 +71,11 @@ def moments(
         np.empty((count, size, size)),
         np.empty((count, size, len(levels))),
     )
-    work = partial(_moments, lines, by_column, columns, shifts, extra[:1], extra, levels, *out)
+    if narrow_cpu.suits(columns, len(levels), by_column):
+        narrow = narrow_cpu.by_columns if by_column else narrow_cpu.by_rows
+        work = partial(narrow, lines, columns, shifts, extra, levels, *out)
+    else:
+        work = partial(_moments, lines, by_column, columns, shifts, extra[:1], extra, levels, *out)
     in_parallel(work, count, grain=48)
     return out
 

@@ -8,18 +8,21 @@ any processor. Nothing here checks bounds.
 from __future__ import annotations
 
 import hashlib
+import os
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from llvmlite import ir
-from numba import config, njit, types
+from numba import config, njit, types, version_info
 from numba.core import cgutils
 from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic, models, register_jitable, register_model
 
 _I32 = ir.IntType(32)
+_LAST_KNOWN_NUMBA = (0, 68)  # later ones load cached kernels in their own way
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -28,9 +31,12 @@ def kernel(function: Callable[..., Any]) -> Any:
     # The cache is filed by name. Numba would miss a change to a helper in another file.
     function.__qualname__ += f"_{_sources_digest()}"
     try:
-        return njit(cache=True, **_OPTIONS)(function)
+        compiled = njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return njit(**_OPTIONS)(function)
+    if version_info.short <= _LAST_KNOWN_NUMBA and os.name == "posix" and not config.DISABLE_JIT:
+        compiled._cache.load_overload = partial(_load_machine_code, compiled._cache)
+    return compiled
 
 
 def awaits_cache(compiled: Any) -> bool:
@@ -43,6 +49,13 @@ def awaits_cache(compiled: Any) -> bool:
 def _sources_digest() -> str:
     sources = sorted(Path(__file__).parent.glob("*.py"))
     return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:8]
+
+
+def _load_machine_code(cache: Any, signature: Any, context: Any) -> Any:
+    """Numba would first load all that it can compile, for half a second. Kernels call nothing of
+    that but its memory runtime."""
+    rtsys.initialize(context)
+    return cache._load_overload(signature, context)
 
 
 #: For a kernel's helpers. They allocate nothing, so their arrays need no reference counts.
@@ -204,6 +217,15 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """``a * b + c``."""
     name = f"llvm.fmuladd.v{a.lanes}f{a.dtype.bitwidth}"
     return a(a, a, a), lambda _, builder, __, args: call(builder, name, args[0].type, list(args))
+
+
+@intrinsic(prefer_literal=True)
+def between(typing: Any, a: Any, b: Any, by: Any) -> Any:
+    """The entries from the constant lane `by` of `a` on, where `b` starts 4 entries after `a`."""
+    wanted = range(by.literal_value, by.literal_value + a.lanes)
+    lanes = [lane if lane < a.lanes else lane + a.lanes - 4 for lane in wanted]
+    places = ir.Constant(ir.VectorType(_I32, a.lanes), lanes)
+    return a(a, a, by), lambda _, builder, __, args: builder.shuffle_vector(*args[:2], places)
 
 
 @intrinsic

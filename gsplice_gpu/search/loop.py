@@ -34,6 +34,7 @@ class Loop:
         self._barred: set[int] = set()  # terms that have failed their test, or were simplified
         self._weighed: set[frozenset[int]] = set()  # models whose forms have been compared
         self._simplified = Counter[int]()
+        self._tested: Groups = ()  # the last model whose terms were tested on this loss
 
     def run(self) -> Task[Fit]:
         """To a fixed point of splicing on the whole design. The cheapest steps come first.
@@ -51,9 +52,9 @@ class Loop:
                 or self._with_proxies()
                 or self._swept()
                 or self._reconsidered()
+                or self._spliced()
                 or (yield from self._reformed())
                 or self._pruned()
-                or self._spliced()
                 or self._along_the_path()
             )
             if not changed:
@@ -118,7 +119,7 @@ class Loop:
     def _on_new_residuals(self) -> bool:
         if (loss := self.search.loss.at(self.fit)) is self.search.loss:
             return False
-        self.search = self.search.on(loss)
+        self.search, self._tested = self.search.on(loss), ()
         self._candidates = Candidates(self.search, self._candidates.examined)
         return self._refit()
 
@@ -177,9 +178,15 @@ class Loop:
                 return
 
     def _pruned(self) -> bool:
-        """Drop the terms that fail their test. If that overrules the criterion, it is for good."""
+        """Drop the terms that fail their test. If that overrules the criterion, it is for good.
+
+        Those in a block that has not changed since their last test still pass.
+        """
         splicer, before = self.search.splicer, self.fit
-        self.fit = before if self._sizes[0] else pruned(splicer, before)
+        changed = set(self._tested).symmetric_difference(before.groups)
+        near = {term for own in splicer.loss.blocks if not changed.isdisjoint(own) for term in own}
+        doubted = [term for term in splicer.chosen(before) if term in near and not self._sizes[0]]
+        self.fit, self._tested = pruned(splicer, before, doubted), before.groups
         if not splicer.improves(before, self.fit.deviance, self.fit.groups):
             self._barred.update(set(before.groups).difference(self.fit.groups))
         return self.fit is not before
@@ -196,8 +203,9 @@ class Loop:
         refused = (move.entering[0] for move in self._refused if not move.leaving)
         sweep, unwanted = self._sweep(), self._barred.union(refused)
         write_path(search, sweep, next_groups(search, sweep, self._sizes[-1] - size, unwanted))
-        best = search.best_size()
-        return best != size and self._accepted(search.steps[best].groups)
+        best, rows = search.best_size(), search.steps
+        clear = rows[size].criterion - rows[best].criterion > abs(best - size) * sweep.resolution
+        return clear and self._accepted(rows[best].groups)
 
 
 def _after(fit: Fit, moves: list[Move]) -> Groups:

@@ -18,12 +18,11 @@ def failing(splicer: Splicer, fit: Fit, doubted: Sequence[int]) -> Groups:
     return by_score(np.array(doubted)[margins < 0], -margins[margins < 0])
 
 
-def pruned(splicer: Splicer, fit: Fit) -> Fit:
-    """Drop the worst of each block, until none of those that failed at first does."""
+def pruned(splicer: Splicer, fit: Fit, doubted: Sequence[int]) -> Fit:
+    """Drop the worst of each block, until none of `doubted` that failed at first does."""
     block_of = {term: at for at, block in enumerate(splicer.loss.blocks) for term in block}
-    doubted = splicer.chosen(fit)
     while doubted := failing(splicer, fit, doubted):
         worst = tuple({block_of[term]: term for term in reversed(doubted)}.values())
         fit = splicer.loss.fit(exchanged(fit.groups, worst, ()), fit)
-        doubted = exchanged(doubted, worst, ())
+        doubted = [term for term in doubted if term not in worst]
     return fit

@@ -47,6 +47,9 @@ class Sweep:
         levels, which = np.unique(kinds[self._free], return_inverse=True)
         self._penalties[self._free] = objective.marginals(fit.groups, levels)[which]
         self._gains = np.zeros((2, len(kinds)))
+        self._usual = float(np.median(self._penalties)) if len(kinds) else 0.0
+        #: A smaller fall in the criterion is undone by any move in another block.
+        self.resolution = 2 * self._model.overlap * self._usual
 
     def descent(
         self, sizes: range, barred: Collection[int] = (), refused: Collection[Move] = ()
@@ -133,12 +136,11 @@ class Sweep:
         family, dimensions = objective.family, objective.dimensions
         rate = objective.neg2_log_likelihood(np.e if family.logarithmic else 1.0)
         used = int(dimensions.ranks[list(self.fit.groups)].sum())
-        usual = np.median(self._penalties) if len(self._penalties) else 0.0
         return Rules(
             *(goal, deviance, family.floor, rate, family.logarithmic, objective.growth(used)),
-            2 * self._model.overlap,  # a smaller gain is undone by any move in another block
+            2 * self._model.overlap,
             *(max(dimensions.room - used, 0), max(more, 0), max(fewer, 0)),
-            climbs and usual > CLIMBS_FROM * dimensions.n,
+            climbs and self._usual > CLIMBS_FROM * dimensions.n,
         )
 
     def _moves(
