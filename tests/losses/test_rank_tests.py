@@ -166,12 +166,14 @@ def test_max_size_still_gives_a_row_for_every_size():
 
 def test_stability_selection_passes_over_an_outliers_group(rng):
     y = rng.standard_normal(N)
-    y[RARE[:, :8].sum(axis=1).argmax()] = 15
+    y[outlier := RARE[:, :8].sum(axis=1).argmax()] = 15
+    carried = np.unique(np.flatnonzero(RARE[outlier]) // 8)
     frequencies = [
         stability_selection(Regressor(8, robust=r), RARE, y, n_resamples=20) for r in (True, False)
     ]
     assert frequencies[0].max() <= 0.1
-    assert frequencies[1].max() >= 0.25
+    assert frequencies[0][carried].sum() <= 0.15
+    assert frequencies[1][carried].sum() >= 0.3  # it is in half of the halves
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
