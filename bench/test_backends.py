@@ -95,7 +95,7 @@ def test_correlation_pass(ready, timed):
 def test_small_solves(ready, timed):
     _, search = ready
     start = tuple(search.loss.working.groups[-10:].tolist())
-    fit = timed(lambda: search.splicer.splice(search.loss.fit(start), lambda _: None))
+    fit = timed(lambda: [*search.splicer.splice(search.loss.fit(start))][-1])
     assert fit.deviance < search.loss.fit(start).deviance
 
 
