@@ -26,10 +26,10 @@ from ..families.family import Family, require
 from ..inference.confounding import ConfoundedError, Confounding
 from ..inference.credible_sets import CredibleMember
 from .choice import screen
-from .cross_validation import Split
+from .cross_validation import Split, make_splits
 from .effects import forms_for, require_one_predictor, usual_effects
 from .engine import choose_groups, credible_members, run, select, select_each
-from .inputs import Data, make_splits
+from .inputs import Data
 from .outliers import winsorised
 from .problem import Problem, Settings
 from .result import Result
@@ -261,9 +261,7 @@ class Analysis:
             )
         settings = replace(self.settings_for(data), verbose=False)
 
-        def half_weights(rows: np.ndarray) -> np.ndarray:
-            kinds = self.family.strata(data.y[rows])
-            strata = [rows] if kinds is None else [rows[kinds == kind] for kind in np.unique(kinds)]
+        def half_weights(strata: list[np.ndarray]) -> np.ndarray:
             half = np.concatenate([rng.choice(s, len(s) // 2, replace=False) for s in strata])
             return data.weights * np.bincount(half, minlength=len(data.y))
 
@@ -279,9 +277,11 @@ class Analysis:
                 else 1
             )
             rows = draws_for(problem).order(data.weights > 0)
+            kinds = self.family.strata(data.y[rows])
+            strata = [rows] if kinds is None else [rows[kinds == kind] for kind in np.unique(kinds)]
             for span in spans(n_resamples, at_once):
                 halves = [
-                    replace(problem, weights=half_weights(rows)) for _ in range(n_resamples)[span]
+                    replace(problem, weights=half_weights(strata)) for _ in range(n_resamples)[span]
                 ]
                 splits = list(map(self._splits, halves))
                 for groups in (

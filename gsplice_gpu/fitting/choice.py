@@ -30,7 +30,7 @@ from .setup import Setup, set_up
 #: On its way, the search may pass through models of twice `max_size`, and so many groups more.
 _LEEWAY = 10
 _PATH_STEPS = 16  # rows beyond the chosen model, for each pass
-#: With `max_size`, the rows of a path up to this size are each spliced. A row costs a few fits.
+#: With a `max_size` up to this, each row of the path is spliced. A row costs a few fits.
 _SPLICED_ROWS = 30
 
 

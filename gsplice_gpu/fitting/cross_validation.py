@@ -8,17 +8,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 
 from ..backend import spans
 from ..columns.passes import together
 from ..columns.scan import Scan
+from ..data.wording import for_user, option
 from ..search.paper import Paper
 from ..search.path import forward_path
 from ..search.state import Search
 from .problem import Problem, Settings
-from .setup import set_up
+from .setup import draws_for, set_up
 
 #: The row numbers of a fold's training and test sets.
 Split = tuple[np.ndarray, np.ndarray]
@@ -109,3 +112,41 @@ class _Folds:
             together([forward_path(search, max_size) for search in searches])
         known = [[step.held_out for _, step in sorted(s.steps.items())] for s in searches]
         return np.array([np.pad(row, (0, max_size + 1 - len(row)), "edge") for row in known])
+
+
+def make_splits(cv: Any, problem: Problem) -> list[Split]:
+    """The folds of `cv`: a number of seeded, shuffled folds, a splitter, or explicit splits."""
+    from sklearn.model_selection import KFold, StratifiedKFold, check_cv
+
+    y, weights, family = problem.y, problem.weights, problem.family
+    rows, strata = np.arange(len(y)), family.strata(y)
+    labels = strata if strata is not None else y if y.ndim == 1 else y[:, 0]
+    needed = () if strata is None else family.needed(strata[weights > 0])
+    if isinstance(cv, Integral):
+        rows = draws_for(problem).order(weights > 0)
+        cv = (KFold if strata is None else StratifiedKFold)(int(cv), shuffle=True, random_state=0)
+    try:
+        folds = check_cv(cv, labels, classifier=strata is not None).split(
+            rows[:, None], labels[rows]
+        )
+        splits = [(rows[train], rows[test]) for train, test in folds]
+    except ValueError as error:
+        raise ValueError(
+            f"{option('cv')} cannot split the samples: {error}"
+            + for_user(
+                " (For a splitter that needs sample groups, pass "
+                "cv=list(splitter.split(y, y, sample_groups)).)",
+                "",
+            )
+        ) from error
+    for number, (train, test) in enumerate(splits):
+        outcomes = labels[train][weights[train] > 0]
+        if len(outcomes) < 2 or not weights[test].any() or not np.isin(needed, outcomes).all():
+            raise ValueError(
+                f"{option('cv')}: fold {number} needs a test row, two training rows and, for a "
+                "classifier, all classes (for a Cox model, an event), with positive weight. Use "
+                "fewer folds."
+            )
+    if not splits:
+        raise ValueError("cv gave no folds. A generator is spent after one fit: pass a list.")
+    return splits

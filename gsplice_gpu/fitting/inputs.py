@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import array_api_compat
@@ -14,12 +13,8 @@ from ..backend import HOST, backend_of, to_host
 from ..data.frames import Dummies, as_pandas, numeric_values
 from ..data.groups import GroupIndex, index_groups
 from ..data.slips import refuse_carriers_only
-from ..data.wording import for_user, option
 from ..designs import is_dask
 from ..designs.genotypes import Genotypes, some_calls, variant_names
-from .cross_validation import Split
-from .problem import Problem
-from .setup import draws_for
 
 #: The number of samples from which a kinship from X is not made.
 ITERATIVE_FROM = 5000
@@ -370,41 +365,3 @@ class Data:
     def numeric(self) -> Data:
         """The same, with y checked to be finite numbers."""
         return replace(self, y=as_finite(self.y, "y"))
-
-
-def make_splits(cv: Any, problem: Problem) -> list[Split]:
-    """The folds of `cv`: a number of seeded, shuffled folds, a splitter, or explicit splits."""
-    from sklearn.model_selection import KFold, StratifiedKFold, check_cv
-
-    y, weights, family = problem.y, problem.weights, problem.family
-    rows, strata = np.arange(len(y)), family.strata(y)
-    labels = strata if strata is not None else y if y.ndim == 1 else y[:, 0]
-    needed = () if strata is None else family.needed(strata[weights > 0])
-    if isinstance(cv, Integral):
-        rows = draws_for(problem).order(weights > 0)
-        cv = (KFold if strata is None else StratifiedKFold)(int(cv), shuffle=True, random_state=0)
-    try:
-        folds = check_cv(cv, labels, classifier=strata is not None).split(
-            rows[:, None], labels[rows]
-        )
-        splits = [(rows[train], rows[test]) for train, test in folds]
-    except ValueError as error:
-        raise ValueError(
-            f"{option('cv')} cannot split the samples: {error}"
-            + for_user(
-                " (For a splitter that needs sample groups, pass "
-                "cv=list(splitter.split(y, y, sample_groups)).)",
-                "",
-            )
-        ) from error
-    for number, (train, test) in enumerate(splits):
-        outcomes = labels[train][weights[train] > 0]
-        if len(outcomes) < 2 or not weights[test].any() or not np.isin(needed, outcomes).all():
-            raise ValueError(
-                f"{option('cv')}: fold {number} needs a test row, two training rows and, for a "
-                "classifier, all classes (for a Cox model, an event), with positive weight. Use "
-                "fewer folds."
-            )
-    if not splits:
-        raise ValueError("cv gave no folds. A generator is spent after one fit: pass a list.")
-    return splits

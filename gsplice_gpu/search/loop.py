@@ -7,7 +7,7 @@ from collections import Counter
 from ..backend.convergence import stopped_short
 from .candidates import Candidates
 from .forms import changes_of_form
-from .loss import Fit, Groups, Task
+from .loss import Fit, Groups, Task, block_numbers
 from .path import next_groups, write_path
 from .pruning import failing, pruned
 from .splicing import exchanged
@@ -132,7 +132,7 @@ class Loop:
 
     def _reconsidered(self) -> bool:
         """Forget what was refused while its block had other active terms."""
-        block_of = {term: at for at, block in enumerate(self.search.loss.blocks) for term in block}
+        block_of = block_numbers(self.search.loss)
         changed = {
             before: {block_of.get(term) for term in before.symmetric_difference(self.fit.groups)}
             for before in set(self._refused.values())

@@ -143,3 +143,8 @@ class Loss(Protocol):
 
     def path(self, fit: Any, heads: Sequence[Groups], criterion: Criterion) -> list[PathRow]:
         """For models that each extend the one before, of which `fit` is one."""
+
+
+def block_numbers(loss: Loss) -> dict[int, int]:
+    """Each member's place in `blocks`."""
+    return {term: at for at, block in enumerate(loss.blocks) for term in block}

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .loss import Fit, Groups
+from .loss import Fit, Groups, block_numbers
 from .splicing import Splicer, by_score, exchanged
 
 
@@ -20,7 +20,7 @@ def failing(splicer: Splicer, fit: Fit, doubted: Sequence[int]) -> Groups:
 
 def pruned(splicer: Splicer, fit: Fit, doubted: Sequence[int]) -> Fit:
     """Drop the worst of each block, until none of `doubted` that failed at first does."""
-    block_of = {term: at for at, block in enumerate(splicer.loss.blocks) for term in block}
+    block_of = block_numbers(splicer.loss)
     while doubted := failing(splicer, fit, doubted):
         worst = tuple({block_of[term]: term for term in reversed(doubted)}.values())
         fit = splicer.loss.fit(exchanged(fit.groups, worst, ()), fit)

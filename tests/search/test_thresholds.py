@@ -12,9 +12,9 @@ from gsplice_gpu import (
 )
 from gsplice_gpu.columns import loci, working_set
 from gsplice_gpu.families.fits import hessian
-from gsplice_gpu.losses import proxies, quadratics
+from gsplice_gpu.losses import proxies, quadratics, rank_tests
 from gsplice_gpu.null import score_tests
-from gsplice_gpu.search import sweep
+from gsplice_gpu.search import candidates, criteria, sweep
 from tests.support.data import genotypes
 from tests.support.traits import linked_calls, standard
 
@@ -27,6 +27,9 @@ THRESHOLDS = {
     "a sweep's Hessian": (quadratics, "EXACT_BELOW"),
     "a score test's Hessian": (score_tests, "_EXACT_BELOW"),
     "bundles of proxies": (proxies, "_CHEAP_PASS"),
+    "wholes that wait": (candidates, "_WIDE"),
+    "a sweep's penalties": (criteria, "_FEW_PENALTIES"),
+    "terms spared their test": (rank_tests, "_MANY_SAMPLES"),
     "looking ahead": (sweep, "CLIMBS_FROM"),
 }
 EDGE = 4.0  # in −2 log likelihood, above the weakest group that either side selects

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...columns.working_set import WorkingSet
-from .roots import Root, whitened
+from .roots import Root, inverse_roots
 
 Groups = tuple[int, ...]
 #: The block of the intercept and covariates, where the working set is divided.
@@ -46,9 +46,9 @@ def factored(
     matrices = hessians([slots[at] for at in fresh])
     entries = [matrix.size for matrix in matrices]
     batches = [matrices[span] for span in backend.batches(entries)]
-    roots = chain.from_iterable(backend.map(partial(whitened, backend), batches, sum(entries)))
+    roots = chain.from_iterable(backend.map(partial(inverse_roots, backend), batches, sum(entries)))
     made = {
-        at: Part(each[at], slots[at], Root(root)) for at, (root,) in zip(fresh, roots, strict=True)
+        at: Part(each[at], slots[at], Root(root)) for at, root in zip(fresh, roots, strict=True)
     }
     return {at: made.get(at) or kept[own] for at, own in each.items()}
 

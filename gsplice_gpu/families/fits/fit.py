@@ -11,6 +11,7 @@ import numpy as np
 
 from ...backend import Array
 from ...columns.working_set import WorkingSet
+from ...search.splicing import exchanged
 from ..family import Family
 from .blocks import Groups, Part, factored, solved
 
@@ -89,7 +90,7 @@ class Fit(ABC):
         """
 
     def exchanged(self, leaving: Groups, entering: Groups) -> Fit:
-        return self.of(self.groups_after(leaving, entering))
+        return self.of(exchanged(self.groups, leaving, entering))
 
     @cached_property
     def parts(self) -> dict[int, Part]:
@@ -121,10 +122,6 @@ class Fit(ABC):
         if not (rest := (len(self.slots) - known) / self.family.outputs):
             return 1.0
         return max(1 - rest / max(self.samples - known / self.family.outputs, 1), _LEAST_SHARE)
-
-    def groups_after(self, leaving: Groups, entering: Groups) -> Groups:
-        gone = set(leaving)
-        return tuple(group for group in self.groups if group not in gone) + entering
 
     def places(self, slots: np.ndarray) -> np.ndarray:
         """Where some of the model's slots stand within their part."""

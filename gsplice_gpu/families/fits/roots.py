@@ -15,39 +15,30 @@ JITTER = 1e-10
 _DIRECT_INVERSE = 64
 
 
-def whitened(
-    backend: Backend, matrices: Sequence[np.ndarray], others: Sequence[np.ndarray] = ()
-) -> list[tuple[np.ndarray, ...]]:
-    """For one batch of semi-definite matrices: each one's `inverse_root`, and that times its one of
-    any `others`."""
+def inverse_roots(backend: Backend, matrices: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """`inverse_root` for one batch of semi-definite matrices."""
     if not any(map(len, matrices)):
-        return list(zip(matrices, *[others] * bool(others), strict=True))
-    system = backend.plus_diagonal(backend.upload(_padded(matrices, 1.0)), JITTER)
-    root = lower_inverse(backend, backend.xp.linalg.cholesky(system))
-    found = [root, backend.product(root, backend.upload(_padded(others)))] if others else [root]
-    stacks = backend.download_all(*found)
+        return list(matrices)
+    system = backend.plus_diagonal(backend.upload(_padded(matrices)), JITTER)
+    roots = backend.download(lower_inverse(backend, backend.xp.linalg.cholesky(system)))
     if len(matrices) == 1:
-        return [tuple(stacks)]
-    return [
-        tuple(s[at, : a.shape[0], : a.shape[1]].copy() for s, a in zip(stacks, own, strict=True))
-        for at, own in enumerate(zip(matrices, *[others] * bool(others), strict=True))
-    ]
+        return [roots]
+    return [root[: len(own), : len(own)].copy() for root, own in zip(roots, matrices, strict=True)]
 
 
-def _padded(matrices: Sequence[np.ndarray], diagonal: float = 0.0) -> np.ndarray:
+def _padded(matrices: Sequence[np.ndarray]) -> np.ndarray:
     """A stack. A single matrix stays as it is: a GPU's batched solvers suit only small ones."""
     if len(matrices) == 1:
         return matrices[0]
-    shape = np.max([matrix.shape for matrix in matrices], axis=0)
-    stack = np.tile(diagonal * np.eye(*shape), (len(matrices), 1, 1))
+    stack = np.tile(np.eye(max(map(len, matrices))), (len(matrices), 1, 1))
     for padded, matrix in zip(stack, matrices, strict=True):
-        padded[: matrix.shape[0], : matrix.shape[1]] = matrix
+        padded[: len(matrix), : len(matrix)] = matrix
     return stack
 
 
 def inverse_root(backend: Backend, matrix: np.ndarray) -> np.ndarray:
     """Lower-triangular W with ``W.T @ W`` the inverse of semi-definite ``matrix + JITTER``."""
-    return whitened(backend, [matrix])[0][0]
+    return inverse_roots(backend, [matrix])[0]
 
 
 def bordered_root(known: np.ndarray, across: np.ndarray, within: np.ndarray) -> np.ndarray:
