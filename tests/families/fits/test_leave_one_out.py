@@ -44,7 +44,6 @@ def take_as_large(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("ridge", [0, 0.01])
 @pytest.mark.parametrize("law", LAWS)
-@pytest.mark.slow
 def test_the_same_model_and_importances(law, ridge, rng, monkeypatch):
     (model, X, y), weights = study(law, rng), rng.uniform(0.8, 1.2, N) if ridge else None
     chosen = model.set_params(ridge=ridge).fit(X, y, weights).selected_groups_
@@ -72,7 +71,7 @@ def test_deviances_are_exact_and_scores_are_close_from_below(law, most_steps, rn
     null = RankBased(fit.working.frame, draws_for(fit.family.n))
     assert len(fit.groups) >= 5
     for reduced in leave_one_out.without_each(fit, fit.groups, precise=True):
-        others = fit.groups_after((reduced.group,), ())
+        others = tuple(group for group in fit.groups if group != reduced.group)
         exact = newton.NewtonFit(fit.working, fit.family, others)
         exact.sharpen()
         assert N * reduced.deviance == pytest.approx(N * exact.deviance, abs=0.02)
@@ -91,7 +90,6 @@ def test_deviances_are_exact_and_scores_are_close_from_below(law, most_steps, rn
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["cox", "poisson", "multinomial"])
-@pytest.mark.slow
 def test_on_every_backend(family, backend, rng, monkeypatch):
     X = easy(n=300, n_groups=12)[0]
     y, kind = families.planted(family, rng, X, [4, 19]), families.ESTIMATORS[family]
