@@ -74,7 +74,6 @@ def backend(request, monkeypatch):
         request.getfixturevalue("compiled")
     if request.param != "numpy":
         monkeypatch.setattr(working_set, "PACKED_FROM", 0)
-        monkeypatch.setattr(working_set, "COPIED_BELOW", 0)  # or the host would do the most
     if request.param == "strict":
         xp = pytest.importorskip("array_api_strict")
         return backend_of(xp.asarray(0.0, device=xp.Device("device1")))

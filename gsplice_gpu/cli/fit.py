@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Generator, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from types import SimpleNamespace
@@ -13,12 +13,11 @@ from typing import Any
 import click
 import pandas as pd
 
-from ..backend import spans
 from ..fitting.analysis import Fitted
 from ..inference.confounding import ConfoundedError, Confounding
 from ..io.output import file_names
 from ..io.tables.text import examples
-from . import job, results, sample_sets
+from . import job, results
 from .cohort import Cohort, Trait
 from .study import Study
 
@@ -29,10 +28,6 @@ _SUMMARY = (
     "trait status family samples cases selected explained inflation minus_log10_p groups prefix "
     "error"
 )
-
-
-def _reason(error: Exception) -> str:
-    return str(error) or "Out of memory."
 
 
 def run(arguments: SimpleNamespace) -> None:
@@ -92,62 +87,42 @@ class _ManyTraits:
                 trait = self._cohort.trait(name)
                 alike.setdefault(trait.design, {})[name] = trait
         self._cohort.share_kinship([next(iter(traits.values())) for traits in alike.values()])
-        for span in spans(len(alike), sample_sets.sets_at_once(self._cohort)):
-            self._fit_sets(list(alike.values())[span])
+        for traits in alike.values():
+            with self._working_on(*traits):
+                self._fit_alike(traits)
         rows = [{"trait": name, **self._rows[name]} for name in self.outputs]
         table = pd.DataFrame(rows, columns=_SUMMARY.split())
         return table.astype(dict.fromkeys(["samples", "cases", "selected"], "Int64"))
 
-    def _fit_sets(self, sets: Sequence[dict[str, Trait]]) -> None:
-        """The traits of each set have the same samples and covariates."""
-        studies: dict[Study, dict[str, Trait]] = {}
-        for traits in sets:
-            with self._working_on(*traits):
-                studies[Study(self._cohort, next(iter(traits.values())))] = traits
-        in_step = {
-            name: (study, trait)
-            for study, traits in studies.items()
-            for name, trait in traits.items()
-        }
-        if len(studies) > 1:
-            try:
-                self._write(in_step, sample_sets.each_fitted(self._cohort, list(in_step.values())))
-            except _FAILURES as error:
-                log.info("The sets of samples are fitted one at a time. %s", _reason(error))
-        for study, traits in studies.items():
-            self._fit_rest(study, {k: v for k, v in traits.items() if k not in self._confounded})
-            if names := [name for name in traits if name in self._confounded]:
-                self._fit_rest(study.allowing_for(self._confounded[names[0]]), traits)
+    def _fit_alike(self, traits: dict[str, Trait]) -> None:
+        """They have the same samples and covariates."""
+        study = Study(self._cohort, next(iter(traits.values())))
+        self._write(study, traits)
+        if waiting := {name: own for name, own in traits.items() if name not in self._rows}:
+            self._write(study.allowing_for(self._confounded[next(iter(waiting))]), waiting)
 
-    def _fit_rest(self, study: Study, traits: dict[str, Trait]) -> None:
-        if left := {name: (study, own) for name, own in traits.items() if name not in self._rows}:
-            with self._working_on(*left):
-                self._write(left, study.each_fitted([traits[name] for name in left]))
-
-    def _write(
-        self,
-        pairs: dict[str, tuple[Study, Trait]],
-        fits: Generator[Fitted | ValueError, None, None],
-    ) -> None:
+    def _write(self, study: Study, traits: dict[str, Trait]) -> None:
         started = time.perf_counter()
-        with closing(fits):
-            for (name, (study, trait)), fitted in zip(pairs.items(), fits, strict=True):
+        with closing(study.each_fitted(list(traits.values()))) as fits:
+            for (name, trait), fitted in zip(traits.items(), fits, strict=True):
                 with self._working_on(name):
-                    if isinstance(fitted, ConfoundedError):
-                        replace(study.analysis, family=trait.family).allowing_for(fitted.evidence)
-                        self._confounded[name] = fitted.evidence  # it is not refused
-                        continue
-                    if isinstance(fitted, ValueError):
-                        raise fitted
-                    if name in self._confounded:
-                        fitted = fitted._replace(
-                            result=fitted.result.screened_by(self._confounded[name])
-                        )
-                    output = self.outputs[name]
-                    results.write(study, trait, fitted, time.perf_counter() - started, output)
-                    row = results.summary_row(trait, fitted.result)
-                    self._rows[name] = {"status": "fitted", "prefix": output.prefix, **row}
+                    self._record(name, study, trait, fitted, time.perf_counter() - started)
                 started = time.perf_counter()
+
+    def _record(
+        self, name: str, study: Study, trait: Trait, fitted: Fitted | ValueError, seconds: float
+    ) -> None:
+        if isinstance(fitted, ConfoundedError):
+            replace(study.analysis, family=trait.family).allowing_for(fitted.evidence)
+            self._confounded[name] = fitted.evidence  # it is not refused
+            return
+        if isinstance(fitted, ValueError):
+            raise fitted
+        if name in self._confounded:
+            fitted = fitted._replace(result=fitted.result.screened_by(self._confounded[name]))
+        results.write(study, trait, fitted, seconds, output := self.outputs[name])
+        row = results.summary_row(trait, fitted.result)
+        self._rows[name] = {"status": "fitted", "prefix": output.prefix, **row}
 
     @contextmanager
     def _working_on(self, *names: str) -> Iterator[None]:
@@ -157,7 +132,7 @@ class _ManyTraits:
             try:
                 yield
             except _FAILURES as error:
-                message = _reason(error)
+                message = str(error) or "Out of memory."
                 log.warning("Not fitted. %s", message)
                 for name in names:
                     self._rows.setdefault(name, {"status": "failed", "error": message})

@@ -16,7 +16,6 @@ import pandas as pd
 from ..data.groups import GroupIndex, index_groups
 from ..data.splines import natural_basis, quantile_knots
 from ..designs.genotypes import variant_names
-from ..designs.part import Place
 from ..fitting.analysis import Analysis, Fitted
 from ..fitting.inputs import Data
 from ..inference.confounding import Confounding
@@ -37,11 +36,9 @@ T = TypeVar("T")
 
 
 class _Given(NamedTuple):
-    """The variants that pass the filters, with their numbers in the cohort; and what goes with
-    them."""
+    """The variants that pass the filters, and what goes with them."""
 
     source: Source
-    passing: np.ndarray
     groups: GroupIndex
     trait: Trait
     covariates: np.ndarray
@@ -54,7 +51,6 @@ class Study:
     Attributes
     ----------
     analysis, data : those of the trait that it was made for.
-    place : the samples and the variants or features of the cohort that X was made from.
     features : a row for each variant or feature of X; with splines, for each block of columns.
     index : the groups, as rows of `features`.
     knots : (features, columns per feature + 1), or None without splines.
@@ -89,11 +85,11 @@ class Study:
         if arguments.grm:
             file, rows = cohort.kinship
             kinship = file.read(rows[kept])
-        self._given = _Given(source, np.flatnonzero(passing), index, trait, coded, kinship)
+        self._given = _Given(source, index, trait, coded, kinship)
         self._assemble(replace(cohort.analysis, family=trait.family))
 
     def _assemble(self, analysis: Analysis) -> None:
-        source, passing, index, trait, coded, kinship = self._given
+        source, index, trait, coded, kinship = self._given
         arguments, kept, mixed = self.arguments, trait.kept, analysis.settings.mixed is True
         features, groups, self.knots = source.features, index, None
         self._rows, columns = np.flatnonzero(kept), np.arange(len(features))
@@ -110,7 +106,6 @@ class Study:
             if arguments.splines:
                 X, groups, self.knots = _expand(X, index, arguments.splines)
             data = Data.check(X, self._rows, None, coded, kinship)
-        self.place = Place(self._rows, passing[columns])
         self.data = replace(data, y=self.y(trait))
         forced = in_their_case(arguments.always_include, index.labels.tolist())
         self.analysis = replace(analysis, groups=groups, always_include=forced)

@@ -14,14 +14,12 @@ from ..backend.memory import amount
 from ..data.groups import Bucket, GroupIndex
 from ..data.terms import ALL, BURDEN, SPARSE, Forms, Terms, burden_weights
 from ..designs.base import MAX_KERNEL_WIDTH, Centre, Design, Moments, Weighting
-from ..designs.part import Part, correlate_each
 from .basis import DOUBTFUL, Frame, null_level, orthonormalise, whiten
 from .scan import Answer, NotFiniteError, Query, Scan
 
 _PRODUCT_BYTES = 256 << 20  # a pass takes no more residuals than keep Xᵀ R this small
 _MOMENT_BYTES, _BATCH_COPIES = 128 << 20, 3
 _KERNEL_BYTES = 100 << 20  # to load the compiled kernels
-_WORTH_TWO_PASSES = 6  # residuals: fewer take less time in a pass each
 _MOSTLY_EXPLAINED = 1e3  # the variance that the covariates take, over what they leave
 _WELL_CONDITIONED = 1e-4  # the weakest direction for which float32 gains keep five digits
 
@@ -72,6 +70,7 @@ class LocalScan:
         self._order = np.concatenate([batch.groups for batch in self._batches])
         self._first = self._first_gains()
         self._first_on_host: np.ndarray | None = None
+        self._last: tuple[Array, Array] = None, None  # a residual and its gains
         self.kinds = self._terms.kinds(self.ranks)
         self._kinds = self._backend.upload(self.kinds[self._order])
         self.centre = Centre(design.backend, self.means, self._distant, self._benign)
@@ -90,7 +89,7 @@ class LocalScan:
             scale = self._xp.sqrt((strength + old) / (strength + ridge))
             factors = batch.factors * scale[:, :, None]
             scan._batches.append(replace(batch, factors=factors, first=batch.first * scale))
-        scan._first, scan._first_on_host = scan._first_gains(), None
+        scan._first, scan._first_on_host, scan._last = scan._first_gains(), None, (None, None)
         return scan
 
     def for_probes(self, probes: np.ndarray) -> list[Scan]:
@@ -126,7 +125,8 @@ class LocalScan:
         variance = xp.linalg.diagonal(gram)
         scale = frame.standardiser(variance, mean, backend.upload(bucket.valid))
         if len(frame.covariates):
-            gram = gram - cross[:, :, :-1] @ cross[:, :, :-1].mT
+            loadings = xp.asarray(cross[:, :, :-1], copy=True)  # which BLAS can then multiply
+            gram = gram - loadings @ xp.asarray(loadings.mT, copy=True)
         self._factor(bucket, gram, cross, variance, scale)
         if BURDEN in self._terms.offered:
             mix = burden_weights(self._design.original_means(self.means)[bucket.columns])
@@ -162,9 +162,10 @@ class LocalScan:
         weakest = xp.min(xp.where(across > 0, across, 1.0), axis=0)
         if len(frame.covariates):
             # Rough products will do, unless the covariates explain nearly all of some direction.
-            explained = xp.sum((factors @ cross[:, :, :-1]) ** 2, axis=(1, 2))
             lost = xp.any(_MOSTLY_EXPLAINED * xp.linalg.diagonal(gram) < variance, axis=1)
-            weakest = xp.where((explained > _MOSTLY_EXPLAINED) | lost, 0.0, weakest)
+            if gram.shape[1] > 1:
+                lost |= xp.sum((factors @ cross[:, :, :-1]) ** 2, axis=(1, 2)) > _MOSTLY_EXPLAINED
+            weakest = xp.where(lost, 0.0, weakest)
         rank = xp.sum(xp.astype(across > 0, xp.float64), axis=0)
         self.ranks[bucket.groups], weakest = backend.download(xp.stack([rank, weakest]))
         self._benign &= bool(weakest.min() > _WELL_CONDITIONED)
@@ -222,17 +223,14 @@ class LocalScan:
     def best(
         self, residuals: Array | None, thresholds: np.ndarray, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        if residuals is None:
-            return self._top(self._first, thresholds, count)
-        residuals = self._backend.receive(residuals)
-        answers = [
-            self._top(
-                self._gains(self._products(residuals[span, :], self.centre)),
-                thresholds[span],
-                count,
-            )
-            for span in spans(len(thresholds), self._per_pass)
-        ]
+        if residuals is None or residuals is self._last[0]:
+            return self._top(self._first if residuals is None else self._last[1], thresholds, count)
+        on_device, answers = self._backend.receive(residuals), []
+        for span in spans(len(thresholds), self._per_pass):
+            gains = self._gains(self._products(on_device[span, :], self.centre))
+            answers.append(self._top(gains, thresholds[span], count))
+        if len(thresholds) == 1:
+            self._last = residuals, gains
         groups, scores = zip(*answers, strict=True)
         return np.vstack(groups), np.vstack(scores)
 
@@ -241,8 +239,6 @@ class LocalScan:
         return max(4, _PRODUCT_BYTES // (8 * self._design.shape[1]))
 
     def answer(self, queries: Sequence[Query]) -> list[Answer]:
-        if isinstance(self._design, Part) and len({query.scan._design for query in queries}) > 1:
-            return self._answer_for_parts(queries)
         # One centre serves all: residuals that sum to zero make it matter only for missing calls,
         # and there too little to change a ranking.
         centres = [query.scan.centre for query in queries]
@@ -258,20 +254,6 @@ class LocalScan:
                 answers.append(
                     scan._top(scan._gains(products[:, row : row + 1]), thresholds, count)
                 )
-        return answers
-
-    def _answer_for_parts(self, queries: Sequence[Query]) -> list[Answer]:
-        if len(queries) < _WORTH_TWO_PASSES or not self._frame.intercept:
-            return [query.scan.best(*query[1:]) for query in queries]
-        answers = []
-        for span in spans(len(queries), self._per_pass):
-            each = correlate_each(
-                [query.scan._design for query in queries[span]],
-                [self._backend.receive(query.residuals) for query in queries[span]],
-                [query.scan.centre for query in queries[span]],
-            )
-            for (scan, _, thresholds, count), products in zip(queries[span], each, strict=True):
-                answers.append(scan._top(scan._gains(products), thresholds, count))
         return answers
 
     def _top(self, gains: Array, thresholds: np.ndarray, count: int) -> Answer:

@@ -37,11 +37,11 @@ _Band = list[tuple[Pair, np.ndarray]]
 
 def lead_columns(index: GroupIndex, scan: Scan, groups: np.ndarray) -> np.ndarray:
     """Each group's column that is most correlated with the trait."""
-    leads = []
-    for columns in map(index.members, groups.tolist()):
-        spreads = np.where(scan.spreads[columns] > 0, scan.spreads[columns], np.inf)
-        leads.append(columns[np.argmax(np.abs(scan.first_products[columns]) / spreads)])
-    return np.array(leads, int)
+    columns, sizes = index.columns[index.places(groups)], index.sizes[groups]
+    spreads = np.where(scan.spreads[columns] > 0, scan.spreads[columns], np.inf)
+    owners = np.repeat(np.arange(len(groups)), sizes)
+    order = np.lexsort((-np.abs(scan.first_products[columns]) / spreads, owners))
+    return columns[order[np.cumsum(sizes) - sizes]]
 
 
 class Loci:

@@ -169,17 +169,26 @@ class PackedRows(Rows):
         self._slack, self._doubtful = self._slack[slots], self._doubtful[slots]
         self._summed, self._formed = self._summed[slots], {}
 
-    def combine(self, coef: np.ndarray, rough: bool = False) -> Array:
-        matrix = np.atleast_2d(coef)
-        slots = self._n_base + np.flatnonzero(matrix[:, self._n_base :].any(axis=0))
+    def _by_column(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For (R, m) coefficients: the places, their weights, and those of the fixed rows."""
+        slots = self._n_base + np.flatnonzero(coef[:, self._n_base :].any(axis=0))
         own = self._factors.at(self._homes[slots])
-        raw = own.after(matrix[:, slots])
+        raw = own.after(coef[:, slots])
         fixed = -raw @ self._offsets[own.places]
-        fixed[:, self._base] += matrix[:, : self._n_base]
+        fixed[:, self._base] += coef[:, : self._n_base]
+        return own.places, raw, fixed
+
+    def combine(self, coef: np.ndarray, rough: bool = False) -> Array:
+        places, raw, fixed = self._by_column(np.atleast_2d(coef))
         result = self._backend.upload(fixed) @ self._fixed
-        if len(slots):
-            result += self._panel.combine(own.places, raw, rough)
+        if len(places):
+            result += self._panel.combine(places, raw, rough)
         return result if coef.ndim == 2 else result[0, :]
+
+    def bounds(self, coef: np.ndarray) -> np.ndarray:
+        _, raw, fixed = self._by_column(coef)
+        peaks = self._backend.download(self._xp.max(self._xp.abs(self._fixed), axis=1))
+        return 2 * np.abs(raw).sum(axis=1) + np.abs(fixed) @ peaks
 
     def _linear_map(
         self, slots: np.ndarray, backend: Backend = HOST

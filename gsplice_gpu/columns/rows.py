@@ -82,6 +82,10 @@ class Rows(ABC):
     def column_gram(self, columns: np.ndarray) -> np.ndarray:
         """The weighted covariance matrix of any columns of X; on the host."""
 
+    def bounds(self, coef: np.ndarray) -> np.ndarray:
+        """What no sample exceeds in size, in each row that `combine` would give."""
+        return np.full(len(coef), np.inf)
+
     def weighted_grams(self, pairs: Sequence[Pair], weights: Array) -> Iterator[Cross]:
         """`cross` under other weights. Only the first pair may have the base."""
         for batch in in_batches(self._backend, pairs):
@@ -190,33 +194,3 @@ class HeldRows(Rows):
         block = self._design.gather(columns, self._means[columns])
         block -= self._backend.upload(self._means[columns])[:, None]
         return self._backend.download(self._frame.inner(block, block))
-
-
-class CopiedRows(HeldRows):
-    """The host's copy of rows that the device makes, with their products, and keeps too.
-
-    Attributes
-    ----------
-    original : the device's rows.
-    """
-
-    def __init__(self, design: Columns, frame: Frame, original: HeldRows) -> None:
-        super().__init__(design, frame, original._means)
-        self.original, self._device = original, design.backend
-
-    def extend(self, buckets: Sequence[Bucket]) -> dict[int, Member]:
-        old, members = self._rows.shape[0], self.original.extend(buckets)
-        copied = self._device.download(self.original._buffer[old : self.original._rows.shape[0], :])
-        self._reserve(len(copied))
-        self._append(copied)
-        return members
-
-    def cross(self, pairs: Sequence[Pair]) -> Iterator[Cross]:
-        return self.original.cross(pairs)
-
-    def keep(self, groups: Sequence[int], slots: np.ndarray) -> None:
-        self.original.keep(groups, slots)
-        super().keep(groups, slots)
-
-    def column_gram(self, columns: np.ndarray) -> np.ndarray:
-        return self.original.column_gram(columns)

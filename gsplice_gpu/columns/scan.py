@@ -46,12 +46,12 @@ class Scan(Protocol):
         scores.
 
         `residuals` is (R, n), already weighted, on the host or the device. None stands for the
-        response, whose scores cost no further read. Both results are (R, count) or narrower, in no
-        order.
+        response, whose scores cost no further read; nor may those of the array given last. Both
+        results are (R, count) or narrower, in no order.
         """
 
     def answer(self, queries: Sequence[Query]) -> list[Answer]:
-        """`best` for several scans of this design, or of parts of one, in shared passes."""
+        """`best` for several scans of this design, in shared passes."""
 
     def with_ridge(self, ridge: float) -> Scan:
         """This scan, which has a ridge penalty, under another."""

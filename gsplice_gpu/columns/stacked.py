@@ -7,7 +7,6 @@ A group's rank is q times its own. X is still read, and its Gram matrix made, on
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -66,32 +65,21 @@ class StackedSet(WorkingSet):
         self.index, self.design_entries = single.index, self.outputs * single.design_entries
         self.n_base, self.version, self.layout = self.outputs * single.n_base, 0, 0
         self._base_slots = np.arange(self.n_base)
-        self._single = single
-        self._renumber()
-
-    def _follow(self, single: WorkingSet) -> None:
         self._single, self.frame, self.backend = single, single.frame, single.backend
-        self.loci, self.blocks, self.block_of = single.loci, single.blocks, single.block_of
-        self.rows = StackedRows(single.rows, single.backend, self.outputs)
+        self.loci, self.rows = single.loci, StackedRows(single.rows, single.backend, self.outputs)
+        self._renumber()
 
     @property
     def single(self) -> WorkingSet:
         return self._single
 
     def _renumber(self) -> None:
-        self._follow(self.single)
-        self.members = self.single.members
+        single = self.single
+        self.members, self.blocks, self.block_of = single.members, single.blocks, single.block_of
         super()._renumber()
 
     def _penalties(self) -> list[np.ndarray]:
         return [np.outer(own, self._scales).ravel() for own in super()._penalties()]
-
-    def on_device(self) -> WorkingSet:
-        if (single := self.single.on_device()) is self.single:
-            return self
-        twin = copy(self)
-        twin._follow(single)
-        return twin
 
     def gram(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         single = self.single.gram(self.rows.slots(rows), self.rows.slots(columns))

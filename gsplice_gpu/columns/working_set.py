@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from copy import copy
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import HOST, Backend
+from ..backend import HOST
 from ..data.groups import GroupIndex
 from ..data.wording import counted, option
 from ..designs.base import Columns
@@ -19,15 +17,11 @@ from ..designs.crosses import Cross, Pair
 from .basis import Frame
 from .loci import Loci
 from .packed_rows import PackedRows
-from .rows import CopiedRows, HeldRows, Member, Rows
+from .rows import HeldRows, Member, Rows
 from .scan import Scan
 
 #: From this many samples, the working set keeps genotypes packed.
 PACKED_FROM = 3000
-#: While a usual working set has fewer entries than this, a search judges its exchanges on the
-#: host's copy. Each takes dozens of tiny steps, and on a GPU their launches would be the cost.
-COPIED_BELOW = 1 << 22
-_USUAL_COLUMNS, _USUAL_GROUPS = 640, 8
 _GRAM_COPIES = 7  # matrices of its size that exist at once while a model is factored
 
 
@@ -49,15 +43,10 @@ def submatrix(symmetric: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> n
     return symmetric.take(rows, axis=0).take(columns, axis=1)
 
 
-def worth_copying(design: Columns, index: GroupIndex) -> bool:
-    columns = max(_USUAL_COLUMNS, _USUAL_GROUPS * int(index.sizes.max()))
-    return not design.backend.is_host and design.shape[0] * columns < COPIED_BELOW
-
-
-def open_rows(design: Columns, frame: Frame, means: np.ndarray) -> Rows:
-    """Rows with no group yet."""
+def open_rows(design: Columns, frame: Frame, means: np.ndarray, rough: bool = False) -> Rows:
+    """Rows with no group yet. If `rough`, they need be clear of the covariates to only 15 bits."""
     packed = design.is_packed and design.shape[0] >= PACKED_FROM
-    return (PackedRows if packed else HeldRows)(design, frame, means)
+    return PackedRows(design, frame, means, rough) if packed else HeldRows(design, frame, means)
 
 
 class Block(NamedTuple):
@@ -79,8 +68,7 @@ class _Plan(NamedTuple):
 class WorkingSet:
     """Orthonormal bases of some groups, as rows, after those of the intercept and covariates.
 
-    A row's position is its *slot*. If `copied`, the device makes the rows and their Gram matrix,
-    and this is the host's copy of them. If `divisible`, a large set is cut into blocks.
+    A row's position is its *slot*. If `divisible`, a large set is cut into blocks.
 
     Attributes
     ----------
@@ -94,27 +82,16 @@ class WorkingSet:
     """
 
     def __init__(
-        self,
-        design: Columns,
-        index: GroupIndex,
-        frame: Frame,
-        scan: Scan,
-        copied: bool = False,
-        divisible: bool = False,
+        self, design: Columns, index: GroupIndex, frame: Frame, scan: Scan, divisible: bool = False
     ) -> None:
-        self._device_frame, frame = frame, replace(frame, backend=HOST) if copied else frame
         self.frame, self.backend, self.index = frame, frame.backend, index
         self.n_base, self.version, self.layout = len(frame.base), 0, 0
         self.design_entries = design.shape[0] * design.shape[1]
         self._base_slots = np.arange(self.n_base)
         self.members: dict[int, Member] = {}
         empty = partial(open_rows, design, frame, scan.means)
-        self.rows: Rows = (
-            CopiedRows(design, frame, HeldRows(design, self._device_frame, scan.means))
-            if copied
-            else empty()
-        )
-        self.loci = Loci(index, scan, frame, empty if divisible and not copied else None)
+        self.rows = empty()
+        self.loci = Loci(index, scan, frame, partial(empty, True) if divisible else None)
         self._renumber()
         self._use([Block((), np.eye(self.n_base))])
 
@@ -126,19 +103,6 @@ class WorkingSet:
     def single(self) -> WorkingSet:
         """The working set of one output."""
         return self
-
-    @property
-    def device(self) -> Backend:
-        """The design's backend, which is not this one's if it is a copy."""
-        return self._device_frame.backend
-
-    def on_device(self) -> WorkingSet:
-        """These members with the device's own rows, for as long as none comes or goes."""
-        if not isinstance(self.rows, CopiedRows):
-            return self
-        twin, backend = copy(self), self._device_frame.backend
-        twin.frame, twin.backend, twin.rows = self._device_frame, backend, self.rows.original
-        return twin
 
     def __contains__(self, group: int) -> bool:
         return group in self.members

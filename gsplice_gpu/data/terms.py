@@ -114,14 +114,10 @@ class Terms(GroupIndex):
         """How many groups they are of."""
         return len(terms) if self.plain else len(self.groups_of(terms))
 
-    def clash(self, terms: Sequence[int]) -> bool:
+    def clash(self, terms: np.ndarray) -> bool:
         """Whether some group has two forms among them."""
-        if len(self.offered) == 1:
-            return False
-        listed = np.array(terms, int)
-        groups = self.labels[listed]
-        pairs = groups * len(FORMS) + self.forms[listed]
-        return len(set(pairs.tolist())) > len(set(groups.tolist()))
+        pairs = np.sort(self.labels[terms] * len(FORMS) + self.forms[terms])
+        return bool(np.any((np.diff(pairs) > 0) & (np.diff(pairs // len(FORMS)) == 0)))
 
     def beside(self, active: Sequence[int], others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each of `others`: whether its group has no `active` term; and whether it has some,

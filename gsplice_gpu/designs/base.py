@@ -168,10 +168,6 @@ class Columns(ABC):
         """If `is_packed`: some columns as packed rows of these samples."""
         raise NotImplementedError
 
-    def repacked(self, rows: Array, samples: Array) -> Array:
-        """If `is_packed`: such rows, of only some `samples`, which are listed on the device."""
-        raise NotImplementedError
-
     def combine(
         self, columns: np.ndarray, means: np.ndarray, weights: np.ndarray, rough: bool = False
     ) -> Array:

@@ -86,9 +86,6 @@ class JoinedDesign(Design):
     def packed_rows(self, columns: np.ndarray) -> Array:
         return self._rows(columns, lambda part, own: part.packed_rows(self._local[columns[own]]))
 
-    def repacked(self, rows: Array, samples: Array) -> Array:
-        return self._parts[0].repacked(rows, samples)
-
     def allele_counts(self) -> tuple[np.ndarray, np.ndarray]:
         totals, observed = np.zeros((2, self.shape[1]))
         for part, own in zip(self._parts, self._columns, strict=True):

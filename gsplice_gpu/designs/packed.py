@@ -82,10 +82,10 @@ class PackedDesign(Design):
     def packed_rows(self, columns: np.ndarray) -> Array:
         rows = self._store.take(columns)
         if self._samples is not None:
-            return self.repacked(rows, self._samples)
+            return self._repacked(rows, self._samples)
         return rows[:, : cells_per_variant(self.shape[0])]
 
-    def repacked(self, rows: Array, samples: Array) -> Array:
+    def _repacked(self, rows: Array, samples: Array) -> Array:
         backend, xp, n = self.backend, self.backend.xp, 4 * rows.shape[1]
         whole = xp.concat([samples, *[samples[:1]] * (-samples.shape[0] % 4)])
         parts = spans(rows.shape[0], backend.block_bytes // (4 * n))

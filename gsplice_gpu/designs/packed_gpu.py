@@ -150,7 +150,7 @@ class CudaDesign(KernelDesign):
         totals, observed = backend.download(backend.joined(self._each_variant(None, work, 3), 1))
         return totals * (observed > 0.5), np.rint(observed)
 
-    def repacked(self, rows: Array, samples: Array) -> Array:
+    def _repacked(self, rows: Array, samples: Array) -> Array:
         cells = cells_per_variant(samples.shape[0])
         return packed_cuda.repack(self.backend, rows, samples)[:, :cells]
 

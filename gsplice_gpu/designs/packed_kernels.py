@@ -72,7 +72,8 @@ class KernelDesign(PackedDesign):
         else:
             mean, gram = self._counted(columns, used)
             gram /= int(np.count_nonzero(used))
-        cross = xp.astype(self._products(flat, probes, xp.reshape(mean, (-1,))), xp.float64)
+        products = self._products(flat, probes, xp.reshape(mean, (-1,)))
+        cross = xp.astype(products, xp.float64, copy=False)
         return Moments(mean, gram, xp.reshape(cross, (*columns.shape, -1)))
 
 
@@ -126,7 +127,7 @@ class NumbaDesign(KernelDesign):
         plain, less_one = (self._products(None, ones, np.full(p, k))[:, 0] for k in (0, 1))
         return plain, np.rint(plain - less_one)
 
-    def repacked(self, rows: Array, samples: Array) -> Array:
+    def _repacked(self, rows: Array, samples: Array) -> Array:
         from ..kernels import packed_cpu
 
         return packed_cpu.repack(rows, samples)

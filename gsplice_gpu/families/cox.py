@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -149,12 +150,11 @@ class Cox(Family):
     def with_derivatives(self, eta: Array) -> tuple[Array, Array, Array]:
         return self._sets.with_derivatives(eta)
 
-    def deviance_near(self, eta: Array, known: tuple[Array, Array, Array], steps: Array) -> Array:
+    def above_tangent(self, eta: Array) -> Callable[[Array], Array]:
         """With the baseline hazard held as it is, which needs no sums in order of time."""
-        xp, (deviance, residual, curvature) = self._xp, known
-        expected, single = self.diagonal(curvature), xp.astype(steps, xp.float32)
-        beyond = xp.astype(xp.exp(single) - 1 - single, xp.float64)  # four times as fast
-        return deviance + 2 * (beyond @ expected - steps @ residual)
+        xp = self._xp
+        expected = xp.astype(self.diagonal(self.derivatives(eta)[1]), xp.float32)
+        return lambda steps: (xp.exp(steps) - 1 - steps) @ expected
 
     def diagonal(self, curvature: Array) -> Array:
         return curvature[0, ...] * curvature[1, ...]

@@ -155,10 +155,16 @@ class Family(ABC):
         """The deviance and its `derivatives`, for a family that finds them sooner together."""
         return self.deviance(eta), *self.derivatives(eta)
 
-    def deviance_near(self, eta: Array, known: tuple[Array, Array, Array], steps: Array) -> Array:
-        """The deviance at each of η + `steps`, or a close bound from above. No step exceeds a few
-        units, and `known` is `with_derivatives` at η."""
-        return self.deviance(eta + steps)
+    def above_tangent(self, eta: Array) -> Callable[[Array], Array]:
+        """For float32 steps (R, n) of a few units at most: half of what the deviance at η + step
+        has above its tangent at η, or a close bound from above."""
+        deviance, residual, _ = self.with_derivatives(eta)
+
+        def excess(steps: Array) -> Array:
+            steps = self._xp.astype(steps, self._xp.float64)
+            return (self.deviance(eta + steps) - deviance) / 2 + steps @ residual
+
+        return excess
 
     def diagonal(self, curvature: Array) -> Array:
         """Each sample's weighted curvature ½ ∂²deviance/∂η²; for several outputs, their mean."""
@@ -240,10 +246,6 @@ class Family(ABC):
     def needed(strata: np.ndarray) -> np.ndarray:
         """Those of `strata` that no training set may lack."""
         return np.unique(strata)
-
-    def on(self, frame: Frame) -> Self:
-        """The same, for a frame that differs only in its backend."""
-        return type(self)(self.given, frame)
 
     def reported(self, coef: np.ndarray) -> np.ndarray:
         """From a value per slot, a row of coefficients for each predictor that the user sees."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,11 @@ class Logistic(Family):
     def derivatives(self, eta: Array) -> tuple[Array, Array]:
         residual, curvature = residuals_and_curvatures(self._xp, self.y, eta)
         return residual * self.frame.device_weights, curvature * self.frame.device_weights
+
+    def above_tangent(self, eta: Array) -> Callable[[Array], Array]:
+        xp, given = self._xp, ((1 + self._xp.tanh(eta / 2)) / 2, self.frame.device_weights)
+        chances, weights = (xp.astype(own, xp.float32) for own in given)
+        return lambda steps: (xp.log1p(chances * (xp.exp(steps) - 1)) - chances * steps) @ weights
 
     def noise_quantile(self, ranks: np.ndarray, dof: np.ndarray, level: np.ndarray) -> np.ndarray:
         null = 2 * self.n * (special.entr(self._cases) + special.entr(1 - self._cases))

@@ -196,9 +196,9 @@ class Analysis:
             for problem in problems:
                 mixed = first and first.of(problem)
                 solution = next(solutions) if together else self._alone(problem, settings, mixed)
-                yield self.described(solution, problem, settings, data, mixed)
+                yield self._described(solution, problem, settings, data, mixed)
 
-    def described(
+    def _described(
         self,
         solution: Solution | ValueError,
         problem: Problem,

@@ -23,11 +23,11 @@ from ..search.state import Search
 from .choice import choose
 from .cross_validation import Split
 from .problem import Problem, Settings
-from .setup import SharedScans, set_up
+from .setup import set_up, shared_scans
 from .solution import Solution, solution
 
 T = TypeVar("T")
-TRAITS_AT_ONCE = 24
+_TRAITS_AT_ONCE = 24
 
 
 class TooManyColumnsError(ValueError):
@@ -45,10 +45,9 @@ def select(problem: Problem, settings: Settings, splits: Sequence[Split] = ()) -
 
 
 def select_each(problems: Sequence[Problem], settings: Settings) -> Iterator[Solution | ValueError]:
-    """`select` for problems on one design, or on parts of one, without cross-validation.
+    """`select` for problems that differ only in trait and family, without cross-validation.
 
-    They share their passes. Those on the same design differ only in trait and family, and share
-    the groups' factors too. One that fails gives its error.
+    They share their passes, and the groups' factors. One that fails gives its error.
     """
 
     def alone(problem: Problem, scan: Scan, on_sweep: Callable[[int], object]) -> Task[Any]:
@@ -58,10 +57,11 @@ def select_each(problems: Sequence[Problem], settings: Settings) -> Iterator[Sol
             return error.with_traceback(None)  # which would hold its search
 
     def work(batch: Sequence[Problem], on_sweep: Callable[[int], object]) -> list[Any]:
-        return together(list(map(alone, batch, scans.of(batch), repeat(on_sweep))))
+        scans[:] = shared_scans(batch, settings, scans[0] if scans else None)
+        return together(list(map(alone, batch, scans, repeat(on_sweep))))
 
-    scans = SharedScans(settings)
-    for span in spans(len(problems), problems[0].fits_at_once(TRAITS_AT_ONCE)):
+    scans = list[Scan]()
+    for span in spans(len(problems), problems[0].fits_at_once(_TRAITS_AT_ONCE)):
         yield from run(problems[0], settings, partial(work, problems[span]))
 
 

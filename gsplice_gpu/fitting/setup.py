@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import groupby
 from math import log
 from typing import NamedTuple, cast
 
@@ -16,11 +15,11 @@ from ..columns.local_scan import LocalScan
 from ..columns.scan import Scan
 from ..columns.sharded_scan import ShardedScan
 from ..columns.stacked import StackedScan
-from ..columns.working_set import WorkingSet, worth_copying
+from ..columns.working_set import WorkingSet
 from ..data.groups import GroupIndex
 from ..data.terms import ALL, BURDEN, SPARSE, Terms
 from ..data.wording import option
-from ..designs.base import Columns, Design
+from ..designs.base import Design
 from ..designs.sharded import ShardedDesign
 from ..families.family import Family
 from ..families.fits.fitter import Fitter
@@ -50,21 +49,15 @@ def set_up(
     on_sweep: Callable[[int], object],
     test_weights: np.ndarray | None = None,
     known: Scan | None = None,
-    may_copy: bool = True,
 ) -> Setup:
-    """`known` is a scan of this problem, under any ridge penalty, which spares a read.
-
-    With `may_copy`, a small working set is searched on the host.
-    """
+    """`known` is a scan of this problem, under any ridge penalty, which spares a read."""
     frame, covariates = problem.frame(bool(settings.fit_intercept), float(settings.ridge))
-    design = problem.design
-    copied = may_copy and worth_copying(design, problem.index)
-    family = problem.family(problem.y, replace(frame, backend=HOST) if copied else frame)
+    design, family = problem.design, problem.family(problem.y, frame)
     scan = (
         _open_scan(problem, frame, family.probe) if known is None else known.with_ridge(frame.ridge)
     )
     draws = Draws(design, lambda: (scan, family.probe * frame.weights))
-    null = problem.null or (RankBased(family.frame, draws) if settings.robust else Independent())
+    null = problem.null or (RankBased(frame, draws) if settings.robust else Independent())
     terms = _terms(problem, settings, family, scan)
     dimensions, too_wide = _dimensions(problem, settings, family, terms, scan.ranks)
 
@@ -80,7 +73,7 @@ def set_up(
         objective = Criterion(family, dimensions, scale=null.scale)
     fitter = cast(type[Fitter], type(family).fitter)
     # The paper's exchanges are exact for every model, which takes one block.
-    working = WorkingSet(design, terms, frame, scan, copied, not settings.literal)
+    working = WorkingSet(design, terms, frame, scan, not settings.literal)
     loss = SampleLoss(scan, fitter(working, family), terms, null, settings.guarded, test_weights)
     splicer = Splicer(
         loss=loss,
@@ -107,27 +100,15 @@ def draws_for(problem: Problem) -> Draws:
     return Draws(problem.design, read)
 
 
-class SharedScans:
-    """Scans for several problems. The groups are factored once for adjacent ones on one design."""
-
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        self._last: dict[Columns, Scan] = {}
-
-    def of(self, problems: Sequence[Problem]) -> list[Scan]:
-        runs = groupby(problems, lambda problem: problem.design)
-        return [scan for design, alike in runs for scan in self._on(design, list(alike))]
-
-    def _on(self, design: Columns, problems: Sequence[Problem]) -> list[Scan]:
-        settings = self._settings
-        frame = problems[0].frame(bool(settings.fit_intercept), float(settings.ridge))[0]
-        on_host = replace(frame, backend=HOST)
-        probes = np.stack([own.family(own.y, on_host).probe for own in problems])
-        if design in self._last:
-            return self._last[design].for_probes(probes)
-        first = _open_scan(problems[0], frame, probes[0])
-        self._last = {design: first}
-        return [first, *first.for_probes(probes[1:])]
+def shared_scans(problems: Sequence[Problem], settings: Settings, known: Scan | None) -> list[Scan]:
+    """For problems that differ only in their trait, with the factors of any `known` scan."""
+    frame = problems[0].frame(bool(settings.fit_intercept), float(settings.ridge))[0]
+    on_host = replace(frame, backend=HOST)
+    probes = np.stack([own.family(own.y, on_host).probe for own in problems])
+    if known is not None:
+        return known.for_probes(probes)
+    first = _open_scan(problems[0], frame, probes[0])
+    return [first, *first.for_probes(probes[1:])]
 
 
 def _open_scan(problem: Problem, frame: Frame, probe: np.ndarray) -> Scan:

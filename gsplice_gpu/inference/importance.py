@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..columns.loci import lead_columns
+from ..backend import HOST
+from ..columns import loci
 from ..data.terms import ALL
+from ..designs.crosses import Pair
 from ..families.fits.fit import Fit, Groups
 from ..families.fits.leave_one_out import deviances_and_gradients
 from ..families.fits.quadratic import drop_costs, outside
+from ..families.fits.roots import inverse_root
 from ..families.fits.within import beside, each_beside_the_rest
 from ..search.state import Search
 
@@ -36,17 +39,32 @@ def _together(fit: Fit, terms: Groups, deviances: np.ndarray) -> float:
     )
 
 
+def _by_least_squares(fit: Fit, active: list[int]) -> np.ndarray:
+    """The deviance without each, from the model's own Gram matrix if it would fit in a block."""
+    working, slots = fit.working, fit.working.slots(active)
+    if fit.exact:
+        return fit.deviance + drop_costs(fit, active)
+    if fit.family.stacked or len(slots) > loci.BLOCK_COLUMNS:
+        return np.array([deviance for deviance, _ in deviances_and_gradients(fit, active)])
+    gram = next(working.rows.cross([Pair(slots, slots[:0])])).within
+    root = inverse_root(HOST.plus_diagonal(gram, working.penalty[slots]))
+    coef, ends = (
+        fit.coef[slots] + root @ fit.gradient[slots] @ root,
+        np.cumsum(working.widths_of(active))[:-1],
+    )
+    each = zip(np.split(root, ends, axis=1), np.split(coef, ends), strict=True)
+    return fit.deviance + np.array(
+        [beta @ np.linalg.solve(own.T @ own, beta) for own, beta in each]
+    )
+
+
 def _by_term(search: Search, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     working, terms, active = search.loss.working, search.terms, np.array(fit.groups, int)
     varied, whole = working.widths_of(fit.groups) > 0, terms.forms[active] == ALL
     listed, deviances = active[varied].tolist(), np.full(len(active), fit.deviance)
     wide = active[varied & whole].tolist()
     if fit.family.quadratic and listed:
-        deviances[varied] = (
-            fit.deviance + drop_costs(fit, listed)
-            if fit.exact
-            else [deviance for deviance, _ in deviances_and_gradients(fit, listed)]
-        )
+        deviances[varied] = _by_least_squares(fit, listed)
         candidates = each_beside_the_rest(search.loss.fitter.renewed(fit), search.loss.scan, wide)
     elif fit.large:
         known = dict(zip(listed, deviances_and_gradients(fit, listed), strict=True))
@@ -62,5 +80,5 @@ def _by_term(search: Search, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     places = terms.starts[active]
     places[varied & whole] += np.array([candidate.lead() for candidate in candidates], int)
     leads = terms.columns[places]
-    leads[~whole] = lead_columns(terms, search.loss.scan, active[~whole])
+    leads[~whole] = loci.lead_columns(terms, search.loss.scan, active[~whole])
     return deviances, leads

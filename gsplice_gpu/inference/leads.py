@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from ..families.newton import Point, Step, newton
 from ..search.state import Search
 from .p_values import MarginalTests
 
-_BYTES_AT_ONCE, _MOST_STEPS = 1 << 27, 50
+_BYTES_AT_ONCE, _MOST_AT_ONCE, _MOST_STEPS = 1 << 27, 8, 50
 #: In −2 log likelihood. The step that promises less is still taken, which leaves about its square.
 _SETTLED = 0.003
 _RUNAWAY = 0.5  # so small a gain from so long a step in η means that there is no maximum
@@ -56,11 +57,9 @@ def least_squares_tests(
 
 def lead_tests(search: Search, null: Fit | None, design: Columns, columns: np.ndarray) -> LeadTests:
     """By least squares; or from a likelihood's `null` fit, by Wald's test."""
-    null, means = null and search.loss.observed.on_device(null), search.loss.scan.means
-    family = null.family if null else search.loss.observed.family
-    frame, found = family.frame, np.full((3, len(columns)), np.nan)
-    if frame.ridge or frame.backend is not design.backend:
-        frame = replace(frame, backend=design.backend, ridge=0.0)
+    family, means = search.loss.observed.family, search.loss.scan.means
+    frame = replace(family.frame, ridge=0.0) if family.frame.ridge else family.frame
+    found = np.full((3, len(columns)), np.nan)
     if null is None:
         total = family.unit**2 * (not family.explained)
         return linear_lead_tests(design, frame, means, columns, family.probe * family.unit, total)
@@ -103,71 +102,111 @@ def _batches(
 
 
 def _wald_tests(null: Fit, rows: Rows, scales: np.ndarray, robust: bool) -> LeadTests:
-    beside, slots = _BesideTheBase(null, robust), np.arange(len(null.slots) + len(scales))
+    beside, own = (
+        _BesideTheBase(null, robust),
+        np.eye(len(null.slots) + len(scales))[len(null.slots) :],
+    )
 
-    def test(slot: int) -> tuple[float, float, float]:
-        return beside.test(rows.combine(1.0 * (slots == slot), rough=True))
+    def test(span: slice) -> np.ndarray:
+        return beside.tests(rows.combine(own[span], rough=True))
 
-    entries = len(scales) * null.family.length * (len(null.slots) + 1)
-    found = null.backend.map(test, slots[len(null.slots) :].tolist(), entries)
-    effects, errors, statistics = np.transpose(found)
+    batches = list(
+        spans(
+            len(scales), min(null.backend.block_bytes // (32 * null.family.length), _MOST_AT_ONCE)
+        )
+    )
+    found = null.backend.map(test, batches, own.size * null.family.length)
+    effects, errors, statistics = np.hstack(found)
     log_p = MarginalTests(statistics).log_p(np.ones(len(scales), int))
     return LeadTests(effects * scales, errors * np.abs(scales), log_p)
 
 
 class _BesideTheBase:
-    """Fits of the `null` model with one more row, whose coefficient comes last."""
+    """Fits of the `null` model with one more row each, whose coefficient comes last."""
 
     def __init__(self, null: Fit, robust: bool) -> None:
         self._family, self._backend, self._xp = null.family, null.backend, null.xp
         self._base, self._offset = null.family.frame.device_base, null.predictor()
-        derivatives, self._robust = null.family.derivatives(self._offset), robust
-        self._start = Point(
-            np.zeros(len(null.slots) + 1), (self._offset, *derivatives), null.deviance
+        self._derivatives, self._robust = null.family.derivatives(self._offset), robust
+        self._deviance = null.deviance
+        self._at_null = self._of_the_base(null.family.diagonal(self._derivatives[1]))
+
+    def _of_the_base(self, weights: Array) -> np.ndarray:
+        return self._backend.download((weights * self._base) @ self._base.T)
+
+    def _combined(self, coef: np.ndarray, rows: Array) -> Array:
+        coef = self._backend.upload(coef)
+        return coef[:, :-1] @ self._base + coef[:, -1:] * rows
+
+    def _steps(self, point: Point, rows: Array) -> tuple[np.ndarray, np.ndarray]:
+        """The gradients, and the inverse Hessians."""
+        (*_, residual, curvature), xp = point.found, self._xp
+        weights = self._family.diagonal(curvature)
+        gradient, own = self._backend.download_all(
+            *(
+                xp.concat([side @ self._base.T, xp.vecdot(side, rows)[:, None]], axis=1)
+                for side in (xp.broadcast_to(residual, rows.shape), weights * rows)
+            )
         )
-        self._at_null = self._of_the_base(derivatives[1])
+        hessians = np.tile(np.pad(self._at_null, (0, 1)), (len(own), 1, 1))
+        for far in np.flatnonzero(np.abs(point.x[:, -1]) > _NEAR).tolist():
+            hessians[far, :-1, :-1] = self._of_the_base(weights[far, :])
+        hessians[:, -1] = hessians[:, :, -1] = own
+        return gradient, np.linalg.inv(hessians + JITTER**2 * np.eye(own.shape[1]))
 
-    def _of_the_base(self, curvature: Array) -> np.ndarray:
-        return self._backend.download(self._family.curved(curvature, self._base) @ self._base.T)
-
-    def _combined(self, coef: np.ndarray, row: Array) -> Array:
-        return self._backend.upload(coef[:-1]) @ self._base + float(coef[-1]) * row
-
-    def _derivatives(self, point: Point, row: Array) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient, and the inverse Hessian."""
-        (_, residual, curvature), xp = point.found, self._xp
-        both = xp.stack([residual, self._family.curved(curvature, row)])
-        both = xp.concat([both @ self._base.T, (both @ row)[:, None]], axis=1)
-        (gradient, own), near = self._backend.download(both), abs(point.x[-1]) < _NEAR
-        hessian = np.pad(self._at_null if near else self._of_the_base(curvature), (0, 1))
-        hessian[-1] = hessian[:, -1] = own
-        return gradient, np.linalg.inv(hessian + JITTER**2 * np.eye(len(own)))
-
-    def test(self, row: Array) -> tuple[float, float, float]:
-        """The coefficient, its standard error and Wald's statistic. Where the likelihood has no
-        maximum there is only a statistic, which is the likelihood ratio."""
-        family, download, steps = self._family, self._backend.download, []
+    def tests(self, rows: Array) -> np.ndarray:
+        """The coefficients, their standard errors and Wald's statistics. Where the likelihood has
+        no maximum there is only a statistic, which is the likelihood ratio."""
+        family, download, xp, count = self._family, self._backend.download, self._xp, rows.shape[0]
+        going, last, profile = (
+            np.ones(count, bool),
+            np.zeros(count),
+            np.zeros((count, self._base.shape[0] + 1)),
+        )
 
         def evaluate(coef: np.ndarray) -> Point:
-            deviance, *found = family.with_derivatives(
-                eta := self._offset + self._combined(coef, row)
+            deviances, *found = family.with_derivatives(
+                eta := self._offset + self._combined(coef, rows)
             )
-            return Point(coef, (eta, *found), float(download(deviance)))
+            return Point(
+                coef, (eta, deviances := download(deviances), *found), float(deviances.sum())
+            )
 
         def direction(point: Point) -> Step:
-            gradient, inverse = self._derivatives(point, row)
-            steps.append((step := inverse @ gradient, inverse[-1] / inverse[-1, -1]))
-            return Step(step, family.n * float(step @ gradient))
+            gradient, inverse = self._steps(point, rows)
+            step = np.einsum("rab,rb->ra", inverse, gradient) * going[:, None]
+            last[going], profile[going] = (
+                step[going, -1],
+                (inverse[:, -1] / inverse[:, -1, -1:])[going],
+            )
+            going[:] = (sizes := family.n * np.sum(step * gradient, axis=1)) >= _SETTLED
+            return Step(step, sizes.max())
 
-        name, largest = "A lead variant's test", float(download(self._xp.max(self._xp.abs(row))))
-        coef, (eta, residual, _), deviance = newton(
-            name, self._start, evaluate, direction, limit=_MOST_STEPS, tolerance=_SETTLED
+        start = Point(0 * profile, self._derivatives, count * self._deviance)
+        coef, (eta, deviances, residual, _), _ = newton(
+            "A lead variant's test",
+            start,
+            evaluate,
+            direction,
+            limit=_MOST_STEPS,
+            tolerance=_SETTLED,
         )
-        dispersion = family.dispersion(eta) if self._robust else Family.dispersion(family, eta)
-        if abs(steps[-1][0][-1]) * largest > _RUNAWAY:
-            return np.nan, np.nan, family.n * (self._start.objective - deviance) / dispersion
+        dispersion = family.dispersion if self._robust else partial(Family.dispersion, family)
+        dispersions = np.array([dispersion(eta[row, :]) for row in range(count)])
         # A Cox model's curvature is not the samples' own, so it is measured along the profile.
-        profile, nudge = self._combined(steps[-1][1], row), _NUDGE / largest
-        bend = float(download((residual - family.derivatives(eta + nudge * profile)[0]) @ profile))
-        error = np.sqrt(dispersion * nudge / (family.n * max(bend, np.finfo(float).tiny)))
-        return coef[-1], error, (coef[-1] / error) ** 2
+        nudges = _NUDGE / download(xp.max(xp.abs(rows), axis=1))
+        moves = self._combined(profile * nudges[:, None], rows)
+        bends = (
+            download(xp.vecdot(residual - family.derivatives(eta + moves)[0], moves)) / nudges**2
+        )
+        errors = np.sqrt(dispersions / (family.n * np.maximum(bends, 1e-300)))
+        ratios, lacking = (
+            family.n * (self._deviance - deviances) / dispersions,
+            np.full(count, np.nan),
+        )
+        unbounded = np.abs(last) * _NUDGE / nudges > _RUNAWAY
+        return np.where(
+            unbounded,
+            [lacking, lacking, ratios],
+            [coef[:, -1], errors, (coef[:, -1] / errors) ** 2],
+        )

@@ -24,11 +24,10 @@ from ..null.model import NullModel
 from ..search.state import Search
 from .p_values import MarginalTests, to_check
 
-_LINE_STEPS, _LONGEST_STEP, _LINE_ENTRIES = 24, 3.0, 1 << 17
+_LINE_STEPS, _LONGEST_STEP, _LINE_ENTRIES = 24, 3.0, 1 << 18
 _SETTLED = 0.01  # a step that promises less than this share of the fall is counted, but not taken
 _PACKED_BATCHES = 200  # packed columns take a 32nd of the room, and each batch has a fixed cost
 _HARMLESS = 0.1  # in a χ² statistic, which can only come out too small
-_Known = tuple[Array, Array, Array]  # `Family.with_derivatives` at the null fit
 
 
 def gains_for(scan: Scan, residual: Array) -> np.ndarray:
@@ -76,13 +75,14 @@ def likelihood_tests(
     """Rao's score at the `null` fit; for a robust null model, the likelihood ratio if that is
     less."""
     fitter = search.loss.observed.of(search.loss.null.start(search.loss.observed.family))
-    null = fitter.on_device(fitter.renewed(null))
+    null = fitter.renewed(null)
     working, family, scan = null.working, null.family, _unpenalised(search)
     backend, xp, n = working.backend, working.backend.xp, family.n
     if family.explained or null.deviance <= family.floor:
         return MarginalTests(np.zeros(len(scan.ranks)))
     eta = null.predictor()
-    _, residual, curvature = known = family.with_derivatives(eta)
+    residual, curvature = family.derivatives(eta)
+    ratios = _Ratios(null, residual)
     fitted = len(working.frame.base)
     if adjusted := search.loss.null.score_residuals(family, eta, fitted):
         residual = adjusted.values
@@ -116,64 +116,82 @@ def likelihood_tests(
             scores = np.bincount(owner + 1, np.sum(gradient**2, axis=0), len(ranks) + 1)[1:]
             if checked:  # along Newton's first step
                 steps = backend.download(root) @ gradient
-                scores = np.minimum(scores, _ratios(null, known, rows, steps, owner, len(ranks)))
+                scores = np.minimum(scores, ratios.of_each(rows, steps, owner, scores))
             statistics[bucket.groups[span]] = n * scores
     return MarginalTests(statistics)
 
 
-def _ratios(
-    null: Fit, known: _Known, rows: Rows, steps: np.ndarray, owner: np.ndarray, count: int
-) -> np.ndarray:
-    """`_likelihood_ratios` for each group. `steps` (outputs, slots) has the slots' `owner`s'."""
+class _Ratios:
+    """Likelihood ratios along lines from the `null` fit, which has that weighted `residual`."""
 
-    def work(span: slice) -> np.ndarray:
-        groups = np.arange(count)[span]
-        coef = (steps * (owner == groups[:, None, None])).reshape(-1, len(owner))
-        changes = null.xp.reshape(rows.combine(coef, rough=True), (len(groups), -1))
-        return _likelihood_ratios(null, known, changes)
+    def __init__(self, null: Fit, residual: Array) -> None:
+        self._null, self._residual = null, residual
+        self._above_tangent = null.family.above_tangent(null.predictor())
 
-    length = null.family.length
-    batches, entries = list(spans(count, _LINE_ENTRIES // length)), count * length
-    return np.concatenate(null.backend.map(work, batches, entries))
+    def of_each(
+        self, rows: Rows, steps: np.ndarray, owner: np.ndarray, scores: np.ndarray
+    ) -> np.ndarray:
+        """For each group. `steps` (outputs, slots) has Newton's first step for the slots' `owner`s,
+        and its curvature is that group's score."""
+        null, count, length = self._null, len(scores), self._null.family.length
 
+        def work(span: slice) -> np.ndarray:
+            groups = np.arange(count)[span]
+            coef = (steps * (owner == groups[:, None, None])).reshape(-1, len(owner))
+            changes = null.xp.reshape(rows.combine(coef, rough=True), (len(groups), -1))
+            return self._along(changes, scores[span])
 
-def _likelihood_ratios(null: Fit, known: _Known, steps: Array) -> np.ndarray:
-    """The fall in mean deviance along each of `steps`, with the criterion's factor taken out."""
-    backend, xp, family, eta = null.backend, null.xp, null.family, null.predictor()
-    reach = _LONGEST_STEP / (backend.download(xp.max(xp.abs(steps), axis=1)) + 1e-300)
-    least, going = np.full(steps.shape[0], null.deviance), np.arange(steps.shape[0])
+        batches = list(spans(count, _LINE_ENTRIES // length))
+        return np.concatenate(null.backend.map(work, batches, count * length))
 
-    def along(lengths: np.ndarray, first: bool) -> np.ndarray:
-        """The deviance, slope and bend. At the first step, a cubic gives the last two."""
-        own = steps if first else backend.take(steps, going)
-        moves = backend.upload(lengths[:, None]) * own
-        now, residual, curvature = (
-            (family.deviance_near(eta, known, moves), *known[1:])
-            if first
-            else family.with_derivatives(eta + moves)
+    def _first(self, steps: Array, bends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How far each step may be taken. And where it is whole, or else there: the deviance, and
+        by a cubic its slope and bend."""
+        backend, xp = self._null.backend, self._null.xp
+        single = xp.astype(steps, xp.float32)
+        largest = xp.astype(xp.max(xp.abs(single), axis=1), xp.float64)
+        largest, slopes = backend.download_all(largest, steps @ self._residual)
+        lengths = np.minimum(reach := _LONGEST_STEP / (largest + 1e-300), 1)
+        single *= backend.upload(lengths[:, None].astype(np.float32))
+        above = 2 * backend.download(self._above_tangent(single)).astype(np.float64)
+        cubic, now = 1.5 * (above / lengths - bends * lengths), above - 2 * slopes * lengths
+        slopes, bends = (
+            slopes - bends * lengths - cubic,
+            np.maximum(bends + 2 * cubic / lengths, bends / 2),
         )
-        sums = [now, xp.vecdot(residual, own), xp.vecdot(family.curved(curvature, own), own)]
-        now, slope, bend = found = backend.download(xp.stack(sums))
-        if not first:
-            return found
-        cubic = 1.5 * ((now - null.deviance) / lengths + 2 * slope - bend * lengths)
-        slope = slope - bend * lengths - cubic
-        return np.array([now, slope, np.maximum(bend + 2 * cubic / lengths, bend / 2)])
+        return reach, np.array([self._null.deviance + now, slopes, bends])
 
-    def direction(point: Point) -> Step | None:
-        nonlocal going
-        now, slope, bend = along(lengths := point.x[going], point is start)
-        best, move = np.minimum(least[going], now), slope / (bend + 1e-300)
-        settled = move * slope < _SETTLED * (null.deviance - best)
-        least[going] = np.minimum(best, now - move * slope * settled)
-        change = np.zeros(len(least))
-        change[going] = np.clip(move, -lengths / 2, np.maximum(reach[going], lengths / 2))
-        going = going[~settled]
-        return Step(change, family.n * float(np.max(move * slope))) if len(going) else None
+    def _along(self, steps: Array, bends: np.ndarray) -> np.ndarray:
+        """The fall in mean deviance along each, with the criterion's factor taken out."""
+        null, (reach, first) = self._null, self._first(steps, bends)
+        backend, xp, family, eta = null.backend, null.xp, null.family, null.predictor()
+        least, going = np.full(len(reach), null.deviance), np.arange(len(reach))
 
-    start, name = Point(np.minimum(reach, 1), None), "A marginal likelihood ratio"
-    newton(name, start, lambda x: Point(x, None), direction, limit=_LINE_STEPS, harmless=_HARMLESS)
-    return -null.deviance * np.expm1(least / null.deviance - 1)
+        def at(lengths: np.ndarray) -> np.ndarray:
+            own = backend.take(steps, going)
+            now, residual, curvature = family.with_derivatives(
+                eta + backend.upload(lengths[:, None]) * own
+            )
+            sums = [now, xp.vecdot(residual, own), xp.vecdot(family.curved(curvature, own), own)]
+            return backend.download(xp.stack(sums))
+
+        def direction(point: Point) -> Step | None:
+            nonlocal going
+            lengths = point.x[going]
+            now, slope, bend = first if point is start else at(lengths)
+            best, move = np.minimum(least[going], now), slope / (bend + 1e-300)
+            settled = move * slope < _SETTLED * (null.deviance - best)
+            least[going] = np.minimum(best, now - move * slope * settled)
+            change = np.zeros(len(least))
+            change[going] = np.clip(move, -lengths / 2, np.maximum(reach[going], lengths / 2))
+            going = going[~settled]
+            return Step(change, family.n * float(np.max(move * slope))) if len(going) else None
+
+        start, name = Point(np.minimum(reach, 1), None), "A marginal likelihood ratio"
+        newton(
+            name, start, lambda x: Point(x, None), direction, limit=_LINE_STEPS, harmless=_HARMLESS
+        )
+        return -null.deviance * np.expm1(least / null.deviance - 1)
 
 
 def first_scores(family: Family, scan: Scan) -> np.ndarray:

@@ -68,8 +68,10 @@ def _log_gamma_tail(a: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 def _strongest(groups: np.ndarray, evidence: np.ndarray) -> np.ndarray:
     """For each group among `groups`, the place with its least `evidence`."""
-    order = np.argsort(evidence, kind="stable")
-    return order[np.unique(groups[order], return_index=True)[1]]
+    least = np.full(groups.max(initial=0) + 1, np.inf)
+    np.fmin.at(least, groups, evidence)
+    places = np.flatnonzero(~(evidence > least[groups]))
+    return places[np.unique(groups[places], return_index=True)[1]]
 
 
 def of_groups(tests: MarginalTests, terms: Terms, ranks: np.ndarray) -> MarginalTests:

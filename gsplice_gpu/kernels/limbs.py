@@ -6,6 +6,7 @@ limb keeps an entry to 2⁻¹⁶ of its block's largest, and three to 2⁻⁴⁷
 
 from __future__ import annotations
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,8 @@ class Limbs(NamedTuple):
     firsts: np.ndarray
 
 
-def places_in(length: int, order: list[int]) -> np.ndarray:
+@cache
+def places_in(length: int, order: tuple[int, ...]) -> np.ndarray:
     """Where each of so many entries goes, if each run of them is arranged in that `order`."""
     return (np.arange(0, length, len(order))[:, None] + order).astype(np.uint32).ravel()
 
@@ -61,7 +63,7 @@ def split(vectors: np.ndarray, count: int, block: int, order: list[int]) -> Limb
     plain, arranged = (aligned((rows, blocks * block + 32), np.int16) for _ in range(2))
     limbs = Limbs(plain, arranged, scales, np.empty_like(scales), np.arange(0, rows, count))
     values = values.reshape(-1, block)
-    args = (values, count, places_in(block, order), dots.ROUTE.carry, *limbs[:4])
+    args = (values, count, places_in(block, tuple(order)), dots.ROUTE.carry, *limbs[:4])
     in_parallel(lambda *span: _split(*args, *span), len(values), _SHARED_FROM // block)
     return limbs
 

@@ -34,7 +34,7 @@ SAMPLES, _VARIANTS = 2048, 512
 _STRETCH = 4096  # samples whose sums stay in the first-level cache
 #: Taken at once with several limbs. Instructions that accumulate need eight sums to keep busy.
 ROWS = 2 if dots.ROUTE.accumulates else 1
-_TASKS = 64
+_TASKS, _FEWEST_BLOCKS = 64, 4  # of variants, in a share that has sums of its own
 _TASK_BYTES = 1 << 19  # of genotypes for each limb. Less is not worth a thread
 
 
@@ -174,9 +174,9 @@ def combinations(
     given = kept * (scores.missing / scores.steps + levels)
     # Few samples leave too few tasks, so the variants are shared out too.
     stretches = -(-n // _STRETCH)
-    shares = min(-(-_TASKS // stretches), blocks)
+    shares = min(-(-_TASKS // stretches), -(-blocks // _FEWEST_BLOCKS))
     out = np.zeros((shares, len(coef), stretches * _STRETCH))
-    places = places_in(_STRETCH, sum_order(dots.ROUTE, bits))
+    places = places_in(_STRETCH, tuple(sum_order(dots.ROUTE, bits)))
     args = (*rows[:3], limbs.arranged, limbs.scales / scores.steps, given, places)
 
     def work(start: int, stop: int) -> None:
@@ -187,7 +187,9 @@ def combinations(
 
     grain = -(-_TASK_BYTES * shares * stretches // (rows.length * coef.size * count))
     in_parallel(work, shares * stretches, grain)
-    return out[:, :, :n].sum(axis=0) + (kept @ levels)[:, None]
+    total = out[0, :, :n] if shares == 1 else out[:, :, :n].sum(axis=0)
+    total += (kept @ levels)[:, None]
+    return total
 
 
 @kernel

@@ -45,7 +45,7 @@ def moments(
     whole = np.rint(scaled)
     rest = rounded(bed, (scaled - whole)[None, :])
     limbs, plain = aligned((4, length + 32), np.int16), aligned((1, length), np.int16)
-    plain[0, places_in(length, sample_order(dots.ROUTE, 2))] = whole
+    plain[0, places_in(length, tuple(sample_order(dots.ROUTE, 2)))] = whole
     limbs[0, :length], limbs[1:] = (plain + dots.ROUTE.carry) ^ dots.ROUTE.carry, rest.arranged
     means, sums = np.empty((count, size)), np.empty((count, size, size))
     args = (bed, variants, *rows[:3], scaled, whole.astype(np.int64), plain, limbs, rest.scales)

@@ -24,26 +24,37 @@ _HELD_OUT_SIZES = np.unique(np.rint(1.08 ** np.arange(200)))
 
 
 def describe(
-    fit: Fit, heads: Sequence[Groups], judge: Criterion, null: NullModel | None, test: Array | None
+    fit: Fit,
+    of_y: Fit,
+    heads: Sequence[Groups],
+    judge: Criterion,
+    null: NullModel | None,
+    test: Array | None,
 ) -> list[PathRow]:
-    """As `Loss.path`. `test` has the weights of any held-out samples.
+    """As `Loss.path`. The deviances are those of `of_y`, which is `fit` unless that is of a
+    surrogate. `test` has the weights of any held-out samples.
 
     With a `null` model, each head beyond `fit` is credited with the lesser of its likelihood ratio
     and Rao's score.
     """
-    own, scores = list(map(len, heads)).index(len(fit.groups)), dict[int, float]()
-    if fit.exact and len(heads) > 1:
-        deviances, held_out = _nested(fit.of(heads[-1]), heads, test)
-    elif fit.working.divided and test is None:
-        deviances, held_out = _interpolated(fit, heads, own, judge), np.full(len(heads), np.nan)
-        for at in range(own + 1, len(heads)) if null else ():
-            scores[at] = score_statistic(cast(NullModel, null), fit, heads[at][-1])
-    else:
-        deviances, held_out, scores = _fitted(fit, heads, own, judge, null, test)
-    values = np.array(list(map(judge.value, deviances, heads)))
+    own = list(map(len, heads)).index(len(fit.groups))
+    penalties = np.array(list(map(judge.penalty_of, heads)))
+
+    def measured(fit: Fit, test: Array | None) -> tuple[np.ndarray, np.ndarray, dict[int, float]]:
+        if fit.exact and len(heads) > 1:
+            return *_nested(fit.of(heads[-1]), heads, test), {}
+        if not fit.working.divided or test is not None:
+            return _fitted(fit, heads, own, judge, null, test)
+        later = range(own + 1, len(heads))
+        scores = {at: score_statistic(null, fit, heads[at][-1]) for at in later if null}
+        return _interpolated(fit, heads, own, judge, penalties), np.full(len(heads), np.nan), scores
+
+    deviances, held_out, scores = measured(fit, test)
+    values = penalties + list(map(judge.neg2_log_likelihood, deviances))
     for at, score in sorted(scores.items()):
         change = cast(Calibrated, judge).score_penalty(heads[at][-1]) - score
         values[at:] += max(change - (values[at] - values[at - 1]), 0)
+    deviances = deviances if of_y is fit else measured(of_y, None)[0]
     return list(map(PathRow, heads, deviances.tolist(), values.tolist(), held_out.tolist()))
 
 
@@ -100,7 +111,9 @@ def _nested(
     return deviances, held_out
 
 
-def _interpolated(fit: Fit, heads: Sequence[Groups], own: int, judge: Criterion) -> np.ndarray:
+def _interpolated(
+    fit: Fit, heads: Sequence[Groups], own: int, judge: Criterion, penalties: np.ndarray
+) -> np.ndarray:
     """A few heads are fitted. Between them, each group gains what it does within its block."""
     whole, working = fit.of(heads[-1]), fit.working
     coordinates = np.zeros(working.size)
@@ -121,13 +134,11 @@ def _interpolated(fit: Fit, heads: Sequence[Groups], own: int, judge: Criterion)
 
     def fit_the_best() -> None:
         while True:
-            values = judge.scale * np.array(list(map(likelihood, between()))) + penalties
+            values = penalties + list(map(judge.neg2_log_likelihood, between()))
             if (at := int(values.argmin())) in known:
                 return
             known[at] = fit.of(heads[at]).deviance
 
-    likelihood = fit.family.neg2_log_likelihood
-    penalties = np.array([judge.value(1, head) - judge.value(1, ()) for head in heads])
     fit_the_best()
     doubted = list(pairwise(sorted(known)))
     while doubted:

@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from ..backend import HOST, Array
+from ..backend import Array
 from ..families.fits.fit import Fit, Groups
 from ..families.fits.quadratic import outside
 from ..families.fits.roots import inverse_root
@@ -58,7 +58,7 @@ def _by_its_hessian(fit: Fit) -> Quadratic:
     base, slots = np.split(np.arange(working.size), [working.n_base])
     hessian, gradient = fit.hessian(slots, slots), fit.gradient[slots]
     if len(base):
-        root = inverse_root(HOST, fit.hessian(base, base))
+        root = inverse_root(fit.hessian(base, base))
         overlap = root @ fit.hessian(base, slots)
         hessian = hessian - overlap.T @ overlap
         gradient = gradient - root @ fit.gradient[base] @ overlap

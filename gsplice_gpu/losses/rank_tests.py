@@ -66,12 +66,15 @@ class RankTests:
         )
         clear = np.flatnonzero(self._statistics(costs / fit.deviance) > needed)
 
+        coef = np.zeros((len(clear), working.size))
+        for row, own in zip(coef, (working.slots([active[at]]) for at in clear.tolist()), strict=True):
+            row[own] = fit.coef[own]
+        heaviest = fit.family.n * working.frame.weights.max()
+        reaching = heaviest * working.rows.bounds(coef) ** 2 >= fit.deviance
+        clear, coef = clear[reaching], coef[reaching]
+
         def on_far_samples(span: slice) -> np.ndarray:
-            coef = np.zeros((len(clear[span]), working.size))
-            for row, at in zip(coef, clear[span], strict=True):
-                own = working.slots([active[at]])
-                row[own] = fit.coef[own]
-            squares = working.rows.combine(coef, rough=True) ** 2 * weights
+            squares = working.rows.combine(coef[span], rough=True) ** 2 * weights
             far = xp.where(fit.family.n * squares < fit.deviance, 0.0, squares)
             return self._backend.download(xp.sum(far, axis=1))
 

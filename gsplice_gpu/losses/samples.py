@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from copy import copy
 from typing import Self
 
 import numpy as np
 
+from ..backend import Array
 from ..columns.scan import Query, Scan
 from ..columns.stacked import StackedScan
 from ..data.terms import Terms
@@ -68,6 +69,7 @@ class SampleLoss:
         self.held_out = None if test_weights is None else self.working.backend.upload(test_weights)
         self._made_at: tuple[frozenset[int], float] | None = None
         self._surrogates = Counter[frozenset[int]]()
+        self._scored: dict[Hashable, Array] = {}  # the last model's residuals
 
     @property
     def members(self) -> Collection[int]:
@@ -120,8 +122,9 @@ class SampleLoss:
         elif plain and fit.family is self.trait.family and not fit.groups:
             terms, scores = self.scan.best(None, table, count)
         else:
-            residual = fit.family.derivatives(fit.predictor()[None, :])[0]
-            terms, scores = yield Query(self.scan, residual, table, count)
+            if (model := (fit.family, frozenset(fit.groups))) not in self._scored:
+                self._scored = {model: fit.family.derivatives(fit.predictor()[None, :])[0]}
+            terms, scores = yield Query(self.scan, self._scored[model], table, count)
         return terms, scores / curvatures
 
     def by_kind(self, thresholds: np.ndarray) -> np.ndarray:
@@ -152,11 +155,8 @@ class SampleLoss:
     def path(self, fit: Fit, heads: Sequence[Groups], criterion: Criterion) -> list[PathRow]:
         """The criterion is of the surrogate, and the deviance is of y."""
         null = self.null if self.guarded and not fit.family.quadratic else None
-        rows = describe(fit, heads, criterion, null, self.held_out)
-        if self.fitter is self.observed:
-            return rows
-        of_y = describe(self.observed.renewed(fit), heads, criterion, None, None)
-        return [row._replace(deviance=own.deviance) for row, own in zip(rows, of_y, strict=True)]
+        of_y = fit if self.fitter is self.observed else self.observed.renewed(fit)
+        return describe(fit, of_y, heads, criterion, null, self.held_out)
 
     def at(self, fit: Fit) -> Self:
         model = frozenset(fit.groups)

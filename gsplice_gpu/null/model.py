@@ -66,7 +66,7 @@ class NullModel(ABC):
         assert correction is not None
         entries = int(working.index.sizes[[group for group, *_ in given]].sum())
         entries *= len(working.frame.weights)
-        return working.single.device.map(lambda own: correction(*own), given, entries)
+        return working.backend.map(lambda own: correction(*own), given, entries)
 
     def start(self, family: Family) -> Family:
         """The trait that selection starts from."""

@@ -100,13 +100,16 @@ class Criterion:
         """The penalty for a set of groups of these positive kinds."""
         return self.rate * float((kinds // self._stride).sum())
 
-    def value(self, deviance: float, groups: Groups) -> float:
-        dimensions, kinds = self.dimensions, self.dimensions.kinds[list(groups)]
-        if (kinds // self._stride).sum() > max(dimensions.room, 0) or dimensions.terms.clash(
-            groups
-        ):
+    def penalty_of(self, groups: Groups) -> float:
+        """It is inf for a model that is not allowed."""
+        dimensions, listed = self.dimensions, np.fromiter(groups, int, len(groups))
+        too_large = dimensions.ranks[listed].sum() > max(dimensions.room, 0)
+        if too_large or dimensions.terms.clash(listed):
             return np.inf
-        return self.neg2_log_likelihood(deviance) + self.penalty(kinds[kinds > 0])
+        return self.penalty(dimensions.kinds[listed[dimensions.ranks[listed] > 0]])
+
+    def value(self, deviance: float, groups: Groups) -> float:
+        return self.neg2_log_likelihood(deviance) + self.penalty_of(groups)
 
     def marginals(self, groups: Groups, kinds: np.ndarray) -> np.ndarray:
         """What one more term of each of `kinds` would add to the penalty for `groups`."""

@@ -1,18 +1,14 @@
-"""The further families on the CuPy mock, with the search on the host's copy and without."""
+"""The further families on the CuPy mock."""
 
 import numpy as np
 import pytest
 
-from gsplice_gpu.columns import working_set
 from tests.support.families import ESTIMATORS, planted
 
 
 @pytest.mark.filterwarnings("ignore:Wild values")
-@pytest.mark.parametrize("copied", [True, False])
 @pytest.mark.parametrize("family", ESTIMATORS)
-def test_the_fit_is_the_hosts(family, copied, cupy, rng, monkeypatch):
-    if not copied:
-        monkeypatch.setattr(working_set, "COPIED_BELOW", 0)
+def test_the_fit_is_the_hosts(family, cupy, rng):
     X, covariates = rng.standard_normal((200, 450)), rng.standard_normal(200)
     y = planted(family, rng, X, [4, 319])
     y = np.exp(y) if family == "multitask" else y

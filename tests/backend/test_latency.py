@@ -14,7 +14,6 @@ from gsplice_gpu import (
     stability_selection,
 )
 from gsplice_gpu.backend import to_host
-from gsplice_gpu.columns import working_set
 from gsplice_gpu.designs import choice, self_check
 from gsplice_gpu.designs.base import Centre, Weighting
 from gsplice_gpu.designs.genotypes import Bed
@@ -41,13 +40,13 @@ def test_the_counts_of_table_1(cupy):
     downloads, operations = counted_fit(GroupSplicingRegressor(groups), X, y)
     assert downloads <= 40
     assert operations <= 400
-    assert min(OPERATIONS[name] for name in ("eigh", "cholesky")) > 0  # factors and the last solve
+    assert OPERATIONS["eigh"] > 0  # the factors
     downloads, operations = counted_fit(GroupSplicingClassifier(groups), X, y > 0)
-    assert downloads <= 145
-    assert operations <= 2500
+    assert downloads <= 500
+    assert operations <= 6000
 
 
-def test_exchanges_cost_the_gpu_nothing(cupy, monkeypatch):
+def test_exchanges_by_least_squares_cost_the_gpu_nothing(cupy, monkeypatch):
     attempt, costs = Splicer.tried, []
 
     def watched(*args):
@@ -57,10 +56,9 @@ def test_exchanges_cost_the_gpu_nothing(cupy, monkeypatch):
 
     monkeypatch.setattr(Splicer, "tried", watched)
     counted_fit(GroupSplicingRegressor(3, max_size=10), X, y)
-    counted_fit(GroupSplicingClassifier(3, ridge=0.01), X, y > 0)
+    counted_fit(GroupSplicingRegressor(3, ridge=0.01), X, y)
     assert len(costs) >= 4
     assert not any(costs)
-    monkeypatch.setattr(working_set, "COPIED_BELOW", 0)
     counted_fit(GroupSplicingClassifier(3, ridge=0.01), X, y > 0)
     assert any(costs)
 
@@ -75,12 +73,10 @@ OPTIONS = [
 
 
 @pytest.mark.filterwarnings("ignore:The rank transform of the errors stopped")
-@pytest.mark.parametrize("copied_below", [0, working_set.COPIED_BELOW])
 @pytest.mark.parametrize("cases", [False, True])
 @pytest.mark.parametrize("options", OPTIONS)
 @pytest.mark.slow
-def test_the_gpu_gives_the_hosts_fit(options, cases, copied_below, cupy, rng, monkeypatch):
-    monkeypatch.setattr(working_set, "COPIED_BELOW", copied_below)
+def test_the_gpu_gives_the_hosts_fit(options, cases, cupy, rng):
     options = options | {"size": 4} if cases and "size" in options else options
     noisy = y + 2 * np.exp(rng.standard_normal(200))
     target, covariates = noisy > np.median(noisy) if cases else noisy, X[:, 7] ** 2

@@ -30,7 +30,6 @@ def staged(gpu, monkeypatch):
 
     monkeypatch.setattr(CudaBackend, "stage", counted)
     monkeypatch.setattr(working_set, "PACKED_FROM", 0)
-    monkeypatch.setattr(working_set, "COPIED_BELOW", 0)
     return sizes
 
 

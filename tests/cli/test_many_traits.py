@@ -10,7 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gsplice_gpu.designs.packed import PackedDesign
-from gsplice_gpu.designs.part import Part
 from gsplice_gpu.io.genotypes.kinship import KinshipFile
 from gsplice_gpu.io.output import file_names
 from tests.support.data import random_calls, write_plink
@@ -78,23 +77,10 @@ def gappy(study, traits):
 
 
 @pytest.mark.slow
-def test_traits_that_miss_different_samples_share_their_passes(gappy, monkeypatch):
-    passes, correlate = [], PackedDesign.correlate
-    monkeypatch.setattr(PackedDesign, "correlate", lambda *a: passes.append(1) or correlate(*a))
+def test_traits_that_miss_different_samples(gappy):
     flags = "--covar c.txt --maf 0.1"
-    assert "one at a time" not in gsplice(f"{FIT} --pheno-name all {flags} --out many")
-    shared = len(passes)
+    gsplice(f"{FIT} --pheno-name all {flags} --out many")
     assert_as_alone(gappy, flags)
-    assert shared <= len(passes) - shared - 5
-
-
-def test_sets_of_samples_that_fail_together_are_fitted_apart(gappy, monkeypatch):
-    def too_large(*_):
-        raise MemoryError
-
-    monkeypatch.setattr(Part, "moments", too_large)
-    assert "one at a time. Out of memory" in gsplice(f"{FIT} --pheno-name T0,T1 --out many")
-    assert_as_alone(["T0", "T1"])
 
 
 @pytest.mark.parametrize("name", ["k.txt", "k.grm.sp"])

@@ -1,7 +1,5 @@
 """Every design, on every backend, against one dense reference."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -14,7 +12,7 @@ from gsplice_gpu.designs import open_local
 from gsplice_gpu.designs.base import Weighting
 from gsplice_gpu.designs.genotypes import side_by_side
 from gsplice_gpu.io import read_plink
-from tests.support.contract import assert_contract, assert_parts
+from tests.support.contract import assert_contract
 from tests.support.data import genotypes, imputed, random_calls, random_dosages, write_plink
 
 
@@ -87,11 +85,6 @@ def test_narrow_consecutive_groups(compiled, storage, n, count, width):
     found = open_local(X, HOST).moments(columns, weighting)
     for ours, plain in zip(found, weighting.moments(X.T[columns]), strict=True):
         np.testing.assert_allclose(ours, plain, atol=1e-11)
-
-
-@pytest.mark.parametrize("storage", ["packed", "dosages, two files"])
-def test_parts_of_one_design(storage, backend, rng):
-    assert_parts(PACKED[storage], partial(drawn, storage), backend, rng)
 
 
 def test_views_of_a_file_share_one_mapping(tmp_path, rng):

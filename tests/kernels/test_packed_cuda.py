@@ -11,7 +11,7 @@ from gsplice_gpu.designs.packed import PackedDesign
 from gsplice_gpu.designs.packed_gpu import CudaDesign, CudaPanel
 from gsplice_gpu.kernels import packed_cuda
 from tests.support import simulated_cupy
-from tests.support.contract import assert_contract, assert_parts
+from tests.support.contract import assert_contract
 from tests.support.cuda_on_cpu import CpuKernels
 from tests.support.data import genotypes, imputed, random_calls, random_dosages
 
@@ -54,10 +54,6 @@ def test_ragged_sizes_and_missing_calls(n, width, weights, draw, gpu, rng):
     assert_contract(design, calls[3:], weights, rng, width=width, residuals=3)
 
 
-def test_parts_of_one_design(gpu, rng):
-    assert_parts(genotypes, random_calls, gpu, rng)
-
-
 def test_a_streamed_fit_with_uneven_groups(gpu, rng, monkeypatch):
     calls, groups = random_calls(rng, 90, 130), np.repeat(np.arange(112), [1] * 110 + [2, 18])
     y = imputed(calls)[:, [4, 111]].sum(axis=1) + 0.1 * rng.standard_normal(90)
@@ -97,7 +93,6 @@ def test_the_first_read_of_dosages_goes_by_samples(gpu, rng, monkeypatch):
 @pytest.mark.parametrize("options", [{}, {"sample_weight": 1 + np.arange(90) % 3}, {"mixed": True}])
 def test_a_packed_working_set_weights_and_a_kinship(options, gpu, rng, monkeypatch):
     monkeypatch.setattr(working_set, "PACKED_FROM", 0)
-    monkeypatch.setattr(working_set, "COPIED_BELOW", 0)
     calls = random_calls(rng, 90, 24)
     y = imputed(calls)[:, 4] + 0.2 * rng.standard_normal(90)
     plain, model = (

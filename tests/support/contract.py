@@ -6,7 +6,6 @@ import numpy as np
 
 from gsplice_gpu.designs.base import Centre, Weighting
 from gsplice_gpu.designs.codes import coding_of, unpack
-from gsplice_gpu.designs.part import Place, correlate_each, open_parts
 from tests.support.data import imputed
 
 
@@ -57,26 +56,3 @@ def assert_contract(design, values, weighting, rng, width=4, residuals=6):
     if design.is_packed:
         codes = unpack(np, backend.download(design.packed_rows(wanted)), n)
         np.testing.assert_array_equal(coding_of(codes).values[codes], values[:, wanted].T)
-
-
-def assert_parts(store, draw, backend, rng):
-    """Overlapping parts of one design keep the contract, and their shared passes are exact."""
-    calls = draw(rng, 141, 50, missing=0.3)
-    calls[:60, :20] *= 0  # so that the parts' means are far apart
-    places = [
-        Place(np.arange(70), np.arange(2, 50)),
-        Place(np.arange(55, 139), rng.permutation(50)[:30]),
-        Place(rng.permutation(130)[:99], np.arange(1, 50, 2)),
-    ]
-    parts = open_parts(store(calls), places, backend)
-    own = [calls[np.ix_(*place)] for place in places]
-    for part, values, weights in zip(parts, own, ("equal", "subset", "unequal"), strict=True):
-        assert_contract(part, values, weights, rng)
-
-    dense = list(map(imputed, own))
-    residuals = [rng.standard_normal((1, len(values))) + 1 for values in dense]
-    centres = [Centre(backend, values.mean(axis=0)) for values in dense]
-    found = correlate_each(parts, list(map(backend.upload, residuals)), centres)
-    for products, values, residual in zip(found, dense, residuals, strict=True):
-        expected = (values - values.mean(axis=0)).T @ residual.T
-        np.testing.assert_allclose(backend.download(products), expected, atol=1e-3)

@@ -61,10 +61,6 @@ class Fitter(ABC):
         """`renewed`, for one of its own kind of fit whose slots have not moved."""
 
     @abstractmethod
-    def on_device(self, fit: Fit) -> Fit:
-        """A fit that was made on the host's copy of the working set, solved again on the device."""
-
-    @abstractmethod
     def refined(self, fit: Fit) -> list[Refined]:
         """The final fit, or one for each response where they are solved apart."""
 

@@ -207,15 +207,11 @@ class JointFitter(Fitter):
         fits = [own.renewed(near) for own, near in zip(self._outputs, fit.apart, strict=True)]
         return DividedJointFit(self.working, self.family, fits)
 
-    def on_device(self, fit: Fit) -> Fit:
-        """As it is, since its responses are solved one by one."""
-        return fit
-
     def refined(self, fit: Fit) -> list[Refined]:
-        working, found = self.working.single.on_device(), []
+        working, found = self.working.single, []
         whitener = None if working.divided else fit.parts[0].root.matrix
         for column in self._columns:
-            fitter = LeastSquaresFitter(working, column.on(working.frame))
+            fitter = self._single.of(column)
             found += fitter.refined(fitter.fit(fit.groups, whitener))
         return [own._replace(deviance=fit.deviance) for own in found]
 

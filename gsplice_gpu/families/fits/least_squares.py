@@ -40,9 +40,8 @@ class GramFit(Fit):
         whitener: np.ndarray | None = None,
     ) -> None:
         super().__init__(working, family, groups)
-        backend = self.backend
         if whitener is None:
-            whitener = inverse_root(backend, working.gram(self.slots, self.slots))
+            whitener = inverse_root(working.gram(self.slots, self.slots))
         self._targets, self.whitener = targets, whitener
         self.parts = {0: Part(groups, self.slots, Root(whitener))}
         coef = (whitener @ targets[self.slots]) @ whitener
@@ -51,7 +50,7 @@ class GramFit(Fit):
         deviance = (not family.explained) - float(self.coef @ (targets + self._gradient))
         if deviance < _CANCELLATION:
             eta = working.rows.combine(self.coef)
-            deviance = float(backend.download(family.deviance(eta)))
+            deviance = float(self.backend.download(family.deviance(eta)))
             deviance += float(working.penalty @ self.coef**2)
         self.deviance = max(deviance, family.floor)
 
@@ -102,18 +101,12 @@ class LeastSquaresFitter(LikelihoodFitter):
             return super()._resumed(fit)
         return self.fit(fit.groups, fit.parts[0].root.matrix if fit.exact else None)
 
-    def on_device(self, fit: Fit) -> Fit:
-        if (working := fit.working.on_device()) is fit.working:
-            return fit
-        return LeastSquaresFitter(working, fit.family.on(working.frame)).fit(fit.groups)
-
     def refined(self, fit: Fit) -> list[Refined]:
         """By iterative refinement against the true residuals."""
         if not fit.exact:
             return super().refined(fit)
-        fit, steps = self.on_device(fit), count()
         working, backend, family, slots = fit.working, fit.backend, fit.family, fit.slots
-        whitener = fit.parts[0].root.matrix
+        whitener, steps = fit.parts[0].root.matrix, count()
         system = cache(lambda: HOST.plus_diagonal(working.gram(slots, slots), FINAL_JITTER))
 
         def evaluate(coef: np.ndarray) -> Point:

@@ -41,7 +41,7 @@ class NewtonFit(Fit):
         start, needed, parts = np.zeros(working.size), None, None
         if near is not None:
             start[: len(near.coef)] = near.coef * (near.family.unit / family.unit)
-        if isinstance(near, NewtonFit) and near.backend is self.backend:
+        if isinstance(near, NewtonFit):
             needed, parts = near.needed, near.parts if family.quadratic else None
         descent = Descent(working, family, groups, needed, parts, goal=goal)
         self.large, self._rough = descent.dear, working.divided
@@ -114,13 +114,8 @@ class LikelihoodFitter(Fitter):
     def _resumed(self, fit: Fit) -> Fit:
         return NewtonFit(self.working, self.family, fit.groups, fit)
 
-    def on_device(self, fit: Fit) -> Fit:
-        if (working := fit.working.on_device()) is fit.working:
-            return fit
-        return NewtonFit(working, fit.family.on(working.frame), fit.groups, fit)
-
     def refined(self, fit: Fit) -> list[Refined]:
-        return [cast(NewtonFit, self.on_device(fit)).refined()]
+        return [cast(NewtonFit, fit).refined()]
 
     def trait_fits(self, fit: Fit) -> list[Fit]:
         return []

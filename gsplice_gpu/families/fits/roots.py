@@ -36,9 +36,9 @@ def _padded(matrices: Sequence[np.ndarray]) -> np.ndarray:
     return stack
 
 
-def inverse_root(backend: Backend, matrix: np.ndarray) -> np.ndarray:
+def inverse_root(matrix: np.ndarray) -> np.ndarray:
     """Lower-triangular W with ``W.T @ W`` the inverse of semi-definite ``matrix + JITTER``."""
-    return inverse_roots(backend, [matrix])[0]
+    return inverse_roots(HOST, [matrix])[0]
 
 
 def bordered_root(known: np.ndarray, across: np.ndarray, within: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ def bordered_root(known: np.ndarray, across: np.ndarray, within: np.ndarray) -> 
     old, size = len(known), len(known) + len(within)
     overlap, result = HOST.product(across, known.T), np.zeros((size, size))
     result[:old, :old] = known
-    result[old:, old:] = last = inverse_root(HOST, within - HOST.inner(overlap, overlap))
+    result[old:, old:] = last = inverse_root(within - HOST.inner(overlap, overlap))
     result[old:, :old] = HOST.product(-(last @ overlap), known)
     return result
 

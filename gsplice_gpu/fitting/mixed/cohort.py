@@ -43,7 +43,7 @@ class Cohort:
     def __init__(self, study: Study, settings: Settings, on_sweep: Callable[[int], object]) -> None:
         self._study, self._settings, self._backend = study, settings, study.backend
         self._problem = replace(study.problem, family=Gaussian, y=study.null.response)
-        self._setup = set_up(self._problem, settings, on_sweep, may_copy=False)
+        self._setup = set_up(self._problem, settings, on_sweep)
         self._scan = self._setup.search.loss.scan
         typical = self._typical_columns()
         self._typical = lru_cache(1)(lambda spectrum: spectrum.rotate(typical))

@@ -91,7 +91,12 @@ def rows_for(path: Path, ids: pd.DataFrame, samples: pd.DataFrame) -> np.ndarray
         return np.arange(len(samples))
     on = ["fid", "iid"] if is_named(samples["fid"]) and is_named(ids["fid"]) else ["iid"]
     joined = " and ".join(map(str.upper, on))
-    rows = _looked_up(path, _keys(ids[on]), _keys(samples[on]), joined)
+    alike = np.array_equal(ids[on], samples[on]) and samples["iid"].is_unique
+    rows = (
+        np.arange(len(ids))
+        if alike
+        else _looked_up(path, _keys(ids[on]), _keys(samples[on]), joined)
+    )
     matched = int((rows >= 0).sum())
     log.info(
         "%s: %d sample[s] matched on %s; %d of the data [is|are] absent from it, and "
@@ -102,8 +107,6 @@ def rows_for(path: Path, ids: pd.DataFrame, samples: pd.DataFrame) -> np.ndarray
 
 
 def _looked_up(path: Path, theirs: pd.Index, ours: pd.Index, joined: str) -> np.ndarray:
-    if theirs.equals(ours) and ours.is_unique:
-        return np.arange(len(ours))
     sides = f"{path} has {_show(theirs)}; the data have {_show(ours)}."
     theirs = respelled(path, theirs, ours)
     if not len(rows := np.flatnonzero(theirs.isin(ours))):

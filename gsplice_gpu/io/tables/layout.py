@@ -185,8 +185,9 @@ class Table(Numbers):
 
     def blocks(self) -> Iterator[Block]:
         """The same rows, many at a time, and split at once where they are plain."""
-        first, started = 1, False
+        first, started, self._underscores = 1, False, False
         for lines in line_blocks(self.path, _BLOCK_CHARACTERS):
+            self._underscores |= "_" in "".join(lines)
             cells = self._plain_cells(lines) if started else None
             if cells is not None:
                 yield Block(first + np.arange(len(lines)), cells)

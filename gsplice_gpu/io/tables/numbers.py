@@ -38,7 +38,7 @@ class Numbers:
     """Reads the cells of the file `path` as numbers."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._decimal_comma = path, False
+        self.path, self._decimal_comma, self._underscores = path, False, True
 
     def number(self, cell: str) -> float | None:
         """The cell's value, NaN if it is missing, or None if it is text."""
@@ -65,9 +65,8 @@ class Numbers:
     def plain_numbers(self, cells: np.ndarray) -> np.ndarray | None:
         """Many cells' values at once; None if any needs a closer look."""
         cells = cells.astype("T", copy=False) if cells.dtype == object else cells
-        if any(
-            (np.strings.find(cells, mark) >= 0).any() for mark in "_" + ",." * self._decimal_comma
-        ):
+        marks = "_" * self._underscores + ",." * self._decimal_comma  # which NumPy would misread
+        if any((np.strings.find(cells, mark) >= 0).any() for mark in marks):
             return None
         with suppress(ValueError):
             return cells.astype(np.float64)

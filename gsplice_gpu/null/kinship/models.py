@@ -40,8 +40,7 @@ class Whitened(NullModel):
         if not self._errors:
             return residual
         ranked = self._errors.working(self._by_sample(residual), spread)
-        whitened = self._covariance.whiten(ranked[None, :])[0, :]
-        return self._covariance.backend.beside(residual, whitened)
+        return self._covariance.whiten(ranked[None, :])[0, :]
 
 
 class VarianceRatio(NullModel):
@@ -79,9 +78,6 @@ class VarianceRatio(NullModel):
         return self._errors.spread(residual) if self._errors else None
 
     def working(self, residual: Array, spread: Array | None) -> Array:
-        backend = self._covariance.backend
-        left = backend.receive(residual)
+        left = self._covariance.backend.receive(residual)
         left = self._errors.working(left, spread) if self._errors else left
-        return backend.beside(
-            residual, self._covariance.solve(left[None, :])[0, :] * self._per_weight
-        )
+        return self._covariance.solve(left[None, :])[0, :] * self._per_weight

@@ -53,7 +53,7 @@ class ModelSpan:
         self, vectors: Array, precisions: Array, rough: bool = False
     ) -> tuple[np.ndarray, Array]:
         """By conjugate gradients, preconditioned by the fit's own blocks."""
-        fit, backend, rows = self._fit, self._fit.working.device, self._fit.working.on_device().rows
+        fit, backend, rows = self._fit, self._fit.backend, self._fit.working.rows
         coef, step = np.zeros((2, vectors.shape[0], fit.working.size))
         left, before, coarse = vectors, np.inf, rough and fit.working.divided
 
