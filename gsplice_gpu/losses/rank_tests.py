@@ -67,7 +67,9 @@ class RankTests:
         clear = np.flatnonzero(self._statistics(costs / fit.deviance) > needed)
 
         coef = np.zeros((len(clear), working.size))
-        for row, own in zip(coef, (working.slots([active[at]]) for at in clear.tolist()), strict=True):
+        for row, own in zip(
+            coef, (working.slots([active[at]]) for at in clear.tolist()), strict=True
+        ):
             row[own] = fit.coef[own]
         heaviest = fit.family.n * working.frame.weights.max()
         reaching = heaviest * working.rows.bounds(coef) ** 2 >= fit.deviance
