@@ -255,6 +255,21 @@ _model = section(
         type=str,
         metavar="FILE",
     ),
+    option(
+        "--locus-kb",
+        type=click.FloatRange(0),
+        metavar="KB",
+        default=1000,
+        help="In a mixed model, a group must act beyond the polygenic effect of all variants "
+        "further away than this. A distance longer than the chromosome leaves the chromosome out.",
+    ),
+    option(
+        "--prevalence",
+        type=click.FloatRange(0, 1, min_open=True, max_open=True),
+        metavar="P",
+        help="The population's share of cases, for a heritability on the liability scale. It "
+        "implies --mixed.",
+    ),
     listed_names("--always-include", "Groups to keep in every model."),
     option(
         "--ridge",

@@ -141,7 +141,7 @@ def _log_choices(result: Result, arguments: SimpleNamespace) -> None:
         )
     log.info("Effects: %s, %s.", settings.effects, why)
     if (evidence := result.solution.screening) is None:
-        asked = arguments.mixed is not None or arguments.grm
+        asked = arguments.mixed is not None or arguments.grm or arguments.prevalence
         why = "as asked" if asked else "the default for a matrix"
     elif settings.mixed:
         why = f"for relatives or ancestry: {evidence}"
@@ -157,11 +157,8 @@ def _log_fit(result: Result, seconds: float) -> None:
         log.info("%s", fit)
     log.info("The inflation factor is %.2f.", result.inflation)
     if result.settings.mixed:
-        log.info(
-            "The heritability%s is %.3f; with the selected groups in the model it is %.3f.",
-            " on the liability scale" * (result.family == "binomial"),
-            *(solution.heritability, solution.heritability_left),
-        )
+        log.info("The heritability is %s.", result.heritability_in_words())
+        log.info("Loci: %s.", result.locus_in_words())
         if solution.background is None:
             log.info(
                 "The kinship is from a file, so the scoring file, the model and its predictions "

@@ -236,7 +236,7 @@ class Design(Columns):
         """``(X - means).T @ residuals.T`` as (p, R), for float64 residuals (R, n)."""
 
     def round_trip(self, residuals: Array, centre: Centre, scales: Array) -> Array:
-        """The centred columns' sums (R, n), weighted by `correlate` times `scales` (R, p).
+        """The centred columns' sums (R, n), weighted by `correlate` times `scales` (1, p).
 
         Both products need only 15 bits. A design that may be streamed makes them in one read.
         """

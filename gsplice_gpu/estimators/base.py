@@ -82,8 +82,8 @@ PARAMETERS = """
         It also keeps a few wild values of y from ruling the coefficients.
     mixed : "auto" or bool
         Fit a mixed model, with a polygenic effect. The kinship comes from the columns of X, unless
-        `fit` is given one. Only for linear and binary models. "auto" fits one to genotypes where
-        relatives or ancestry would let false groups in, and refuses any other model there.
+        `fit` is given one. Not for several classes or responses. "auto" fits one to genotypes
+        where relatives or ancestry would let false groups in, and refuses those two there.
     effects : {"auto", "all", "sparse", "burden", "adaptive"}
         What a selected group gets: a coefficient for every column; for only the columns that pay
         for themselves; for a weighted count of its rare minor alleles; or whichever suits it best.
@@ -94,6 +94,12 @@ PARAMETERS = """
         "none" says that they are real.
     extrapolate : bool
         Predict even for covariates far outside their training range, which is otherwise refused.
+    locus_kb : float
+        In a mixed model of genotypes, a group must act beyond the polygenic effect of all variants
+        further away than this. A distance longer than the chromosome leaves the chromosome out.
+    prevalence : float, optional
+        For cases and controls, the population's share of cases. It implies `mixed`, and puts the
+        heritability on the liability scale.
 
     Attributes
     ----------
@@ -116,8 +122,12 @@ PARAMETERS = """
         Where the fit ran.
     inflation_ : float
         The median group's marginal score over what noise would give, like the genomic-control λ.
-    heritability_ : float or None
-        With a mixed model, the polygenic effect's share of the variance before any selection.
+    heritability_, heritability_se_ : float or None
+        With a mixed model, the polygenic effect's share of the variance before any selection, and
+        its standard error. It is on the linear predictor's scale, unless `prevalence` is given.
+    locus_kb_ : float or None
+        With a kinship from X, the distance that was left out around each locus. It is 0 if X has no
+        positions, and below `locus_kb` if a locus would be over a third of X.
     background_coef_ : array or None
         With a kinship from X, each column's polygenic weight. `predict` adds it to `coef_`, and
         `intercept_` covers both.
@@ -171,6 +181,8 @@ class GroupSplicing(Stored, BaseEstimator):
         effects: str = "auto",
         missing_values: str = "auto",
         extrapolate: bool = False,
+        locus_kb: float = 1000.0,
+        prevalence: float | None = None,
     ) -> None:
         self.groups = groups
         self.size = size
@@ -191,6 +203,8 @@ class GroupSplicing(Stored, BaseEstimator):
         self.effects = effects
         self.missing_values = missing_values
         self.extrapolate = extrapolate
+        self.locus_kb = locus_kb
+        self.prevalence = prevalence
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -262,6 +276,16 @@ class GroupSplicing(Stored, BaseEstimator):
     def mixed_(self) -> bool:
         check_is_fitted(self)
         return bool(self._result.settings.mixed)
+
+    @property
+    def heritability_se_(self) -> float | None:
+        check_is_fitted(self)
+        return self._result.solution.heritability_error
+
+    @property
+    def locus_kb_(self) -> float | None:
+        check_is_fitted(self)
+        return self._result.solution.locus_kb
 
     @property
     def coef_names_(self) -> np.ndarray | None:

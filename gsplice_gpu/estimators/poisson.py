@@ -57,7 +57,7 @@ class GroupSplicingPoisson(RegressorMixin, GroupSplicing):
         """Select groups of the columns of X and fit them.
 
         `offset` (n,) is added to the log of the mean; it is usually the log of the exposure. The
-        other arguments are those of `GroupSplicingRegressor.fit`, but a `kinship` is refused.
+        other arguments are those of `GroupSplicingRegressor.fit`.
         """
         return self._fit(X, y, sample_weight, covariates, kinship, offset=offset)
 

@@ -115,7 +115,8 @@ class Cox(Family):
     """y has the event indicator and the time."""
 
     name, title, fitter = "cox", "Cox", LikelihoodFitter
-    has_intercept = False
+    has_intercept, mixed = False, True
+    latent_variance, latent_scale = np.pi**2 / 6, "the log hazard"
     clear_wald = 3.0
 
     def __init__(self, y: np.ndarray, frame: Frame) -> None:

@@ -97,6 +97,9 @@ class Family(ABC):
     has_intercept = True
     #: It can be fitted as a mixed model.
     mixed = False
+    #: The errors' variance on the scale of η, where the likelihood fixes it; and that scale's name.
+    latent_variance: ClassVar[float | None] = None
+    latent_scale = ""
     #: The probe's own variance is that of its scores, so the first read gives the inflation.
     probe_scores = False
     #: Noise often passes the likelihood ratio, so every way into a model needs the score test too.
@@ -246,6 +249,10 @@ class Family(ABC):
     def needed(strata: np.ndarray) -> np.ndarray:
         """Those of `strata` that no training set may lack."""
         return np.unique(strata)
+
+    def unseparated(self, fixed: np.ndarray, null: np.ndarray) -> Self | None:
+        """If `fixed` effects have run off from the `null` model's η, a trait that bounds them."""
+        return None
 
     def reported(self, coef: np.ndarray) -> np.ndarray:
         """From a value per slot, a row of coefficients for each predictor that the user sees."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
@@ -13,6 +13,9 @@ from ..columns.basis import Frame
 from .family import Family
 from .fits.likelihood import LikelihoodFitter
 from .quantiles import near_separation
+
+_CERTAIN = 6.0  # log odds, of which at least half are beyond the null model's
+_DOUBT = 0.1  # as if each ten such samples had one more that the effects do not move
 
 
 def deviances(xp: Any, y: Array, eta: Array) -> Array:
@@ -32,6 +35,7 @@ def residuals_and_curvatures(xp: Any, y: Array, eta: Array) -> tuple[Array, Arra
 class Logistic(Family):
     name, title, fitter = "binomial", "logistic", LikelihoodFitter
     mixed = probe_scores = True
+    latent_variance, latent_scale = np.pi**2 / 3, "the log odds"
 
     def __init__(self, y: np.ndarray, frame: Frame) -> None:
         super().__init__(y, frame)
@@ -60,6 +64,14 @@ class Logistic(Family):
 
     def dispersion(self, eta: Array) -> float:
         return 1.0  # the error rate is promised for equal weights only
+
+    def unseparated(self, fixed: np.ndarray, null: np.ndarray) -> Self | None:
+        """The samples that are all but certain keep a share of the null model's doubt."""
+        certain = (
+            (abs(fixed) > _CERTAIN) & (abs(fixed - null) > _CERTAIN / 2) & (self.frame.weights > 0)
+        )
+        y = self.given + certain * _DOUBT * (special.expit(null) - self.given)
+        return type(self)(y, self.frame) if certain.any() else None
 
     @staticmethod
     def strata(y: np.ndarray) -> np.ndarray | None:

@@ -51,7 +51,8 @@ class Poisson(Family):
     """
 
     name, title, fitter = "poisson", "Poisson", LikelihoodFitter
-    lenient_ratio = True
+    lenient_ratio = mixed = True
+    latent_scale = "the log rate"
     clear_wald = np.inf
 
     def __init__(self, y: np.ndarray, frame: Frame) -> None:

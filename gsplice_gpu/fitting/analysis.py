@@ -137,7 +137,7 @@ class Analysis:
                 "A given kinship cannot be used on Dask. Pass X as a local array, or as genotypes; "
                 "or take the kinship from X, with mixed=True."
             )
-        local = mixed and not data.iterative
+        local = data.kinship is not None
         dense_kinship = local and not hasattr(data.kinship, "tocsr")
         needs = fit_needs(data.X, index, data.covariates.shape[1], dense_kinship)
         with open_design(

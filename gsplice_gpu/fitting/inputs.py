@@ -16,8 +16,6 @@ from ..data.slips import refuse_carriers_only
 from ..designs import is_dask
 from ..designs.genotypes import Genotypes, some_calls, variant_names
 
-#: The number of samples from which a kinship from X is not made.
-ITERATIVE_FROM = 5000
 _APART = 1e12  # base pairs, longer than any chromosome
 _GLANCE = 64  # rows and columns
 
@@ -316,11 +314,6 @@ class Data:
             return index_groups(groups, self.X.shape[1], self.names)
         index = index_groups(groups, self.dummies.n_columns, self.names)
         return index_groups(index.widened(self.dummies.widths), self.X.shape[1])
-
-    @property
-    def iterative(self) -> bool:
-        """Whether a mixed model does without a kinship matrix."""
-        return self.kinship is None and (is_dask(self.X) or len(self.y) >= ITERATIVE_FROM)
 
     @property
     def chromosomes(self) -> np.ndarray | None:

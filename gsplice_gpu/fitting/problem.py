@@ -97,6 +97,8 @@ class Settings:
     mixed: Any = False
     effects: str = "all"
     screened: bool = False
+    locus_kb: float = 1000.0
+    prevalence: float | None = None
 
     @property
     def literal(self) -> bool:
@@ -141,6 +143,24 @@ class Settings:
             raise ValueError(
                 f"{option('error_rate')} must lie between 0 and 1; got {self.error_rate!r}."
             )
+        if not (isinstance(self.locus_kb, Real) and self.locus_kb >= 0):
+            raise ValueError(
+                f"{option('locus_kb')} must be a number from 0 up; got {self.locus_kb!r}."
+            )
+        if not (
+            self.prevalence is None
+            or (isinstance(self.prevalence, Real) and 0 < self.prevalence < 1)
+        ):
+            raise ValueError(
+                f"{option('prevalence')} must lie between 0 and 1; got {self.prevalence!r}."
+            )
+        if self.prevalence is not None:
+            if self.mixed is False:
+                raise ValueError(
+                    f"{option('prevalence')} is for a mixed model's heritability: leave out "
+                    f"{option('mixed', False)}."
+                )
+            object.__setattr__(self, "mixed", True)
         if self.ridge == "cv":
             if self.criterion not in ("calibrated", "cv"):
                 raise ValueError(

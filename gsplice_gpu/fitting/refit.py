@@ -131,14 +131,6 @@ def safe_columns(
     return _by_column(fit.working, fit.groups, _least_norm(fit, coef), means, covariates)
 
 
-def shrinkage(fit: Fit, fitted: Coefficients, covariates: Basis, reaches: Reaches) -> Coefficients:
-    """What the prior adds to weights that were `fitted` apart from the least-squares `fit`."""
-    change, weights = np.zeros(fit.working.size), fitted.spread(len(reaches.spreads))
-    for own in doubts(fit, fit.parts.values(), reaches, fit.coef):
-        change[own.slots] = -(own.shares * (own.of_columns @ weights[own.columns])) @ own.moves
-    return _by_column(fit.working, fit.groups, change, 0 * weights, covariates)
-
-
 def _least_norm(fit: Fit, coef: np.ndarray) -> np.ndarray:
     """Where groups share a direction, the solution of least norm, and not rounding's choice.
 

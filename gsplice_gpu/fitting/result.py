@@ -128,6 +128,23 @@ class Result:
             f"{self.measure}{left}. That is an in-sample figure: expect less in new samples."
         )
 
+    def heritability_in_words(self) -> str:
+        solution, scale = self.solution, FAMILIES[self.family].latent_scale
+        error = solution.heritability_error
+        scale = "liability" if self.settings.prevalence else scale
+        return (
+            f"{solution.heritability:.3f}"
+            + (f" (standard error {error:.3f})" if error is not None and np.isfinite(error) else "")
+            + f" on the scale of {scale}" * bool(scale)
+            + f"; with the selected groups in the model it is {solution.heritability_left:.3f}"
+        )
+
+    def locus_in_words(self) -> str:
+        if (kb := self.solution.locus_kb) is None:
+            return "nothing can be left out of a given kinship, so it holds each group's own locus"
+        reach = f"{kb:,.0f} kb around each locus" if kb else "each notable group's own columns"
+        return f"for selection, the polygenic effect leaves out {reach}"
+
     @property
     def significance(self) -> float:
         """The −log10 p that one of all the groups' tests exceeds by chance, at the error rate."""

@@ -38,7 +38,10 @@ class Solution:
     dual : (p,), Xᵀ r / n; only for the paper's functions.
     notes : what the user should be warned of.
     heritability, heritability_left : under a mixed model, without the groups and with them.
-    polygenic effect : under a mixed model with a kinship from X, the polygenic BLUP.
+    heritability_error : the standard error of the first.
+    locus_kb : the distance around each locus that selection left out of the polygenic effect; None
+        for a given kinship.
+    background : under a mixed model with a kinship from X, the polygenic BLUP.
     tests : every group's marginal test. None, as are the next two, in an earlier release's pickle.
     leads : for each selected group, the column that explains most beside the other groups.
     shares : for each, the rise in deviance if it is dropped, over the deviance with no group.
@@ -74,6 +77,8 @@ class Solution:
     lead_tests: LeadTests | None = None
     confounded: bool = True
     screening: Confounding | None = None
+    heritability_error: float | None = None
+    locus_kb: float | None = None
 
     @property
     def dof(self) -> np.ndarray:

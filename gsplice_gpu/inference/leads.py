@@ -59,12 +59,27 @@ def lead_tests(search: Search, null: Fit | None, design: Columns, columns: np.nd
     """By least squares; or from a likelihood's `null` fit, by Wald's test."""
     family, means = search.loss.observed.family, search.loss.scan.means
     frame = replace(family.frame, ridge=0.0) if family.frame.ridge else family.frame
-    found = np.full((3, len(columns)), np.nan)
     if null is None:
         total = family.unit**2 * (not family.explained)
         return linear_lead_tests(design, frame, means, columns, family.probe * family.unit, total)
+    robust = search.loss.null.robust
+    return likelihood_lead_tests(design, frame, means, columns, family, null.predictor(), robust)
+
+
+def likelihood_lead_tests(
+    design: Columns,
+    frame: Frame,
+    means: np.ndarray,
+    columns: np.ndarray,
+    family: Family,
+    offset: Array,
+    robust: bool = False,
+) -> LeadTests:
+    """By Wald's test, beside the base and an `offset` that the base adds little to."""
+    beside = _BesideTheBase(family, frame.backend.receive(offset), robust)
+    found = np.full((3, len(columns)), np.nan)
     for rows, places, scales in _batches(design, frame, means, columns):
-        found[:, places] = _wald_tests(null, rows, scales, search.loss.null.robust)
+        found[:, places] = _wald_tests(beside, frame, rows, scales)
     return LeadTests(*found)
 
 
@@ -101,35 +116,32 @@ def _batches(
             yield rows, np.array(list(scales)), np.array(list(scales.values()))
 
 
-def _wald_tests(null: Fit, rows: Rows, scales: np.ndarray, robust: bool) -> LeadTests:
-    beside, own = (
-        _BesideTheBase(null, robust),
-        np.eye(len(null.slots) + len(scales))[len(null.slots) :],
-    )
+def _wald_tests(beside: _BesideTheBase, frame: Frame, rows: Rows, scales: np.ndarray) -> LeadTests:
+    own, n = np.eye(len(frame.base) + len(scales))[len(frame.base) :], len(frame.weights)
 
     def test(span: slice) -> np.ndarray:
         return beside.tests(rows.combine(own[span], rough=True))
 
-    batches = list(
-        spans(
-            len(scales), min(null.backend.block_bytes // (32 * null.family.length), _MOST_AT_ONCE)
-        )
-    )
-    found = null.backend.map(test, batches, own.size * null.family.length)
+    batches = spans(len(scales), min(frame.backend.block_bytes // (32 * n), _MOST_AT_ONCE))
+    found = frame.backend.map(test, list(batches), own.size * n)
     effects, errors, statistics = np.hstack(found)
     log_p = MarginalTests(statistics).log_p(np.ones(len(scales), int))
     return LeadTests(effects * scales, errors * np.abs(scales), log_p)
 
 
 class _BesideTheBase:
-    """Fits of the `null` model with one more row each, whose coefficient comes last."""
+    """Fits of the base and one more row each, whose coefficient comes last."""
 
-    def __init__(self, null: Fit, robust: bool) -> None:
-        self._family, self._backend, self._xp = null.family, null.backend, null.xp
-        self._base, self._offset = null.family.frame.device_base, null.predictor()
-        self._derivatives, self._robust = null.family.derivatives(self._offset), robust
-        self._deviance = null.deviance
-        self._at_null = self._of_the_base(null.family.diagonal(self._derivatives[1]))
+    def __init__(self, family: Family, offset: Array, robust: bool) -> None:
+        self._family, self._backend, self._xp = (
+            family,
+            family.frame.backend,
+            family.frame.backend.xp,
+        )
+        self._base, self._offset, self._robust = family.frame.device_base, offset, robust
+        deviance, *self._derivatives = family.with_derivatives(offset)
+        self._deviance = float(self._backend.download(deviance))
+        self._at_null = self._of_the_base(family.diagonal(self._derivatives[1]))
 
     def _of_the_base(self, weights: Array) -> np.ndarray:
         return self._backend.download((weights * self._base) @ self._base.T)

@@ -58,14 +58,10 @@ def linear_tests(search: Search) -> MarginalTests:
         frame.ridge and family is not search.loss.observed.family
     ):
         shares = gains_for(scan, frame.backend.upload(frame.weights * residual))
-    if null.precision is not None:
-        statistics = null.precision * family.unit**2 * shares
-        return MarginalTests(corrected(statistics, search, null))
     if not family.explained and (adjusted := null.adjusted(residual)) is not None:
         residual = adjusted - (frame.base @ (frame.weights * adjusted)) @ frame.base
         weighted = frame.weights * residual
         shares = gains_for(scan, frame.backend.upload(weighted)) / (weighted @ residual)
-        shares = corrected(n * shares, search, null) / n
     return MarginalTests(n * shares, n, n - len(frame.base))
 
 

@@ -43,9 +43,11 @@ _PARAMETERS = [
     "effects",
     "error_rate",
     "fit_intercept",
+    "locus_kb",
     "max_exchange",
     "max_size",
     "mixed",
+    "prevalence",
     "ridge",
     "robust",
     "search",
@@ -353,7 +355,10 @@ def format_model(
     if solution.background is not None:
         features = features.assign(selected=features["groups"].map(bool))
         fields += ["selected", "background"]
-    options, baseline = options | {"ridge": solution.ridge}, solution.baseline
+    options, baseline = (
+        options | {"ridge": solution.ridge, "locus_kb": solution.locus_kb},
+        solution.baseline,
+    )
     document = {
         "format": FORMAT,
         "version": VERSION,

@@ -55,8 +55,6 @@ class RankTests:
 
     def _in_doubt(self, fit: Fit, active: Sequence[int]) -> Sequence[int]:
         """The active groups that are near their penalty, but for samples that they move far."""
-        if not self._null.by_sample:
-            return active
         working, xp, weights = fit.working, fit.xp, fit.working.frame.device_weights
         doubt = 1.0 if self._null.correction else min(_MANY_SAMPLES / fit.family.n, 1)
         factor = _CLEAR_AT_LAST + doubt * (CLEAR - _CLEAR_AT_LAST)
@@ -117,12 +115,9 @@ class RankTests:
                     along = z @ lost_directions(fit, part, (group,))[0]
                     explained, gain = z @ z, along @ along
                     gain *= fit.share(len(part.slots))
-                    gains[group] = gain, gain / max(totals[row] - explained, 1e-12 * totals[row])
-        falls, shares = np.transpose([gains[group] for group in active])
+                    gains[group] = gain / max(totals[row] - explained, 1e-12 * totals[row])
         needed = self._criterion.refunds(fit.groups, active)
-        statistics = self._statistics(shares)
-        if self._null.precision is not None:
-            statistics = self._null.precision * self._trait.unit**2 * falls
+        statistics = self._statistics(np.array([gains[group] for group in active]))
         if self._null.correction:
             statistics *= self._null.corrections(working, active, statistics, needed)
         return statistics - needed

@@ -26,13 +26,10 @@ class NullModel(ABC):
     ----------
     robust : whether tests should hold for any errors, and for rare variants.
     scale : the factor on every statistic, where working residuals misstate a score's variance.
-    precision : where the errors' variance is known, the statistic for each unit of deviance.
-    by_sample : whether a residual is one sample's own, so that a small shift in it is harmless.
     correction : what a notable statistic needs beyond `scale`, if anything.
     """
 
-    robust, by_sample, scale = True, True, 1.0
-    precision: float | None = None
+    robust, scale = True, 1.0
     correction: Correction | None = None
 
     @abstractmethod

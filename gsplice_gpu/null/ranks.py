@@ -26,6 +26,7 @@ _SPREAD_LEVEL, _SPREAD_STEPS, _SPREAD_RANGE = 1e-3, 12, log(30)
 _JITTER = 0.15
 _HARMLESS_SPREAD = 0.1  # in the log standard deviation: about the estimate's own error
 _FEWEST_SAMPLES = 8
+_TAIL, _CLIPS = 1.5, 3  # in standard deviations
 _FAR_DEPARTURE, _FAR_OUTLIER = 0.03, 1.5
 
 
@@ -216,3 +217,22 @@ class RankBased(NullModel):
         both = backend.unsorted(xp.stack([quantiles + level, rises / rise]), order)
         scores = both[0, :] / (rise / (2 * width) * roots)
         return Ranked(frame.for_all(scores, 0.0), frame.for_all(both[1, :], 1.0), sign)
+
+
+class Winsorised(RankBased):
+    """For what a linear polygenic effect leaves. Ranks of that would show a part of the effect
+    again, so only its tails are moved, to where a normal sample's would be."""
+
+    def spread(self, residual: Array) -> Array | None:
+        return None
+
+    def working(self, residual: Array, spread: Array | None) -> Array:
+        xp, (roots, quantiles, _), values = self._xp, self._tables, self._scaled(residual)
+        order = xp.argsort(values)
+        kept = ordered = xp.take(values, order)
+        for _ in range(_CLIPS):  # the tails have widened the normal that they are held to
+            limits = xp.mean(kept) + xp.std(kept) * quantiles
+            beyond = (xp.abs(quantiles) > _TAIL) & ((ordered - limits) * quantiles > 0)
+            kept = xp.where(beyond, limits, ordered)
+        values = self._backend.unsorted(kept[None, :], order)[0, :] / roots
+        return self._backend.beside(residual, self._frame.for_all(values, 0.0))

@@ -164,9 +164,5 @@ def _facts(result: Result, context: Context) -> str:
         "Device": result.location,
     }
     if settings.mixed:
-        facts["Heritability"] = (
-            f"{result.solution.heritability:.3f}"
-            + " on the liability scale" * (result.family == "binomial")
-            + f"; {result.solution.heritability_left:.3f} with the selected groups in the model"
-        )
+        facts |= {"Heritability": result.heritability_in_words(), "Loci": result.locus_in_words()}
     return "<dl>" + "".join(f"<dt>{k}</dt><dd>{escape(v)}</dd>" for k, v in facts.items()) + "</dl>"

@@ -43,20 +43,17 @@ class Reaches(NamedTuple):
 
 
 class Doubt(NamedTuple):
-    """The doubted directions of one block of a model, which has these `slots` and `columns` of X.
+    """The doubted directions of one block of a model, which has these `slots`.
 
     Attributes
     ----------
     of_slots : (directions, slots), which gives a fit's position along each, in reaches.
-    of_columns : the same from the columns' weights, for least squares.
     moves : (directions, slots), the changes that move one position by 1, at the least loss of fit.
     shares : for each, the part of its precision that the prior gives.
     """
 
     slots: np.ndarray
-    columns: np.ndarray
     of_slots: np.ndarray
-    of_columns: np.ndarray
     moves: np.ndarray
     shares: np.ndarray
 
@@ -98,9 +95,8 @@ def _doubt(fit: Fit, part: Part, reaches: Reaches, coef: np.ndarray, curvature: 
     if reaches.counts and variance * n > 2 * family.floor:
         real &= deviations**2 < n * weakest.max(initial=0)
     own = (deviations > 1) & ~(real & (weakest.max(initial=0) <= 1))
-    of_columns = right[own, : len(columns)] * np.sqrt(precisions)[: errors.shape[1]]
     moves = part.root.after(left.T[own] / deviations[own, None])
-    return Doubt(part.slots, columns, of_slots[own], of_columns, moves, 1 - deviations[own] ** -2)
+    return Doubt(part.slots, of_slots[own], moves, 1 - deviations[own] ** -2)
 
 
 def doubts(

@@ -1,14 +1,13 @@
-"""A trait less its polygenic effect, on which the ordinary search can select.
+"""A problem of independent samples that stands for a mixed model, for the ordinary search.
 
-A polygenic effect from all the variants would take most of each signal, which its linked neighbours
-share. So marginal tests leave a group's chromosome out of it. One search needs one response, so for
-that it leaves out every locus that those tests find notable. That still costs some power, since
-linkage reaches far. So where the trait shows no sign of structure, the search has none.
+With r what the fixed effects leave, a variant x has the score xᵀ V⁻¹ r. If its variance xᵀ V⁻¹ x is
+γ xᵀ x, then least squares on V⁻¹ r / γ gives its test and its effect.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import replace
 from functools import cache
 
@@ -17,165 +16,133 @@ import numpy as np
 from ...backend import spans
 from ...columns.scan import all_gains
 from ...families.gaussian import Gaussian
-from ...inference.leads import LeadTests, linear_lead_tests
+from ...inference.leads import LeadTests, likelihood_lead_tests, linear_lead_tests
 from ...inference.marginal import corrected
-from ...inference.p_values import MarginalTests, of_groups
+from ...inference.p_values import MarginalTests
 from ...null.halves import clear_of_base
-from ...null.kinship.polygenic import working_response
-from ...null.kinship.ridge import Ridge, RidgeFit
-from ...null.kinship.spans import HeldSpan
-from ...null.kinship.structure import Genome
-from ...null.wild_values import tamed
-from ..problem import Problem, Settings
-from ..setup import set_up
+from ...null.kinship.covariance import MixedFit
+from ...null.kinship.few_rows import Ratio
+from ...null.model import NullModel
+from ...null.ranks import Winsorised
+from ...search.state import Search
+from ..problem import Problem
 from .samples import Samples
 
-#: A locus is a group with a smaller p-value, and its flanks. Loci may be this share of the columns.
-_NOTABLE, _MOST_LEFT_OUT = 2e-3, 0.9
-_FLANK, _FLANK_SHARES = 150, np.array([1 / 2000, 1 / 40])  # columns; the least and most of all
-_RIVALS = 3  # loci for each group that `size` asks for
 _PER_PASS = 4
 
 
-class Adjusted:
-    """A problem's null model, and the problem of independent samples that stands for it.
+class Adjusted(ABC):
+    """A subclass makes the marginal tests by `_test`, and then the problem by `_select_on`.
 
     Attributes
     ----------
     null : the mixed model of the intercept and covariates.
-    trait : what that is of: y, or its ranks if it has wild values.
-    axes : (axes, p), the weights of any scores of ancestry. REML would shrink a lone one too far.
-    samples : with those scores as further covariates.
-    problem : least squares on the adjusted trait. Its effects are in the units of y, or log odds.
+    problem : least squares on the adjusted trait. Its effects are in the units of y, or of η.
     scan : the first read of that problem, with no ridge.
-    scores : each group's marginal score.
+    statistics : each term's marginal score.
+    locus_kb : the distance around a locus that its polygenic effect leaves out, if any is.
+    fit_intercept : whether the problem's intercept is not among its covariates already.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        genome: Genome,
-        settings: Settings,
-        on_sweep: Callable[[int], object],
+    locus_kb: float | None = None
+
+    def __init__(self, samples: Samples, null: MixedFit) -> None:
+        self.samples, self.null, self.fit_intercept = samples, null, samples.frame.intercept
+        self._ratio = cache(self._ratio_of)
+
+    def _ratio_of(self, term: int) -> Ratio:
+        samples = self.samples
+        assert samples.family is not None
+        variance = float(samples.weights @ samples.curvature)
+        return Ratio.of(samples.family, samples.rows(term), samples.eta, variance)
+
+    def _errors(self, fit: MixedFit, gamma: float) -> np.ndarray:
+        """V⁻¹ r / γ; and for a sample that is held out, the error of its prediction."""
+        weights = self.samples.weights
+        own = fit.solved / np.where(weights > 0, weights, 1) / (gamma or 1)
+        return np.where(weights > 0, own, self.samples.response - fit.predictor)
+
+    def _errors_under(self, fit: MixedFit) -> NullModel:
+        """How the errors that `fit` leaves are tested."""
+        loss, samples = self._search.loss, self.samples
+        errors = copy(loss.null)
+        if errors.robust and fit.ratio:
+            errors = Winsorised(loss.trait.family.frame, samples.draws)
+        if samples.known_scale and samples.given[0].robust:
+            errors.correction = lambda term, score, _: self._ratio(term).share_of(score)
+        return errors
+
+    def _test(
+        self, search: Search, residuals: np.ndarray, inflations: np.ndarray, parts: np.ndarray
     ) -> None:
-        self._genome, self._settings, columns = genome, settings, genome.columns
-        samples = Samples(problem, intercept := bool(settings.fit_intercept))
-        self.draws = samples.draws
-        wild = settings.guarded and not (settings.ridge or samples.cases)
-        self.trait = tamed(problem.y, problem.weights) if wild else problem.y
-        ridge = self._ridge(samples, genome.parts >= 0, genome.parts == 0)
-        self.null = (
-            ridge.logistic(problem.y, samples.eta, np.zeros(len(problem.y)))
-            if samples.cases
-            else ridge.linear(self.trait)
-        )
-        self.axes, residual = (
-            np.zeros((0, len(genome.parts))),
-            Gaussian(self.trait, samples.frame).probe,
-        )
-        if structured := genome.is_structured(samples.frame, residual):
-            self.axes = genome.axes(samples.frame, residual)
-        if len(self.axes):
-            covariates = np.hstack([problem.covariates, columns.scores(self.axes).T])
-            samples = Samples(problem := replace(problem, covariates=covariates), intercept)
-        self.samples, self._plain = samples, replace(problem, family=Gaussian, y=self.trait)
-        plain = replace(settings.for_evidence(), robust=settings.robust and not samples.cases)
-        self._search = set_up(self._plain, plain, on_sweep).search
-        self._likelihood = cache(
-            lambda term: samples.likelihood(samples.rows(self._search, term), pooled=True)
-        )
-        self._test_each_part()
-        if len(self.axes):
-            structured = genome.is_structured(samples.frame, self._search.loss.fitter.family.probe)
-        self._adjust(self._loci(), None if structured else 0.0)
-
-    def _ridge(self, samples: Samples, kept: np.ndarray, outside: np.ndarray) -> Ridge:
-        outsider = self._genome.typical(samples.frame, outside), ~outside
-        span = HeldSpan(samples.frame.device_base, samples.backend)
-        return Ridge(self._genome.columns, span, samples.precisions, self.draws, kept, outsider)
-
-    def _errors(self, fit: RidgeFit) -> np.ndarray:
-        """What `fit` leaves of the trait, scaled so that a variant outside it keeps its effect."""
-        precisions = self.samples.precisions
-        return fit.solved / np.where(precisions > 0, precisions, 1) / (fit.gamma or 1)
-
-    def _test_each_part(self) -> None:
-        """To leave a part out of the polygenic effect is to add its BLUP back, at that scale. A
-        group in several parts is tested on the trait itself."""
-        genome, frame, terms = self._genome, self.samples.frame, self._search.terms
+        """Each term, on the one of the `residuals` that its columns' `parts` name, or else on the
+        last. Their variances understate a score's by the `inflations`."""
+        frame, terms = search.loss.trait.family.frame, search.terms
+        self._search, self._parts, self._inflations = search, parts, inflations
+        self._residuals = residuals = clear_of_base(frame, residuals)
         low, high = (
-            own.reduceat(genome.parts[terms.groups.columns], terms.groups.starts[:-1])
+            own.reduceat(parts[terms.groups.columns], terms.groups.starts[:-1])
             for own in (np.minimum, np.maximum)
         )
-        parts = np.where(high > low, genome.count, low)[terms.labels]
-        residuals = self._errors(self.null) + genome.by_part(self.null.weights)
-        self._residuals = residuals = clear_of_base(frame, residuals)
-        self._inflation = genome.inflation(frame, residuals)
-        inflations = [self._inflation] * genome.count
-        if parts.max() == genome.count:
-            residuals = np.vstack([residuals, self._search.loss.fitter.family.probe])
-            inflations.append(genome.inflation(frame, residuals[-1:]))
-        ranked = [self._search.loss.null.adjusted(own) for own in residuals]
-        tested = np.array(
-            [r if r is not None else own for r, own in zip(ranked, residuals, strict=True)]
-        )
-        tested, self._statistics = clear_of_base(frame, tested), np.zeros(len(terms))
+        of_terms = np.where(high > low, len(residuals) - 1, low)[terms.labels]
+        ranked = map(self._errors_under(self.null).adjusted, residuals)
+        rows = [own if new is None else new for new, own in zip(ranked, residuals, strict=True)]
+        tested, self.statistics = clear_of_base(frame, np.array(rows)), np.zeros(len(terms))
         tested /= np.sqrt(tested**2 @ frame.weights * inflations + 1e-300)[:, None]
-        for span in spans(len(tested), _PER_PASS):
-            gains = all_gains(
-                self._search.loss.scan, frame.backend.upload(tested[span] * frame.weights)
-            )
-            own = np.flatnonzero((parts >= span.start) & (parts < span.stop))
-            self._statistics[own] = self.samples.n * gains[parts[own] - span.start, own]
-        self.scores = self._statistics[: len(terms.groups)]
+        for span in spans(of_terms.max() + 1, _PER_PASS):
+            gains = all_gains(search.loss.scan, frame.backend.upload(tested[span] * frame.weights))
+            own = np.flatnonzero((of_terms >= span.start) & (of_terms < span.stop))
+            self.statistics[own] = frame.n * gains[of_terms[own] - span.start, own]
 
-    def _tests(self, statistics: np.ndarray) -> MarginalTests:
-        samples = self.samples
-        return MarginalTests(statistics, samples.n, samples.n - len(samples.frame.base))
+    def _select_on(self, problem: Problem, fit: MixedFit, inflation: float) -> None:
+        """The `problem` differs from that of the tests only in its trait, which `fit` left."""
+        loss, self.errors = self._search.loss, self._errors_under(fit)
+        self.problem, self.errors.scale = replace(problem, null=self.errors), 1 / inflation
+        (self.scan,) = loss.scan.for_probes(
+            Gaussian(problem.y, loss.trait.family.frame).probe[None]
+        )
+
+    def _as_tests(self, statistics: np.ndarray) -> MarginalTests:
+        frame = self.samples.frame
+        return MarginalTests(statistics, frame.n, frame.n - len(frame.base))
 
     def tests(self) -> MarginalTests:
         """Of every term."""
-        assert self.problem.null is not None
-        return self._tests(corrected(self._statistics.copy(), self._search, self.problem.null))
-
-    def _loci(self) -> np.ndarray:
-        """Which columns are at or near a notable group."""
-        from scipy.ndimage import minimum_filter1d  # which a small study need not load
-
-        terms, ranks, index = self._search.terms, self._search.loss.scan.ranks, self._plain.index
-        log_p = of_groups(self._tests(self._statistics), terms, ranks).log_p(ranks[: len(index)])
-        log_p = np.nan_to_num(log_p)
-        fewest = min(_RIVALS * (self._settings.size or 1), len(log_p))
-        limit = max(np.log(_NOTABLE), np.sort(log_p)[fewest - 1])
-        log_p[list(self._plain.forced)] = log_p.min()
-        least = np.ones(len(self._genome.parts))
-        np.minimum.at(least, index.columns, np.repeat(log_p, index.sizes))
-        sequence = self._genome.sequence
-        width = 2 * int(np.clip(_FLANK, *_FLANK_SHARES * len(least))) + 1
-        least = minimum_filter1d(least[np.argsort(sequence)], width)[sequence]
-        return least <= min(limit, np.quantile(least, _MOST_LEFT_OUT))
-
-    def _adjust(self, loci: np.ndarray, ratio: float | None) -> None:
-        samples, frame = self.samples, self.samples.frame
-        response, curvature = (
-            working_response(self.trait, samples.eta) if samples.cases else (self.trait, None)
+        return self._as_tests(
+            corrected(self.statistics.copy(), self._search, self._errors_under(self.null))
         )
-        self.curvature: np.ndarray | None = curvature
-        fit = self._ridge(samples, ~loci, loci).linear(response, curvature, ratio)
-        y = np.where(frame.weights > 0, self._errors(fit), response - fit.fixed - fit.polygenic)
-        null = self._search.loss.null
-        null.scale = 1 / self._genome.inflation(frame, y[None])
-        if samples.cases and self._settings.robust:
-            null.correction = lambda term, score, _: self._likelihood(term).share_of(score)
-        self.problem = replace(self._plain, y=y, null=null)
-        (self.scan,) = self._search.loss.scan.for_probes(Gaussian(y, frame).probe[None])
+
+    @abstractmethod
+    def _beside(self, part: int, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+        """The linear predictor that some columns of a part are tested beside, and their γ."""
 
     def lead_tests(self, columns: np.ndarray) -> LeadTests:
-        """Each against the polygenic effect of the other parts."""
-        found, parts = np.zeros((3, len(columns))), self._genome.parts[columns]
-        given = self._plain.design, self.samples.frame, self.scan.means
-        for part in np.unique(parts):
-            residual, own = self._residuals[part], parts == part
-            total = self._inflation * float(self.samples.frame.weights @ residual**2)
-            found[:, own] = linear_lead_tests(*given, columns[own], residual, total)
+        found, frame = np.zeros((3, len(columns))), self._search.loss.trait.family.frame
+        for part in np.unique(self._parts[columns]).tolist():
+            residual, own = self._residuals[part], self._parts[columns] == part
+            total = self._inflations[part] * float(frame.weights @ residual**2)
+            given = self.problem.design, frame, self.scan.means, columns[own]
+            found[:, own] = linear = linear_lead_tests(*given, residual, total)
+            if self.samples.family:
+                found[:, own] = self._by_likelihood(part, columns[own], linear)
         return LeadTests(*found)
+
+    def _by_likelihood(self, part: int, columns: np.ndarray, linear: LeadTests) -> LeadTests:
+        """Each one's maximum likelihood, with the polygenic effect as an offset.
+
+        That offset has taken up a share of each effect, which is given back. Standard errors grow
+        as those of the `linear` tests do beyond the ones of unrelated samples.
+        """
+        samples, (offset, gamma) = self.samples, self._beside(part, columns)
+        assert samples.family is not None
+        frame, design, means = samples.frame, samples.problem.design, samples.search.loss.scan.means
+        curvature = self.null.precisions.sum() / frame.n
+        unrelated = linear_lead_tests(design, frame, means, columns, 0 * offset, 1 / curvature)
+        effects, errors, log_p = likelihood_lead_tests(
+            design, frame, means, columns, samples.family, offset
+        )
+        effects, errors = effects * curvature / gamma, errors * linear.errors / unrelated.errors
+        wald = MarginalTests(np.nan_to_num(effects / errors) ** 2).log_p(np.ones(len(columns), int))
+        return LeadTests(
+            effects, errors, np.where(np.isnan(effects), np.fmax(log_p, linear.log_p), wald)
+        )

@@ -1,42 +1,50 @@
-"""From a problem to a solution, under a linear or logistic mixed model."""
+"""From a problem to a solution, under a mixed model.
+
+The search runs on a trait that is adjusted for the polygenic effect. The groups that it selects are
+then fitted together with that effect.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import partial
 from typing import TypeVar, cast
 
 import numpy as np
-from scipy import sparse
 
+from ...columns.passes import together
+from ...data.wording import option
 from ...designs.base import Design
 from ...families.fits.fit import Groups
+from ...families.logistic import Logistic
 from ...inference.credible_sets import CredibleMember
-from ...null.kinship.covariance import Spectrum
-from ...null.kinship.matrix import Kinship, require_dense
-from ...null.kinship.polygenic import share
-from ...null.kinship.standardised import Standardised
+from ...inference.credit import credited_groups
+from ...null.kinship.matrix import Matrix
+from ...null.kinship.standardised import Markers, Standardised
 from ...null.kinship.structure import Genome
+from ..choice import Choice, choose
 from ..cross_validation import Split
 from ..engine import credible_members_of, run
 from ..inputs import Data
 from ..problem import Problem, Settings
-from ..solution import Solution
-from .cohort import Cohort
-from .exact import Exact
-from .iterative import Iterative
-from .study import Study
+from ..refit import Refit
+from ..setup import set_up
+from ..solution import Solution, solution
+from .adjusted import Adjusted
+from .around_loci import AroundLoci
+from .given import ByRatio, ByWhitening
+from .heritability import heritability
+from .joint import joint
+from .samples import Samples
 
 T = TypeVar("T")
-#: From this many samples, the default search under a sparse kinship uses a variance ratio.
-COHORT_FROM = 10_000
+OnSweep = Callable[[int], object]
 _LARGEST_RATIO = 900  # REML stops at 999
 _NO_ERRORS = (
     "The polygenic effect leaves no variance to the errors, so the selection may be wrong. "
-    "Duplicated "
-    "samples do this, and so do very few samples, or weights that are not precisions.",
+    "Duplicated samples do this, and so do very few samples, or weights that are not precisions.",
 )
 
 
@@ -44,91 +52,105 @@ class MixedModel:
     """Of `data`, whose X is on the problem's design."""
 
     def __init__(self, problem: Problem, settings: Settings, data: Data) -> None:
-        self._problem, self._settings, kinship = problem, settings, data.kinship
-        self._spectra, self._from_x = list[Spectrum](), kinship is None
-        self._genome: Genome | None = None
-        self._known: tuple[Problem, Iterative] | None = None
+        self._problem, self._settings, self._by_blas = problem, settings, False
+        self._known: tuple[Samples, Adjusted] | None = None
         design, used = cast(Design, problem.design), problem.weights > 0
-        default = settings.guarded and not (settings.literal or settings.ridge)
-        self._cohort = default and sparse.issparse(kinship) and used.sum() >= COHORT_FROM
-        if not (sparse.issparse(kinship) or data.iterative):
-            require_dense(design.backend, len(used) if self._from_x else int(used.sum()))
-        if not self._from_x:
-            self._kinship = Kinship(kinship, used)
-        if not self._cohort:
-            columns = (
-                np.arange(design.shape[1]) if self._from_x else np.unique(problem.index.columns)
+
+        def standardised(columns: np.ndarray) -> Standardised:
+            return design.within_memory(lambda: Standardised(design, columns, used))
+
+        self._kinship: Markers | Matrix
+        self._adjust: Callable[[Samples], Adjusted]
+        if data.kinship is None:
+            (columns := standardised(np.arange(design.shape[1]))).require_variation()
+            genome = Genome(columns, data.chromosomes, problem.sequence)
+            self._kinship, self._adjust = Markers(columns), partial(AroundLoci, genome=genome)
+        elif (matrix := Matrix(data.kinship, used, design.backend)).is_sparse:
+            self._kinship, self._adjust = matrix, partial(ByRatio, kinship=matrix)
+        else:
+            columns, self._by_blas = standardised(np.unique(problem.index.columns)), True
+            self._kinship, self._adjust = (
+                matrix,
+                partial(ByWhitening, kinship=matrix, columns=columns),
             )
-            self._columns = design.within_memory(lambda: Standardised(design, columns, used))
-        if data.iterative:
-            self._columns.require_variation()
-            self._genome = Genome(self._columns, data.chromosomes, problem.sequence)
-        elif self._from_x:
-            self._kinship = Kinship(design.within_memory(self._columns.kinship), used, check=False)
-
-    @cached_property
-    def _study(self) -> Study:
-        return self._study_of(self._problem, self._spectra)
-
-    def _study_of(self, problem: Problem, spectra: list[Spectrum] | None = None) -> Study:
-        settings = self._settings
-        robust = settings.guarded and not settings.ridge
-        return Study(problem, self._kinship, bool(settings.fit_intercept), spectra, robust)
 
     def of(self, problem: Problem) -> MixedModel:
         """The model for another response of the same samples. The kinship is shared."""
         other = copy(self)
-        vars(other).pop("_study", None)
-        other._problem = problem
+        other._problem, other._known = problem, None
         return other
 
-    def _route(
-        self, problem: Problem, settings: Settings, on_sweep: Callable[[int], object]
-    ) -> Iterative | Cohort | Exact:
-        if self._genome:
-            if self._known is None or self._known[0] is not problem:
-                self._known = problem, Iterative(problem, self._genome, self._settings, on_sweep)
-            return self._known[1]
-        study = self._study if problem is self._problem else self._study_of(problem)
-        if self._cohort:
-            return Cohort(study, settings, on_sweep)
-        return Exact(study, self._columns, settings, self._from_x)
+    def _run(self, settings: Settings, work: Callable[[OnSweep], T]) -> T:
+        return run(self._problem, settings, work, by_blas=self._by_blas)
 
-    def _run(self, settings: Settings, work: Callable[[Callable[[int], object]], T]) -> T:
-        return run(self._problem, settings, work, by_blas=not (self._cohort or self._genome))
+    def _adjusted(self, on_sweep: OnSweep) -> tuple[Samples, Adjusted]:
+        if self._known is None:
+            samples = Samples(self._problem, self._settings, on_sweep)
+            self._known = samples, self._adjust(samples.for_selection())
+        return self._known
+
+    def _choice(self, splits: Sequence[Split], on_sweep: OnSweep) -> Choice:
+        samples, adjusted = self._adjusted(on_sweep)
+        weights = self._problem.weights / np.where(samples.weights > 0, adjusted.problem.weights, 1)
+
+        def fold(train: np.ndarray, test: np.ndarray) -> tuple[Problem, np.ndarray]:
+            """It has a null model of its own."""
+            own = Samples(
+                replace(self._problem, weights=train * weights), self._settings, on_sweep, samples
+            )
+            return self._adjust(own.for_selection()).problem, test * weights * own.curvature
+
+        settings = replace(self._settings, fit_intercept=adjusted.fit_intercept)
+        problem, scan = (
+            replace(adjusted.problem, fold=fold),
+            None if settings.ridge else adjusted.scan,
+        )
+        return together([choose(problem, settings, splits, on_sweep, scan)])[0]
+
+    def _solution(self, choice: Choice, samples: Samples, adjusted: Adjusted) -> Solution:
+        kinship, prevalence = self._kinship, self._settings.prevalence
+        null = adjusted.null if adjusted.samples.problem.y is samples.problem.y else samples.null_fit(kinship)
+        final = joint(samples, kinship, null, choice)
+        fitted = Refit(final.coefficients, choice.fit.deviance, None, final.baseline)
+        found = solution(adjusted.problem, choice, fitted, adjusted.tests())
+        whole, error = heritability(samples, kinship, null, samples.base, prevalence)
+        return replace(
+            found,
+            notes=found.notes + _NO_ERRORS * (final.fit.ratio > _LARGEST_RATIO),
+            scores=adjusted.statistics[: len(found.ranks)],
+            background=final.background,
+            lead_tests=adjusted.lead_tests(np.asarray(found.leads)),
+            confounded=final.background is None,
+            heritability=whole,
+            heritability_error=error,
+            heritability_left=heritability(samples, kinship, final.fit, final.span, prevalence)[0],
+            locus_kb=adjusted.locus_kb,
+        )
 
     def select(self, splits: Sequence[Split]) -> Solution:
         """As `engine.select`."""
-        problem, cases = self._problem, not self._problem.family.quadratic
-
-        def work(on_sweep: Callable[[int], object]) -> Solution:
-            outcome = self._route(problem, self._settings, on_sweep).run(splits, on_sweep)
-            found, variances = outcome.finish()
-            notes = found.notes + _NO_ERRORS * (variances.final > _LARGEST_RATIO)
-            return replace(
-                found,
-                notes=notes,
-                scores=outcome.scores[: len(found.ranks)],
-                heritability=share(variances.null, cases),
-                heritability_left=share(variances.final, cases),
+        if self._settings.prevalence is not None and self._problem.family is not Logistic:
+            raise ValueError(
+                f"{option('prevalence')} is for cases and controls, and this trait is not."
             )
+
+        def work(on_sweep: OnSweep) -> Solution:
+            return self._solution(self._choice(splits, on_sweep), *self._adjusted(on_sweep))
 
         return self._run(self._settings, work)
 
     def choose_groups(self, problem: Problem, splits: Sequence[Split]) -> Groups:
         """Only the groups, for a problem that differs from this one in leaving out some rows."""
-
-        def work(on_sweep: Callable[[int], object]) -> Groups:
-            return self._route(problem, self._settings, on_sweep).run(splits, on_sweep).groups
-
-        return self._run(self._settings, work)
+        choice = self._run(self._settings, partial(self.of(problem)._choice, splits))
+        return credited_groups(choice.search, choice.fit.groups)
 
     def credible_members(self, groups: Groups, level: float) -> list[CredibleMember]:
         """As `engine.credible_members`."""
-        settings = self._settings.for_evidence()
 
-        def work(on_sweep: Callable[[int], object]) -> list[CredibleMember]:
-            search = self._route(self._problem, settings, on_sweep).search_for(groups, on_sweep)
+        def work(on_sweep: OnSweep) -> list[CredibleMember]:
+            adjusted = self._adjusted(on_sweep)[1]
+            own = replace(settings, fit_intercept=adjusted.fit_intercept)
+            search = set_up(adjusted.problem, own, on_sweep, known=adjusted.scan).search
             return credible_members_of(search, groups, level)
 
-        return self._run(settings, work)
+        return self._run(settings := self._settings.for_evidence(), work)

@@ -1,114 +1,127 @@
-"""What every route to a mixed model starts from: one set of samples, and its covariates."""
+"""What a mixed model starts from: a trait beside its covariates, and the first read of X."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
-from typing import NamedTuple, TypeVar
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from scipy import special
 
 from ...backend import Array
-from ...columns.basis import Basis, orthonormalise
-from ...null.kinship.plain_logistic import PlainLogistic
-from ...null.kinship.polygenic import PolygenicFit, working_response
-from ...null.kinship.ridge import RidgeFit
-from ...search.state import Search
-from ..problem import Problem
-from ..setup import draws_for
-
-F = TypeVar("F", PolygenicFit, RidgeFit)
-_CERTAIN = 6.0  # log odds, of which at least half are beyond the null model's
-_DOUBT = 0.1  # as if each ten such samples had one more that the effects do not move
-#: Where a variant's carriers are expected to have fewer cases, its score is far from normal.
-_FEW_CASES = 5.0
-
-
-class Likelihood(NamedTuple):
-    """A term's likelihood ratio over its score, at most 1; and the `most` its statistic can be.
-
-    Beside other terms, a rare one's score may be far above its own. A linear model overshoots in
-    all carriers of a variant with two cases, and any singleton among the others then seems to act.
-    """
-
-    share: float
-    most: float
-
-    def share_of(self, statistic: float) -> float:
-        return min(self.share, self.most / max(statistic, 1e-12))
+from ...columns.basis import orthonormalise
+from ...families.gaussian import Gaussian
+from ...null.draws import Draws
+from ...null.kinship.covariance import Covariance, Kinship, MixedFit
+from ...null.kinship.few_rows import fit_rows
+from ...null.kinship.quasi import quasi_likelihood, working_response
+from ...null.kinship.spans import HeldSpan, Span
+from ...null.wild_values import tamed
+from ..problem import Problem, Settings
+from ..setup import set_up
 
 
 class Samples:
-    """A problem, as a mixed model sees it.
+    """A problem, as a mixed model sees it. For a fold, `whole` is of all the samples.
 
     Attributes
     ----------
-    frame, covariates : as for a fit with no kinship.
-    precisions : the samples' weights, with a mean of 1 over those that have any.
-    eta : for cases and controls, the null model's linear predictor.
+    family : the trait's likelihood, or None for a quantitative one.
+    plain : least squares on y; on its ranks, if it has wild values; or on a likelihood's residuals.
+    settings, search, covariates : for `plain`, with no ridge or limit.
+    base : the span of the intercept and covariates.
+    weights : the samples', with a mean of 1 over those that have any.
+    eta, response, curvature : a likelihood's fit of the base, and its linear model there.
     """
 
-    def __init__(self, problem: Problem, intercept: bool) -> None:
-        self.problem, self.backend = problem, problem.design.backend
-        self.cases, self.n = not problem.family.quadratic, int(np.count_nonzero(problem.weights))
-        (self.frame, self.covariates), self.draws = problem.frame(intercept), draws_for(problem)
-        self.precisions, self.eta = self.n * self.frame.weights, np.zeros(len(problem.y))
-        if self.cases:
-            base = PlainLogistic(self.backend, problem.y, self.precisions, self.eta)
-            self.eta = self.backend.download(base.fit(self.frame.device_base)[0])
-
-    @cached_property
-    def _beside_the_null(self) -> tuple[PlainLogistic, float]:
-        """Regressions with its predictor as the offset; and the samples' total variance there."""
-        y, precisions = self.problem.y, self.precisions
-        variance = float(precisions @ working_response(y, self.eta)[1])
-        return PlainLogistic(self.backend, y, precisions, self.eta), variance
-
-    def unseparated(self, fit_of: Callable[[np.ndarray], F]) -> F:
-        """The fit of the cases and controls. If its fixed effects make some of them all but
-        certain, those keep a share of the null model's doubt, which bounds the effects."""
-        fit, y = fit_of(self.problem.y), self.problem.y
-        certain = (abs(fit.fixed) > _CERTAIN) & (abs(fit.fixed - self.eta) > _CERTAIN / 2)
-        certain &= self.precisions > 0
-        if not certain.any():
-            return fit
-        return fit_of(y + certain * _DOUBT * (special.expit(self.eta) - y))
-
-    def basis(
-        self, block: Array, sums: np.ndarray | None = None
-    ) -> tuple[Array, Basis, np.ndarray]:
-        """Orthonormal rows for (k, n) columns, or for some `sums` of them, clear of the base; their
-        `Basis`, and places."""
-        block = block if sums is None else self.backend.upload(sums) @ block
-        valid = self.backend.upload(np.ones((1, block.shape[0]), bool))
-        basis = orthonormalise(self.frame, block[None, ...], valid)
-        kept = np.flatnonzero(self.backend.download(basis.strength)[0])
-        return self.backend.take(basis.rows[0, ...], kept), basis, kept
-
-    def rows(self, search: Search, term: int) -> Array:
-        """Those of `basis`, for one term."""
-        columns, sums = search.terms.spanning([term])
-        return self.basis(
-            self.problem.design.gather(columns, search.loss.scan.means[columns]), sums
-        )[0]
-
-    def likelihood(self, rows: Array, pooled: bool = False) -> Likelihood:
-        """For cases and controls: the rows' likelihood ratio beside their score.
-
-        The score is too lenient for rare variants when cases are few. Both hold the null model's
-        predictor fixed. If `pooled`, the score gives every sample the mean variance, which is
-        too little for a variant that is common where cases are.
-        """
-        regression, variance = self._beside_the_null
-        gradient, step = regression.scores(rows)
-        # Where the rows separate the classes the fit stops short, which errs on the safe side.
-        ratio, score = regression.fit(rows, harmless=np.inf)[1], gradient @ step
-        if pooled:
-            ratio, score = min(ratio, score), gradient @ gradient / variance
-        squares = self.backend.xp.sum(rows * rows, axis=0) / max(rows.shape[0], 1)
-        kurtosis = self.backend.download(squares**2 @ self.frame.device_weights)  # n / carriers
-        rare = variance < _FEW_CASES * float(kurtosis)
-        return Likelihood(
-            float(np.clip(ratio / max(score, 1e-12), 0, 1)), ratio if rare else np.inf
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        on_sweep: Callable[[int], object],
+        whole: Samples | None = None,
+    ) -> None:
+        self.problem, self.backend, self.given = (
+            problem,
+            problem.design.backend,
+            (settings, on_sweep, whole),
         )
+        self.frame = frame = problem.frame(bool(settings.fit_intercept))[0]
+        self.family = None if problem.family.quadratic else problem.family(problem.y, frame)
+        self.known_scale = problem.family.latent_variance is not None
+        self.weights, self.base = frame.n * frame.weights, HeldSpan(frame.device_base, self.backend)
+        self.eta, self.curvature = np.zeros(len(problem.y)), np.ones(len(problem.y))
+        if self.family:
+            self.eta = self.backend.download(fit_rows(self.family, frame.device_base, self.eta)[0])
+            self.response, self.curvature = working_response(self.family, self.eta)
+            if whole and whole.family:
+                others = working_response(whole.family, self.eta)
+                self.response, self.curvature = np.where(
+                    frame.weights > 0, (self.response, self.curvature), others
+                )
+            y = (self.response - self.eta) * self.curvature
+        else:
+            wild = settings.guarded and not settings.ridge
+            self.response = y = tamed(problem.y, problem.weights) if wild else problem.y
+        self.plain = replace(problem, family=Gaussian, y=y)
+        self.settings = replace(
+            settings.for_evidence(), robust=settings.robust and not self.known_scale
+        )
+        self.search, self.covariates, _ = set_up(self.plain, self.settings, on_sweep)
+        read = self.search.loss.scan, self.search.loss.trait.family.probe * frame.weights
+        self.draws = Draws(problem.design, lambda: read)
+
+    def with_covariates(self, more: np.ndarray) -> Samples:
+        covariates = np.hstack([self.problem.covariates, more])
+        return Samples(replace(self.problem, covariates=covariates), *self.given)
+
+    def for_selection(self) -> Samples:
+        """Of the trait's ranks, if it is far from normal.
+
+        Ranks of what a linear polygenic effect leaves would show a part of that effect again.
+        """
+        null, trait = self.search.loss.null, self.search.loss.trait.family
+        if self.family or trait.explained or not null.misleads(trait.probe):
+            return self
+        y = trait.unit * null.working(trait.probe, null.spread(trait.probe))
+        return Samples(replace(self.problem, y=np.where(self.weights > 0, y, trait.unit * trait.probe)), *self.given)
+
+    def linear(
+        self,
+        kinship: Kinship,
+        span: Span,
+        y: np.ndarray,
+        precisions: np.ndarray,
+        ratio: float | None,
+    ) -> MixedFit:
+        """At `ratio`, or else by REML."""
+        return Covariance(kinship, span, precisions).fit(y, self.draws, ratio, self.known_scale)
+
+    def fit(
+        self,
+        kinship: Kinship,
+        span: Span,
+        start: np.ndarray,
+        offset: np.ndarray,
+        ratio: float | None = None,
+    ) -> MixedFit:
+        """The mixed model of the trait beside an `offset`. A likelihood's begins at `start`."""
+        if self.family is None:
+            return self.linear(kinship, span, self.response - offset, self.weights, ratio)
+        linear = partial(self.linear, kinship, span)
+        fit = quasi_likelihood(self.family, linear, start, offset, ratio)
+        if softer := self.family.unseparated(fit.fixed, self.eta):
+            return quasi_likelihood(softer, linear, start, offset, ratio)
+        return fit
+
+    def null_fit(self, kinship: Kinship) -> MixedFit:
+        return self.fit(kinship, self.base, self.eta, 0 * self.eta)
+
+    def rows(self, term: int) -> Array:
+        """Orthonormal rows for a term, clear of the base."""
+        backend, (columns, sums) = self.backend, self.search.terms.spanning([term])
+        block = self.problem.design.gather(columns, self.search.loss.scan.means[columns])
+        block = block if sums is None else backend.upload(sums) @ block
+        valid = backend.upload(np.ones((1, block.shape[0]), bool))
+        basis = orthonormalise(self.frame, block[None, ...], valid)
+        return backend.take(basis.rows[0, ...], np.flatnonzero(backend.download(basis.strength)[0]))

@@ -1,134 +1,184 @@
-"""The errors' covariance V = τ K + D⁻¹, by way of the eigenvectors of D^½ K D^½.
+"""The covariance V = τ K + D⁻¹ of related samples, from products with their kinship K alone.
 
-D holds the rows' precisions. Rows with none are left out, and read as 0 in every result.
+D holds the samples' precisions, and P projects the fixed effects out. REML and every solve follow
+from Lanczos's method on A = P D^½ K D^½ P, which is conjugate gradients for all τ at once.
 """
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ...backend import Array, Backend
-from .matrix import Kinship
+from ...backend import Array, spans
+from ...backend.convergence import stopped_short
+from ...backend.progress import step_progress
+from ..draws import SEED, Draws
+from .lanczos import Lanczos
+from .reml import Reml, Spectrum
+from .spans import Span
 
-#: Missing calls leave an estimated kinship slightly indefinite. Setting small entries to 0 leaves
-#: it more so, and then only the negative eigenvalues' share of the total is held against it.
-_LEAST_EIGENVALUE, _MOST_NEGATIVE_SHARE = -0.1, 0.2
+#: Residuals, as a share of the vector: for a solve; for a quadratic form, which errs by about the
+#: square of that; and for both where products are cheap.
+_SOLVED, _ESTIMATED, _PRECISE = 5e-3, 5e-2, 1e-4
+_FEWEST_STEPS, _MOST_STEPS = 3, 300
+#: One random vector adds as much error to the heritability as sampling does, which is at most about
+#: 300 / n. This over n² of them keep it to 0.007.
+_PROBES, _MOST_PROBES = 2e9, 24
+#: If A takes fewer multiplications than this to make, its own eigenvalues replace those vectors.
+EXPLICIT_BELOW, _AT_ONCE = 1e10, 64
+_EXPLAINED = 1e-13
 
 
-class Spectrum:
-    """Coordinates along the eigenvectors take the places of the rows of their family.
+class Kinship(Protocol):
+    """K. A product with one vector takes so many `multiplications`."""
+
+    @property
+    def multiplications(self) -> float: ...
+
+    def times(self, vectors: Array) -> Array:
+        """``vectors @ K``, for (R, n) vectors on the device."""
+
+    def effect(self, loadings: Array) -> tuple[np.ndarray, np.ndarray | None]:
+        """K times (n,) `loadings`, on the host; and the weights of X's columns that give it."""
+
+    def check(self, spectrum: Spectrum) -> None:
+        """Refuse if this spectrum of A shows that K is no covariance."""
+
+
+class MixedFit(NamedTuple):
+    """Vectors are (n,), on the host. Fitted values are also for the rows with no precision.
 
     Attributes
     ----------
-    values : (n,), the eigenvalues, with negative ones raised to 0; on the host.
+    response : y, or a likelihood's working response.
+    ratio, error : τ; and its standard error, if REML gave it.
+    coef, fixed : the fixed effects' coefficients and fitted values.
+    solved : V⁻¹ times what the fixed effects leave.
+    polygenic, weights : the BLUP; and for a kinship from X, a weight for each centred column.
     """
 
-    def __init__(self, kinship: Kinship, precisions: np.ndarray, backend: Backend) -> None:
-        self.kinship, self.precisions, self.backend = kinship, precisions, backend
-        self.used, roots = precisions > 0, np.sqrt(precisions)
-        self.roots, values, order = backend.upload(roots), np.zeros(len(roots)), []
-        self._batches: list[tuple[Array, Array]] = []
-        for rows, blocks in kinship.families(self.used, backend):
-            blocks *= roots[rows][:, :, None]
-            blocks *= roots[rows][:, None, :]
-            parts = [
-                backend.eigh(backend.upload(blocks[span]))
-                for span in backend.stack_spans(len(rows), blocks[0].size)
-            ]
-            found, vectors = (
-                field[0] if len(parts) == 1 else backend.xp.concat(list(field), axis=0)
-                for field in zip(*parts, strict=True)
-            )
-            values[rows] = backend.download(found)
-            self._batches.append((backend.upload(rows.ravel()), vectors))
-            order.append(rows.ravel())
-        self._refuse_indefinite(values)
-        self.values, unused = np.maximum(values, 0), np.flatnonzero(~self.used)
-        self._places = backend.upload(np.argsort(np.concatenate([*order, unused])))
+    response: np.ndarray
+    precisions: np.ndarray
+    ratio: float
+    error: float
+    coef: np.ndarray
+    fixed: np.ndarray
+    solved: np.ndarray
+    polygenic: np.ndarray
+    weights: np.ndarray | None
 
-    def _refuse_indefinite(self, values: np.ndarray) -> None:
-        least, share = (
-            values.min() / self.precisions.max(),
-            -values.clip(max=0).sum() / values.sum(),
-        )
-        if share > _MOST_NEGATIVE_SHARE if self.kinship.is_sparse else least < _LEAST_EIGENVALUE:
-            raise ValueError(
-                f"The kinship is indefinite: it has an eigenvalue of {least:.3g} times its mean "
-                "diagonal, and no covariance can be negative. Compute it from standardised "
-                "genotypes or a pedigree. If small entries were set to 0, give it as sparse."
-            )
-
-    @cached_property
-    def _single(self) -> list[tuple[Array, Array]]:
-        xp = self.backend.xp
-        return [(rows, xp.astype(bases, xp.float32)) for rows, bases in self._batches]
-
-    def _apply(self, vectors: Array, back: bool) -> Array:
-        """The work is in the precision of `vectors`."""
-        xp, count, parts = self.backend.xp, vectors.shape[0], []
-        for rows, bases in self._single if vectors.dtype == xp.float32 else self._batches:
-            if bases.shape[1] == vectors.shape[1]:  # one family, of all the rows
-                return self.backend.product(vectors, bases[0, ...].T if back else bases[0, ...])
-            (families, size, _), part = bases.shape, xp.take(vectors, rows, axis=1)
-            bases = bases.mT if back else bases
-            if families == 1:
-                part = self.backend.product(part, bases[0, ...])
-            elif size > 1:
-                part = xp.permute_dims(xp.reshape(part, (count, families, size)), (1, 0, 2))
-                part = xp.permute_dims(part @ bases, (1, 0, 2))
-                part = xp.reshape(part, (count, families * size))
-            parts.append(part)
-        parts.append(xp.astype(self.backend.zeros(count, int((~self.used).sum())), vectors.dtype))
-        return xp.take(xp.concat(parts, axis=1), self._places, axis=1)
-
-    def rotate(self, vectors: Array, rough: bool = False) -> Array:
-        """``vectors @ D^½ U``, for (R, n) vectors; if `rough`, in float32."""
-        xp, vectors = self.backend.xp, vectors * self.roots
-        return self._apply(xp.astype(vectors, xp.float32) if rough else vectors, back=False)
-
-    def back(self, coordinates: Array) -> Array:
-        """``coordinates @ Uᵀ``."""
-        return self._apply(coordinates, back=True)
-
-    def diagonal(self, values: Array) -> np.ndarray:
-        """That of ``U diag(values) Uᵀ``, on the host."""
-        backend, xp, diagonal = self.backend, self.backend.xp, np.zeros(len(self.used))
-        for rows, bases in self._batches:
-            own = xp.reshape(xp.take(values, rows), (*bases.shape[:2], 1))
-            diagonal[backend.download(rows)] = backend.download((bases * bases) @ own).ravel()
-        return diagonal
+    @property
+    def predictor(self) -> np.ndarray:
+        return self.fixed + self.polygenic
 
 
 class Covariance:
-    """V for one `ratio` τ, of the polygenic effect's variance to the errors'. Vectors are (R,
-    n)."""
+    """V at every τ, beside the fixed effects `span`. Rows with no precision are left out."""
 
-    def __init__(self, spectrum: Spectrum, ratio: float) -> None:
-        self.spectrum, self.ratio, self.backend = spectrum, ratio, spectrum.backend
-        self.shrinkage = self.backend.upload(1 / np.sqrt(ratio * spectrum.values + 1))
+    def __init__(self, kinship: Kinship, span: Span, precisions: np.ndarray) -> None:
+        self._kinship, self._span, self._precisions = kinship, span, precisions
+        self._backend, self._used = span.backend, precisions > 0
+        self._weights, xp = span.backend.upload(precisions), span.backend.xp
+        self._roots = roots = xp.sqrt(self._weights)
+        self._inverse = xp.where(roots > 0, 1 / xp.where(roots > 0, roots, 1.0), 0.0)
+        n = len(precisions)
+        self._explicit = n * max(kinship.multiplications, n * n) < EXPLICIT_BELOW
 
-    def whiten(self, vectors: Array) -> Array:
-        """Independent coordinates of equal variance, for vectors of covariance V."""
-        return self.spectrum.rotate(vectors) * self.shrinkage
+    def _projected(self, coordinates: Array) -> Array:
+        fitted = self._span.fit(coordinates * self._inverse, self._weights, not self._explicit)[1]
+        return coordinates - self._roots * fitted
 
-    def adjoint(self, coordinates: Array) -> Array:
-        """The vectors whose product with any x is that of `coordinates` with ``whiten(x)``."""
-        return self.spectrum.back(coordinates * self.shrinkage) * self.spectrum.roots
+    def _times(self, coordinates: Array) -> Array:
+        return self._roots * self._kinship.times(self._roots * coordinates)
 
-    def unwhiten(self, coordinates: Array) -> Array:
-        xp, roots = self.backend.xp, self.spectrum.roots
-        return self.spectrum.back(coordinates / self.shrinkage) / xp.where(roots > 0, roots, 1.0)
+    def _chains(self, vectors: np.ndarray) -> list[Lanczos]:
+        starts = self._projected(self._backend.upload(vectors))
+        return [Lanczos(self._backend, starts[row, :]) for row in range(len(vectors))]
 
-    def solve(self, vectors: Array) -> Array:
-        """``vectors @ V⁻¹``."""
-        return self.adjoint(self.whiten(vectors))
+    def _probes(self, draws: Draws) -> list[Lanczos]:
+        """Of random vectors, which are the same at every run."""
+        n = int(self._used.sum())
+        count = int(np.clip(np.ceil(_PROBES / n**2), 1, _MOST_PROBES))
+        signs = np.zeros((count, len(self._used)))
+        signs[:, draws.order(self._used)] = np.random.default_rng(SEED).choice([-1, 1], (count, n))
+        return self._chains(signs)
 
-    def error_shares(self) -> np.ndarray:
-        """The share of each sample's own error that the polygenic BLUP does not take."""
-        return self.spectrum.diagonal(self.shrinkage**2)
+    def _spectrum(self) -> Spectrum:
+        """From A itself."""
+        backend, units = self._backend, np.eye(len(self._used))[self._used]
+        rows = [
+            backend.download(
+                self._projected(self._times(self._projected(backend.upload(units[own]))))
+            )
+            for own in spans(len(units), _AT_ONCE)
+        ]
+        return Spectrum(np.linalg.eigvalsh(np.vstack(rows)[:, self._used]), np.ones(len(units)))
 
-    def solve_on_host(self, vector: np.ndarray) -> np.ndarray:
-        """The same for one (n,) vector."""
-        return self.backend.download(self.solve(self.backend.upload(vector[None, :])))[0]
+    def _steps(
+        self, chains: Sequence[Lanczos], first: float, ratio: Callable[[], float]
+    ) -> Iterator[None]:
+        """Extend the chains until they serve at the `ratio`. The `first` has its own tolerance."""
+        tolerances = [first] + [_ESTIMATED] * (len(chains) - 1)
+        tolerances, going = [_PRECISE] * len(chains) if self._explicit else tolerances, chains
+        for steps in range(1, _MOST_STEPS + 1):
+            xp = self._backend.xp
+            products = self._times(xp.stack([chain.basis[-1, :] for chain in going]))
+            # Projected last, or what is left of the fixed effects would grow with every step.
+            left = [chain.remainder(products[row, :]) for row, chain in enumerate(going)]
+            left = self._projected(xp.stack(left))
+            for row, chain in enumerate(going):
+                chain.extend(left[row, :])
+            yield
+            if steps >= _FEWEST_STEPS:
+                now, each = ratio(), zip(chains, tolerances, strict=True)
+                if not (going := [chain for chain, limit in each if chain.error(now) > limit]):
+                    return
+        stopped_short("The polygenic effect's solve")
+
+    def _extend(self, chains: Sequence[Lanczos], first: float, ratio: Callable[[], float]) -> None:
+        with step_progress("Polygenic effect") as advance:
+            for _ in self._steps(chains, first, ratio):
+                advance(1)
+
+    def forms(self, vectors: np.ndarray, ratio: float) -> np.ndarray:
+        """xᵀ V⁻¹ x, for what the fixed effects leave of each of some (R, n) `vectors`."""
+        chains = self._chains(np.sqrt(self._precisions) * vectors)
+        if ratio:
+            self._extend(chains, _ESTIMATED, lambda: ratio)
+        return np.array([chain.form(ratio) for chain in chains])
+
+    def _estimate(
+        self, trait: Lanczos, free: int, known: bool, draws: Draws
+    ) -> tuple[float, float]:
+        """τ by REML, and its standard error."""
+        probes, exact = ([], self._spectrum()) if self._explicit else (self._probes(draws), None)
+
+        def reml() -> Reml:
+            return Reml(trait, exact or Spectrum.of(probes, free), free, known)
+
+        self._extend([trait, *probes], _SOLVED, lambda: reml().ratio())
+        self._kinship.check(reml().spectrum)
+        return (ratio := reml().ratio()), reml().error(ratio)
+
+    def fit(
+        self, y: np.ndarray, draws: Draws, ratio: float | None = None, known_scale: bool = False
+    ) -> MixedFit:
+        """At `ratio`, or else by REML. With `known_scale`, Var y is V itself."""
+        backend, used, error = self._backend, self._used, np.nan
+        response, free = backend.upload(y[None]), int(used.sum()) - self._span.count
+        left = y - backend.download(self._span.fit(response, self._weights)[1])[0]
+        left *= np.abs(left[used]).max() > _EXPLAINED * np.abs(y[used]).max()
+        trait = Lanczos(backend, self._roots * backend.upload(left))
+        if free < 2 or not trait.length:
+            ratio = 0.0
+        elif ratio is None:
+            ratio, error = self._estimate(trait, free, known_scale, draws)
+        elif ratio:
+            self._extend([trait], _SOLVED, lambda: ratio)
+        solved = self._roots * trait.solved(ratio)
+        polygenic, weights = self._kinship.effect(ratio * solved)
+        (coef,), fitted = self._span.fit(response - backend.upload(polygenic), self._weights)
+        (fixed,), solved = backend.download_all(fitted, solved)
+        return MixedFit(y, self._precisions, ratio, error, coef, fixed, solved, polygenic, weights)

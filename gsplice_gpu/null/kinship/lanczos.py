@@ -15,7 +15,7 @@ class Lanczos:
     Attributes
     ----------
     basis : its vectors, as rows on the device. The last is the next to be multiplied.
-    values : A's eigenvalues within the basis, rising.
+    values : A's eigenvalues within the basis, rising. Solves take any negative ones as 0.
     """
 
     def __init__(self, backend: Backend, start: Array) -> None:
@@ -33,15 +33,14 @@ class Lanczos:
     def extend(self, remainder: Array) -> None:
         last, squares = self._backend.download_all(self._along[-1], remainder @ remainder)
         self._diagonal.append(float(last))
-        values, self._vectors = eigh_tridiagonal(self._diagonal, self._beside)
+        self.values, self._vectors = eigh_tridiagonal(self._diagonal, self._beside)
         self._beside.append(float(squares) ** 0.5)
         self.basis = self._backend.joined(
             [self.basis, remainder[None, :] / (self._beside[-1] or 1)]
         )
-        self.values = np.maximum(values, 0)
 
     def _coordinates(self, ratio: float) -> np.ndarray:
-        return self._vectors @ (self._vectors[0] / (ratio * self.values + 1))
+        return self._vectors @ (self._vectors[0] / (ratio * np.maximum(self.values, 0) + 1))
 
     def _combined(self, coordinates: np.ndarray) -> Array:
         return self._backend.upload(coordinates) @ self.basis[: coordinates.shape[-1], :]
@@ -51,16 +50,17 @@ class Lanczos:
         return self._combined(self.length * self._coordinates(ratio))
 
     def error(self, ratio: float) -> float:
-        """The residual of `solved`, as a share of v. The means below err by about its square."""
+        """The residual of `solved`, as a share of v. `form` errs by about its square."""
         return ratio * self._beside[-1] * abs(self._coordinates(ratio)[-1])
 
-    def mean_inverse(self, ratio: float) -> float:
-        """vᵀ (τ A + I)⁻¹ v / vᵀ v."""
-        return float(self._coordinates(ratio)[0])
+    def form(self, ratio: float) -> float:
+        """vᵀ (τ A + I)⁻¹ v."""
+        return self.length**2 * float(self._coordinates(ratio)[0])
 
-    def mean_log(self, ratio: float) -> float:
-        """The same for log(τ A + I). For a random v, it is the mean over A's eigenvalues."""
-        return float(self._vectors[0] ** 2 @ np.log1p(ratio * self.values))
+    @property
+    def shares(self) -> np.ndarray:
+        """How much of v lies along each of `values`."""
+        return self._vectors[0] ** 2
 
     def leading(self, count: int) -> tuple[np.ndarray, Array]:
         """The best guesses at A's largest eigenvalues, and their eigenvectors as rows."""

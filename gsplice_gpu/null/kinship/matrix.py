@@ -1,20 +1,25 @@
-"""A kinship matrix: checked, scaled, and cut into the families that it keeps apart."""
+"""A kinship matrix that is given, dense or sparse: checked and scaled."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ...backend import HOST, Backend, spans
+from ...backend import Array, Backend, spans
 from ...data.wording import for_user, option
+from .reml import Spectrum
 
 #: For each pair of samples: the kinship, its scaled copy, LAPACK's copy and work, the eigenvectors.
 BYTES_PER_PAIR = 48
 _ASYMMETRY = 1e-4  # of the diagonal: text files are rounded
 _MOST_CORRELATION = 1.25  # an estimate for twins, from different missing calls, can pass 1
 _ROWS_AT_ONCE = 512
+#: Missing calls leave an estimated kinship slightly indefinite. Setting small entries to 0 leaves
+#: it more so, and then only the negative eigenvalues' share of the total is held against it.
+_LEAST_EIGENVALUE, _MOST_NEGATIVE_SHARE = -0.1, 0.2
 
 
 def require_dense(backend: Backend, n: int) -> None:
@@ -22,36 +27,31 @@ def require_dense(backend: Backend, n: int) -> None:
     backend.require(
         BYTES_PER_PAIR * n**2,
         f"a dense kinship of {n:,} samples",
-        f"From 5,000 samples, {option('mixed', True)} needs no kinship. Or give a sparse kinship "
+        f"{option('mixed', True)} needs no kinship. Or give a sparse kinship "
         f"of close relatives{for_user('', ', such as a .grm.sp file, to --grm')}.",
         on_gpu=BYTES_PER_PAIR * n**2,
     )
 
 
-class Families(NamedTuple):
-    """B sets of b samples, related to no other: `rows` is (B, b), and `blocks` is (B, b, b)."""
-
-    rows: np.ndarray
-    blocks: np.ndarray
-
-
-class Kinship:
-    """K, on the host. It is scaled so that the rows `used` have a variance of 1 on average.
+class Matrix:
+    """K, scaled so that the rows `used` have a variance of 1 on average.
 
     `matrix` is a finite (n, n) NumPy array or SciPy sparse matrix, and is not changed.
     """
 
-    def __init__(self, matrix: Any, used: np.ndarray, *, check: bool = True) -> None:
-        self.is_sparse = sparse.issparse(matrix)
+    def __init__(self, matrix: Any, used: np.ndarray, backend: Backend) -> None:
+        self.is_sparse, self._backend = sparse.issparse(matrix), backend
+        if not self.is_sparse:
+            require_dense(backend, int(used.sum()))
         self._matrix = sparse.csr_array(matrix, dtype=np.float64) if self.is_sparse else matrix
-        self._known: tuple[np.ndarray, list[Families]] | None = None
         diagonal, shares = self._matrix.diagonal().astype(np.float64), used / used.sum()
-        if check:
-            self._check(diagonal, used)
+        self._check(diagonal, used)
         variance = float(diagonal @ shares - shares @ (self._matrix @ shares))
         if not variance > 1e-9 * diagonal[used].mean():
             raise ValueError("The kinship relates every sample alike, so it explains no variance.")
-        self._scale = 1 / variance
+        self._matrix = self._matrix * np.float64(1 / variance)
+        self.multiplications = float(self._matrix.size)
+        self._decomposed: tuple[np.ndarray, np.ndarray, Array] | None = None
 
     def _check(self, diagonal: np.ndarray, used: np.ndarray) -> None:
         rows = np.flatnonzero(used)
@@ -77,21 +77,41 @@ class Kinship:
                     f"correlation of {correlation:.3g} in size, where at most 1 is possible."
                 )
 
-    def times(self, vectors: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """``vectors @ K[:, rows]``, for (n,) or (R, n) vectors."""
-        return (self._matrix[rows, :] @ vectors.T).T * self._scale
+    @cached_property
+    def _on_device(self) -> Array:
+        return self._backend.upload(self._matrix)
 
-    def families(self, used: np.ndarray, backend: Backend) -> list[Families]:
-        """The rows `used`, by family size. A dense kinship is one family."""
-        rows = np.flatnonzero(used)
-        if not self.is_sparse:
-            require_dense(backend, len(rows))
-            block = self._matrix[np.ix_(rows, rows)].astype(np.float64, copy=False)
-            block *= self._scale
-            return [Families(rows[None], block[None])]
-        if self._known is None or not np.array_equal(self._known[0], used):
-            self._known = used, _split(self._matrix[rows, :][:, rows] * self._scale, rows, backend)
-        return [Families(own, blocks.copy()) for own, blocks in self._known[1]]
+    def times(self, vectors: Array) -> Array:
+        if self.is_sparse:
+            return self._backend.upload((self._matrix @ self._backend.download(vectors).T).T)
+        return self._backend.product(vectors, self._on_device)
+
+    def effect(self, loadings: Array) -> tuple[np.ndarray, None]:
+        return self._backend.download(self.times(loadings[None, :]))[0], None
+
+    def check(self, spectrum: Spectrum) -> None:
+        values, counts, _ = spectrum
+        if -counts @ values.clip(max=0) > _MOST_NEGATIVE_SHARE * max(counts @ values, 1e-9):
+            _refuse_indefinite(values.min() * counts.sum() / (counts @ np.abs(values)))
+
+    def decomposed(self, precisions: np.ndarray) -> tuple[np.ndarray, Array]:
+        """For a dense K, the eigenvalues and eigenvectors of D^½ K D^½. The last are kept."""
+        if self._decomposed is None or not np.array_equal(self._decomposed[0], precisions):
+            self._decomposed, roots = None, self._backend.upload(np.sqrt(precisions))
+            values, vectors = self._backend.eigh(self._on_device * roots * roots[:, None])
+            values = self._backend.download(values)
+            if (least := values.min() / precisions.max()) < _LEAST_EIGENVALUE:
+                _refuse_indefinite(least)
+            self._decomposed = precisions, np.maximum(values, 0), vectors
+        return self._decomposed[1:]
+
+
+def _refuse_indefinite(least: float) -> None:
+    raise ValueError(
+        f"The kinship is indefinite: it has an eigenvalue of about {least:.2g} times its mean "
+        "diagonal, and no covariance can be negative. Compute it from standardised genotypes or a "
+        "pedigree. If small entries were set to 0, give it as sparse."
+    )
 
 
 def _largest(block: Any, first_row: int) -> tuple[float, int, int]:
@@ -104,25 +124,3 @@ def _largest(block: Any, first_row: int) -> tuple[float, int, int]:
         return abs(entries.data[at]), first_row + entries.row[at], entries.col[at]
     i, j = np.unravel_index(np.abs(block).argmax(), block.shape)
     return abs(block[i, j]), first_row + int(i), int(j)
-
-
-def _split(matrix: Any, rows: np.ndarray, backend: Backend) -> list[Families]:
-    matrix.eliminate_zeros()
-    family = sparse.csgraph.connected_components(matrix, directed=False)[1]
-    counts, entries = np.bincount(family), matrix.tocoo()
-    for place in dict.fromkeys([HOST, backend]):
-        place.require(
-            need := BYTES_PER_PAIR * float(np.square(counts, dtype=float).sum()),
-            f"this sparse kinship, which links {counts.max():,} samples in one family,",
-            "Drop its smaller entries, as with GCTA's --make-bK-sparse 0.1.",
-            on_gpu=need,
-        )
-    sizes, found, position = counts[family], [], np.empty(len(rows), int)
-    order = np.argsort(family, kind="stable")
-    for size in np.unique(sizes).tolist():
-        members = order[sizes[order] == size]
-        position[members], own = np.arange(len(members)), sizes[entries.row] == size
-        blocks = np.zeros((len(members), size))
-        blocks[position[entries.row[own]], position[entries.col[own]] % size] = entries.data[own]
-        found.append(Families(rows[members].reshape(-1, size), blocks.reshape(-1, size, size)))
-    return found

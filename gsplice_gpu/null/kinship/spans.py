@@ -18,6 +18,7 @@ class Span(Protocol):
     """`count` is the number of effects. Coefficients are on the host, and vectors on the device."""
 
     count: int
+    backend: Backend
 
     def fit(
         self, vectors: Array, precisions: Array, rough: bool = False
@@ -29,13 +30,13 @@ class HeldSpan:
     """Of a few `rows`, (k, n), which are about orthonormal."""
 
     def __init__(self, rows: Array, backend: Backend) -> None:
-        self._rows, self._backend, self.count = rows, backend, rows.shape[0]
+        self._rows, self.backend, self.count = rows, backend, rows.shape[0]
         self._known: tuple[Array, np.ndarray] | None = None
 
     def fit(
         self, vectors: Array, precisions: Array, rough: bool = False
     ) -> tuple[np.ndarray, Array]:
-        rows, backend = self._rows, self._backend
+        rows, backend = self._rows, self.backend
         if self._known is None or self._known[0] is not precisions:
             gram = backend.download(backend.inner(rows * precisions, rows))
             self._known = precisions, np.linalg.pinv(gram)
@@ -47,13 +48,13 @@ class ModelSpan:
     """Of a least-squares fit's base and groups. Coefficients have a value per slot."""
 
     def __init__(self, fit: Fit) -> None:
-        self._fit, self.count = fit, len(fit.slots)
+        self._fit, self.backend, self.count = fit, fit.backend, len(fit.slots)
 
     def fit(
         self, vectors: Array, precisions: Array, rough: bool = False
     ) -> tuple[np.ndarray, Array]:
         """By conjugate gradients, preconditioned by the fit's own blocks."""
-        fit, backend, rows = self._fit, self._fit.backend, self._fit.working.rows
+        fit, backend, rows = self._fit, self.backend, self._fit.working.rows
         coef, step = np.zeros((2, vectors.shape[0], fit.working.size))
         left, before, coarse = vectors, np.inf, rough and fit.working.divided
 

@@ -1,20 +1,17 @@
-"""X's standardised columns: the kinship that they give, and products with it."""
+"""X's standardised columns: the kinship K = Z Zᵀ / m that they give, which is never made."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from ...backend import HOST, Array, spans
+from ...backend import HOST, Array
 from ...columns.basis import Frame
 from ...columns.coefficients import Coefficients
 from ...columns.local_scan import LocalScan
 from ...data.groups import GroupIndex
 from ...designs.base import Centre, Design
 from ...designs.sharded import Scanned, ShardedDesign
-
-_FEWEST_COLUMNS = 1024  # in a block: with fewer, adding up n × n results would cost the most
+from .reml import Spectrum
 
 
 def _standardise(
@@ -57,27 +54,18 @@ class Standardised:
         if not len(self.varying):
             raise ValueError("No column of X varies, so X gives no kinship.")
 
-    def _within_one(self, loadings: Array) -> tuple[Array, Array]:
+    def within_one(self, loadings: Array) -> tuple[Array, Array]:
         """Rows that single precision can hold, and what each was divided by."""
         xp, loadings = self.backend.xp, self.backend.receive(loadings)
         sizes = xp.max(xp.abs(loadings), axis=1, keepdims=True) + float(np.finfo(float).tiny)
         return loadings / sizes, sizes
 
     def rough_weights(self, loadings: Array) -> np.ndarray:
-        """As `weights`, to 15 bits: (R, p), for (R, n) loadings."""
-        (loadings, sizes), download = self._within_one(loadings), self.backend.download
+        """The columns' weights (R, p) whose `scores` are (R, n) loadings times K, to 15 bits."""
+        (loadings, sizes), download = self.within_one(loadings), self.backend.download
         products = download(self.design.correlate(loadings, self.centre))
         products = np.where(self.scales > 0, products.T, 0)
         return products * self.scales * self.scales * (download(sizes) / len(self.varying))
-
-    def kinship_scales(self, variances: np.ndarray) -> Array:
-        """For `times_kinship`, from (R, p) weights of the columns in each row's kinship."""
-        return self.backend.upload(variances * (self.scales * self.scales / len(self.varying)))
-
-    def times_kinship(self, loadings: Array, scales: Array) -> Array:
-        """The `scores` of the `rough_weights`, in one read of X and on its device."""
-        loadings, sizes = self._within_one(loadings)
-        return self.design.round_trip(loadings, self.centre, scales) * sizes
 
     def scores(self, weights: np.ndarray) -> np.ndarray:
         """The centred columns' sums (R, n), for (R, p) weights, to 15 bits."""
@@ -85,35 +73,32 @@ class Standardised:
         sums = self.design.combine(own, self.means[own], weights[:, own], True)
         return self.backend.download(sums)
 
-    def _blocks(self) -> Iterator[Array]:
-        backend, n = self.backend, self.design.shape[0]
-        step = max(backend.block_bytes // (8 * n), _FEWEST_COLUMNS)
-        for columns in (self.varying[span] for span in spans(len(self.varying), step)):
-            block = self.design.gather(columns, self.means[columns])
-            block -= backend.upload(self.means[columns])[:, None]
-            block *= backend.upload(self.scales[columns])[:, None]
-            yield block
-
-    def kinship(self) -> np.ndarray:
-        """Z Zᵀ / m, on the host."""
-        self.require_variation()
-        total = self.backend.zeros(self.design.shape[0], self.design.shape[0])
-        # Sums of blocks in float32 keep seven digits of an estimate that has two or three.
-        xp, many = self.backend.xp, self.design.is_packed and len(self.varying) > _FEWEST_COLUMNS
-        for block in self._blocks():
-            block = xp.astype(block, xp.float32) if many else block
-            total += block.T @ block
-        total /= len(self.varying)
-        return self.backend.download(total)
-
-    def weights(self, loadings: np.ndarray) -> Coefficients:
-        """A weight for each varying column, which together give ``kinship() @ loadings``."""
-        backend, columns = self.backend, self.varying
-        vector = backend.upload(loadings / len(columns))
-        products = backend.download(backend.xp.concat([z @ vector for z in self._blocks()]))
-        return self.coefficients(np.bincount(columns, products, len(self.scales)) * self.scales)
-
     def coefficients(self, weights: np.ndarray) -> Coefficients:
         """From a weight for every column."""
         own = self.varying
         return Coefficients(own, self.means[own], weights[own], HOST.zeros(0), 0.0)
+
+
+class Markers:
+    """The kinship of some standardised `columns`.
+
+    `variances` (p,) are those of their effects, where 1 is an even share and 0 leaves one out.
+    """
+
+    def __init__(self, columns: Standardised, variances: np.ndarray | float = 1.0) -> None:
+        self.columns, self._variances = columns, variances
+        self.multiplications = float(np.prod(columns.design.shape, dtype=float))
+        scales = variances * columns.scales**2 / len(columns.varying)
+        self._scales = columns.backend.upload(scales[None])
+
+    def times(self, vectors: Array) -> Array:
+        """In one read of X."""
+        columns, (vectors, sizes) = self.columns, self.columns.within_one(vectors)
+        return columns.design.round_trip(vectors, columns.centre, self._scales) * sizes
+
+    def effect(self, loadings: Array) -> tuple[np.ndarray, np.ndarray]:
+        weights = self.columns.rough_weights(loadings[None, :]) * self._variances
+        return self.columns.scores(weights)[0], weights[0]
+
+    def check(self, spectrum: Spectrum) -> None:
+        """Z Zᵀ is always a covariance."""

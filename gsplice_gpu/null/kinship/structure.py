@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from ...columns.basis import Frame
+from ...data.groups import GroupIndex
 from ..draws import SEED
 from ..halves import agreement, clear_of_base, halves_of
 from .lanczos import Lanczos
-from .standardised import Standardised
+from .standardised import Markers, Standardised
 
 PARTS, _FEWEST_CHROMOSOMES = 8, 4
 _STEPS, _MOST_AXES = 16, 10
@@ -44,6 +45,11 @@ class Genome:
         self.columns, self.parts = columns, parts_of(self.sequence, chromosomes)
         self.count = int(self.parts.max()) + 1
         self._explained: tuple[Frame, float] | None = None  # the covariates' share of the columns
+
+    def is_spanned_by(self, index: GroupIndex) -> bool:
+        """Whether some group lies in several parts."""
+        parts = self.parts[index.columns]
+        return bool((parts != np.repeat(parts[index.starts[:-1]], index.sizes)).any())
 
     def by_part(self, weights: np.ndarray) -> np.ndarray:
         """Each part's score, as (parts, n)."""
@@ -79,9 +85,9 @@ class Genome:
         )
         roots = backend.xp.sqrt(frame.n * frame.device_weights)
         chain = Lanczos(backend, roots * backend.upload(residual))
-        scales = columns.kinship_scales(~held_out[None])
+        kinship = Markers(columns, ~held_out)
         for _ in range(_STEPS):
-            product = columns.times_kinship(roots * chain.basis[-1:, :], scales)[0, :]
+            product = kinship.times(roots * chain.basis[-1:, :])[0, :]
             left = chain.remainder(roots * product)
             chain.extend(left - roots * (base @ (roots * left) @ base) / frame.n)
         values, vectors = chain.leading(_MOST_AXES)
