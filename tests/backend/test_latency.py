@@ -72,7 +72,6 @@ OPTIONS = [
 ]
 
 
-@pytest.mark.filterwarnings("ignore:The rank transform of the errors stopped")
 @pytest.mark.parametrize("cases", [False, True])
 @pytest.mark.parametrize("options", OPTIONS)
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from gsplice_gpu.columns import working_set
 from gsplice_gpu.designs import choice, open_local
 from gsplice_gpu.designs.choice import allele_counts, dosage_variances
 from gsplice_gpu.designs.genotypes import side_by_side
-from gsplice_gpu.fitting import inputs
+from gsplice_gpu.null.kinship import covariance
 from tests.support.contract import assert_contract
 from tests.support.data import genotypes, imputed, random_calls, random_dosages
 from tests.support.mixed import polygenic, siblings
@@ -64,9 +64,9 @@ def test_wide_groups(width, draw, gpu, staged, rng):
     )
 
 
-@pytest.mark.parametrize("iterative", [False, True])
-def test_the_logistic_mixed_model(iterative, gpu, rng, monkeypatch):
-    monkeypatch.setattr(inputs, "ITERATIVE_FROM", 0 if iterative else 10**6)
+@pytest.mark.parametrize("explicit_below", [0, np.inf])
+def test_the_logistic_mixed_model(explicit_below, gpu, rng, monkeypatch):
+    monkeypatch.setattr(covariance, "EXPLICIT_BELOW", explicit_below)
     calls = siblings(rng, 600, 400)[0]
     calls[:, 52] = rng.binomial(2, 0.4, 600)
     y = polygenic(rng, calls, rng.standard_normal(600), 0.2) + calls[:, 52]

@@ -6,7 +6,6 @@ import pytest
 from gsplice_gpu.backend import HOST, choose_backend
 from gsplice_gpu.cli import benchmark
 from gsplice_gpu.designs.packed import PackedDesign
-from gsplice_gpu.fitting import inputs
 from tests.support import simulated_cupy
 from tests.support.study import gsplice
 
@@ -15,7 +14,6 @@ from tests.support.study import gsplice
 def small(monkeypatch):
     monkeypatch.setattr(benchmark, "SAMPLES", 500)
     monkeypatch.setattr(benchmark, "VARIANTS", 400)
-    monkeypatch.setattr(inputs, "ITERATIVE_FROM", 0)
 
 
 def test_the_cohort_is_linked_within_its_blocks():

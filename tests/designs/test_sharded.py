@@ -19,7 +19,6 @@ from gsplice_gpu import (
 from gsplice_gpu.columns import loci, working_set
 from gsplice_gpu.columns.sharded_scan import ShardedScan
 from gsplice_gpu.designs import sharded
-from gsplice_gpu.fitting import inputs
 from gsplice_gpu.io import read_plink
 from tests.support.data import easy, genotypes, imputed, random_calls, random_dosages, write_plink
 from tests.support.families import ESTIMATORS, planted
@@ -314,8 +313,7 @@ def test_sparse_groups_and_burdens(client, rng):
 
 
 @pytest.mark.slow
-def test_a_mixed_model_uses_the_columns_in_no_group_too(client, tmp_path, monkeypatch, rng):
-    monkeypatch.setattr(inputs, "ITERATIVE_FROM", 0)
+def test_a_mixed_model_uses_the_columns_in_no_group_too(client, tmp_path, rng):
     calls = siblings(rng, 300, 240)[0]
     trait = polygenic(rng, calls, rng.standard_normal(300), 0.6) + 1.5 * calls[:, 52]
     groups = {g: range(5 * g, 5 * g + 7) for g in range(5, 30)}  # which overlap

@@ -22,7 +22,6 @@ from gsplice_gpu import (
     stability_selection,
 )
 from gsplice_gpu.columns import loci
-from gsplice_gpu.fitting.mixed import model as mixed_model
 from tests.support import families
 from tests.support.data import genotypes, imputed, least_squares
 from tests.support.genes import ALONE, FORMS, WIDTH, beta_weights, mixed_genes
@@ -257,21 +256,21 @@ def test_a_sparse_group_has_a_credible_set_of_variants_for_each_signal():
     assert others["lead"][[2, "overlap", 11]].tolist() == ["v25", "v25", "v135"]
 
 
-@pytest.mark.parametrize("route", ["whitened", "variance ratio"])
-def test_under_a_mixed_model(route, rng, monkeypatch):
-    monkeypatch.setattr(mixed_model, "COHORT_FROM", 0 if route == "variance ratio" else 10**9)
+@pytest.mark.parametrize("dense", [True, False])
+def test_under_a_mixed_model(dense, rng):
     kinship = sparse.block_diag(
         [sparse.coo_array(np.full((4, 4), 0.5) + 0.5 * np.eye(4))] * (len(Y) // 4), "csr"
     )
     y = Y + 0.5 * np.repeat(rng.standard_normal(len(Y) // 4), 4)
-    model, (columns, sums) = adaptive().fit(genotypes(CALLS), y, kinship=kinship), true_columns()
+    given = kinship.toarray() if dense else kinship
+    model, (columns, sums) = adaptive().fit(genotypes(CALLS), y, kinship=given), true_columns()
     assert forms(model) == FORMS
     share = model._result.solution.heritability_left
     V = share * kinship.toarray() + (1 - share) * np.eye(len(y))
     np.testing.assert_allclose(
         model.coef_, gls(V, sm.add_constant(columns), y)[0][1:] @ sums, atol=1e-3
     )
-    assert len(credible_sets(model, genotypes(CALLS), y, kinship=kinship)) == 5
+    assert len(credible_sets(model, genotypes(CALLS), y, kinship=given)) == 5
 
 
 def test_on_a_polygenic_trait_whole_windows_give_way_to_variants(rng):

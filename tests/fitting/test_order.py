@@ -13,7 +13,6 @@ from gsplice_gpu import (
     stability_selection,
 )
 from gsplice_gpu.columns import loci
-from gsplice_gpu.fitting import inputs
 from tests.support.data import genotypes
 from tests.support.traits import linked_calls, standard
 
@@ -55,7 +54,6 @@ def as_listed(trait, rows=slice(None), columns=slice(None)):
 def test_the_same_groups_and_weights(trait, model, monkeypatch):
     monkeypatch.setattr(loci, "DIVIDED_FROM", 0)
     monkeypatch.setattr(loci, "BLOCK_COLUMNS", 80)
-    monkeypatch.setattr(inputs, "ITERATIVE_FROM", 0)
     model.fit(*as_listed(trait))
     groups, coef = set(model.selected_groups_), model.coef_
     assert len(groups) >= 5

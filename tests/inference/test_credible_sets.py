@@ -9,7 +9,6 @@ from scipy import sparse, special
 
 from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor, credible_sets, io
 from gsplice_gpu.columns import working_set
-from gsplice_gpu.fitting.mixed import model as mixed_model
 from gsplice_gpu.inference import credible_sets as credible_members
 from tests.support.data import write_plink
 from tests.support.traits import LAWS, linked_calls, plant, standard
@@ -111,11 +110,11 @@ def test_mixed_models(cases, rng, monkeypatch):
     y = X[:, [0, 30]].sum(axis=1) / 2 + np.repeat(rng.normal(0, 0.6, 200), 4) + rng.normal(size=800)
     y = y > 0 if cases else y
     model = (GroupSplicingClassifier if cases else GroupSplicingRegressor)(2)
-    exact = credible_sets(model.fit(X, y, kinship=kinship), X, y, kinship=kinship, level=1)
+    model.fit(X, y, kinship=(dense := kinship.toarray()))
+    exact = credible_sets(model, X, y, kinship=dense, level=1)
     assert sorted(exact["lead"]) == [0, 9, 30]
     with pytest.raises(ValueError, match="fitted with `kinship`"):
         credible_sets(model, X, y)
-    monkeypatch.setattr(mixed_model, "COHORT_FROM", 100)
     by_ratio = credible_sets(model, X, y, kinship=kinship, level=1)
     for_each = (sets.set_index("group")["probability"].sort_index() for sets in (exact, by_ratio))
     np.testing.assert_allclose(*for_each, atol=0.15)

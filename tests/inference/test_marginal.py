@@ -6,7 +6,6 @@ import statsmodels.api as sm
 from scipy import integrate, sparse, special, stats
 
 from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor
-from gsplice_gpu.fitting.mixed import model as mixed_model
 from gsplice_gpu.inference.p_values import MarginalTests
 from tests.support.traits import LAWS, linked_calls
 
@@ -60,21 +59,20 @@ def test_cases_get_raos_score_or_at_most_the_likelihood_ratio(rng, backend):
     assert (plain > 20).sum() == 2
 
 
-def test_a_mixed_model_gets_the_f_test_of_generalised_least_squares(monkeypatch):
+def test_a_mixed_model_gets_the_f_test_of_generalised_least_squares():
     rng = np.random.default_rng(3)
     X, mean, covariates = study(rng, 600)
     kinship = sparse.block_diag(
         [sparse.coo_array(np.full((4, 4), 0.5) + np.eye(4) / 2)] * 150, "csr"
     )
     y = mean + np.repeat(rng.standard_normal(150), 4) / 2 + rng.standard_normal(600)
-    model = GroupSplicingRegressor(GROUPS).fit(X, y, None, covariates, kinship)
+    model = GroupSplicingRegressor(GROUPS).fit(X, y, None, covariates, kinship.toarray())
     h, found = model.heritability_, model.group_tests()["minus_log10_p"]
     sigma = h * kinship.toarray() + (1 - h) * np.eye(600)
     null = sm.GLS(y, columns(X, covariates), sigma).fit()
     for group in (0, 1, 2, 5):
         p = sm.GLS(y, columns(X, covariates, group), sigma).fit().compare_f_test(null)[1]
         assert found[group] == pytest.approx(-np.log10(p), rel=0.01)
-    monkeypatch.setattr(mixed_model, "COHORT_FROM", 100)
     by_ratio = model.fit(X, y, None, covariates, kinship).group_tests()["minus_log10_p"]
     np.testing.assert_allclose(by_ratio, found, rtol=0.15, atol=0.05)
 

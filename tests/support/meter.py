@@ -9,7 +9,7 @@ import pandas as pd
 from gsplice_gpu.backend.cuda import CudaBackend
 from gsplice_gpu.fitting import setup
 from gsplice_gpu.fitting.analysis import Analysis
-from gsplice_gpu.null.kinship.ridge import Ridge
+from gsplice_gpu.null.kinship.covariance import Covariance
 from gsplice_gpu.null.ranks import RankBased
 from gsplice_gpu.search.loop import Loop
 from tests.support.gpu_arrays import OPERATIONS, waits
@@ -57,7 +57,7 @@ class Meter:
         self._sweeps, self._steps = [], []
         monkeypatch.setattr(Watched, "note", self._note)
         self._patch_backend(monkeypatch)
-        problem_on, search, steps = Analysis.problem_on, setup.Search, Ridge._steps
+        problem_on, search, steps = Analysis.problem_on, setup.Search, Covariance._steps
         run, self._depth = Loop.run, 0
 
         def watched_problem(*arguments):
@@ -87,13 +87,13 @@ class Meter:
 
         def marked_steps(*arguments):
             self._steps.append([])
-            for ratio in steps(*arguments):
+            for _ in steps(*arguments):
                 self._steps[-1].append(self._now())
-                yield ratio
+                yield
 
         monkeypatch.setattr(Analysis, "problem_on", watched_problem)
         monkeypatch.setattr(setup, "Search", marked_search)
-        monkeypatch.setattr(Ridge, "_steps", marked_steps)
+        monkeypatch.setattr(Covariance, "_steps", marked_steps)
         monkeypatch.setattr(Loop, "run", marked_run)
         monkeypatch.setattr(Loop, "_pruned", apart(Loop._pruned))
         once = "long transfers", "host arithmetic"  # the noise is dealt out once in a fit

@@ -54,7 +54,10 @@ class ByRatio(_Given):
         inflation = scale / self._gamma / (frame.weights @ y**2) if null.solved.any() else 1.0
         self._test(samples.search, y[None], np.array([inflation]), self._one_part)
         self._select_on(replace(samples.plain, y=y), null, inflation)
-        by_likelihood, own_share = self.errors.correction or (lambda *_: 1.0), cache(self._own_share)
+        by_likelihood, own_share = (
+            self.errors.correction or (lambda *_: 1.0),
+            cache(self._own_share),
+        )
 
         def correction(term: int, statistic: float, needed: float) -> float:
             share = by_likelihood(term, statistic, needed)
@@ -90,7 +93,7 @@ class ByWhitening(_Given):
         super().__init__(samples, kinship)
         null, backend, (settings, on_sweep, _) = self.null, samples.backend, samples.given
         curvature, used = null.precisions.sum() / samples.frame.n, samples.weights > 0
-        matrix = whitener(kinship, samples.weights, null.ratio * curvature, columns)
+        matrix = whitener(kinship, samples.weights, null.ratio * curvature)
         # Under a ridge, no group is factored again.
         rough = columns.design.is_packed and not settings.ridge
         design = WhitenedDesign(columns, matrix, self.fit_intercept, rough)

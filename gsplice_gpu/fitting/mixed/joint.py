@@ -41,7 +41,7 @@ def joint(samples: Samples, kinship: Kinship, null: MixedFit, choice: Choice) ->
         # REML beside groups that fit noise would leave the errors no variance.
         ratio = null.ratio if (lenient := overfits(choice, problem.counts)) else None
         plain = samples.search.loss.fit(choice.fit.groups)
-        fit = _fitted(samples, kinship, span := ModelSpan(plain), null, offset, ratio, loci)
+        fit = _fitted(samples, kinship, span := ModelSpan(plain), offset, ratio, loci)
         found = safe_columns(plain, fit.coef, means, samples.covariates, reaches)
         if not lenient:
             return _assembled(samples, kinship, found, fit, span, offset)
@@ -49,7 +49,7 @@ def joint(samples: Samples, kinship: Kinship, null: MixedFit, choice: Choice) ->
     own = columns, means[columns], weights
     offset = samples.backend.download(problem.design.combine(*own))
     offset = offset + means[columns] @ weights * (not frame.intercept)
-    fit = _fitted(samples, kinship, samples.base, null, offset, null.ratio, loci)
+    fit = _fitted(samples, kinship, samples.base, offset, null.ratio, loci)
     found = from_base(*own, fit.coef, samples.covariates, frame.intercept)
     return _assembled(samples, kinship, found, fit, samples.base, offset)
 
@@ -58,13 +58,12 @@ def _fitted(
     samples: Samples,
     kinship: Kinship,
     span: Span,
-    null: MixedFit,
     offset: np.ndarray,
     ratio: float | None,
     loci: int,
 ) -> MixedFit:
     """τ is that of an even polygenic effect, and of the trait's ranks if it has wild values."""
-    fit, y = samples.fit(kinship, span, null.predictor, offset, ratio), samples.problem.y
+    fit, y = samples.fit(kinship, span, offset, ratio), samples.problem.y
     ranked, variances = samples.family is None and samples.response is not y, None
     if isinstance(kinship, Markers) and fit.weights is not None:
         variances = unequal_variances(fit.weights, kinship.columns.scales, loci)

@@ -109,7 +109,11 @@ class MixedModel:
 
     def _solution(self, choice: Choice, samples: Samples, adjusted: Adjusted) -> Solution:
         kinship, prevalence = self._kinship, self._settings.prevalence
-        null = adjusted.null if adjusted.samples.problem.y is samples.problem.y else samples.null_fit(kinship)
+        null = (
+            adjusted.null
+            if adjusted.samples.problem.y is samples.problem.y
+            else samples.null_fit(kinship)
+        )
         final = joint(samples, kinship, null, choice)
         fitted = Refit(final.coefficients, choice.fit.deviance, None, final.baseline)
         found = solution(adjusted.problem, choice, fitted, adjusted.tests())

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...backend import Array
 from ...columns.basis import orthonormalise
+from ...families.family import Family
 from ...families.gaussian import Gaussian
 from ...null.draws import Draws
 from ...null.kinship.covariance import Covariance, Kinship, MixedFit
@@ -84,7 +85,10 @@ class Samples:
         if self.family or trait.explained or not null.misleads(trait.probe):
             return self
         y = trait.unit * null.working(trait.probe, null.spread(trait.probe))
-        return Samples(replace(self.problem, y=np.where(self.weights > 0, y, trait.unit * trait.probe)), *self.given)
+        return Samples(
+            replace(self.problem, y=np.where(self.weights > 0, y, trait.unit * trait.probe)),
+            *self.given,
+        )
 
     def linear(
         self,
@@ -98,24 +102,23 @@ class Samples:
         return Covariance(kinship, span, precisions).fit(y, self.draws, ratio, self.known_scale)
 
     def fit(
-        self,
-        kinship: Kinship,
-        span: Span,
-        start: np.ndarray,
-        offset: np.ndarray,
-        ratio: float | None = None,
+        self, kinship: Kinship, span: Span, offset: np.ndarray, ratio: float | None = None
     ) -> MixedFit:
-        """The mixed model of the trait beside an `offset`. A likelihood's begins at `start`."""
+        """The mixed model of the trait beside an `offset`."""
         if self.family is None:
             return self.linear(kinship, span, self.response - offset, self.weights, ratio)
-        linear = partial(self.linear, kinship, span)
-        fit = quasi_likelihood(self.family, linear, start, offset, ratio)
-        if softer := self.family.unseparated(fit.fixed, self.eta):
-            return quasi_likelihood(softer, linear, start, offset, ratio)
-        return fit
+
+        def of(family: Family) -> MixedFit:
+            """From the fixed effects alone, whose rounds take no pass over X."""
+            linear, start = partial(self.linear, kinship, span), self.eta + offset
+            start = offset + quasi_likelihood(family, linear, start, offset, 0.0).fixed
+            return quasi_likelihood(family, linear, start, offset, ratio)
+
+        softer = self.family.unseparated((fit := of(self.family)).fixed, self.eta)
+        return of(softer) if softer else fit
 
     def null_fit(self, kinship: Kinship) -> MixedFit:
-        return self.fit(kinship, self.base, self.eta, 0 * self.eta)
+        return self.fit(kinship, self.base, 0 * self.eta)
 
     def rows(self, term: int) -> Array:
         """Orthonormal rows for a term, clear of the base."""

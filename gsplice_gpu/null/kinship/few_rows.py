@@ -11,41 +11,42 @@ from ...families.family import Family
 from ...families.newton import Point, Step, newton
 from .quasi import LONGEST_STEP
 
-_STEPS, _TOLERANCE, _HARMLESS = 30, 1e-4, 1.0
+_STEPS, _TOLERANCE, _HARMLESS = 30, 5e-4, 1.0
 #: Where a variant's carriers are expected to have fewer cases, its score is far from normal.
 _FEW_CASES = 5.0
 
 
-def _newton_step(family: Family, rows: Array, eta: Array) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient of the summed log likelihood, and the step."""
-    backend, (residual, curvature) = family.frame.backend, family.derivatives(eta)
-    products = rows @ residual, backend.inner(family.curved(curvature, rows), rows)
-    gradient, hessian = (family.n * own for own in backend.download_all(*products))
-    return gradient, np.linalg.solve(HOST.plus_diagonal(hessian, 1e-9), gradient)
-
-
 def fit_rows(
     family: Family, rows: Array, offset: np.ndarray, harmless: float = _HARMLESS
-) -> tuple[Array, float]:
-    """The linear predictor with those `rows`, and the fall in deviance from the offset alone."""
-    backend, xp, before = family.frame.backend, family.frame.backend.xp, np.inf
+) -> tuple[Array, float, np.ndarray, float]:
+    """The linear predictor with those `rows`, and the fall in deviance from the offset alone. And
+    at the offset, the gradient of the log likelihood and the score statistic."""
+    backend, xp, found = family.frame.backend, family.frame.backend.xp, []
 
     def evaluate(eta: Array) -> Point:
-        return Point(eta, None, family.n * float(backend.download(family.deviance(eta))))
+        deviance, *derivatives = family.with_derivatives(eta)
+        return Point(eta, derivatives, family.n * float(backend.download(deviance)))
 
     def direction(point: Point) -> Step | None:
-        nonlocal before
-        if not rows.shape[0] or before - point.objective < _TOLERANCE * family.n**0.5:
+        residual, curvature = point.found
+        products = rows @ residual, backend.inner(family.curved(curvature, rows), rows)
+        gradient, hessian = (family.n * own for own in backend.download_all(*products))
+        coef = np.linalg.solve(HOST.plus_diagonal(hessian, 1e-9), gradient)
+        found.append((gradient, promised := float(gradient @ coef)))
+        if promised < _TOLERANCE * family.n**0.5:
             return None
-        before, (gradient, coef) = point.objective, _newton_step(family, rows, point.x)
         step = backend.upload(coef) @ rows
         longest = xp.max(xp.abs(family.frame.in_use(step)))
-        step *= LONGEST_STEP / xp.where(longest > LONGEST_STEP, longest, LONGEST_STEP)
-        return Step(step, gradient @ coef)
+        return Step(
+            step * (LONGEST_STEP / xp.where(longest > LONGEST_STEP, longest, LONGEST_STEP)),
+            promised,
+        )
 
     name, start = f"The {family.title} fit", evaluate(backend.upload(offset))
+    if not rows.shape[0]:
+        return start.x, 0.0, np.zeros(0), 0.0
     last = newton(name, start, evaluate, direction, limit=_STEPS, harmless=harmless)
-    return last.x, start.objective - last.objective
+    return last.x, start.objective - last.objective + min(found[-1][1], 1), *found[0]
 
 
 class Ratio(NamedTuple):
@@ -66,9 +67,9 @@ class Ratio(NamedTuple):
     def of(family: Family, rows: Array, eta: np.ndarray, variance: float) -> Ratio:
         """For orthonormal `rows`. The samples have that total `variance` at the null model's η."""
         backend, frame = family.frame.backend, family.frame
-        gradient, step = _newton_step(family, rows, backend.upload(eta))
         # Where the rows separate the classes the fit stops short, which errs on the safe side.
-        ratio = min(fit_rows(family, rows, eta, harmless=np.inf)[1], gradient @ step)
+        _, ratio, gradient, score = fit_rows(family, rows, eta, harmless=np.inf)
+        ratio = min(ratio, score)
         squares = backend.xp.sum(rows * rows, axis=0) / max(rows.shape[0], 1)
         kurtosis = float(backend.download(squares**2 @ frame.device_weights))  # n / carriers
         share = np.clip(ratio / max(gradient @ gradient / variance, 1e-12), 0, 1)

@@ -40,7 +40,7 @@ class Matrix:
     """
 
     def __init__(self, matrix: Any, used: np.ndarray, backend: Backend) -> None:
-        self.is_sparse, self._backend = sparse.issparse(matrix), backend
+        self.is_sparse, self.backend = sparse.issparse(matrix), backend
         if not self.is_sparse:
             require_dense(backend, int(used.sum()))
         self._matrix = sparse.csr_array(matrix, dtype=np.float64) if self.is_sparse else matrix
@@ -79,15 +79,15 @@ class Matrix:
 
     @cached_property
     def _on_device(self) -> Array:
-        return self._backend.upload(self._matrix)
+        return self.backend.upload(self._matrix)
 
     def times(self, vectors: Array) -> Array:
         if self.is_sparse:
-            return self._backend.upload((self._matrix @ self._backend.download(vectors).T).T)
-        return self._backend.product(vectors, self._on_device)
+            return self.backend.upload((self._matrix @ self.backend.download(vectors).T).T)
+        return self.backend.product(vectors, self._on_device)
 
     def effect(self, loadings: Array) -> tuple[np.ndarray, None]:
-        return self._backend.download(self.times(loadings[None, :]))[0], None
+        return self.backend.download(self.times(loadings[None, :]))[0], None
 
     def check(self, spectrum: Spectrum) -> None:
         values, counts, _ = spectrum
@@ -97,9 +97,9 @@ class Matrix:
     def decomposed(self, precisions: np.ndarray) -> tuple[np.ndarray, Array]:
         """For a dense K, the eigenvalues and eigenvectors of D^½ K D^½. The last are kept."""
         if self._decomposed is None or not np.array_equal(self._decomposed[0], precisions):
-            self._decomposed, roots = None, self._backend.upload(np.sqrt(precisions))
-            values, vectors = self._backend.eigh(self._on_device * roots * roots[:, None])
-            values = self._backend.download(values)
+            self._decomposed, roots = None, self.backend.upload(np.sqrt(precisions))
+            values, vectors = self.backend.eigh(self._on_device * roots * roots[:, None])
+            values = self.backend.download(values)
             if (least := values.min() / precisions.max()) < _LEAST_EIGENVALUE:
                 _refuse_indefinite(least)
             self._decomposed = precisions, np.maximum(values, 0), vectors

@@ -97,8 +97,11 @@ class Markers:
         return columns.design.round_trip(vectors, columns.centre, self._scales) * sizes
 
     def effect(self, loadings: Array) -> tuple[np.ndarray, np.ndarray]:
-        weights = self.columns.rough_weights(loadings[None, :]) * self._variances
-        return self.columns.scores(weights)[0], weights[0]
+        columns = self.columns
+        if not columns.backend.download(columns.backend.xp.any(loadings != 0)):
+            return np.zeros(loadings.shape), np.zeros(len(columns.scales))
+        weights = columns.rough_weights(loadings[None, :]) * self._variances
+        return columns.scores(weights)[0], weights[0]
 
     def check(self, spectrum: Spectrum) -> None:
         """Z Zᵀ is always a covariance."""

@@ -110,7 +110,8 @@ class Genome:
 
         That is rᵀ Φ r / rᵀ r for the pedigree's kinship Φ, but X's own kinship would add the true
         effects. Multiplying r by a random score scrambles those, and squares each entry of Φ. An
-        excess is then taken to be among first-degree relatives.
+        excess is then taken to be among first-degree relatives. It is never below 1, which a rare
+        variant or a window's minor directions would not share.
         """
         scrambled = clear_of_base(frame, residuals * self._random_scores) * frame.weights
         scrambled = scrambled[np.any(scrambled, axis=1)]
@@ -120,9 +121,8 @@ class Genome:
         if self._explained is None or self._explained[0] is not frame:
             self._explained = frame, self._mean_squares(frame.covariates * frame.weights).sum()
         excess = self._mean_squares(scrambled) / max(1 - self._explained[1], _LEAST_LEFT) - 1
-        if abs(mean := excess.mean()) < 2 * excess.std(ddof=1) / np.sqrt(len(excess)):
-            return 1.0
-        return float(max(1 + mean, 1 + mean / _SIBLINGS, _SIBLINGS))
+        clear = (mean := float(excess.mean())) > 2 * excess.std(ddof=1) / np.sqrt(len(excess))
+        return 1 + mean / _SIBLINGS if clear else 1.0
 
     def _mean_squares(self, vectors: np.ndarray) -> np.ndarray:
         """Of each vector's products with the standardised columns."""

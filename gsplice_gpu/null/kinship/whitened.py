@@ -17,13 +17,13 @@ _SMALL_BLOCK = 1 << 21  # entries, few enough for each thread to hold a block
 _NOISE = 1e-11
 
 
-def whitener(kinship: Matrix, precisions: np.ndarray, ratio: float, columns: Standardised) -> Array:
+def whitener(kinship: Matrix, precisions: np.ndarray, ratio: float) -> Array:
     """T, where ``vectors @ T`` has independent entries for vectors of covariance τ K + D⁻¹.
 
     The root is the symmetric one, so each entry is mostly its own sample's error and can be ranked.
     A sample with no precision gets its value less its prediction from relatives.
     """
-    backend, (values, vectors) = columns.backend, kinship.decomposed(precisions)
+    backend, (values, vectors) = kinship.backend, kinship.decomposed(precisions)
     root = backend.product(vectors * backend.upload((1 + ratio * values) ** -0.5), vectors.T)
     root *= backend.upload(np.sqrt(precisions))[:, None]
     if len(others := np.flatnonzero(precisions == 0)):

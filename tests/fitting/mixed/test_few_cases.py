@@ -4,16 +4,13 @@ import numpy as np
 import pytest
 
 from gsplice_gpu import GroupSplicingClassifier
-from gsplice_gpu.fitting import inputs
 from tests.support.data import genotypes
 
 N = 600
 
 
-@pytest.mark.parametrize("iterative_from", [0, 10**6])
 @pytest.mark.slow
-def test_singletons_do_not_enter_to_undo_a_variant_with_two_cases(iterative_from, rng, monkeypatch):
-    monkeypatch.setattr(inputs, "ITERATIVE_FROM", iterative_from)
+def test_singletons_do_not_enter_to_undo_a_variant_with_two_cases(rng):
     calls = np.zeros((N, 2000))
     for column in calls.T:
         column[rng.choice(N, int(60 ** rng.random()), replace=False)] = 1

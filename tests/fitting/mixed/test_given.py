@@ -1,4 +1,4 @@
-"""The variance-ratio route against the exact one."""
+"""A sparse kinship's variance ratio, against the whitening of the same kinship given dense."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,6 @@ from scipy import sparse
 
 from gsplice_gpu import GroupSplicingClassifier as Classifier
 from gsplice_gpu import GroupSplicingRegressor as Regressor
-from gsplice_gpu.fitting.mixed import model as routes
 from tests.support.data import genotypes
 from tests.support.mixed import siblings
 from tests.support.traits import LAWS, standard
@@ -24,13 +23,12 @@ def trait(rng, law, effect=0.4):
 
 @pytest.mark.parametrize("law", ["normal", "exp(z)", "cases"])
 @pytest.mark.slow
-def test_it_agrees_with_the_exact_route(law, backend, monkeypatch, rng):
+def test_it_agrees_with_whitening(law, backend, rng):
     y, age = trait(rng, law, 0.5), rng.normal(50, 9, N)
     kind, weights = Regressor, rng.uniform(0.8, 1.2, N) * (rng.random(N) < 0.95)
     if law == "cases":
         kind, weights = Classifier, None
-    exact = kind(5, device="cpu").fit(X, y, weights, age, PEDIGREE)
-    monkeypatch.setattr(routes, "COHORT_FROM", 0)
+    exact = kind(5, device="cpu").fit(X, y, weights, age, PEDIGREE.toarray())
     quick = kind(5, device=backend, effects="all").fit(PACKED, y, weights, age, PEDIGREE)
     assert set(quick.selected_groups_) == set(exact.selected_groups_) == {6, 44}
     assert quick.heritability_ == pytest.approx(exact.heritability_, abs=1e-5)
@@ -40,12 +38,10 @@ def test_it_agrees_with_the_exact_route(law, backend, monkeypatch, rng):
     np.testing.assert_allclose(*(m.summary()["importance"] for m in (quick, exact)), 0.2)
 
 
-@pytest.mark.filterwarnings("ignore:The rank transform of the errors stopped")
 @pytest.mark.filterwarnings("ignore:Inflation")
 @pytest.mark.parametrize("law", ["normal", "exp(z)", "cases"])
 @pytest.mark.slow
-def test_noise_keeps_the_rate_with_common_and_rare_variants(law, monkeypatch, rng):
-    monkeypatch.setattr(routes, "COHORT_FROM", 0)
+def test_noise_keeps_the_rate_with_common_and_rare_variants(law, rng):
     both = np.hstack([X, rng.binomial(2, 0.002, (N, 200))])
     model = (Classifier if law == "cases" else Regressor)(5)
     fits = (model.fit(both, trait(rng, law, 0), kinship=PEDIGREE) for _ in range(25))
@@ -54,8 +50,7 @@ def test_noise_keeps_the_rate_with_common_and_rare_variants(law, monkeypatch, rn
     assert 0.8 < inflations.mean() < 1.3  # these rare variants do not run in families
 
 
-def test_a_constant_trait(monkeypatch):
-    monkeypatch.setattr(routes, "COHORT_FROM", 0)
+def test_a_constant_trait():
     with pytest.warns(UserWarning, match="y is constant"):
         model = Regressor(5).fit(X, np.full(N, 2.5), kinship=PEDIGREE)
     assert not len(model.selected_groups_)

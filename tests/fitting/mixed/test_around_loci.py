@@ -1,4 +1,4 @@
-"""The route with no kinship matrix, against the exact one and against plain algebra."""
+"""A kinship from X, against plain algebra."""
 
 import numpy as np
 import pytest
@@ -8,8 +8,9 @@ from gsplice_gpu import GroupSplicingClassifier as Classifier
 from gsplice_gpu import GroupSplicingRegressor as Regressor
 from gsplice_gpu import credible_sets, stability_selection
 from gsplice_gpu.columns import loci
-from gsplice_gpu.fitting import inputs
-from gsplice_gpu.null.kinship import heavy_tails
+from gsplice_gpu.fitting.mixed import around_loci
+from gsplice_gpu.fitting.mixed.around_loci import AroundLoci
+from gsplice_gpu.null.kinship import covariance, heavy_tails
 from tests.support.data import genotypes, imputed
 from tests.support.mixed import gls, kinship_of, polygenic, populations, siblings
 from tests.support.traits import LAWS, standard
@@ -20,11 +21,6 @@ X = X[np.random.default_rng(0).permutation(N)]
 AGE = np.random.default_rng(1).normal(50, 9, N)
 
 
-@pytest.fixture(autouse=True)
-def at_any_size(monkeypatch):
-    monkeypatch.setattr(inputs, "ITERATIVE_FROM", 0)
-
-
 def trait(rng, law="normal", share=0.3):
     y = polygenic(rng, X, LAWS.get(law, LAWS["normal"])(rng, N), share)
     y += 0.55 * standard(X[:, [31, 502]]).sum(axis=1) + 0.02 * (AGE - 50)
@@ -32,10 +28,11 @@ def trait(rng, law="normal", share=0.3):
 
 
 @pytest.mark.parametrize("law", ["normal", "exp(z)", "cases"])
-def test_it_agrees_with_the_exact_route(law, monkeypatch, rng):
+def test_random_vectors_agree_with_the_exact_spectrum(law, monkeypatch, rng):
+    monkeypatch.setattr(covariance, "EXPLICIT_BELOW", 0)
     y, kind = trait(rng, law), Classifier if law == "cases" else Regressor
     ours = kind(5, mixed=True).fit(X[:TRAIN], y[:TRAIN], covariates=AGE[:TRAIN])
-    monkeypatch.setattr(inputs, "ITERATIVE_FROM", N + 1)
+    monkeypatch.setattr(covariance, "EXPLICIT_BELOW", np.inf)
     exact = kind(5, mixed=True).fit(X[:TRAIN], y[:TRAIN], covariates=AGE[:TRAIN])
     assert set(ours.selected_groups_[:2]) == set(exact.selected_groups_[:2]) == TRUE
     assert ours.heritability_ == pytest.approx(exact.heritability_, abs=0.03)
@@ -113,6 +110,30 @@ def test_marginal_tests_leave_the_chromosome_out(rng):
     lead = model.summary().set_index("group").loc[31]
     assert lead["lead_effect"] == pytest.approx(scores[31] / variances[31], rel=0.12)
     assert stats.norm.isf(lead["lead_p"] / 2) == pytest.approx(exact[31] ** 0.5, rel=0.15)
+
+
+@pytest.mark.parametrize(("kb", "near"), [(0, 0), (2.5, 2), (1e6, 100)])
+def test_selection_leaves_out_a_distance_on_the_chromosome(kb, near, monkeypatch, rng):
+    packed, loci, left_out = genotypes(X), AroundLoci._loci, []
+    packed.variants["chrom"], packed.variants["pos"] = np.divmod(np.arange(P), 100)
+    packed.variants["pos"] = 1000 * (1 + packed.variants["pos"])
+    monkeypatch.setattr(around_loci, "_NOTABLE", 1e-300)
+    monkeypatch.setattr(around_loci, "_RIVALS", 1)
+    monkeypatch.setattr(AroundLoci, "_loci", lambda own: left_out.append(loci(own)) or left_out[-1])
+    model = Regressor(1, mixed=True, locus_kb=kb).fit(packed, trait(rng) + standard(X[:, 502]))
+    expected = (abs(np.arange(P) - 502) <= near) & (np.arange(P) // 100 == 5)
+    np.testing.assert_array_equal(left_out[0], expected)
+    assert model.locus_kb_ == kb
+
+
+def test_a_locus_is_never_most_of_a_small_design(rng):
+    y, packed = trait(rng), genotypes(X)
+    packed.variants["chrom"], packed.variants["pos"] = "1", 1000 * np.arange(1, P + 1)
+    assert 60 < Regressor(5, mixed=True).fit(packed, y).locus_kb_ < 270
+    assert Regressor(5, mixed=True).fit(X, y).locus_kb_ == 0  # there are no positions
+    assert Regressor(5).fit(X, y, kinship=kinship_of(X)).locus_kb_ is None
+    with pytest.raises(ValueError, match="locus_kb must be a number from 0 up"):
+        Regressor(locus_kb=-1).fit(X, y)
 
 
 def test_every_backend_and_storage_and_run_gives_one_fit(backend, rng):

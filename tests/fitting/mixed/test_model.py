@@ -11,8 +11,6 @@ from scipy import sparse
 from gsplice_gpu import GroupSplicingClassifier as Classifier
 from gsplice_gpu import GroupSplicingRegressor as Regressor
 from gsplice_gpu import stability_selection
-from gsplice_gpu.null.kinship import whitened
-from gsplice_gpu.null.kinship.covariance import Spectrum
 from tests.support.data import genotypes, imputed
 from tests.support.mice import split_mice
 from tests.support.mixed import gls, kinship_of, polygenic, pql, reml, siblings
@@ -85,7 +83,6 @@ def test_cases_and_controls_match_penalised_quasi_likelihood(backend, rng):
     np.testing.assert_allclose(model.decision_function(X), eta, atol=0.02)
 
 
-@pytest.mark.filterwarnings("ignore:The rank transform of the errors stopped")
 @pytest.mark.filterwarnings("ignore:Inflation")
 @pytest.mark.parametrize("law", ["normal", "exp(z)", "cases"])
 @pytest.mark.slow
@@ -98,7 +95,6 @@ def test_a_polygenic_background_is_not_selected(law, rng):
     assert entered[0] <= 3 < 10 <= entered[1]
 
 
-@pytest.mark.filterwarnings("ignore:The rank transform of the errors stopped")
 def test_skewed_errors_behind_a_background_do_not_let_rare_variants_in(rng):
     rare = np.eye(N)  # each has one carrier
     traits = (polygenic(rng, X, LAWS["exp(z)"](rng, N), 0.7) for _ in range(20))
@@ -114,7 +110,6 @@ def test_rare_variants_with_few_cases_keep_the_rate(rng):
     assert entered <= 3
 
 
-@pytest.mark.filterwarnings("ignore:The rank transform of the errors stopped")
 @settings(max_examples=10)
 @given(st.sampled_from(["normal", "exp(z)"]), st.sampled_from([1e-6, -4.0]), st.integers(0, 99))
 def test_units_origin_and_rows_of_weight_zero_do_not_matter(law, scale, seed):
@@ -127,10 +122,10 @@ def test_units_origin_and_rows_of_weight_zero_do_not_matter(law, scale, seed):
     np.testing.assert_allclose(moved.predict(3 * X + 1e4) / scale - 99, plain.predict(X), atol=1e-4)
 
 
-def test_held_out_error_is_that_of_groups_and_background(backend, rng):
+def test_held_out_error_is_that_of_groups_and_relatives(backend, rng):
     y, test = trait(rng), np.arange(N) % 4 == 0
     folds = [(np.flatnonzero(~test), np.flatnonzero(test))]
-    model = Regressor(5, mixed=True, criterion="cv", cv=folds, max_size=6, device=backend).fit(X, y)
+    model = Regressor(5, criterion="cv", cv=folds, max_size=6, device=backend).fit(X, y, kinship=K)
     own, train = K / (K[~test][:, ~test].diagonal().mean()), np.ix_(~test, ~test)
     ratio, V = reml(own[train], np.ones((180, 1)), y[~test])
     for size, columns in ((0, []), (2, np.flatnonzero(np.isin(GROUP, [10, 80])))):
@@ -172,31 +167,12 @@ def test_a_small_ridge_is_near_none(rng):
     assert plain.heritability_ == 0
 
 
-@pytest.mark.filterwarnings("ignore:The rank transform of the errors stopped")
 @pytest.mark.parametrize("kinship", [None, PEDIGREE], ids=["from X", "given"])
 def test_stability_selection(kinship, rng):
     model, y = Regressor(5, mixed=kinship is None), trait(rng, effect=1)
     frequency = stability_selection(model, X, y, n_resamples=6, kinship=kinship)
     assert set(frequency.index[:2]) == {10, 80}
     assert frequency.iloc[2:].sum() < 1
-
-
-def test_rounds_that_share_rotated_columns_give_the_same_fit(monkeypatch, rng):
-    y, rotate, counts = trait(rng), Spectrum.rotate, []
-
-    def counted(spectrum, vectors, rough=False):
-        counts.append(rough * len(vectors))
-        return rotate(spectrum, vectors, rough)
-
-    monkeypatch.setattr(Spectrum, "rotate", counted)
-    shared = Regressor(5, mixed=True, device="cpu").fit(genotypes(X), y)
-    assert sum(counts) == P
-    counts.clear()
-    monkeypatch.setattr(whitened, "_MOST_KEPT", 0)
-    apart = Regressor(5, mixed=True, device="cpu").fit(genotypes(X), y)
-    assert sum(counts) >= 2 * P  # the ratio moved, so there was another round
-    assert shared.path_.equals(apart.path_)
-    np.testing.assert_array_equal(shared.coef_, apart.coef_)
 
 
 def test_exact_and_constant_traits():
@@ -211,7 +187,6 @@ def test_exact_and_constant_traits():
     assert model.heritability_ is model.background_coef_ is None
 
 
-@pytest.mark.filterwarnings("ignore:The rank transform of the errors stopped")
 @pytest.mark.filterwarnings("ignore:Inflation")
 def test_duplicated_samples_are_warned_of(rng):
     rows = np.arange(120) % 60
