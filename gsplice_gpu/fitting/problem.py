@@ -35,6 +35,7 @@ class Problem:
     forms : those that a group may take.
     counts : whether the columns are allele counts.
     places : for genotypes, each variant's position along the whole genome.
+    whitened : whether the rows are transformed, so that any intercept is among the covariates.
     """
 
     design: Columns
@@ -49,6 +50,7 @@ class Problem:
     forms: Forms = (ALL,)
     counts: bool = False
     places: np.ndarray | None = None
+    whitened: bool = False
 
     @property
     def sequence(self) -> np.ndarray | None:
@@ -56,7 +58,9 @@ class Problem:
         return None if self.places is None else np.argsort(np.argsort(self.places, kind="stable"))
 
     def frame(self, intercept: bool, ridge: float = 0.0) -> tuple[Frame, Basis]:
-        return frame_of(self.design, self.weights, self.covariates, intercept, ridge)
+        return frame_of(
+            self.design, self.weights, self.covariates, intercept and not self.whitened, ridge
+        )
 
     def fits_at_once(self, most: int = _MOST_AT_ONCE) -> int:
         """How many folds or half-samples may run in step, within a quarter of the free memory."""

@@ -132,7 +132,7 @@ def test_several_times_each_with_its_event(study, traits):
         ("--family cox --pheno-name time --event-name n", "Code it as 1"),
         ("--family cox --pheno-name time --event-name zero", "no event"),
         ("--family cox --pheno-name time --event-name absent", "no column 'absent'"),
-        ("--family cox --pheno-name time --event-name status --mixed", "not supported for a Cox"),
+        ("--family multinomial --pheno-name kind --mixed", "not supported for a multinomial"),
         ("--pheno-name time --event-name status", "give --family cox"),
         ("--pheno-name n --offset-name years", "give --family poisson"),
         ("--family poisson --pheno-name a", "negative counts"),

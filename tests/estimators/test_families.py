@@ -259,9 +259,9 @@ def test_with_the_rest_of_the_package(family, X, covariates, rng):
     else:
         with pytest.raises(ValueError, match="credible sets is not supported for a multi"):
             credible_sets(model, X, y)
-    for mixed, kinship in ((True, None), (False, np.eye(300))):
-        with pytest.raises(ValueError, match=r"mixed model .* is not supported for a"):
-            ESTIMATORS[family](mixed=mixed).fit(X, y, kinship=kinship)
+        for mixed, kinship in ((True, None), (False, np.eye(300))):
+            with pytest.raises(ValueError, match=r"mixed model .* is not supported for a"):
+                ESTIMATORS[family](mixed=mixed).fit(X, y, kinship=kinship)
 
 
 AWKWARD = {

@@ -66,11 +66,17 @@ def test_other_matrices_keep_the_papers_model(structured, rng):
 @pytest.mark.filterwarnings("ignore:Inflation")
 def test_a_confounded_family_with_no_mixed_model_is_refused(structured, rng):
     X = genotypes(structured)
-    y = np.rec.fromarrays([np.ones(N, bool), rng.exponential(np.exp(-1.5 * ANCESTRY))])
+    y = np.digitize(ANCESTRY + rng.standard_normal(N), [0, 1])
     with pytest.raises(ValueError, match="mixed=False"):
-        GroupSplicingCox().fit(X, y)
-    assert len(GroupSplicingCox(mixed=False).fit(X, y).selected_groups_)
-    assert not len(GroupSplicingCox().fit(X, y, covariates=ANCESTRY).selected_groups_)
+        GroupSplicingClassifier().fit(X, y)
+    assert len(GroupSplicingClassifier(mixed=False).fit(X, y).selected_groups_)
+    assert not len(GroupSplicingClassifier().fit(X, y, covariates=ANCESTRY).selected_groups_)
+
+
+def test_confounded_survival_gets_a_mixed_model(structured, rng):
+    y = np.rec.fromarrays([np.ones(N, bool), rng.exponential(np.exp(-1.5 * ANCESTRY))])
+    model = GroupSplicingCox().fit(genotypes(structured), y)
+    assert (model.mixed_, len(model.selected_groups_)) == (True, 0)
 
 
 def test_the_command_chooses_for_each_trait_and_says_why(structured, rng, tmp_path, monkeypatch):
@@ -86,10 +92,10 @@ def test_the_command_chooses_for_each_trait_and_says_why(structured, rng, tmp_pa
     gsplice("stability --bfile s --resamples 4 --out one")
     assert (table("one.stability.tsv")["frequency"] > 0.5).sum() == 1
 
-    traits = {"a": plain + 1.5 * ANCESTRY, "b": plain, "c": rng.poisson(1 + 3 * ANCESTRY)}
+    traits = {"a": plain + 1.5 * ANCESTRY, "b": plain, "c": rng.binomial(2, 0.2 + 0.6 * ANCESTRY)}
     pd.DataFrame({"IID": [f"I{i}" for i in range(N)], **traits}).to_csv("p.csv", index=False)
     gsplice("fit --bfile s --pheno p.csv --pheno-name a,b --out two")
     sizes = [len(io.load_model(f"two.{name}.model.json").features) for name in "ab"]
     assert sizes == [P, 1]
-    flags = "--pheno p.csv --pheno-name c --family poisson"
+    flags = "--pheno p.csv --pheno-name c --family multinomial"
     assert "--no-mixed" in refused(f"fit --bfile s {flags} --out counts")

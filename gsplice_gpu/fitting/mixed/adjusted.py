@@ -15,6 +15,8 @@ import numpy as np
 
 from ...backend import spans
 from ...columns.scan import all_gains
+from ...families.fits.fit import Fit, Groups
+from ...families.fits.quadratic import drop_costs
 from ...families.gaussian import Gaussian
 from ...inference.leads import LeadTests, likelihood_lead_tests, linear_lead_tests
 from ...inference.marginal import corrected
@@ -22,6 +24,7 @@ from ...inference.p_values import MarginalTests
 from ...null.halves import clear_of_base
 from ...null.kinship.covariance import MixedFit
 from ...null.kinship.few_rows import Ratio
+from ...null.kinship.spans import ModelSpan, Span
 from ...null.model import NullModel
 from ...null.ranks import Winsorised
 from ...search.state import Search
@@ -29,10 +32,12 @@ from ..problem import Problem
 from .samples import Samples
 
 _PER_PASS = 4
+#: A *major* term explains this share of the variance, and of what the strongest one explains.
+_MAJOR, _OF_THE_STRONGEST = 0.03, 0.25
 
 
 class Adjusted(ABC):
-    """A subclass makes the marginal tests by `_test`, and then the problem by `_select_on`.
+    """A subclass makes the marginal tests by `_test`, and then calls `_adjust`.
 
     Attributes
     ----------
@@ -41,14 +46,13 @@ class Adjusted(ABC):
     scan : the first read of that problem, with no ridge.
     statistics : each term's marginal score.
     locus_kb : the distance around a locus that its polygenic effect leaves out, if any is.
-    fit_intercept : whether the problem's intercept is not among its covariates already.
     """
 
     locus_kb: float | None = None
 
     def __init__(self, samples: Samples, null: MixedFit) -> None:
-        self.samples, self.null, self.fit_intercept = samples, null, samples.frame.intercept
-        self._ratio = cache(self._ratio_of)
+        self.samples, self.null = samples, null
+        self._ratio, self._held = cache(self._ratio_of), Groups()
 
     def _ratio_of(self, term: int) -> Ratio:
         samples = self.samples
@@ -62,9 +66,9 @@ class Adjusted(ABC):
         own = fit.solved / np.where(weights > 0, weights, 1) / (gamma or 1)
         return np.where(weights > 0, own, self.samples.response - fit.predictor)
 
-    def _errors_under(self, fit: MixedFit) -> NullModel:
+    def _errors_under(self, fit: MixedFit, search: Search) -> NullModel:
         """How the errors that `fit` leaves are tested."""
-        loss, samples = self._search.loss, self.samples
+        loss, samples = search.loss, self.samples
         errors = copy(loss.null)
         if errors.robust and fit.ratio:
             errors = Winsorised(loss.trait.family.frame, samples.draws)
@@ -78,14 +82,13 @@ class Adjusted(ABC):
         """Each term, on the one of the `residuals` that its columns' `parts` name, or else on the
         last. Their variances understate a score's by the `inflations`."""
         frame, terms = search.loss.trait.family.frame, search.terms
-        self._search, self._parts, self._inflations = search, parts, inflations
-        self._residuals = residuals = clear_of_base(frame, residuals)
+        self._search, residuals = search, clear_of_base(frame, residuals)
         low, high = (
             own.reduceat(parts[terms.groups.columns], terms.groups.starts[:-1])
             for own in (np.minimum, np.maximum)
         )
         of_terms = np.where(high > low, len(residuals) - 1, low)[terms.labels]
-        ranked = map(self._errors_under(self.null).adjusted, residuals)
+        ranked = map(self._errors_under(self.null, self._search).adjusted, residuals)
         rows = [own if new is None else new for new, own in zip(ranked, residuals, strict=True)]
         tested, self.statistics = clear_of_base(frame, np.array(rows)), np.zeros(len(terms))
         tested /= np.sqrt(tested**2 @ frame.weights * inflations + 1e-300)[:, None]
@@ -94,9 +97,32 @@ class Adjusted(ABC):
             own = np.flatnonzero((of_terms >= span.start) & (of_terms < span.stop))
             self.statistics[own] = frame.n * gains[of_terms[own] - span.start, own]
 
-    def _select_on(self, problem: Problem, fit: MixedFit, inflation: float) -> None:
-        """The `problem` differs from that of the tests only in its trait, which `fit` left."""
-        loss, self.errors = self._search.loss, self._errors_under(fit)
+    @abstractmethod
+    def _adjust(self, span: Span) -> None:
+        """Make the problem, by `_select_on`, from a polygenic effect beside the fixed `span`."""
+
+    def holds(self, fit: Fit) -> bool:
+        """Adjust again, if a `fit` of the problem has new major terms. They become fixed effects.
+
+        Otherwise they would overstate τ. And the search takes x out where the trait has V⁻¹ x / γ,
+        so linked variants would be selected to make up the difference.
+        """
+        active = [term for term in fit.groups if fit.working.widths_of([term])[0]]
+        if not (active and self._has_polygenic_effect):
+            return False
+        costs = drop_costs(fit, active)
+        major = costs > max(_MAJOR, _OF_THE_STRONGEST * costs.max())
+        held = tuple(dict.fromkeys([*self._held, *np.array(active)[major].tolist()]))
+        if held == self._held or fit.deviance <= fit.family.floor:
+            return False
+        self._held = held
+        self._adjust(ModelSpan(self.samples.search.loss.fit(held)))
+        return True
+
+    def _select_on(self, problem: Problem, search: Search, fit: MixedFit, inflation: float) -> None:
+        """The `problem` differs from that of the `search` only in its trait, which `fit` left."""
+        loss, self.errors = search.loss, self._errors_under(fit, search)
+        self._has_polygenic_effect = fit.ratio > 0
         self.problem, self.errors.scale = replace(problem, null=self.errors), 1 / inflation
         (self.scan,) = loss.scan.for_probes(
             Gaussian(problem.y, loss.trait.family.frame).probe[None]
@@ -109,40 +135,32 @@ class Adjusted(ABC):
     def tests(self) -> MarginalTests:
         """Of every term."""
         return self._as_tests(
-            corrected(self.statistics.copy(), self._search, self._errors_under(self.null))
+            corrected(
+                self.statistics.copy(), self._search, self._errors_under(self.null, self._search)
+            )
         )
 
     @abstractmethod
-    def _beside(self, part: int, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
-        """The linear predictor that some columns of a part are tested beside, and their γ."""
-
     def lead_tests(self, columns: np.ndarray) -> LeadTests:
-        found, frame = np.zeros((3, len(columns))), self._search.loss.trait.family.frame
-        for part in np.unique(self._parts[columns]).tolist():
-            residual, own = self._residuals[part], self._parts[columns] == part
-            total = self._inflations[part] * float(frame.weights @ residual**2)
-            given = self.problem.design, frame, self.scan.means, columns[own]
-            found[:, own] = linear = linear_lead_tests(*given, residual, total)
-            if self.samples.family:
-                found[:, own] = self._by_likelihood(part, columns[own], linear)
-        return LeadTests(*found)
+        """Each beside the covariates and the polygenic effect."""
 
-    def _by_likelihood(self, part: int, columns: np.ndarray, linear: LeadTests) -> LeadTests:
-        """Each one's maximum likelihood, with the polygenic effect as an offset.
+    def _by_likelihood(
+        self, columns: np.ndarray, linear: LeadTests, offset: np.ndarray, gamma: np.ndarray | float
+    ) -> LeadTests:
+        """Each one's maximum likelihood, with the polygenic effect in the `offset`.
 
-        That offset has taken up a share of each effect, which is given back. Standard errors grow
-        as those of the `linear` tests do beyond the ones of unrelated samples.
+        That has taken up a share of each effect, which is given back from the `linear` tests.
+        Standard errors grow as theirs do beyond those of unrelated samples.
         """
-        samples, (offset, gamma) = self.samples, self._beside(part, columns)
-        assert samples.family is not None
-        frame, design, means = samples.frame, samples.problem.design, samples.search.loss.scan.means
-        curvature = self.null.precisions.sum() / frame.n
-        unrelated = linear_lead_tests(design, frame, means, columns, 0 * offset, 1 / curvature)
-        effects, errors, log_p = likelihood_lead_tests(
-            design, frame, means, columns, samples.family, offset
-        )
-        effects, errors = effects * curvature / gamma, errors * linear.errors / unrelated.errors
+        if (family := self.samples.family) is None:
+            return linear
+        samples, curvature = self.samples, self.null.precisions.sum() / family.n
+        given = samples.problem.design, samples.frame, samples.search.loss.scan.means, columns
+        unrelated, kept = linear_lead_tests(*given, 0 * offset, 1 / curvature), gamma / curvature
+        effects, errors, log_p = likelihood_lead_tests(*given, family, offset)
+        effects = effects + (1 - kept) * linear.effects
+        errors = linear.errors * (1 - kept + kept * errors / unrelated.errors)
         wald = MarginalTests(np.nan_to_num(effects / errors) ** 2).log_p(np.ones(len(columns), int))
         return LeadTests(
-            effects, errors, np.where(np.isnan(effects), np.fmax(log_p, linear.log_p), wald)
+            effects, errors, np.where(np.isnan(effects), np.maximum(log_p, linear.log_p), wald)
         )

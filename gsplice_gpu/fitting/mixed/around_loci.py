@@ -13,9 +13,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...inference.leads import LeadTests, linear_lead_tests
 from ...inference.p_values import of_groups
 from ...null.halves import clear_of_base
 from ...null.kinship.covariance import Covariance, MixedFit
+from ...null.kinship.spans import Span
 from ...null.kinship.standardised import Markers
 from ...null.kinship.structure import Genome
 from .adjusted import Adjusted
@@ -40,11 +42,18 @@ class AroundLoci(Adjusted):
             self.samples = samples = samples.with_covariates(columns.scores(axes).T)
             structured = genome.is_structured(samples.frame, self._residual())
         self._test_each_part()
-        loci, y = self._loci(), samples.response
-        rest = Markers(columns, ~loci), samples.base, y, samples.weights * samples.curvature
-        fit = samples.linear(*rest, None if structured else 0.0)
-        y = self._errors(fit, self._gamma_outside(loci, fit))
-        self._select_on(replace(samples.plain, y=y), fit, genome.inflation(samples.frame, y[None]))
+        self._left_out, self._structured = self._loci(), structured
+        self._adjust(samples.base)
+
+    def _adjust(self, span: Span) -> None:
+        samples, rest = self.samples, Markers(self._genome.columns, ~self._left_out)
+        given = samples.response, samples.weights * samples.curvature
+        fit = samples.linear(rest, span, *given, None if self._structured else 0.0)
+        errors = self._errors(fit, self._gamma_outside(self._left_out, fit))
+        inflation = self._genome.inflation(samples.frame, errors[None])
+        self._select_on(
+            replace(samples.plain, y=fit.fixed + errors), samples.search, fit, inflation
+        )
 
     def _residual(self) -> np.ndarray:
         return self.samples.search.loss.trait.family.probe
@@ -61,17 +70,27 @@ class AroundLoci(Adjusted):
         genome, frame = self._genome, self.samples.frame
         assert self.null.weights is not None
         self._by_part, plain = genome.by_part(self.null.weights), self._residual()[None]
-        residuals = self._errors(self.null, self._gamma) + self._by_part
-        inflations = np.full(
-            len(residuals) + 1, genome.inflation(frame, clear_of_base(frame, residuals))
-        )
+        self._residuals = clear_of_base(frame, self._errors(self.null, self._gamma) + self._by_part)
+        self._inflation = genome.inflation(frame, self._residuals)
+        inflations = np.full(genome.count + 1, self._inflation)
         if genome.is_spanned_by(self.samples.problem.index):
             inflations[-1] = genome.inflation(frame, plain)
-        self._test(self.samples.search, np.vstack([residuals, plain]), inflations, genome.parts)
+        self._test(
+            self.samples.search, np.vstack([self._residuals, plain]), inflations, genome.parts
+        )
 
-    def _beside(self, part: int, columns: np.ndarray) -> tuple[np.ndarray, float]:
-        share = self._gamma * self.samples.frame.n / self.null.precisions.sum()
-        return self.null.predictor - share * self._by_part[part], self._gamma
+    def lead_tests(self, columns: np.ndarray) -> LeadTests:
+        """Each against the polygenic effect of the other parts."""
+        samples, frame, parts = self.samples, self.samples.frame, self._genome.parts[columns]
+        given, found = (samples.problem.design, frame, self.scan.means), np.zeros((3, len(columns)))
+        share = self._gamma * frame.n / self.null.precisions.sum()
+        for part in np.unique(parts).tolist():
+            residual, own = self._residuals[part], columns[parts == part]
+            total = self._inflation * float(frame.weights @ residual**2)
+            linear = linear_lead_tests(*given, own, residual, total)
+            offset = self.null.predictor - share * self._by_part[part]
+            found[:, parts == part] = self._by_likelihood(own, linear, offset, self._gamma)
+        return LeadTests(*found)
 
     def _near(self, groups: np.ndarray, kb: float | None) -> np.ndarray:
         """Which columns are within a distance of some groups; or with none, in them."""

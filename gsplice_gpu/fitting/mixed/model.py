@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import TypeVar, cast
 
 import numpy as np
@@ -34,13 +34,14 @@ from ..setup import set_up
 from ..solution import Solution, solution
 from .adjusted import Adjusted
 from .around_loci import AroundLoci
-from .given import ByRatio, ByWhitening
+from .given import Given
 from .heritability import heritability
 from .joint import joint
 from .samples import Samples
 
 T = TypeVar("T")
 OnSweep = Callable[[int], object]
+_ROUNDS = 3
 _LARGEST_RATIO = 900  # REML stops at 999
 _NO_ERRORS = (
     "The polygenic effect leaves no variance to the errors, so the selection may be wrong. "
@@ -52,7 +53,7 @@ class MixedModel:
     """Of `data`, whose X is on the problem's design."""
 
     def __init__(self, problem: Problem, settings: Settings, data: Data) -> None:
-        self._problem, self._settings, self._by_blas = problem, settings, False
+        self._problem, self._settings = problem, settings
         self._known: tuple[Samples, Adjusted] | None = None
         design, used = cast(Design, problem.design), problem.weights > 0
 
@@ -65,14 +66,10 @@ class MixedModel:
             (columns := standardised(np.arange(design.shape[1]))).require_variation()
             genome = Genome(columns, data.chromosomes, problem.sequence)
             self._kinship, self._adjust = Markers(columns), partial(AroundLoci, genome=genome)
-        elif (matrix := Matrix(data.kinship, used, design.backend)).is_sparse:
-            self._kinship, self._adjust = matrix, partial(ByRatio, kinship=matrix)
         else:
-            columns, self._by_blas = standardised(np.unique(problem.index.columns)), True
-            self._kinship, self._adjust = (
-                matrix,
-                partial(ByWhitening, kinship=matrix, columns=columns),
-            )
+            self._kinship = Matrix(data.kinship, used, design.backend)
+            grouped = cache(partial(standardised, np.unique(problem.index.columns)))
+            self._adjust = partial(Given, kinship=self._kinship, columns=grouped)
 
     def of(self, problem: Problem) -> MixedModel:
         """The model for another response of the same samples. The kinship is shared."""
@@ -81,7 +78,8 @@ class MixedModel:
         return other
 
     def _run(self, settings: Settings, work: Callable[[OnSweep], T]) -> T:
-        return run(self._problem, settings, work, by_blas=self._by_blas)
+        dense = isinstance(self._kinship, Matrix) and not self._kinship.is_sparse
+        return run(self._problem, settings, work, by_blas=dense)
 
     def _adjusted(self, on_sweep: OnSweep) -> tuple[Samples, Adjusted]:
         if self._known is None:
@@ -100,12 +98,16 @@ class MixedModel:
             )
             return self._adjust(own.for_selection()).problem, test * weights * own.curvature
 
-        settings = replace(self._settings, fit_intercept=adjusted.fit_intercept)
-        problem, scan = (
-            replace(adjusted.problem, fold=fold),
-            None if settings.ridge else adjusted.scan,
-        )
-        return together([choose(problem, settings, splits, on_sweep, scan)])[0]
+        settings = self._settings
+        for rounds in range(1, _ROUNDS + 1):
+            problem, scan = (
+                replace(adjusted.problem, fold=fold),
+                None if settings.ridge else adjusted.scan,
+            )
+            (choice,) = together([choose(problem, settings, splits, on_sweep, scan)])
+            if rounds == _ROUNDS or splits or not adjusted.holds(choice.fit):
+                break
+        return choice
 
     def _solution(self, choice: Choice, samples: Samples, adjusted: Adjusted) -> Solution:
         kinship, prevalence = self._kinship, self._settings.prevalence
@@ -153,8 +155,9 @@ class MixedModel:
 
         def work(on_sweep: OnSweep) -> list[CredibleMember]:
             adjusted = self._adjusted(on_sweep)[1]
-            own = replace(settings, fit_intercept=adjusted.fit_intercept)
-            search = set_up(adjusted.problem, own, on_sweep, known=adjusted.scan).search
+            search = set_up(adjusted.problem, settings, on_sweep, known=adjusted.scan).search
+            if adjusted.holds(search.loss.fit(groups)):
+                search = set_up(adjusted.problem, settings, on_sweep, known=adjusted.scan).search
             return credible_members_of(search, groups, level)
 
         return self._run(settings := self._settings.for_evidence(), work)

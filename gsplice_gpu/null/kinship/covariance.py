@@ -85,6 +85,7 @@ class Covariance:
         self._inverse = xp.where(roots > 0, 1 / xp.where(roots > 0, roots, 1.0), 0.0)
         n = len(precisions)
         self._explicit = n * max(kinship.multiplications, n * n) < EXPLICIT_BELOW
+        self._solved, self._estimated = (_PRECISE,) * 2 if self._explicit else (_SOLVED, _ESTIMATED)
 
     def _projected(self, coordinates: Array) -> Array:
         fitted = self._span.fit(coordinates * self._inverse, self._weights, not self._explicit)[1]
@@ -117,11 +118,10 @@ class Covariance:
         return Spectrum(np.linalg.eigvalsh(np.vstack(rows)[:, self._used]), np.ones(len(units)))
 
     def _steps(
-        self, chains: Sequence[Lanczos], first: float, ratio: Callable[[], float]
+        self, chains: Sequence[Lanczos], tolerances: Sequence[float], ratio: Callable[[], float]
     ) -> Iterator[None]:
-        """Extend the chains until they serve at the `ratio`. The `first` has its own tolerance."""
-        tolerances = [first] + [_ESTIMATED] * (len(chains) - 1)
-        tolerances, going = [_PRECISE] * len(chains) if self._explicit else tolerances, chains
+        """Extend the chains until they serve at the `ratio`."""
+        going = chains
         for steps in range(1, _MOST_STEPS + 1):
             xp = self._backend.xp
             products = self._times(xp.stack([chain.basis[-1, :] for chain in going]))
@@ -137,16 +137,18 @@ class Covariance:
                     return
         stopped_short("The polygenic effect's solve")
 
-    def _extend(self, chains: Sequence[Lanczos], first: float, ratio: Callable[[], float]) -> None:
+    def _extend(
+        self, chains: Sequence[Lanczos], tolerances: Sequence[float], ratio: Callable[[], float]
+    ) -> None:
         with step_progress("Polygenic effect") as advance:
-            for _ in self._steps(chains, first, ratio):
+            for _ in self._steps(chains, tolerances, ratio):
                 advance(1)
 
     def forms(self, vectors: np.ndarray, ratio: float) -> np.ndarray:
         """xᵀ V⁻¹ x, for what the fixed effects leave of each of some (R, n) `vectors`."""
         chains = self._chains(np.sqrt(self._precisions) * vectors)
         if ratio:
-            self._extend(chains, _ESTIMATED, lambda: ratio)
+            self._extend(chains, [self._estimated] * len(chains), lambda: ratio)
         return np.array([chain.form(ratio) for chain in chains])
 
     def _estimate(
@@ -158,7 +160,11 @@ class Covariance:
         def reml() -> Reml:
             return Reml(trait, exact or Spectrum.of(probes, free), free, known)
 
-        self._extend([trait, *probes], _SOLVED, lambda: reml().ratio())
+        self._extend(
+            [trait, *probes],
+            [self._solved] + [self._estimated] * len(probes),
+            lambda: reml().ratio(),
+        )
         self._kinship.check(reml().spectrum)
         return (ratio := reml().ratio()), reml().error(ratio)
 
@@ -176,7 +182,7 @@ class Covariance:
         elif ratio is None:
             ratio, error = self._estimate(trait, free, known_scale, draws)
         elif ratio:
-            self._extend([trait], _SOLVED, lambda: ratio)
+            self._extend([trait], [self._solved], lambda: ratio)
         solved = self._roots * trait.solved(ratio)
         polygenic, weights = self._kinship.effect(ratio * solved)
         (coef,), fitted = self._span.fit(response - backend.upload(polygenic), self._weights)

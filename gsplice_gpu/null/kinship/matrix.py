@@ -79,7 +79,8 @@ class Matrix:
 
     @cached_property
     def _on_device(self) -> Array:
-        return self.backend.upload(self._matrix)
+        require_dense(self.backend, self._matrix.shape[0] * self.is_sparse)
+        return self.backend.upload(self._matrix.toarray() if self.is_sparse else self._matrix)
 
     def times(self, vectors: Array) -> Array:
         if self.is_sparse:
@@ -95,12 +96,14 @@ class Matrix:
             _refuse_indefinite(values.min() * counts.sum() / (counts @ np.abs(values)))
 
     def decomposed(self, precisions: np.ndarray) -> tuple[np.ndarray, Array]:
-        """For a dense K, the eigenvalues and eigenvectors of D^½ K D^½. The last are kept."""
+        """The eigenvalues and eigenvectors of D^½ K D^½. The last are kept."""
         if self._decomposed is None or not np.array_equal(self._decomposed[0], precisions):
             self._decomposed, roots = None, self.backend.upload(np.sqrt(precisions))
             values, vectors = self.backend.eigh(self._on_device * roots * roots[:, None])
             values = self.backend.download(values)
-            if (least := values.min() / precisions.max()) < _LEAST_EIGENVALUE:
+            if (
+                least := values.min() / precisions.max()
+            ) < _LEAST_EIGENVALUE and not self.is_sparse:
                 _refuse_indefinite(least)
             self._decomposed = precisions, np.maximum(values, 0), vectors
         return self._decomposed[1:]

@@ -87,7 +87,8 @@ class Markers:
 
     def __init__(self, columns: Standardised, variances: np.ndarray | float = 1.0) -> None:
         self.columns, self._variances = columns, variances
-        self.multiplications = float(np.prod(columns.design.shape, dtype=float))
+        # Two products, at a quarter of the pace of BLAS.
+        self.multiplications = 8 * float(np.prod(columns.design.shape, dtype=float))
         scales = variances * columns.scales**2 / len(columns.varying)
         self._scales = columns.backend.upload(scales[None])
 

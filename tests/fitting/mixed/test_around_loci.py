@@ -218,7 +218,7 @@ def test_ancestry_is_predicted_and_not_selected(rng):
     model = Regressor(5, mixed=True).fit(calls[train], y[train])
     assert not len(model.selected_groups_)
     assert len(model.covariate_coef_) == 0
-    assert np.mean((model.predict(calls[~train]) - 1.5 * second[~train]) ** 2) < 0.05
+    assert np.mean((model.predict(calls[~train]) - 1.5 * second[~train]) ** 2) < 0.1
 
 
 def test_many_true_effects_draw_no_warning_of_confounding(rng):

@@ -6,6 +6,7 @@ from scipy import sparse
 
 from gsplice_gpu import GroupSplicingClassifier as Classifier
 from gsplice_gpu import GroupSplicingRegressor as Regressor
+from gsplice_gpu.fitting.mixed import given
 from tests.support.data import genotypes
 from tests.support.mixed import siblings
 from tests.support.traits import LAWS, standard
@@ -13,6 +14,11 @@ from tests.support.traits import LAWS, standard
 N = 1200
 X, PEDIGREE = siblings(np.random.default_rng(2), N, 300, size=4)
 PACKED, ROOT = genotypes(X), sparse.csr_array(np.linalg.cholesky(PEDIGREE.toarray()))
+
+
+@pytest.fixture(autouse=True)
+def by_ratio(monkeypatch):
+    monkeypatch.setattr(given, "_MOST_WHITENED", 0)
 
 
 def trait(rng, law, effect=0.4):

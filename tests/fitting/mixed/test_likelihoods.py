@@ -11,8 +11,8 @@ from gsplice_gpu import (
     GroupSplicingPoisson,
     GroupSplicingRegressor,
 )
-from gsplice_gpu.io import load_model, save_model
-from tests.support.data import genotypes
+from gsplice_gpu.io import load_model, read_plink, save_model
+from tests.support.data import write_plink
 from tests.support.mixed import gls, kinship_of, polygenic, siblings
 from tests.support.traits import standard
 
@@ -42,12 +42,10 @@ def shared(rng):
 @pytest.mark.parametrize("kind", FAMILIES)
 def test_a_variant_is_found_among_relatives(kind, kinship, rng):
     y = FAMILIES[kind](rng, 0.45 * standard(X[:, 502]) + shared(rng))
-    model = kind(effects="all", mixed=True).fit(
-        genotypes(X) if kind is GroupSplicingCox else X, y, kinship=KINSHIPS[kinship]
-    )
+    model = kind(mixed=True).fit(X, y, kinship=KINSHIPS[kinship])
     lead = model.summary().iloc[0]
     assert len(model.selected_groups_) == 1
-    assert str(lead["lead"]).endswith("502")
+    assert lead["lead"] == 502
     assert lead["lead_effect"] == pytest.approx(0.45 / X[:, 502].std(), abs=3 * lead["lead_se"])
     assert lead["lead_p"] < 1e-8
     assert model.heritability_ > 2 * model.heritability_se_
@@ -79,7 +77,8 @@ def test_counts_solve_the_quasi_likelihoods_equations(backend, rng):
 
 
 def test_the_baseline_hazard_goes_with_the_polygenic_effect(rng, tmp_path):
-    y, packed = survival(rng, 0.5 * standard(X[:, 502]) + shared(rng)), genotypes(X)
+    write_plink(tmp_path / "s", X)
+    y, packed = survival(rng, 0.5 * standard(X[:, 502]) + shared(rng)), read_plink(tmp_path / "s")
     model = GroupSplicingCox(mixed=True).fit(packed, y)
     np.testing.assert_allclose(
         model.predict(packed), X @ (model.coef_ + model.background_coef_), atol=1e-6

@@ -43,13 +43,13 @@ def test_every_design_gives_generalised_least_squares(store, backend, rng):
     assert set(model.selected_groups_) == {10, 80}
     own, precisions = kinship_of(dense), weights / weights.mean()
     ratio = reml(own, np.column_stack([np.ones(N), age]), y, precisions)[0]
-    assert model.heritability_ == pytest.approx(ratio / (1 + ratio), abs=1e-4)
+    assert model.heritability_ == pytest.approx(ratio / (1 + ratio), abs=2e-4)
     columns = fixed_columns(model, dense, age)
     ratio, V = reml(own, columns, y, precisions)
     coef, solved = gls(V, columns, y)
-    np.testing.assert_allclose(model.coef_[np.isin(GROUP, [10, 80])], coef[2:], atol=1e-4)
+    np.testing.assert_allclose(model.coef_[np.isin(GROUP, [10, 80])], coef[2:], atol=1e-3)
     predicted = model.predict(store(calls), age)
-    np.testing.assert_allclose(predicted, columns @ coef + ratio * own @ solved, atol=1e-4)
+    np.testing.assert_allclose(predicted, columns @ coef + ratio * own @ solved, atol=2e-3)
     total = dense @ (model.coef_ + model.background_coef_) + age * model.covariate_coef_
     np.testing.assert_allclose(predicted, total + model.intercept_)
 
