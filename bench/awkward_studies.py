@@ -94,3 +94,27 @@ def gblup(calls, y, train):
     variances = shares * values + 1 - shares
     best = np.argmin(np.log(variances).sum(1) + len(values) * np.log((1 / variances) @ rotated**2))
     return y[train].mean() + shares[best] * K @ vectors @ (rotated / variances[best])
+
+
+def crosses(rng, n, each=400, chromosomes=20):
+    """Forty families from twelve founders, with a marker every 250 kb and 1 cM for each Mb."""
+    import msprime
+
+    parents = np.array([rng.choice(12, 2, replace=False) for _ in range(40)])[
+        rng.integers(40, size=n)
+    ]
+    parts = []
+    for seed in rng.integers(1, 2**31, chromosomes):
+        trees = msprime.sim_ancestry(
+            12, population_size=100, sequence_length=1e8, recombination_rate=1e-8, random_seed=seed
+        )
+        alleles = msprime.sim_mutations(
+            trees, each / 4e10, model="binary", random_seed=seed
+        ).genotype_matrix()
+        varying = np.flatnonzero(np.ptp(alleles, axis=1))
+        founders = alleles[np.sort(rng.choice(varying, each, replace=False))].T
+        strands = (rng.random((n, 2, each)) < 1 / each).cumsum(axis=2) + rng.integers(
+            2, size=(n, 2, 1)
+        )
+        parts.append(founders[2 * parents[:, :, None] + strands % 2, np.arange(each)].sum(axis=1))
+    return np.hstack(parts).astype(np.int8)

@@ -1,12 +1,13 @@
-"""The mixed model with no kinship matrix, on cohorts with linkage, ancestry and relatives."""
+"""The mixed model on cohorts with linkage, ancestry and relatives."""
 
 import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 
-from gsplice_gpu import GroupSplicingRegressor
+from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor
 from gsplice_gpu.families.gaussian import Gaussian
 from gsplice_gpu.families.logistic import Logistic
 from gsplice_gpu.fitting.analysis import Analysis
@@ -54,6 +55,28 @@ def test_prediction_and_heritability(name, floor, figures):
     figures(r2=r2, h2=model.heritability_, groups=len(gaps), causal=np.sum(gaps == 0))
     assert r2 >= floor
     assert model.heritability_ == pytest.approx(TRAITS[name][1], abs=0.03)
+
+
+def test_odds_ratios_and_the_liability(figures):
+    """Beside each lead's own logistic regression, which is plink2's."""
+    X, y = cohort().read(), trait("disease").y == 2
+    covariates = pd.read_csv(f"{cohort().stem}.covar", sep="\t").iloc[:, 2:].to_numpy()
+    model = GroupSplicingClassifier(prevalence=0.1, device="cpu").fit(X, y, covariates=covariates)
+    leads = model.summary().query("abs(lead_frequency - 0.5) > 0.43")
+    calls = X[:, pd.Index(X.variants["id"]).get_indexer(leads["lead"])].to_numpy().T
+    plain = np.array(
+        [
+            sm.Logit(y, np.column_stack([own, y**0, covariates])).fit(disp=False).params[0]
+            for own in calls
+        ]
+    )
+    ratios, harms = leads["lead_effect"] / plain, plain * (0.5 - leads["lead_frequency"]) > 0
+    protective, harmful = ratios[~harms].mean(), ratios[harms].mean()
+    figures(
+        protective=protective, harmful=harmful, h2=model.heritability_, se=model.heritability_se_
+    )
+    assert abs(protective - harmful) <= 0.06
+    assert model.heritability_ == pytest.approx(0.3, abs=2 * model.heritability_se_)
 
 
 def confounded(kind, rng, n):

@@ -164,7 +164,8 @@ class _BesideTheBase:
         for far in np.flatnonzero(np.abs(point.x[:, -1]) > _NEAR).tolist():
             hessians[far, :-1, :-1] = self._of_the_base(weights[far, :])
         hessians[:, -1] = hessians[:, :, -1] = own
-        return gradient, np.linalg.inv(hessians + JITTER**2 * np.eye(own.shape[1]))
+        raised = JITTER * (hessians + JITTER) * np.eye(own.shape[1])  # as the base may separate too
+        return gradient, np.linalg.inv(hessians + raised)
 
     def tests(self, rows: Array) -> np.ndarray:
         """The coefficients, their standard errors and Wald's statistics. Where the likelihood has

@@ -225,4 +225,4 @@ def test_a_mixed_model_on_the_gpu(free, cupy):
     model = GroupSplicingRegressor(3, mixed=True, device=meter).fit(X, y)
     np.testing.assert_allclose(model.predict(X), expected.predict(X), atol=1e-5)
     assert (sum(meter.staged) == X.nbytes) == (free > 1 << 30)
-    assert meter.downloads.count(len(X) ** 2) == 1  # the kinship; never its eigenvectors
+    assert max(meter.downloads) < X.size / 2

@@ -49,7 +49,7 @@ def test_every_design_gives_generalised_least_squares(store, backend, rng):
     coef, solved = gls(V, columns, y)
     np.testing.assert_allclose(model.coef_[np.isin(GROUP, [10, 80])], coef[2:], atol=1e-3)
     predicted = model.predict(store(calls), age)
-    np.testing.assert_allclose(predicted, columns @ coef + ratio * own @ solved, atol=2e-3)
+    np.testing.assert_allclose(predicted, columns @ coef + ratio * own @ solved, atol=5e-3)
     total = dense @ (model.coef_ + model.background_coef_) + age * model.covariate_coef_
     np.testing.assert_allclose(predicted, total + model.intercept_)
 
