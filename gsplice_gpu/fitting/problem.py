@@ -17,6 +17,7 @@ from ..data.wording import option
 from ..designs.base import Columns
 from ..families.family import Family
 from ..null.model import NullModel
+from ..null.variances import Variances
 
 CRITERIA = ("calibrated", "gic", "bic", "ebic", "cv")
 EFFECTS = ("auto", "all", "sparse", "burden", "adaptive")
@@ -46,6 +47,7 @@ class Problem:
     covariates: np.ndarray
     forced: tuple[int, ...] = ()
     null: NullModel | None = None
+    variances: Variances | None = None
     fold: Callable[[np.ndarray, np.ndarray], tuple[Problem, np.ndarray]] | None = None
     forms: Forms = (ALL,)
     counts: bool = False

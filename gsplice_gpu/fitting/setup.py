@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from math import log
 from typing import NamedTuple, cast
 
@@ -19,7 +20,7 @@ from ..columns.working_set import WorkingSet
 from ..data.groups import GroupIndex
 from ..data.terms import ALL, BURDEN, SPARSE, Terms
 from ..data.wording import option
-from ..designs.base import Design
+from ..designs.base import Columns, Design
 from ..designs.sharded import ShardedDesign
 from ..families.family import Family
 from ..families.fits.fitter import Fitter
@@ -27,8 +28,9 @@ from ..inference.inflation import polygenic_discount
 from ..inference.marginal import first_scores
 from ..losses.samples import SampleLoss
 from ..null.draws import Draws
-from ..null.model import Independent
+from ..null.model import Independent, NullModel
 from ..null.ranks import RankBased
+from ..null.variances import Variances
 from ..search.criteria import Calibrated, Criterion, Dimensions, ExtendedBic
 from ..search.splicing import Splicer
 from ..search.state import Search
@@ -75,6 +77,10 @@ def set_up(
     # The paper's exchanges are exact for every model, which takes one block.
     working = WorkingSet(design, terms, frame, scan, not settings.literal)
     loss = SampleLoss(scan, fitter(working, family), terms, null, settings.guarded, test_weights)
+    if settings.robust and not settings.paper:
+        loss.variances = problem.variances or variances_of(
+            loss, design, partial(_tested, null, family)
+        )
     splicer = Splicer(
         loss=loss,
         objective=objective,
@@ -84,6 +90,22 @@ def set_up(
     )
     search = Search(loss, splicer, judge, on_sweep)
     return Setup(search, covariates, too_wide)
+
+
+def _tested(null: NullModel, family: Family) -> np.ndarray:
+    probes = [trait.probe for trait in null.start(family).traits]
+    rows = [own if (new := null.adjusted(own)) is None else new for own in probes]
+    return np.array(rows) if rows else np.atleast_2d(family.probe)
+
+
+def variances_of(
+    loss: SampleLoss, design: Columns, residuals: Callable[[], np.ndarray], free: bool = True
+) -> Variances:
+    """For the terms of a `loss`. They are not `free` where it only stands for a likelihood."""
+    family, scan = loss.observed.family, loss.scan
+    frame = replace(family.frame, ridge=0.0) if family.frame.ridge else family.frame
+    scan = scan.outputs[0] if isinstance(scan, StackedScan) else scan
+    return Variances(design, scan, loss.terms, frame, residuals, free and bool(family.traits))
 
 
 def draws_for(problem: Problem) -> Draws:

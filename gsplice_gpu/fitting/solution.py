@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import log
 
 import numpy as np
@@ -10,7 +12,6 @@ import pandas as pd
 
 from ..columns.coefficients import Coefficients
 from ..families.baseline import Baseline
-from ..families.fits.fit import Fit
 from ..inference.confounding import Confounding
 from ..inference.credit import moves
 from ..inference.importance import left_out
@@ -103,20 +104,18 @@ def solution(
     choice: Choice,
     final: Refit | None = None,
     tests: MarginalTests | None = None,
-    of_trait: tuple[Search, Fit] | None = None,
+    of_leads: Callable[[np.ndarray], LeadTests] | None = None,
 ) -> Solution:
-    """The fit to report, the tests, and the fit that importance is of, where not the choice's
-    own."""
+    """The fit to report, and the tests of groups and of leads, where not the choice's own."""
     settings, setup, search, fit, notes, screening = choice
-    weighing, fit = of_trait or (search, fit)
-    family, unit, judged = fit.family, choice.fit.family.unit, weighing.judge.neg2_log_likelihood
+    family, unit, judged = fit.family, fit.family.unit, search.judge.neg2_log_likelihood
     if final is None:
         reaches = None if settings.paper else reaches_of(choice, problem.counts)
         final = refit(search.loss.observed, fit, search.loss.scan.means, setup.covariates, reaches)
     terms, ranks, means = search.terms, search.loss.scan.ranks, search.loss.scan.means
     moved, count = moves(search, fit.groups), len(problem.index)
     active = terms.by_group(moved.get(term, term) for term in fit.groups)
-    (without, leads), null_deviance = left_out(weighing, fit), 1.0
+    (without, leads), null_deviance = left_out(search, fit), 1.0
     importance = np.array([judged(deviance) - judged(fit.deviance) for deviance in without])
     null = None if family.quadratic else search.loss.observed.fit(())
     if null is not None:
@@ -136,6 +135,11 @@ def solution(
     confounded = screening is None
     if confounded and alone and is_inflated(score_ratios(scores[:count], ranks[:count])):
         confounded = is_confounded(search.loss.trait.family, search.loss.scan, problem.design)
+    listed = np.array([term for group in groups.tolist() for term in active[group]], int)
+    of_leads = partial(lead_tests, search, null, problem.design) if alone else of_leads
+    tested = of_leads(leads) if of_leads else None
+    if tested and search.loss.variances:
+        tested = tested.widened(search.loss.variances.of_leads(leads, listed))
     return Solution(
         groups=groups,
         importance=np.maximum(importance[order], 0.0),
@@ -152,9 +156,9 @@ def solution(
         shares=np.maximum(without - fit.deviance, 0.0)[order] / null_deviance,
         outputs=family.outputs,
         baseline=final.baseline,
-        terms=np.array([term for group in groups.tolist() for term in active[group]], int),
+        terms=listed,
         forms=terms.forms[[active[group][0] for group in groups.tolist()]],
-        lead_tests=lead_tests(search, null, problem.design, leads) if alone else None,
+        lead_tests=tested,
         confounded=confounded,
         screening=screening,
     )

@@ -49,13 +49,16 @@ def credible_sets(search: Search, fit: Fit, signals: Groups, level: float) -> li
     alike = (tuple(s for s in signals if forms[s] == form) for form in set(forms[list(signals)]))
     waiting = sorted({term for own in alike for term in _candidates(search, fit, own)})
     listed = {signal: [signal] for signal in signals}
+    shares = dict(zip(signals, search.loss.shares(signals), strict=True))
     while True:
         working.admit(waiting, max(_COLUMNS_AT_ONCE, len(fit.slots)))
         fit = search.loss.fitter.renewed(fit)
         for signal, linked in _linked(search, fit, signals, [t for t in waiting if t in working]):
             listed[signal] = listed.get(signal, []) + linked
         for signal, deviance, candidates in _without_each(search, fit, listed):
-            found[signal] += _weigh(search, fit, signal, listed[signal], deviance, candidates)
+            found[signal] += _weigh(
+                search, fit, listed[signal], deviance, candidates, signal, shares[signal]
+            )
         if not (waiting := [term for term in waiting if term not in working]):
             break
         working.keep(fit.groups)
@@ -159,14 +162,16 @@ def _without_each(
 def _weigh(
     search: Search,
     fit: Fit,
-    signal: int,
     groups: list[int],
     deviance: float,
     candidates: list[Candidate],
+    signal: int,
+    share: float,
 ) -> list[CredibleMember]:
-    """With log Bayes factors for probabilities."""
+    """With log Bayes factors for probabilities. The `share` of the signal's statistic that stands
+    serves for all, since the errors of their own would outweigh what tells them apart."""
     terms, family = search.terms, fit.family
-    dispersion = 1.0 if family.quadratic else family.dispersion(fit.predictor())
+    dispersion = (1.0 if family.quadratic else family.dispersion(fit.predictor())) / share
     if terms.forms[signal] == ALL:
         leads = [terms.members(g)[own.lead()] for g, own in zip(groups, candidates, strict=True)]
     else:  # each has one direction
@@ -189,7 +194,7 @@ def _log_bayes_factor(
 
     def averaged(gains: np.ndarray, dilutions: np.ndarray) -> float:
         left = np.maximum(deviance - gains, fit.family.floor if quadratic else -np.inf)
-        falls = scale * n * np.log(deviance / left) if quadratic else n * gains / dispersion
+        falls = n * (scale * np.log(deviance / left) if quadratic else gains) / dispersion
         return float(np.logaddexp.reduce((falls - dilutions).ravel() / 2) - np.log(gains.size))
 
     score, information = candidate.by_column()

@@ -38,6 +38,16 @@ class LeadTests(NamedTuple):
     errors: np.ndarray
     log_p: np.ndarray
 
+    def widened(self, shares: np.ndarray) -> LeadTests:
+        """Where only these `shares` of their statistics stand."""
+        errors = self.errors / np.sqrt(shares)
+        wald = MarginalTests((self.effects / (errors + 1e-300)) ** 2).log_p(
+            np.ones(len(shares), int)
+        )
+        return LeadTests(
+            self.effects, errors, np.where(shares < 1, np.fmax(wald, self.log_p), self.log_p)
+        )
+
 
 def least_squares_tests(
     products: np.ndarray, squares: np.ndarray, total: float, dof: int

@@ -21,6 +21,7 @@ from ..families.fits.fit import Fit
 from ..families.fits.roots import JITTER
 from ..families.newton import Point, Step, newton
 from ..null.model import NullModel
+from ..null.variances import Variances
 from ..search.state import Search
 from .p_values import MarginalTests, to_check
 
@@ -39,13 +40,17 @@ def _unpenalised(search: Search) -> Scan:
     return search.loss.scan.with_ridge(0.0) if search.loss.working.frame.ridge else search.loss.scan
 
 
-def corrected(statistics: np.ndarray, search: Search, null: NullModel) -> np.ndarray:
-    """The statistics, with the null model's correction to the notable ones."""
-    if null.correction:
+def corrected(
+    statistics: np.ndarray, search: Search, null: NullModel, variances: Variances | None
+) -> np.ndarray:
+    """The statistics, with the null model's correction and their own variance for the notable."""
+    if null.correction or variances:
         for own in to_check(statistics, search.terms, search.loss.scan.ranks):
-            statistics[own] *= null.corrections(
-                search.loss.working, own, statistics[own], np.zeros(len(own))
-            )
+            if null.correction:
+                given = search.loss.working, own, statistics[own], np.zeros(len(own))
+                statistics[own] *= null.corrections(*given)
+            if variances:
+                statistics[own] *= variances.shares(own)
     return statistics
 
 
@@ -62,7 +67,9 @@ def linear_tests(search: Search) -> MarginalTests:
         residual = adjusted - (frame.base @ (frame.weights * adjusted)) @ frame.base
         weighted = frame.weights * residual
         shares = gains_for(scan, frame.backend.upload(weighted)) / (weighted @ residual)
-    return MarginalTests(n * shares, n, n - len(frame.base))
+    return MarginalTests(
+        corrected(n * shares, search, null, search.loss.variances), n, n - len(frame.base)
+    )
 
 
 def likelihood_tests(
@@ -83,7 +90,11 @@ def likelihood_tests(
     if adjusted := search.loss.null.score_residuals(family, eta, fitted):
         residual = adjusted.values
     if family.exact_ratio:  # the curvature is known, and this is Pillai's trace
-        return MarginalTests(n * gains_for(scan, residual))
+        return MarginalTests(
+            corrected(
+                n * gains_for(scan, residual), search, search.loss.null, search.loss.variances
+            )
+        )
     values, vectors = np.linalg.eigh(family.mean_curvature(curvature))
     root = backend.upload((vectors / np.sqrt(np.maximum(values, JITTER))) @ vectors.T)
     residual = root @ family.apart(residual)
@@ -113,7 +124,7 @@ def likelihood_tests(
             if checked:  # along Newton's first step
                 steps = backend.download(root) @ gradient
                 scores = np.minimum(scores, ratios.of_each(rows, steps, owner, scores))
-            statistics[bucket.groups[span]] = n * scores
+            statistics[bucket.groups[span]] = n * scores * search.loss.shares(bucket.groups[span])
     return MarginalTests(statistics)
 
 

@@ -30,21 +30,29 @@ def entry_margins(
 
 
 def removal_margins(
-    null: NullModel | None, fit: Fit, active: Sequence[int], criterion: Criterion
+    null: NullModel | None,
+    fit: Fit,
+    active: Sequence[int],
+    criterion: Criterion,
+    shares: np.ndarray | float,
 ) -> np.ndarray:
-    """For active terms. One with a clear Wald statistic is spared both tests."""
-    needed, whole = (
-        criterion.refunds(fit.groups, active),
-        criterion.neg2_log_likelihood(fit.deviance),
-    )
+    """For active terms, of whose statistics those `shares` stand. One with a clear Wald statistic
+    is spared both tests."""
+    needed = criterion.refunds(fit.groups, active) / shares
+    whole = criterion.neg2_log_likelihood(fit.deviance)
     clear, wald = fit.family.clear_wald * (1 + fit.large), fit.family.n * drop_costs(fit, active)
     margins = dict(zip(active, wald - clear * needed, strict=True))
     refunds, doubted = dict(zip(active, needed, strict=True)), [t for t in active if margins[t] < 0]
+    share_of = dict(zip(active, shares * np.ones(len(active)), strict=True))
+
+    def score_needed(term: int) -> float:
+        return cast(Calibrated, criterion).score_penalty(term) / share_of[term]
+
     tests: Iterable[tuple[int, float, float]]
     if null is None:
         tests = ((own.group, own.deviance, np.inf) for own in without_each(fit, doubted))
     else:
-        tests = tests_of_removal(null, fit, doubted, cast(Calibrated, criterion).score_penalty)
+        tests = tests_of_removal(null, fit, doubted, score_needed)
     for term, deviance, score_margin in tests:
         ratio = criterion.neg2_log_likelihood(deviance) - whole
         margins[term] = min(ratio - refunds[term], score_margin)

@@ -6,7 +6,7 @@ through the fitted values. So each is tested on the working residuals of the mod
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -31,16 +31,23 @@ class RankTests:
         self._null, self._trait, self._spread, self._criterion = null, trait, spread, criterion
         self._backend = trait.frame.backend
 
-    def margins(self, fit: Fit, active: Sequence[int]) -> np.ndarray:
-        """By how much each beats its penalty; inf where there is no doubt that it does."""
-        plain = fit.family is self._trait and not self._null.correction
-        doubted = (
-            [] if plain and self._stands_as_it_is(fit, active) else self._in_doubt(fit, active)
-        )
-        found = dict(
-            zip(doubted, self._score_margins(fit, doubted) if doubted else (), strict=True)
-        )
-        return np.array([found.get(term, np.inf) for term in active])
+    def margins(
+        self, fit: Fit, active: Sequence[int], shares: Callable[..., np.ndarray]
+    ) -> np.ndarray:
+        """By how much each beats its penalty; inf where there is no doubt that it does.
+
+        `shares` is `Variances.shares`.
+        """
+        own = shares(active, lambda: self._tested(self._residuals_without(fit, [()])[0][0, :]))
+        needed = self._criterion.refunds(fit.groups, active) / own
+        plain = fit.family is self._trait and not self._null.correction and own.min() == 1
+        found = np.full(len(active), np.inf)
+        if not (plain and self._stands_as_it_is(fit, active)):
+            doubted = self._in_doubt(fit, active, needed)
+            if doubted.any():
+                listed = np.array(active)[doubted].tolist()
+                found[doubted] = self._score_margins(fit, listed, needed[doubted])
+        return found
 
     def _residuals_without(self, fit: Fit, leaving: Sequence[Groups]) -> tuple[Array, np.ndarray]:
         """Of y itself, for a fit of any surrogate; and the coefficients, in y's units."""
@@ -53,15 +60,12 @@ class RankTests:
             fitted = factor * fitted + on_base / plain.unit
         return plain.device_probe - fitted, factor * (fit.coef - removed)
 
-    def _in_doubt(self, fit: Fit, active: Sequence[int]) -> Sequence[int]:
-        """The active groups that are near their penalty, but for samples that they move far."""
+    def _in_doubt(self, fit: Fit, active: Sequence[int], needed: np.ndarray) -> np.ndarray:
+        """Which active groups are near what is `needed`, but for samples that they move far."""
         working, xp, weights = fit.working, fit.xp, fit.working.frame.device_weights
         doubt = 1.0 if self._null.correction else min(_MANY_SAMPLES / fit.family.n, 1)
         factor = _CLEAR_AT_LAST + doubt * (CLEAR - _CLEAR_AT_LAST)
-        costs, needed = (
-            drop_costs(fit, active),
-            factor * self._criterion.refunds(fit.groups, active),
-        )
+        costs, needed = drop_costs(fit, active), factor * needed
         clear = np.flatnonzero(self._statistics(costs / fit.deviance) > needed)
 
         coef = np.zeros((len(clear), working.size))
@@ -81,7 +85,7 @@ class RankTests:
         batches = list(spans(len(clear), self._backend.block_bytes // (16 * weights.shape[0])))
         far = self._backend.map(on_far_samples, batches, len(clear) * weights.shape[0])
         costs[clear] = np.maximum(costs[clear] - np.concatenate([costs[:0], *far]), 0)
-        return np.array(active)[self._statistics(costs / fit.deviance) <= needed].tolist()
+        return self._statistics(costs / fit.deviance) <= needed
 
     def _stands_as_it_is(self, fit: Fit, active: Sequence[int]) -> bool:
         """Whether residuals look normal even without the weakest group, which may hide outliers."""
@@ -97,7 +101,7 @@ class RankTests:
         them."""
         return self._criterion.scale * self._trait.n * np.log1p(gains)
 
-    def _score_margins(self, fit: Fit, active: Sequence[int]) -> np.ndarray:
+    def _score_margins(self, fit: Fit, active: Sequence[int], needed: np.ndarray) -> np.ndarray:
         """By how much each active group beats its penalty, on the working residuals without it."""
         working, backend, weights = fit.working, self._backend, fit.working.frame.device_weights
         size, gains = backend.block_bytes // (8 * weights.shape[0]), {}
@@ -116,7 +120,6 @@ class RankTests:
                     explained, gain = z @ z, along @ along
                     gain *= fit.share(len(part.slots))
                     gains[group] = gain / max(totals[row] - explained, 1e-12 * totals[row])
-        needed = self._criterion.refunds(fit.groups, active)
         statistics = self._statistics(np.array([gains[group] for group in active]))
         if self._null.correction:
             statistics *= self._null.corrections(working, active, statistics, needed)

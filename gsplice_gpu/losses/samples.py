@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from copy import copy
 from typing import Self
 
@@ -15,10 +15,11 @@ from ..columns.stacked import StackedScan
 from ..data.terms import Terms
 from ..families.fits.fit import Fit, Groups
 from ..families.fits.fitter import Fitter
-from ..families.fits.quadratic import promised_deviance
+from ..families.fits.quadratic import outside, promised_deviance
 from ..families.fits.within import beside, scales_of
 from ..null.model import NullModel
 from ..null.surrogate import residuals, surrogate
+from ..null.variances import Variances
 from ..search.criteria import Criterion
 from ..search.loss import PathRow, Quadratic, Task, Within
 from .heads import describe
@@ -52,7 +53,10 @@ class SampleLoss:
     ----------
     observed, trait, fitter : fit y; y or its ranks, which `scan` first scored; and the surrogate.
     spread : `NullModel.spread`, as the surrogate was made with it.
+    variances : the terms' own, where tests allow for them.
     """
+
+    variances: Variances | None = None
 
     def __init__(
         self,
@@ -146,11 +150,36 @@ class SampleLoss:
 
     def test(self, fit: Fit, terms: Sequence[int], criterion: Criterion) -> np.ndarray:
         null, active = self.null if self.guarded else None, terms[0] in fit.groups
+        if not active:  # a surrogate has judged those of least squares
+            margins = entry_margins(None if fit.family.quadratic else null, fit, terms, criterion)
+            return np.minimum(
+                margins, self._among_the_called(fit, terms, criterion) if null else np.inf
+            )
         if not fit.family.quadratic:
-            return (removal_margins if active else entry_margins)(null, fit, terms, criterion)
-        if null is None or not active:  # the surrogate has judged the entries
+            return removal_margins(null, fit, terms, criterion, self.shares(terms) if null else 1.0)
+        if null is None:
             return np.full(len(terms), np.inf)
-        return RankTests(null, self.trait.family, self.spread, criterion).margins(fit, terms)
+        tests = RankTests(null, self.trait.family, self.spread, criterion)
+        return tests.margins(fit, terms, self.shares)
+
+    def _among_the_called(self, fit: Fit, terms: Sequence[int], criterion: Criterion) -> np.ndarray:
+        """Margins of inactive terms. Missing calls can make thousands pay, which would otherwise
+        all enter before they were tested."""
+        found, listed = np.full(len(terms), np.inf), np.array(terms)
+        if self.variances and len(gaps := np.flatnonzero(self.variances.with_gaps(listed))):
+            needed = criterion.thresholds(fit.deviance, fit.groups)[criterion.dimensions.kinds]
+            for at, share in zip(gaps.tolist(), self.shares(listed[gaps]), strict=True):
+                if share < 1:
+                    score, schur, _ = outside(fit, (), [terms[at]])
+                    gain = score @ np.linalg.lstsq(schur, score)[0]
+                    found[at] = share * gain - needed[terms[at]]
+        return found
+
+    def shares(
+        self, terms: Sequence[int] | np.ndarray, errors: Callable[[], Array] | None = None
+    ) -> np.ndarray:
+        """`Variances.shares`."""
+        return self.variances.shares(terms, errors) if self.variances else np.ones(len(terms))
 
     def path(self, fit: Fit, heads: Sequence[Groups], criterion: Criterion) -> list[PathRow]:
         """The criterion is of the surrogate, and the deviance is of y."""

@@ -18,7 +18,7 @@ from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor, credibl
 from gsplice_gpu.columns import loci
 from gsplice_gpu.columns.working_set import WorkingSet
 from gsplice_gpu.families.fits import hessian, neighbours
-from gsplice_gpu.fitting.mixed import given
+from gsplice_gpu.fitting.mixed import given as given_kinship
 from gsplice_gpu.io import read_plink
 from tests.support import families
 from tests.support.data import genotypes, least_squares, write_plink
@@ -242,7 +242,7 @@ def test_skewed_errors_and_a_sparse_kinship(blocks, rng, monkeypatch):
     y = genetic(rng, calls) + standard(np.exp(0.7 * rng.standard_normal(N)))
     model = GroupSplicingRegressor(WIDTH).fit(calls, y)
     assert found_and_false(model.selected_groups_, CAUSAL // WIDTH) == (len(CAUSAL), 0)
-    monkeypatch.setattr(given, "_MOST_WHITENED", 0)
+    monkeypatch.setattr(given_kinship, "_MOST_WHITENED", 0)
     kinship = sparse.kron(sparse.eye(N // 4), (1 + np.eye(4)) / 2, "csr")
     y = y + 0.5 * rng.standard_normal(N // 4)[siblings]
     exact = in_one_block(monkeypatch, lambda: model.fit(calls, y, kinship=kinship).predict(calls))

@@ -27,8 +27,10 @@ from ...null.kinship.few_rows import Ratio
 from ...null.kinship.spans import ModelSpan, Span
 from ...null.model import NullModel
 from ...null.ranks import Winsorised
+from ...null.variances import Variances
 from ...search.state import Search
 from ..problem import Problem
+from ..setup import variances_of
 from .samples import Samples
 
 _PER_PASS = 4
@@ -75,6 +77,17 @@ class Adjusted(ABC):
         if samples.known_scale and samples.given[0].robust:
             errors.correction = lambda term, score, _: self._ratio(term).share_of(score)
         return errors
+
+    def _variances(self, fit: MixedFit) -> Variances | None:
+        """Of the terms as they are in X, on the errors that `fit` leaves."""
+        samples, loss = self.samples, self.samples.search.loss
+        tests, errors = self._errors_under(fit, samples.search), self._errors(fit, 1.0)
+
+        def residuals() -> np.ndarray:
+            return (errors if (new := tests.adjusted(errors)) is None else new)[None]
+
+        found = variances_of(loss, samples.problem.design, residuals, not samples.family)
+        return found if samples.given[0].robust else None
 
     def _test(
         self, search: Search, residuals: np.ndarray, inflations: np.ndarray, parts: np.ndarray
@@ -123,7 +136,8 @@ class Adjusted(ABC):
         """The `problem` differs from that of the `search` only in its trait, which `fit` left."""
         loss, self.errors = search.loss, self._errors_under(fit, search)
         self._has_polygenic_effect = fit.ratio > 0
-        self.problem, self.errors.scale = replace(problem, null=self.errors), 1 / inflation
+        self.errors.scale, variances = 1 / inflation, self._variances(fit)
+        self.problem = replace(problem, null=self.errors, variances=variances)
         (self.scan,) = loss.scan.for_probes(
             Gaussian(problem.y, loss.trait.family.frame).probe[None]
         )
@@ -134,11 +148,8 @@ class Adjusted(ABC):
 
     def tests(self) -> MarginalTests:
         """Of every term."""
-        return self._as_tests(
-            corrected(
-                self.statistics.copy(), self._search, self._errors_under(self.null, self._search)
-            )
-        )
+        given = self._search, self._errors_under(self.null, self._search), self.problem.variances
+        return self._as_tests(corrected(self.statistics.copy(), *given))
 
     @abstractmethod
     def lead_tests(self, columns: np.ndarray) -> LeadTests:

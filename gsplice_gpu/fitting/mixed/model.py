@@ -118,14 +118,13 @@ class MixedModel:
         )
         final = joint(samples, kinship, null, choice)
         fitted = Refit(final.coefficients, choice.fit.deviance, None, final.baseline)
-        found = solution(adjusted.problem, choice, fitted, adjusted.tests())
+        found = solution(adjusted.problem, choice, fitted, adjusted.tests(), adjusted.lead_tests)
         whole, error = heritability(samples, kinship, null, samples.base, prevalence)
         return replace(
             found,
             notes=found.notes + _NO_ERRORS * (final.fit.ratio > _LARGEST_RATIO),
             scores=adjusted.statistics[: len(found.ranks)],
             background=final.background,
-            lead_tests=adjusted.lead_tests(np.asarray(found.leads)),
             confounded=final.background is None,
             heritability=whole,
             heritability_error=error,
