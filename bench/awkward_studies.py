@@ -118,3 +118,19 @@ def crosses(rng, n, each=400, chromosomes=20):
         )
         parts.append(founders[2 * parents[:, :, None] + strands % 2, np.arange(each)].sum(axis=1))
     return np.hstack(parts).astype(np.int8)
+
+
+def minority(rng, n=6000, p=8000):
+    """The first tenth are of another ancestry, at an Fst of 0.15. Half the variants are rarer."""
+    calls = np.hstack(
+        [
+            linked_calls(rng, n, p // 2, 40, 0.1),
+            rng.binomial(2, 0.2 ** rng.uniform(1, 3, p // 2), (n, p // 2)),
+        ]
+    )
+    calls = calls.reshape(n, 2, -1, 20).swapaxes(1, 2).reshape(n, p).astype(np.int8)
+    frequency = np.clip(calls.mean(axis=0) / 2, 1e-3, 1 - 1e-3)
+    calls[: n // 10] = rng.binomial(
+        2, rng.beta(5.7 * frequency, 5.7 * (1 - frequency)), (n // 10, p)
+    )
+    return calls

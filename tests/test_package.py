@@ -37,7 +37,11 @@ LAYERS = {
         "gaussian logistic poisson cox multinomial",
         "multitask",
     ],
-    ("null",): ["model draws wild_values halves", "ranks score_tests surrogate", "kinship"],
+    ("null",): [
+        "model draws wild_values halves",
+        "ranks score_tests surrogate variances",
+        "kinship",
+    ],
     ("fitting",): [
         "accuracy prediction problem",
         "outliers setup",

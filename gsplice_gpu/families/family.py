@@ -104,6 +104,8 @@ class Family(ABC):
     probe_scores = False
     #: Noise often passes the likelihood ratio, so every way into a model needs the score test too.
     lenient_ratio = False
+    #: Classes can be separated, and a noise group then earns more beside each fitted coefficient.
+    separable = False
     #: For untransformed residuals the likelihood-ratio test is exact, and needs no second one.
     exact_ratio = False
     #: A Wald statistic this many times its penalty leaves no doubt about the other two tests.

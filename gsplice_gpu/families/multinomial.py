@@ -16,11 +16,6 @@ from .family import Family
 from .fits.likelihood import LikelihoodFitter
 from .quantiles import near_separation
 
-#: A noise group's likelihood ratio grows with the columns fitted for each sample, and its penalty
-#: grows this fast. It is empirical, and too little where classes are nearly separated: with 300
-#: samples, 3 classes, and 6 strong groups of 3 among 200, a false group entered 18% of 300 fits at
-#: 0, 14% at 1.5 and 7% at 3, while 5.7, 5.6 and 5.5 true ones did.
-_OVERFIT = 1.5
 _SETTLED = 0.03  # a fall in −2 log likelihood that no decision turns on
 
 
@@ -47,7 +42,7 @@ class Multinomial(Family):
     """
 
     name, title, fitter = "multinomial", "multinomial", LikelihoodFitter
-    stacked = True
+    stacked = separable = True
     clear_wald = 3.0
 
     def __init__(self, y: np.ndarray, frame: Frame) -> None:
@@ -123,8 +118,7 @@ class Multinomial(Family):
 
     def noise_quantile(self, ranks: np.ndarray, dof: np.ndarray, level: np.ndarray) -> np.ndarray:
         null = 2 * self.n * special.entr(self._sizes / self.n).sum()
-        fitted = 1 - dof / self.outputs / self.n  # columns in the model, for each sample
-        return near_separation(special.chdtri(ranks, level), null) * (1 + _OVERFIT * fitted)
+        return near_separation(special.chdtri(ranks, level), null)
 
     @staticmethod
     def strata(y: np.ndarray) -> np.ndarray | None:

@@ -21,7 +21,7 @@ from ..search.state import Search
 _HARMFUL = 1.03
 _AGREEING = 4.0  # standard errors, which one unrelated cohort in 30,000 exceeds
 _BEYOND_CHANCE = 2.0  # standard errors of the inflation
-_UNLINKED = 1e6  # base pairs
+_UNLINKED, _APART = 1e6, 5e5  # base pairs: what is sought around the middle, and what will do
 #: Halves that lie closer may agree through LD, so they must be long and agree this well.
 _FEWEST_IF_CLOSE, _CORRELATION_IF_CLOSE = 150, 0.5
 
@@ -94,7 +94,7 @@ def _of_one(
         return Confounding(inflation)
     first, second = halves = _halves(places, np.flatnonzero(weights))
     found = agreement(design, frame, scan.means, weights, probe, halves)
-    apart = bool(places[second[0]] - places[first[-1]] >= _UNLINKED)
+    apart = bool(places[second[0]] - places[first[-1]] >= _APART)
     present = found.z > _AGREEING and (apart or _beyond_linkage(found, len(first)))
     # The inflation is rᵀ K r / rᵀ r, whose variance under noise is 2 tr((K − I)²) / n².
     chance = (2 * found.mean_square / variance / frame.n) ** 0.5

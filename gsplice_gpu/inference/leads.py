@@ -40,13 +40,11 @@ class LeadTests(NamedTuple):
 
     def widened(self, shares: np.ndarray) -> LeadTests:
         """Where only these `shares` of their statistics stand."""
-        errors = self.errors / np.sqrt(shares)
-        wald = MarginalTests((self.effects / (errors + 1e-300)) ** 2).log_p(
-            np.ones(len(shares), int)
-        )
-        return LeadTests(
-            self.effects, errors, np.where(shares < 1, np.fmax(wald, self.log_p), self.log_p)
-        )
+        errors, log_p = self.errors / np.sqrt(shares), self.log_p.copy()
+        own = (shares < 1) & (errors > 0)
+        wald = MarginalTests((self.effects[own] / errors[own]) ** 2).log_p(np.ones(own.sum(), int))
+        log_p[own] = np.maximum(wald, log_p[own])
+        return LeadTests(self.effects, errors, log_p)
 
 
 def least_squares_tests(

@@ -18,6 +18,10 @@ from ..null.model import NullModel
 from ..null.score_tests import score_statistic, tests_of_removal
 from ..search.criteria import Calibrated, Criterion
 
+#: Noise's statistics are too large by this share for each coefficient over the deviance that is
+#: left. That is about Sur and Candès's (2019) rescaling, for strong effects and for weak ones.
+_OVERFIT = 1.3
+
 
 def entry_margins(
     null: NullModel | None, fit: Fit, terms: Sequence[int], criterion: Criterion
@@ -45,8 +49,15 @@ def removal_margins(
     refunds, doubted = dict(zip(active, needed, strict=True)), [t for t in active if margins[t] < 0]
     share_of = dict(zip(active, shares * np.ones(len(active)), strict=True))
 
-    def score_needed(term: int) -> float:
-        return cast(Calibrated, criterion).score_penalty(term) / share_of[term]
+    def overfit(term: int, deviance: float) -> float:
+        if not (fit.family.separable and isinstance(criterion, Calibrated)):
+            return 1.0
+        others = len(fit.slots) - fit.working.widths_of([term])[0]
+        return 1 + _OVERFIT * others / (fit.family.n * max(deviance, fit.family.floor))
+
+    def score_needed(term: int, deviance: float) -> float:
+        plain = cast(Calibrated, criterion).score_penalty(term)
+        return plain * overfit(term, deviance) / share_of[term]
 
     tests: Iterable[tuple[int, float, float]]
     if null is None:
@@ -55,5 +66,5 @@ def removal_margins(
         tests = tests_of_removal(null, fit, doubted, score_needed)
     for term, deviance, score_margin in tests:
         ratio = criterion.neg2_log_likelihood(deviance) - whole
-        margins[term] = min(ratio - refunds[term], score_margin)
+        margins[term] = min(ratio - refunds[term] * overfit(term, deviance), score_margin)
     return np.array([margins[term] for term in active])

@@ -6,7 +6,7 @@ through the fitted values. So each is tested on the working residuals of the mod
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,11 +15,13 @@ from ..families.family import Family
 from ..families.fits.fit import Fit, Groups
 from ..families.fits.quadratic import drop_costs, effects, lost_directions
 from ..null.model import NullModel
+from ..null.variances import Variances
 from ..search.criteria import Criterion
 
 #: There is no doubt of an effect this many times its penalty, apart from what it earns on samples
 #: that it moves by a standard deviation. Beyond so many samples the factor falls toward the second.
 CLEAR, _CLEAR_AT_LAST, _MANY_SAMPLES = 2.0, 1.1, 3000
+_IF_ODD = 3.0  # more, as a surrogate overstates an effect on samples that lie in the others' tails
 
 
 class RankTests:
@@ -31,19 +33,19 @@ class RankTests:
         self._null, self._trait, self._spread, self._criterion = null, trait, spread, criterion
         self._backend = trait.frame.backend
 
-    def margins(
-        self, fit: Fit, active: Sequence[int], shares: Callable[..., np.ndarray]
-    ) -> np.ndarray:
-        """By how much each beats its penalty; inf where there is no doubt that it does.
-
-        `shares` is `Variances.shares`.
-        """
-        own = shares(active, lambda: self._tested(self._residuals_without(fit, [()])[0][0, :]))
+    def margins(self, fit: Fit, active: Sequence[int], variances: Variances | None) -> np.ndarray:
+        """By how much each beats its penalty; inf where there is no doubt that it does."""
+        own, odd = np.ones(len(active)), np.zeros(len(active), bool)
+        if variances:
+            own = variances.shares(
+                active, lambda: self._tested(self._residuals_without(fit, [()])[0][0, :])
+            )
+            odd = (own < 1) | variances.with_gaps(np.array(active))
         needed = self._criterion.refunds(fit.groups, active) / own
-        plain = fit.family is self._trait and not self._null.correction and own.min() == 1
+        plain = fit.family is self._trait and not self._null.correction and not odd.any()
         found = np.full(len(active), np.inf)
         if not (plain and self._stands_as_it_is(fit, active)):
-            doubted = self._in_doubt(fit, active, needed)
+            doubted = self._in_doubt(fit, active, needed * _IF_ODD**odd)
             if doubted.any():
                 listed = np.array(active)[doubted].tolist()
                 found[doubted] = self._score_margins(fit, listed, needed[doubted])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from copy import copy
 from typing import Self
 
@@ -160,7 +160,7 @@ class SampleLoss:
         if null is None:
             return np.full(len(terms), np.inf)
         tests = RankTests(null, self.trait.family, self.spread, criterion)
-        return tests.margins(fit, terms, self.shares)
+        return tests.margins(fit, terms, self.variances)
 
     def _among_the_called(self, fit: Fit, terms: Sequence[int], criterion: Criterion) -> np.ndarray:
         """Margins of inactive terms. Missing calls can make thousands pay, which would otherwise
@@ -175,11 +175,9 @@ class SampleLoss:
                     found[at] = share * gain - needed[terms[at]]
         return found
 
-    def shares(
-        self, terms: Sequence[int] | np.ndarray, errors: Callable[[], Array] | None = None
-    ) -> np.ndarray:
-        """`Variances.shares`."""
-        return self.variances.shares(terms, errors) if self.variances else np.ones(len(terms))
+    def shares(self, terms: Sequence[int] | np.ndarray) -> np.ndarray:
+        """How much of each one's statistic stands on its own variance."""
+        return self.variances.shares(terms) if self.variances else np.ones(len(terms))
 
     def path(self, fit: Fit, heads: Sequence[Groups], criterion: Criterion) -> list[PathRow]:
         """The criterion is of the surrogate, and the deviance is of y."""

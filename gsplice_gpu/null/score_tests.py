@@ -42,13 +42,13 @@ def score_statistic(null: NullModel, fit: Fit, group: int) -> float:
 
 
 def tests_of_removal(
-    null: NullModel, fit: Fit, groups: Sequence[int], needed: Callable[[int], float]
+    null: NullModel, fit: Fit, groups: Sequence[int], needed: Callable[[int, float], float]
 ) -> Iterator[tuple[int, float, float]]:
-    """Each active group, the deviance without it, and its score less the score `needed`."""
+    """Each active group, the deviance without it, and its score less what is `needed` there."""
     each, side_by_side = without_each(fit, groups), _SIDE_BY_SIDE if fit.working.divided else 1
 
     def test(reduced: Reduced) -> tuple[int, float, float]:
-        enough = needed(reduced.group)
+        enough = needed(reduced.group, reduced.deviance)
         return reduced.group, reduced.deviance, score_beyond(null, fit, reduced, enough) - enough
 
     while batch := list(islice(each, side_by_side)):

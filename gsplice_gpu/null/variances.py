@@ -6,7 +6,7 @@ differ from the rest. Two cheap screens find the terms that may be so, and those
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from scipy import special
 from ..backend import Array, spans
 from ..columns.basis import Frame, orthonormalise
 from ..columns.scan import Scan, all_gains
+from ..data.groups import Bucket
 from ..data.terms import Terms
 from ..designs.base import Columns
 from ..designs.choice import open_panel
@@ -23,19 +24,11 @@ from .halves import clear_of_base
 #: Levene's test makes a term suspect at this level. If all those tests average so many times what
 #: noise gives, every term is. Otherwise an excess variance needs so many standard errors to count.
 _LEVEL, _WIDESPREAD, _CLEAR = 0.05, 1.1, 2.5
+_CAP = 0.01  # the p-value at which a test is capped in that average: large effects raise them too
 #: Missing calls make a term suspect if the other samples' variance is so many times that of all, or
 #: if they follow the residuals with this χ².
 _LARGER, _FOLLOWS = 1.02, 12.0
-_COLUMNS_AT_ONCE, _TINY = 4096, 1e-300
-
-
-def rows_of(frame: Frame, block: Array) -> Array:
-    """Orthonormal rows that span those of a `block`, clear of the base."""
-    backend = frame.backend
-    basis = orthonormalise(
-        frame, block[None, ...], backend.upload(np.ones((1, block.shape[0]), bool))
-    )
-    return backend.take(basis.rows[0, ...], np.flatnonzero(backend.download(basis.strength)[0]))
+_COLUMNS_AT_ONCE, _TINY, _LEAST = 4096, 1e-300, 1e-12
 
 
 class Variances:
@@ -83,8 +76,11 @@ class Variances:
         scores = frame.n * all_gains(self._scan.with_ridge(0.0), weighted)[0]
         levels, which = np.unique(np.maximum(ranks, 1), return_inverse=True)
         chance = 1 + _CLEAR * (2 / ranks[: len(self._terms.groups)].sum()) ** 0.5
-        widespread = bool(scores.sum() > max(_WIDESPREAD, chance) * ranks.sum())
-        return widespread | (scores > special.chdtri(levels, _LEVEL)[which]), widespread
+        lines = special.chdtri(levels, [[_LEVEL], [_CAP]])[:, which]
+        widespread = bool(
+            np.minimum(scores, lines[1]).sum() > max(_WIDESPREAD, chance) * ranks.sum()
+        )
+        return widespread | (scores > lines[0]), widespread
 
     def _read(self, columns: np.ndarray) -> None:
         """For each: its χ²; that of its missing calls; and the variance among its other samples."""
@@ -111,7 +107,7 @@ class Variances:
 
     def with_gaps(self, terms: np.ndarray) -> np.ndarray:
         """Which are suspect for their missing calls."""
-        if not self._design.is_packed:
+        if not (self._design.is_packed and len(terms)):
             return np.zeros(len(terms), bool)
         each = [self._terms.members(term) for term in terms.tolist()]
         columns, starts = np.concatenate(each), np.cumsum([0, *map(len, each[:-1])])
@@ -127,58 +123,102 @@ class Variances:
     ) -> np.ndarray:
         """How much of each one's statistic stands. `errors` gives those of a model that has them
         all, (n,); otherwise each is fitted alone."""
-        terms = np.asarray(terms, int)
-        found = np.ones(len(terms))
-        if not len(terms):
-            return found
+        if not len(terms := np.asarray(terms, int)):
+            return np.ones(0)
         gaps, known = self.with_gaps(terms), {} if errors else self._known
-        suspects = np.flatnonzero(gaps | self._levene[0][terms]).tolist()
-        new = [at for at in suspects if terms[at] not in known]
-        given = errors()[None, :] if errors and new else None
-
-        def work(at: int) -> float:
-            return self._share(*self._terms.spanning([int(terms[at])]), bool(gaps[at]), given)
-
-        entries = len(self._frame.weights) * len(new)
-        known.update(zip(terms[new].tolist(), self._backend.map(work, new, entries), strict=True))
-        found[suspects] = [known[term] for term in terms[suspects].tolist()]
-        return found
+        new = (gaps | self._levene[0][terms]) & ~np.isin(terms, list(known))
+        given = errors()[None, :] if errors and new.any() else None
+        for own in set(gaps[new].tolist()):
+            buckets = self._terms.buckets(terms[new & (gaps == own)])
+            known |= self._of(buckets, own, given, own or self._levene[1])
+        return np.array([known.get(term, 1.0) for term in terms.tolist()])
 
     def of_leads(self, columns: np.ndarray, terms: np.ndarray) -> np.ndarray:
-        """The same for some columns of these terms. Only those of a term that is short can be."""
-        short, found = self._terms.subset(terms[self.shares(terms) < 1])[0], np.ones(len(columns))
-        for at in np.flatnonzero(np.isin(columns, short)).tolist():
-            found[at] = self._share(columns[at : at + 1], None, self._design.is_packed)
+        """The same for some columns of these terms, where a scan's own test is clearly wrong."""
+        gaps, found = self.with_gaps(terms), np.ones(len(columns))
+        short = self.shares(terms) < 1
+        for kind in set(gaps[short].tolist()):
+            places = np.flatnonzero(
+                np.isin(columns, self._terms.subset(terms[short & (gaps == kind)])[0])
+            )
+            own = columns[places, None]
+            known = self._of([Bucket(places, own, own >= 0)], kind, None, kind)
+            found[list(known)] = list(known.values())
         return found
 
-    def _share(
-        self, columns: np.ndarray, sums: np.ndarray | None, gaps: bool, errors: Array | None = None
-    ) -> float:
-        """Along the term's fitted effect, by the sandwich. With `gaps`, it is among the samples
-        that have a call, whose means and covariates' effects are their own."""
+    def _of(
+        self, buckets: Iterable[Bucket], gaps: bool, errors: Array | None, surely: bool
+    ) -> dict[int, float]:
+        backend, n = self._backend, len(self._frame.weights)
+        more = len(self._residuals) + gaps * len(self._frame.covariates)
+        batches = [
+            bucket[span]
+            for bucket in buckets
+            for span in spans(
+                len(bucket.groups),
+                backend.block_bytes // (8 * n * (bucket.columns.shape[1] + more)),
+            )
+        ]
+        entries = n * sum(own.columns.size for own in batches)
+        found = backend.map(lambda own: self._shares(own, gaps, errors, surely), batches, entries)
+        return {
+            term: share
+            for own, shares in zip(batches, found, strict=True)
+            for term, share in zip(own.groups.tolist(), shares.tolist(), strict=True)
+        }
+
+    def _gathered(self, bucket: Bucket, fill: np.ndarray) -> Array:
+        block = self._design.gather(bucket.columns.ravel(), fill.ravel())
+        return self._backend.xp.reshape(block, (*bucket.columns.shape, -1))
+
+    def _calls(self, bucket: Bucket) -> tuple[Array, Array]:
+        """For each term: how much of it each sample has a call for; and orthonormal rows for the
+        means and the covariates' effects of the samples that have none."""
         backend, xp, frame = self._backend, self._backend.xp, self._frame
-        block = self._design.gather(columns, self._scan.means[columns])
-        rows = rows_of(frame, block if sums is None else backend.upload(sums) @ block)
-        weights, left = frame.device_weights, self._on_device
-        effect = frame.inner(left, rows) @ rows
-        whole = xp.sum(effect**2 @ weights) + _TINY
-        errors = left - effect if errors is None else errors
-        errors = errors if self._free else left
-        usual, called = xp.sum(errors**2 @ weights), weights * 0 + 1
-        if gaps:
-            missing = xp.astype(self._design.gather(columns, 0.0 * columns - 1) < 0, xp.float64)
-            parts = self._by_column[0, columns]
-            called = 1 - backend.upload(parts / parts.sum()) @ missing
-            own = rows_of(frame, xp.concat([missing, (1 - called) * frame.device_covariates]))
-            effect, left, errors = (v - frame.inner(v, own) @ own for v in (effect, left, errors))
-        reach = weights * (xp.sum(effect**2, axis=0) if self._free else called)
-        squares = frame.n * weights * xp.sum(errors**2, axis=0) / (usual + _TINY)
-        reach = reach / (xp.sum(reach) + _TINY)
-        kept = (
-            xp.sum((effect * left) @ weights) ** 2 / (xp.sum(effect**2 @ weights) + _TINY) / whole
+        missing = xp.astype(self._gathered(bucket, -1.0 + 0 * bucket.columns) < 0, xp.float64)
+        parts = self._by_column[0, bucket.columns] * bucket.valid
+        absent = backend.upload((parts / parts.sum(axis=1, keepdims=True))[:, None]) @ missing
+        block = xp.concat([missing, absent * frame.device_covariates], axis=1)
+        return 1 - absent[:, 0, :], orthonormalise(
+            frame, block, backend.upload(np.ones(block.shape[:2], bool))
+        ).rows
+
+    def _shares(self, bucket: Bucket, gaps: bool, errors: Array | None, surely: bool) -> np.ndarray:
+        """Along each term's fitted effect, by the sandwich. With `gaps`, it is among the samples
+        that have a call. Unless it `surely` counts, an excess must be clear.
+
+        Vectors are (terms, outputs, n).
+        """
+        backend, xp, frame = self._backend, self._backend.xp, self._frame
+        block, weights = (
+            self._gathered(bucket, self._scan.means[bucket.columns]),
+            frame.device_weights,
         )
-        noise = xp.sum(reach**2) * (xp.sum(squares**2) / frame.n - 1)
-        kept, ratio, noise = map(float, backend.download_all(kept, reach @ squares, noise))
-        if not (gaps or self._levene[1] or ratio > 1 + _CLEAR * max(noise, 0) ** 0.5):
-            return 1.0
-        return float(np.clip(kept / max(ratio, _TINY), 1e-9, 1))
+        rows = orthonormalise(frame, block, backend.upload(bucket.valid), bucket.mix).rows
+
+        def inner(first: Array, second: Array) -> Array:
+            return xp.sum((first * second) @ weights, axis=1) + _TINY
+
+        effect = frame.inner(left := self._on_device[None, ...], rows) @ rows
+        errors = (left - effect if errors is None else errors[None, ...]) if self._free else left
+        whole, usual, called = inner(effect, effect), inner(errors, errors), xp.ones_like(weights)
+        if gaps:
+            called, own = self._calls(bucket)
+            effect, errors = (v - frame.inner(v, own) @ own for v in (effect, errors))
+        reach = weights * (xp.sum(effect**2, axis=1) if self._free else called)
+        reach = reach / (xp.sum(reach, axis=-1, keepdims=True) + _TINY)
+        squares = frame.n * weights * xp.sum(errors**2, axis=1) / usual[:, None]
+        noise = xp.sum(reach**2, axis=-1) * (xp.mean(frame.in_use(squares) ** 2, axis=1) - 1)
+        kept, ratio = (
+            inner(effect, left) ** 2 / inner(effect, effect),
+            xp.sum(reach * squares, axis=1),
+        )
+        whole, kept, usual, ratio, noise, called = backend.download_all(
+            whole, kept, usual, ratio, noise, called @ weights
+        )
+        usual, ratio, called = (np.maximum(own, _LEAST) for own in (usual, ratio, called))
+        found = kept / ratio / whole
+        if self._free:  # as −2 log likelihood
+            found = called * np.log1p(kept / (called * ratio * usual)) / np.log1p(whole / usual)
+        counts = surely | (ratio > 1 + _CLEAR * np.sqrt(np.maximum(noise, 0)))
+        return np.where(counts & (whole > _LEAST), np.clip(found, _LEAST, 1), 1.0)

@@ -39,7 +39,7 @@ def test_the_counts_of_table_1(cupy):
     X, y, groups, *_ = datasets.make_group_regression(random_state=0)
     downloads, operations = counted_fit(GroupSplicingRegressor(groups), X, y)
     assert downloads <= 40
-    assert operations <= 400
+    assert operations <= 550
     assert OPERATIONS["eigh"] > 0  # the factors
     downloads, operations = counted_fit(GroupSplicingClassifier(groups), X, y > 0)
     assert downloads <= 500

@@ -60,10 +60,11 @@ def test_x_goes_up_once_and_traffic_does_not_grow_with_the_groups(order, cupy, r
         GroupSplicingRegressor(3, size=3, device=meter).fit(wide, y)
         assert sum(meter.staged) == wide.nbytes
     few, many = meters.values()
-    assert len(many.downloads) <= len(few.downloads) < 120
-    assert len(many.uploads) <= len(few.uploads)
-    # The means and variances, the ranks, and the first scores: each once, outside the loop.
-    assert sum(size % 20_000 == 0 for size in many.downloads) == 3
+    # A further batch of groups may be tested on their own variance.
+    assert len(many.downloads) - 3 <= len(few.downloads) < 120
+    assert len(many.uploads) - 3 <= len(few.uploads)
+    # The means and variances, the ranks, the first scores and Levene's: each once, outside the loop.
+    assert sum(size % 20_000 == 0 for size in many.downloads) == 4
 
 
 @pytest.mark.parametrize("order", "CF")

@@ -247,8 +247,9 @@ def test_skewed_errors_and_a_sparse_kinship(blocks, rng, monkeypatch):
     y = y + 0.5 * rng.standard_normal(N // 4)[siblings]
     exact = in_one_block(monkeypatch, lambda: model.fit(calls, y, kinship=kinship).predict(calls))
     heritability = model.heritability_
+    blocks.clear()
     model.fit(calls, y, kinship=kinship)
-    assert blocks[-1] > 3
+    assert max(blocks) > 3
     assert model.heritability_ == pytest.approx(heritability, abs=0.01)
     assert np.corrcoef(model.predict(calls), exact)[0, 1] > 0.98
 

@@ -44,8 +44,9 @@ OnSweep = Callable[[int], object]
 _ROUNDS = 3
 _LARGEST_RATIO = 900  # REML stops at 999
 _NO_ERRORS = (
-    "The polygenic effect leaves no variance to the errors, so the selection may be wrong. "
-    "Duplicated samples do this, and so do very few samples, or weights that are not precisions.",
+    "The polygenic effect leaves no variance to the errors, so do not trust the heritability or "
+    "the polygenic weights. Duplicated samples do this, and so do very few samples, or weights "
+    "that are not precisions.",
 )
 
 

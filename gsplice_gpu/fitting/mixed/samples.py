@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from ...backend import Array
+from ...columns.basis import orthonormalise
 from ...families.family import Family
 from ...families.gaussian import Gaussian
 from ...null.draws import Draws
@@ -16,7 +17,6 @@ from ...null.kinship.covariance import Covariance, Kinship, MixedFit
 from ...null.kinship.few_rows import fit_rows
 from ...null.kinship.quasi import quasi_likelihood, working_response
 from ...null.kinship.spans import HeldSpan, Span
-from ...null.variances import rows_of
 from ...null.wild_values import tamed
 from ..problem import Problem, Settings
 from ..setup import set_up
@@ -124,4 +124,7 @@ class Samples:
         """Orthonormal rows for a term, clear of the base."""
         backend, (columns, sums) = self.backend, self.search.terms.spanning([term])
         block = self.problem.design.gather(columns, self.search.loss.scan.means[columns])
-        return rows_of(self.frame, block if sums is None else backend.upload(sums) @ block)
+        block = block if sums is None else backend.upload(sums) @ block
+        valid = backend.upload(np.ones((1, block.shape[0]), bool))
+        basis = orthonormalise(self.frame, block[None, ...], valid)
+        return backend.take(basis.rows[0, ...], np.flatnonzero(backend.download(basis.strength)[0]))

@@ -110,8 +110,8 @@ class Genome:
 
         That is rᵀ Φ r / rᵀ r for the pedigree's kinship Φ, but X's own kinship would add the true
         effects. Multiplying r by a random score scrambles those, and squares each entry of Φ. An
-        excess is then taken to be among first-degree relatives. It is never below 1, which a rare
-        variant or a window's minor directions would not share.
+        excess is then taken to be among first-degree relatives. A shortfall counts only beyond what
+        those can give, and so among clones: relatives' would not hold for a rare variant.
         """
         scrambled = clear_of_base(frame, residuals * self._random_scores) * frame.weights
         scrambled = scrambled[np.any(scrambled, axis=1)]
@@ -121,8 +121,10 @@ class Genome:
         if self._explained is None or self._explained[0] is not frame:
             self._explained = frame, self._mean_squares(frame.covariates * frame.weights).sum()
         excess = self._mean_squares(scrambled) / max(1 - self._explained[1], _LEAST_LEFT) - 1
-        clear = (mean := float(excess.mean())) > 2 * excess.std(ddof=1) / np.sqrt(len(excess))
-        return 1 + mean / _SIBLINGS if clear else 1.0
+        mean, error = float(excess.mean()), excess.std(ddof=1) / np.sqrt(len(excess))
+        if mean > 2 * error:
+            return 1 + mean / _SIBLINGS
+        return float(np.clip((1 + mean + error) / (1 - _SIBLINGS**2), _LEAST_LEFT, 1))
 
     def _mean_squares(self, vectors: np.ndarray) -> np.ndarray:
         """Of each vector's products with the standardised columns."""
