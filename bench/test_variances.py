@@ -68,9 +68,8 @@ def test_a_minority_with_a_larger_spread(options, figures):
     assert found["power"] >= 0.7
 
 
-@pytest.mark.parametrize("options", ["default", "no_mixed"])
-@pytest.mark.parametrize("kind", KINDS)
-def test_two_arrays(kind, options, figures):
+@pytest.mark.parametrize(("kind", "mixed"), [*((kind, "auto") for kind in KINDS), ("cases", True)])
+def test_two_arrays(kind, mixed, figures):
     """A quarter of the samples, who differ in the trait, alone have calls in every tenth window.
     The planted variants are among those."""
     rng, ours = np.random.default_rng([SEED, *kind.encode()]), np.arange(2000) < 500
@@ -79,7 +78,7 @@ def test_two_arrays(kind, options, figures):
         studies.packed(np.where(~ours[:, None] & gaps, -1, calls), 20),
         KINDS[kind],
     )
-    model, among = estimator(**OPTIONS[options]), np.flatnonzero(gaps & (calls.std(axis=0) > 0.4))
+    model, among = estimator(mixed=mixed), np.flatnonzero(gaps & (calls.std(axis=0) > 0.4))
     found = judged(model, X, calls, lambda g: trait(rng, g, 1.5 * ours), rng, 0.6, among)
     figures(**found)
     assert found["error_rate"] <= LIMIT

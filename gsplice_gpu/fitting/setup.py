@@ -79,7 +79,7 @@ def set_up(
     loss = SampleLoss(scan, fitter(working, family), terms, null, settings.guarded, test_weights)
     if settings.robust and not settings.paper:
         loss.variances = problem.variances or variances_of(
-            loss, design, partial(_tested, null, family)
+            loss, design, partial(_tested, null, loss.observed)
         )
     splicer = Splicer(
         loss=loss,
@@ -92,14 +92,26 @@ def set_up(
     return Setup(search, covariates, too_wide)
 
 
-def _tested(null: NullModel, family: Family) -> np.ndarray:
-    probes = [trait.probe for trait in null.start(family).traits]
-    rows = [own if (new := null.adjusted(own)) is None else new for own in probes]
-    return np.array(rows) if rows else np.atleast_2d(family.probe)
+def _tested(null: NullModel, fitter: Fitter) -> tuple[np.ndarray, np.ndarray | float]:
+    """As `Variances` takes them."""
+    family, frame = fitter.family, fitter.family.frame
+    if probes := [trait.probe for trait in null.start(family).traits]:
+        return np.array(
+            [own if (new := null.adjusted(own)) is None else new for own in probes]
+        ), 1.0
+    residual, curvature = family.derivatives(eta := fitter.fit(()).predictor())
+    adjusted = null.score_residuals(family, eta, len(frame.base))
+    found = family.apart(adjusted.values if adjusted else residual), family.diagonal(curvature)
+    weights = np.where(frame.weights > 0, frame.weights, 1)
+    residuals, expected = frame.backend.download_all(*found)
+    return residuals / weights, expected / weights
 
 
 def variances_of(
-    loss: SampleLoss, design: Columns, residuals: Callable[[], np.ndarray], free: bool = True
+    loss: SampleLoss,
+    design: Columns,
+    residuals: Callable[[], tuple[np.ndarray, np.ndarray | float]],
+    free: bool = True,
 ) -> Variances:
     """For the terms of a `loss`. They are not `free` where it only stands for a likelihood."""
     family, scan = loss.observed.family, loss.scan

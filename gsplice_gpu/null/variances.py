@@ -7,7 +7,7 @@ differ from the rest. Two cheap screens find the terms that may be so, and those
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import special
@@ -34,9 +34,9 @@ _COLUMNS_AT_ONCE, _TINY, _LEAST = 4096, 1e-300, 1e-12
 class Variances:
     """For the `terms` of a first read of one output, and a `frame` with no ridge.
 
-    `residuals` gives those of the base that terms are tested on, as (outputs, n). They are `free`
-    for a quantitative trait. A likelihood's variance follows its mean, so a term's own effect would
-    seem to be an unequal spread.
+    `residuals` gives those of the base that terms are tested on, as (outputs, n), and the variance
+    that the tests expect of each sample, up to a factor. They are `free` for a quantitative trait.
+    A likelihood's variance follows its mean, so a term's own effect would seem an unequal spread.
     """
 
     def __init__(
@@ -45,23 +45,28 @@ class Variances:
         scan: Scan,
         terms: Terms,
         frame: Frame,
-        residuals: Callable[[], np.ndarray],
+        residuals: Callable[[], tuple[np.ndarray, np.ndarray | float]],
         free: bool,
     ) -> None:
         self._design, self._scan, self._terms, self._frame = design, scan, terms, frame
-        self._given, self._free, self._backend = residuals, free, frame.backend
+        self._given, self._free, self._backend = cache(residuals), free, frame.backend
         self._known: dict[int, float] = {}
         self._by_column = np.full((3, design.shape[1] * design.is_packed), np.nan)
 
     @cached_property
     def _residuals(self) -> np.ndarray:
         """Each has a mean square of 1, or is 0."""
-        left = clear_of_base(self._frame, self._given())
+        left = clear_of_base(self._frame, self._given()[0])
         return left / np.sqrt(left**2 @ self._frame.weights + _TINY)[:, None]
 
     @cached_property
-    def _on_device(self) -> Array:
-        return self._backend.upload(self._residuals)
+    def _expected(self) -> np.ndarray:
+        own = self._given()[1] * np.ones(len(self._frame.weights))
+        return own / (self._frame.weights @ own + _TINY)
+
+    @cached_property
+    def _on_device(self) -> tuple[Array, Array]:
+        return self._backend.upload(self._residuals), self._backend.upload(self._expected)
 
     @cached_property
     def _levene(self) -> tuple[np.ndarray, bool]:
@@ -83,9 +88,12 @@ class Variances:
         return widespread | (scores > lines[0]), widespread
 
     def _read(self, columns: np.ndarray) -> None:
-        """For each: its χ²; that of its missing calls; and the variance among its other samples."""
+        """For each: its χ²; that of its missing calls; and its other samples' variance, over what
+        is expected."""
         frame, residuals, count = self._frame, self._residuals, len(columns)
-        vectors = np.vstack([np.ones(len(frame.weights)), np.mean(residuals**2, 0), residuals])
+        vectors = np.vstack(
+            [np.ones(len(frame.weights)), np.mean(residuals**2, 0), self._expected, residuals]
+        )
         means = self._scan.means[columns]
         panel = open_panel(self._design, frame.weighting)
         for shift in (0, 1):  # the difference is a sum over the calls
@@ -94,15 +102,15 @@ class Variances:
             np.arange(2 * count), self._backend.upload(vectors * frame.weights), True
         )
         centred, lower = np.split(self._backend.download(sums).T, 2, axis=1)
-        (share, squares), totals = (called := centred - lower)[:2], called[2:]
+        (share, squares, expected), totals = (called := centred - lower)[:3], called[3:]
         least = 0.5 / frame.n
         totals = totals - share * (residuals @ frame.weights)[:, None]
         share, totals = np.maximum(share, least), np.mean(totals**2, axis=0)
         self._by_column[:, columns] = (
-            np.sum(centred[2:] ** 2, axis=0) / (self._scan.spreads[columns] ** 2 + least**2)
+            np.sum(centred[3:] ** 2, axis=0) / (self._scan.spreads[columns] ** 2 + least**2)
             + _TINY,
             frame.n * totals / share / np.maximum(1 - share, least),
-            squares / share - totals / share**2,
+            (squares - totals / share) / np.maximum(expected, _LEAST),
         )
 
     def with_gaps(self, terms: np.ndarray) -> np.ndarray:
@@ -199,7 +207,7 @@ class Variances:
         def inner(first: Array, second: Array) -> Array:
             return xp.sum((first * second) @ weights, axis=1) + _TINY
 
-        effect = frame.inner(left := self._on_device[None, ...], rows) @ rows
+        effect = frame.inner(left := self._on_device[0][None, ...], rows) @ rows
         errors = (left - effect if errors is None else errors[None, ...]) if self._free else left
         whole, usual, called = inner(effect, effect), inner(errors, errors), xp.ones_like(weights)
         if gaps:
@@ -211,7 +219,7 @@ class Variances:
         noise = xp.sum(reach**2, axis=-1) * (xp.mean(frame.in_use(squares) ** 2, axis=1) - 1)
         kept, ratio = (
             inner(effect, left) ** 2 / inner(effect, effect),
-            xp.sum(reach * squares, axis=1),
+            xp.sum(reach * squares, axis=1) / (reach @ self._on_device[1] + _TINY),
         )
         whole, kept, usual, ratio, noise, called = backend.download_all(
             whole, kept, usual, ratio, noise, called @ weights

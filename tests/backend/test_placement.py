@@ -63,7 +63,7 @@ def test_x_goes_up_once_and_traffic_does_not_grow_with_the_groups(order, cupy, r
     # A further batch of groups may be tested on their own variance.
     assert len(many.downloads) - 3 <= len(few.downloads) < 120
     assert len(many.uploads) - 3 <= len(few.uploads)
-    # The means and variances, the ranks, the first scores and Levene's: each once, outside the loop.
+    # The means and variances, the ranks, the first scores and Levene's: each once.
     assert sum(size % 20_000 == 0 for size in many.downloads) == 4
 
 

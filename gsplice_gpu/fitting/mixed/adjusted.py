@@ -83,8 +83,8 @@ class Adjusted(ABC):
         samples, loss = self.samples, self.samples.search.loss
         tests, errors = self._errors_under(fit, samples.search), self._errors(fit, 1.0)
 
-        def residuals() -> np.ndarray:
-            return (errors if (new := tests.adjusted(errors)) is None else new)[None]
+        def residuals() -> tuple[np.ndarray, float]:
+            return (errors if (new := tests.adjusted(errors)) is None else new)[None], 1.0
 
         found = variances_of(loss, samples.problem.design, residuals, not samples.family)
         return found if samples.given[0].robust else None
