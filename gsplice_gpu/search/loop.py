@@ -94,13 +94,16 @@ class Loop:
         self._refused |= dict.fromkeys(moves, frozenset(self.fit.groups))
         return bool(moves)
 
+    def _unwanted(self) -> set[int]:
+        return self._barred.union(move.entering[0] for move in self._refused if not move.leaving)
+
     def _swept(self) -> bool:
         """Make a sweep's moves all at once. If that fails make fewer, and refuse one that fails
         alone."""
         if self._settled is self.fit:
             return False
         splicer, sweep = self.search.splicer, self._sweep()
-        steps = sweep.descent(self._sizes, self._barred, self._refused)[: self._longest]
+        steps = sweep.descent(self._sizes, self._unwanted(), self._refused)[: self._longest]
         if not steps:
             self._settled = self.fit
             return False
@@ -200,8 +203,7 @@ class Loop:
     def _along_the_path(self) -> bool:
         """Write the path around the model, and move to its best row."""
         search, size = self.search, self.search.splicer.size(self.fit)
-        refused = (move.entering[0] for move in self._refused if not move.leaving)
-        sweep, unwanted = self._sweep(), self._barred.union(refused)
+        sweep, unwanted = self._sweep(), self._unwanted()
         write_path(search, sweep, next_groups(search, sweep, self._sizes[-1] - size, unwanted))
         best, rows = search.best_size(), search.steps
         clear = rows[size].criterion - rows[best].criterion > abs(best - size) * sweep.resolution
