@@ -39,6 +39,7 @@ LAYERS = {
     ],
     ("null",): [
         "model draws wild_values halves",
+        "copies",
         "ranks score_tests surrogate variances",
         "kinship",
     ],

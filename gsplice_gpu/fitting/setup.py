@@ -79,7 +79,7 @@ def set_up(
     loss = SampleLoss(scan, fitter(working, family), terms, null, settings.guarded, test_weights)
     if settings.robust and not settings.paper:
         loss.variances = problem.variances or variances_of(
-            loss, design, partial(_tested, null, loss.observed)
+            loss, design, partial(_tested, null, loss.observed), places=problem.places
         )
     splicer = Splicer(
         loss=loss,
@@ -112,12 +112,15 @@ def variances_of(
     design: Columns,
     residuals: Callable[[], tuple[np.ndarray, np.ndarray | float]],
     free: bool = True,
+    places: np.ndarray | None = None,
 ) -> Variances:
     """For the terms of a `loss`. They are not `free` where it only stands for a likelihood."""
     family, scan = loss.observed.family, loss.scan
     frame = replace(family.frame, ridge=0.0) if family.frame.ridge else family.frame
     scan = scan.outputs[0] if isinstance(scan, StackedScan) else scan
-    return Variances(design, scan, loss.terms, frame, residuals, free and bool(family.traits))
+    return Variances(
+        design, scan, loss.terms, frame, residuals, free and bool(family.traits), places
+    )
 
 
 def draws_for(problem: Problem) -> Draws:

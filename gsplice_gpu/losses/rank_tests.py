@@ -40,9 +40,14 @@ class RankTests:
             own = variances.shares(
                 active, lambda: self._tested(self._residuals_without(fit, [()])[0][0, :])
             )
-            odd = (own < 1) | variances.with_gaps(np.array(active))
+            odd = (own < variances.of_copies) | variances.with_gaps(np.array(active))
         needed = self._criterion.refunds(fit.groups, active) / own
-        plain = fit.family is self._trait and not self._null.correction and not odd.any()
+        plain = (
+            fit.family is self._trait
+            and not self._null.correction
+            and not odd.any()
+            and own.min() == 1
+        )
         found = np.full(len(active), np.inf)
         if not (plain and self._stands_as_it_is(fit, active)):
             doubted = self._in_doubt(fit, active, needed * _IF_ODD**odd)

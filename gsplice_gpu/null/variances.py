@@ -2,6 +2,7 @@
 
 That happens if the errors' spread follows the term, or if the samples that have a call for it
 differ from the rest. Two cheap screens find the terms that may be so, and those are tested again.
+Duplicated samples overstate all the statistics alike.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from ..data.groups import Bucket
 from ..data.terms import Terms
 from ..designs.base import Columns
 from ..designs.choice import open_panel
+from .copies import copies
 from .halves import clear_of_base
 
 #: Levene's test makes a term suspect at this level. If all those tests average so many times what
@@ -28,6 +30,7 @@ _CAP = 0.01  # the p-value at which a test is capped in that average: large effe
 #: Missing calls make a term suspect if the other samples' variance is so many times that of all, or
 #: if they follow the residuals with this χ².
 _LARGER, _FOLLOWS = 1.02, 12.0
+_HARMLESS = 0.995
 _COLUMNS_AT_ONCE, _TINY, _LEAST = 4096, 1e-300, 1e-12
 
 
@@ -37,6 +40,7 @@ class Variances:
     `residuals` gives those of the base that terms are tested on, as (outputs, n), and the variance
     that the tests expect of each sample, up to a factor. They are `free` for a quantitative trait.
     A likelihood's variance follows its mean, so a term's own effect would seem an unequal spread.
+    With the variants' `places`, samples of the same genotypes may have alike errors.
     """
 
     def __init__(
@@ -47,7 +51,9 @@ class Variances:
         frame: Frame,
         residuals: Callable[[], tuple[np.ndarray, np.ndarray | float]],
         free: bool,
+        places: np.ndarray | None,
     ) -> None:
+        self._places = places
         self._design, self._scan, self._terms, self._frame = design, scan, terms, frame
         self._given, self._free, self._backend = cache(residuals), free, frame.backend
         self._known: dict[int, float] = {}
@@ -67,6 +73,19 @@ class Variances:
     @cached_property
     def _on_device(self) -> tuple[Array, Array]:
         return self._backend.upload(self._residuals), self._backend.upload(self._expected)
+
+    @cached_property
+    def of_copies(self) -> float:
+        """The share of every statistic that stands, when copies count as one cluster."""
+        if self._places is None or not self._design.is_packed:
+            return 1.0
+        first, weighted = (
+            copies(self._design, self._scan, self._places),
+            self._residuals * self._frame.weights,
+        )
+        clustered = sum(np.sum(np.bincount(first, own) ** 2) for own in weighted)
+        share = float(np.sum(weighted**2) / (clustered + _TINY))
+        return share if 0 < share < _HARMLESS else 1.0
 
     @cached_property
     def _levene(self) -> tuple[np.ndarray, bool]:
@@ -139,12 +158,12 @@ class Variances:
         for own in set(gaps[new].tolist()):
             buckets = self._terms.buckets(terms[new & (gaps == own)])
             known |= self._of(buckets, own, given, own or self._levene[1])
-        return np.array([known.get(term, 1.0) for term in terms.tolist()])
+        return self.of_copies * np.array([known.get(term, 1.0) for term in terms.tolist()])
 
     def of_leads(self, columns: np.ndarray, terms: np.ndarray) -> np.ndarray:
         """The same for some columns of these terms, where a scan's own test is clearly wrong."""
         gaps, found = self.with_gaps(terms), np.ones(len(columns))
-        short = self.shares(terms) < 1
+        short = self.shares(terms) < self.of_copies
         for kind in set(gaps[short].tolist()):
             places = np.flatnonzero(
                 np.isin(columns, self._terms.subset(terms[short & (gaps == kind)])[0])
@@ -152,7 +171,7 @@ class Variances:
             own = columns[places, None]
             known = self._of([Bucket(places, own, own >= 0)], kind, None, kind)
             found[list(known)] = list(known.values())
-        return found
+        return self.of_copies * found
 
     def _of(
         self, buckets: Iterable[Bucket], gaps: bool, errors: Array | None, surely: bool

@@ -110,6 +110,20 @@ def test_duplicates_and_replicate_plots(lines, shared):
     assert 0.6 < model.inflation_ < 1.2
 
 
+@settings(max_examples=10)
+@given(st.integers(0, 10**6))
+def test_copies_are_found_through_missing_calls_and_count_once(seed):
+    rng, rows = np.random.default_rng(seed), np.arange(600) % 400
+    calls = rng.binomial(2, 0.4, (400, 400))[rows]
+    y = (calls[:400, 0] + rng.normal(size=400))[rows]
+    X = packed(np.where(rng.random(calls.shape) < 0.005, -1, calls), 4)
+    model = GroupSplicingRegressor(mixed=False).fit(X, y)
+    error = model.summary()["lead_se"].iloc[0]
+    assert error / sm.OLS(y, sm.add_constant(calls[:, 0])).fit().bse[1] == pytest.approx(
+        (5 / 3) ** 0.5, rel=0.1
+    )
+
+
 def test_noise_does_not_finish_the_separation_of_classes():
     rng = np.random.default_rng(6)
     for _ in range(6):
