@@ -10,6 +10,7 @@ from .draws import SEED
 
 #: Two samples are copies if they agree at all the variants of any band. Others do so once in 10¹².
 _BANDS, _EACH, _MOST_MISSING = 6, 30, 7
+_GAP = -64.0  # a missing call, which outweighs all the others of a band
 _COMMON = 0.6  # a variant's least deviation
 _SHORTEST = 5e6  # base pairs: within fewer, unrelated people may have the same haplotypes
 
@@ -23,13 +24,11 @@ def copies(design: Columns, scan: Scan, places: np.ndarray) -> np.ndarray:
     if len(common) < _BANDS * _EACH or np.ptp(places[common]) < _SHORTEST:
         return first
     chosen = common[np.linspace(0, len(common) - 1, _BANDS * _EACH).astype(int)]
-    factors = backend.upload(1.0 * np.random.default_rng(SEED).integers(1 << 46, size=_EACH))
-    keys = []
+    factors = np.random.default_rng(SEED).integers(1 << 41, size=_EACH)  # whose sums are exact
+    factors = backend.upload(np.array([factors, np.ones(_EACH)]))
     for band in chosen.reshape(_EACH, _BANDS).T:
-        calls = xp.round(design.gather(band, np.full(_EACH, -1.0)))
-        gaps = xp.sum(xp.astype(calls < 0, xp.int8), axis=0)
-        keys.append(xp.where(gaps > _MOST_MISSING, xp.nan, factors @ calls))
-    for key in backend.download(xp.stack(keys)):
+        key, total = backend.download(factors @ xp.round(design.gather(band, np.full(_EACH, _GAP))))
+        key = np.where(total < _MOST_MISSING * _GAP, np.nan, key)
         sets = np.unique(key, return_inverse=True, equal_nan=False)[1]
         np.minimum.at(least := np.full(len(first), len(first)), sets, first)
         np.minimum.at(first, first.copy(), least[sets])

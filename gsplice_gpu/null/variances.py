@@ -25,12 +25,12 @@ from .halves import clear_of_base
 
 #: Levene's test makes a term suspect at this level. If all those tests average so many times what
 #: noise gives, every term is. Otherwise an excess variance needs so many standard errors to count.
-_LEVEL, _WIDESPREAD, _CLEAR = 0.05, 1.1, 2.5
+_LEVEL, _WIDESPREAD, _CLEAR = 0.002, 1.1, 2.5
 _CAP = 0.01  # the p-value at which a test is capped in that average: large effects raise them too
 #: Missing calls make a term suspect if the other samples' variance is so many times that of all, or
 #: if they follow the residuals with this χ².
 _LARGER, _FOLLOWS = 1.02, 12.0
-_HARMLESS = 0.995
+_COMPLETE, _HARMLESS = 0.9999, 0.995  # a call rate; and a share that copies leave
 _COLUMNS_AT_ONCE, _TINY, _LEAST = 4096, 1e-300, 1e-12
 
 
@@ -57,7 +57,7 @@ class Variances:
         self._design, self._scan, self._terms, self._frame = design, scan, terms, frame
         self._given, self._free, self._backend = cache(residuals), free, frame.backend
         self._known: dict[int, float] = {}
-        self._by_column = np.full((3, design.shape[1] * design.is_packed), np.nan)
+        self._by_column = np.full((2, design.shape[1] * design.is_packed), np.nan)
 
     @cached_property
     def _residuals(self) -> np.ndarray:
@@ -106,31 +106,42 @@ class Variances:
         )
         return widespread | (scores > lines[0]), widespread
 
+    def _sums(self, columns: np.ndarray, shift: int, vectors: np.ndarray) -> np.ndarray:
+        """Over each one's calls: weighted `vectors` times the call less its mean and `shift`."""
+        frame, means = self._frame, self._scan.means[columns] + shift
+        panel = open_panel(self._design, frame.weighting).with_columns(self._design, columns, means)
+        weighted = self._backend.upload(vectors * frame.weights)
+        return self._backend.download(panel.products(np.arange(len(columns)), weighted, True)).T
+
     def _read(self, columns: np.ndarray) -> None:
-        """For each: its χ²; that of its missing calls; and its other samples' variance, over what
-        is expected."""
-        frame, residuals, count = self._frame, self._residuals, len(columns)
-        vectors = np.vstack(
-            [np.ones(len(frame.weights)), np.mean(residuals**2, 0), self._expected, residuals]
+        """For each: the χ² of its missing calls, and the other samples' variance over what is
+        expected."""
+        frame, residuals, ones = (
+            self._frame,
+            self._residuals,
+            np.ones((1, len(self._frame.weights))),
         )
-        means = self._scan.means[columns]
-        panel = open_panel(self._design, frame.weighting)
-        for shift in (0, 1):  # the difference is a sum over the calls
-            panel = panel.with_columns(self._design, columns, means + shift)
-        sums = panel.products(
-            np.arange(2 * count), self._backend.upload(vectors * frame.weights), True
+        self._by_column[:, columns] = [[0], [1]]
+        if not len(columns := columns[-self._sums(columns, 1, ones)[0] < _COMPLETE]):
+            return
+        vectors = np.vstack([ones, np.mean(residuals**2, axis=0), self._expected, residuals])
+        share, squares, expected, *totals = self._sums(columns, 0, vectors) - self._sums(
+            columns, 1, vectors
         )
-        centred, lower = np.split(self._backend.download(sums).T, 2, axis=1)
-        (share, squares, expected), totals = (called := centred - lower)[:3], called[3:]
-        least = 0.5 / frame.n
-        totals = totals - share * (residuals @ frame.weights)[:, None]
-        share, totals = np.maximum(share, least), np.mean(totals**2, axis=0)
+        share = np.maximum(share, _LEAST)
+        means = (
+            np.mean((totals - share * (residuals @ frame.weights)[:, None]) ** 2, axis=0) / share
+        )
         self._by_column[:, columns] = (
-            np.sum(centred[3:] ** 2, axis=0) / (self._scan.spreads[columns] ** 2 + least**2)
-            + _TINY,
-            frame.n * totals / share / np.maximum(1 - share, least),
-            (squares - totals / share) / np.maximum(expected, _LEAST),
+            frame.n * means / np.maximum(1 - share, 1 - _COMPLETE),
+            (squares - means) / np.maximum(expected, _LEAST),
         )
+
+    def _parts(self, columns: np.ndarray) -> np.ndarray:
+        """What each counts for in its term: its own score."""
+        return (
+            self._scan.first_products[columns] / (self._scan.spreads[columns] + _LEAST)
+        ) ** 2 + _TINY
 
     def with_gaps(self, terms: np.ndarray) -> np.ndarray:
         """Which are suspect for their missing calls."""
@@ -141,8 +152,8 @@ class Variances:
         new = np.unique(columns[np.isnan(self._by_column[0, columns])])
         for span in spans(len(new), _COLUMNS_AT_ONCE):
             self._read(new[span])
-        scores, follows, variances = self._by_column[:, columns]
-        larger = np.add.reduceat(scores * (variances - _LARGER), starts) > 0
+        follows, variances = self._by_column[:, columns]
+        larger = np.add.reduceat(self._parts(columns) * (variances - _LARGER), starts) > 0
         return larger | (np.maximum.reduceat(follows, starts) > _FOLLOWS)
 
     def shares(
@@ -203,7 +214,7 @@ class Variances:
         means and the covariates' effects of the samples that have none."""
         backend, xp, frame = self._backend, self._backend.xp, self._frame
         missing = xp.astype(self._gathered(bucket, -1.0 + 0 * bucket.columns) < 0, xp.float64)
-        parts = self._by_column[0, bucket.columns] * bucket.valid
+        parts = self._parts(bucket.columns) * bucket.valid
         absent = backend.upload((parts / parts.sum(axis=1, keepdims=True))[:, None]) @ missing
         block = xp.concat([missing, absent * frame.device_covariates], axis=1)
         return 1 - absent[:, 0, :], orthonormalise(
