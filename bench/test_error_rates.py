@@ -80,7 +80,7 @@ def test_case_control_noise(cases, frequency, size, effects, figures):
 @pytest.mark.parametrize("cause", ["covariate", "unlisted", "genotype"])
 def test_unequal_variances(cause, effects, real_data, figures):
     """The spread follows the first principal component, given as a covariate or not; or one
-    variant. Only the first is promised."""
+    variant."""
     (X, size, components), rng = design("mice with PCs"), np.random.default_rng(2026)
     pc = components[:, -1]
 
@@ -91,7 +91,7 @@ def test_unequal_variances(cause, effects, real_data, figures):
     covariates = pc if cause == "covariate" else None
     entered = rate(GroupSplicingRegressor(size, effects=effects, mixed=False), X, trait, covariates)
     figures(entered=entered)
-    assert cause != "covariate" or entered <= LIMIT
+    assert entered <= LIMIT
 
 
 @pytest.mark.parametrize("share", [0.015, 0.15])

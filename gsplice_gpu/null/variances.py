@@ -16,6 +16,7 @@ from scipy import special
 from ..backend import Array, spans
 from ..columns.basis import Frame, orthonormalise
 from ..columns.scan import Scan, all_gains
+from ..columns.working_set import open_rows
 from ..data.groups import Bucket
 from ..data.terms import Terms
 from ..designs.base import Columns
@@ -205,15 +206,24 @@ class Variances:
             for term, share in zip(own.groups.tolist(), shares.tolist(), strict=True)
         }
 
-    def _gathered(self, bucket: Bucket, fill: np.ndarray) -> Array:
-        block = self._design.gather(bucket.columns.ravel(), fill.ravel())
-        return self._backend.xp.reshape(block, (*bucket.columns.shape, -1))
+    def _effects(self, bucket: Bucket) -> Array:
+        """Each term's fitted values alone, as (terms, outputs, n)."""
+        frame, count = self._frame, len(bucket.groups)
+        rows = open_rows(self._design, frame, self._scan.means, True)
+        members = rows.extend([bucket])
+        ranks = [len(members[term].factor) for term in bucket.groups.tolist()]
+        owners = np.repeat(np.arange(-1, count), [len(frame.base), *ranks])
+        gradient = rows.correlate(self._on_device[0] * frame.device_weights, rough=True)
+        coef = gradient * (owners == np.arange(count)[:, None, None])
+        effects = rows.combine(coef.reshape(-1, len(owners)), rough=True)
+        return self._backend.xp.reshape(effects, (count, len(gradient), -1))
 
     def _calls(self, bucket: Bucket) -> tuple[Array, Array]:
         """For each term: how much of it each sample has a call for; and orthonormal rows for the
         means and the covariates' effects of the samples that have none."""
         backend, xp, frame = self._backend, self._backend.xp, self._frame
-        missing = xp.astype(self._gathered(bucket, -1.0 + 0 * bucket.columns) < 0, xp.float64)
+        calls = self._design.gather(bucket.columns.ravel(), np.full(bucket.columns.size, -1.0))
+        missing = xp.astype(xp.reshape(calls, (*bucket.columns.shape, -1)) < 0, xp.float64)
         parts = self._parts(bucket.columns) * bucket.valid
         absent = backend.upload((parts / parts.sum(axis=1, keepdims=True))[:, None]) @ missing
         block = xp.concat([missing, absent * frame.device_covariates], axis=1)
@@ -228,16 +238,15 @@ class Variances:
         Vectors are (terms, outputs, n).
         """
         backend, xp, frame = self._backend, self._backend.xp, self._frame
-        block, weights = (
-            self._gathered(bucket, self._scan.means[bucket.columns]),
+        weights, left, effect = (
             frame.device_weights,
+            self._on_device[0][None, ...],
+            self._effects(bucket),
         )
-        rows = orthonormalise(frame, block, backend.upload(bucket.valid), bucket.mix).rows
 
         def inner(first: Array, second: Array) -> Array:
             return xp.sum((first * second) @ weights, axis=1) + _TINY
 
-        effect = frame.inner(left := self._on_device[0][None, ...], rows) @ rows
         errors = (left - effect if errors is None else errors[None, ...]) if self._free else left
         whole, usual, called = inner(effect, effect), inner(errors, errors), xp.ones_like(weights)
         if gaps:
