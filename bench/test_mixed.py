@@ -78,7 +78,7 @@ def families_held_out(trait, seed):
     return windows, *((X[rows], y[rows]) for rows in (measured & ~out, measured & out))
 
 
-@pytest.mark.parametrize(("trait", "floor"), [("CD8", 0.51), ("MCH", 0.39)])
+@pytest.mark.parametrize(("trait", "floor"), [("CD8", 0.51), ("MCH", 0.41)])
 def test_prediction(trait, floor, figures):
     rows = []
     for seed in range(10):

@@ -51,9 +51,11 @@ class AroundLoci(Adjusted):
         fit = samples.linear(rest, span, *given, None if self._structured else 0.0)
         errors = self._errors(fit, self._gamma_outside(self._left_out, fit))
         inflation = self._genome.inflation(samples.frame, errors[None])
-        self._select_on(
-            replace(samples.plain, y=fit.fixed + errors), samples.search, fit, inflation
-        )
+        fixed, backend = fit.fixed, samples.backend
+        if span is not samples.base:  # a major term keeps the standing that its own γ gave it
+            before = map(backend.upload, (self.problem.y[None], samples.weights))
+            (fixed,) = backend.download(span.fit(*before)[1])
+        self._select_on(replace(samples.plain, y=fixed + errors), samples.search, fit, inflation)
 
     def _residual(self) -> np.ndarray:
         return self.samples.search.loss.trait.family.probe

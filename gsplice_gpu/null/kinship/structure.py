@@ -124,7 +124,7 @@ class Genome:
         mean, error = float(excess.mean()), excess.std(ddof=1) / np.sqrt(len(excess))
         if mean > 2 * error:
             return 1 + mean / _SIBLINGS
-        return float(np.clip((1 + mean + error) / (1 - _SIBLINGS**2), _LEAST_LEFT, 1))
+        return float(np.clip(1 + mean + error, _LEAST_LEFT, 1))
 
     def _mean_squares(self, vectors: np.ndarray) -> np.ndarray:
         """Of each vector's products with the standardised columns."""
