@@ -110,8 +110,8 @@ class Genome:
 
         That is rᵀ Φ r / rᵀ r for the pedigree's kinship Φ, but X's own kinship would add the true
         effects. Multiplying r by a random score scrambles those, and squares each entry of Φ. An
-        excess is then taken to be among first-degree relatives. A shortfall counts only beyond what
-        those can give, and so among clones: relatives' would not hold for a rare variant.
+        excess is then taken to be among first-degree relatives. A shortfall is taken to be among
+        clones, since more would not hold for a rare variant or a window's minor directions.
         """
         scrambled = clear_of_base(frame, residuals * self._random_scores) * frame.weights
         scrambled = scrambled[np.any(scrambled, axis=1)]
