@@ -126,6 +126,8 @@ def by_criterion(
     search: Search, settings: Settings, start: Fit | None = None
 ) -> Task[tuple[Search, Fit]]:
     """The search that has the path, and the chosen model as a fit of its loss."""
+    if settings.guarded and search.loss.variances:
+        search.loss.variances.prepare()
     fit = search.loss.fit(start.groups if start else search.splicer.forced, start)
     search, limit = search.on(search.loss.starting_at(fit)), _size_limit(search, settings)
     if settings.literal:

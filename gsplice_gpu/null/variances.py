@@ -8,6 +8,7 @@ Duplicated samples overstate all the statistics alike.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from functools import cache, cached_property
 
 import numpy as np
@@ -67,13 +68,28 @@ class Variances:
         return left / np.sqrt(left**2 @ self._frame.weights + _TINY)[:, None]
 
     @cached_property
-    def _expected(self) -> np.ndarray:
-        own = self._given()[1] * np.ones(len(self._frame.weights))
-        return own / (self._frame.weights @ own + _TINY)
+    def _on_device(self) -> tuple[Array, Array, Array]:
+        """The residuals; the variance expected, with a mean of 1; and what `_read` sums."""
+        weights, residuals = self._frame.weights, self._residuals
+        expected = self._given()[1] * np.ones(len(weights))
+        expected /= weights @ expected + _TINY
+        centred = residuals - (residuals @ weights)[:, None]
+        summed = weights * np.vstack([weights**0, np.mean(centred**2, axis=0), expected, centred])
+        return (
+            self._backend.upload(residuals),
+            self._backend.upload(expected),
+            self._backend.upload(summed),
+        )
 
-    @cached_property
-    def _on_device(self) -> tuple[Array, Array]:
-        return self._backend.upload(self._residuals), self._backend.upload(self._expected)
+    def prepare(self) -> None:
+        """Do now what is done once, so that no sweep waits for it."""
+        _ = (
+            self._on_device,
+            self._levene,
+            self.of_copies,
+            self._frame.device_covariates,
+            self._frame.uniform,
+        )
 
     @cached_property
     def of_copies(self) -> float:
@@ -107,36 +123,24 @@ class Variances:
         )
         return widespread | (scores > lines[0]), widespread
 
-    def _sums(self, columns: np.ndarray, shift: int, vectors: np.ndarray) -> np.ndarray:
-        """Over each one's calls: weighted `vectors` times the call less its mean and `shift`."""
-        frame, means = self._frame, self._scan.means[columns] + shift
-        panel = open_panel(self._design, frame.weighting).with_columns(self._design, columns, means)
-        weighted = self._backend.upload(vectors * frame.weights)
-        return self._backend.download(panel.products(np.arange(len(columns)), weighted, True)).T
-
     def _read(self, columns: np.ndarray) -> None:
         """For each: the χ² of its missing calls, and the other samples' variance over what is
         expected."""
-        frame, residuals, ones = (
-            self._frame,
-            self._residuals,
-            np.ones((1, len(self._frame.weights))),
-        )
-        self._by_column[:, columns] = [[0], [1]]
-        if not len(columns := columns[-self._sums(columns, 1, ones)[0] < _COMPLETE]):
+        vectors, self._by_column[:, columns] = self._on_device[2], [[0], [1]]
+        panel = open_panel(self._design, self._frame.weighting)
+        panel = panel.with_columns(self._design, columns, self._scan.means[columns])
+        lower, download = copy(panel), self._backend.download
+        lower.means = panel.means + 1  # so the difference is a sum over the calls
+        rates = -download(lower.products(np.arange(len(columns)), vectors[:1, :], True))[:, 0]
+        if not len(places := np.flatnonzero(rates < _COMPLETE)):
             return
-        vectors = np.vstack([ones, np.mean(residuals**2, axis=0), self._expected, residuals])
-        share, squares, expected, *totals = self._sums(columns, 0, vectors) - self._sums(
-            columns, 1, vectors
-        )
-        share = np.maximum(share, _LEAST)
-        means = (
-            np.mean((totals - share * (residuals @ frame.weights)[:, None]) ** 2, axis=0) / share
-        )
-        self._by_column[:, columns] = (
-            frame.n * means / np.maximum(1 - share, 1 - _COMPLETE),
-            (squares - means) / np.maximum(expected, _LEAST),
-        )
+        called = download(
+            panel.products(places, vectors, True) - lower.products(places, vectors, True)
+        ).T
+        (share, squares, expected), totals = np.maximum(called[:3], _LEAST), called[3:]
+        means = np.mean(totals**2, axis=0) / share
+        follows = self._frame.n * means / np.maximum(1 - share, 1 - _COMPLETE)
+        self._by_column[:, columns[places]] = follows, (squares - means) / expected
 
     def _parts(self, columns: np.ndarray) -> np.ndarray:
         """What each counts for in its term: its own score."""

@@ -103,8 +103,9 @@ def test_a_mixed_model_predicts_as_the_hosts(case, count, monkeypatch):
 def test_x_that_does_not_fit_crosses_once_for_each_sweep(case, metered, monkeypatch):
     monkeypatch.setattr(choice, "resident_budget", lambda *_: 0)
     meter, size = metered(case, 100)[1], P * 2005
-    # Candidates cross once more as they join the working set, and one pass seeks LD proxies.
-    passes = (meter.sweeps()["bytes of X"] / size - 0.1).apply(np.ceil)
+    # Candidates cross as they join the working set, and again for their call rates. One pass seeks
+    # LD proxies.
+    passes = (meter.sweeps()["bytes of X"] / size - 0.2).apply(np.ceil)
     assert len(passes) >= 3
     assert passes.max() <= 2
     assert len(passes) / 2 <= passes.sum() <= len(passes) + 1

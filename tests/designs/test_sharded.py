@@ -181,7 +181,8 @@ def test_bytes_per_pass_do_not_grow_with_p(client, monkeypatch):
 
     def metered(design, function, targets, *args):
         results = run(design, function, targets, *args)
-        if function.__name__ == "best" and args[0] is not None:
+        # The groups' own tests, at the end, bring back every score.
+        if function.__name__ == "best" and args[0] is not None and args[2] < design.shape[1] // 3:
             traffic[design.shape[1]] = len(pickle.dumps((args, results))) / len(args[0])
         return results
 
@@ -318,9 +319,10 @@ def test_a_mixed_model_uses_the_columns_in_no_group_too(client, tmp_path, rng):
     trait = polygenic(rng, calls, rng.standard_normal(300), 0.6) + 1.5 * calls[:, 52]
     groups = {g: range(5 * g, 5 * g + 7) for g in range(5, 30)}  # which overlap
     write_plink(tmp_path / "s", calls, trait)
-    local = GroupSplicingRegressor(groups, mixed=True, effects="all").fit(calls, trait)
+    local = GroupSplicingRegressor(groups, mixed=True, effects="all", locus_kb=0).fit(calls, trait)
     for spread in (da.from_array(calls, chunks=(300, 50)), read_plink(tmp_path / "s")):
         model = clone(local).fit(spread, trait)
         assert model.device_.startswith("dask")
         assert model.heritability_ == pytest.approx(local.heritability_, abs=2e-3)
+        assert set(model.selected_groups_) == set(local.selected_groups_)
         np.testing.assert_allclose(model.predict(spread), local.predict(calls), atol=0.02)

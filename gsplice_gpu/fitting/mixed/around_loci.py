@@ -41,8 +41,9 @@ class AroundLoci(Adjusted):
         if structured and len(axes := genome.axes(samples.frame, self._residual())):
             self.samples = samples = samples.with_covariates(columns.scores(axes).T)
             structured = genome.is_structured(samples.frame, self._residual())
+        self._structured = structured
         self._test_each_part()
-        self._left_out, self._structured = self._loci(), structured
+        self._left_out = self._loci()
         self._adjust(samples.base)
 
     def _adjust(self, span: Span) -> None:
@@ -50,12 +51,17 @@ class AroundLoci(Adjusted):
         given = samples.response, samples.weights * samples.curvature
         fit = samples.linear(rest, span, *given, None if self._structured else 0.0)
         errors = self._errors(fit, self._gamma_outside(self._left_out, fit))
-        inflation = self._genome.inflation(samples.frame, errors[None])
+        inflation = self._inflation_of(errors[None])
         fixed, backend = fit.fixed, samples.backend
         if span is not samples.base:  # a major term keeps the standing that its own γ gave it
             before = map(backend.upload, (self.problem.y[None], samples.weights))
             (fixed,) = backend.download(span.fit(*before)[1])
         self._select_on(replace(samples.plain, y=fixed + errors), samples.search, fit, inflation)
+
+    def _inflation_of(self, residuals: np.ndarray) -> float:
+        """With no sign of structure, a shortfall is chance."""
+        found = self._genome.inflation(self.samples.frame, residuals)
+        return found if self._structured else max(found, 1.0)
 
     def _residual(self) -> np.ndarray:
         return self.samples.search.loss.trait.family.probe
@@ -73,10 +79,10 @@ class AroundLoci(Adjusted):
         assert self.null.weights is not None
         self._by_part, plain = genome.by_part(self.null.weights), self._residual()[None]
         self._residuals = clear_of_base(frame, self._errors(self.null, self._gamma) + self._by_part)
-        self._inflation = genome.inflation(frame, self._residuals)
+        self._inflation = self._inflation_of(self._residuals)
         inflations = np.full(genome.count + 1, self._inflation)
         if genome.is_spanned_by(self.samples.problem.index):
-            inflations[-1] = genome.inflation(frame, plain)
+            inflations[-1] = self._inflation_of(plain)
         self._test(
             self.samples.search, np.vstack([self._residuals, plain]), inflations, genome.parts
         )

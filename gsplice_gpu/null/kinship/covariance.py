@@ -29,7 +29,7 @@ _FEWEST_STEPS, _MOST_STEPS = 3, 300
 _PROBES, _MOST_PROBES = 2e9, 11
 #: If A takes fewer multiplications than this to make, its own eigenvalues replace those vectors.
 EXPLICIT_BELOW, _AT_ONCE = 1e10, 64
-_EXPLAINED = 1e-13
+_EXPLAINED, _SPARE = 1e-13, 4
 
 
 class Kinship(Protocol):
@@ -108,15 +108,20 @@ class Covariance:
         return self._chains(signs)
 
     def _spectrum(self) -> Spectrum:
-        """From A itself."""
-        backend, units = self._backend, np.eye(len(self._used))[self._used]
-        rows = [
-            backend.download(
-                self._projected(self._times(self._projected(backend.upload(units[own]))))
-            )
-            for own in spans(len(units), _AT_ONCE)
-        ]
-        return Spectrum(np.linalg.eigvalsh(np.vstack(rows)[:, self._used]), np.ones(len(units)))
+        """From A itself. The fits of any vectors span the fixed effects."""
+        backend, used, units = self._backend, self._used, np.eye(len(self._used))[self._used]
+        vectors = np.random.default_rng(SEED).standard_normal(
+            (self._span.count + _SPARE, len(used))
+        )
+        fitted = self._roots * self._span.fit(backend.upload(vectors), self._weights)[1]
+        _, sizes, fixed = np.linalg.svd(backend.download(fitted)[:, used], full_matrices=False)
+        fixed, each = fixed[sizes > _EXPLAINED**0.5 * sizes[0]], spans(len(units), _AT_ONCE)
+        matrix = np.vstack(
+            [backend.download(self._times(backend.upload(units[own]))) for own in each]
+        )[:, used]
+        for _ in range(2):
+            matrix = (matrix - matrix @ fixed.T @ fixed).T
+        return Spectrum(np.linalg.eigvalsh(matrix), np.ones(len(units)))
 
     def _steps(
         self, chains: Sequence[Lanczos], tolerances: Sequence[float], ratio: Callable[[], float]

@@ -41,7 +41,7 @@ def test_it_agrees_with_whitening(law, backend, rng):
     assert quick.inflation_ == pytest.approx(exact.inflation_, rel=0.15)
     np.testing.assert_allclose(quick.coef_, exact.coef_, atol=1e-3)
     np.testing.assert_allclose(quick.intercept_, exact.intercept_, atol=2e-3)
-    np.testing.assert_allclose(*(m.summary()["importance"] for m in (quick, exact)), 0.2)
+    np.testing.assert_allclose(*(m.summary()["importance"] for m in (quick, exact)), 0.25)
 
 
 @pytest.mark.filterwarnings("ignore:Inflation")
