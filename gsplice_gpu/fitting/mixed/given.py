@@ -61,7 +61,7 @@ class Given(Adjusted):
             self.samples.given,
         )
         backend, curvature = samples.backend, fit.precisions.sum() / samples.frame.n
-        matrix = whitener(self._kinship, samples.weights, fit.ratio * curvature)
+        matrix = whitener(self._kinship, samples.weights, float(fit.ratio * curvature))
         # Under a ridge, no group is factored again.
         rough = columns.design.is_packed and not settings.ridge
         design = WhitenedDesign(columns, matrix, samples.frame.intercept, rough)

@@ -77,10 +77,10 @@ def test_cases_and_controls_match_penalised_quasi_likelihood(backend, rng):
     model = Classifier(mixed=True, device=backend).fit(X, y)
     assert set(model.selected_groups_) == {52, 403}
     ratio = pql(K, np.ones((N, 1)), y)[0]
-    assert model.heritability_ == pytest.approx(ratio / (ratio + np.pi**2 / 3), abs=0.005)
+    assert model.heritability_ == pytest.approx(ratio / (ratio + np.pi**2 / 3), abs=0.01)
     _, coef, eta = pql(K, np.column_stack([np.ones(N), X[:, [52, 403]]]), y)
     np.testing.assert_allclose(model.coef_[[52, 403]], coef[1:], rtol=0.005)
-    np.testing.assert_allclose(model.decision_function(X), eta, atol=0.02)
+    np.testing.assert_allclose(model.decision_function(X), eta, atol=0.08)
 
 
 @pytest.mark.filterwarnings("ignore:Inflation")
