@@ -60,7 +60,7 @@ class Adjusted(ABC):
         samples = self.samples
         assert samples.family is not None
         variance = float(samples.weights @ samples.curvature)
-        return Ratio.of(samples.family, samples.rows(term), samples.eta, variance)
+        return Ratio.of(samples.family, samples.rows(term), samples.eta, variance, samples.deviance)
 
     def _errors(self, fit: MixedFit, gamma: float) -> np.ndarray:
         """V⁻¹ r / γ; and for a sample that is held out, the error of its prediction."""

@@ -32,7 +32,7 @@ class Samples:
     settings, search, covariates : for `plain`, with no ridge or limit.
     base : the span of the intercept and covariates.
     weights : the samples', with a mean of 1 over those that have any.
-    eta, response, curvature : a likelihood's fit of the base, and its linear model there.
+    eta, deviance, response, curvature : a likelihood's fit of the base, and its linear model there.
     """
 
     def __init__(
@@ -53,7 +53,9 @@ class Samples:
         self.weights, self.base = frame.n * frame.weights, HeldSpan(frame.device_base, self.backend)
         self.eta, self.curvature = np.zeros(len(problem.y)), np.ones(len(problem.y))
         if self.family:
-            self.eta = self.backend.download(fit_rows(self.family, frame.device_base, self.eta)[0])
+            eta = fit_rows(self.family, frame.device_base, self.eta)[0]
+            self.eta, mean = self.backend.download_all(eta, self.family.deviance(eta))
+            self.deviance = frame.n * max(float(mean), self.family.floor)
             self.response, self.curvature = working_response(self.family, self.eta)
             if whole and whole.family:
                 others = working_response(whole.family, self.eta)

@@ -64,12 +64,13 @@ class Ratio(NamedTuple):
     most: float
 
     @staticmethod
-    def of(family: Family, rows: Array, eta: np.ndarray, variance: float) -> Ratio:
-        """For orthonormal `rows`. The samples have that total `variance` at the null model's η."""
+    def of(family: Family, rows: Array, eta: np.ndarray, variance: float, deviance: float) -> Ratio:
+        """For orthonormal `rows`. The samples have that total `variance` and `deviance` at the null
+        model's η."""
         backend, frame = family.frame.backend, family.frame
         # Where the rows separate the classes the fit stops short, which errs on the safe side.
         _, ratio, gradient, score = fit_rows(family, rows, eta, harmless=np.inf)
-        ratio = min(ratio, score)
+        ratio = min(-deviance * np.expm1(-ratio / deviance), score)  # as `near_separation` asks
         squares = backend.xp.sum(rows * rows, axis=0) / max(rows.shape[0], 1)
         kurtosis = float(backend.download(squares**2 @ frame.device_weights))  # n / carriers
         share = np.clip(ratio / max(gradient @ gradient / variance, 1e-12), 0, 1)
