@@ -21,7 +21,8 @@ from ..search.criteria import Criterion
 #: There is no doubt of an effect this many times its penalty, apart from what it earns on samples
 #: that it moves by a standard deviation. Beyond so many samples the factor falls toward the second.
 CLEAR, _CLEAR_AT_LAST, _MANY_SAMPLES = 2.0, 1.1, 3000
-_IF_ODD = 3.0  # more, as a surrogate overstates an effect on samples that lie in the others' tails
+#: More again, for a linear model of few cases, or an effect on samples in the others' tails.
+_IF_ODD = 3.0
 
 
 class RankTests:
@@ -50,7 +51,7 @@ class RankTests:
         )
         found = np.full(len(active), np.inf)
         if not (plain and self._stands_as_it_is(fit, active)):
-            doubted = self._in_doubt(fit, active, needed * _IF_ODD**odd)
+            doubted = self._in_doubt(fit, active, needed * _IF_ODD ** (odd | self._null.overstates))
             if doubted.any():
                 listed = np.array(active)[doubted].tolist()
                 found[doubted] = self._score_margins(fit, listed, needed[doubted])

@@ -27,9 +27,10 @@ class NullModel(ABC):
     robust : whether tests should hold for any errors, and for rare variants.
     scale : the factor on every statistic, where working residuals misstate a score's variance.
     correction : what a notable statistic needs beyond `scale`, if anything.
+    overstates : whether that may leave only a small share of a large statistic.
     """
 
-    robust, scale = True, 1.0
+    robust, scale, overstates = True, 1.0, False
     correction: Correction | None = None
 
     @abstractmethod

@@ -76,6 +76,7 @@ class Adjusted(ABC):
             errors = Winsorised(loss.trait.family.frame, samples.draws)
         if samples.known_scale and samples.given[0].robust:
             errors.correction = lambda term, score, _: self._ratio(term).share_of(score)
+            errors.overstates = True
         return errors
 
     def _variances(self, fit: MixedFit) -> Variances | None:
