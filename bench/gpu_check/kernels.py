@@ -74,7 +74,7 @@ def _cases(backend, design, rng):
     some = every[: P // 30]  # decoded, these take over 4 GB
     yield "gather", "decode", 8 * N * len(some), partial(design.gather, some, means[some])
     rows, samples = design.packed_rows(every), backend.upload(np.arange(1, N))
-    yield "all samples but one", "repack", 2 * whole, partial(design.repacked, rows, samples)
+    yield "all samples but one", "repack", 2 * whole, partial(design._repacked, rows, samples)
     panel = CudaPanel(equal).extended(rows[: len(some), :], means[some])
     read = (-(-len(some) // packed_cuda.SIDE)) ** 2 * 2 * packed_cuda.SIDE * N // 4
     yield (
