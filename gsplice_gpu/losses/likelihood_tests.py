@@ -19,7 +19,7 @@ from ..null.score_tests import score_statistic, tests_of_removal
 from ..search.criteria import Calibrated, Criterion
 
 #: Noise's statistics are too large by this share for each coefficient over the deviance that is
-#: left. That is about Sur and Candès's (2019) rescaling, for strong effects and for weak ones.
+#: left. It was chosen by simulation, with two and three classes of 300 samples.
 _OVERFIT = 1.3
 
 

@@ -24,8 +24,7 @@ from .spans import Span
 _SOLVED, _ESTIMATED, _PRECISE = 5e-3, 5e-2, 1e-4
 _FEWEST_STEPS, _MOST_STEPS = 3, 300
 #: One random vector adds as much error to the heritability as sampling does, which is at most about
-#: 300 / n. This over n² of them keep it to 0.007;
-#: the most of them add 4% to the standard error.
+#: 300 / n. This over n² of them keep it to 0.007, and the most add 4% to the standard error.
 _PROBES, _MOST_PROBES = 2e9, 11
 #: If A takes fewer multiplications than this to make, its own eigenvalues replace those vectors.
 EXPLICIT_BELOW, _AT_ONCE = 1e10, 64
