@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, repeat
+from itertools import accumulate, islice
 from math import fsum, lgamma, log
 
 import numpy as np
@@ -162,7 +162,8 @@ class Calibrated(Criterion):
         super().__init__(family, dimensions, scale=scale)
         self._levels = error_rate * dimensions.terms.shares(dimensions.ranks)
         self._entries: dict[tuple[int, int], np.ndarray] = {}  # `kinds` always heads `levels`
-        self._known: dict[tuple[int, int], float] = {}  # by kind, and the rank before it
+        # By kind and the rank before them: the penalties for 0, 1, 2 … terms of that kind.
+        self._totals: dict[tuple[int, int], tuple[float, ...]] = {}
 
     def _quantiles(self, kinds: np.ndarray, used: np.ndarray | int) -> np.ndarray:
         (ranks, forms), dof = np.divmod(kinds, self._stride), np.asarray(self.dimensions.dof - used)
@@ -170,10 +171,7 @@ class Calibrated(Criterion):
 
     def entry_penalties(self, kinds: np.ndarray, used: int) -> np.ndarray:
         if (used, len(kinds)) not in self._entries:
-            penalties = self._entries[used, len(kinds)] = self._quantiles(kinds, used)
-            self._known.update(
-                zip(zip(kinds.tolist(), repeat(used)), penalties.tolist(), strict=True)
-            )
+            self._entries[used, len(kinds)] = self._quantiles(kinds, used)
         return self._entries[used, len(kinds)]
 
     def marginals(self, groups: Groups, kinds: np.ndarray) -> np.ndarray:
@@ -196,9 +194,19 @@ class Calibrated(Criterion):
 
     def penalty(self, kinds: np.ndarray) -> float:
         # Taking the groups by rising rank makes the penalty a function of the set.
-        rising = np.sort(kinds)
-        before = accumulate((rising // self._stride).tolist(), initial=0)
-        keys = list(zip(rising.tolist(), before, strict=False))
-        if new := [key for key in keys if key not in self._known]:
-            self._known.update(zip(new, self._quantiles(*np.array(new).T).tolist(), strict=True))
-        return fsum(map(self._known.__getitem__, keys))
+        counts, before, found = np.bincount(kinds), 0, list[float]()
+        short, new = [], list[tuple[int, int]]()
+        for kind in counts.nonzero()[0].tolist():
+            count, rank = counts.item(kind), kind // self._stride
+            if count < len(totals := self._totals.get((kind, before), (0.0,))):
+                found.append(totals[count])
+            else:
+                short.append(((kind, before), totals, count + 1 - len(totals)))
+                new += [(kind, before + at * rank) for at in range(len(totals) - 1, count)]
+            before += count * rank
+        values = iter(self._quantiles(*np.array(new).T).tolist() if new else ())
+        for key, totals, count in short:
+            later = tuple(accumulate(islice(values, count), initial=totals[-1]))
+            self._totals[key] = totals[:-1] + later
+            found.append(later[-1])
+        return fsum(found)
