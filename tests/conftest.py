@@ -78,7 +78,8 @@ def backend(request, monkeypatch):
         xp = pytest.importorskip("array_api_strict")
         return backend_of(xp.asarray(0.0, device=xp.Device("device1")))
     if request.param == "torch":
-        return backend_of(pytest.importorskip("torch", reason="PyTorch is not installed").zeros(1))
+        torch = pytest.importorskip("torch", reason="PyTorch is not installed")
+        return backend_of(torch.zeros(1, device="cuda" if torch.cuda.is_available() else "cpu"))
     if request.param == "cupy":
         return request.getfixturevalue("gpu")
     return HOST

@@ -49,7 +49,7 @@ def sanitizer():
     if not (REHEARSAL or shutil.which("compute-sanitizer")):
         report("sanitizer", "compute-sanitizer", "is not on the PATH", "skipped")
         return
-    for tool in size(("memcheck", "racecheck"), ("no tool",)):
+    for tool in size(("memcheck", "synccheck"), ("no tool",)):
         # cuBLAS's own kernels are not ours to judge, and would take most of the time.
         ours = [word for name in KERNELS for word in ("--kernel-name", f"kns={name}")]
         watch = size(["compute-sanitizer", "--tool", tool, "--error-exitcode", "9", *ours], [])
@@ -72,7 +72,9 @@ def tests():
     gpu()  # without one, the tests would pass on the mock
     toy = ["tests/backend/test_on_a_gpu.py"]
     real = ["tests", "-n", str(max(thread_count() // 2, 1))]
-    _pytest("tests", "pytest -m gpu", "-m", "gpu", "--tb=short", *size(real, toy))
+    _pytest(
+        "tests", "pytest -m gpu", "-m", "gpu", "-p", "no:benchmark", "--tb=short", *size(real, toy)
+    )
 
 
 def backends():

@@ -61,7 +61,7 @@ def cohorts():
         _compare("cohorts", f"{name}, {n:,} × {p:,}", on_gpu(), fit(name, HOST, X, y, 1))
         if name == "linear fit":
             _profiled(name, on_gpu)
-    for shape in size(((2000, 10_000), (30_000, 40_000)), ((400, 200),)):
+    for shape in size(((30_000, 40_000), (100_000, 100_000)), ((400, 200),)):
         (auto, where), (plain, _) = (_cold_fit(*shape, device) for device in ("auto", "cpu"))
         result = f"{float(auto):.3g} s on {where}; CPU {float(plain):.3g} s"
         reached = float(auto) <= MUCH_SLOWER[0] * float(plain) + MUCH_SLOWER[1]

@@ -11,9 +11,11 @@ import numpy as np
 
 from .base import HOST, Backend
 from .cuda import CudaBackend, NoGpuError, open_gpu
+from .threads import thread_count
 
-#: Under "auto", a smaller X stays on the CPU, which fits it before CUDA would have started.
-GPU_FROM_BYTES = 256 << 20
+#: Under "auto", X stays on the CPU unless it has so many bytes for each thread. The GPU would not
+#: make up for the second that it takes to start.
+GPU_FROM_BYTES = 128 << 20
 #: So does one of which less than this share fits: a CPU reads X faster than the bus carries it.
 _LEAST_RESIDENT = 0.5
 
@@ -54,7 +56,7 @@ def choose_backend(device: str | Backend, X: Any = None) -> Backend:
     if home is not HOST and (device == "auto" or re.search(rf"{device}(:\d+)?$", home.name)):
         return home
     size = _stored_bytes(X) if device == "auto" else None
-    if size is not None and size < GPU_FROM_BYTES:
+    if size is not None and size < GPU_FROM_BYTES * thread_count():
         return HOST
     try:
         gpu = open_gpu(None if match[1] is None else int(match[1]))

@@ -19,6 +19,9 @@ T = TypeVar("T")
 _SPARE = 0.05  # of all device memory: for CUDA's libraries, and for gaps in the pool
 _BLOCKS_AT_ONCE = 8  # two that are staged, and the temporaries of one
 _BLOCK_SHARE, _SMALLEST_BLOCK = 1 / 40, 1 << 12  # of free memory; bytes
+#: Pinning a buffer takes 15 times as long as filling it, so X goes up in so many blocks, of at
+#: least so many bytes.
+_UPLOADS, _SMALLEST_UPLOAD = 64, 16 << 20
 _LEAST_KEPT = 1 / 4  # of the columns: to keep fewer after running out is not worth their upload
 
 
@@ -104,6 +107,7 @@ class ColumnStore:
         self._source, self._rows = source, rows
         self._resident, self.kept, self._copy = source, self.count, copy
         self._places: np.ndarray | None = None  # among the resident rows, unless each is its own
+        self._listed: Array = None  # the same for them all, on the device
         self._ours = isinstance(source, np.ndarray) and not (backend.is_host and rows is None)
         if self._ours:
             self._place(budget)
@@ -134,7 +138,7 @@ class ColumnStore:
         return True
 
     def _drop(self) -> None:
-        self._resident = self._places = None
+        self._resident = self._places = self._listed = None
         if self._copy is not None and self._copy.device == self.backend.name:
             self._copy.drop()
 
@@ -166,7 +170,11 @@ class ColumnStore:
         backend, source = self.backend, self._source
         dtype = getattr(backend.xp, source.dtype.name)
         resident = backend.xp.zeros((self.kept, self.width), dtype=dtype, device=backend.device)
-        entries, width = self.block_bytes // source.itemsize, source.shape[1]
+        step = min(
+            self.block_bytes,
+            max(self.kept * self.width * source.itemsize // _UPLOADS, _SMALLEST_UPLOAD),
+        )
+        entries, width = step // source.itemsize, source.shape[1]
         if self._rows is None and _is_transposed(source):
             for span in spans(width, entries // self.kept):
                 resident[:, span] = self._stage(source[: self.kept, span])
@@ -276,6 +284,24 @@ class ColumnStore:
             return work(slice(start, stop), self._fetch(columns[start:stop].ravel()), places), stop
 
         return self._sweep(attempt, len(columns))
+
+    def map_all_in_place(
+        self, work: Callable[[slice, Array, Array], T], column_bytes: int
+    ) -> list[T]:
+        """The same for every column in turn. Its `places` are on the device, where they stay."""
+        backend, row_bytes = self.backend, self.width * self._source.itemsize
+
+        def attempt(start: int) -> tuple[T, int]:
+            end, more = (self.kept, 0) if start < self.kept else (self.count, row_bytes)
+            span = slice(start, min(end, start + max(1, self.block_bytes // (column_bytes + more))))
+            if more:
+                places = backend.xp.arange(span.stop - start, device=backend.device)
+                return work(span, self._fetch(span), places), span.stop
+            if self._listed is None:
+                self._listed = backend.upload(self._at(np.arange(self.kept)))
+            return work(span, self._resident, self._listed[span]), span.stop
+
+        return self._sweep(attempt, self.count)
 
     def _sweep(self, attempt: Callable[[int], tuple[T, int]], count: int) -> list[T]:
         results, start = [], 0

@@ -21,7 +21,6 @@ from .panel import Panel
 T = TypeVar("T")
 #: Bytes of temporaries: for each pair of variants that is counted, and for a variant and a limb.
 _PAIR_BYTES, _LIMB_BYTES = 120, 16
-_ROUNDING_COPIES = 4  # times as many, where it is the variants' coefficients that are rounded
 
 
 def _every_sample(backend: Backend, n: int) -> Array:
@@ -39,7 +38,7 @@ def _counted_moments(backend: Backend, counts: tuple[Array, ...]) -> tuple[Array
 
 
 def _observed_sums(
-    launch: packed_cuda.Products, rows: Array, places: np.ndarray, zeros: Array
+    launch: packed_cuda.Products, rows: Array, places: Array, zeros: Array
 ) -> tuple[Array, Array]:
     """For each vector that `launch` holds, its sums over the observed calls: with them, and alone.
 
@@ -88,14 +87,14 @@ class CudaDesign(KernelDesign):
         return packed_cuda.Products(self.backend, self.backend.receive(residuals), bits, rough)
 
     def _each_variant(
-        self, columns: np.ndarray | None, work: Callable[[slice, Array, np.ndarray], T], limbs: int
+        self, columns: np.ndarray | None, work: Callable[[slice, Array, Array], T], limbs: int
     ) -> list[T]:
         """`work` on the rows of `columns`, or of all, with room for so many limbs of each."""
-        listed = np.arange(self.shape[1]) if columns is None else columns
+        each = _LIMB_BYTES * (limbs + 1)
+        if columns is None:
+            return self._store.map_all_in_place(work, each)
         return self._store.map_in_place(
-            lambda span, rows, places: work(span, rows, places[:, 0]),
-            listed[:, None],
-            _LIMB_BYTES * (limbs + 1),
+            lambda span, rows, places: work(span, rows, places[:, 0]), columns[:, None], each
         )
 
     def _products(self, columns: np.ndarray | None, residuals: Any, means: Array) -> Array:
@@ -107,7 +106,7 @@ class CudaDesign(KernelDesign):
     def _combined(
         self,
         columns: np.ndarray | None,
-        coef_of: Callable[[slice, Array, np.ndarray], Array],
+        coef_of: Callable[[slice, Array, Array], Array],
         means: Array,
         count: int,
         rough: bool,
@@ -115,15 +114,15 @@ class CudaDesign(KernelDesign):
         """`count` sums of `columns`. Each block of rows gets its coefficients as it is read."""
         backend, total = self.backend, self.backend.zeros(count, 4 * self._store.width)
 
-        def work(span: slice, rows: Array, places: np.ndarray) -> None:
+        def work(span: slice, rows: Array, places: Array) -> None:
             nonlocal total
             given = places, coef_of(span, rows, places), means[span]
             total += packed_cuda.combinations(backend, rows, *given, rough)
 
-        self._each_variant(
-            columns, work, count * (_ROUNDING_COPIES if rough else 3 * _ROUNDING_COPIES)
-        )
-        return backend.xp.take(total, self._view, axis=1)
+        self._each_variant(columns, work, 2 * count)  # their coefficients, and the limbs of those
+        if self._samples is None:
+            return total[:, : self.shape[0]]
+        return backend.xp.take(total, self._samples, axis=1)
 
     def combine(
         self, columns: np.ndarray, means: np.ndarray, weights: np.ndarray, rough: bool = False
@@ -135,7 +134,7 @@ class CudaDesign(KernelDesign):
     def round_trip(self, residuals: Array, centre: Centre, scales: Array) -> Array:
         launch, means = self._spread(residuals), centre.on_device
 
-        def weights(span: slice, rows: Array, places: np.ndarray) -> Array:
+        def weights(span: slice, rows: Array, places: Array) -> Array:
             return launch(rows, places, means[span]).T * scales[:, span]
 
         return self._combined(None, weights, means, residuals.shape[0], True)
@@ -143,7 +142,7 @@ class CudaDesign(KernelDesign):
     def allele_counts(self) -> tuple[np.ndarray, np.ndarray]:
         backend, ones = self.backend, self._copies()
 
-        def work(_: slice, rows: Array, places: np.ndarray) -> Array:
+        def work(_: slice, rows: Array, places: Array) -> Array:
             sums = _observed_sums(ones, rows, places, backend.zeros(len(places)))
             return backend.xp.stack(sums)[:, :, 0]
 

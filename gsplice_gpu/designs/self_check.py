@@ -6,8 +6,8 @@ import warnings
 
 import numpy as np
 
-from ..backend import Array, Backend
-from ..kernels.packed_cuda import WIDTHS
+from ..backend import HOST, Array, Backend
+from ..kernels.packed_cuda import SHEETS
 from .base import Centre, Weighting
 from .codes import CALLS, DOSAGES, unpack
 from .crosses import Pair
@@ -44,14 +44,16 @@ def check_kernels(
     weights = (rng.random(n) < 0.8).astype(float)
     weights, residuals = weights / weights.sum(), rng.standard_normal((20, n)) / n
 
-    def outputs(bed: Bed, design_kind: type[PackedDesign], panel_kind: type[Panel]) -> list[Array]:
+    def outputs(
+        bed: Bed, design_kind: type[PackedDesign], panel_kind: type[Panel], backend: Backend
+    ) -> list[Array]:
         design, every, means = design_kind(bed, np.arange(p), backend), np.arange(p), np.ones(p) / 3
         centre, weighting = Centre(backend, means), Weighting(backend, weights, residuals[:2] * n)
         panel = panel_kind(weighting).extended(design.packed_rows(every), means)
         results = [design.gather(every, means), *design.moments(every.reshape(2, -1), weighting)]
-        for count in WIDTHS["products"]:
+        for count in range(1, 4 * SHEETS["products"] + 2, 4):
             results.append(design.correlate(backend.upload(residuals[:count]), centre))
-        for count in WIDTHS["combinations"]:
+        for count in range(1, 4 * SHEETS["combinations"] + 2, 4):
             results.append(design.combine(every, means, residuals[:count, :p], True))
         results.append(panel.products(every, backend.upload(residuals[:3] * n)))
         results.append(panel.combine(every, residuals[:1, :p] * n))
@@ -62,9 +64,9 @@ def check_kernels(
         return [1.0 * backend.download(result) for result in results] + crosses
 
     with backend.activate():
-        expected = [result for bed in beds for result in outputs(bed, PackedDesign, Panel)]
+        expected = [result for bed in beds for result in outputs(bed, PackedDesign, Panel, HOST)]
         try:
-            actual = [result for bed in beds for result in outputs(bed, kind, panel_kind)]
+            actual = [result for bed in beds for result in outputs(bed, kind, panel_kind, backend)]
         except MemoryError:
             raise
         except Exception as error:  # NVRTC, the driver and CuPy each have their own exceptions

@@ -121,7 +121,8 @@ def run(
             )
     # Wide groups of a dense matrix spend their time in BLAS, which then keeps its threads.
     narrow = design.is_packed or problem.index.sizes.max() <= MAX_KERNEL_WIDTH
-    threads = own_threads if design.compiled and narrow and not by_blas else within_quota
+    by_kernels = design.compiled or design.backend.is_cuda
+    threads = own_threads if by_kernels and narrow and not by_blas else within_quota
     with (
         progress_bar(settings.verbose, desc="Fitting", unit=" sweeps") as advance,
         threads(),

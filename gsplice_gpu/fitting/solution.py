@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from math import log
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from ..inference.inflation import is_confounded, is_inflated, score_ratios
 from ..inference.leads import LeadTests, lead_tests
 from ..inference.marginal import likelihood_tests, linear_tests, probe_scores
 from ..inference.p_values import MarginalTests, of_groups
+from ..search.loss import Groups
 from ..search.splicing import by_score
 from ..search.state import Search
 from .choice import Choice
@@ -176,13 +178,24 @@ def _path(
     return pd.DataFrame(
         {
             "size": sizes,
-            "groups": [
-                tuple(problem.index.labels[search.terms.groups_of(own)].tolist())
-                for own in ([moved.get(term, term) for term in step.groups] for step in steps)
-            ],
+            "groups": list(_labelled(problem, search, moved, [step.groups for step in steps])),
             "loss": [
                 step.deviance * observed.unit**2 / 2 * (not observed.explained) for step in steps
             ],
             "criterion": [step.criterion + shift for step in steps],
         }
     )
+
+
+def _labelled(
+    problem: Problem, search: Search, moved: dict[int, int], rows: list[Groups]
+) -> Iterator[tuple[Any, ...]]:
+    """Each row's groups. Most rows only add to the one before."""
+    labels, before = dict[Any, None](), cast(Groups, ())
+    for terms in rows:
+        if terms[: len(before)] != before:
+            labels, before = {}, ()
+        groups = search.terms.groups_of([moved.get(term, term) for term in terms[len(before) :]])
+        labels |= dict.fromkeys(problem.index.labels[groups].tolist())
+        before = terms
+        yield tuple(labels)

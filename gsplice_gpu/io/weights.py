@@ -20,8 +20,8 @@ def model_variants(X: Any, solution: Solution, index: GroupIndex) -> pd.DataFram
     """Of genotypes, the rows of the variant table that `weighted_features` needs."""
     if not isinstance(X, Genotypes):
         return None
-    ids, columns = X.variants["id"], solution.predictor.columns
-    namesakes = np.flatnonzero(ids.isin(ids.iloc[columns]).to_numpy())
+    ids = pd.factorize(X.variants["id"])[0]
+    namesakes = np.flatnonzero(np.isin(ids, ids[solution.predictor.columns]))
     return X.variants.iloc[np.union1d(namesakes, index.subset(solution.groups)[0])]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..backend.threads import in_parallel
 from . import dots
-from .device_limbs import LARGEST
+from .precision import LARGEST
 from .simd import kernel
 from .tiles import aligned
 

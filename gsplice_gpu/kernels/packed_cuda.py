@@ -1,57 +1,43 @@
 """Compile and launch the kernels of packed.cu.
 
 A RawKernel checks nothing, so every array passed is made contiguous and every scalar typed. `rows`
-are packed rows on the device, padded to whole tiles; `variants` number some of them, on the host.
+are packed rows on the device, padded to whole tiles; `variants` number some of them.
 """
 
 from __future__ import annotations
 
 from functools import cache
 from importlib.resources import files
-from math import prod
-from typing import Any, NamedTuple
+from math import comb
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from ..backend import Array, Backend, spans
-from ..backend.cuda import import_cupy
+from ..backend.cuda import CudaBackend, import_cupy
 from .counts import sample_mask
-from .device_limbs import EXACT, ROUGH, split
+from .precision import EXACT, ROUGH
 
 OPTIONS = ("--std=c++17",)
 # These mirror the constants of packed.cu.
-TILE_CELLS = 128
-_PRODUCT_THREADS, _VARIANTS_PER_BLOCK, SIDE = 128, 256, 16
-_DECODE_THREADS, _ENTRIES_PER_BLOCK = 256, 4096
+TILE_CELLS, SIDE, _THREADS, _WARPS, _LINE = 128, 16, 128, 4, 128
+_TILE_VARIANTS, _ENTRIES_PER_BLOCK, _REPACKED_ROWS, _STRIPS = 256, 4096, 16, 2
 #: Samples are decoded so many at a time for a Gram matrix, so that a block holds many groups.
 GRAM_SAMPLES = 4096
-#: Samples are split until a launch has this many blocks: about twice what a large GPU holds.
-WANTED_BLOCKS = 4096
-#: The numbers of limbs that a block of each kernel can take. Registers limit them.
-WIDTHS = {"products": (1, 2, 3, 4, 8), "combinations": (1, 2)}
-_COMBINE_THREADS, _TILE_VARIANTS = 128, 256
+#: A sum is split until a launch has this many of the lightest blocks, which a large GPU takes in
+#: twenty rounds; but each split keeps so many lines.
+WANTED_BLOCKS, FEWEST_LINES = 16384, 4
+#: The most sheets of 4 limbs that a warp of each kernel can take. Registers limit them.
+SHEETS = {"products": 3, "combinations": 2}
 INSTANCES = (
     *("counts", "crosses", "decode<2>", "decode<8>", "repack<2>", "repack<8>"),
-    *(f"{name}<{k}, {bits}>" for name in WIDTHS for k in WIDTHS[name] for bits in (2, 8)),
+    *(
+        f"{name}<{k + 1}, {bits}>"
+        for name, most in (SHEETS | {"split": 2}).items()
+        for k in range(most)
+        for bits in (2, 8)
+    ),
 )
-
-
-class Scoring(NamedTuple):
-    """A call has ``origin + score / steps`` copies. A missing one scores `missing`, and has a
-    `mark`."""
-
-    origin: float
-    steps: int
-    missing: int
-    mark: int
-
-    def worths(self, means: Array) -> Array:
-        """What a mark must be multiplied by, so that a missing call scores as the mean."""
-        return ((means - self.origin) * self.steps - self.missing) / self.mark
-
-
-#: By the bits for each sample.
-SCORINGS = {2: Scoring(2.0, -1, 1, 1), 8: Scoring(128 / 127, 127, 127, -128)}
 
 
 def source() -> str:
@@ -59,40 +45,75 @@ def source() -> str:
 
 
 @cache
-def _module(device: int) -> Any:
-    return import_cupy().RawModule(code=source(), options=OPTIONS, name_expressions=INSTANCES)
+def _kernels(device: int) -> dict[str, Any]:
+    module = import_cupy().RawModule(code=source(), options=OPTIONS, name_expressions=INSTANCES)
+    return {name: module.get_function(name) for name in INSTANCES}
 
 
-def _launch(
-    backend: Backend, name: str, blocks: int, threads: int, rows: Array, *args: Any
-) -> None:
-    rows, tiles = import_cupy().ascontiguousarray(rows), np.int64(rows.shape[1] // TILE_CELLS)
-    _module(backend.device.id).get_function(name)((blocks,), (threads,), (rows, tiles, *args))
+def _launch(backend: Backend, name: str, blocks: int, *args: Any) -> None:
+    contiguous = cast(CudaBackend, backend).cupy.ascontiguousarray
+    given = tuple(own if isinstance(own, np.generic) else contiguous(own) for own in args)
+    _kernels(backend.device.id)[name]((blocks,), (_THREADS,), given)
 
 
-def _split(rows: Array, blocks: int) -> tuple[int, np.int64]:
-    """The number of splits of the samples, and the tiles in each, for so many blocks a split."""
-    tiles = rows.shape[1] // TILE_CELLS
-    run = -(-tiles // -(-WANTED_BLOCKS // blocks))
-    return -(-tiles // run), np.int64(run)
+def _empty(backend: Backend, *shape: int, dtype: Any = np.float64) -> Array:
+    return cast(CudaBackend, backend).cupy.empty(shape, dtype)
 
 
-def _numbers(backend: Backend, variants: np.ndarray) -> Array:
-    return backend.upload(variants.astype(np.int64, copy=False))
+def _with_tiles(rows: Array) -> tuple[Array, np.int64]:
+    return rows, np.int64(rows.shape[1] // TILE_CELLS)
+
+
+def _lines(rows: Array) -> int:
+    return rows.shape[1] * rows.dtype.itemsize // _LINE
+
+
+def _splits(rows: Array, blocks: int) -> int:
+    """Of the samples, for the work of so many blocks in each."""
+    return min(-(-WANTED_BLOCKS // blocks), -(-_lines(rows) // FEWEST_LINES))
+
+
+def _numbers(backend: Backend, variants: Array) -> Array:
+    on_host = isinstance(variants, np.ndarray)
+    return backend.upload(variants.astype(np.int64, copy=False)) if on_host else variants
+
+
+def _added_up(backend: Backend, parts: Array) -> Array:
+    return parts[0, ...] if parts.shape[0] == 1 else backend.xp.sum(parts, axis=0)
 
 
 def bits_of(rows: Array) -> int:
     return 2 * rows.dtype.itemsize
 
 
-def _bundled(name: str, limbs: int) -> tuple[int, int]:
-    """The limbs that each block takes, and the number of such bundles."""
-    width = next((width for width in WIDTHS[name] if width >= limbs), WIDTHS[name][-1])
-    return width, -(-limbs // width)
+class _Limbs(NamedTuple):
+    """As the kernels take them: `total` limbs, of which a vector has `each`."""
 
+    columns: Array
+    scales: Array
+    total: np.int32
+    each: np.int32
 
-def _contiguous(*arrays: Array) -> list[Array]:
-    return list(map(import_cupy().ascontiguousarray, arrays))
+    @staticmethod
+    def of(backend: Backend, values: Array, means: Array, bits: int, rough: bool) -> _Limbs:
+        """Of (R, samples) `values`, which are 0 up to the end of a tile; or, with their `means`,
+        of (R, variants)."""
+        (vectors, length), each = values.shape, ROUGH if rough else EXACT
+        parts, tile = (1, 4 * TILE_CELLS) if means is None else (2, _TILE_VARIANTS)
+        padded, total = length + -length % tile, vectors * each
+        stretches = padded // (8 * _LINE // bits if means is None else tile)
+        columns = _empty(backend, 2 * parts * padded * (total + -total % 4), dtype=np.int8)
+        scales, counts = _empty(backend, stretches, total, 2), (np.int32(total), np.int32(each))
+        values = backend.xp.astype(values, backend.xp.float64, copy=False)
+        given = values, np.int64(length), np.int64(stretches), *counts
+        name, blocks = f"split<{parts}, {bits}>", -(-vectors * stretches // _WARPS)
+        _launch(backend, name, blocks, *given, scales if means is None else means, columns, scales)
+        return _Limbs(columns, scales, *counts)
+
+    def bundled(self, name: str) -> tuple[int, int]:
+        """The sheets that each warp of a kernel takes, and the number of such bundles."""
+        bundles = -(-int(self.total) // (4 * SHEETS[name]))
+        return -(-int(self.total) // (4 * bundles)), bundles
 
 
 class Products:
@@ -102,53 +123,45 @@ class Products:
     """
 
     def __init__(self, backend: Backend, residuals: Array, bits: int, rough: bool) -> None:
-        self._backend, self._bits = backend, bits
-        self._shape = residuals.shape[0], ROUGH if rough else EXACT
-        self.limbs = prod(self._shape)
-        self._width, self._bundles = _bundled("products", self.limbs)
-        layout = 4 * TILE_CELLS, 8 // bits, self._width * self._bundles
-        limbs = split(backend, [residuals], self._shape[1], *layout)
-        self._limbs, self._totals = _contiguous(*limbs[:2]), backend.xp.sum(limbs.kept, axis=1)
+        self._backend, self._limbs = backend, _Limbs.of(backend, residuals, None, bits, rough)
+        self.limbs, self._vectors = int(self._limbs.total), residuals.shape[0]
 
-    def __call__(self, rows: Array, variants: np.ndarray, means: Array) -> Array:
+    def __call__(self, rows: Array, variants: Array, means: Array) -> Array:
         """Σ (g − mean) · residual over the observed calls, as (variants, R)."""
-        backend, xp, count = self._backend, self._backend.xp, len(variants)
-        scoring, blocks = SCORINGS[self._bits], -(-count // _VARIANTS_PER_BLOCK) * self._bundles
-        splits, run = _split(rows, blocks)
-        out = import_cupy().empty((splits, count, self._width * self._bundles), np.float64)
-        args = run, _numbers(backend, variants), np.int64(count), np.int64(self._bundles)
-        given = *self._limbs, *_contiguous(scoring.worths(means)), out
-        name = f"products<{self._width}, {self._bits}>"
-        _launch(backend, name, splits * blocks, _PRODUCT_THREADS, rows, *args, *given)
-        by_limb = xp.reshape(out[:, :, : self.limbs], (splits, count, *self._shape))
-        sums = xp.sum(by_limb, axis=(0, 3))
-        return sums / scoring.steps + (scoring.origin - means)[:, None] * self._totals
+        backend, count, (sheets, bundles) = (
+            self._backend,
+            len(variants),
+            self._limbs.bundled("products"),
+        )
+        strips = min(sheets, _STRIPS)
+        blocks = -(-count // (16 * strips * _WARPS)) * bundles
+        splits = _splits(rows, blocks * strips * sheets)
+        out = _empty(backend, splits * int(self._limbs.each), count, self._vectors)
+        given = *_with_tiles(rows), np.int32(splits), _numbers(backend, variants), np.int64(count)
+        name = f"products<{sheets}, {bits_of(rows)}>"
+        _launch(backend, name, splits * blocks, *given, means, *self._limbs, out)
+        return _added_up(backend, out)
 
 
 def combinations(
-    backend: Backend, rows: Array, variants: np.ndarray, coef: Array, means: Array, rough: bool
+    backend: Backend, rows: Array, variants: Array, coef: Array, means: Array, rough: bool
 ) -> Array:
     """Σ coef · (g − mean) over the observed calls, for `coef` (R, variants): (R, places in a row).
 
     The coefficients keep 15 bits if `rough`, and otherwise 47.
     """
-    xp, places, bits = backend.xp, 4 * rows.shape[1], bits_of(rows)
-    if not prod(coef.shape):
-        return backend.zeros(coef.shape[0], places)
-    shape, scoring = (coef.shape[0], ROUGH if rough else EXACT), SCORINGS[bits]
-    width, bundles = _bundled("combinations", prod(shape))
-    parts = [coef, coef * scoring.worths(means)]
-    limbs = split(backend, parts, shape[1], _TILE_VARIANTS, 1, width * bundles)
-    listed, tiles = np.pad(variants, (0, -len(variants) % 4), "edge"), limbs.scales.shape[1]
-    blocks = -(-places * bits // (32 * _COMBINE_THREADS)) * bundles
-    run = -(-tiles // -(-WANTED_BLOCKS // (4 * blocks)))  # each split holds a whole result
-    out = import_cupy().empty((splits := -(-tiles // run), width * bundles, places), np.float64)
-    args = np.int64(run), _numbers(backend, listed), np.int64(len(listed)), np.int64(bundles)
-    name, given = f"combinations<{width}, {bits}>", _contiguous(*limbs[:2])
-    _launch(backend, name, splits * blocks, _COMBINE_THREADS, rows, *args, *given, out)
-    sums = xp.sum(xp.reshape(out[:, : prod(shape), :], (splits, *shape, places)), axis=(0, 2))
-    levels = limbs.kept[:, : len(variants)] @ (scoring.origin - means)
-    return sums / scoring.steps + levels[:, None]
+    (vectors, count), places, bits = coef.shape, 4 * rows.shape[1], bits_of(rows)
+    if not (vectors and count):
+        return backend.zeros(vectors, places)
+    limbs = _Limbs.of(backend, coef, means, bits, rough)
+    sheets, bundles = limbs.bundled("combinations")
+    blocks = _lines(rows) * bundles
+    # Each split holds a whole result, so there are fewer.
+    splits = min(-(-WANTED_BLOCKS // (4 * blocks * sheets)), limbs.scales.shape[0])
+    out = _empty(backend, splits * int(limbs.each), vectors, places)
+    given = *_with_tiles(rows), np.int32(splits), _numbers(backend, variants), np.int64(count)
+    _launch(backend, f"combinations<{sheets}, {bits}>", splits * blocks, *given, *limbs, out)
+    return _added_up(backend, out)
 
 
 class Counts:
@@ -160,10 +173,12 @@ class Counts:
     def within(self, rows: Array, variants: np.ndarray) -> tuple[Array, Array, Array]:
         """Σ s_a s_b, Σ s_a o_b and Σ o_a o_b for the groups `variants` (B, K), each (B, K, K)."""
         backend, (groups, size) = self._backend, variants.shape
-        splits, run = _split(rows, blocks := groups * (-(-size // SIDE)) ** 2)
-        out = import_cupy().empty((splits, groups, 3, size, size), np.int32)
-        args = run, _numbers(backend, variants), np.int64(groups), np.int32(size), self._mask
-        _launch(backend, "counts", splits * blocks, SIDE**2, rows, *args, out)
+        squares = groups * comb(-(-size // SIDE) + 1, 2)
+        splits = _splits(rows, squares)
+        out = _empty(backend, splits, groups, 3, size, size, dtype=np.int32)
+        given = *_with_tiles(rows), np.int32(splits), _numbers(backend, variants), np.int64(groups)
+        blocks = -(-splits * squares // _WARPS)
+        _launch(backend, "counts", blocks, *given, np.int32(size), self._mask, out)
         sums = backend.xp.sum(out, axis=0, dtype=backend.xp.float64)
         return sums[:, 0, :, :], sums[:, 1, :, :], sums[:, 2, :, :]
 
@@ -171,25 +186,25 @@ class Counts:
         """The centred products (B, SIDE, SIDE) of the two lists in each of `variants` (B, 2, SIDE),
         which have those `means`."""
         backend, squares = self._backend, len(variants)
-        splits, run = _split(rows, squares)
-        out = import_cupy().empty((splits, squares, SIDE, SIDE), np.float64)
-        args = run, _numbers(backend, variants), np.int64(squares), backend.upload(means - 1.0)
-        _launch(backend, "crosses", splits * squares, SIDE**2, rows, *args, self._mask, out)
-        return backend.xp.sum(out, axis=0)
+        splits, centres = _splits(rows, squares), backend.upload(means - 1.0)
+        out, blocks = _empty(backend, splits, squares, SIDE, SIDE), -(-splits * squares // _WARPS)
+        given = *_with_tiles(rows), np.int32(splits), _numbers(backend, variants), np.int64(squares)
+        _launch(backend, "crosses", blocks, *given, centres, self._mask, out)
+        return _added_up(backend, out)
 
 
 def repack(backend: Backend, rows: Array, samples: Array) -> Array:
     """Rows of only those `samples` (int64), padded to whole tiles. `rows` need not be."""
-    cupy, xp, (count, cells) = import_cupy(), backend.xp, rows.shape
+    xp, (count, cells) = backend.xp, rows.shape
     if cells % TILE_CELLS:
         padding = xp.zeros((count, -cells % TILE_CELLS), dtype=rows.dtype, device=backend.device)
         rows = xp.concat([rows, padding], axis=1)
     length = samples.shape[0]
-    out = cupy.empty((count, -(-length // (4 * TILE_CELLS)) * TILE_CELLS), rows.dtype)
+    out = _empty(backend, count, -(-length // (4 * TILE_CELLS)) * TILE_CELLS, dtype=rows.dtype)
     words = out.shape[1] * rows.dtype.itemsize // 4
-    args = *_contiguous(samples), np.int64(length), np.int64(words), out
-    blocks = count * -(-words // _DECODE_THREADS)
-    _launch(backend, f"repack<{bits_of(rows)}>", blocks, _DECODE_THREADS, rows, *args)
+    given = *_with_tiles(rows), np.int64(count), samples, np.int64(length), np.int64(words)
+    blocks = -(-count // _REPACKED_ROWS) * -(-words // _THREADS)
+    _launch(backend, f"repack<{bits_of(rows)}>", blocks, *given, out)
     return out
 
 
@@ -235,9 +250,8 @@ def _decoded(
 ) -> Array:
     """(variants / width, samples, width)."""
     count, length = numbers.shape[0] // width, samples.shape[0]
-    out = import_cupy().empty((count, length, width), np.float64)
+    out = _empty(backend, count, length, width)
     if blocks := count * -(-length * width // _ENTRIES_PER_BLOCK):
-        args = numbers, *_contiguous(samples), np.int64(length), np.int32(width)
-        values = *_contiguous(scales, fills, centres), out
-        _launch(backend, f"decode<{bits_of(rows)}>", blocks, _DECODE_THREADS, rows, *args, *values)
+        given = *_with_tiles(rows), numbers, samples, np.int64(length), np.int32(width)
+        _launch(backend, f"decode<{bits_of(rows)}>", blocks, *given, scales, fills, centres, out)
     return out

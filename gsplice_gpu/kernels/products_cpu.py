@@ -14,7 +14,6 @@ import numpy as np
 from ..backend.threads import in_parallel
 from . import dots
 from .cells import code_bits
-from .device_limbs import EXACT, ROUGH
 from .integer_loops import (
     BATCH,
     LINE,
@@ -26,6 +25,7 @@ from .integer_loops import (
     sum_order,
 )
 from .limbs import Limbs, places_in, split
+from .precision import EXACT, ROUGH
 from .simd import address, kernel
 
 #: The samples, or variants, that share a scale and a 32-bit sum. A lane of the narrowest route then

@@ -29,6 +29,8 @@ def copies(design: Columns, scan: Scan, places: np.ndarray) -> np.ndarray:
     for band in chosen.reshape(_EACH, _BANDS).T:
         key, total = backend.download(factors @ xp.round(design.gather(band, np.full(_EACH, _GAP))))
         key = np.where(total < _MOST_MISSING * _GAP, np.nan, key)
+        if np.diff(np.sort(key)).all():
+            continue
         sets = np.unique(key, return_inverse=True, equal_nan=False)[1]
         np.minimum.at(least := np.full(len(first), len(first)), sets, first)
         np.minimum.at(first, first.copy(), least[sets])

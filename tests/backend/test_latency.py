@@ -18,7 +18,6 @@ from gsplice_gpu.designs import choice, self_check
 from gsplice_gpu.designs.base import Centre, Weighting
 from gsplice_gpu.designs.genotypes import Bed
 from gsplice_gpu.designs.packed_gpu import CudaDesign
-from gsplice_gpu.kernels import packed_cuda
 from gsplice_gpu.search.splicing import Splicer
 from tests.support import simulated_cupy
 from tests.support.data import easy
@@ -136,6 +135,6 @@ def test_launches_fill_a_gpu_at_half_a_million_samples(monkeypatch):
     design.moments(
         np.arange(p).reshape(-1, 20), Weighting(backend, np.ones(n) / n, np.ones((1, n)))
     )
-    names, blocks = zip(*launches, strict=True)
-    assert names == ("products<8, 2>", "counts", "products<1, 2>")
-    assert min(blocks) >= packed_cuda.WANTED_BLOCKS / 2
+    names, blocks = zip(*(own for own in launches if "split" not in own[0]), strict=True)
+    assert names == ("products<2, 2>", "counts", "products<1, 2>")
+    assert min(blocks) >= 2000  # twice what an H100 holds

@@ -83,7 +83,7 @@ def test_the_simulation_invents_nothing(real, monkeypatch):
     assert "name_expressions" in inspect.getdoc(real.RawModule)
 
 
-@pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
+@pytest.mark.parametrize("architecture", ["sm_75", "sm_90"])
 @pytest.mark.slow
 def test_every_kernel_instance_compiles_with_nvrtc(architecture, real):
     nvrtc = import_module("cupy.cuda").nvrtc

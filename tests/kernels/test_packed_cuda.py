@@ -18,9 +18,9 @@ from tests.support.data import genotypes, imputed, random_calls, random_dosages
 pytestmark = pytest.mark.sanitizer
 
 
-@pytest.fixture(scope="module", params=["address,undefined", "thread"])
-def kernels(request, tmp_path_factory):
-    return CpuKernels(packed_cuda.source(), tmp_path_factory.mktemp("cuda"), request.param)
+@pytest.fixture(scope="module")
+def kernels(tmp_path_factory):
+    return CpuKernels(packed_cuda.source(), tmp_path_factory.mktemp("cuda"))
 
 
 @pytest.fixture
@@ -30,9 +30,9 @@ def gpu(kernels, monkeypatch):
     return choose_backend("cuda")
 
 
-def test_the_self_check_passes_and_launches_every_instance(gpu, kernels, monkeypatch):
-    launched, get = set(), kernels.get_function
-    monkeypatch.setattr(kernels, "get_function", lambda name: launched.add(name) or get(name))
+def test_the_self_check_passes_and_launches_every_instance(gpu, monkeypatch):
+    launched, launch = set(), packed_cuda._launch
+    monkeypatch.setattr(packed_cuda, "_launch", lambda *own: launched.add(own[1]) or launch(*own))
     assert self_check.check_kernels(CudaDesign, CudaPanel, gpu) is None
     assert launched == set(packed_cuda.INSTANCES)
 
@@ -64,9 +64,10 @@ def test_a_streamed_fit_with_uneven_groups(gpu, rng, monkeypatch):
     np.testing.assert_allclose(model.coef_, plain.coef_, atol=1e-10)
 
 
-@pytest.mark.parametrize("blocks", [1, 4], ids=["whole rows", "split samples"])
+@pytest.mark.parametrize("blocks", [1, 1000], ids=["whole rows", "split samples"])
 def test_several_blocks_and_tiles_with_repeated_samples(blocks, gpu, rng, monkeypatch):
     monkeypatch.setattr(packed_cuda, "WANTED_BLOCKS", blocks)
+    monkeypatch.setattr(packed_cuda, "FEWEST_LINES", 2)
     calls, rows = random_calls(rng, 1300, 270), np.append(np.arange(4200) % 1300, 7)
     design = open_local(genotypes(calls)[rows], gpu)
     assert_contract(design, calls[rows], "subset", rng, width=2, residuals=17)
@@ -106,25 +107,17 @@ def test_a_packed_working_set_weights_and_a_kinship(options, gpu, rng, monkeypat
 
 
 @pytest.mark.parametrize(
-    ("sanitizer", "right", "wrong", "report"),
+    ("right", "wrong", "report"),
     [
-        ("thread", "__syncthreads();  // the tile is free again", "", "data race"),
-        ("address", "own < count ? own", "own <= count ? own", "heap-buffer-overflow"),
-        (
-            "undefined",
-            "word & ~high & LOW_BITS",
-            "word & high & LOW_BITS",
-            "differ from the portable",
-        ),
+        ("first - quad() >= listed", "first >= listed", "some lanes miss a shuffle"),
+        ("first + 8 * r, listed - 1", "first + 8 * r, listed", "heap-buffer-overflow"),
+        ("word & ~(word >> 1)", "word & (word >> 1)", "differ from the portable"),
     ],
-    ids=["no barrier", "off by one", "wrong sum"],
+    ids=["a divided warp", "off by one", "wrong sum"],
 )
-def test_a_broken_kernel_is_caught_and_replaced(
-    sanitizer, right, wrong, report, tmp_path, monkeypatch
-):
+def test_a_broken_kernel_is_caught_and_replaced(right, wrong, report, tmp_path, monkeypatch):
     assert right in packed_cuda.source()
-    monkeypatch.setattr(packed_cuda, "WANTED_BLOCKS", 1)  # so that a block reads several tiles
-    broken = CpuKernels(packed_cuda.source().replace(right, wrong), tmp_path, sanitizer)
+    broken = CpuKernels(packed_cuda.source().replace(right, wrong), tmp_path)
     simulated_cupy.install(monkeypatch, broken)
     with pytest.warns(RuntimeWarning, match=report):
         design = open_local(genotypes(np.ones((4, 4))), choose_backend("cuda"))

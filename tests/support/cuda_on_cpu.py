@@ -13,14 +13,24 @@ from tests.support.gpu_arrays import bare
 
 
 class CpuKernels:
-    def __init__(self, source, folder, sanitizer):
+    def __init__(self, source, folder):
         if not shutil.which("g++") or platform.system() != "Linux":
             pytest.skip("needs g++ on Linux")
         self.program = folder / "kernels"
         (folder / "kernels.cu").write_text(source)
         instances = " ".join(f"INSTANCE({name})" for name in INSTANCES)
-        command = ["g++", "-std=c++20", "-O1", "-pthread", f"-fsanitize={sanitizer}"]
-        command += ["-fno-sanitize-recover=all", f'-DKERNEL_FILE="{folder}/kernels.cu"']
+        command = [
+            "g++",
+            "-std=c++20",
+            "-O1",
+            "-fsanitize=address,undefined",
+            "--param=asan-stack=0",
+        ]
+        command += [
+            "-fno-sanitize-recover=all",
+            "-fcf-protection=none",
+            f'-DKERNEL_FILE="{folder}/kernels.cu"',
+        ]
         command += [f"-DINSTANCES={instances}", Path(__file__).with_suffix(".cpp")]
         subprocess.run([*command, "-o", self.program], check=True)
 

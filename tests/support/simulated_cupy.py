@@ -16,6 +16,8 @@ from gsplice_gpu.designs import self_check
 from gsplice_gpu.kernels import packed_cuda
 from tests.support.gpu_arrays import OPERATIONS, Device, Namespace, bare, counted, ndarray, wrap
 
+_UNCACHED = packed_cuda._kernels.__wrapped__
+
 
 class Stream:
     """A queue of work. An eager stream runs it at once, a lazy one only when it is waited for."""
@@ -118,7 +120,7 @@ def install(monkeypatch, kernels=None):
         __spec__=None,
         argpartition=counted(_argpartition, "argpartition"),
         asarray=_upload,
-        ascontiguousarray=lambda array, dtype=None: wrap(np.ascontiguousarray(bare(array), dtype)),
+        ascontiguousarray=lambda array: wrap(np.ascontiguousarray(bare(array))),
         asnumpy=_download,
         empty=lambda shape, dtype: wrap(np.full(shape, 99, dtype)),
         get_default_memory_pool=MemoryPool,
@@ -148,5 +150,5 @@ def install(monkeypatch, kernels=None):
     monkeypatch.setattr(choice, "GPU_FROM_BYTES", 0)
     placement.keep_copies(SimpleNamespace(name="cuda:0"))
     monkeypatch.setattr(self_check, "_verdicts", {})
-    monkeypatch.setattr(packed_cuda, "_module", packed_cuda._module.__wrapped__)
+    monkeypatch.setattr(packed_cuda, "_kernels", _UNCACHED)
     return cupy
