@@ -13,9 +13,9 @@ from .base import HOST, Backend
 from .cuda import CudaBackend, NoGpuError, open_gpu
 from .threads import thread_count
 
-#: Under "auto", X stays on the CPU unless it has so many bytes for each thread. The GPU would not
-#: make up for the second that it takes to start.
-GPU_FROM_BYTES = 128 << 20
+#: Under "auto", X stays on the CPU up to so many bytes, times the square root of the threads. On an
+#: H100 beside 4 and 16 cores, a fit of that much makes up for the second that CUDA takes to start.
+GPU_FROM_BYTES = 256 << 20
 #: So does one of which less than this share fits: a CPU reads X faster than the bus carries it.
 _LEAST_RESIDENT = 0.5
 
@@ -56,7 +56,7 @@ def choose_backend(device: str | Backend, X: Any = None) -> Backend:
     if home is not HOST and (device == "auto" or re.search(rf"{device}(:\d+)?$", home.name)):
         return home
     size = _stored_bytes(X) if device == "auto" else None
-    if size is not None and size < GPU_FROM_BYTES * thread_count():
+    if size is not None and size < GPU_FROM_BYTES * thread_count() ** 0.5:
         return HOST
     try:
         gpu = open_gpu(None if match[1] is None else int(match[1]))

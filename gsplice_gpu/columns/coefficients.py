@@ -35,7 +35,7 @@ class Coefficients(NamedTuple):
 
     def plus(self, other: Coefficients) -> Coefficients:
         """The sum with a predictor that has no covariates, and the same means where both have."""
-        columns = np.union1d(self.columns, other.columns)
+        columns = np.flatnonzero(np.bincount(np.append(self.columns, other.columns)))
         means, weights = np.zeros(len(columns)), np.zeros((len(columns), *self.weights.shape[1:]))
         for part in (self, other):
             places = np.searchsorted(columns, part.columns)

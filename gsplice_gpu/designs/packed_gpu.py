@@ -83,6 +83,9 @@ class CudaDesign(KernelDesign):
         return self._products(None, self._spread(residuals), centre.on_device)
 
     def _operand(self, residuals: Array, rough: bool) -> packed_cuda.Products:
+        from ..kernels import ahead
+
+        ahead.begin()
         bits = packed_cuda.bits_of(self._bed.rows)
         return packed_cuda.Products(self.backend, self.backend.receive(residuals), bits, rough)
 

@@ -40,7 +40,12 @@ def check_kernels(
     """Run every kernel instance on a tiny ragged input; say what is wrong, or None."""
     rng = np.random.default_rng(0)
     n, p = 531, 36
-    beds = [Bed(own.pack(rng.integers(0, 2**own.bits, (p, n))), n, p) for own in (CALLS, DOSAGES)]
+    beds = []
+    for coding in (CALLS, DOSAGES):
+        codes = rng.integers(0, 2**coding.bits, (p, n))
+        complete = codes[: p - 2, :512]  # the kernels have a quicker way up to the first gap
+        complete[complete == coding.missing] = 0
+        beds.append(Bed(coding.pack(codes), n, p))
     weights = (rng.random(n) < 0.8).astype(float)
     weights, residuals = weights / weights.sum(), rng.standard_normal((20, n)) / n
 
@@ -51,6 +56,7 @@ def check_kernels(
         centre, weighting = Centre(backend, means), Weighting(backend, weights, residuals[:2] * n)
         panel = panel_kind(weighting).extended(design.packed_rows(every), means)
         results = [design.gather(every, means), *design.moments(every.reshape(2, -1), weighting)]
+        results += design.moments(every.reshape(-1, 3), weighting)
         for count in range(1, 4 * SHEETS["products"] + 2, 4):
             results.append(design.correlate(backend.upload(residuals[:count]), centre))
         for count in range(1, 4 * SHEETS["combinations"] + 2, 4):

@@ -21,8 +21,9 @@ def model_variants(X: Any, solution: Solution, index: GroupIndex) -> pd.DataFram
     if not isinstance(X, Genotypes):
         return None
     ids = pd.factorize(X.variants["id"])[0]
-    namesakes = np.flatnonzero(np.isin(ids, ids[solution.predictor.columns]))
-    return X.variants.iloc[np.union1d(namesakes, index.subset(solution.groups)[0])]
+    wanted = np.isin(ids, ids[solution.predictor.columns])  # with their namesakes
+    wanted[index.subset(solution.groups)[0]] = True
+    return X.variants[wanted]
 
 
 def occurrences(variants: pd.DataFrame) -> pd.Series:

@@ -166,39 +166,61 @@ __global__ void split(const double* __restrict__ values, long long length, long 
     }
 }
 
-// For `products`: the scores of a line of each row times the limbs, and with 2 PARTS their marks too.
-template <int PARTS, int BITS, int ROWS, int SHEETS>
-__device__ inline void add_line(const Words (&calls)[ROWS][2], const Words* const (&columns)[SHEETS],
-                                const Scale (&scales)[SHEETS], const double (&worths)[ROWS],
-                                double (&totals)[ROWS][SHEETS]) {
+// What a lane of `products` reads and adds up: some rows, times a limb of each of some sheets.
+template <int SHEETS, int BITS>
+struct Strips {
     using C = Coding<BITS>;
-    Sums sums[PARTS][ROWS / 2][SHEETS][2] = {};  // the last for the even planes, and the odd
+    static constexpr int ROWS = SHEETS == 1 ? 2 : 4, LOADS = 2 * C::PLANES;
+    const Words* rows[ROWS];
+    double worths[ROWS], totals[ROWS][SHEETS], whole[SHEETS];
+
+    // Adds a line's scores, and with 2 PARTS its marks. With 1, it declines a line that has any.
+    template <int PARTS>
+    __device__ bool add(long long line, const Words* __restrict__ limbs, const Scale* __restrict__ scales,
+                        int count, int top) {
+        Words calls[ROWS][2];
+        unsigned marked = 0;
 #pragma unroll
-    for (int load = 0; load < 2 * C::PLANES; ++load) {
-        Words column[SHEETS];
+        for (int i = 0; i < 2 * ROWS; ++i) calls[i / 2][i % 2] = streamed(rows[i / 2] + 8 * line + i % 2 * 4);
+        Sums sums[PARTS][ROWS / 2][SHEETS][2] = {};  // the last for the even planes, and the odd
 #pragma unroll
-        for (int s = 0; s < SHEETS; ++s) column[s] = columns[s][32 * load];
+        for (int load = 0; load < LOADS; ++load) {
+            Words columns[SHEETS];
 #pragma unroll
-        for (int i = 0; i < PARTS * ROWS; ++i) {
-            const int part = i / ROWS, strip = i % ROWS / 2, odd = i % 2;
-            unsigned fours[4];
-#pragma unroll
-            for (int k = 0; k < 4; ++k) {
-                const int four = 4 * load + odd + k % 2 * 2, w = four / C::PLANES;
-                fours[k] = C::plane(calls[2 * strip + k / 2][w / 4].at[w % 4], part, four % C::PLANES);
+            for (int s = 0; s < SHEETS; ++s) {
+                columns[s] = limbs[first_load<LOADS>(line, count, 2 * top + 8 * s + quad(), place()) + 32 * load];
             }
 #pragma unroll
-            for (int s = 0; s < SHEETS; ++s) sums[part][strip][s][odd].add(fours, column[s].at[odd], column[s].at[odd + 2]);
-        }
-    }
+            for (int i = 0; i < PARTS * ROWS; ++i) {
+                const int part = i / ROWS, strip = i % ROWS / 2, odd = i % 2;
+                unsigned fours[4];
 #pragma unroll
-    for (int i = 0; i < PARTS * ROWS * SHEETS; ++i) {
-        const int part = i / SHEETS / ROWS, r = i / SHEETS % ROWS, s = i % SHEETS;
-        const Sums* own = sums[part][r / 2][s];
-        const int sum = own[0].of_limb(r % 2) + (own[1].of_limb(r % 2) >> C::ODD_SHIFT);
-        totals[r][s] += (part ? worths[r] * scales[s].unit : scales[s].unit) * sum;
+                for (int k = 0; k < 4; ++k) {
+                    const int four = 4 * load + odd + k % 2 * 2, w = four / C::PLANES;
+                    const unsigned word = calls[2 * strip + k / 2][w / 4].at[w % 4];
+                    fours[k] = C::plane(word, part, four % C::PLANES);
+                    marked |= C::marks(word);
+                }
+#pragma unroll
+                for (int s = 0; s < SHEETS; ++s) sums[part][strip][s][odd].add(fours, columns[s].at[odd], columns[s].at[odd + 2]);
+            }
+        }
+        if (PARTS == 1 && __any_sync(WHOLE_WARP, marked)) return false;
+#pragma unroll
+        for (int s = 0; s < SHEETS; ++s) {
+            const Scale scale = scales[line * count + least(top + 4 * s + place(), count - 1)];
+            whole[s] += scale.total;
+#pragma unroll
+            for (int i = 0; i < PARTS * ROWS; ++i) {
+                const int part = i / ROWS, r = i % ROWS;
+                const Sums* own = sums[part][r / 2][s];
+                const int sum = own[0].of_limb(r % 2) + (own[1].of_limb(r % 2) >> C::ODD_SHIFT);
+                totals[r][s] += (part ? worths[r] * scale.unit : scale.unit) * sum;
+            }
+        }
+        return true;
     }
-}
+};
 
 // out: (splits, each, listed, vectors), the sums of (g - mean) * limb over the observed calls.
 //
@@ -212,45 +234,29 @@ products(const Words* __restrict__ bed, long long tiles, int splits,
          const Words* __restrict__ limbs, const Scale* __restrict__ scales, int count, int each,
          double* __restrict__ out) {
     using C = Coding<BITS>;
-    constexpr int ROWS = SHEETS == 1 ? 2 : 4;
+    constexpr int ROWS = Strips<SHEETS, BITS>::ROWS;
     const int bundles = (count + 4 * SHEETS - 1) / (4 * SHEETS), lines = tiles * BITS / 2;
     const int top = blockIdx.x % bundles * 4 * SHEETS, split = blockIdx.x / bundles % splits;
     const long long first = ((long long)(blockIdx.x / bundles / splits) * WARPS + threadIdx.x / 32) * 8 * ROWS + quad();
     if (first - quad() >= listed) return;
 
-    const Words* rows[ROWS];
-    double worths[ROWS], totals[ROWS][SHEETS] = {}, whole[SHEETS] = {};
+    Strips<SHEETS, BITS> strips = {};
 #pragma unroll
     for (int r = 0; r < ROWS; ++r) {
         const long long own = least(first + 8 * r, listed - 1);
-        rows[r] = bed + variants[own] * lines * 8 + place();
-        worths[r] = C::worth(means[own]);
+        strips.rows[r] = bed + variants[own] * lines * 8 + place();
+        strips.worths[r] = C::worth(means[own]);
     }
-    for (long long line = split; line < lines; line += splits) {
-        Words calls[ROWS][2];
-        unsigned marked = 0;
-#pragma unroll
-        for (int i = 0; i < 2 * ROWS; ++i) calls[i / 2][i % 2] = streamed(rows[i / 2] + 8 * line + i % 2 * 4);
-#pragma unroll
-        for (int i = 0; i < 8 * ROWS; ++i) marked |= C::marks(calls[i / 8][i / 4 % 2].at[i % 4]);
-        const Words* columns[SHEETS];
-        Scale scale[SHEETS];
-#pragma unroll
-        for (int s = 0; s < SHEETS; ++s) {
-            columns[s] = limbs + first_load<2 * C::PLANES>(line, count, 2 * top + 8 * s + quad(), place());
-            scale[s] = scales[line * count + least(top + 4 * s + place(), count - 1)];
-            whole[s] += scale[s].total;
-        }
-        if (__any_sync(WHOLE_WARP, marked)) add_line<2, BITS>(calls, columns, scale, worths, totals);
-        else add_line<1, BITS>(calls, columns, scale, worths, totals);
-    }
+    int line = split;  // after one missing call, others will follow
+    while (line < lines && strips.template add<1>(line, limbs, scales, count, top)) line += splits;
+    for (; line < lines; line += splits) strips.template add<2>(line, limbs, scales, count, top);
 #pragma unroll
     for (int i = 0; i < ROWS * SHEETS; ++i) {
         const int r = i / SHEETS, s = i % SHEETS, limb = top + 4 * s + place();
         const long long own = first + 8 * r;
         if (own < listed && limb < count) {
             out[((split * each + limb % each) * listed + own) * (count / each) + limb / each] =
-                totals[r][s] / C::STEPS + (C::ORIGIN - means[own]) * whole[s];
+                strips.totals[r][s] / C::STEPS + (C::ORIGIN - means[own]) * strips.whole[s];
         }
     }
 }
@@ -382,28 +388,33 @@ struct Tally {
 
 // out: (splits, groups, 3, size, size), the first three of those sums within each group.
 //
-// variants: (groups, size). Grid: a warp for each of splits x groups x the squares up to the diagonal.
+// variants: (groups, size). A *run* is as many groups as one square holds, or else one group.
+// Grid: a warp for each of splits x runs x the squares up to the diagonal.
 __global__ void __launch_bounds__(THREADS)
 counts(const Words* __restrict__ bed, long long tiles, int splits,
        const long long* __restrict__ variants, long long groups, int size,
        const Words* __restrict__ mask, int* __restrict__ out) {
-    const int wide = (size + SIDE - 1) / SIDE, squares = wide * (wide + 1) / 2;
-    const long long slice = warp_number() / squares, area = (long long)size * size;
-    if (slice >= splits * groups) return;
+    const int together = size < SIDE ? SIDE / size : 1, wide = (size + SIDE - 1) / SIDE, squares = wide * (wide + 1) / 2;
+    const long long runs = (groups + together - 1) / together, area = (long long)size * size;
+    const long long split = warp_number() / squares / runs, first = warp_number() / squares % runs * together;
+    if (split >= splits) return;
+    const int length = least<long long>(together, groups - first) * size;
     int top = 0, left = warp_number() % squares;
     while (left > top) left -= ++top;
     long long rows[4];
 #pragma unroll
     for (int r = 0; r < 4; ++r) {
-        rows[r] = variants[slice % groups * size + least(SIDE * (r < 2 ? top : left) + quad() + r % 2 * 8, size - 1)];
+        rows[r] = variants[first * size + least(SIDE * (r < 2 ? top : left) + quad() + r % 2 * 8, length - 1)];
     }
     Tally sums = {};
-    sums.add(bed, tiles, slice / groups, splits, rows, mask);
+    sums.add(bed, tiles, split, splits, rows, mask);
 #pragma unroll
     for (int pair = 0; pair < 8; ++pair) {
-        const long long a = SIDE * top + Tally::down(pair), b = SIDE * left + Tally::across(pair);
-        if (a >= size || b > a) continue;
-        int *cell = out + 3 * slice * area + a * size + b, *mirrored = out + 3 * slice * area + b * size + a;
+        const int down = SIDE * top + Tally::down(pair), group = down / size;
+        const long long a = down - group * size, b = SIDE * left + Tally::across(pair) - group * size;
+        if (down >= length || b < 0 || b > a) continue;
+        int* const own = out + 3 * area * (split * groups + first + group);
+        int *cell = own + a * size + b, *mirrored = own + b * size + a;
         cell[0] = mirrored[0] = sums.ss[pair / 4].at[pair % 4];
         cell[area] = sums.so[pair / 4].at[pair % 4];
         mirrored[area] = sums.os[pair / 4].at[pair % 4];

@@ -21,7 +21,7 @@ from .precision import EXACT, ROUGH
 OPTIONS = ("--std=c++17",)
 # These mirror the constants of packed.cu.
 TILE_CELLS, SIDE, _THREADS, _WARPS, _LINE = 128, 16, 128, 4, 128
-_TILE_VARIANTS, _ENTRIES_PER_BLOCK, _REPACKED_ROWS, _STRIPS = 256, 4096, 16, 2
+_TILE_VARIANTS, _ENTRIES_PER_BLOCK, _REPACKED_ROWS = 256, 4096, 16
 #: Samples are decoded so many at a time for a Gram matrix, so that a block holds many groups.
 GRAM_SAMPLES = 4096
 #: A sum is split until a launch has this many of the lightest blocks, which a large GPU takes in
@@ -133,7 +133,7 @@ class Products:
             len(variants),
             self._limbs.bundled("products"),
         )
-        strips = min(sheets, _STRIPS)
+        strips = min(sheets, 2)
         blocks = -(-count // (16 * strips * _WARPS)) * bundles
         splits = _splits(rows, blocks * strips * sheets)
         out = _empty(backend, splits * int(self._limbs.each), count, self._vectors)
@@ -173,7 +173,7 @@ class Counts:
     def within(self, rows: Array, variants: np.ndarray) -> tuple[Array, Array, Array]:
         """Σ s_a s_b, Σ s_a o_b and Σ o_a o_b for the groups `variants` (B, K), each (B, K, K)."""
         backend, (groups, size) = self._backend, variants.shape
-        squares = groups * comb(-(-size // SIDE) + 1, 2)
+        squares = -(-groups // max(SIDE // size, 1)) * comb(-(-size // SIDE) + 1, 2)
         splits = _splits(rows, squares)
         out = _empty(backend, splits, groups, 3, size, size, dtype=np.int32)
         given = *_with_tiles(rows), np.int32(splits), _numbers(backend, variants), np.int64(groups)

@@ -102,11 +102,15 @@ class Criterion:
 
     def penalty_of(self, groups: Groups) -> float:
         """It is inf for a model that is not allowed."""
-        dimensions, listed = self.dimensions, np.fromiter(groups, int, len(groups))
-        too_large = dimensions.ranks[listed].sum() > max(dimensions.room, 0)
-        if too_large or dimensions.terms.clash(listed):
+        listed = np.fromiter(groups, int, len(groups))
+        if self.dimensions.terms.clash(listed):
             return np.inf
-        return self.penalty(dimensions.kinds[listed[dimensions.ranks[listed] > 0]])
+        return self.penalty_if_room(self.dimensions.kinds[listed])
+
+    def penalty_if_room(self, kinds: np.ndarray) -> float:
+        """The same for terms of these kinds, which may be 0, where no group has two forms."""
+        too_large = (kinds // self._stride).sum() > max(self.dimensions.room, 0)
+        return np.inf if too_large else self.penalty(kinds[kinds > 0])
 
     def value(self, deviance: float, groups: Groups) -> float:
         return self.neg2_log_likelihood(deviance) + self.penalty_of(groups)

@@ -13,7 +13,6 @@ import numpy as np
 from ..data.terms import ALL, BURDEN
 from .candidates import nearly
 from .loss import Fit, Groups, Task, Within
-from .splicing import exchanged
 from .state import Search
 from .sweep import Move
 
@@ -29,8 +28,10 @@ def changes_of_form(search: Search, fit: Fit) -> Task[tuple[Fit, list[Move], lis
     active = search.terms.by_group(search.splicer.chosen(fit))
     loss.admit(doubted := (yield from _doubted(search, fit, active)))
     fit, helpful, simpler = loss.fit(fit.groups, fit), list[Move](), list[Move]()
-    for own in map(active.__getitem__, doubted):
-        best, value = _best_form(search, fit, own)
+    listed = np.array(fit.groups, int)
+    kinds, labels = search.judge.dimensions.kinds[listed], search.terms.labels[listed]
+    for group in doubted:
+        best, value = _best_form(search, fit, own := active[group], kinds[labels != group])
         if forms[best[0]] == forms[own[0]]:
             continue
         if value < search.splicer.value(fit):
@@ -41,24 +42,30 @@ def changes_of_form(search: Search, fit: Fit) -> Task[tuple[Fit, list[Move], lis
     return loss.fit(fit.groups, fit), helpful, simpler
 
 
-def _best_form(search: Search, fit: Fit, own: Groups) -> tuple[Groups, float]:
+def _best_form(search: Search, fit: Fit, own: Groups, rest: np.ndarray) -> tuple[Groups, float]:
     """By the criterion. But a whole's penalty is little more than that of two single columns, so
-    by Akaike's rule it must also predict better than a form of half its size that pays."""
+    by Akaike's rule it must also predict better than a form of half its size that pays.
+
+    `rest` has the kinds of the other groups' terms.
+    """
     objective, ranks = search.splicer.objective, search.judge.dimensions.ranks
-    (group,), rest = search.terms.groups_of(own), exchanged(fit.groups, own, ())
-    within = search.loss.within(fit, own, group)
+    (group,), likelihood = search.terms.groups_of(own), objective.neg2_log_likelihood
+    within, kinds = search.loss.within(fit, own, group), search.judge.dimensions.kinds
+
+    def value(deviance: float, terms: Groups) -> float:
+        return likelihood(deviance) + objective.penalty_if_room(np.append(rest, kinds[list(terms)]))
+
     deviances = {
         terms: max(within.deviance - gain, objective.family.floor)
         for terms, gain in _forms(search, fit, group, within)
     }
-    values = {t: objective.value(deviances[t], rest + t) for t in deviances}
+    values = {t: value(deviance, t) for t, deviance in deviances.items()}
     whole, *others = values
     if not others:
         return whole, values[whole]
     rival = min(others, key=values.__getitem__)
-    likelihood = objective.neg2_log_likelihood
     excess = likelihood(deviances[rival]) - likelihood(deviances[whole])
-    pays = values[rival] < objective.value(within.deviance, rest)
+    pays = values[rival] < value(within.deviance, ())
     enough = pays and 2 * len(rival) <= ranks[group] and excess < 2 * (ranks[group] - len(rival))
     best = rival if enough or values[rival] < values[whole] else whole
     return best, values[best]

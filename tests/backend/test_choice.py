@@ -80,7 +80,7 @@ def test_the_pools_limit_caps_the_budget(cupy, monkeypatch):
 
 
 def test_auto_leaves_a_small_x_and_one_that_hardly_fits_to_the_cpu(cupy, monkeypatch):
-    monkeypatch.setattr(choice, "GPU_FROM_BYTES", X.nbytes / 4)
+    monkeypatch.setattr(choice, "GPU_FROM_BYTES", X.nbytes / 2)
     monkeypatch.setattr(choice, "thread_count", lambda: 4)
     assert choose_backend("auto", X).is_cuda
     assert choose_backend("auto", X[1:]) is HOST

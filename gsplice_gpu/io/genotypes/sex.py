@@ -189,7 +189,7 @@ def _has_one_copy(calls: np.ndarray) -> np.ndarray:
         shares = np.sum(calls == count, axis=0) / np.maximum(called.sum(axis=0), 1)
         ratios = np.sum(calls == count, axis=1) / np.maximum(called @ shares, 1e-9)
         usual = np.median(ratios[ratios >= 1]) if (ratios >= 1).any() else np.inf
-        if usual * shares.sum() >= _FEWEST_EXPECTED and usual < np.inf:
+        if usual < np.inf and usual * shares.sum() >= _FEWEST_EXPECTED:
             ratios = np.where(called @ shares > 0, ratios / usual, np.nan)
             kinds = _two_kinds(ratios < _HAPLOID / count**2, ratios > _DIPLOID_FROM / count**2)
             if not np.isnan(kinds).all():
