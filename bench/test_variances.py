@@ -18,7 +18,7 @@ from tests.support.traits import standard
 from . import awkward_studies as studies
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:Wild values", "ignore:The polygenic effect leaves no"
+    "ignore:Wild values", "ignore:Duplicates count once", "ignore:The polygenic effect leaves no"
 )
 SEED, TRAITS, PLANTED, LIMIT = 104, 200, 30, 0.07
 OPTIONS = {"default": {}, "no_mixed": {"mixed": False}, "all": {"mixed": False, "effects": "all"}}

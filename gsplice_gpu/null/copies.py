@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..columns.scan import Scan
 from ..designs.base import Columns
 from .draws import SEED
 
@@ -13,12 +12,13 @@ _BANDS, _EACH, _MOST_MISSING = 6, 30, 7
 _GAP = -64.0  # a missing call, which outweighs all the others of a band
 _COMMON = 0.6  # a variant's least deviation
 _SHORTEST = 5e6  # base pairs: within fewer, unrelated people may have the same haplotypes
+_NEARLY_ALL = 0.9
 
 
-def copies(design: Columns, scan: Scan, places: np.ndarray) -> np.ndarray:
+def copies(design: Columns, spreads: np.ndarray, places: np.ndarray) -> np.ndarray:
     """For each sample, the row of its first copy. Each band spans all the `places`."""
     backend, xp, first = design.backend, design.backend.xp, np.arange(design.shape[0])
-    common = (common := np.flatnonzero(scan.spreads.round(9) > _COMMON))[
+    common = (common := np.flatnonzero(spreads.round(9) > _COMMON))[
         np.argsort(places[common], kind="stable")
     ]
     if len(common) < _BANDS * _EACH or np.ptp(places[common]) < _SHORTEST:
@@ -36,3 +36,15 @@ def copies(design: Columns, scan: Scan, places: np.ndarray) -> np.ndarray:
         np.minimum.at(first, first.copy(), least[sets])
         first = first[first]
     return first
+
+
+def repeats(first: np.ndarray, values: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """The rows in use that have the `values` (n, any) of an earlier one of their `copies` too.
+
+    There are none unless nearly all copies do: twins may both be controls.
+    """
+    rows = np.flatnonzero(used)
+    _, earliest, sets = np.unique(first[rows], return_index=True, return_inverse=True)
+    later = (kept := rows[earliest[sets]]) != rows
+    alike = (values[rows[later]] == values[kept[later]]).all(axis=1)
+    return rows[later][alike & (alike.sum() >= _NEARLY_ALL * len(alike))]

@@ -7,7 +7,7 @@ Duplicated samples overstate all the statistics alike.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from functools import cache, cached_property
 
@@ -15,19 +15,19 @@ import numpy as np
 from scipy import special
 
 from ..backend import Array, spans
-from ..columns.basis import Frame, orthonormalise
+from ..columns.basis import Frame
 from ..columns.scan import Scan, all_gains
-from ..columns.working_set import open_rows
 from ..data.groups import Bucket
 from ..data.terms import Terms
 from ..designs.base import Columns
 from ..designs.choice import open_panel
 from .copies import copies
 from .halves import clear_of_base
+from .sandwich import CLEAR, Sandwich, parts
 
 #: Levene's test makes a term suspect at this level. If all those tests average so many times what
-#: noise gives, every term is. Otherwise an excess variance needs so many standard errors to count.
-_LEVEL, _WIDESPREAD, _CLEAR = 0.002, 1.1, 2.5
+#: noise gives, every term is.
+_LEVEL, _WIDESPREAD = 0.002, 1.1
 _CAP = 0.01  # the p-value at which a test is capped in that average: large effects raise them too
 #: Missing calls make a term suspect if the other samples' variance is so many times that of all, or
 #: if they follow the residuals with this χ².
@@ -68,28 +68,28 @@ class Variances:
         return left / np.sqrt(left**2 @ self._frame.weights + _TINY)[:, None]
 
     @cached_property
-    def _on_device(self) -> tuple[Array, Array, Array]:
-        """The residuals; the variance expected, with a mean of 1; and what `_read` sums."""
+    def _expected(self) -> np.ndarray:
+        """Each sample's variance, with a mean of 1."""
+        expected = self._given()[1] * np.ones(len(weights := self._frame.weights))
+        return expected / (weights @ expected + _TINY)
+
+    @cached_property
+    def _sandwich(self) -> Sandwich:
+        given = map(self._backend.upload, (self._residuals, self._expected))
+        return Sandwich(self._design, self._scan, self._frame, self._free, *given)
+
+    @cached_property
+    def _summed(self) -> Array:
+        """What `_read` adds up over the samples that have a call."""
         weights, residuals = self._frame.weights, self._residuals
-        expected = self._given()[1] * np.ones(len(weights))
-        expected /= weights @ expected + _TINY
         centred = residuals - (residuals @ weights)[:, None]
-        summed = weights * np.vstack([weights**0, np.mean(centred**2, axis=0), expected, centred])
-        return (
-            self._backend.upload(residuals),
-            self._backend.upload(expected),
-            self._backend.upload(summed),
-        )
+        rows = [weights**0, np.mean(centred**2, axis=0), self._expected, centred]
+        return self._backend.upload(weights * np.vstack(rows))
 
     def prepare(self) -> None:
         """Do now what is done once, so that no sweep waits for it."""
-        _ = (
-            self._on_device,
-            self._levene,
-            self.of_copies,
-            self._frame.device_covariates,
-            self._frame.uniform,
-        )
+        _ = self._sandwich, self._summed, self._levene, self.of_copies
+        _ = self._frame.device_covariates, self._frame.uniform
 
     @cached_property
     def of_copies(self) -> float:
@@ -97,7 +97,7 @@ class Variances:
         if self._places is None or not self._design.is_packed:
             return 1.0
         first, weighted = (
-            copies(self._design, self._scan, self._places),
+            copies(self._design, self._scan.spreads, self._places),
             self._residuals * self._frame.weights,
         )
         clustered = sum(np.sum(np.bincount(first, own) ** 2) for own in weighted)
@@ -116,7 +116,7 @@ class Variances:
         weighted = self._backend.upload((frame.weights * sizes)[None])
         scores = frame.n * all_gains(self._scan.with_ridge(0.0), weighted)[0]
         levels, which = np.unique(np.maximum(ranks, 1), return_inverse=True)
-        chance = 1 + _CLEAR * (2 / ranks[: len(self._terms.groups)].sum()) ** 0.5
+        chance = 1 + CLEAR * (2 / ranks[: len(self._terms.groups)].sum()) ** 0.5
         lines = special.chdtri(levels, [[_LEVEL], [_CAP]])[:, which]
         widespread = bool(
             np.minimum(scores, lines[1]).sum() > max(_WIDESPREAD, chance) * ranks.sum()
@@ -126,7 +126,7 @@ class Variances:
     def _read(self, columns: np.ndarray) -> None:
         """For each: the χ² of its missing calls, and the other samples' variance over what is
         expected."""
-        vectors, self._by_column[:, columns] = self._on_device[2], [[0], [1]]
+        vectors, self._by_column[:, columns] = self._summed, [[0], [1]]
         panel = open_panel(self._design, self._frame.weighting)
         panel = panel.with_columns(self._design, columns, self._scan.means[columns])
         lower, download = copy(panel), self._backend.download
@@ -142,12 +142,6 @@ class Variances:
         follows = self._frame.n * means / np.maximum(1 - share, 1 - _COMPLETE)
         self._by_column[:, columns[places]] = follows, (squares - means) / expected
 
-    def _parts(self, columns: np.ndarray) -> np.ndarray:
-        """What each counts for in its term: its own score."""
-        return (
-            self._scan.first_products[columns] / (self._scan.spreads[columns] + _LEAST)
-        ) ** 2 + _TINY
-
     def with_gaps(self, terms: np.ndarray) -> np.ndarray:
         """Which are suspect for their missing calls."""
         if not (self._design.is_packed and len(terms)):
@@ -158,7 +152,7 @@ class Variances:
         for span in spans(len(new), _COLUMNS_AT_ONCE):
             self._read(new[span])
         follows, variances = self._by_column[:, columns]
-        larger = np.add.reduceat(self._parts(columns) * (variances - _LARGER), starts) > 0
+        larger = np.add.reduceat(parts(self._scan, columns) * (variances - _LARGER), starts) > 0
         return larger | (np.maximum.reduceat(follows, starts) > _FOLLOWS)
 
     def shares(
@@ -173,7 +167,7 @@ class Variances:
         given = errors()[None, :] if errors and new.any() else None
         for own in set(gaps[new].tolist()):
             buckets = self._terms.buckets(terms[new & (gaps == own)])
-            known |= self._of(buckets, own, given, own or self._levene[1])
+            known |= self._sandwich.shares(buckets, own, given, own or self._levene[1])
         return self.of_copies * np.array([known.get(term, 1.0) for term in terms.tolist()])
 
     def of_leads(self, columns: np.ndarray, terms: np.ndarray) -> np.ndarray:
@@ -185,91 +179,6 @@ class Variances:
                 np.isin(columns, self._terms.subset(terms[short & (gaps == kind)])[0])
             )
             own = columns[places, None]
-            known = self._of([Bucket(places, own, own >= 0)], kind, None, kind)
+            known = self._sandwich.shares([Bucket(places, own, own >= 0)], kind, None, kind)
             found[list(known)] = list(known.values())
         return self.of_copies * found
-
-    def _of(
-        self, buckets: Iterable[Bucket], gaps: bool, errors: Array | None, surely: bool
-    ) -> dict[int, float]:
-        backend, n = self._backend, len(self._frame.weights)
-        more = len(self._residuals) + gaps * len(self._frame.covariates)
-        batches = [
-            bucket[span]
-            for bucket in buckets
-            for span in spans(
-                len(bucket.groups),
-                backend.block_bytes // (8 * n * (bucket.columns.shape[1] + more)),
-            )
-        ]
-        entries = n * sum(own.columns.size for own in batches)
-        found = backend.map(lambda own: self._shares(own, gaps, errors, surely), batches, entries)
-        return {
-            term: share
-            for own, shares in zip(batches, found, strict=True)
-            for term, share in zip(own.groups.tolist(), shares.tolist(), strict=True)
-        }
-
-    def _effects(self, bucket: Bucket) -> Array:
-        """Each term's fitted values alone, as (terms, outputs, n)."""
-        frame, count = self._frame, len(bucket.groups)
-        rows = open_rows(self._design, frame, self._scan.means, True)
-        members = rows.extend([bucket])
-        ranks = [len(members[term].factor) for term in bucket.groups.tolist()]
-        owners = np.repeat(np.arange(-1, count), [len(frame.base), *ranks])
-        gradient = rows.correlate(self._on_device[0] * frame.device_weights, rough=True)
-        coef = gradient * (owners == np.arange(count)[:, None, None])
-        effects = rows.combine(coef.reshape(-1, len(owners)), rough=True)
-        return self._backend.xp.reshape(effects, (count, len(gradient), -1))
-
-    def _calls(self, bucket: Bucket) -> tuple[Array, Array]:
-        """For each term: how much of it each sample has a call for; and orthonormal rows for the
-        means and the covariates' effects of the samples that have none."""
-        backend, xp, frame = self._backend, self._backend.xp, self._frame
-        calls = self._design.gather(bucket.columns.ravel(), np.full(bucket.columns.size, -1.0))
-        missing = xp.astype(xp.reshape(calls, (*bucket.columns.shape, -1)) < 0, xp.float64)
-        parts = self._parts(bucket.columns) * bucket.valid
-        absent = backend.upload((parts / parts.sum(axis=1, keepdims=True))[:, None]) @ missing
-        block = xp.concat([missing, absent * frame.device_covariates], axis=1)
-        return 1 - absent[:, 0, :], orthonormalise(
-            frame, block, backend.upload(np.ones(block.shape[:2], bool))
-        ).rows
-
-    def _shares(self, bucket: Bucket, gaps: bool, errors: Array | None, surely: bool) -> np.ndarray:
-        """Along each term's fitted effect, by the sandwich. With `gaps`, it is among the samples
-        that have a call. Unless it `surely` counts, an excess must be clear.
-
-        Vectors are (terms, outputs, n).
-        """
-        backend, xp, frame = self._backend, self._backend.xp, self._frame
-        weights, left, effect = (
-            frame.device_weights,
-            self._on_device[0][None, ...],
-            self._effects(bucket),
-        )
-
-        def inner(first: Array, second: Array) -> Array:
-            return xp.sum((first * second) @ weights, axis=1) + _TINY
-
-        errors = (left - effect if errors is None else errors[None, ...]) if self._free else left
-        whole, usual, called = inner(effect, effect), inner(errors, errors), xp.ones_like(weights)
-        if gaps:
-            called, own = self._calls(bucket)
-            effect, errors = (v - frame.inner(v, own) @ own for v in (effect, errors))
-        reach = weights * (xp.sum(effect**2, axis=1) if self._free else called)
-        reach = reach / (xp.sum(reach, axis=-1, keepdims=True) + _TINY)
-        squares = frame.n * weights * xp.sum(errors**2, axis=1) / usual[:, None]
-        noise = xp.sum(reach**2, axis=-1) * (xp.mean(frame.in_use(squares) ** 2, axis=1) - 1)
-        kept, ratio = (
-            inner(effect, left) ** 2 / inner(effect, effect),
-            xp.sum(reach * squares, axis=1) / (reach @ self._on_device[1] + _TINY),
-        )
-        whole, kept, usual, ratio, noise, called = backend.download_all(
-            whole, kept, usual, ratio, noise, called @ weights
-        )
-        usual, ratio, called = (np.maximum(own, _LEAST) for own in (usual, ratio, called))
-        found = kept / ratio / whole
-        if self._free:  # as −2 log likelihood
-            found = called * np.log1p(kept / (called * ratio * usual)) / np.log1p(whole / usual)
-        counts = surely | (ratio > 1 + _CLEAR * np.sqrt(np.maximum(noise, 0)))
-        return np.where(counts & (whole > _LEAST), np.clip(found, _LEAST, 1), 1.0)

@@ -12,6 +12,7 @@ from gsplice_gpu import (
     GroupSplicingRegressor,
     credible_sets,
 )
+from gsplice_gpu.null.copies import repeats
 from tests.support import families
 from tests.support.traits import standard
 
@@ -97,7 +98,7 @@ def test_columns_of_a_noisier_minority_do_not_enter():
     assert 0 in GroupSplicingRegressor(5).fit(X, traits[0] + X[:, 0]).selected_groups_
 
 
-@pytest.mark.filterwarnings("ignore:The polygenic effect leaves no variance")
+@pytest.mark.filterwarnings("ignore:Duplicates count once")
 @pytest.mark.parametrize(("lines", "shared"), [(500, 1.0), (200, 0.4)])
 def test_duplicates_and_replicate_plots(lines, shared):
     rng, rows = np.random.default_rng(5), np.arange(800) % lines
@@ -108,6 +109,27 @@ def test_duplicates_and_replicate_plots(lines, shared):
     assert model.mixed_
     assert selected(model) == [column // 20]
     assert 0.6 < model.inflation_ < 1.2
+
+
+@pytest.mark.parametrize("kind", ["normal", "cases"])
+def test_a_mixed_model_of_duplicates_is_that_of_the_people(kind):
+    rng, rows = np.random.default_rng(8), np.arange(900) % 600
+    calls, age = unrelated(rng, 600, 1500), rng.normal(size=(600, 1))
+    y = standard(calls @ rng.normal(size=1500)) + standard(calls[:, 7]) + rng.normal(size=600)
+    y, estimator = y > 0 if kind == "cases" else y, KINDS[kind][0]
+    once = estimator(mixed=True).fit(X := packed(calls, 20), y, covariates=age)
+    with pytest.warns(UserWarning, match="Duplicates count once: 300 samples"):
+        twice = estimator(mixed=True).fit(X[rows], y[rows], covariates=age[rows])
+    assert twice.heritability_ == pytest.approx(once.heritability_, abs=0.03)
+    assert selected(twice) == selected(once) == [0]
+    assert np.corrcoef(twice.background_coef_, once.background_coef_)[0, 1] > 0.98
+
+
+def test_twins_who_often_agree_all_count():
+    first, traits = np.arange(40) % 20, np.arange(40)[:, None] % 20
+    assert repeats(first, traits, np.arange(40) != 3).tolist() == [20, 21, 22, *range(24, 40)]
+    traits[35:] = -1
+    assert not len(repeats(first, traits, np.ones(40, bool)))
 
 
 @settings(max_examples=10)

@@ -15,12 +15,13 @@ from typing import TypeVar, cast
 import numpy as np
 
 from ...columns.passes import together
-from ...data.wording import option
+from ...data.wording import counted, option
 from ...designs.base import Design
 from ...families.fits.fit import Groups
 from ...families.logistic import Logistic
 from ...inference.credible_sets import CredibleMember
 from ...inference.credit import credited_groups
+from ...null.copies import copies, repeats
 from ...null.kinship.matrix import Matrix
 from ...null.kinship.standardised import Markers, Standardised
 from ...null.kinship.structure import Genome
@@ -45,17 +46,17 @@ _ROUNDS = 3
 _LARGEST_RATIO = 900  # REML stops at 999
 _NO_ERRORS = (
     "The polygenic effect leaves no variance to the errors, so do not trust the heritability or "
-    "the polygenic weights. Duplicated samples do this, and so do very few samples, or weights "
-    "that are not precisions.",
+    "the polygenic weights. Very few samples do this, and so do weights that are not precisions, "
+    "or duplicates in a given kinship.",
 )
+_REPEATS = "Duplicates count once: {} had the genotypes, trait and covariates of another."
 
 
 class MixedModel:
     """Of `data`, whose X is on the problem's design."""
 
     def __init__(self, problem: Problem, settings: Settings, data: Data) -> None:
-        self._problem, self._settings = problem, settings
-        self._known: tuple[Samples, Adjusted] | None = None
+        self._settings, self._copies = settings, np.arange(len(problem.y))
         design, used = cast(Design, problem.design), problem.weights > 0
 
         def standardised(columns: np.ndarray) -> Standardised:
@@ -67,15 +68,26 @@ class MixedModel:
             (columns := standardised(np.arange(design.shape[1]))).require_variation()
             genome = Genome(columns, data.chromosomes, problem.sequence)
             self._kinship, self._adjust = Markers(columns), partial(AroundLoci, genome=genome)
+            if problem.places is not None and design.is_packed:
+                spreads = 1 / np.where(columns.scales > 0, columns.scales, np.inf)
+                self._copies = copies(design, spreads, problem.places)
         else:
             self._kinship = Matrix(data.kinship, used, design.backend)
             grouped = cache(partial(standardised, np.unique(problem.index.columns)))
             self._adjust = partial(Given, kinship=self._kinship, columns=grouped)
+        self._take(problem)
+
+    def _take(self, problem: Problem) -> None:
+        """A sample that is entered twice counts once. Its errors would seem to have no variance."""
+        values, weights = np.column_stack([problem.y, problem.covariates]), problem.weights.copy()
+        weights[repeated := repeats(self._copies, values, weights > 0)] = 0
+        self._problem, self._repeats = replace(problem, weights=weights), len(repeated)
+        self._known: tuple[Samples, Adjusted] | None = None
 
     def of(self, problem: Problem) -> MixedModel:
         """The model for another response of the same samples. The kinship is shared."""
         other = copy(self)
-        other._problem, other._known = problem, None
+        other._take(problem)
         return other
 
     def _run(self, settings: Settings, work: Callable[[OnSweep], T]) -> T:
@@ -121,9 +133,11 @@ class MixedModel:
         fitted = Refit(final.coefficients, choice.fit.deviance, None, final.baseline)
         found = solution(adjusted.problem, choice, fitted, adjusted.tests(), adjusted.lead_tests)
         whole, error = heritability(samples, kinship, null, samples.base, prevalence)
+        notes: tuple[str, ...] = _NO_ERRORS * (final.fit.ratio > _LARGEST_RATIO)
+        notes += (_REPEATS.format(counted(self._repeats, "sample")),) * bool(self._repeats)
         return replace(
             found,
-            notes=found.notes + _NO_ERRORS * (final.fit.ratio > _LARGEST_RATIO),
+            notes=found.notes + notes,
             scores=adjusted.statistics[: len(found.ranks)],
             background=final.background,
             confounded=final.background is None,
