@@ -10,6 +10,7 @@ from gsplice_gpu.columns import working_set
 from gsplice_gpu.designs import choice, open_local
 from gsplice_gpu.designs.choice import allele_counts, dosage_variances
 from gsplice_gpu.designs.genotypes import side_by_side
+from gsplice_gpu.designs.self_check import kernels_work
 from gsplice_gpu.null.kinship import covariance
 from tests.support.contract import assert_contract
 from tests.support.data import genotypes, imputed, random_calls, random_dosages
@@ -22,6 +23,7 @@ DRAWS = pytest.mark.parametrize("draw", [random_calls, random_dosages])
 @pytest.fixture
 def staged(gpu, monkeypatch):
     """The bytes of each block of X that crosses the bus."""
+    assert kernels_work(gpu)  # whose own input would be counted
     sizes, stage = [], CudaBackend.stage
 
     def counted(*arguments):
