@@ -21,6 +21,7 @@ class Route(NamedTuple):
     bits, element : the widths of a vector, and of each number in it.
     instruction : LLVM's intrinsic. With none, plain arithmetic serves any processor.
     accumulates : whether the instruction takes the sums so far.
+    sum_bits : the width of each sum.
     """
 
     needs: tuple[str, ...]
@@ -28,6 +29,7 @@ class Route(NamedTuple):
     element: int
     instruction: str = ""
     accumulates: bool = False
+    sum_bits: int = 32
 
     @property
     def lanes(self) -> int:
@@ -40,7 +42,7 @@ class Route(NamedTuple):
 
     @property
     def neighbours(self) -> int:
-        return 32 // self.element
+        return self.sum_bits // self.element
 
     @property
     def operand(self) -> Any:
@@ -48,7 +50,7 @@ class Route(NamedTuple):
 
     @property
     def sums(self) -> Any:
-        return ir.VectorType(I32, self.bits // 32)
+        return ir.VectorType(ir.IntType(self.sum_bits), self.bits // self.sum_bits)
 
     def dot(self, builder: Any, sums: Any, left: Any, right: Any) -> Any:
         if self.accumulates:
@@ -92,3 +94,10 @@ ROUTE = next(
     for route in ROUTES.values()
     if all(targets(cpu_target.target_context, feature) for feature in route.needs)
 )
+#: Bytes take half as much decoding. Its 16-bit sums just hold 2,048 hard calls, and no dosages.
+AVX2_BYTES = Route(("avx2",), 256, 8, "llvm.x86.avx2.pmadd.ub.sw", sum_bits=16)
+
+
+def route_for(bits: int) -> Route:
+    """For codes of so many `bits`."""
+    return AVX2_BYTES if bits == 2 and ROUTE is ROUTES["AVX2"] else ROUTE

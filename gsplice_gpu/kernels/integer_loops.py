@@ -9,6 +9,7 @@ call.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import reduce
 from typing import Any, NamedTuple
 
 from llvmlite import ir
@@ -111,10 +112,9 @@ class _Loop:
 
     def limbs(self, address: Any, offset: Any, count: int) -> list[Any]:
         """So many limbs, as a vector of elements for each plane."""
-        kind = ir.VectorType(self.route.operand.element, count * self.planes)
-        both = _read(self.builder, address, offset, kind)
-        lanes = [range(plane, kind.count, self.planes) for plane in range(self.planes)]
-        return [picked(self.builder, both, both, own) for own in lanes]
+        b, kind = self.builder, ir.VectorType(self.route.operand.element, count)
+        start = b.add(address, offset)
+        return [_read(b, start, plane * count, kind) for plane in range(self.planes)]
 
     def add(self, which: int, scores: Any, limbs: list[Any]) -> None:
         for sums, plane in zip(self._sums[which], limbs, strict=True):
@@ -122,13 +122,19 @@ class _Loop:
                 self.route.dot(self.builder, self.builder.load(sums), scores, plane), sums
             )
 
-    def taken(self, which: int) -> Any:
-        """One vector of sums, which then starts again from 0."""
+    def taken(self, which: int) -> list[Any]:
+        """One vector of sums, as one or two of 32 bits each. It then starts again from 0."""
         b = self.builder
         low, *high = map(b.load, self._sums[which])
         for sums in self._sums[which]:
             b.store(low.type(None), sums)
-        return b.add(low, b.shl(high[0], _all(low, 8))) if high else low
+        if self.route.sum_bits == 16:  # widened by one product, with each high sum beside its low
+            lanes = [
+                [k for lane in _part(16, 2, half) for k in (lane, 16 + lane)] for half in (0, 1)
+            ]
+            pairs, wide = [picked(b, low, high[0], own) for own in lanes], dots.ROUTES["AVX2"]
+            return [wide.dot(b, wide.sums(None), own, own.type([1, 256] * 8)) for own in pairs]
+        return [b.add(low, b.shl(high[0], _all(low, 8))) if high else low]
 
     def met_missing(self) -> Any:
         marked = _marked(self.builder, self.builder.load(self._marks))
@@ -161,10 +167,10 @@ def emit_row_sums(
                 values = loop.limbs(own[limb], place, route.lanes)
                 for row in range(height):
                     loop.add(limb * height + row, scores[row], values)
-    wide = ir.VectorType(I32 if bits == 2 else I64, route.sums.count)
+    wide = ir.VectorType(I32 if bits == 2 else I64, route.bits // 32)
     reduction = f"llvm.vector.reduce.add.v{wide.count}i{wide.element.width}"
     for which in range(height * width):
-        total = call(b, reduction, wide.element, [b.sext(loop.taken(which), wide)])
+        total = call(b, reduction, wide.element, [b.sext(reduce(b.add, loop.taken(which)), wide)])
         limb, row = divmod(which, height)
         b.store(b.sext(total, I64), _at(b, out, 8 * (BATCH * limb + row), I64))
     return loop.met_missing()
@@ -182,7 +188,15 @@ def emit_signed_limbs(b: Any, route: Route, args: Any) -> None:
             place = b.add(b.mul(at, I64(8)), I64(2 * field * route.lanes))
             own = _read(b, weights, place, words)
             limb, carry = b.sub(own, b.mul(own, b.sext(scores, words))), _all(own, route.carry)
-            b.store(b.xor(b.add(limb, carry), carry), _at(b, out, place, words), align=1)
+            both = b.bitcast(b.xor(b.add(limb, carry), carry), ir.VectorType(I8, 2 * route.lanes))
+            both = picked(b, both, both, byte_order(route, route.lanes))
+            b.store(both, _at(b, out, place, both.type), align=1)
+
+
+def byte_order(route: Route, count: int) -> list[int]:
+    """The bytes of so many limbs as they are read. A route of bytes has the low ones first."""
+    every = list(range(2 * count))
+    return every[::2] + every[1::2] if route.element == 8 else every
 
 
 def sample_order(route: Route, bits: int) -> list[int]:
@@ -191,10 +205,10 @@ def sample_order(route: Route, bits: int) -> list[int]:
     return [field * route.lanes + lane for lane in range(route.lanes) for field in range(fields)]
 
 
-def _interleaved(route: Route, part: int) -> list[int]:
-    """The elements of each row that `column_sums` takes in one part. None leaves its 128 bits."""
-    inside = 128 // route.element
-    return [lane for lane in range(route.lanes) if lane % inside // 4 == part]
+def _part(lanes: int, parts: int, part: int, bits: int = 256) -> list[int]:
+    """The lanes of each vector in one part of their interleaving. None leaves its 128 bits."""
+    inside = lanes * 128 // bits
+    return [lane for lane in range(lanes) if lane % inside * parts // inside == part]
 
 
 def emit_column_sums(b: Any, route: Route, bits: int, args: Any) -> Any:
@@ -207,7 +221,7 @@ def emit_column_sums(b: Any, route: Route, bits: int, args: Any) -> Any:
     loop, stop = _Loop(b, route, bits, fields), b.add(offset, length)
     with cgutils.for_range_slice(b, offset, stop, I64(size)) as (at, step):
         for part in range(together):
-            lanes = _interleaved(route, part)
+            lanes = _part(route.lanes, together, part, route.bits)
             with cgutils.for_range_slice(b, I64(0), I64(BATCH), I64(together)) as (first, _):
                 places = [b.mul(b.add(first, I64(row)), I64(8)) for row in range(together)]
                 codes = [_read(b, _read(b, rows, own, I64), at, route.operand) for own in places]
@@ -217,26 +231,31 @@ def emit_column_sums(b: Any, route: Route, bits: int, args: Any) -> Any:
                     codes = [picked(b, codes[k], codes[k + 1], joined) for k in (0, 2)]
                 order = [row * route.lanes + lane for lane in lanes for row in range(together)]
                 values = [
-                    b.bitcast(broadcast(b, b.bitcast(own, I32), route.sums.count), route.operand)
+                    b.bitcast(
+                        broadcast(b, b.bitcast(own, route.sums.element), route.sums.count),
+                        route.operand,
+                    )
                     for own in loop.limbs(limbs, b.mul(first, I64(2)), together)
                 ]
                 for field, scores in enumerate(loop.scores(picked(b, codes[0], codes[1], order))):
                     loop.add(field, scores, values)
-            for field in range(fields):
-                which = b.add(b.mul(step, I64(together * fields)), I64(part * fields + field))
-                place = _at(b, out, b.mul(which, I64(size)), route.sums)
-                b.store(b.add(b.load(place, align=1), loop.taken(field)), place, align=1)
+            found = [own for field in range(fields) for own in loop.taken(field)]
+            for k, own in enumerate(found, part * len(found)):
+                which = b.add(b.mul(step, I64(together * len(found))), I64(k))
+                place = _at(b, out, b.mul(which, I64(size)), own.type)
+                b.store(b.add(b.load(place, align=1), own), place, align=1)
     return loop.met_missing()
 
 
 def sum_order(route: Route, bits: int) -> list[int]:
     """For each of the sums that `column_sums` makes from one vector of codes, its sample."""
-    fields = route.element // bits
+    fields, halves = route.element // bits, 32 // route.sum_bits
     return [
-        lane * fields + field
+        _part(route.lanes, route.neighbours, part, route.bits)[at] * fields + field
         for part in range(route.neighbours)
         for field in range(fields)
-        for lane in _interleaved(route, part)
+        for half in range(halves)
+        for at in _part(route.sums.count, halves, half, route.bits)
     ]
 
 
@@ -249,9 +268,9 @@ def row_sums(typing: Any, like: Any, height: Any, width: Any, holes: Any, args: 
     """`emit_row_sums` for cells `like` an array's, a constant shape, and a tuple of arguments."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        shape = height.literal_value, width.literal_value
+        shape, bits = (height.literal_value, width.literal_value), _bits(like)
         own = cgutils.unpack_tuple(builder, values[4])
-        return emit_row_sums(builder, dots.ROUTE, _bits(like), shape, own, holes.literal_value)
+        return emit_row_sums(builder, dots.route_for(bits), bits, shape, own, holes.literal_value)
 
     return types.boolean(like, height, width, holes, args), build
 
@@ -259,7 +278,7 @@ def row_sums(typing: Any, like: Any, height: Any, width: Any, holes: Any, args: 
 @intrinsic
 def signed_limbs(typing: Any, args: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        emit_signed_limbs(builder, dots.ROUTE, cgutils.unpack_tuple(builder, values[0]))
+        emit_signed_limbs(builder, dots.route_for(2), cgutils.unpack_tuple(builder, values[0]))
 
     return types.void(args), build
 
@@ -268,7 +287,7 @@ def signed_limbs(typing: Any, args: Any) -> Any:
 def column_sums(typing: Any, like: Any, args: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         own = cgutils.unpack_tuple(builder, values[1])
-        return emit_column_sums(builder, dots.ROUTE, _bits(like), own)
+        return emit_column_sums(builder, dots.route_for(_bits(like)), _bits(like), own)
 
     return types.boolean(like, args), build
 

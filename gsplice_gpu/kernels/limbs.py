@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend.threads import in_parallel
-from . import dots
+from .dots import Route
+from .integer_loops import byte_order
 from .precision import LARGEST
 from .simd import kernel
 from .tiles import aligned
@@ -50,8 +51,27 @@ def _in_blocks(vectors: np.ndarray, block: int) -> tuple[np.ndarray, np.ndarray]
     return values, np.where(np.isfinite(peaks), peaks, np.nan)
 
 
-def split(vectors: np.ndarray, count: int, block: int, order: list[int]) -> Limbs:
-    """`count` limbs for each row of `vectors`. Each run of entries is arranged in that `order`."""
+class Layout(NamedTuple):
+    """For each entry of a block, where its `low` byte goes; and its high byte is so far `apart`.
+
+    Added to a limb and flipped back, the `carry` makes both bytes signed.
+    """
+
+    low: np.ndarray
+    apart: int
+    carry: int
+
+
+@cache
+def layout(route: Route, block: int, order: tuple[int, ...], at_once: int) -> Layout:
+    """Each run of entries is arranged in that `order`, and so many limbs are read `at_once`."""
+    places = places_in(2 * block, tuple(np.argsort(byte_order(route, at_once)).tolist()))
+    return Layout(places[2 * places_in(block, order)], int(places[1]), route.carry)
+
+
+def split(vectors: np.ndarray, count: int, laid: Layout) -> Limbs:
+    """`count` limbs for each row of `vectors`."""
+    block = len(laid.low)
     values, peaks = _in_blocks(vectors, block)
     rows, blocks = count * len(vectors), values.shape[1]
     first = peaks / LARGEST
@@ -63,7 +83,7 @@ def split(vectors: np.ndarray, count: int, block: int, order: list[int]) -> Limb
     plain, arranged = (aligned((rows, blocks * block + 32), np.int16) for _ in range(2))
     limbs = Limbs(plain, arranged, scales, np.empty_like(scales), np.arange(0, rows, count))
     values = values.reshape(-1, block)
-    args = (values, count, places_in(block, tuple(order)), dots.ROUTE.carry, *limbs[:4])
+    args = (values, count, *laid, plain, arranged.view(np.int8), *limbs[2:4])
     in_parallel(lambda *span: _split(*args, *span), len(values), _SHARED_FROM // block)
     return limbs
 
@@ -72,7 +92,8 @@ def split(vectors: np.ndarray, count: int, block: int, order: list[int]) -> Limb
 def _split(
     values: np.ndarray,
     count: int,
-    places: np.ndarray,
+    low: np.ndarray,
+    apart: int,
     carry: int,
     plain: np.ndarray,
     arranged: np.ndarray,
@@ -81,7 +102,7 @@ def _split(
     start: int,
     stop: int,
 ) -> None:
-    """`values` has a row for each block, and is used up. With `carry`, both bytes are signed."""
+    """`values` has a row for each block, and is used up."""
     size, blocks = values.shape[1], scales.shape[1]
     for at in range(start, stop):
         first, block = count * (at // blocks), at % blocks
@@ -94,6 +115,7 @@ def _split(
                 values[at, i], plain[row, offset + i] = value - whole, np.int32(whole)
             for i in range(np.uint64(size)):
                 limb = plain[row, offset + i]
-                arranged[row, offset + places[i]] = (limb + carry) ^ carry
+                both, place = (limb + carry) ^ carry, offset + offset + low[i]
+                arranged[row, place], arranged[row, place + np.uint64(apart)] = both, both >> 8
                 total += limb
             totals[row, block], factor = total, 2.0 * LARGEST

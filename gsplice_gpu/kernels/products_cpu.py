@@ -24,7 +24,7 @@ from .integer_loops import (
     sample_order,
     sum_order,
 )
-from .limbs import Limbs, places_in, split
+from .limbs import Limbs, layout, places_in, split
 from .precision import EXACT, ROUGH
 from .simd import address, kernel
 
@@ -32,8 +32,9 @@ from .simd import address, kernel
 #: adds 512 products of at most 128 × 32,639, which is just below 2³¹.
 SAMPLES, _VARIANTS = 2048, 512
 _STRETCH = 4096  # samples whose sums stay in the first-level cache
-#: Taken at once with several limbs. Instructions that accumulate need eight sums to keep busy.
-ROWS = 2 if dots.ROUTE.accumulates else 1
+#: Taken at once with several limbs, and with one. Instructions that accumulate need more sums to
+#: keep busy.
+ROWS, _ROWS_ALONE = (2, 4) if dots.ROUTE.accumulates else (1, 2)
 _TASKS, _FEWEST_BLOCKS = 64, 4  # of variants, in a share that has sums of its own
 _TASK_BYTES = 1 << 19  # of genotypes for each limb. Less is not worth a thread
 
@@ -71,8 +72,9 @@ class RowStarts(NamedTuple):
 
 def rounded(bed: np.ndarray, residuals: np.ndarray, rough: bool = False) -> Limbs:
     """Residuals (R, samples) as `products` takes them: to 16 bits if `rough`, or else to 47."""
-    order = sample_order(dots.ROUTE, 2 * bed.itemsize)
-    return split(residuals, ROUGH if rough else EXACT, SAMPLES, order)
+    route = dots.route_for(bits := 2 * bed.itemsize)
+    laid = layout(route, SAMPLES, tuple(sample_order(route, bits)), route.lanes)
+    return split(residuals, ROUGH if rough else EXACT, laid)
 
 
 def products(bed: np.ndarray, variants: np.ndarray, limbs: Limbs, means: np.ndarray) -> np.ndarray:
@@ -121,7 +123,7 @@ def _products(
                 ahead = starts[0, first + BATCH] - starts[0, first] - offset
             while limb < count:
                 width = 4 if count - limb >= 4 else 3 if count - limb == 3 else 1
-                for row in range(0, height, 4 if width == 1 else ROWS):
+                for row in range(0, height, _ROWS_ALONE if width == 1 else ROWS):
                     own = address(starts, 0, first + row)
                     limbs = address(arranged, limb, sample)
                     args = (own, offset, span, ahead, limbs, apart, address(sums, 0, row))
@@ -130,17 +132,17 @@ def _products(
                     elif width == 3:
                         met |= row_sums(like, ROWS, 3, False, args)
                     else:
-                        met |= row_sums(like, 4, 1, False, args)
+                        met |= row_sums(like, _ROWS_ALONE, 1, False, args)
                 for k in range(limb, limb + width):
                     scale, total = scales[k, block], totals[k, block]
                     for v in range(first, first + height):
                         out[v, k] += scale * (sums[k - limb, v - first] * slope + levels[v] * total)
                 limb += width
             if met and count == 1:  # for one limb, a second product is quicker than a list
-                for row in range(0, height, 4):
+                for row in range(0, height, _ROWS_ALONE):
                     own, limbs = address(starts, 0, first + row), address(arranged, 0, sample)
                     args = (own, offset, span, 2 * size, limbs, apart, address(sums, 0, row))
-                    row_sums(like, 4, 1, True, args)
+                    row_sums(like, _ROWS_ALONE, 1, True, args)
                 for v in range(first, first + height):
                     given = missing * slope + levels[v]
                     out[v, 0] -= scales[0, block] * given * sums[0, v - first]
@@ -166,8 +168,9 @@ def combinations(
     count, bits, n = ROUGH if rough else EXACT, 2 * bed.itemsize, 4 * bed.shape[1]
     if not coef.size:
         return np.zeros((len(coef), n))
-    rows, scores = RowStarts.of(bed, variants), SCORES[bits]
-    limbs, blocks = split(coef, count, _VARIANTS, [0]), -(-len(variants) // _VARIANTS)
+    rows, scores, route = RowStarts.of(bed, variants), SCORES[bits], dots.route_for(bits)
+    laid = layout(route, _VARIANTS, (0,), route.neighbours)
+    limbs, blocks = split(coef, count, laid), -(-len(variants) // _VARIANTS)
     kept = np.repeat(limbs.scales, _VARIANTS, axis=1) * limbs.plain[:, : blocks * _VARIANTS]
     kept = kept.reshape(len(coef), count, -1)[:, :, : len(variants)].sum(axis=1)
     levels = scores.origin - np.asarray(means, np.float64)
@@ -176,7 +179,7 @@ def combinations(
     stretches = -(-n // _STRETCH)
     shares = min(-(-_TASKS // stretches), -(-blocks // _FEWEST_BLOCKS))
     out = np.zeros((shares, len(coef), stretches * _STRETCH))
-    places = places_in(_STRETCH, tuple(sum_order(dots.ROUTE, bits)))
+    places = places_in(_STRETCH, tuple(sum_order(route, bits)))
     args = (*rows[:3], limbs.arranged, limbs.scales / scores.steps, given, places)
 
     def work(start: int, stop: int) -> None:

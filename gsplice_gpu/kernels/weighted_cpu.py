@@ -12,7 +12,7 @@ from ..backend.threads import in_parallel
 from . import dots
 from .counts import centred_product
 from .counts_cpu import LOOKED_UP
-from .integer_loops import list_missing, row_sums, sample_order, signed_limbs
+from .integer_loops import byte_order, list_missing, row_sums, sample_order, signed_limbs
 from .limbs import places_in
 from .products_cpu import ROWS, SAMPLES, RowStarts, rounded, scratch
 from .simd import address, helper, kernel
@@ -45,8 +45,11 @@ def moments(
     whole = np.rint(scaled)
     rest = rounded(bed, (scaled - whole)[None, :])
     limbs, plain = aligned((4, length + 32), np.int16), aligned((1, length), np.int16)
-    plain[0, places_in(length, tuple(sample_order(dots.ROUTE, 2)))] = whole
-    limbs[0, :length], limbs[1:] = (plain + dots.ROUTE.carry) ^ dots.ROUTE.carry, rest.arranged
+    route = dots.route_for(2)
+    plain[0, places_in(length, tuple(sample_order(route, 2)))] = whole
+    signed = ((plain + route.carry) ^ route.carry).view(np.int8).reshape(-1, 2 * route.lanes)
+    limbs[0, :length] = signed.take(byte_order(route, route.lanes), axis=1).view(np.int16).ravel()
+    limbs[1:] = rest.arranged
     means, sums = np.empty((count, size)), np.empty((count, size, size))
     args = (bed, variants, *rows[:3], scaled, whole.astype(np.int64), plain, limbs, rest.scales)
     totals = whole.sum(), scaled.sum()

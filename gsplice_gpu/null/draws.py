@@ -38,23 +38,24 @@ class Draws:
         rough = np.abs(scan.first_products[varied]) / scan.spreads[varied]
         columns, traits = varied[np.argsort(-rough)[: 2 * count]], np.atleast_2d(trait)
         if len(columns) > count:  # the read's rounding follows the rows, so it must not decide
-            blocks, on_device = self._standardised(scan, columns), backend.upload(traits.T)
-            exact = np.vstack([backend.download(block @ on_device) for block in blocks])
-            strengths = np.sum(exact**2, axis=1)
+            blocks, on_device = self._centred(scan, columns), backend.upload(traits.T)
+            exact = np.vstack([backend.download(block @ on_device) for _, block in blocks])
+            strengths = np.sum((exact / scan.spreads[columns, None]) ** 2, axis=1)
             columns = columns[strengths >= (1 - 1e-9) * np.sort(strengths)[-count]]
         distances = backend.zeros(n)
-        for block in self._standardised(scan, columns):
-            distances += backend.xp.sum(block * block, axis=0)
+        for own, block in self._centred(scan, columns):
+            block /= backend.upload(scan.spreads[own, None])
+            block *= block
+            distances += backend.xp.sum(block, axis=0)
         # Rounded, or their last digits would break the ties.
         sizes = np.sum(traits**2, axis=0).astype(np.float32)
         return np.lexsort((sizes, backend.download(distances).round(9)))
 
-    def _standardised(self, scan: Scan, columns: np.ndarray) -> Iterator[Array]:
+    def _centred(self, scan: Scan, columns: np.ndarray) -> Iterator[tuple[np.ndarray, Array]]:
         design, backend = self._design, self._design.backend
         for span in spans(len(columns), backend.block_bytes // (8 * design.shape[0])):
             own = columns[span]
-            block = design.gather(own, scan.means[own]) - backend.upload(scan.means[own, None])
-            yield block / backend.upload(scan.spreads[own, None])
+            yield own, design.gather(own, scan.means[own]) - backend.upload(scan.means[own, None])
 
     def order(self, used: np.ndarray) -> np.ndarray:
         """The rows of the samples that are `used`."""

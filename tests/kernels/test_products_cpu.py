@@ -111,6 +111,7 @@ def test_each_route_that_runs_here(name, tmp_path):
         ("AVX-512", "x86_64-linux-gnu", "skylake-avx512", "vpmaddwd"),
         ("AVX-VNNI", "x86_64-linux-gnu", "alderlake", "vpdpwssds"),
         ("AVX2", "x86_64-linux-gnu", "haswell", "vpmaddwd"),
+        ("AVX2 bytes", "x86_64-linux-gnu", "haswell", "vpmaddubsw"),
         ("ARM", "aarch64-linux-gnu", "neoverse-n1", "sdot"),
         ("ARM", "arm64-apple-darwin", "apple-m1", "sdot"),
         ("portable", "x86_64-linux-gnu", "x86-64", "pmaddwd"),
@@ -121,7 +122,7 @@ def test_each_route_compiles_to_its_instruction(name, triple, cpu, instruction, 
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     machine = llvm.Target.from_triple(triple).create_target_machine(cpu=cpu, opt=3)
-    route = dots.ROUTES[name]
+    route = (dots.ROUTES | {"AVX2 bytes": dots.AVX2_BYTES})[name]
     loops = {
         7: lambda b, args: integer_loops.emit_row_sums(b, route, bits, (2, 4), args),
         5: lambda b, args: integer_loops.emit_column_sums(b, route, bits, args),
