@@ -9,7 +9,7 @@ import pytest
 
 from gsplice_gpu import GroupSplicingRegressor, MultiTaskGroupSplicing
 
-from .genotype_files import WINDOW
+from .genotype_files import WINDOW, Fileset
 from .linked_cohort import causal, cohort, larger, scan, trait, uneven_genes
 from .measure import seconds
 
@@ -105,6 +105,20 @@ def test_an_awkward_height(case, figures):
     usual, ours = np.min([(plain.fit()[0], own.fit(groups=groups)[0]) for _ in range(2)], axis=0)
     figures(ours=ours, usual=usual, ratio=ours / usual)
     assert ours <= 2 * usual
+
+
+def test_very_wide_genes(tmp_path, figures):
+    """8,000 × 30,000. Six genes have 500 to 4,000 variants, and the others a median of 27."""
+    own = Fileset.linked(tmp_path / "study", 8000, 30_000).trait("y", 10, 0.13)
+    ordinary = np.random.default_rng(0).lognormal(3.3, 1.3, 1000).clip(1, 4000).astype(int)
+    sizes = np.insert(ordinary, 40 * np.arange(6), [4000, 3000, 2000, 1500, 1000, 500])
+    genes = np.repeat(np.arange(len(sizes)), sizes)[:30_000]
+    table = pd.DataFrame({"variant": own.fileset.read().variants["id"], "group": genes})
+    table.to_csv(path := tmp_path / "genes.tsv", sep="\t", index=False)
+    times = [(own.fit()[0], own.fit(groups=["--groups", path])[0]) for _ in range(2)]
+    usual, ours = np.min(times, axis=0)
+    figures(ours=ours, windows=usual, ratio=ours / usual)
+    assert ours <= 10 * usual
 
 
 def test_ten_times_the_data(figures):

@@ -39,7 +39,7 @@ LAYERS = {
     ],
     ("null",): [
         "model draws wild_values halves",
-        "copies",
+        "copies sandwich",
         "ranks score_tests surrogate variances",
         "kinship",
     ],

@@ -56,7 +56,7 @@ def _copy_bandwidth(backend, clock, count):
     return 2 * count / clock.seconds(partial(target.__setitem__, ..., source))["call"]
 
 
-def _cases(backend, design, rng):
+def _cases(backend, design, rng, missing):
     """For each: its name, the kernel, the bytes that it must move, and the call."""
     every, means, whole = np.arange(P), np.ones(P), P * N // 4
     centre, equal = Centre(backend, means), Weighting(backend, np.ones(N) / N, np.ones((1, N)))
@@ -69,6 +69,8 @@ def _cases(backend, design, rng):
             whole,
             partial(design.combine, every, means, coef, True),
         )
+    if missing:  # the other kernels take no notice
+        return
     windows = every.reshape(-1, WINDOW)
     yield "first read", "counts", whole, partial(design.moments, windows, equal)
     some = every[: P // 30]  # decoded, these take over 4 GB
@@ -78,7 +80,7 @@ def _cases(backend, design, rng):
     panel = CudaPanel(equal).extended(rows[: len(some), :], means[some])
     read = (-(-len(some) // packed_cuda.SIDE)) ** 2 * 2 * packed_cuda.SIDE * N // 4
     yield (
-        "a block's Gram matrix",
+        "a Gram matrix, read mostly from the cache",
         "crosses",
         read,
         lambda: list(panel.cross([Pair(some, some[:0])])),
@@ -100,7 +102,7 @@ def bandwidths():
             rate = X.nbytes / seconds
             result = f"{rate / 1e9:.3g} GB/s, {rate / copy:.1%} of a copy"
             report("kernels", f"the upload of {X.nbytes / 1e9:.2g} GB", result)
-        for what, kernel, moved, work in _cases(backend, design, rng):
+        for what, kernel, moved, work in _cases(backend, design, rng, missing):
             times = clock.seconds(work)
             own, call = (moved / times[name] / copy for name in (kernel, "call"))
             result = (

@@ -256,7 +256,7 @@ def test_a_sparse_group_has_a_credible_set_of_variants_for_each_signal():
     assert others["lead"][[2, "overlap", 11]].tolist() == ["v25", "v25", "v135"]
 
 
-@pytest.mark.parametrize("dense", [True, False])
+@pytest.mark.parametrize("dense", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_under_a_mixed_model(dense, rng):
     kinship = sparse.block_diag(
         [sparse.coo_array(np.full((4, 4), 0.5) + 0.5 * np.eye(4))] * (len(Y) // 4), "csr"

@@ -19,7 +19,9 @@ def structured():
     return populations(np.random.default_rng(1), N, P)
 
 
-@pytest.mark.parametrize("kind", [GroupSplicingRegressor, GroupSplicingClassifier])
+@pytest.mark.parametrize(
+    "kind", [GroupSplicingRegressor, pytest.param(GroupSplicingClassifier, marks=pytest.mark.slow)]
+)
 def test_ancestry_brings_in_the_mixed_model(kind, structured, rng, backend):
     y = 1.5 * ANCESTRY + 0.7 * structured[:, 50] + rng.standard_normal(N)
     y = y > np.median(y) if kind is GroupSplicingClassifier else y

@@ -182,6 +182,7 @@ def test_missing_calls_weights_and_covariates_on_every_backend(
     np.testing.assert_allclose(found, importance, rtol=0.02, atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "cox", "poisson", "multinomial", "multitask"])
 def test_other_families(family, blocks, rng, monkeypatch):
     calls = calls_of()

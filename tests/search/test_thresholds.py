@@ -14,11 +14,11 @@ from gsplice_gpu.columns import loci, working_set
 from gsplice_gpu.families.fits import hessian
 from gsplice_gpu.losses import proxies, quadratics, rank_tests
 from gsplice_gpu.null import score_tests
-from gsplice_gpu.search import candidates, criteria, sweep
+from gsplice_gpu.search import candidates, criteria, forms, sweep
 from tests.support.data import genotypes
 from tests.support.traits import linked_calls, standard
 
-pytestmark = pytest.mark.filterwarnings("ignore:Inflation")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Inflation")]
 N, P = 4000, 1200
 THRESHOLDS = {
     "blocks": (loci, "DIVIDED_FROM"),
@@ -30,8 +30,11 @@ THRESHOLDS = {
     "wholes that wait": (candidates, "_WIDE"),
     "a sweep's penalties": (criteria, "_FEW_PENALTIES"),
     "terms spared their test": (rank_tests, "_MANY_SAMPLES"),
+    "wholes weighed for their burden": (forms, "_NARROW"),
+    "proxies of a few new terms": (candidates, "_SMALL_MODEL"),
     "looking ahead": (sweep, "CLIMBS_FROM"),
 }
+KINDS = GroupSplicingRegressor, GroupSplicingClassifier, GroupSplicingCox
 EDGE = 4.0  # in −2 log likelihood, above the weakest group that either side selects
 
 
@@ -49,15 +52,23 @@ def study():
     }
 
 
-@pytest.mark.parametrize(
-    "kind", [GroupSplicingRegressor, GroupSplicingClassifier, GroupSplicingCox]
-)
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("threshold", THRESHOLDS)
 def test_both_sides_select_alike(threshold, kind, monkeypatch):
-    (X, traits), sides = study(), []
     monkeypatch.setattr(loci, "BLOCK_COLUMNS", 80)
-    for value in (0, 1 << 60):
-        monkeypatch.setattr(*THRESHOLDS[threshold], value)
+    assert_alike(kind, THRESHOLDS[threshold], (0, 1 << 60), monkeypatch)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_blocks_of_few_terms_and_of_many_select_alike(kind, monkeypatch):
+    monkeypatch.setattr(loci, "DIVIDED_FROM", 0)
+    assert_alike(kind, (loci, "_MOST_GROUPS"), (10, 1000), monkeypatch)
+
+
+def assert_alike(kind, threshold, values, monkeypatch):
+    (X, traits), sides = study(), []
+    for value in values:
+        monkeypatch.setattr(*threshold, value)
         model = kind(mixed=False).fit(X, traits[kind])
         sides.append(model.summary().set_index("group")["importance"])
     assert min(map(len, sides)) >= 10

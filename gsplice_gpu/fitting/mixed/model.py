@@ -46,8 +46,8 @@ _ROUNDS = 3
 _LARGEST_RATIO = 900  # REML stops at 999
 _NO_ERRORS = (
     "The polygenic effect leaves no variance to the errors, so do not trust the heritability or "
-    "the polygenic weights. Very few samples do this, and so do weights that are not precisions, "
-    "or duplicates in a given kinship.",
+    "the polygenic weights. Duplicated samples that were not recognised do this, and so do very "
+    "few samples, or weights that are not precisions.",
 )
 _REPEATS = "Duplicates count once: {} had the genotypes, trait and covariates of another."
 
