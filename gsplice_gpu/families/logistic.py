@@ -56,7 +56,7 @@ class Logistic(Family):
     def above_tangent(self, eta: Array) -> Callable[[Array], Array]:
         xp, given = self._xp, ((1 + self._xp.tanh(eta / 2)) / 2, self.frame.device_weights)
         chances, weights = (xp.astype(own, xp.float32) for own in given)
-        return lambda steps: (xp.log1p(chances * (xp.exp(steps) - 1)) - chances * steps) @ weights
+        return lambda steps: (xp.log(1 + chances * (xp.exp(steps) - 1)) - chances * steps) @ weights
 
     def noise_quantile(self, ranks: np.ndarray, dof: np.ndarray, level: np.ndarray) -> np.ndarray:
         null = 2 * self.n * (special.entr(self._cases) + special.entr(1 - self._cases))
