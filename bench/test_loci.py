@@ -9,8 +9,8 @@ import pytest
 
 from gsplice_gpu import GroupSplicingRegressor, MultiTaskGroupSplicing
 
-from .genotype_files import WINDOW, Fileset
-from .linked_cohort import causal, cohort, larger, scan, trait, uneven_genes
+from .genotype_files import WINDOW
+from .linked_cohort import People, causal, cohort, larger, related, scan, trait, uneven_genes
 from .measure import seconds
 
 pytest.importorskip("msprime")
@@ -109,7 +109,7 @@ def test_an_awkward_height(case, figures):
 
 def test_very_wide_genes(tmp_path, figures):
     """8,000 × 30,000. Six genes have 500 to 4,000 variants, and the others a median of 27."""
-    own = Fileset.linked(tmp_path / "study", 8000, 30_000).trait("y", 10, 0.13)
+    own = related(People(8000, 1500)).fileset.trait("y", 10, 0.13)
     ordinary = np.random.default_rng(0).lognormal(3.3, 1.3, 1000).clip(1, 4000).astype(int)
     sizes = np.insert(ordinary, 40 * np.arange(6), [4000, 3000, 2000, 1500, 1000, 500])
     genes = np.repeat(np.arange(len(sizes)), sizes)[:30_000]

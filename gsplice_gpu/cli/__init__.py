@@ -38,9 +38,6 @@ def program() -> None:
     # Imports and tables make objects by the hundred thousand and no garbage.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    # Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise the pages
-    # of most temporary arrays would be mapped anew, for 3% of a cohort's time.
-    bytes(31 << 20)
     main(prog_name="gsplice")
 
 

@@ -31,6 +31,9 @@ _SUMMARY = (
 
 
 def run(arguments: SimpleNamespace) -> None:
+    # Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise the pages
+    # of most temporary arrays would be mapped anew, for 3% of a cohort's time.
+    bytes(31 << 20)
     with job.start(arguments, "log") as current:
         if arguments.report:
             from ..plot import drawing

@@ -106,7 +106,9 @@ class SavedModel(Stored):
         features = document["features"] or defaultdict(tuple)
         if not isinstance(features, dict):
             raise ValueError("its features have no weights")
-        self._table = pd.DataFrame({name: _column(features[name]) for name in fields}, copy=False)
+        self._table = pd.DataFrame(
+            {name: _column(features[name], name) for name in fields}, copy=False
+        )
         self._weights = _weights(features["weights"], shape)
         self._background = _weights(features["background"], ()) if document["background"] else None
         self._sex = document["sex"] and SexEffect(
@@ -131,7 +133,7 @@ class SavedModel(Stored):
 
     @cached_property
     def features(self) -> pd.DataFrame:
-        count, table = len(self._table), self._table.copy()
+        count, table = len(self._table), self._table.infer_objects()
         shape = (count, len(self._weights) // max(count, 1), *self._weights.shape[1:])
         lists = pd.Series(self._weights.reshape(shape).tolist(), dtype=object)
         table.insert(table.shape[1] - ("selected" in table), "weights", lists)
@@ -254,14 +256,14 @@ class SavedModel(Stored):
         return values @ self._weights
 
 
-def _column(values: Sequence[Any]) -> Any:
+def _column(values: Sequence[Any], name: str) -> Any:
     if len(values) and type(values[0]) in (bool, int, float):
         return np.array(values)
     column = np.fromiter(values, object)
-    if len(values) and type(values[0]) is str and 2 * len(set(values[:1000])) < 1000:
+    if name == "chrom":
         codes, distinct = pd.factorize(column, use_na_sentinel=False)
-        return distinct[codes]  # with one object for each chromosome
-    return column
+        column = distinct[codes]  # with one object for each chromosome
+    return pd.Series(column, dtype=object, copy=False)
 
 
 def _weights(listed: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:

@@ -34,7 +34,7 @@ def parsed(path: Path) -> Any:
         return None
 
     with open_bytes(path, lines=False) as stream:
-        document = json.load(stream, object_hook=gathered)
+        document = json.loads(stream.read(), object_hook=gathered)  # which frees the bytes
     if fields and isinstance(document, dict):
         features = {name: values[at :: len(fields)] for at, name in enumerate(fields)}
         lists = {"weights": weights, "background": background, "widths": widths}

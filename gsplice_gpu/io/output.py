@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from itertools import chain, count
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -12,9 +13,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from ..backend import spans
+
 # No spreadsheet takes a plain number for a formula, nor a lone "-", which is an allele.
 _FORMULA = re.compile(r"\s*[=@]|\s*[-+](?!(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\Z).")
-_NAME_BYTES = 100
+_QUOTED = re.compile('[\t\n"]')
+_MARKS = '=@-+\r\t\n"'  # without which neither of those can match
+_NAME_BYTES, _ROWS_AT_ONCE = 100, 10_000
 
 Content: TypeAlias = str | bytes | pd.DataFrame
 
@@ -44,9 +49,7 @@ def _write(draft: Path, content: Content, target: Path) -> None:
             if isinstance(content, str | bytes):
                 file.write(content.encode() if isinstance(content, str) else content)
             else:
-                _escaped(content).to_csv(
-                    file, sep="\t", na_rep="NA", index=False, lineterminator="\n"
-                )
+                file.writelines(map(str.encode, _lines(content)))
             file.flush()
             os.fsync(file.fileno())
     except OSError as error:
@@ -73,28 +76,44 @@ def file_names(names: Sequence[str]) -> list[str]:
     return [name for _, name in sorted(found)]
 
 
-def _as_text(cell: Any) -> Any:
-    if not isinstance(cell, str):
-        return cell
-    cell = cell.replace("\r", "\n")  # which the writer quotes
-    return f"'{cell}" if _FORMULA.match(cell) else cell
-
-
-def _escaped(table: pd.DataFrame) -> pd.DataFrame:
+def _as_text(cell: Any) -> str:
     """A cell that a spreadsheet would run as a formula gets an apostrophe."""
-    safe = table.copy(deep=False)
-    for at, (_, column) in enumerate(table.items()):
-        if pd.api.types.is_numeric_dtype(column) or column.dtype == "category":
-            continue
-        cells = np.asarray(column, object).tolist()
-        text = "".join([cell for cell in cells if isinstance(cell, str)])
-        if any(mark in text for mark in "=@-+\r"):  # one search spares most
-            safe.isetitem(at, np.fromiter(map(_as_text, cells), object))
-    return safe
+    if not isinstance(cell, str):
+        return str(cell)
+    cell = f"'{cell}" if _FORMULA.match(cell := cell.replace("\r", "\n")) else cell
+    return '"{}"'.format(cell.replace('"', '""')) if _QUOTED.search(cell) else cell
+
+
+def _texts(column: pd.Series) -> Callable[[slice], list[str]]:
+    """What gives some of its cells as text."""
+    if column.dtype in (bool, "category"):  # each value is written out once
+        codes, values = pd.factorize(column)
+        written = np.array([*map(_as_text, values), "NA"], object)
+        return lambda rows: written[codes[rows]].tolist()
+
+    def texts(rows: slice) -> list[str]:
+        cells = column.iloc[rows].tolist()
+        with suppress(TypeError):  # unless all are text, with nothing to escape
+            if not any(map("".join(cells).__contains__, _MARKS)):
+                return cells
+        cells = column.iloc[rows].to_numpy(object, na_value="NA").tolist()
+        return list(map(str if pd.api.types.is_numeric_dtype(column) else _as_text, cells))
+
+    return texts
+
+
+def _lines(table: pd.DataFrame) -> Iterator[str]:
+    """Tab-separated. pandas takes three times as long, which a million rows cannot afford."""
+    yield "\t".join(map(_as_text, table)) + "\n"
+    columns = [_texts(column) for _, column in table.items()]
+    for rows in spans(len(table), _ROWS_AT_ONCE):
+        yield "\n".join(map("\t".join, zip(*(own(rows) for own in columns), strict=True))) + "\n"
 
 
 def rounded(values: pd.Series, digits: int) -> pd.Series:
     """To so many significant digits, as categories, of which each is formatted only once."""
     scales = 10 ** (digits - np.ceil(np.log10(values.abs().clip(lower=1e-300))))
-    numbers = pd.Categorical((values * scales).round() / scales)
-    return pd.Series(numbers.rename_categories(repr), values.index)
+    codes, numbers = pd.factorize(((values * scales).round() / scales).to_numpy())
+    return pd.Series(
+        pd.Categorical.from_codes(codes, list(map(repr, numbers.tolist()))), values.index
+    )

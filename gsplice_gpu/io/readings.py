@@ -164,7 +164,8 @@ class Finder:
 
     def _one_each(self, found: pd.DataFrame) -> pd.DataFrame:
         """Rows that agree in everything are taken in order."""
-        tied = (found["variant"] * len(_WAYS) + found["way"]).duplicated(keep=False)
+        keys = (found["variant"] * len(_WAYS) + found["way"]).to_numpy(int)
+        tied = np.bincount(keys)[keys] > 1
         claimed, kept = Counter[tuple[object, ...]](), []
         for (variant, way), own in found[tied].sort_values("column").groupby(["variant", "way"]):
             key = (*self._ours.loc[variant, ["first", "second"]], way, *own["column"])

@@ -58,12 +58,11 @@ def score(
     )
     variances = means * (2 - means) / 2 * np.sum(weights.reshape(len(means), -1) ** 2, axis=1)
     table.insert(table.shape[1] - 1, "variance_share", variances / (variances.sum() or 1))
-    heaviest = np.argsort(-variances, kind="stable")
 
     def named(mask: np.ndarray | pd.Series, limit: int = _NAMED) -> str:
-        return examples(
-            variant_names(features.iloc[heaviest[np.asarray(mask)[heaviest]][: limit + 1]]), limit
-        )
+        rows = np.flatnonzero(mask)
+        heaviest = rows[np.argsort(-variances[rows], kind="stable")[: limit + 1]]
+        return examples(variant_names(features.iloc[heaviest]), limit)
 
     if "selected" in features:  # among so many, the few that matter most could be lost
         selected = features["selected"].to_numpy(bool)

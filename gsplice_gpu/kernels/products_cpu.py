@@ -171,8 +171,9 @@ def combinations(
     rows, scores, route = RowStarts.of(bed, variants), SCORES[bits], dots.route_for(bits)
     laid = layout(route, _VARIANTS, (0,), route.neighbours)
     limbs, blocks = split(coef, count, laid), -(-len(variants) // _VARIANTS)
-    kept = np.repeat(limbs.scales, _VARIANTS, axis=1) * limbs.plain[:, : blocks * _VARIANTS]
-    kept = kept.reshape(len(coef), count, -1)[:, :, : len(variants)].sum(axis=1)
+    whole = limbs.plain[:, : blocks * _VARIANTS].reshape(len(coef), count, blocks, _VARIANTS)
+    kept = np.einsum("rlbv,rlb->rbv", whole, limbs.scales.reshape(whole.shape[:3]))
+    kept = kept.reshape(len(coef), -1)[:, : len(variants)]
     levels = scores.origin - np.asarray(means, np.float64)
     given = kept * (scores.missing / scores.steps + levels)
     # Few samples leave too few tasks, so the variants are shared out too.

@@ -35,3 +35,13 @@ def test_plain_numbers_are_no_formulas():
 def test_rounded_numbers():
     values = pd.Series([0.0, 1.0, 0.123456, -9.87654e-9, None])
     assert cells_of(rounded(values, 3)) == ["0.0", "1.0", "0.123", "-9.88e-09", "NA"]
+
+
+@given(st.lists(st.tuples(st.text('a\t\n" ,é'), st.floats(), st.none() | st.integers(-9, 9))))
+def test_a_table_is_written_as_pandas_would(tmp_path_factory, rows):
+    table = pd.DataFrame(rows, columns=["te\txt", "real", "whole"]).astype({"whole": "Int64"})
+    table = table.assign(flag=table["real"] > 0, mixed=table["real"].astype(object))
+    table = table.assign(level=table["te\txt"].where(table["flag"]).astype("category"))
+    write_together({(path := tmp_path_factory.mktemp("table") / "t.tsv"): table})
+    expected = table.to_csv(sep="\t", na_rep="NA", index=False, lineterminator="\n")
+    assert path.read_bytes() == expected.encode()

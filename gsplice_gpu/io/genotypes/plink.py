@@ -6,6 +6,7 @@ import csv
 import glob
 import os
 import re
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -23,6 +24,7 @@ Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 PEDIGREE = ["fid", "iid", "father", "mother", "sex"]
 _PSAM_NAMES = {"FID": "fid", "IID": "iid", "PAT": "father", "MAT": "mother", "SEX": "sex"}
 _NO_CHROMOSOME = {"", "0", ".", "NA", "na", "00"}
+_BIM_NAMES = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
 _PVAR_NAMES = ["CHROM", "ID", "POS", "ALT", "REF"]
 
 
@@ -159,7 +161,7 @@ def read_fields(path: Path, least: int, *marks: str) -> tuple[list[str] | None, 
     """A file of blank-separated fields, as text. Later lines may not have fewer than the first.
 
     As in plink2, leading lines that begin with # are comments, up to a header that begins with one
-    of `marks`. That header is returned too.
+    of `marks`. That header is returned too. With #CHROM, positions may come as numbers.
     """
     with open_text(path) as text:
         header, first, skipped = None, [], 0
@@ -174,7 +176,10 @@ def read_fields(path: Path, least: int, *marks: str) -> tuple[list[str] | None, 
             raise ValueError(f"{path} needs {least} fields a line; its first has {len(first)}.")
     # plink2 would misread a value with a space in it; tabs tell where it ends.
     tabbed = header is not None and line.rstrip().count("\t") == len(header) - 1
-    with open_text(path) as text:
+    names = header or (_BIM_NAMES if len(first) > 5 else _BIM_NAMES[:2] + _BIM_NAMES[3:])
+    numeric = [at for at, name in enumerate(names) if "#CHROM" in marks and name in ("CM", "POS")]
+    with open_text(path) as text, warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
         for _ in range(skipped):
             text.readline()
         fields = pd.read_csv(
@@ -182,7 +187,7 @@ def read_fields(path: Path, least: int, *marks: str) -> tuple[list[str] | None, 
             sep="\t" if tabbed else r"\s+",
             header=None,
             usecols=[k for k, name in enumerate(header or first) if k < 6 or name != "INFO"],
-            dtype=object,
+            dtype={at: object for at in range(max(len(names), len(first))) if at not in numeric},
             na_filter=False,
             quoting=csv.QUOTE_NONE,
         )
@@ -217,12 +222,9 @@ def read_variants(path: Path, *, filters: bool = False) -> pd.DataFrame:
     variants = fields[places].set_axis(["chrom", "id", "pos", "allele1", "allele2"], axis=1)
     if filters:
         variants["marks"] = fields[header.index("FILTER")] if header and "FILTER" in header else ""
-    try:
-        return variants.assign(pos=variants["pos"].to_numpy().astype(np.int64))
-    except (ValueError, OverflowError):
-        positions = pd.to_numeric(variants["pos"], errors="coerce")  # R writes 1e+05
+    positions = pd.to_numeric(variants["pos"], errors="coerce")  # R writes 1e+05
     if len(bad := np.flatnonzero(~(positions % 1 == 0) | (positions.abs() > 2**53))):
         raise ValueError(
-            f"{path}, row {bad[0] + 1}: {variants['pos'][bad[0]]!r} is not a position."
+            f"{path}, row {bad[0] + 1}: {str(variants['pos'][bad[0]])!r} is not a position."
         )
     return variants.assign(pos=positions.astype(np.int64))

@@ -59,11 +59,17 @@ class _Checked(io.RawIOBase):
     def readable(self) -> bool:
         return True
 
-    def readinto(self, buffer: Any) -> int:
+    def _read(self, size: int) -> bytes:
         try:
-            data = self._stream.read(min(len(buffer), 1 << 20))
+            return self._stream.read(size)
         except Exception as error:  # each codec has its own
             raise ValueError(f"{self._path} is truncated or damaged: {error}.") from error
+
+    def readall(self) -> bytes:
+        return self._read(-1) if self._longest == float("inf") else super().readall()
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._read(min(len(buffer), 1 << 20))
         self._unbroken = 0 if b"\n" in data or b"\r" in data else self._unbroken + len(data)
         if self._unbroken > self._longest:
             raise ValueError(f"{self._path} has a line of over {LONGEST_LINE:,} bytes, the limit.")
