@@ -20,7 +20,9 @@ from .scan import Answer, NotFiniteError, Query, Scan
 _PRODUCT_BYTES = 256 << 20  # a pass takes no more residuals than keep Xᵀ R this small
 _MOMENT_BYTES, _BATCH_COPIES = 128 << 20, 3
 _KERNEL_BYTES = 100 << 20  # to load the compiled kernels
-_MOSTLY_EXPLAINED = 1e3  # the variance that the covariates take, over what they leave
+#: The variance that the covariates take, over what they leave. A weak direction of packed columns
+#: may have had only 8 bits of them.
+_MOSTLY_EXPLAINED, _IF_PACKED = 1e3, 50
 _WELL_CONDITIONED = 1e-4  # the weakest direction for which float32 gains keep five digits
 
 
@@ -125,8 +127,7 @@ class LocalScan:
         variance = xp.linalg.diagonal(gram)
         scale = frame.standardiser(variance, mean, backend.upload(bucket.valid))
         if len(frame.covariates):
-            loadings = xp.asarray(cross[:, :, :-1], copy=True)  # which BLAS can then multiply
-            gram = gram - loadings @ xp.asarray(loadings.mT, copy=True)
+            gram = self._clear_of_covariates(gram, cross)
         self._factor(bucket, gram, cross, variance, scale)
         if BURDEN in self._terms.offered:
             mix = burden_weights(self._design.original_means(self.means)[bucket.columns])
@@ -143,6 +144,17 @@ class LocalScan:
             apart = (xp.reshape(a, (bucket.columns.size, 1, *a.shape[2:])) for a in arrays)
             singles = Bucket(self._terms.singles(bucket.groups), columns, columns >= 0)
             self._factor(singles, *(backend.take(a, own) for a in apart))
+
+    def _clear_of_covariates(self, gram: Array, cross: Array) -> Array:
+        backend, xp, (count, size, _) = self._backend, self._xp, gram.shape
+
+        def work(span: slice) -> Array:
+            loadings = xp.asarray(cross[span, :, :-1], copy=True)  # which BLAS can then multiply
+            return gram[span, ...] - loadings @ xp.asarray(loadings.mT, copy=True)
+
+        return backend.joined(
+            backend.map(work, backend.stack_spans(count, size**2), count * size**2)
+        )
 
     def _factor(
         self, bucket: Bucket, gram: Array, cross: Array, variance: Array, scale: Array
@@ -164,7 +176,8 @@ class LocalScan:
             # Rough products will do, unless the covariates explain nearly all of some direction.
             lost = xp.any(_MOSTLY_EXPLAINED * xp.linalg.diagonal(gram) < variance, axis=1)
             if gram.shape[1] > 1:
-                lost |= xp.sum((factors @ cross[:, :, :-1]) ** 2, axis=(1, 2)) > _MOSTLY_EXPLAINED
+                most = _IF_PACKED if self._design.is_packed else _MOSTLY_EXPLAINED
+                lost |= xp.sum((factors @ cross[:, :, :-1]) ** 2, axis=(1, 2)) > most
             weakest = xp.where(lost, 0.0, weakest)
         rank = xp.sum(xp.astype(across > 0, xp.float64), axis=0)
         self.ranks[bucket.groups], weakest = backend.download(xp.stack([rank, weakest]))

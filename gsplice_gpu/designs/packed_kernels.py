@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,12 @@ from ..backend import Array
 from .base import Centre, Moments, Weighting
 from .codes import CALLS, coding_of
 from .packed import PackedDesign
+
+#: From a design, some of its groups (B, K), and their means and Gram matrices, to (B K, probes).
+Crossed = Callable[[Any, np.ndarray, Array, Array], Array]
+#: If the covariates explain less of each column, 8 bits of them leave its variance to about 1e-4.
+#: That is quicker unless many groups must be done again, as judged from a few.
+_SLIGHT, _MANY, _FEW = 0.005, 0.15, 32
 
 
 class KernelDesign(PackedDesign):
@@ -55,25 +61,29 @@ class KernelDesign(PackedDesign):
         view = None if bed.samples is None else bed.samples.tobytes()
         return type(self), bed.rows.dtype, bed.n_samples, view
 
-    def _for_file(self, weighting: Weighting) -> tuple[np.ndarray, np.ndarray | None, Any]:
-        """The weights; the samples in use, if they can be counted; and the probes' `_operand`."""
+    def _for_file(self, weighting: Weighting) -> tuple[np.ndarray, np.ndarray | None, Crossed]:
+        """The weights; the samples in use, if they can be counted; and the products with probes."""
         weights = self._in_file_order(weighting.weights[None, :])
         used = weights[0] > 0
         countable = coding_of(self._bed.rows) is CALLS and not np.ptp(weights[0, used])
         probes = self._in_file_order(weighting.probes * weighting.weights)
-        operand = self._operand(probes, weighting.rough or len(probes) == 1)
-        return weights, used if countable else None, operand
+        return weights, used if countable else None, self._crossed(probes, weighting.rough)
+
+    def _crossed(self, probes: np.ndarray, rough: bool) -> Crossed:
+        operand, xp = self._operand(probes, rough or len(probes) == 1), self.backend.xp
+        return lambda design, columns, mean, _: design._products(
+            columns.ravel(), operand, xp.reshape(mean, (-1,))
+        )
 
     def moments(self, columns: np.ndarray, weighting: Weighting) -> Moments:
-        xp, flat = self.backend.xp, columns.ravel()
-        weights, used, probes = weighting.once(self._layout, lambda: self._for_file(weighting))
+        xp = self.backend.xp
+        weights, used, crossed = weighting.once(self._layout, lambda: self._for_file(weighting))
         if used is None:
             mean, gram = self._weighted(columns, weighting, weights)
         else:
             mean, gram = self._counted(columns, used)
             gram /= int(np.count_nonzero(used))
-        products = self._products(flat, probes, xp.reshape(mean, (-1,)))
-        cross = xp.astype(products, xp.float64, copy=False)
+        cross = xp.astype(crossed(self, columns, mean, gram), xp.float64, copy=False)
         return Moments(mean, gram, xp.reshape(cross, (*columns.shape, -1)))
 
 
@@ -93,6 +103,34 @@ class NumbaDesign(KernelDesign):
 
         variants = self._variants if columns is None else self._variants[columns]
         return products_cpu.products(self._bed.rows, variants, residuals, means)
+
+    def _crossed(self, probes: np.ndarray, rough: bool) -> Crossed:
+        """The `rough` probes are orthonormal covariates, and then the trait."""
+        from ..kernels import products_cpu
+
+        fine, bed, count = super()._crossed(probes, rough), self._bed.rows, len(probes) - 1
+        if not (rough and bed.itemsize == 1 and 0 < products_cpu.COARSE_AT_ONCE <= count):
+            return fine
+        coarse, last = products_cpu.coarsely(bed, probes[:-1]), super()._crossed(probes[-1:], True)
+
+        def tried(
+            design: Any, columns: np.ndarray, mean: Array, gram: Array
+        ) -> tuple[Array, Array]:
+            """The products with the covariates, and the groups for which those will not do."""
+            rows, variants = design._bed.rows, design._variants[columns.ravel()]
+            found = products_cpu.products(rows, variants, coarse, mean.ravel(), True)[:, :count]
+            explained = np.einsum("ij,ij->i", found, found).reshape(columns.shape)
+            return found, (explained > _SLIGHT * np.linalg.diagonal(gram)).any(axis=1)
+
+        def crossed(design: Any, *groups: Array) -> Array:
+            if tried(design, *(own[:: len(own) // _FEW + 1] for own in groups))[1].mean() > _MANY:
+                return fine(design, *groups)
+            found, again = tried(design, *groups)
+            found = np.hstack([found, last(design, *groups)])
+            found[again.repeat(groups[0].shape[1])] = fine(design, *(own[again] for own in groups))
+            return found
+
+        return crossed
 
     def correlate(self, residuals: Array, centre: Centre) -> Array:
         spread = self._operand(self._in_file_order(residuals), True)

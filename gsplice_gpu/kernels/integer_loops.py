@@ -9,7 +9,7 @@ call.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import reduce
+from functools import cache, reduce
 from typing import Any, NamedTuple
 
 from llvmlite import ir
@@ -25,6 +25,9 @@ I8, I16, I64 = ir.IntType(8), ir.IntType(16), ir.IntType(64)
 LINE = 64  # bytes. Rows are read in whole lines
 #: Rows that one call of `column_sums` adds up, and the stride of the sums from `row_sums`.
 BATCH = 16
+#: The kinds of `row_sums`: of scores times limbs; of the limbs where a call is missing; and of
+#: scores times limbs whose low bytes are 0.
+PLAIN, HOLES, COARSE = range(3)
 
 
 class Scores(NamedTuple):
@@ -117,7 +120,8 @@ class _Loop:
         return [_read(b, start, plane * count, kind) for plane in range(self.planes)]
 
     def add(self, which: int, scores: Any, limbs: list[Any]) -> None:
-        for sums, plane in zip(self._sums[which], limbs, strict=True):
+        """Without a low plane, that is 0."""
+        for sums, plane in zip(self._sums[which][-len(limbs) :], limbs, strict=True):
             self.builder.store(
                 self.route.dot(self.builder, self.builder.load(sums), scores, plane), sums
             )
@@ -142,18 +146,17 @@ class _Loop:
 
 
 def emit_row_sums(
-    b: Any, route: Route, bits: int, shape: tuple[int, int], args: Any, holes: bool = False
+    b: Any, route: Route, bits: int, shape: tuple[int, int], args: Any, kind: int = PLAIN
 ) -> Any:
     """Σ s · limb along `shape` = (rows, limbs), stored as 64-bit ``out[limb, row]``.
 
     `rows` points to their addresses; `length` bytes of each are read, from `offset` on, and those
     `ahead` of them are prefetched. The limbs are `apart` bytes apart, in `sample_order`.
-    With `holes`, the sums are instead those of the limbs where a call is missing.
     """
     rows, offset, length, ahead, limbs, apart, out = args
     (height, width), size, fields = shape, route.bits // 8, route.element // bits
     loop = _Loop(b, route, bits, height * width)
-    decoded = loop.holes if holes else loop.scores
+    decoded = loop.holes if kind == HOLES else loop.scores
     starts = [b.add(_read(b, rows, 8 * row, I64), offset) for row in range(height)]
     own = [b.add(limbs, b.mul(apart, I64(limb))) for limb in range(width)]
     with cgutils.for_range_slice(b, I64(0), length, I64(size)) as (at, _):
@@ -164,7 +167,7 @@ def emit_row_sums(
             place = b.add(b.mul(at, I64(16 // bits)), I64(2 * field * route.lanes))
             scores = list(map(next, each))
             for limb in range(width):
-                values = loop.limbs(own[limb], place, route.lanes)
+                values = loop.limbs(own[limb], place, route.lanes)[-1 if kind == COARSE else 0 :]
                 for row in range(height):
                     loop.add(limb * height + row, scores[row], values)
     wide = ir.VectorType(I32 if bits == 2 else I64, route.bits // 32)
@@ -247,6 +250,7 @@ def emit_column_sums(b: Any, route: Route, bits: int, args: Any) -> Any:
     return loop.met_missing()
 
 
+@cache
 def sum_order(route: Route, bits: int) -> list[int]:
     """For each of the sums that `column_sums` makes from one vector of codes, its sample."""
     fields, halves = route.element // bits, 32 // route.sum_bits
@@ -264,15 +268,15 @@ def _bits(like: Any) -> int:
 
 
 @intrinsic(prefer_literal=True)
-def row_sums(typing: Any, like: Any, height: Any, width: Any, holes: Any, args: Any) -> Any:
+def row_sums(typing: Any, like: Any, height: Any, width: Any, kind: Any, args: Any) -> Any:
     """`emit_row_sums` for cells `like` an array's, a constant shape, and a tuple of arguments."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         shape, bits = (height.literal_value, width.literal_value), _bits(like)
         own = cgutils.unpack_tuple(builder, values[4])
-        return emit_row_sums(builder, dots.route_for(bits), bits, shape, own, holes.literal_value)
+        return emit_row_sums(builder, dots.route_for(bits), bits, shape, own, kind.literal_value)
 
-    return types.boolean(like, height, width, holes, args), build
+    return types.boolean(like, height, width, kind, args), build
 
 
 @intrinsic

@@ -69,8 +69,8 @@ def layout(route: Route, block: int, order: tuple[int, ...], at_once: int) -> La
     return Layout(places[2 * places_in(block, order)], int(places[1]), route.carry)
 
 
-def split(vectors: np.ndarray, count: int, laid: Layout) -> Limbs:
-    """`count` limbs for each row of `vectors`."""
+def split(vectors: np.ndarray, count: int, laid: Layout, step: int = 1) -> Limbs:
+    """`count` limbs for each row of `vectors`, which are multiples of a `step`."""
     block = len(laid.low)
     values, peaks = _in_blocks(vectors, block)
     rows, blocks = count * len(vectors), values.shape[1]
@@ -83,7 +83,7 @@ def split(vectors: np.ndarray, count: int, laid: Layout) -> Limbs:
     plain, arranged = (aligned((rows, blocks * block + 32), np.int16) for _ in range(2))
     limbs = Limbs(plain, arranged, scales, np.empty_like(scales), np.arange(0, rows, count))
     values = values.reshape(-1, block)
-    args = (values, count, *laid, plain, arranged.view(np.int8), *limbs[2:4])
+    args = (values, count, step, *laid, plain, arranged.view(np.int8), *limbs[2:4])
     in_parallel(lambda *span: _split(*args, *span), len(values), _SHARED_FROM // block)
     return limbs
 
@@ -92,6 +92,7 @@ def split(vectors: np.ndarray, count: int, laid: Layout) -> Limbs:
 def _split(
     values: np.ndarray,
     count: int,
+    step: int,
     low: np.ndarray,
     apart: int,
     carry: int,
@@ -103,7 +104,7 @@ def _split(
     stop: int,
 ) -> None:
     """`values` has a row for each block, and is used up."""
-    size, blocks = values.shape[1], scales.shape[1]
+    size, blocks, per_step = values.shape[1], scales.shape[1], 1 / step
     for at in range(start, stop):
         first, block = count * (at // blocks), at % blocks
         factor, offset = 1 / scales[first, block], np.uint64(block * size)
@@ -111,7 +112,7 @@ def _split(
             total = 0
             for i in range(np.uint64(size)):
                 value = values[at, i] * factor
-                whole = np.rint(value)
+                whole = np.rint(value * per_step) * step
                 values[at, i], plain[row, offset + i] = value - whole, np.int32(whole)
             for i in range(np.uint64(size)):
                 limb = plain[row, offset + i]

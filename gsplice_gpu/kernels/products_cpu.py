@@ -16,7 +16,10 @@ from . import dots
 from .cells import code_bits
 from .integer_loops import (
     BATCH,
+    COARSE,
+    HOLES,
     LINE,
+    PLAIN,
     SCORES,
     column_sums,
     list_missing,
@@ -24,7 +27,7 @@ from .integer_loops import (
     sample_order,
     sum_order,
 )
-from .limbs import Limbs, layout, places_in, split
+from .limbs import Layout, Limbs, layout, places_in, split
 from .precision import EXACT, ROUGH
 from .simd import address, kernel
 
@@ -35,6 +38,8 @@ _STRETCH = 4096  # samples whose sums stay in the first-level cache
 #: Taken at once with several limbs, and with one. Instructions that accumulate need more sums to
 #: keep busy.
 ROWS, _ROWS_ALONE = (2, 4) if dots.ROUTE.accumulates else (1, 2)
+#: Limbs of one byte that are taken at once, where the route makes those quicker.
+COARSE_AT_ONCE = 5 * (dots.route_for(2).element == 8)
 _TASKS, _FEWEST_BLOCKS = 64, 4  # of variants, in a share that has sums of its own
 _TASK_BYTES = 1 << 19  # of genotypes for each limb. Less is not worth a thread
 
@@ -70,20 +75,32 @@ class RowStarts(NamedTuple):
         return RowStarts(starts, length, np.empty((0, 0), bed.dtype), copies)
 
 
+def _layout(bed: np.ndarray) -> Layout:
+    route = dots.route_for(bits := 2 * bed.itemsize)
+    return layout(route, SAMPLES, tuple(sample_order(route, bits)), route.lanes)
+
+
 def rounded(bed: np.ndarray, residuals: np.ndarray, rough: bool = False) -> Limbs:
     """Residuals (R, samples) as `products` takes them: to 16 bits if `rough`, or else to 47."""
-    route = dots.route_for(bits := 2 * bed.itemsize)
-    laid = layout(route, SAMPLES, tuple(sample_order(route, bits)), route.lanes)
-    return split(residuals, ROUGH if rough else EXACT, laid)
+    return split(residuals, ROUGH if rough else EXACT, _layout(bed))
 
 
-def products(bed: np.ndarray, variants: np.ndarray, limbs: Limbs, means: np.ndarray) -> np.ndarray:
+def coarsely(bed: np.ndarray, residuals: np.ndarray) -> Limbs:
+    """The same to 8 bits, for `coarse` products. Rows of zeros fill the last of those at once."""
+    return split(
+        np.pad(residuals, ((0, -len(residuals) % COARSE_AT_ONCE), (0, 0))), 1, _layout(bed), 256
+    )
+
+
+def products(
+    bed: np.ndarray, variants: np.ndarray, limbs: Limbs, means: np.ndarray, coarse: bool = False
+) -> np.ndarray:
     """Σ (g − mean) · residual over observed calls, as (variants, R)."""
     out = np.zeros((len(variants), len(limbs.scales)))
     if out.size:
         rows, scores = RowStarts.of(bed, variants), SCORES[2 * bed.itemsize]
         levels = scores.origin - np.asarray(means, np.float64)
-        args = (*rows[:3], *scores[1:], levels, *limbs[:4], out)
+        args = (*rows[:3], *scores[1:], levels, *limbs[:4], coarse, out)
         grain = BATCH * -(-_TASK_BYTES // (BATCH * rows.length * out.shape[1]))
         in_parallel(lambda *span: _products(*args, *scratch(), *span), len(variants), grain)
     return out if len(limbs.firsts) == out.shape[1] else np.add.reduceat(out, limbs.firsts, axis=1)
@@ -91,7 +108,9 @@ def products(bed: np.ndarray, variants: np.ndarray, limbs: Limbs, means: np.ndar
 
 def scratch() -> tuple[np.ndarray, np.ndarray]:
     """Room for `row_sums`, and for `list_missing`."""
-    return np.empty((4, BATCH), np.int64), np.empty((2, _STRETCH + 4), np.uint64)
+    return np.empty((max(4, COARSE_AT_ONCE), BATCH), np.int64), np.empty(
+        (2, _STRETCH + 4), np.uint64
+    )
 
 
 @kernel
@@ -106,6 +125,7 @@ def _products(
     arranged: np.ndarray,
     scales: np.ndarray,
     totals: np.ndarray,
+    coarse: bool,
     out: np.ndarray,
     sums: np.ndarray,
     lists: np.ndarray,
@@ -123,16 +143,19 @@ def _products(
                 ahead = starts[0, first + BATCH] - starts[0, first] - offset
             while limb < count:
                 width = 4 if count - limb >= 4 else 3 if count - limb == 3 else 1
+                width = COARSE_AT_ONCE if coarse else width
                 for row in range(0, height, _ROWS_ALONE if width == 1 else ROWS):
                     own = address(starts, 0, first + row)
                     limbs = address(arranged, limb, sample)
                     args = (own, offset, span, ahead, limbs, apart, address(sums, 0, row))
-                    if width == 4:
-                        met |= row_sums(like, ROWS, 4, False, args)
+                    if COARSE_AT_ONCE > 0 and coarse:
+                        met |= row_sums(like, ROWS, COARSE_AT_ONCE, COARSE, args)
+                    elif width == 4:
+                        met |= row_sums(like, ROWS, 4, PLAIN, args)
                     elif width == 3:
-                        met |= row_sums(like, ROWS, 3, False, args)
+                        met |= row_sums(like, ROWS, 3, PLAIN, args)
                     else:
-                        met |= row_sums(like, _ROWS_ALONE, 1, False, args)
+                        met |= row_sums(like, _ROWS_ALONE, 1, PLAIN, args)
                 for k in range(limb, limb + width):
                     scale, total = scales[k, block], totals[k, block]
                     for v in range(first, first + height):
@@ -142,7 +165,7 @@ def _products(
                 for row in range(0, height, _ROWS_ALONE):
                     own, limbs = address(starts, 0, first + row), address(arranged, 0, sample)
                     args = (own, offset, span, 2 * size, limbs, apart, address(sums, 0, row))
-                    row_sums(like, _ROWS_ALONE, 1, True, args)
+                    row_sums(like, _ROWS_ALONE, 1, HOLES, args)
                 for v in range(first, first + height):
                     given = missing * slope + levels[v]
                     out[v, 0] -= scales[0, block] * given * sums[0, v - first]

@@ -12,7 +12,7 @@ from ..backend.threads import in_parallel
 from . import dots
 from .counts import centred_product
 from .counts_cpu import LOOKED_UP
-from .integer_loops import byte_order, list_missing, row_sums, sample_order, signed_limbs
+from .integer_loops import PLAIN, byte_order, list_missing, row_sums, sample_order, signed_limbs
 from .limbs import places_in
 from .products_cpu import ROWS, SAMPLES, RowStarts, rounded, scratch
 from .simd import address, helper, kernel
@@ -128,7 +128,7 @@ def _moments(
             for b in range(size):
                 own, row = address(starts, 0, g * size + b), starts[0, g * size + b] + offset
                 args = (address(limbs, 0, sample), limbs.strides[0], result)
-                row_sums(like, 1, 4, False, (own, offset, span, cells, *args))
+                row_sums(like, 1, 4, PLAIN, (own, offset, span, cells, *args))
                 rough[b] -= sums[0, 0]
                 for k in range(3):
                     rests[b] += scales[k, block] * sums[k + 1, 0]
@@ -136,7 +136,7 @@ def _moments(
                 args = (address(signed, 0, 0), signed.strides[0], result)
                 for a in range(b - b % 4, size * (b % 4 == 3 or b == last), ROWS):
                     own = address(starts, 0, g * size + a)
-                    row_sums(like, ROWS, 4, False, (own, offset, span, cells, *args))
+                    row_sums(like, ROWS, 4, PLAIN, (own, offset, span, cells, *args))
                     for k in range(4):
                         for r in range(ROWS):
                             others[b - b % 4 + k, a + r] += sums[k, r]

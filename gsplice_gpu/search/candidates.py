@@ -50,7 +50,7 @@ def nearly(criterion: Criterion, fit: Fit, needed: np.ndarray, ranks: np.ndarray
 class Candidates:
     """`budget` is a number of columns, and `depth` the best groups that an exchange consults.
 
-    `examined` has the terms whose proxies have been sought.
+    `examined` has the terms whose proxies have been sought, and `last_scanned` the last pass's fit.
     """
 
     def __init__(self, search: Search, examined: set[int] | None = None) -> None:
@@ -64,6 +64,7 @@ class Candidates:
         self.budget = float(np.clip(3 * np.sqrt(self._ranks.sum()), 250, 640))
         self.depth, self._scanned = max(search.splicer.max_exchange, 1), set[frozenset[int]]()
         self._last = frozenset[int]()
+        self.last_scanned: Fit | None = None
 
     @property
     def complete(self) -> bool:
@@ -74,6 +75,10 @@ class Candidates:
     def is_behind(self, fit: Fit) -> bool:
         """Whether the model has changed by much since the last pass."""
         return len(self._last.symmetric_difference(fit.groups)) > _MUCH * len(fit.groups)
+
+    def is_due(self, fit: Fit) -> bool:
+        """Whether a pass should come before the steps that polish a model."""
+        return self.is_behind(fit) or not self.examined
 
     def thresholds(self, fits: Sequence[Fit]) -> np.ndarray:
         """For each fit, the entry thresholds by kind."""
@@ -113,6 +118,7 @@ class Candidates:
         count = _RANKED + 2 * len(loss.members) if room else CANDIDATE_GROUPS // 4
         count += int(_RANKED_SHARE * len(self._ranks)) * (not loss.members)
         ranking, ratios = yield from self.ranking(fit, count)
+        self.last_scanned = fit
         waiting = self._waiting_wholes(ratios)
         ranking = tuple(group for group in ranking if group not in waiting)
         ratios = {group: ratio for group, ratio in ratios.items() if group not in waiting}

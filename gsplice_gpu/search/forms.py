@@ -21,12 +21,17 @@ _LEFT_OF_A_COLUMN = 1e-8  # a column with a smaller share of its variance left i
 _NARROW = 640  # columns: a group with a burden is admitted whole, to weigh that, up to this rank
 
 
-def changes_of_form(search: Search, fit: Fit) -> Task[tuple[Fit, list[Move], list[Move]]]:
+def changes_of_form(
+    search: Search, fit: Fit, scanned: Fit
+) -> Task[tuple[Fit, list[Move], list[Move]]]:
     """The fit among members that include their terms; the changes that promise to lower the
-    criterion; and those that simplify a whole group although they do not."""
+    criterion; and those that simplify a whole group although they do not.
+
+    The pass at a `scanned` fit near this one tells which wholes to weigh.
+    """
     forms, loss = search.terms.forms, search.loss
     active = search.terms.by_group(search.splicer.chosen(fit))
-    loss.admit(doubted := (yield from _doubted(search, fit, active)))
+    loss.admit(doubted := (yield from _doubted(search, fit, scanned, active)))
     fit, helpful, simpler = loss.fit(fit.groups, fit), list[Move](), list[Move]()
     listed = np.array(fit.groups, int)
     kinds, labels = search.judge.dimensions.kinds[listed], search.terms.labels[listed]
@@ -71,7 +76,7 @@ def _best_form(search: Search, fit: Fit, own: Groups, rest: np.ndarray) -> tuple
     return best, values[best]
 
 
-def _doubted(search: Search, fit: Fit, active: dict[int, Groups]) -> Task[list[int]]:
+def _doubted(search: Search, fit: Fit, scanned: Fit, active: dict[int, Groups]) -> Task[list[int]]:
     """Those that can be whole, less the ones that a pass shows are not worth admitting as such."""
     terms, objective, dimensions = search.terms, search.splicer.objective, search.judge.dimensions
     kinds, groups = dimensions.kinds, np.array(list(active), int)
@@ -83,7 +88,7 @@ def _doubted(search: Search, fit: Fit, active: dict[int, Groups]) -> Task[list[i
     table, gains = objective.thresholds(fit.deviance, ()), np.zeros(len(terms))
     wholes = np.where(np.isin(np.arange(len(table)), kinds[groups]), 0.0, np.inf)
     count = np.count_nonzero(np.isin(kinds, kinds[groups]))
-    (listed,), (scores,) = yield from search.loss.best([fit], wholes[None], 2 * int(count))
+    (listed,), (scores,) = yield from search.loss.best([scanned], wholes[None], 2 * int(count))
     gains[listed] = scores
     needed = table[kinds[groups]] - [table[kinds[list(active[g])]].sum() for g in groups.tolist()]
     wanted |= gains[groups] > nearly(objective, fit, needed, dimensions.ranks[groups])

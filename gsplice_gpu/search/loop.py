@@ -39,7 +39,8 @@ class Loop:
     def run(self) -> Task[Fit]:
         """To a fixed point of splicing on the whole design. The cheapest steps come first.
 
-        But after a great change, a pass is worth more than another sweep.
+        But after a great change, a pass is worth more than another sweep. And once proxies have
+        been sought, the small changes that follow share one pass.
         """
         if self.search.splicer.size(self.fit) > self._sizes[-1]:
             self._refit(self._sweep().shrunk(self._sizes[-1]))
@@ -48,12 +49,13 @@ class Loop:
             changed = (
                 (not self._candidates.is_behind(self.fit) and self._swept())
                 or self._on_new_residuals()
-                or (yield from self._recruited())
+                or (self._candidates.is_due(self.fit) and (yield from self._recruited()))
                 or self._with_proxies()
                 or self._swept()
                 or self._reconsidered()
                 or self._spliced()
                 or (yield from self._reformed())
+                or (yield from self._recruited())
                 or self._pruned()
                 or self._along_the_path()
             )
@@ -158,7 +160,9 @@ class Loop:
             return False
         self._weighed.add(frozenset(self.fit.groups))
         before = self.fit
-        self.fit, moves, simpler = yield from changes_of_form(self.search, self.fit)
+        self.fit, moves, simpler = yield from changes_of_form(
+            self.search, self.fit, self._candidates.last_scanned or self.fit
+        )
         # A whole that was simplified may come back once, since the model has changed since.
         self._barred -= {own.entering[0] for own in moves if self._simplified[own.entering[0]] == 1}
         if not moves:

@@ -124,7 +124,8 @@ class Loss(Protocol):
     ) -> Task[tuple[np.ndarray, np.ndarray]]:
         """Of all terms, the `count` with the highest ‖d_j‖² less the threshold of their kind.
 
-        `thresholds`, and the terms and scores that it gives, have a row for each fit.
+        `thresholds`, and the terms and scores that it gives, have a row for each fit. The one fit
+        that it was last given may be given again after the members have changed.
         """
 
     def proxies(self, fit: Any, active: Groups, criterion: Criterion) -> Sequence[int]:

@@ -16,7 +16,7 @@ ROUTES = dots.ROUTES | {
 if __name__ == "__main__":
     dots.ROUTE = ROUTES[sys.argv[1]]
 
-from gsplice_gpu.kernels import weighted_cpu  # noqa: E402
+from gsplice_gpu.kernels import products_cpu, weighted_cpu  # noqa: E402
 from gsplice_gpu.kernels.products_cpu import combinations, products, rounded  # noqa: E402
 
 
@@ -26,6 +26,9 @@ def assert_both(coding, codes, variants, means, residuals, coef):
         coding.pack(codes),
         np.nan_to_num(coding.values[codes[variants]] - means[:, None]),
     )
+    if products_cpu.COARSE_AT_ONCE and coding is CALLS:  # the low bytes that it skips are 0
+        given = bed, variants, products_cpu.coarsely(bed, residuals), means
+        np.testing.assert_array_equal(products(*given, True), products(*given))
     for rough, step in ((True, 2.0**-15), (False, 2.0**-44)):
         found = products(bed, variants, rounded(bed, residuals, rough), means)
         sums = combinations(bed, variants, coef, means, rough)[:, : codes.shape[1]]
