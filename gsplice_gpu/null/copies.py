@@ -12,7 +12,7 @@ _BANDS, _EACH, _MOST_MISSING = 6, 30, 7
 _GAP = -64.0  # a missing call, which outweighs all the others of a band
 _COMMON = 0.6  # a variant's least deviation
 _SHORTEST = 5e6  # base pairs: within fewer, unrelated people may have the same haplotypes
-_NEARLY_ALL = 0.9
+_RARELY = 0.1  # times as often as any two samples differ in the trait, duplicates may
 
 
 def copies(design: Columns, spreads: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -38,13 +38,17 @@ def copies(design: Columns, spreads: np.ndarray, places: np.ndarray) -> np.ndarr
     return first
 
 
-def repeats(first: np.ndarray, values: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """The rows in use that have the `values` (n, any) of an earlier one of their `copies` too.
+def repeats(first: np.ndarray, y: np.ndarray, others: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """The rows in use that have the trait and `others` (n, c) of an earlier one of their `copies`.
 
-    There are none unless nearly all copies do: twins may both be controls.
+    There are none unless copies agree far beyond chance: most twins are both controls.
     """
     rows = np.flatnonzero(used)
     _, earliest, sets = np.unique(first[rows], return_index=True, return_inverse=True)
     later = (kept := rows[earliest[sets]]) != rows
-    alike = (values[rows[later]] == values[kept[later]]).all(axis=1)
-    return rows[later][alike & (alike.sum() >= _NEARLY_ALL * len(alike))]
+    if not later.any():
+        return rows[later]
+    _, values, counts = np.unique(y[rows], axis=0, return_inverse=True, return_counts=True)
+    alike = (values == values[earliest[sets]])[later]
+    alike &= 1 - alike.mean() <= _RARELY * (1 - np.sum((counts / len(rows)) ** 2))
+    return rows[later][alike & (others[rows[later]] == others[kept[later]]).all(axis=1)]

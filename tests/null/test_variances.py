@@ -125,11 +125,15 @@ def test_a_mixed_model_of_duplicates_is_that_of_the_people(kind):
     assert np.corrcoef(twice.background_coef_, once.background_coef_)[0, 1] > 0.98
 
 
-def test_twins_who_often_agree_all_count():
-    first, traits = np.arange(40) % 20, np.arange(40)[:, None] % 20
-    assert repeats(first, traits, np.arange(40) != 3).tolist() == [20, 21, 22, *range(24, 40)]
-    traits[35:] = -1
-    assert not len(repeats(first, traits, np.ones(40, bool)))
+def test_twins_of_a_rare_disease_all_count():
+    """98 of 100 pairs agree. A duplicate counts too if it differs in a covariate."""
+    first, ages = np.arange(200) % 100, np.zeros((200, 1))
+    y, ages[150] = 1.0 * (first < 4), 1
+    assert repeats(first, y, ages, np.arange(200) != 3).tolist() == [
+        row for row in range(100, 200) if row not in (103, 150)
+    ]
+    y[100:102] = 0
+    assert not len(repeats(first, y, ages, np.ones(200, bool)))
 
 
 @settings(max_examples=10)

@@ -79,8 +79,8 @@ class MixedModel:
 
     def _take(self, problem: Problem) -> None:
         """A sample that is entered twice counts once. Its errors would seem to have no variance."""
-        values, weights = np.column_stack([problem.y, problem.covariates]), problem.weights.copy()
-        weights[repeated := repeats(self._copies, values, weights > 0)] = 0
+        weights = problem.weights.copy()
+        weights[repeated := repeats(self._copies, problem.y, problem.covariates, weights > 0)] = 0
         self._problem, self._repeats = replace(problem, weights=weights), len(repeated)
         self._known: tuple[Samples, Adjusted] | None = None
 
