@@ -263,10 +263,11 @@ class LocalScan:
             own = [self._backend.receive(query.residuals) for query in queries[span]]
             residuals = self._backend.joined(own)
             products = self._design.correlate(residuals, centre)
-            for row, (scan, _, thresholds, count) in enumerate(queries[span]):
-                answers.append(
-                    scan._top(scan._gains(products[:, row : row + 1]), thresholds, count)
-                )
+            for row, (scan, given, thresholds, count) in enumerate(queries[span]):
+                gains = scan._gains(products[:, row : row + 1])
+                answers.append(scan._top(gains, thresholds, count))
+                if scan not in (earlier.scan for earlier in queries[: span.start + row]):
+                    scan._last = given, gains
         return answers
 
     def _top(self, gains: Array, thresholds: np.ndarray, count: int) -> Answer:

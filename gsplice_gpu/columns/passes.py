@@ -1,11 +1,12 @@
 """Let several searches on one design share their passes over it.
 
-A search that can share is a generator: it yields a `Query` and is sent the answer.
+A search that can share is a generator: it yields a list of `Query`, and is sent their answers.
 """
 
 from __future__ import annotations
 
 from collections.abc import Generator, Sequence
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -22,6 +23,7 @@ def together(tasks: Sequence[Generator[Any, Any, T]]) -> list[T]:
                 queries[number] = tasks[number].send(answer)
             except StopIteration as ended:
                 results[number] = ended.value
-        listed = list(queries.values())
-        answers = dict(zip(queries, listed[0].scan.answer(listed) if listed else (), strict=True))
+        listed = list(chain(*queries.values()))
+        found = iter(listed[0].scan.answer(listed) if listed else ())
+        answers = {number: list(islice(found, len(own))) for number, own in queries.items()}
     return [results[number] for number in range(len(tasks))]

@@ -66,12 +66,22 @@ class Scan(Protocol):
         """Xᵀ r for one weighted residual, in the columns of X."""
 
 
-def all_gains(scan: Scan, residuals: Array) -> np.ndarray:
-    """Every group's ‖d_j‖² for weighted residuals (R, n), in one pass, as (R, J)."""
-    count = residuals.shape[0]
-    thresholds, gains = np.zeros((count, scan.kinds.max() + 1)), np.zeros((count, len(scan.ranks)))
-    np.put_along_axis(gains, *scan.best(residuals, thresholds, len(scan.ranks)), axis=1)
+def for_all_gains(scan: Scan, residuals: Array) -> Query:
+    """What asks for every group's ‖d_j‖², for weighted residuals (R, n)."""
+    thresholds = np.zeros((residuals.shape[0], scan.kinds.max() + 1))
+    return Query(scan, residuals, thresholds, len(scan.ranks))
+
+
+def in_order(scan: Scan, answer: Answer) -> np.ndarray:
+    """The answer to that, as (R, J)."""
+    gains = np.zeros((len(answer[0]), len(scan.ranks)))
+    np.put_along_axis(gains, *answer, axis=1)
     return gains
+
+
+def all_gains(scan: Scan, residuals: Array) -> np.ndarray:
+    """Both, in a pass of its own."""
+    return in_order(scan, scan.best(*for_all_gains(scan, residuals)[1:]))
 
 
 class NotFiniteError(ValueError):

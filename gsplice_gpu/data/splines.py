@@ -60,9 +60,10 @@ def spline_starts(X: Any, names: Any) -> np.ndarray:
 
 def _find_by_values(X: np.ndarray, starts: np.ndarray) -> None:
     """The second column is t³ up to the last inner knot. Each other rises with t, below it."""
-    firsts = np.flatnonzero((X[0, 1:] >= 0) & (np.abs(X[0, :-1] - 0.5) < 1))
-    for rows in (4, 16, len(X)):  # a few rule out most columns of a wide matrix
-        firsts = firsts[X[:rows, firsts + 1].min(axis=0) >= 0]
+    top = X[0].copy()
+    firsts = np.flatnonzero((top[1:] >= 0) & (np.abs(top[:-1] - 0.5) < 1))
+    for row in X[1:]:  # each rules out many columns of a wide matrix
+        firsts = firsts[row[firsts + 1] >= 0]
     t, following = np.clip(X[:, firsts], 0, 1), X[:, firsts + 1]
     inside = (t > 0) & (t < 1)
     cubed = inside & (np.abs(following - t**3) <= 1e-5 * following)

@@ -128,7 +128,11 @@ class SampleLoss:
         else:
             if (model := (fit.family, frozenset(fit.groups))) not in self._scored:
                 self._scored = {model: fit.family.derivatives(fit.predictor()[None, :])[0]}
-            terms, scores = yield Query(self.scan, self._scored[model], table, count)
+            query = Query(self.scan, self._scored[model], table, count)
+            if self.guarded and self.variances and (screen := self.variances.awaited()):
+                (terms, scores), self.variances.answer = yield [query, screen]
+            else:
+                ((terms, scores),) = yield [query]
         return terms, scores / curvatures
 
     def by_kind(self, thresholds: np.ndarray) -> np.ndarray:

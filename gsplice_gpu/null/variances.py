@@ -16,7 +16,7 @@ from scipy import special
 
 from ..backend import Array, spans
 from ..columns.basis import Frame
-from ..columns.scan import Scan, all_gains
+from ..columns.scan import Answer, Query, Scan, for_all_gains, in_order
 from ..data.groups import Bucket
 from ..data.terms import Terms
 from ..designs.base import Columns
@@ -56,6 +56,7 @@ class Variances:
         places: np.ndarray | None,
     ) -> None:
         self._places = places
+        self.answer: Answer | None = None  # to what is `awaited`
         self._design, self._scan, self._terms, self._frame = design, scan, terms, frame
         self._given, self._free, self._backend = cache(residuals), free, frame.backend
         self._known: dict[int, float] = {}
@@ -88,7 +89,7 @@ class Variances:
 
     def prepare(self) -> None:
         """Do now what is done once, so that no sweep waits for it."""
-        _ = self._sandwich, self._summed, self._levene, self.of_copies
+        _ = self._sandwich, self._summed, self._query, self.of_copies
         _ = self._frame.device_covariates, self._frame.uniform
 
     @cached_property
@@ -105,16 +106,29 @@ class Variances:
         return share if 0 < share < _HARMLESS else 1.0
 
     @cached_property
-    def _levene(self) -> tuple[np.ndarray, bool]:
-        """Which terms the spread follows, and whether it follows them on the whole."""
-        frame, ranks = self._frame, self._scan.ranks
-        if not (self._free and ranks.any()):
-            return np.zeros(len(ranks), bool), False
+    def _query(self) -> Query | None:
+        """Levene's test of every term, if it applies."""
+        if not (self._free and self._scan.ranks.any()):
+            return None
+        frame = self._frame
         sizes = np.sqrt(frame.weights * np.sum(self._residuals**2, axis=0))
         sizes = clear_of_base(frame, sizes - frame.weights @ sizes)
         sizes /= np.sqrt(frame.weights @ sizes**2 + _TINY)
         weighted = self._backend.upload((frame.weights * sizes)[None])
-        scores = frame.n * all_gains(self._scan.with_ridge(0.0), weighted)[0]
+        return for_all_gains(self._scan.with_ridge(0.0), weighted)
+
+    def awaited(self) -> Query | None:
+        """What may share a search's pass. Unless it has by then, it takes its own when needed."""
+        return None if self.answer else self._query
+
+    @cached_property
+    def _levene(self) -> tuple[np.ndarray, bool]:
+        """Which terms the spread follows, and whether it follows them on the whole."""
+        ranks, query = self._scan.ranks, self._query
+        if query is None:
+            return np.zeros(len(ranks), bool), False
+        self.answer = self.answer or query.scan.best(*query[1:])
+        scores = self._frame.n * in_order(query.scan, self.answer)[0]
         levels, which = np.unique(np.maximum(ranks, 1), return_inverse=True)
         chance = 1 + CLEAR * (2 / ranks[: len(self._terms.groups)].sum()) ** 0.5
         lines = special.chdtri(levels, [[_LEVEL], [_CAP]])[:, which]
