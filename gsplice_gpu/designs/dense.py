@@ -46,15 +46,15 @@ class DenseDesign(Design):
         if self._use_kernels:
             from ..kernels import dense_cpu
 
-            if len(residuals) == 1 and self._X.dtype == self.precision and not centre.distant:
+            if len(residuals) <= 2 and self._X.dtype == self.precision and not centre.distant:
                 # BLAS reads at the speed of memory for one vector, though not for a few.
-                by_row = self._X.strides[1] == self._X.itemsize  # each thread takes whole lines
-                products = (
-                    threads.inner(residuals, self._X.T)
-                    if by_row
-                    else threads.product(residuals, self._X)
-                )
-                return products.T - self.in_precision(centre.means * residuals.sum())[:, None]
+                if len(residuals) == 2:
+                    products = dense_cpu.correlate_pair(self._X, residuals)
+                elif self._X.strides[1] == self._X.itemsize:  # each thread takes whole lines
+                    products = threads.inner(residuals, self._X.T)
+                else:
+                    products = threads.product(residuals, self._X)
+                return products.T - self.in_precision(np.outer(centre.means, residuals.sum(axis=1)))
             # With many residuals a CPU is bound by arithmetic, which is twice as fast in float32.
             summed = residuals.astype(np.float32) if centre.benign else residuals
             return dense_cpu.correlate(self._X, summed, self.in_precision(centre.means))

@@ -25,6 +25,7 @@ from .simd import (
     splat,
     store,
     subtract,
+    total,
 )
 from .tiles import PAD, TILE, add_products, add_residual_products, padded
 
@@ -55,6 +56,14 @@ def correlate(X: np.ndarray, residuals: np.ndarray, means: np.ndarray) -> np.nda
     work = _correlate_columns if by_column else _correlate_rows
     in_parallel(lambda start, stop: work(lines, wide, centres, out, start, stop), p, grain=240)
     return out[:p, :count]
+
+
+def correlate_pair(X: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """``residuals @ X`` for two residuals of X's dtype, at the speed of memory."""
+    (lines, by_column), out = _lines(X), np.zeros((2, X.shape[1]), X.dtype)
+    work, wide = _pair_columns if by_column else _pair_rows, padded(residuals, X.dtype)
+    in_parallel(lambda start, stop: work(lines, wide, out, start, stop), X.shape[1], grain=2400)
+    return out
 
 
 def moments(
@@ -107,6 +116,46 @@ def _gather(
                 for i in range(len(target)):
                     prefetch(address(lines, bottom + i, column))
                     target[i] = lines[top + i, column]
+
+
+@kernel
+def _pair_columns(
+    lines: np.ndarray, residuals: np.ndarray, out: np.ndarray, start: int, stop: int
+) -> None:
+    n, step = lines.shape[1], lanes(out)
+    apart, last = -((start - stop) // 4), stop - 1  # four long streams through memory
+    for a in range(start, start + apart):
+        b, c, d = min(a + apart, last), min(a + 2 * apart, last), min(a + 3 * apart, last)
+        a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(out, 0)
+        for block in range(n // step):
+            i = block * step
+            for column in (a, b, c, d):
+                prefetch(address(lines, column, i + 16 * step))
+            r, s = load(residuals, 0, i, out), load(residuals, 1, i, out)
+            u, v = load(lines, a, i, out), load(lines, b, i, out)
+            a0, a1, b0, b1 = fma(u, r, a0), fma(u, s, a1), fma(v, r, b0), fma(v, s, b1)
+            u, v = load(lines, c, i, out), load(lines, d, i, out)
+            c0, c1, d0, d1 = fma(u, r, c0), fma(u, s, c1), fma(v, r, d0), fma(v, s, d1)
+        for column, r, s in ((a, a0, a1), (b, b0, b1), (c, c0, c1), (d, d0, d1)):
+            out[0, column], out[1, column] = total(r), total(s)
+            for i in range(n - n % step, n):
+                out[0, column] += lines[column, i] * residuals[0, i]
+                out[1, column] += lines[column, i] * residuals[1, i]
+
+
+@kernel
+def _pair_rows(
+    lines: np.ndarray, residuals: np.ndarray, out: np.ndarray, start: int, stop: int
+) -> None:
+    last, first, second = len(lines) - 1, out[0, start:stop], out[1, start:stop]
+    for top in range(0, len(lines), 4):  # beyond the last row, the residuals are zeros
+        a, b = lines[top, start:stop], lines[min(top + 1, last), start:stop]
+        c, d = lines[min(top + 2, last), start:stop], lines[min(top + 3, last), start:stop]
+        r0, r1, r2, r3 = residuals[0, top : top + 4]
+        s0, s1, s2, s3 = residuals[1, top : top + 4]
+        for j in range(stop - start):
+            first[j] += a[j] * r0 + b[j] * r1 + c[j] * r2 + d[j] * r3
+            second[j] += a[j] * s0 + b[j] * s1 + c[j] * s2 + d[j] * s3
 
 
 @kernel

@@ -33,7 +33,7 @@ def assert_contract(design, values, weighting, rng, width=4, residuals=6):
         np.testing.assert_allclose(gram, (blocks * weights) @ blocks.mT, atol=1e-13)
         np.testing.assert_allclose(cross, (blocks * weights) @ probes.T, atol=tolerance)
 
-    for count, distant, benign in product({1, residuals}, (False, True), (False, True)):
+    for count, distant, benign in product({1, 2, residuals}, (False, True), (False, True)):
         if distant and benign:
             continue
         right = rng.standard_normal((count, n)) / n
