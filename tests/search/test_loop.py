@@ -104,13 +104,13 @@ def passes(monkeypatch):
 def test_forty_loci_cost_a_few_passes_of_one_residual(passes):
     X, y, *_ = make_group_regression(1500, 1000, 2, 40, rho=0.5, noise=1, random_state=0)
     assert len(GroupSplicingRegressor(2).fit(X, y).selected_groups_) >= 35
-    assert passes in ([1], [1, 1], [1, 1, 1], [1, 1, 1, 1])
+    assert passes in ([2], [2, 1], [2, 1, 1])  # the first also screens the errors' spread
 
 
 def test_half_samples_and_folds_share_passes(passes):
     X, y, _, _, true = make_group_regression(400, 600, 2, 3, rho=0.5, noise=1, random_state=0)
     frequency = stability_selection(GroupSplicingRegressor(2), X, y, n_resamples=8)
-    assert max(passes) == 8 > len(passes) - 8  # each makes one of its own, for the errors' spread
+    assert passes[0] == 2 * 8 > 2 * len(passes)  # each also screens the errors' spread
     rng, counts = np.random.default_rng(0), np.zeros(600)
     for half in (rng.choice(sample_order(X, y), 200, replace=False) for _ in range(8)):
         counts[GroupSplicingRegressor(2).fit(X[half], y[half]).selected_groups_] += 1
