@@ -12,10 +12,10 @@ from .measure import process
 N, P = 400, 1_000_000
 
 
-@pytest.mark.parametrize(("version", "layout", "slack"), [(5, "list", 1), (4, "records", 1.1)])
-def test_a_million_variants(version, layout, slack, tmp_path, figures):
+@pytest.mark.parametrize(("version", "layout"), [(5, "list"), (4, "records")])
+def test_a_million_variants(version, layout, tmp_path, figures):
     """A sixth are A/T or C/G, the file has a third with their alleles swapped, and 1% of calls are
-    missing. The older file is twice the size, and may take a tenth more."""
+    missing."""
     rng = np.random.default_rng(0)
     frequencies, weights = rng.uniform(0.02, 0.4, P), rng.normal(0, 1e-3, P)
     pairs = np.array([[a, b] for a in "ACGT" for b in "ACGT" if a != b])
@@ -73,5 +73,5 @@ def test_a_million_variants(version, layout, slack, tmp_path, figures):
     figures(model_mb=(tmp_path / "m.json").stat().st_size / 1e6, seconds=seconds, gb=peak / 1e9)
     predicted = pd.read_csv(tmp_path / "o.pred.tsv", sep="\t")["prediction"]
     assert np.corrcoef(predicted, expected)[0, 1] > 0.9999
-    assert seconds <= 10 * slack
-    assert peak <= 1e9 * slack
+    assert seconds <= 10
+    assert peak <= 1e9

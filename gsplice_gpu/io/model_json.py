@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from array import array
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from .tables.text import open_bytes
 
 def parsed(path: Path) -> Any:
     """The document, with its features by field: a million dicts would take 1 GB."""
-    fields, values, weights, background = list[str](), list[Any](), list[Any](), list[Any]()
+    fields, values, weights, background = list[str](), list[Any](), list[Any](), array("d")
     widths = dict[int, str]()  # a feature that has each number of weights
     row: Any = None
 
@@ -30,7 +31,7 @@ def parsed(path: Path) -> Any:
         weights.extend(own := entry["weights"])
         widths[len(own)] = entry["id"]
         if "background" in entry:
-            background.extend(entry["background"])
+            background.fromlist(entry["background"])
         return None
 
     with open_bytes(path, lines=False) as stream:
