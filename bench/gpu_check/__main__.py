@@ -32,6 +32,7 @@ WHEELS = {
     "sklearn": "scikit-learn",
     "array_api_compat": "array-api-compat",
     "chardet": "chardet",
+    "msgspec": "msgspec",
     "xopen": "xopen",
     "xdist": "pytest-xdist",
     "pytest_benchmark": "pytest-benchmark",

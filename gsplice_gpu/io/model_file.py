@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import json
 import os
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 import pandas as pd
 
@@ -25,7 +24,7 @@ from ..fitting.inputs import sample_labels
 from ..fitting.prediction import survival_table
 from ..fitting.solution import Solution
 from .genotypes.sex import SexEffect
-from .model_json import as_json, by_field, parsed, records
+from .model_json import as_json, by_field, features_by_field, parsed, records
 from .scoring import Score, score
 from .tables.covariates import Covariate, encode
 from .tables.phenotype import Phenotype
@@ -103,12 +102,8 @@ class SavedModel(Stored):
         fields = [*VARIANT_FIELDS, "mean"] if self._genotypes else ["id", "knots"]
         self.heritability, self._trait = document["heritability"], document.get("phenotype")
         fields += ["selected"] * bool(document["background"])
-        features = document["features"] or defaultdict(tuple)
-        if not isinstance(features, dict):
-            raise ValueError("its features have no weights")
-        self._table = pd.DataFrame(
-            {name: _column(features[name], name) for name in fields}, copy=False
-        )
+        features = features_by_field(document.pop("features"))
+        self._table = pd.DataFrame({name: _column(features[name]) for name in fields}, copy=False)
         self._weights = _weights(features["weights"], shape)
         self._background = _weights(features["background"], ()) if document["background"] else None
         self._sex = document["sex"] and SexEffect(
@@ -256,14 +251,10 @@ class SavedModel(Stored):
         return values @ self._weights
 
 
-def _column(values: Sequence[Any], name: str) -> Any:
+def _column(values: Sequence[Any]) -> Any:
     if len(values) and type(values[0]) in (bool, int, float):
         return np.array(values)
-    column = np.fromiter(values, object)
-    if name == "chrom":
-        codes, distinct = pd.factorize(column, use_na_sentinel=False)
-        column = distinct[codes]  # with one object for each chromosome
-    return pd.Series(column, dtype=object, copy=False)
+    return pd.Series(np.fromiter(values, object), dtype=object, copy=False)
 
 
 def _weights(listed: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
@@ -307,11 +298,9 @@ def load_model(path: str | os.PathLike[str]) -> SavedModel:
     """
     try:
         document = parsed(Path(path))
-    except (json.JSONDecodeError, UnicodeError) as error:
+    except (msgspec.DecodeError, UnicodeError) as error:
         raise ValueError(f"{path} is not a whole model file: {error}.") from error
-    except (KeyError, TypeError) as error:
-        raise ValueError(f"{path} is damaged: a feature has a bad field, {error}.") from error
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
+    if document.get("format") != FORMAT:
         raise ValueError(f"{path} is not a gsplice model file.")
     document["stored_version"] = document.get("version")
     if document.get("version") == 1:

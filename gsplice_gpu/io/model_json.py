@@ -3,44 +3,74 @@
 from __future__ import annotations
 
 import json
-from array import array
-from operator import itemgetter
+from itertools import chain, tee
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 import pandas as pd
 
+from ..backend import spans
 from .tables.text import open_bytes
 
+_RECORDS_AT_ONCE = 10_000
 
-def parsed(path: Path) -> Any:
-    """The document, with its features by field: a million dicts would take 1 GB."""
-    fields, values, weights, background = list[str](), list[Any](), list[Any](), array("d")
-    widths = dict[int, str]()  # a feature that has each number of weights
-    row: Any = None
 
-    def gathered(entry: dict[str, Any]) -> Any:
-        nonlocal row
-        if "id" not in entry or type(entry["id"]) is list or "weights" not in entry:
-            return entry
-        if not fields:
-            fields.extend(name for name in entry if name not in ("weights", "background"))
-            row = itemgetter(*fields)
-        values.extend(row(entry))
-        weights.extend(own := entry["weights"])
-        widths[len(own)] = entry["id"]
-        if "background" in entry:
-            background.fromlist(entry["background"])
-        return None
+class _Feature(msgspec.Struct, gc=False):
+    """A record, which is read sooner than a dictionary. `...` stands for an absent field."""
 
+    id: Any
+    weights: tuple[Any, ...]
+    background: tuple[Any, ...] = ()
+    chrom: Any = ...
+    pos: Any = ...
+    allele1: Any = ...
+    allele2: Any = ...
+    repeated_id: Any = ...
+    occurrence: Any = ...
+    mean: Any = ...
+    knots: Any = ...
+    selected: Any = ...
+
+
+def parsed(path: Path) -> dict[str, Any]:
+    """The document, with its features left for `features_by_field`; empty if it is no object."""
     with open_bytes(path, lines=False) as stream:
-        document = json.loads(stream.read(), object_hook=gathered)  # which frees the bytes
-    if fields and isinstance(document, dict):
-        features = {name: values[at :: len(fields)] for at, name in enumerate(fields)}
-        lists = {"weights": weights, "background": background, "widths": widths}
-        document["features"] = features | lists
-    return document
+        text = (data := stream.read()).decode(json.detect_encoding(data))
+    del data
+    try:
+        fields = msgspec.json.decode(text, type=dict[str, msgspec.Raw])
+    except msgspec.ValidationError:
+        return {}
+    return {
+        name: raw if name == "features" else msgspec.json.decode(raw)
+        for name, raw in fields.items()
+    }
+
+
+def features_by_field(raw: msgspec.Raw) -> dict[str, Any]:
+    """As `by_field` gives them. For records, "widths" has a feature with each number of weights."""
+    records = msgspec.json.decode(raw, type=list[msgspec.Raw] | dict[str, Any])
+    if isinstance(records, dict):
+        return {name: _shared(records.pop(name), name) for name in list(records)}
+    fields: dict[str, Any] = {name: [] for name in _Feature.__struct_fields__}
+    decode, widths = msgspec.json.Decoder(_Feature).decode, {}
+    for span in spans(len(records), _RECORDS_AT_ONCE):
+        rows = list(map(decode, records[span]))
+        widths |= {len(row.weights): row.id for row in rows}
+        for name, values in fields.items():
+            found = _shared(map(attrgetter(name), rows), name)
+            values += chain.from_iterable(found) if name in ("weights", "background") else found
+    return {name: own for name, own in fields.items() if ... not in own} | {"widths": widths}
+
+
+def _shared(values: Any, name: str) -> Any:
+    """With one object for each chromosome or allele."""
+    if name not in ("chrom", "allele1", "allele2"):
+        return values
+    return list(map({}.setdefault, *tee(values)))
 
 
 def _columns(table: pd.DataFrame) -> dict[Any, list[Any]]:
