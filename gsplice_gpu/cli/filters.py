@@ -100,7 +100,8 @@ def by_counts(
     on_a_cluster = arguments.workers or arguments.scheduler  # this machine may then have no GPU
     backend = choose_backend("cpu" if on_a_cluster else arguments.device, source.X)
     totals, observed = allele_counts(X := source.X[rows], backend)
-    masks = filters.frequent(totals, observed, sexes.rows(rows).holders(X), limits)
+    counts, sexes = np.stack([totals, observed]), sexes.rows(rows)
+    masks = filters.frequent(counts, sexes.of_single_copies(X), sexes.holders(X), limits)
     if "min_info" in limits:
         quality = filters.imputation_quality(
             totals, observed, dosage_variances(X, backend) * len(X)

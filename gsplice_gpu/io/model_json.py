@@ -56,7 +56,7 @@ def features_by_field(raw: msgspec.Raw) -> dict[str, Any]:
     if isinstance(records, dict):
         return {name: _shared(records.pop(name), name) for name in list(records)}
     fields: dict[str, Any] = {name: [] for name in _Feature.__struct_fields__}
-    decode, widths = msgspec.json.Decoder(_Feature).decode, {}
+    decode, widths = msgspec.json.Decoder(_Feature).decode, dict[int, Any]()
     for span in spans(len(records), _RECORDS_AT_ONCE):
         rows = list(map(decode, records[span]))
         widths |= {len(row.weights): row.id for row in rows}

@@ -52,6 +52,21 @@ def test_a_filtered_fit_is_that_of_plink2s_filtered_files(flags, study):
     assert all(f"and {count} remain" in output for count in counts if count not in (201, 60))
 
 
+@needs_plink2
+@pytest.mark.parametrize("flag", ["--maf 0.25", "--mac 75"])
+def test_a_male_has_one_allele_on_x(flag, study):
+    rng, male = np.random.default_rng(2), np.arange(201) < 100
+    calls = np.where(male[:, None], 2, 1) * rng.binomial(2 - male[:, None], 0.25, (201, 60))
+    write_plink(Path("s"), calls, study.y, [("X", f"rs{j}", j + 1, "A", "G") for j in range(60)])
+    fam = [f"F{i} I{i} 0 0 {2 - own} {study.y[i]}\n" for i, own in enumerate(male)]
+    Path("s.fam").write_text("".join(fam))
+    plink2(f"--bfile s {flag} --make-just-bim --out f")
+    gsplice(f"fit --bfile s {flag} --window-variants 1 --out o")
+    theirs = pd.read_csv("f.bim", sep="\t", header=None)[3].tolist()
+    assert table("o.tests.tsv")["start"].tolist() == theirs
+    assert 10 < len(theirs) < 50
+
+
 def test_listed_samples_that_the_data_lack_are_counted(study):
     command = "fit --bfile s --window-variants 5 --keep a.txt --out o"
     assert "the data lack" not in gsplice(command)

@@ -109,17 +109,18 @@ def on_chromosomes(wanted: Sequence[str], chrom: pd.Series) -> np.ndarray:
 
 
 def frequent(
-    totals: np.ndarray, observed: np.ndarray, n: np.ndarray, limits: dict[str, float]
+    counts: np.ndarray, single: np.ndarray, n: np.ndarray, limits: dict[str, float]
 ) -> dict[str, np.ndarray]:
     """Which variants pass each of "geno", "maf" and "mac" that has a limit.
 
-    `totals` sums each variant's allele counts over its `observed` calls, of a possible `n`.
+    `counts` (2, p) has the sum of each variant's calls and their number, of a possible `n`. The
+    `single` part of those is haploid: it is coded 0 or 2, and counts half.
     """
-    n = np.maximum(n, 1)
-    minor = np.minimum(totals, 2 * observed - totals)
+    n, (totals, pairs) = np.maximum(n, 1), counts - single / 2
+    minor = np.minimum(totals, 2 * pairs - totals)
     margins = {
-        "geno": lambda limit: limit - (1 - observed / n),
-        "maf": lambda limit: minor / np.maximum(2 * observed, 1) - limit,
+        "geno": lambda limit: limit - (1 - counts[1] / n),
+        "maf": lambda limit: minor / np.maximum(2 * pairs, 1) - limit,
         "mac": lambda limit: (minor - limit) / n,
     }
     return {

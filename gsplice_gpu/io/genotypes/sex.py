@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ...data.wording import Log
+from ...designs.choice import allele_counts
 from ...designs.genotypes import Genotypes, some_calls, without_calls
 from ..annotations.chromosomes import plain_name
 
@@ -35,12 +36,12 @@ class Sexes(NamedTuple):
     Attributes
     ----------
     male : (n,), 1 for a male, 0 for a female, and NaN if unknown.
-    linked, limited : the chromosomes on which the sexes differ, and those that only one sex has,
-        each with that sex's value of `male`.
+    linked, limited : the chromosomes of which one sex has a single copy, and those of them that
+        the other lacks; each with the first sex's value of `male`.
     """
 
     male: np.ndarray
-    linked: list[Any]
+    linked: dict[Any, int]
     limited: dict[Any, int]
 
     @staticmethod
@@ -49,7 +50,7 @@ class Sexes(NamedTuple):
         male = stated.map({s: _STATED.get(str(s).lower()) for s in stated.unique()})
         male = male.to_numpy(np.float64, na_value=np.nan, copy=True)
         if "chrom" not in X.variants:
-            return Sexes(male, [], {})
+            return Sexes(male, {}, {})
         names = {
             name: plain_name(str(name))
             for name in X.variants["chrom"].unique()
@@ -69,8 +70,8 @@ class Sexes(NamedTuple):
             hemizygous = _has_one_copy(calls) if roles[name] in "XZ" else _has_calls(calls)
             told[gaps] = (hemizygous if roles[name] in "XY" else 1 - hemizygous)[gaps]
         male = male if np.isnan(told).all() else told
-        limited = {name: int(own == "Y") for name, own in roles.items() if own in "YW"}
-        return Sexes(male, list(roles), limited)
+        linked = {name: int(own in "XY") for name, own in roles.items()}
+        return Sexes(male, linked, {name: linked[name] for name in roles if roles[name] in "YW"})
 
     def rows(self, rows: np.ndarray) -> Sexes:
         return self._replace(male=self.male[rows])
@@ -88,6 +89,14 @@ class Sexes(NamedTuple):
         """For each variant, how many samples may have its chromosome."""
         counts = {name: np.sum(self.male != 1 - sex) for name, sex in self.limited.items()}
         return X.variants["chrom"].map(counts).to_numpy(np.float64, na_value=len(X))
+
+    def of_single_copies(self, X: Genotypes) -> np.ndarray:
+        """The part of `allele_counts` that is from samples with one copy of the chromosome."""
+        counts, single = np.zeros((2, X.shape[1])), X.variants["chrom"].map(self.linked).to_numpy()
+        for sex in (0, 1):
+            if (rows := self.male == sex).any() and (columns := single == sex).any():
+                counts[:, columns] = allele_counts(X[rows, columns])
+        return counts
 
     def masked(self, X: Genotypes) -> Genotypes:
         """With no calls on Y in females."""
