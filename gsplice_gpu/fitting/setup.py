@@ -32,8 +32,9 @@ from ..null.model import Independent, NullModel
 from ..null.ranks import RankBased
 from ..null.variances import Variances
 from ..search.criteria import Calibrated, Criterion, Dimensions, ExtendedBic
+from ..search.loss import Groups, Likelihood
 from ..search.splicing import Splicer
-from ..search.state import Search
+from ..search.state import L, Search
 from .problem import Problem, Settings
 
 
@@ -63,16 +64,6 @@ def set_up(
     terms = _terms(problem, settings, family, scan)
     dimensions, too_wide = _dimensions(problem, settings, family, terms, scan.ranks)
 
-    def paper_threshold(size: int) -> float:
-        return 2 * dimensions.paper_threshold(size) / family.unit**2
-
-    judge = _criterion(settings, family, dimensions, null.scale)
-    objective = judge
-    if not terms.plain and (settings.size is not None or settings.criterion == "cv"):
-        # These settle the number of groups. Only a penalty can settle their forms.
-        objective = Calibrated(family, dimensions, settings.error_rate, null.scale)
-    elif settings.paper or settings.size is not None:
-        objective = Criterion(family, dimensions, scale=null.scale)
     fitter = cast(type[Fitter], type(family).fitter)
     # The paper's exchanges are exact for every model, which takes one block.
     working = WorkingSet(design, terms, frame, scan, not settings.literal)
@@ -81,15 +72,33 @@ def set_up(
         loss.variances = problem.variances or variances_of(
             loss, design, partial(_tested, null, loss.observed), places=problem.places
         )
-    splicer = Splicer(
-        loss=loss,
-        objective=objective,
-        forced=problem.forced,
-        max_exchange=settings.max_exchange,
-        threshold=paper_threshold if settings.threshold == "paper" else None,
-    )
-    search = Search(loss, splicer, judge, on_sweep)
+    search = search_on(loss, family, dimensions, settings, problem.forced, on_sweep, null.scale)
     return Setup(search, covariates, too_wide)
+
+
+def search_on(
+    loss: L,
+    family: Likelihood,
+    dimensions: Dimensions,
+    settings: Settings,
+    forced: Groups,
+    on_sweep: Callable[[int], object],
+    scale: float = 1.0,
+) -> Search[L]:
+    """Under the criterion and the rules of exchange that the settings ask for."""
+
+    def paper_threshold(size: int) -> float:
+        return 2 * dimensions.paper_threshold(size) / family.unit**2
+
+    objective = judge = _criterion(settings, family, dimensions, scale)
+    if not dimensions.terms.plain and (settings.size is not None or settings.criterion == "cv"):
+        # These settle the number of groups. Only a penalty can settle their forms.
+        objective = Calibrated(family, dimensions, settings.error_rate, scale)
+    elif settings.paper or settings.size is not None:
+        objective = Criterion(family, dimensions, scale=scale)
+    threshold = paper_threshold if settings.threshold == "paper" else None
+    splicer = Splicer(loss, objective, forced, settings.max_exchange, threshold)
+    return Search(loss, splicer, judge, on_sweep)
 
 
 def _tested(null: NullModel, fitter: Fitter) -> tuple[np.ndarray, np.ndarray | float]:
@@ -199,7 +208,7 @@ def _dimensions(
 
 
 def _criterion(
-    settings: Settings, family: Family, dimensions: Dimensions, scale: float
+    settings: Settings, family: Likelihood, dimensions: Dimensions, scale: float
 ) -> Criterion:
     if settings.criterion == "calibrated":
         return Calibrated(family, dimensions, settings.error_rate, scale)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..columns.coefficients import Coefficients
+from ..data.terms import Terms
 from ..families.baseline import Baseline
 from ..inference.confounding import Confounding
 from ..inference.credit import moves
@@ -55,6 +56,7 @@ class Solution:
     lead_tests : the marginal test of each of `leads`.
     confounded : whether any inflation may come from something other than true effects.
     screening : the evidence by which ``mixed="auto"`` chose, if it did.
+    panel_size : for a fit of summary statistics, the number of samples that gave the LD.
     """
 
     groups: np.ndarray
@@ -82,6 +84,7 @@ class Solution:
     screening: Confounding | None = None
     heritability_error: float | None = None
     locus_kb: float | None = None
+    panel_size: int | None = None
 
     @property
     def dof(self) -> np.ndarray:
@@ -169,33 +172,33 @@ def solution(
 def _path(
     problem: Problem, settings: Settings, search: Search, moved: dict[int, int]
 ) -> pd.DataFrame:
-    sizes, unit = sorted(search.steps), search.loss.fitter.family.unit
-    steps = [search.steps[size] for size in sizes]
-    shift, observed = 0.0, search.loss.observed.family
+    shift, unit, observed = 0.0, search.loss.fitter.family.unit, search.loss.observed.family
     if problem.family.quadratic and settings.criterion != "cv":
         # Back to the units of y. GIC is defined with log L, the others with log 2L.
         shift = search.judge.dimensions.n * (2 * log(unit) - log(2) * (settings.criterion == "gic"))
+    return path_table(search, moved, observed.unit**2 / 2 * (not observed.explained), shift)
+
+
+def path_table(search: Search, moved: dict[int, int], factor: float, shift: float) -> pd.DataFrame:
+    """The loss is the deviance times `factor`, and `shift` is added to the criterion."""
+    steps = [search.steps[size] for size in sorted(search.steps)]
     return pd.DataFrame(
         {
-            "size": sizes,
-            "groups": list(_labelled(problem, search, moved, [step.groups for step in steps])),
-            "loss": [
-                step.deviance * observed.unit**2 / 2 * (not observed.explained) for step in steps
-            ],
+            "size": sorted(search.steps),
+            "groups": list(_labelled(search.terms, moved, [step.groups for step in steps])),
+            "loss": [step.deviance * factor for step in steps],
             "criterion": [step.criterion + shift for step in steps],
         }
     )
 
 
-def _labelled(
-    problem: Problem, search: Search, moved: dict[int, int], rows: list[Groups]
-) -> Iterator[tuple[Any, ...]]:
+def _labelled(terms: Terms, moved: dict[int, int], rows: list[Groups]) -> Iterator[tuple[Any, ...]]:
     """Each row's groups. Most rows only add to the one before."""
     labels, before = dict[Any, None](), cast(Groups, ())
-    for terms in rows:
-        if terms[: len(before)] != before:
+    for row in rows:
+        if row[: len(before)] != before:
             labels, before = {}, ()
-        groups = search.terms.groups_of([moved.get(term, term) for term in terms[len(before) :]])
-        labels |= dict.fromkeys(problem.index.labels[groups].tolist())
-        before = terms
+        groups = terms.groups_of([moved.get(term, term) for term in row[len(before) :]])
+        labels |= dict.fromkeys(terms.groups.labels[groups].tolist())
+        before = row
         yield tuple(labels)

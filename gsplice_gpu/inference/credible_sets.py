@@ -8,13 +8,13 @@ column's candidates are single columns, and a burden's are burdens.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..columns.loci import lead_columns
-from ..data.terms import ALL, SPARSE
+from ..data.terms import ALL, SPARSE, Terms
 from ..families.fits.fit import Fit, Groups
 from ..families.fits.leave_one_out import without_each
 from ..families.fits.quadratic import effects, freed_gradients, promised_deviance
@@ -63,7 +63,14 @@ def credible_sets(search: Search, fit: Fit, signals: Groups, level: float) -> li
             break
         working.keep(fit.groups)
         fit, listed = search.loss.fitter.renewed(fit), {}
-    members, group_of = list[CredibleMember](), search.terms.labels.item
+    return sets_of(search.terms, found, level)
+
+
+def sets_of(
+    terms: Terms, found: dict[int, list[CredibleMember]], level: float
+) -> list[CredibleMember]:
+    """From each signal's candidate terms, with log Bayes factors for probabilities."""
+    members, group_of, forms = list[CredibleMember](), terms.labels.item, terms.forms
     for signal, own in found.items():
         if forms[signal] == SPARSE:  # the groups that share a variant share its probability
             copies = Counter(member.lead for member in own)
@@ -177,25 +184,34 @@ def _weigh(
     else:  # each has one direction
         leads = list(lead_columns(terms, search.loss.scan, np.array(groups)))
         candidates = [own._replace(loadings=np.ones((1, 1))) for own in candidates]
-    factors = (_log_bayes_factor(search, fit, deviance, own, dispersion) for own in candidates)
+
+    def falls(gains: np.ndarray) -> np.ndarray:
+        if family.quadratic:
+            gains = search.judge.scale * np.log(
+                deviance / np.maximum(deviance - gains, family.floor)
+            )
+        return family.n * gains / dispersion
+
+    factors = (log_bayes_factor(own, family.n, fit.curvature, falls) for own in candidates)
     return [
         CredibleMember(signal, group, factor, int(lead), -1)
         for group, factor, lead in zip(groups, factors, leads, strict=True)
     ]
 
 
-def _log_bayes_factor(
-    search: Search, fit: Fit, deviance: float, candidate: Candidate, dispersion: float
+def log_bayes_factor(
+    candidate: Candidate, n: float, curvature: float, falls: Callable[[np.ndarray], np.ndarray]
 ) -> float:
-    """Effects on standardised columns are normal, with a variance from a geometric ladder."""
-    quadratic, n, scale = fit.family.quadratic, fit.family.n, search.judge.scale
+    """Effects on standardised columns are normal, with a variance from a geometric ladder.
+
+    `falls` turns gains in deviance into falls in −2 log likelihood.
+    """
     count = max(int(np.log(_PRIOR_STEP * n / _LEAST_PRIOR) / np.log(_PRIOR_STEP)), 0) + 2
-    priors = (_LEAST_PRIOR * _PRIOR_STEP ** np.arange(count) / fit.curvature)[:, None]
+    priors = (_LEAST_PRIOR * _PRIOR_STEP ** np.arange(count) / curvature)[:, None]
 
     def averaged(gains: np.ndarray, dilutions: np.ndarray) -> float:
-        left = np.maximum(deviance - gains, fit.family.floor if quadratic else -np.inf)
-        falls = n * (scale * np.log(deviance / left) if quadratic else gains) / dispersion
-        return float(np.logaddexp.reduce((falls - dilutions).ravel() / 2) - np.log(gains.size))
+        logs = (falls(gains) - dilutions).ravel() / 2
+        return float(np.logaddexp.reduce(logs) - np.log(gains.size))
 
     score, information = candidate.by_column()
     score, information = score[information > 0], information[information > 0]

@@ -7,26 +7,31 @@ from collections import Counter
 import numpy as np
 from scipy import special
 
-from ..data.terms import SPARSE
+from ..data.terms import SPARSE, Terms
 from ..families.fits.fit import Groups
 from ..search.state import Search
 from .marginal import first_scores
 
 
 def moves(search: Search, model: Groups) -> dict[int, int]:
+    """`credited`, for a loss of samples."""
+    if search.terms.plain:
+        return {}
+    scan = search.loss.scan
+    return credited(search.terms, model, first_scores(search.loss.trait.family, scan), scan.ranks)
+
+
+def credited(terms: Terms, model: Groups, scores: np.ndarray, dof: np.ndarray) -> dict[int, int]:
     """Single terms of the `model`, each with that column's term in the group that suits it best.
 
     The search takes whichever is listed first. Of the groups that hold all the chosen variants, the
     credit belongs to the one with most evidence as a whole, and then to the smallest.
     """
-    terms, index = search.terms, search.terms.groups
+    index = terms.groups
     if terms.plain or (holders := np.bincount(index.columns)).max() == 1:
         return {}
     count, owners = len(index), terms.labels[2 * len(index) :]
-    scores, dof = (
-        first_scores(search.loss.trait.family, search.loss.scan)[:count],
-        search.loss.scan.ranks[:count],
-    )
+    scores, dof = scores[:count], dof[:count]
     p_values = np.where(dof > 0, special.chdtrc(np.maximum(dof, 1), scores), 1.0)
     active, moved = terms.by_group(model), dict[int, int]()
     taken = set(active)

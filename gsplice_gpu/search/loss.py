@@ -24,6 +24,10 @@ class Likelihood(Protocol):
     """How a deviance becomes evidence. `floor` is the deviance of a perfect fit."""
 
     floor: float
+    #: Its square times a deviance is in the units of the trait.
+    unit: float
+    #: Whether there is nothing to explain.
+    explained: bool
     #: Whether −2 log likelihood is a multiple of the deviance's logarithm, and not of itself.
     logarithmic: bool
 
