@@ -20,7 +20,7 @@ LAYERS = {
         "designs",
         "columns",
         "families",
-        "null",
+        "null linkage",
         "losses",
         "inference",
         "fitting",
@@ -45,13 +45,14 @@ LAYERS = {
     ],
     ("fitting",): [
         "accuracy prediction problem",
-        "outliers setup",
+        "outliers setup sizes",
         "cross_validation",
         "choice inputs",
         "effects refit solution",
         "engine result",
         "mixed",
         "analysis",
+        "sumstats",
     ],
     ("io",): [
         "tables",
@@ -59,7 +60,7 @@ LAYERS = {
         "genotypes",
         "frequencies readings",
         "matching",
-        "scoring",
+        "scoring sumstats",
         "output weights model_json model_file saving",
     ],
 }
@@ -71,7 +72,7 @@ PUBLIC = {
     ".grouping": "regions windows",
     ".datasets": "make_group_regression",
     ".io": "Genotypes SavedModel load_model read_bgen read_counts read_hapmap read_pgen "
-    "read_plink read_vcf save_model",
+    "read_plink read_sumstats read_vcf save_model",
     ".metrics": "fpr gse mcc reee tpr",
     ".plot": "criterion genome spline stability",
     ".preprocessing": "NaturalSplines",

@@ -49,6 +49,7 @@ def main() -> None:
 
 @main.command("fit", cls=flags.Sectioned)
 @options.analysis
+@options.sumstats
 @flags.section(
     "Output",
     options.out,

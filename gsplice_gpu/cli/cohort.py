@@ -78,15 +78,20 @@ class Trait(NamedTuple):
         )
 
 
+def analysis_of(arguments: SimpleNamespace) -> Analysis:
+    """This refuses bad options before any file is read."""
+    mixed = "auto" if arguments.mixed is None else arguments.mixed
+    parameters = vars(arguments) | {"verbose": not arguments.quiet, "mixed": mixed}
+    if arguments.grm and arguments.mixed is False:
+        raise ValueError("--grm is the kinship of a mixed model, and --no-mixed asks for none.")
+    analysis = Analysis.from_parameters(Gaussian, parameters)
+    _check_grouping(arguments)
+    return analysis
+
+
 class Cohort:
     def __init__(self, arguments: SimpleNamespace) -> None:
-        mixed = "auto" if arguments.mixed is None else arguments.mixed
-        parameters = vars(arguments) | {"verbose": not arguments.quiet, "mixed": mixed}
-        if arguments.grm and arguments.mixed is False:
-            raise ValueError("--grm is the kinship of a mixed model, and --no-mixed asks for none.")
-        # This refuses bad options before any file is read.
-        self.analysis = Analysis.from_parameters(Gaussian, parameters)
-        _check_grouping(arguments)
+        self.analysis = analysis_of(arguments)
         family = arguments.family.replace("auto", "gaussian")
         if arguments.mixed or arguments.grm:
             require(family, lambda kind: kind.mixed, "A mixed model (--mixed or --grm)")

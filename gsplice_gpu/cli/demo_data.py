@@ -48,12 +48,25 @@ def common_variants(rng: np.random.Generator) -> tuple[Files, set[str]]:
         "pheno": ["FID IID trait", *(f"{ids[i]} {trait[i]:.4f}" for i in range(n))],
         "covar": ["FID IID age sex", *(f"{ids[i]} {age[i]} {sex[i]}" for i in range(n))],
         "test.txt": ids[::5],
+        "sumstats.tsv": _scan(counts, trait),
         "genes.txt": [
             f"{chrom[own[0]] + 1} {positions[own[0]]} {positions[own[-1]]} {gene}"
             for gene, own in genes.items()
         ],
     }
     return {"bed": BED_MAGIC + CALLS.pack(codes).tobytes(), **_text(lines)}, planted
+
+
+def _scan(counts: np.ndarray, trait: np.ndarray) -> list[str]:
+    """The lines of each variant's own regression."""
+    n, variances = len(trait), counts.var(axis=1)
+    effects = counts @ (trait - trait.mean()) / n / variances
+    errors = np.sqrt((trait.var() / variances - effects**2) / (n - 2))
+    rows = enumerate(zip(effects, errors, strict=True), 1)
+    return [
+        "rsid\teffect_allele\tother_allele\tbeta\tstandard_error\tn",
+        *(f"snp{j}\tA\tG\t{effect:.5f}\t{error:.5f}\t{n}" for j, (effect, error) in rows),
+    ]
 
 
 def rare_variants(rng: np.random.Generator) -> Files:

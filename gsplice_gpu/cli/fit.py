@@ -13,7 +13,7 @@ from typing import Any
 import click
 import pandas as pd
 
-from ..fitting.analysis import Fitted
+from ..fitting.result import Fitted
 from ..inference.confounding import ConfoundedError, Confounding
 from ..io.output import file_names
 from ..io.tables.text import examples
@@ -41,8 +41,16 @@ def run(arguments: SimpleNamespace) -> None:
             drawing.require_matplotlib()  # now, not after the fit
         if arguments.annotate and arguments.matrix and not arguments.map:
             raise ValueError("--annotate needs the positions of genotypes; a matrix has none.")
-        cohort, failed = Cohort(arguments), list[str]()
-        if len(cohort.phenotypes.names) == 1:
+        failed = list[str]()
+        for name in ("n", "cases", "controls", "sumstats_columns"):
+            if getattr(arguments, name) and not arguments.sumstats:
+                flag = "--" + name.replace("_", "-")
+                raise ValueError(f"{flag} describes --sumstats, which is not given.")
+        if arguments.sumstats:
+            from . import sumstats
+
+            shown = sumstats.fit(arguments, current.output)
+        elif len((cohort := Cohort(arguments)).phenotypes.names) == 1:
             shown = _fit_one(cohort, current.output)
         else:
             summary = (many := _ManyTraits(cohort, current)).fit()
@@ -68,7 +76,14 @@ def _fit_one(cohort: Cohort, output: job.Output) -> str:
         with closing(study.each_fitted([trait])) as fits:
             if isinstance(fitted := next(fits), ValueError):
                 raise fitted
-            return results.write(study, trait, fitted, time.perf_counter() - started, output)
+            return results.write(
+                study,
+                trait.phenotype,
+                study.counts(trait),
+                fitted,
+                time.perf_counter() - started,
+                output,
+            )
 
     return first.settled(work)
 
@@ -123,7 +138,14 @@ class _ManyTraits:
             raise fitted
         if name in self._confounded:
             fitted = fitted._replace(result=fitted.result.screened_by(self._confounded[name]))
-        results.write(study, trait, fitted, seconds, output := self.outputs[name])
+        results.write(
+            study,
+            trait.phenotype,
+            study.counts(trait),
+            fitted,
+            seconds,
+            output := self.outputs[name],
+        )
         row = results.summary_row(trait, fitted.result)
         self._rows[name] = {"status": "fitted", "prefix": output.prefix, **row}
 

@@ -336,6 +336,17 @@ _search = section(
     ),
 )
 analysis = all_of(sources, _filters, _traits, _groups, _model, _selection, _search)
+sumstats = section(
+    "Summary statistics (the genotypes are then a panel for LD)",
+    one_file("--sumstats", "The results of a GWAS, to fit in place of a phenotype."),
+    option("--n", type=click.FloatRange(1), metavar="N", help="Its sample size, if it has none."),
+    option("--cases", type=_POSITIVE, metavar="N", help="Or its number of cases,"),
+    option("--controls", type=_POSITIVE, metavar="N", help="and of controls."),
+    listed_names(
+        "--sumstats-columns",
+        "Headings that are not recognised, by role, such as effect_allele=ALT,beta=EFFECT.",
+    ),
+)
 out = option("--out", metavar="PREFIX", required=True, help="The prefix of the output files.")
 running = all_of(
     option(

@@ -11,16 +11,16 @@ import pandas as pd
 
 from ..data.wording import Log
 from ..families.family import FAMILIES
-from ..fitting.analysis import Fitted
 from ..fitting.engine import TooManyColumnsError
-from ..fitting.result import Result, credible_table
+from ..fitting.result import Fitted, Result, credible_table
 from ..inference.credible_sets import CredibleMember
 from ..io.model_file import format_model
 from ..io.output import Content
+from ..io.tables.phenotype import Phenotype
 from ..io.weights import scoring_table, weighted_features
 from .cohort import Trait
 from .job import Output
-from .study import Study
+from .layout import Layout
 
 log = Log(__name__)
 
@@ -33,10 +33,16 @@ _LEGEND = (
 )
 
 
-def write(study: Study, trait: Trait, fitted: Fitted, seconds: float, output: Output) -> str:
+def write(
+    study: Layout,
+    phenotype: Phenotype,
+    counts: dict[str, str],
+    fitted: Fitted,
+    seconds: float,
+    output: Output,
+) -> str:
     """Write one trait's files. Returns its groups, as a table for the screen."""
     result, arguments = fitted.result, study.arguments
-    counts = study.counts(trait)
     _log_choices(result, arguments)
     _log_fit(result, seconds)
     members = _credible(fitted, arguments) if not FAMILIES[result.family].stacked else None
@@ -53,7 +59,7 @@ def write(study: Study, trait: Trait, fitted: Fitted, seconds: float, output: Ou
     solution, sex = study.sex.taken_from(solution) if study.sex else (solution, None)
     features = weighted_features(solution, variants, study.index, study.knots)
     path = result.solution.path.assign(groups=result.solution.path["groups"].map(",".join))
-    tables["coef"] = scoring_table(features, trait.phenotype.outputs)
+    tables["coef"] = scoring_table(features, phenotype.outputs)
     tables["path"] = path[["size", "loss", "criterion", "groups"]]
     tables["tests"] = _inserted(result.group_tests(), "effect", study.positions)
     if members is not None:
@@ -74,13 +80,13 @@ def write(study: Study, trait: Trait, fitted: Fitted, seconds: float, output: Ou
     options = vars(study.analysis) | vars(result.settings)
     options["dosages"] = arguments.dosages is not False
     files["model.json"] = format_model(
-        solution, features, groups, trait.phenotype, study.coding, options, study.ranges, sex
+        solution, features, groups, phenotype, study.coding, options, study.ranges, sex
     )
     if arguments.report:
         from .. import report
 
         context = report.Context(
-            trait.phenotype.name, counts, output.warnings, output.lines, trait.phenotype.outputs
+            phenotype.name, counts, output.warnings, output.lines, phenotype.outputs
         )
         files["report.html"] = report.render(result, context, tables, study.features, study.knots)
     output.finish(files)
@@ -140,7 +146,9 @@ def _log_choices(result: Result, arguments: SimpleNamespace) -> None:
             else "which is all that this model takes"
         )
     log.info("Effects: %s, %s.", settings.effects, why)
-    if (evidence := result.solution.screening) is None:
+    if result.solution.panel_size:
+        why = "as asked" if arguments.mixed is not None else "the default for summary statistics"
+    elif (evidence := result.solution.screening) is None:
         asked = arguments.mixed is not None or arguments.grm or arguments.prevalence
         why = "as asked" if asked else "the default for a matrix"
     elif settings.mixed:
@@ -166,7 +174,7 @@ def _log_fit(result: Result, seconds: float) -> None:
             )
         else:
             count = len(solution.background.columns)
-            log.info("The kinship is from %d column[s], and each has a polygenic weight.", count)
+            log.info("%d column[ has|s have] a polygenic weight.", count)
     for note in result.cautions:
         log.warning("%s", note)
 

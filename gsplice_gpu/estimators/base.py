@@ -33,6 +33,7 @@ from ..fitting.inputs import (
     sample_labels,
 )
 from ..fitting.prediction import check_finite, linear_predictor
+from ..fitting.result import Result
 from ..io.genotypes.sex import SexEffect, Sexes
 from ..io.weights import model_variants
 from .defaults import refuse_codes, splines_of, usual_groups, without_spline_tests
@@ -239,8 +240,12 @@ class GroupSplicing(Stored, BaseEstimator):
         solution = without_spline_tests(result.solution, data, coding["_splines"])
         if coding["_sex"]:
             solution, coding["_sex"] = coding["_sex"].taken_from(solution)
-        result = replace(result, solution=solution)
-        # Nothing is set before here, so a failed fit leaves an earlier one whole.
+        return self._take(replace(result, solution=solution), X, y, covariates, data, coding)
+
+    def _take(
+        self, result: Result, X: Any, y: Any, covariates: Any, data: Data, coding: dict[str, Any]
+    ) -> Self:
+        """Nothing is set before here, so a failed fit leaves an earlier one whole."""
         validate_data(self, X if isinstance(X, pd.DataFrame) else data.X, skip_check_array=True)
         for name, value in coding.items():
             setattr(self, name, value)
@@ -264,7 +269,7 @@ class GroupSplicing(Stored, BaseEstimator):
         self.inflation_ = result.inflation
         self.heritability_, background = result.solution.heritability, result.solution.background
         self.background_coef_ = background and like_input(background.spread(result.n_columns))
-        result.warn(stacklevel=3)
+        result.warn(stacklevel=4)
         return self
 
     @property

@@ -7,8 +7,10 @@ from numbers import Real
 from typing import Any
 
 import pandas as pd
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
 
-from ..designs.genotypes import Genotypes
+from ..designs.genotypes import Genotypes, variant_names
 from ..fitting.inputs import apart
 from ..fitting.result import credible_table
 from .base import GroupSplicing, require_estimator
@@ -28,6 +30,7 @@ def credible_sets(
     """For each selected group, the groups that could stand in for it.
 
     The arguments are those that `model` was fitted with. Groups in `always_include` get no set.
+    After `fit_summary`, they are the statistics and the panel.
 
     The result has a row for each member of a set, likeliest first: signal (the selected group),
     group, probability (that this group carries the signal, if the signal is real) and lead (its
@@ -50,6 +53,9 @@ def credible_sets(
     require_estimator(model, "model")
     if not (isinstance(level, Real) and 0 < level <= 1):
         raise ValueError(f"level must lie above 0 and at most at 1; got {level!r}.")
+    check_is_fitted(model)
+    if model._result.solution.panel_size:
+        return _of_statistics(model, X, y, float(level))
     X, covariates = apart(X, covariates)
     matrix, result = model._same_columns(X), model._result
     X, n = matrix if isinstance(X, Genotypes) else X, matrix.shape[0]
@@ -71,3 +77,15 @@ def credible_sets(
     analysis = replace(analysis, settings=result.settings)
     members = analysis.credible_members(data, result.solution, float(level))
     return credible_table(members, result, data.names_of)
+
+
+def _of_statistics(model: GroupSplicing, statistics: Any, panel: Any, level: float) -> pd.DataFrame:
+    """The search is run again, since its loss depends on the model that it finds."""
+    from .sumstats import summary_fit
+
+    with summary_fit(clone(model).set_params(mixed=False), statistics, panel) as (result, members):
+        if set(result.labels) != set(model.selected_groups_):
+            raise ValueError("These are not the statistics and panel that the model was fitted on.")
+        return credible_table(
+            members(level), result, lambda own: variant_names(panel.variants.iloc[own])
+        )

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
@@ -41,3 +42,26 @@ class GroupSplicingRegressor(LeastSquares):
     )
 
     _family = Gaussian
+
+    def fit_summary(self, statistics: Any, panel: Any) -> Self:
+        """Select groups and fit them from the summary statistics of a GWAS.
+
+        `statistics` is from `io.read_sumstats`, or any data frame with headings that it knows.
+        `panel` has genotypes of the study's ancestry, for their LD. `groups` and `coef_` are of
+        the panel's columns, and `predict` gives a score whose mean in the study is 0.
+        With ``mixed=True``, every variant gets a polygenic weight.
+
+        Examples
+        --------
+        >>> statistics = io.read_sumstats("gsplice-demo/demo.sumstats.tsv")
+        >>> panel = io.read_plink("gsplice-demo/demo")
+        >>> len(GroupSplicingRegressor().fit_summary(statistics, panel).selected_groups_) > 0
+        True
+        """
+        from .sumstats import summary_fit
+
+        with summary_fit(self, statistics, panel) as fitted:
+            data, coding = Data.check(panel, np.zeros(len(panel)), None, None), {"_sex": None}
+            return self._take(
+                fitted.result, panel, None, None, data, coding | {"_splines": np.zeros(0, int)}
+            )

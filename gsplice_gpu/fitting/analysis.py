@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -32,7 +32,7 @@ from .engine import choose_groups, credible_members, run, select, select_each
 from .inputs import Data
 from .outliers import winsorised
 from .problem import Problem, Settings
-from .result import Result
+from .result import Fitted, Result
 from .setup import draws_for
 from .solution import Solution
 
@@ -40,13 +40,6 @@ if TYPE_CHECKING:
     from .mixed.model import MixedModel
 
 T = TypeVar("T")
-
-
-class Fitted(NamedTuple):
-    """A result; and, while X is still in place, the way to its credible sets at a level."""
-
-    result: Result
-    credible_members: Callable[[float], list[CredibleMember]]
 
 
 def _mixed_model(problem: Problem, settings: Settings, data: Data) -> MixedModel | None:

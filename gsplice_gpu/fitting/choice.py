@@ -56,7 +56,7 @@ def choose(
     if errors is not None:
         fit = yield from _by_held_out_error(search, settings, errors)
     elif settings.size is not None:
-        fit = yield from of_size(search, settings, settings.size)
+        search, fit = yield from of_size(search, settings, settings.size)
     else:
         plain, first = search, tamed if settings.guarded else search.loss
         search, fit = yield from _by_criterion(search.on(first), settings)
@@ -106,7 +106,7 @@ def _by_held_out_error(search: Search, settings: Settings, errors: np.ndarray) -
     size = last if fixed else int(errors[: len(steps)].argmin())
     fit = search.loss.fit(steps[min(size, max(steps))].groups)
     if not settings.literal:
-        fit = yield from spliced(search, fit, size)
+        _, fit = yield from spliced(search, fit, size)
         size = search.splicer.size(fit)
         steps = search.steps | steps | {size: search.steps[size]}
     search.steps = {at: step._replace(criterion=errors[at]) for at, step in steps.items()}

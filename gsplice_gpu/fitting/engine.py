@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from itertools import repeat
 from typing import Any, TypeVar
@@ -112,25 +113,28 @@ def run(
     by_blas: bool = False,
 ) -> T:
     """Do a fit's `work`, with its progress bar and threads. It is given `Search.on_sweep`."""
-    design, free = problem.design, len(problem.index) - len(problem.forced)
+    design = problem.design
+    # Wide groups of a dense matrix spend their time in BLAS, which then keeps its threads.
+    narrow = design.is_packed or problem.index.sizes.max() <= MAX_KERNEL_WIDTH
+    by_kernels = (design.compiled or design.backend.is_cuda) and narrow and not by_blas
+    with running(settings, len(problem.index) - len(problem.forced), by_kernels) as on_sweep:
+        return design.within_memory(lambda: work(on_sweep))
+
+
+@contextmanager
+def running(settings: Settings, free: int, by_kernels: bool) -> Iterator[Callable[[int], object]]:
+    """A fit's progress bar and threads, among so many `free` groups. It gives `Search.on_sweep`."""
     for name, size in (("size", settings.size or 0), ("min_size", settings.min_size)):
         if size > free:
             raise ValueError(
                 f"{option(name, size)} is above the {counted(free, 'group')} to choose from; "
                 "lower it."
             )
-    # Wide groups of a dense matrix spend their time in BLAS, which then keeps its threads.
-    narrow = design.is_packed or problem.index.sizes.max() <= MAX_KERNEL_WIDTH
-    by_kernels = design.compiled or design.backend.is_cuda
-    threads = own_threads if by_kernels and narrow and not by_blas else within_quota
+    threads = own_threads if by_kernels else within_quota
     with (
         progress_bar(settings.verbose, desc="Fitting", unit=" sweeps") as advance,
         threads(),
         show_passes(settings.verbose),
         warning_once(),
     ):
-
-        def on_sweep(groups: int) -> None:
-            advance(1, counted(groups, "group"))
-
-        return design.within_memory(lambda: work(on_sweep))
+        yield lambda groups: advance(1, counted(groups, "group"))

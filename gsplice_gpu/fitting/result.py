@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -121,7 +121,7 @@ class Result:
         others = ["the covariates"] * bool(len(solution.coefficients.covariates))
         others += ["the groups always included"] * bool(self.forced)
         left = f" left after {' and '.join(others)}" * bool(others)
-        left += ", on the mixed model's scale" * self.settings.mixed
+        left += ", on the mixed model's scale" * (self.settings.mixed and not solution.panel_size)
         return (
             f"The selected {'group explains' if self.size == 1 else 'groups explain'} "
             f"{self.explained:.1%} of the "
@@ -140,6 +140,8 @@ class Result:
         )
 
     def locus_in_words(self) -> str:
+        if self.solution.panel_size:
+            return "the polygenic effect serves only to predict, and changes no selection"
         if (kb := self.solution.locus_kb) is None:
             return "nothing can be left out of a given kinship, so it holds each group's own locus"
         reach = f"{kb:,.0f} kb around each locus" if kb else "each notable group's own columns"
@@ -168,6 +170,13 @@ class Result:
     def warn(self, stacklevel: int) -> None:
         for note in self.cautions:
             warnings.warn(note, UserWarning, stacklevel=stacklevel + 1)
+
+
+class Fitted(NamedTuple):
+    """A result; and, while X is still in place, the way to its credible sets at a level."""
+
+    result: Result
+    credible_members: Callable[[float], list[CredibleMember]]
 
 
 def credible_table(

@@ -87,7 +87,7 @@ def _splice_rows(search: Search, chosen: Fit) -> None:
             steps[size] = row if least < row.criterion < steps[size].criterion else steps[size]
 
 
-def of_size(search: Search, settings: Settings, size: int) -> Task[Fit]:
+def of_size(search: Search, settings: Settings, size: int) -> Task[tuple[Search, Fit]]:
     size, forced = size * (not search.judge.family.explained), search.splicer.forced
     if not settings.literal:
         return (yield from spliced(search, search.loss.fit(forced), size))
@@ -95,16 +95,16 @@ def of_size(search: Search, settings: Settings, size: int) -> Task[Fit]:
         yield from Paper(search).solve(size, forced + settings.start * bool(size))
     else:
         yield from Paper(search).sequential(size, stop_if_perfect=False)
-    return search.loss.fit(search.steps[max(search.steps)].groups)
+    return search, search.loss.fit(search.steps[max(search.steps)].groups)
 
 
-def spliced(search: Search, start: Fit, size: int) -> Task[Fit]:
+def spliced(search: Search, start: Fit, size: int) -> Task[tuple[Search, Fit]]:
     """The best model of a given size, or as near to it as there are groups."""
-    fit = yield from Loop(search, start, range(size, size + 1)).run()
+    fit = yield from (loop := Loop(search, start, range(size, size + 1))).run()
     if search.splicer.size(fit) < size:  # no group gains anything, as after a perfect fit
-        fit = yield from forward(search, fit, size, _PATH_STEPS, past_perfect=True)
-        fit = yield from Loop(search, fit, range(size, size + 1)).run()
-    return fit
+        fit = yield from forward(loop.search, fit, size, _PATH_STEPS, past_perfect=True)
+        fit = yield from (loop := Loop(loop.search, fit, range(size, size + 1))).run()
+    return loop.search, fit
 
 
 def _size_limit(search: Search, settings: Settings) -> int:

@@ -176,17 +176,20 @@ def _path(
     if problem.family.quadratic and settings.criterion != "cv":
         # Back to the units of y. GIC is defined with log L, the others with log 2L.
         shift = search.judge.dimensions.n * (2 * log(unit) - log(2) * (settings.criterion == "gic"))
-    return path_table(search, moved, observed.unit**2 / 2 * (not observed.explained), shift)
+    factor = observed.unit**2 / 2 * (not observed.explained)
+    return path_table(search, moved, lambda own: own * factor, shift)
 
 
-def path_table(search: Search, moved: dict[int, int], factor: float, shift: float) -> pd.DataFrame:
-    """The loss is the deviance times `factor`, and `shift` is added to the criterion."""
+def path_table(
+    search: Search, moved: dict[int, int], loss: Callable[[float], float], shift: float
+) -> pd.DataFrame:
+    """`loss` is a function of the deviance, and `shift` is added to the criterion."""
     steps = [search.steps[size] for size in sorted(search.steps)]
     return pd.DataFrame(
         {
             "size": sorted(search.steps),
             "groups": list(_labelled(search.terms, moved, [step.groups for step in steps])),
-            "loss": [step.deviance * factor for step in steps],
+            "loss": [loss(step.deviance) for step in steps],
             "criterion": [step.criterion + shift for step in steps],
         }
     )

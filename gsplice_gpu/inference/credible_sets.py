@@ -22,7 +22,7 @@ from ..families.fits.within import Candidate, beside
 from ..search.state import Search
 
 #: A set's member explains this share of the signal's fitted effect, relative to the signal itself.
-_LINKED = 0.35
+LINKED = 0.35
 _COLUMNS_EACH, _FEWEST_EACH = 2000, 20  # the most candidates for one signal
 _COLUMNS_AT_ONCE = 1000  # for each block
 #: Where a pass takes more multiplications than this, signals share its residuals.
@@ -123,7 +123,7 @@ def _candidates(search: Search, fit: Fit, signals: Groups) -> list[int]:
     )
     free = search.judge.dimensions.ranks > 0
     free[list(fit.groups)] = False
-    return terms[free[terms] & (gains > _LINKED)].tolist()
+    return terms[free[terms] & (gains > LINKED)].tolist()
 
 
 def _linked(
@@ -138,7 +138,7 @@ def _linked(
         changes = effects(fit, [(signal,) for signal in own])[:, slots]
         shared = working.sums(others, (changes @ fit.hessian(slots, working.slots(others))) ** 2)
         for signal, row, gain in zip(own, shared, _own_gains(fit, own), strict=True):
-            if linked := listed[(row > _LINKED * gain) & (forms[listed] == forms[signal])].tolist():
+            if linked := listed[(row > LINKED * gain) & (forms[listed] == forms[signal])].tolist():
                 yield signal, linked
 
 

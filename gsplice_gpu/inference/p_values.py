@@ -31,6 +31,11 @@ class MarginalTests(NamedTuple):
     forms: np.ndarray | None = None
     combined: np.ndarray | None = None
 
+    def first(self, count: int) -> MarginalTests:
+        """Those of the first groups."""
+        arrays = {name: own for name, own in self._asdict().items() if np.ndim(own)}
+        return self._replace(**{name: own[:count] for name, own in arrays.items()})
+
     def log_p(self, ranks: np.ndarray) -> np.ndarray:
         """Natural logarithms, which do not underflow; NaN for a group that cannot be tested."""
         if self.combined is not None:

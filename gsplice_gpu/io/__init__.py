@@ -14,6 +14,7 @@ from .genotypes.vcf import read_vcf
 if TYPE_CHECKING:
     from .model_file import SavedModel, load_model
     from .saving import save_model
+    from .sumstats.reading import read_sumstats
 
 __all__ = [
     "Genotypes",
@@ -24,10 +25,16 @@ __all__ = [
     "read_hapmap",
     "read_pgen",
     "read_plink",
+    "read_sumstats",
     "read_vcf",
     "save_model",
 ]
-_HOMES = {"SavedModel": "model_file", "load_model": "model_file", "save_model": "saving"}
+_HOMES = {
+    "SavedModel": "model_file",
+    "load_model": "model_file",
+    "save_model": "saving",
+    "read_sumstats": "sumstats.reading",
+}
 
 
 def __getattr__(name: str) -> Any:

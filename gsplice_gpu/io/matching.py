@@ -36,12 +36,13 @@ class Match(NamedTuple):
 
 
 def match(model: pd.DataFrame, X: Genotypes) -> Match:
-    """`model` has the fields of a model file's variants."""
+    """`model` has the fields of a model file's variants. A mean may be NaN."""
     readings, status, notes = _found(model, X)
     trained, column = model["mean"].to_numpy(np.float64) / 2, readings["column"].to_numpy()
     listed = np.flatnonzero(np.bincount(column[column >= 0]))
     totals, called = np.zeros((2, X.shape[1]))
-    totals[listed], called[listed] = allele_counts(X[:, listed])
+    if len(listed):
+        totals[listed], called[listed] = allele_counts(X[:, listed])
     frequency = np.abs(readings["swapped"] - (totals / np.maximum(2 * called, 1))[column])
     readings = readings.assign(called=called[column], frequency=frequency)
     readings["trained"] = trained[readings["variant"]]
@@ -77,7 +78,7 @@ def _likeliest(readings: pd.DataFrame) -> tuple[np.ndarray, pd.Series]:
     rivals = readings[several]
     # With no clear variant each rate is 5%, and it falls to 0.2% if none of ten shows it.
     rates = (clear[["swapped", "complemented"]].sum().to_numpy() + 0.02) / (len(clear) + 0.4)
-    pairs = clear.loc[clear["called"] >= FEWEST_CALLS, ["trained", "frequency"]].to_numpy()
+    pairs = clear.loc[clear["called"] >= FEWEST_CALLS, ["trained", "frequency"]].dropna().to_numpy()
     spread = drift(pairs, max(readings["called"].to_numpy().max(initial=1), 1))
 
     def within(values: pd.Series | np.ndarray, how: str) -> np.ndarray:
@@ -95,6 +96,7 @@ def _likeliest(readings: pd.DataFrame) -> tuple[np.ndarray, pd.Series]:
     priors = np.abs(1 - swapped - swaps) * np.abs(1 - complemented - rates[1])
     judged = within(np.where(is_column, rivals["called"], np.inf), "min") >= FEWEST_CALLS
     trained, frequency = rivals[["trained", "frequency"]].to_numpy().T
+    judged = judged & ~np.isnan(trained)
     fits = np.where(judged, density(trained, frequency, spread), 1.0)
     homozygotes = np.where(swapped, trained, 1 - trained) ** 2 + 1e-3
     fits = np.where((rivals["by"] == IN_BLOCK).to_numpy(bool), homozygotes, fits)

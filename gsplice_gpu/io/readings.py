@@ -16,7 +16,7 @@ import pandas as pd
 from .annotations.chromosomes import common_names
 
 IN_BLOCK = "reference block"
-_UNKNOWN = ("0", ".")  # the allele that a monomorphic variant lacks
+_UNKNOWN = {"0", "."}  # an allele that is not given, as of a monomorphic variant
 _COMPLEMENT = str.maketrans("ACGT", "TGCA")
 #: Swapped, so that the column counts the variant's other allele; and complemented.
 _WAYS = np.array([(False, False), (False, True), (True, False), (True, True)])
@@ -30,7 +30,7 @@ def _orientations(ours: tuple[str, str], theirs: tuple[str, str]) -> Iterator[bo
     other = [allele.translate(_COMPLEMENT) for allele in theirs]
     on_other_strand = (tuple(other), tuple(allele[::-1] for allele in other))
     for wanted in (ours, ours[::-1]):
-        known = [(a, b) for a, b in zip(wanted, theirs, strict=True) if b not in _UNKNOWN]
+        known = [(a, b) for a, b in zip(wanted, theirs, strict=True) if not _UNKNOWN & {a, b}]
         plain = wanted == theirs or (bool(known) and all(a == b for a, b in known))
         yield from (plain, not plain and wanted in on_other_strand)
 

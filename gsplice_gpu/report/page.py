@@ -31,6 +31,10 @@ _UNRELATED = (
     "Related samples, or population structure that the covariates do not capture, let in more "
     "false groups than the error rate promises."
 )
+_PANEL = (
+    "The panel's LD stands in for the study's. A weak signal beside a strong one may be missed, "
+    "and a credible set can hold only variants that both files have."
+)
 
 
 class Context(NamedTuple):
@@ -56,6 +60,9 @@ def render(
     own_tests = results["tests"]["minus_log10_p"].to_numpy()[result.solution.groups]
     log = escape("\n".join(context.log))
     unrelated = _UNRELATED + " --mixed allows for them." * (FAMILIES[result.family].mixed)
+    further = (
+        (_PANEL,) if result.solution.panel_size else (unrelated,) * (not result.settings.mixed)
+    )
     sections = [
         f"<h1>{title}</h1><p class='lead'>{_lead(result)}</p>",
         _items(context.warnings, "warnings"),
@@ -81,8 +88,7 @@ def render(
             across=2,
         ),
         "<h2>Data and settings</h2>" + _facts(result, context),
-        "<h2>Before you interpret it</h2>"
-        + _items(_CAUTIONS + (unrelated,) * (not result.settings.mixed), ""),
+        "<h2>Before you interpret it</h2>" + _items(_CAUTIONS + further, ""),
         f"<details><summary>Command and log</summary><pre>{log}</pre></details>",
         f"<footer>gsplice {__version__}, {date.today():%Y-%m-%d}. Method: Zhang, Zhu, Zhu and "
         "Wang, <i>A Splicing Approach to Best Subset of Groups Selection</i>.</footer>",
@@ -156,7 +162,11 @@ def _facts(result: Result, context: Context) -> str:
     facts = {
         **context.counts,
         "Model": FAMILIES[result.family].title
-        + " mixed model" * settings.mixed
+        + (
+            ", of summary statistics"
+            if result.solution.panel_size
+            else " mixed model" * settings.mixed
+        )
         + f", ridge {result.solution.ridge:g}" * bool(result.solution.ridge),
         "Criterion": rule if settings.size is None else f"none: size fixed at {settings.size}",
         **({} if settings.effects == "all" else {"Effects": settings.effects}),

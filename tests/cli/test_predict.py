@@ -33,6 +33,10 @@ def test_swapped_reordered_and_absent_variants(study, rng):
     assert "2 of the model's 10 variants are absent (1 of them present with other alleles)" in log
     message = refused("predict --model out.model.json --bfile t --max-absent 0.1 --out x")
     assert "At most 10% may be" in message
+    write_plink(study.folder / "t", calls, bim=[("9", f"v{j}", j + 1, "A", "G") for j in range(60)])
+    assert "10 of the model's 10 variants" in refused(
+        "predict --model out.model.json --bfile t --out x"
+    )
 
 
 def test_variants_without_an_id_of_their_own_are_found_by_position(study):

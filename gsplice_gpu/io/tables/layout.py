@@ -26,7 +26,8 @@ _SAMPLE_LINES, _SAMPLE_CHARACTERS, _FEWEST_LINES = 100, 1 << 22, 6
 _BLOCK_CHARACTERS = 1 << 20
 _FILLER = ' \t\n,;|"\x1a\xa0'  # a line of nothing else has no content
 _SEPARATORS = ("\t", ";", ",", "|", " ")  # in order of preference; " " is any run of blanks
-_ODD_MARKS = ('"', "#", "!", "sep=", *map(chr, [*range(9), *range(11, 32)]))
+_ODD_MARKS = ('"', "!", "sep=", *map(chr, [*range(9), *range(11, 32)]))
+_COMMENT = re.compile(r"^[ \t]*#", re.MULTILINE)
 _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 _REMARK = re.compile(r'##|"?sep=.?"?\s*$|"?![Ss](eries|ample)_')  # the last is GEO's
 
@@ -201,7 +202,11 @@ class Table(Numbers):
         """The cells of full ASCII rows with no quote, comment or gap between them; else None."""
         text, separator = "".join(lines), self._separator.strip(" ") or None
         odd = not text.isascii() or any(mark in text for mark in _ODD_MARKS)
-        if odd or not all(map(str.strip, lines, repeat(_FILLER))):
+        if (
+            odd
+            or ("#" in text and _COMMENT.search(text))
+            or not all(map(str.strip, lines, repeat(_FILLER)))
+        ):
             return None
         try:
             cells = np.loadtxt(lines, StringDType(), None, separator, ndmin=2, max_rows=len(lines))

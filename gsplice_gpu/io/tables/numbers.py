@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from .levels import with_one_spelling
 
 #: Among the codes for a missing value, this says that no other number is one.
 NO_CODES = "none"
-_MISSING = frozenset(["", ".", "na", "n/a", "#n/a", "nan", "-nan", "null", "<na>"])
+_MISSING = frozenset(["", ".", "na", "n/a", "#n/a", "#na", "nan", "-nan", "null", "<na>"])
 _USUAL_GAPS = [*_MISSING, *map(str.upper, _MISSING)]
 _COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -76,15 +77,17 @@ class Numbers:
             return np.where(suspects, "nan", cells).astype(np.float64)
         return None
 
+    def one_number(self, line: int, name: str, cell: str) -> float:
+        """The value of a cell that must be a number or missing."""
+        if (value := self.number(cell)) is None:
+            raise self._not_a_number(line, name, cell)
+        return value
+
     def numbers(self, line: int, cells: Sequence[str], names: Sequence[str]) -> np.ndarray:
         """The values of a row whose cells must all be numbers or missing."""
         if (plain := self.plain_numbers(np.array(cells, object))) is not None:
             return plain
-        values = list(map(self.number, cells))
-        if None in values:
-            place = values.index(None)
-            raise self._not_a_number(line, names[place], cells[place])
-        return np.array(values)
+        return np.array(list(map(partial(self.one_number, line), names, cells)))
 
     def column(
         self, name: str, cells: np.ndarray, lines: Sequence[int] | np.ndarray, gap: float = np.nan

@@ -1,0 +1,1 @@
+"""Summary statistics: read them, and line them up with a panel."""

@@ -1,0 +1,1 @@
+"""The loss of summary statistics: least squares, from z-scores and a panel's LD."""
