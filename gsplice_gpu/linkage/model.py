@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..backend import HOST
 from .correlations import Correlations
 from .decay import Decay
 
@@ -64,7 +65,14 @@ class Linkage:
 
     def within(self, variants: np.ndarray) -> np.ndarray:
         """As `Correlations.within`."""
-        return self._shrunk(self.panel.within(variants), variants[:, :, None], variants[:, None, :])
+        found = self.panel.within(variants)
+
+        def shrink(span: slice) -> None:
+            own = variants[span]
+            found[span] = self._shrunk(found[span], own[:, :, None], own[:, None, :])
+
+        HOST.map(shrink, HOST.stack_spans(len(found), 4 * found[0].size), 8 * found.size)
+        return found
 
     def between(self, new: np.ndarray, known: np.ndarray) -> np.ndarray:
         """As `Correlations.between`."""

@@ -59,23 +59,23 @@ class LeastSquares:
         self.members, self.targets, self.null_deviance = members, targets, total + _SPARE
         self._bases, self._scores = members.bases, members.bases.matrix @ targets
         self._empty = [members.blocks[0].part((), self._scores)] * len(members.blocks)
-        self._last: Fit | None = None
+        self._last = self._empty
 
     def fit(self, terms: Groups, near: Fit | None = None) -> Fit:
         """Blocks that are as they were in a fit `near` it, or in the last, are not fitted again."""
         members, parts = self.members, list(self._empty)
         members.admit(terms)
-        near = near if near is not None and near.fitter is self else self._last
+        near = near if near is not None and near.fitter is self else None
         if near is not None and (near.groups, near.version) == (terms, members.version):
             return near
+        known, self._last = near.parts if near else self._last, parts
         for number, own in members.by_block(terms).items():
-            if near is not None and near.parts[number].terms == tuple(own):
-                parts[number] = near.parts[number]
+            if known[number].terms == tuple(own):
+                parts[number] = known[number]
             else:
                 parts[number] = members.blocks[number].part(tuple(own), self._scores)
         deviance = self.null_deviance - sum(part.gain for part in parts)
-        self._last = Fit(terms, deviance, parts, self, members.version)
-        return self._last
+        return Fit(terms, deviance, parts, self, members.version)
 
     def slopes(self, fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The members, block by block, and their slots' coefficients and gradient."""
