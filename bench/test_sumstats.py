@@ -155,7 +155,7 @@ def test_prediction_beside_viprs(tmp_path, figures):
     assert r2 >= viprs_r2 - 0.01
 
 
-def by_each(table, X, folder):
+def by_each(table, X, folder, cojo=True):
     """For one chromosome, with the table in the panel's order and alleles: each method's seconds
     and its signals' IDs."""
     model, calls = GroupSplicingRegressor(), X.to_numpy().astype(np.float32)
@@ -170,8 +170,9 @@ def by_each(table, X, folder):
     theirs = table.assign(b=table["z"] * table["se"], p=2 * ndtr(-table["z"].abs()))
     theirs.rename(columns=names).to_csv(folder / "cojo.tsv", sep="\t", index=False)
     np.save(folder / "calls.npy", calls)
-    took, *ids = peer("cojo", folder / "cojo.tsv", folder / "calls.npy")
-    found["cojopy"] = float(took), ids
+    if cojo:
+        took, *ids = peer("cojo", folder / "cojo.tsv", folder / "calls.npy")
+        found["cojopy"] = float(took), ids
     script = (
         f"result <- unlist(lapply(split(seq_along(y), (seq_along(y) - 1) %/% {BLOCK}), "
         "function(k) {fit <- susieR::susie_rss(y[k], cor(X[, k]), n=n); "
@@ -217,14 +218,15 @@ def in_the_panels_order(table, X):
 @needs_peers
 @pytest.mark.skipif(not R.has("susieR"), reason="susieR is not installed")
 def test_real_height(real_data, tmp_path, figures):
-    """Beside the 37 signals that Yengo et al. (2018) found on chromosome 22."""
+    """Beside the 37 signals that Yengo et al. (2018) found on chromosome 22. cojopy is too
+    slow for its 16,000 variants."""
     folder = Path(*peer("height"))
     X = io.read_plink(folder / "1000G_eur_chr22")
     table = in_the_panels_order(io.read_sumstats(folder / "ukb_height_chr22.fastGWA.gz"), X)
     rows = table["z"].notna().to_numpy()
     published = pd.read_csv(Path(os.environ["GSPLICE_DATA"], "height_chr22.signals.tsv"), sep="\t")
     found = {}
-    for name, (took, ids) in by_each(table[rows], X[:, rows], tmp_path).items():
+    for name, (took, ids) in by_each(table[rows], X[:, rows], tmp_path, cojo=False).items():
         positions = X.variants.set_index("id")["pos"][list(ids)].to_numpy()
         near = np.abs(positions[:, None] - published["position"].to_numpy()) <= 1e5
         found[name] = took, len(near), near.any(axis=1).sum(), near.any(axis=0).sum()

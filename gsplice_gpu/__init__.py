@@ -15,7 +15,7 @@ if TYPE_CHECKING:
         GroupSplicingRegressor,
         MultiTaskGroupSplicing,
     )
-    from .estimators.credible import credible_sets
+    from .estimators.evidence import credible_sets, variant_tests
     from .estimators.paper import ggsplicing, gsplicing, sgsplicing
     from .estimators.stability import stability_selection
     from .fitting.inputs import with_covariates
@@ -40,6 +40,7 @@ __all__ = [
     "preprocessing",
     "sgsplicing",
     "stability_selection",
+    "variant_tests",
     "with_covariates",
 ]
 
@@ -50,11 +51,12 @@ _HOMES = {
     "GroupSplicingPoisson": "estimators",
     "GroupSplicingRegressor": "estimators",
     "MultiTaskGroupSplicing": "estimators",
-    "credible_sets": "estimators.credible",
+    "credible_sets": "estimators.evidence",
     "ggsplicing": "estimators.paper",
     "gsplicing": "estimators.paper",
     "sgsplicing": "estimators.paper",
     "stability_selection": "estimators.stability",
+    "variant_tests": "estimators.evidence",
     "with_covariates": "fitting.inputs",
 }
 _records.install()

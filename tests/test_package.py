@@ -25,8 +25,9 @@ LAYERS = {
         "inference",
         "fitting",
         "io",
-        "plot metrics datasets preprocessing grouping",
+        "metrics datasets preprocessing grouping",
         "estimators",
+        "plot",
         "report",
         "cli __main__",
     ],
@@ -50,31 +51,31 @@ LAYERS = {
         "choice inputs",
         "effects refit solution",
         "engine result",
-        "mixed",
+        "evidence mixed",
         "analysis",
         "sumstats",
     ],
     ("io",): [
-        "tables",
+        "output tables",
         "annotations",
         "genotypes",
         "frequencies readings",
         "matching",
         "scoring sumstats",
-        "output weights model_json model_file saving",
+        "weights model_json model_file saving",
     ],
 }
 PUBLIC = {
     "": "GroupSelector GroupSplicingClassifier GroupSplicingCox GroupSplicingPoisson "
     "GroupSplicingRegressor MultiTaskGroupSplicing credible_sets datasets "
     "ggsplicing grouping gsplicing io metrics plot preprocessing sgsplicing stability_selection "
-    "with_covariates",
+    "variant_tests with_covariates",
     ".grouping": "regions windows",
     ".datasets": "make_group_regression",
     ".io": "Genotypes SavedModel load_model read_bgen read_counts read_hapmap read_pgen "
     "read_plink read_sumstats read_vcf save_model",
     ".metrics": "fpr gse mcc reee tpr",
-    ".plot": "criterion genome spline stability",
+    ".plot": "criterion genome locus spline stability",
     ".preprocessing": "NaturalSplines",
 }
 

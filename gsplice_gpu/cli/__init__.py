@@ -59,13 +59,19 @@ def main() -> None:
         help="Also write PREFIX.credible.tsv: for each selected group, the groups that could carry "
         "its signal instead, up to 95% probability.",
     ),
+    click.option(
+        "--variant-tests",
+        is_flag=True,
+        help="Also write PREFIX.variants.tsv: every variant's own test, as a GWAS-SSF file.",
+    ),
     flags.one_file(
         "--annotate", "Name the genes that each group overlaps, from a file as for --regions."
     ),
     click.option(
         "--report",
         is_flag=True,
-        help="Also write PREFIX.report.html, and the credible sets. Needs Matplotlib.",
+        help="Also write PREFIX.report.html, its figures as PDF files, and the credible sets. "
+        "Needs Matplotlib.",
     ),
 )
 @options.devices

@@ -161,16 +161,20 @@ def for_prediction(
     source: Source,
     levels: Mapping[str, Collection[str] | None],
     needed: bool,
-) -> pd.DataFrame:
+    optional: bool,
+) -> pd.DataFrame | None:
     """A model's covariates for each sample of X. `levels` is None for one that is a number.
 
-    `needed` says that --covar may be there for an offset.
+    `needed` says that --covar may be there for an offset. If they are `optional`, it is None where
+    --covar is not given and no other file has them.
     """
     if arguments.covar and not levels and not needed:
         log.warning("The model has no covariates, so --covar is not used.")
     offers = _offers(arguments, source, levels) if levels else []
     names, place = _all_names(offers)
     if not arguments.covar and not set(map(str.lower, levels)) <= set(map(str.lower, names)):
+        if optional:
+            return None
         raise ValueError(f"The model needs the covariates {', '.join(levels)}: give --covar.")
     columns = {
         name: _read(

@@ -13,7 +13,8 @@ from typing import Any
 import click
 import pandas as pd
 
-from ..fitting.result import Fitted
+from ..data.wording import option
+from ..fitting.evidence import Fitted
 from ..inference.confounding import ConfoundedError, Confounding
 from ..io.output import file_names
 from ..io.tables.text import examples
@@ -39,8 +40,11 @@ def run(arguments: SimpleNamespace) -> None:
             from ..plot import drawing
 
             drawing.require_matplotlib()  # now, not after the fit
-        if arguments.annotate and arguments.matrix and not arguments.map:
-            raise ValueError("--annotate needs the positions of genotypes; a matrix has none.")
+        for name in ("annotate", "variant_tests"):
+            if getattr(arguments, name) and arguments.matrix and not arguments.map:
+                raise ValueError(
+                    f"{option(name)} needs the positions of genotypes; a matrix has none."
+                )
         failed = list[str]()
         for name in ("n", "cases", "controls", "sumstats_columns"):
             if getattr(arguments, name) and not arguments.sumstats:
@@ -76,16 +80,16 @@ def _fit_one(cohort: Cohort, output: job.Output) -> str:
         with closing(study.each_fitted([trait])) as fits:
             if isinstance(fitted := next(fits), ValueError):
                 raise fitted
-            return results.write(
-                study,
-                trait.phenotype,
-                study.counts(trait),
-                fitted,
-                time.perf_counter() - started,
-                output,
-            )
+            return _write(study, trait, fitted, time.perf_counter() - started, output)
 
     return first.settled(work)
+
+
+def _write(study: Study, trait: Trait, fitted: Fitted, seconds: float, output: job.Output) -> str:
+    binary = trait.phenotype.family == "binomial"
+    cases = float(trait.phenotype.values[trait.kept].mean()) if binary else None
+    counts = study.counts(trait)
+    return results.write(study, trait.phenotype, counts, fitted, seconds, output, cases)
 
 
 class _ManyTraits:
@@ -138,14 +142,7 @@ class _ManyTraits:
             raise fitted
         if name in self._confounded:
             fitted = fitted._replace(result=fitted.result.screened_by(self._confounded[name]))
-        results.write(
-            study,
-            trait.phenotype,
-            study.counts(trait),
-            fitted,
-            seconds,
-            output := self.outputs[name],
-        )
+        _write(study, trait, fitted, seconds, output := self.outputs[name])
         row = results.summary_row(trait, fitted.result)
         self._rows[name] = {"status": "fitted", "prefix": output.prefix, **row}
 

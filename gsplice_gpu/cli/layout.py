@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
@@ -15,7 +15,7 @@ from ..data.groups import GroupIndex, index_groups
 from ..designs.genotypes import variant_names
 from ..fitting.analysis import Analysis
 from ..io.annotations import grouping
-from ..io.annotations.overlaps import overlapping_genes
+from ..io.annotations.overlaps import Genes
 from ..io.genotypes.sex import SexEffect
 from ..io.tables.covariates import Covariate
 from ..io.tables.matrix import Matrix
@@ -40,7 +40,7 @@ class Layout:
     coding, ranges : the covariates; and each numeric one's least and greatest value.
     conditions : the variants that are the last of its covariates, if any.
     sex : its effect, if sex chromosomes are tested.
-    genes : for some groups, the columns that --annotate adds to their table.
+    annotation : the genes of --annotate.
     """
 
     knots: np.ndarray | None = None
@@ -48,6 +48,7 @@ class Layout:
     ranges: Mapping[str, Sequence[float]] = {}
     conditions: Conditions | None = None
     sex: SexEffect | None = None
+    annotation: Genes | None = None
 
     def __init__(self, arguments: SimpleNamespace) -> None:
         self.arguments = arguments
@@ -61,10 +62,16 @@ class Layout:
         )
         forced = in_their_case(arguments.always_include, index.labels.tolist())
         self.analysis = replace(analysis, always_include=forced)
-        self.genes: Callable[..., dict[str, list[str]]] = lambda *_: {}
         if getattr(arguments, "annotate", None):
             regions = grouping.regions_of([(arguments.annotate, ())], self.features)
-            self.genes = overlapping_genes(self.features, regions, by_span=not arguments.gene_sets)
+            self.annotation = Genes(self.features, regions)
+
+    def genes(self, groups: np.ndarray) -> dict[str, list[str]]:
+        """The column that --annotate adds to the table of some groups."""
+        if self.annotation is None:
+            return {}
+        by_span, each = not self.arguments.gene_sets, map(self.index.members, groups)
+        return {"genes": [self.annotation.overlapping(columns, by_span) for columns in each]}
 
     def describe(self, groups: np.ndarray) -> pd.DataFrame:
         """The label, position and size of some groups."""

@@ -297,6 +297,13 @@ _selection = section(
         help="Family-wise error rate: the chance of selecting any group that has no effect.",
     ),
     option(
+        "--fdr",
+        type=click.FloatRange(0, 1, min_open=True, max_open=True),
+        metavar="Q",
+        help="Limit the expected share of false signals to Q, in place of the chance of any. A "
+        "polygenic trait then has many more loci. Each gets a q-value.",
+    ),
+    option(
         "--robust/--no-robust",
         default=True,
         help="Keep that rate, and the p-values, valid for skewed traits, overdispersed counts and "

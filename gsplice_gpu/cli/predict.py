@@ -35,21 +35,29 @@ def run(arguments: SimpleNamespace) -> None:
         if isinstance(X, Matrix):
             X = pd.DataFrame(X.values, columns=X.features, copy=False)
         levels, has_offset = dict(model._coding), model.family == "poisson"
-        frame = covariates.for_prediction(arguments, source, levels, has_offset)[rows]
-        eta, score = model._scored(
-            X if rows.all() else X[rows], frame, arguments.max_absent, arguments.extrapolate
-        )
-        total = eta
-        if (offset := _offset(arguments, source, model)) is not None:
-            total = eta + offset[rows]
-        unscored = np.isnan(score.values) & (not isinstance(source.X, Matrix))
-        if gaps := int((np.isnan(total) & ~unscored).reshape(len(eta), -1).any(axis=1).sum()):
-            log.warning(
-                "%d sample[ has|s have] a missing covariate or feature, and get[s|] NA.", gaps
-            )
-        samples = source.X.samples[rows]
+        travels = model._genotypes and not FAMILIES[model.family].stacked
+        frame = covariates.for_prediction(arguments, source, levels, has_offset, travels)
+        X, samples = X if rows.all() else X[rows], source.X.samples[rows]
         ids = samples["iid"].where(samples["iid"] != "", (samples.index + 1).astype(str))
-        table = {"FID": samples["fid"].replace("", "0"), "IID": ids, **_columns(model, total)}
+        table: dict[str, Any] = {"FID": samples["fid"].replace("", "0"), "IID": ids}
+        if frame is None:
+            model._require_kind(X)
+            eta, score = None, model._own_part(X, arguments.max_absent)[0]
+            log.info(
+                "There is a genetic score but no prediction, which needs the covariates %s from "
+                "--covar.",
+                ", ".join(levels),
+            )
+        else:
+            eta, score = model._scored(X, frame[rows], arguments.max_absent, arguments.extrapolate)
+            offset = _offset(arguments, source, model)
+            total = eta if offset is None else eta + offset[rows]
+            unscored = np.isnan(score.values) & (not isinstance(source.X, Matrix))
+            if gaps := int((np.isnan(total) & ~unscored).reshape(len(eta), -1).any(axis=1).sum()):
+                log.warning(
+                    "%d sample[ has|s have] a missing covariate or feature, and get[s|] NA.", gaps
+                )
+            table |= _columns(model, total)
         if not isinstance(source.X, Matrix):
             single = {"genetic_score": score.values} if score.values.ndim == 1 else {}
             table |= {**single, "call_rate": score.call_rate}
@@ -58,11 +66,9 @@ def run(arguments: SimpleNamespace) -> None:
             for name in score.table.select_dtypes(float):
                 score.table[name] = rounded(score.table[name], 4)
         if arguments.pheno or arguments.pheno_name:
-            measured, coded = (
-                _measured(arguments, source, model, rows),
-                encode(model._coding, frame),
-            )
-            outputs["accuracy.tsv"] = assess(eta, measured, coded)
+            coded = np.zeros((len(X), 0)) if frame is None else encode(model._coding, frame[rows])
+            measured = _measured(arguments, source, model, rows)
+            outputs["accuracy.tsv"] = assess(eta, score.values, measured, coded)
         current.output.finish(outputs)
 
 

@@ -10,21 +10,19 @@ import numpy as np
 import pandas as pd
 
 from ..data.wording import Log
-from ..families.family import FAMILIES
-from ..fitting.engine import TooManyColumnsError
-from ..fitting.result import Fitted, Result, credible_table
-from ..inference.credible_sets import CredibleMember
+from ..fitting.evidence import Fitted
+from ..fitting.result import Result
 from ..io.model_file import format_model
-from ..io.output import Content
+from ..io.output import Content, p_value_texts
 from ..io.tables.phenotype import Phenotype
 from ..io.weights import scoring_table, weighted_features
+from . import evidence
 from .cohort import Trait
 from .job import Output
 from .layout import Layout
 
 log = Log(__name__)
 
-LEVEL = 0.95
 SHOWN = 20  # groups, on the screen
 _LEGEND = (
     "size: the group's variants or features. rank: how many of them are linearly independent.\n"
@@ -40,19 +38,23 @@ def write(
     fitted: Fitted,
     seconds: float,
     output: Output,
+    cases: float | None = None,
 ) -> str:
-    """Write one trait's files. Returns its groups, as a table for the screen."""
+    """Write one trait's files. Returns its groups, as a table for the screen.
+
+    `cases` is their share, if there are controls.
+    """
     result, arguments = fitted.result, study.arguments
     _log_choices(result, arguments)
     _log_fit(result, seconds)
-    members = _credible(fitted, arguments) if not FAMILIES[result.family].stacked else None
+    members = evidence.credible(fitted, arguments)
     chosen, tables = result.solution.groups, {}
-    summary = result.summary().drop(columns=["group", "size"])
+    summary = result.summary(phenotype.family).drop(columns=["group", "size"])
     groups = pd.concat([study.describe(chosen), summary], axis=1)
     groups["lead"] = study.names(np.asarray(result.solution.leads))
     if study.knots is not None:  # one column of a spline's basis has no effect of its own
-        groups[["lead_effect", "lead_se", "lead_p"]] = np.nan
-    tables["groups"] = _inserted(groups, "effect", study.genes(study.index, chosen))
+        groups[groups.filter(regex="lead_(?!allele)").columns] = np.nan
+    tables["groups"] = _inserted(groups, "effect", study.genes(chosen))
     solution, variants = result.solution, study.features
     if study.conditions:
         solution, variants = study.conditions.among_variants(solution, variants)
@@ -64,19 +66,24 @@ def write(
     tables["tests"] = _inserted(result.group_tests(), "effect", study.positions)
     if members is not None:
         own = np.array([member.group for member in members], int)
-        placed = (
-            study.positions.iloc[own].reset_index(drop=True).assign(**study.genes(study.index, own))
-        )
-        tables["credible"] = _inserted(
-            credible_table(members, result, study.names), "signal_lead", placed
-        )
+        placed = study.positions.iloc[own].reset_index(drop=True).assign(**study.genes(own))
+        sets = fitted.credible_table(members, study.names)
+        sets = _inserted(sets, sets.columns[4], placed)
+        if study.annotation:
+            leads = np.array([member.lead for member in members], int)
+            sets = sets.assign(**study.annotation.nearest(leads))
+        evidence.log_displaced(tables.setdefault("credible", sets))
+    if arguments.variant_tests:
+        tables["variants"] = evidence.variant_tests(fitted, cases)
     if baseline := result.solution.baseline:
         hazard = np.exp(baseline.log_hazards)
         columns = {"time": baseline.times, "cumulative_hazard": hazard, "survival": np.exp(-hazard)}
         tables["baseline"] = pd.DataFrame(columns)
     output.record(_printable(tables["groups"], result.settings.effects))
     files: dict[str, Content] = {f"{name}.tsv": table for name, table in tables.items()}
-    files["groups.tsv"] = tables["groups"].assign(lead_p=_p_values(result, groups["lead_p"]))
+    if (tests := result.solution.lead_tests) and (tiny := groups["lead_p"] < 1e-300).any():
+        texts = groups["lead_p"].astype(object).mask(tiny, p_value_texts(tests.log_p))
+        files["groups.tsv"] = tables["groups"].assign(lead_p=texts)
     options = vars(study.analysis) | vars(result.settings)
     options["dosages"] = arguments.dosages is not False
     files["model.json"] = format_model(
@@ -84,11 +91,13 @@ def write(
     )
     if arguments.report:
         from .. import report
+        from ..plot.loci import around_signals
 
         context = report.Context(
             phenotype.name, counts, output.warnings, output.lines, phenotype.outputs
         )
-        files["report.html"] = report.render(result, context, tables, study.features, study.knots)
+        loci = around_signals(fitted, members or [], study.annotation)
+        files |= report.render(result, context, tables, study.features, study.knots, loci)
     output.finish(files)
     shown = _printable(tables["groups"][:SHOWN], result.settings.effects)
     return shown + the_rest(len(chosen), output.path("groups.tsv"))
@@ -106,15 +115,6 @@ def _inserted(table: pd.DataFrame, before: str, columns: Any) -> pd.DataFrame:
     names = [*table.columns, before]
     at = names.index(before)
     return table.assign(**dict(columns.items()))[[*names[:at], *columns, *names[at:-1]]]
-
-
-def _p_values(result: Result, values: pd.Series) -> list[Any]:
-    """The leads', with text like 3.1e-812 for those that a float cannot hold."""
-    logs = result.solution.lead_tests.log_p / np.log(10) if result.solution.lead_tests else values
-    return [
-        f"{10 ** (own % 1):.6g}e{own // 1:.0f}" if value < 1e-300 else value
-        for value, own in zip(values, logs, strict=True)
-    ]
 
 
 def summary_row(trait: Trait, result: Result) -> dict[str, Any]:
@@ -161,8 +161,8 @@ def _log_choices(result: Result, arguments: SimpleNamespace) -> None:
 def _log_fit(result: Result, seconds: float) -> None:
     solution = result.solution
     log.info("%d group[s] selected in %.2f s on %s.", len(result.labels), seconds, result.location)
-    if fit := result.fit_in_words():
-        log.info("%s", fit)
+    for line in filter(None, (result.rate_in_words(), result.fit_in_words())):
+        log.info("%s", line)
     log.info("The inflation factor is %.2f.", result.inflation)
     if result.settings.mixed:
         log.info("The heritability is %s.", result.heritability_in_words())
@@ -179,32 +179,14 @@ def _log_fit(result: Result, seconds: float) -> None:
         log.warning("%s", note)
 
 
-def _credible(fitted: Fitted, arguments: SimpleNamespace) -> list[CredibleMember] | None:
-    if not (arguments.credible_sets or arguments.report):
-        return None
-    try:
-        members = fitted.credible_members(LEVEL)
-    except (TooManyColumnsError, MemoryError) as error:
-        if arguments.credible_sets:
-            raise
-        log.warning("The report has no credible sets. %s", error)
-        return None
-    count = len({(member.signal, member.signal_lead) for member in members})
-    kind = (
-        "group[s]"
-        if fitted.result.settings.effects in ("all", "burden")
-        else "variant[s] or group[s]"
-    )
-    log.info(f"%d credible set[s] at %g%% hold[s|] %d {kind}.", count, 100 * LEVEL, len(members))
-    return members
-
-
 def _printable(groups: pd.DataFrame, effects: str) -> str:
     if groups.empty:
         return ""
     hidden = ["always_included", *groups.filter(like="lead_"), *["effect"] * (effects == "all")]
     table = groups.drop(columns=hidden).round({"importance": 1})
     table["explained"] = table["explained"].map("{:.1%}".format)
+    if "q_value" in table:
+        table["q_value"] = table["q_value"].map("{:.2g}".format)
     if "genes" in table:
         table["genes"] = table["genes"].str.replace(r"^((?:[^,]*,){3}).+", r"\1...", regex=True)
     return f"{table.to_string(index=False)}\n\n{_LEGEND}"

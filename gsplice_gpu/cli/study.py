@@ -12,9 +12,10 @@ import numpy as np
 
 from ..data.groups import GroupIndex
 from ..data.splines import natural_basis, quantile_knots
+from ..families.family import require
 from ..fitting.analysis import Analysis
+from ..fitting.evidence import Fitted
 from ..fitting.inputs import Data
-from ..fitting.result import Fitted
 from ..inference.confounding import Confounding
 from ..io.tables import covariates
 from ..io.tables.matrix import Matrix
@@ -43,6 +44,8 @@ class Study(Layout):
 
     def __init__(self, cohort: Cohort, trait: Trait) -> None:
         super().__init__(arguments := cohort.arguments)
+        if getattr(arguments, "variant_tests", False):
+            require(trait.family.name, lambda kind: not kind.stacked, "--variant-tests")
         kept = trait.kept
         passing = filters.by_counts(arguments, cohort.source, kept, cohort.sexes)
         source = cohort.source.with_variants(passing)
@@ -81,8 +84,9 @@ class Study(Layout):
             self._rows = self._rows[nearest]
             data = Data.check(source.mapped, self._rows, kept, coded[nearest])
         else:
-            # Variants in no group are part of the polygenic effect.
-            if not (mixed and kinship is None and not isinstance(source.X, Matrix)):
+            # Variants in no group are part of the polygenic effect, or have tests of their own.
+            every = (mixed and kinship is None) or getattr(arguments, "variant_tests", False)
+            if not every or isinstance(source.X, Matrix):
                 columns, index = index.subset(np.arange(len(index)))
             X, features, groups = source.subset(kept, columns), features.iloc[columns], index
             if arguments.splines:

@@ -30,7 +30,7 @@ log = Log(__name__)
 
 _FOR_INDIVIDUALS = (
     "pheno pheno_id event_name offset_name case_label missing_values covar covar_name "
-    "covar_categorical covar_id grm splines scheduler workers"
+    "covar_categorical covar_id grm splines scheduler workers variant_tests"
 )
 
 

@@ -101,6 +101,9 @@ PARAMETERS = """
     prevalence : float, optional
         For cases and controls, the population's share of cases. It implies `mixed`, and puts the
         heritability on the liability scale.
+    fdr : float, optional
+        Limit the expected share of false signals to this, in place of the chance of any. `summary`
+        then has each group's q-value, and whether it passes at `error_rate` too.
 
     Attributes
     ----------
@@ -184,6 +187,7 @@ class GroupSplicing(Stored, BaseEstimator):
         extrapolate: bool = False,
         locus_kb: float = 1000.0,
         prevalence: float | None = None,
+        fdr: float | None = None,
     ) -> None:
         self.groups = groups
         self.size = size
@@ -206,6 +210,7 @@ class GroupSplicing(Stored, BaseEstimator):
         self.extrapolate = extrapolate
         self.locus_kb = locus_kb
         self.prevalence = prevalence
+        self.fdr = fdr
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -365,7 +370,9 @@ class GroupSplicing(Stored, BaseEstimator):
         −2 log likelihood if it is dropped and the rest refitted), always_included, lead (the
         column that explains most) and explained (the share of the variance that only it explains).
         Then come effect (all, sparse or burden), and the lead's own test beside the covariates:
-        lead_allele and lead_frequency (for genotypes), lead_effect, lead_se and lead_p.
+        lead_allele and lead_frequency (for genotypes), lead_effect, lead_se and lead_p. lead_lower
+        and lead_upper bound its 95% interval: that of lead_odds_ratio, lead_hazard_ratio or
+        lead_rate_ratio, where the family has one. With `fdr`, q_value and strict follow.
         """
         check_is_fitted(self)
         return self._result.summary()

@@ -13,7 +13,7 @@ from ..data.frames import as_pandas
 from ..designs.genotypes import Genotypes
 from ..families.gaussian import Gaussian
 from ..fitting.analysis import Analysis
-from ..fitting.result import Fitted
+from ..fitting.evidence import Fitted
 from ..fitting.sumstats.run import fitted, refuse_options
 from ..io.annotations.grouping import USUAL_WINDOW, windows
 from ..io.sumstats.aligning import aligned

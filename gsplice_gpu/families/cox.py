@@ -116,7 +116,7 @@ class Cox(Family):
 
     name, title, fitter = "cox", "Cox", LikelihoodFitter
     has_intercept, mixed = False, True
-    latent_variance, latent_scale = np.pi**2 / 6, "the log hazard"
+    latent_variance, latent_scale, ratio = np.pi**2 / 6, "the log hazard", "hazard"
     clear_wald = 3.0
 
     def __init__(self, y: np.ndarray, frame: Frame) -> None:

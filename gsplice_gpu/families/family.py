@@ -100,6 +100,8 @@ class Family(ABC):
     #: The errors' variance on the scale of η, where the likelihood fixes it; and that scale's name.
     latent_variance: ClassVar[float | None] = None
     latent_scale = ""
+    #: What the exponential of an effect is a ratio of, if anything.
+    ratio = ""
     #: The probe's own variance is that of its scores, so the first read gives the inflation.
     probe_scores = False
     #: Noise often passes the likelihood ratio, so every way into a model needs the score test too.

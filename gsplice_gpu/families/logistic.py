@@ -35,7 +35,7 @@ def residuals_and_curvatures(xp: Any, y: Array, eta: Array) -> tuple[Array, Arra
 class Logistic(Family):
     name, title, fitter = "binomial", "logistic", LikelihoodFitter
     mixed = probe_scores = separable = True
-    latent_variance, latent_scale = np.pi**2 / 3, "the log odds"
+    latent_variance, latent_scale, ratio = np.pi**2 / 3, "the log odds", "odds"
 
     def __init__(self, y: np.ndarray, frame: Frame) -> None:
         super().__init__(y, frame)

@@ -52,7 +52,7 @@ class Poisson(Family):
 
     name, title, fitter = "poisson", "Poisson", LikelihoodFitter
     lenient_ratio = mixed = True
-    latent_scale = "the log rate"
+    latent_scale, ratio = "the log rate", "rate"
     clear_wald = np.inf
 
     def __init__(self, y: np.ndarray, frame: Frame) -> None:

@@ -2,11 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
 _TIED = 1e-8  # risks that differ by less are equal
+_FOLDS = 20
+
+
+def compared(
+    measure: Callable[[np.ndarray, np.ndarray], float],
+    eta: np.ndarray,
+    baseline: np.ndarray,
+    y: np.ndarray,
+) -> np.ndarray:
+    """For two predictors and their difference: the measure and its 95% interval, by the jackknife
+    over random folds. The interval is NaN if the measure needs some fold."""
+    count, order = min(_FOLDS, len(y)), np.lexsort(np.column_stack([baseline, eta, y]).T)
+    folds = np.random.default_rng(0).permutation(len(y))[np.argsort(order)] % count
+    whole, without = [measure(own, y) for own in (eta, baseline)], np.full((count, 2), np.nan)
+    for fold, row in enumerate(without):
+        with suppress(ValueError), np.errstate(all="ignore"):
+            row[:] = [measure(own[folds != fold], y[folds != fold]) for own in (eta, baseline)]
+    contrasts = np.array([[1, 0, 1], [0, 1, -1]])
+    without = np.where(np.isfinite(without), without, np.nan) @ contrasts
+    reach = special.stdtrit(count - 1, 0.975) * np.sqrt((count - 1) * without.var(axis=0))
+    return np.column_stack([centre := whole @ contrasts, centre - reach, centre + reach])
 
 
 def auc(score: np.ndarray, cases: np.ndarray) -> float:

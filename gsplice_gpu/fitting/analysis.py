@@ -24,15 +24,15 @@ from ..designs.base import Columns
 from ..designs.genotypes import Genotypes
 from ..families.family import Family, require
 from ..inference.confounding import ConfoundedError, Confounding
-from ..inference.credible_sets import CredibleMember
 from .choice import screen
 from .cross_validation import Split, make_splits
 from .effects import forms_for, require_one_predictor, usual_effects
-from .engine import choose_groups, credible_members, run, select, select_each
+from .engine import choose_groups, credible_members, run, select, select_each, variant_tests
+from .evidence import Fitted
 from .inputs import Data
 from .outliers import winsorised
 from .problem import Problem, Settings
-from .result import Fitted, Result
+from .result import Result
 from .setup import draws_for
 from .solution import Solution
 
@@ -50,13 +50,14 @@ def _mixed_model(problem: Problem, settings: Settings, data: Data) -> MixedModel
     return MixedModel(problem, settings, data)
 
 
-def _credible_members(
-    problem: Problem, settings: Settings, mixed: MixedModel | None, solution: Solution, level: float
-) -> list[CredibleMember]:
-    groups = tuple((solution.groups if solution.terms is None else solution.terms).tolist())
+def _fitted(result: Result, problem: Problem, mixed: MixedModel | None, data: Data) -> Fitted:
+    solution, settings = result.solution, result.settings.for_evidence()
+    terms = tuple((solution.groups if solution.terms is None else solution.terms).tolist())
+    X = data.X if isinstance(data.X, Genotypes) else None
     if mixed:
-        return mixed.credible_members(groups, level)
-    return credible_members(problem, settings.for_evidence(), groups, level)
+        return Fitted(result, partial(mixed.credible_members, terms), mixed.variant_tests, X)
+    members = partial(credible_members, problem, settings, terms)
+    return Fitted(result, members, partial(variant_tests, problem, settings), X)
 
 
 @dataclass(frozen=True)
@@ -221,7 +222,7 @@ class Analysis:
             if isinstance(data.X, Genotypes)
             else None,
         )
-        return Fitted(result, partial(_credible_members, problem, settings, mixed, solution))
+        return _fitted(result, problem, mixed, data)
 
     def _alone(
         self, problem: Problem, settings: Settings, mixed: MixedModel | None
@@ -232,15 +233,12 @@ class Analysis:
         except ValueError as error:
             return error.with_traceback(None)
 
-    def credible_members(
-        self, data: Data, solution: Solution, level: float
-    ) -> list[CredibleMember]:
-        """The credible sets of an earlier fit."""
-        require(self.family.name, lambda kind: not kind.stacked, "Making credible sets")
+    @contextmanager
+    def fitted_again(self, data: Data, result: Result) -> Iterator[Fitted]:
+        """An earlier fit, with X in place."""
         with self.problem(data) as problem:
-            settings = self.settings_for(data)
-            mixed = _mixed_model(problem, settings, data)
-            return _credible_members(problem, settings, mixed, solution, level)
+            mixed = _mixed_model(problem, self.settings_for(data), data)
+            yield _fitted(result, problem, mixed, data)
 
     def stability(self, data: Data, n_resamples: int, random_state: Any) -> pd.Series:
         """See `stability_selection`."""

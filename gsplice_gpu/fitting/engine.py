@@ -8,6 +8,8 @@ from functools import partial
 from itertools import repeat
 from typing import Any, TypeVar
 
+import numpy as np
+
 from ..backend import spans
 from ..backend.convergence import warning_once
 from ..backend.progress import progress_bar, show_passes
@@ -19,6 +21,9 @@ from ..designs.base import MAX_KERNEL_WIDTH
 from ..families.fits.fit import Groups
 from ..inference.credible_sets import CredibleMember, credible_sets
 from ..inference.credit import credited_groups
+from ..inference.leads import LeadTests
+from ..inference.variants import likelihood_variant_tests, linear_variant_tests
+from ..null.kinship.few_rows import fit_rows
 from ..search.loss import Task
 from ..search.state import Search
 from .choice import choose
@@ -103,6 +108,20 @@ def credible_members_of(search: Search, groups: Groups, level: float) -> list[Cr
     fit = search.loss.fit(forced + signals)
     search = search.on(search.loss.tamed().surrogate_at(fit))
     return credible_sets(search, search.loss.fitter.renewed(fit), signals, level)
+
+
+def variant_tests(problem: Problem, settings: Settings, columns: np.ndarray) -> LeadTests:
+    """Of some columns of genotypes, each beside the covariates alone."""
+
+    def work(_: object) -> LeadTests:
+        frame, design = problem.frame(bool(settings.fit_intercept))[0], problem.design
+        if (family := problem.family(problem.y, frame)).quadratic:
+            given = family.probe * family.unit, family.unit**2 * (not family.explained)
+            return linear_variant_tests(design, frame, columns, *given)
+        eta = frame.backend.download(fit_rows(family, frame.device_base, 0 * frame.weights)[0])
+        return likelihood_variant_tests(design, problem.covariates, columns, family, eta)
+
+    return run(problem, settings, work)
 
 
 def run(

@@ -105,6 +105,7 @@ class Settings:
     screened: bool = False
     locus_kb: float = 1000.0
     prevalence: float | None = None
+    fdr: float | None = None
 
     @property
     def literal(self) -> bool:
@@ -145,20 +146,14 @@ class Settings:
                 f"({option('search', 'golden')}, {option('threshold', 'paper')}, "
                 f"{option('max_exchange', 0)}) take whole groups only."
             )
-        if not (isinstance(self.error_rate, Real) and 0 < self.error_rate < 1):
-            raise ValueError(
-                f"{option('error_rate')} must lie between 0 and 1; got {self.error_rate!r}."
-            )
+        for name in ("error_rate", "prevalence", "fdr"):
+            value = getattr(self, name)
+            unset = value is None and name != "error_rate"
+            if not (unset or (isinstance(value, Real) and 0 < float(value) < 1)):
+                raise ValueError(f"{option(name)} must lie between 0 and 1; got {value!r}.")
         if not (isinstance(self.locus_kb, Real) and self.locus_kb >= 0):
             raise ValueError(
                 f"{option('locus_kb')} must be a number from 0 up; got {self.locus_kb!r}."
-            )
-        if not (
-            self.prevalence is None
-            or (isinstance(self.prevalence, Real) and 0 < self.prevalence < 1)
-        ):
-            raise ValueError(
-                f"{option('prevalence')} must lie between 0 and 1; got {self.prevalence!r}."
             )
         if self.prevalence is not None:
             if self.mixed is False:
@@ -177,6 +172,11 @@ class Settings:
         elif not (isinstance(self.ridge, Real) and 0 <= float(self.ridge) < np.inf):
             raise ValueError(
                 f"{option('ridge')} must be a number from 0 up, or 'cv'; got {self.ridge!r}."
+            )
+        if self.fdr and (self.criterion != "calibrated" or self.size is not None or self.literal):
+            raise ValueError(
+                f"{option('fdr')} is a criterion of the usual search. Leave out {option('size')}, "
+                f"{option('criterion')} and the options of the paper's algorithms."
             )
         if self.criterion == "cv" and self.search == "golden":
             raise ValueError(

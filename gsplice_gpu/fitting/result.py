@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,9 +13,8 @@ from ..data.groups import GroupIndex
 from ..data.terms import FORMS
 from ..families.family import FAMILIES
 from ..inference.confounding import Confounding
-from ..inference.credible_sets import CredibleMember
 from ..inference.inflation import inflation, inflation_notes, score_ratios
-from ..inference.leads import LeadTests
+from ..inference.leads import Z_95, LeadTests
 from ..inference.p_values import MarginalTests
 from .problem import Settings
 from .solution import Solution
@@ -56,9 +54,17 @@ class Result:
         """`coef`, with a first axis for each of `count` features that splines expanded."""
         return np.stack(np.split(self.coef(), count))
 
-    def summary(self) -> pd.DataFrame:
+    def summary(self, family: str | None = None) -> pd.DataFrame:
+        """`family` is the trait's own, where the fit is of its summary statistics."""
         groups, forms = self.solution.groups, self.solution.forms
         tests = self.solution.lead_tests or LeadTests(*np.full((3, len(groups)), np.nan))
+        ratio, reach = FAMILIES[family or self.family].ratio, Z_95 * tests.errors
+        bounds = {"lead_lower": tests.effects - reach, "lead_upper": tests.effects + reach}
+        if ratio:
+            with np.errstate(over="ignore"):
+                logs = {f"lead_{ratio}_ratio": tests.effects} | bounds
+                bounds = {name: np.exp(own) for name, own in logs.items()}
+        rates = {"q_value": self.solution.q_values, "strict": self.solution.strict}
         return pd.DataFrame(
             {
                 "group": self.labels,
@@ -74,6 +80,8 @@ class Result:
                 "lead_effect": tests.effects,
                 "lead_se": tests.errors,
                 "lead_p": np.exp(tests.log_p),
+                **bounds,
+                **(rates if self.settings.fdr else {}),
             }
         )
 
@@ -128,6 +136,15 @@ class Result:
             f"{self.measure}{left}. That is an in-sample figure: expect less in new samples."
         )
 
+    def rate_in_words(self) -> str:
+        if self.solution.strict is None or not self.size:
+            return ""
+        return (
+            f"The false-discovery rate is {self.settings.fdr:g}. Of the selected groups, "
+            f"{self.solution.strict.sum():,} also pass at a family-wise error rate of "
+            f"{self.settings.error_rate:g}."
+        )
+
     def heritability_in_words(self) -> str:
         solution, scale = self.solution, FAMILIES[self.family].latent_scale
         error = solution.heritability_error
@@ -170,25 +187,3 @@ class Result:
     def warn(self, stacklevel: int) -> None:
         for note in self.cautions:
             warnings.warn(note, UserWarning, stacklevel=stacklevel + 1)
-
-
-class Fitted(NamedTuple):
-    """A result; and, while X is still in place, the way to its credible sets at a level."""
-
-    result: Result
-    credible_members: Callable[[float], list[CredibleMember]]
-
-
-def credible_table(
-    members: list[CredibleMember], result: Result, names: Callable[[np.ndarray], list[Any]]
-) -> pd.DataFrame:
-    """A row for each member of a credible set. `names` gives those of some columns."""
-    signals, groups, leads, of_signals = (
-        np.array([m[at] for m in members], int) for at in (0, 1, 3, 4)
-    )
-    probabilities = np.array([member.probability for member in members], float)
-    labels = {"signal": result.index.labels[signals], "group": result.index.labels[groups]}
-    table = pd.DataFrame({**labels, "probability": probabilities, "lead": names(leads)})
-    return (
-        table if result.settings.effects == "all" else table.assign(signal_lead=names(of_signals))
-    )

@@ -24,14 +24,14 @@ from ..designs.base import Columns, Design
 from ..designs.sharded import ShardedDesign
 from ..families.family import Family
 from ..families.fits.fitter import Fitter
-from ..inference.inflation import polygenic_discount
+from ..inference.inflation import left_of_inflation, polygenic_discount
 from ..inference.marginal import first_scores
 from ..losses.samples import SampleLoss
 from ..null.draws import Draws
 from ..null.model import Independent, NullModel
 from ..null.ranks import RankBased
 from ..null.variances import Variances
-from ..search.criteria import Calibrated, Criterion, Dimensions, ExtendedBic
+from ..search.criteria import Calibrated, Criterion, Dimensions, ExtendedBic, FalseDiscovery
 from ..search.loss import Groups, Likelihood
 from ..search.splicing import Splicer
 from ..search.state import L, Search
@@ -72,8 +72,18 @@ def set_up(
         loss.variances = problem.variances or variances_of(
             loss, design, partial(_tested, null, loss.observed), places=problem.places
         )
-    search = search_on(loss, family, dimensions, settings, problem.forced, on_sweep, null.scale)
+    noise = _noise_beside_signals(family, scan, terms, null.scale) if settings.fdr else 1.0
+    search = search_on(
+        loss, family, dimensions, settings, problem.forced, on_sweep, null.scale, noise
+    )
     return Setup(search, covariates, too_wide)
+
+
+def _noise_beside_signals(family: Family, scan: Scan, terms: Terms, scale: float) -> float:
+    whole = slice(len(terms.groups))
+    return left_of_inflation(
+        scale * first_scores(family, scan)[whole], scan.ranks[whole], not terms.plain
+    )
 
 
 def search_on(
@@ -84,14 +94,20 @@ def search_on(
     forced: Groups,
     on_sweep: Callable[[int], object],
     scale: float = 1.0,
+    inflation: float = 1.0,
 ) -> Search[L]:
-    """Under the criterion and the rules of exchange that the settings ask for."""
+    """Under the criterion and the rules of exchange that the settings ask for.
+
+    `scale` is as in `Criterion`, and `inflation` as in `FalseDiscovery`.
+    """
 
     def paper_threshold(size: int) -> float:
         return 2 * dimensions.paper_threshold(size) / family.unit**2
 
     objective = judge = _criterion(settings, family, dimensions, scale)
-    if not dimensions.terms.plain and (settings.size is not None or settings.criterion == "cv"):
+    if settings.fdr:
+        objective = judge = FalseDiscovery(family, dimensions, settings.fdr, scale, inflation)
+    elif not dimensions.terms.plain and (settings.size is not None or settings.criterion == "cv"):
         # These settle the number of groups. Only a penalty can settle their forms.
         objective = Calibrated(family, dimensions, settings.error_rate, scale)
     elif settings.paper or settings.size is not None:

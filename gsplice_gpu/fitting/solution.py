@@ -16,6 +16,7 @@ from ..data.terms import Terms
 from ..families.baseline import Baseline
 from ..inference.confounding import Confounding
 from ..inference.credit import moves
+from ..inference.discoveries import discoveries
 from ..inference.importance import left_out
 from ..inference.inflation import is_confounded, is_inflated, score_ratios
 from ..inference.leads import LeadTests, lead_tests
@@ -57,6 +58,8 @@ class Solution:
     confounded : whether any inflation may come from something other than true effects.
     screening : the evidence by which ``mixed="auto"`` chose, if it did.
     panel_size : for a fit of summary statistics, the number of samples that gave the LD.
+    q_values, strict : under `fdr`, each selected group's q-value, and whether it also passes at
+        `error_rate`.
     """
 
     groups: np.ndarray
@@ -85,6 +88,8 @@ class Solution:
     heritability_error: float | None = None
     locus_kb: float | None = None
     panel_size: int | None = None
+    q_values: np.ndarray | None = None
+    strict: np.ndarray | None = None
 
     @property
     def dof(self) -> np.ndarray:
@@ -120,8 +125,11 @@ def solution(
     terms, ranks, means = search.terms, search.loss.scan.ranks, search.loss.scan.means
     moved, count = moves(search, fit.groups), len(problem.index)
     active = terms.by_group(moved.get(term, term) for term in fit.groups)
-    (without, leads), null_deviance = left_out(search, fit), 1.0
-    importance = np.array([judged(deviance) - judged(fit.deviance) for deviance in without])
+    (without, leads, by_term), null_deviance = left_out(search, fit), 1.0
+    importance, statistics = (
+        np.array([judged(deviance) - judged(fit.deviance) for deviance in own])
+        for own in (without, by_term)
+    )
     null = None if family.quadratic else search.loss.observed.fit(())
     if null is not None:
         tests = likelihood_tests(search, null, problem.design, problem.covariates)
@@ -145,7 +153,11 @@ def solution(
     tested = of_leads(leads) if of_leads else None
     if tested and search.loss.variances:
         tested = tested.widened(search.loss.variances.of_leads(leads, listed))
+    searched = list(terms.by_group(fit.groups).values())
+    of_terms = dict(zip(fit.groups, statistics, strict=True))
+    rates: Any = discoveries(search, of_terms, [searched[at] for at in order], settings.error_rate)
     return Solution(
+        **rates,
         groups=groups,
         importance=np.maximum(importance[order], 0.0),
         ranks=ranks[:count] // family.outputs,

@@ -16,15 +16,16 @@ from ..families.fits.within import beside, each_beside_the_rest
 from ..search.state import Search
 
 
-def left_out(search: Search, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """For each active group, the deviance without it, and its lead column."""
+def left_out(search: Search, fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each active group, the deviance without it, and its lead column. And the deviance without
+    each term."""
     (deviances, leads), at = _by_term(search, fit), {term: k for k, term in enumerate(fit.groups)}
     without, strongest = [], []
     for terms in search.terms.by_group(fit.groups).values():
         own = [at[term] for term in terms]
         without.append(_together(fit, terms, deviances[own]))
         strongest.append(leads[own[deviances[own].argmax()]])
-    return np.array(without), np.array(strongest, int)
+    return np.array(without), np.array(strongest, int), deviances
 
 
 def _together(fit: Fit, terms: Groups, deviances: np.ndarray) -> float:

@@ -14,6 +14,7 @@ from ..null.halves import agreement
 _FEWEST_GROUPS, _NOTABLE_INFLATION = 100, 1.3
 _STANDARD_ERRORS = 3.5  # the median of a few hundred groups often reaches 1.3 by chance
 _AGREEING = 5.0
+_TOP, _LEFT = 0.01, {True: 0.42, False: 2.5}
 
 
 def score_ratios(scores: np.ndarray, dof: np.ndarray) -> np.ndarray:
@@ -27,6 +28,11 @@ def inflation(ratios: np.ndarray) -> float:
     return float(np.median(ratios)) if len(ratios) else np.nan
 
 
+def _at_least(ratios: np.ndarray) -> float:
+    """Two standard errors below the `inflation`."""
+    return float(np.quantile(ratios, max(0.5 - len(ratios) ** -0.5, 0)))
+
+
 def polygenic_discount(scores: np.ndarray, dof: np.ndarray, error_rate: float) -> float:
     """The factor on a group's share of `error_rate` that raises its threshold by the inflation.
 
@@ -36,11 +42,24 @@ def polygenic_discount(scores: np.ndarray, dof: np.ndarray, error_rate: float) -
     """
     if len(ratios := score_ratios(scores, dof)) < 2:
         return 1.0
-    surely = np.quantile(ratios, max(0.5 - len(ratios) ** -0.5, 0))  # two standard errors lower
+    surely = _at_least(ratios)
     rank, level = np.median(dof[dof > 0]), error_rate / len(ratios)
     return float(
         np.clip(special.chdtrc(rank, surely * special.chdtri(rank, level)) / level, 1e-30, 1)
     )
+
+
+def left_of_inflation(scores: np.ndarray, dof: np.ndarray, by_variant: bool) -> float:
+    """The factor on the statistics of false terms, beside a model that has the clear signals.
+
+    The more the strongest groups stand out from the median one, the more of its inflation a model
+    takes up. The shares of the rest were chosen on cohorts with 300 to 10,000 causal variants.
+    """
+    scores, dof = scores[dof > 0], dof[dof > 0]
+    if len(dof) < 2 or (excess := _at_least(score_ratios(scores, dof)) - 1) <= 0:
+        return 1.0
+    top = np.quantile(scores / special.chdtri(dof, _TOP), 1 - _TOP) - 1
+    return 1 + _LEFT[by_variant] * excess**2 / max(top, excess)
 
 
 def is_inflated(ratios: np.ndarray) -> bool:

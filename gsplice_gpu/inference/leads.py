@@ -22,6 +22,7 @@ from ..families.newton import Point, Step, newton
 from ..search.state import Search
 from .p_values import MarginalTests
 
+Z_95 = 1.959964  # standard errors on each side of a 95% interval
 _BYTES_AT_ONCE, _MOST_AT_ONCE, _MOST_STEPS = 1 << 27, 8, 50
 #: In −2 log likelihood. The step that promises less is still taken, which leaves about its square.
 _SETTLED = 0.003

@@ -41,6 +41,7 @@ _PARAMETERS = [
     "dosages",
     "effects",
     "error_rate",
+    "fdr",
     "fit_intercept",
     "locus_kb",
     "max_exchange",
@@ -212,10 +213,9 @@ class SavedModel(Stored):
         self, X: Any, covariates: Any, max_absent: float, extrapolate: bool
     ) -> tuple[np.ndarray, Score]:
         """The linear predictor, and the part of it that is from X."""
-        X, covariates = as_pandas(X), as_pandas(covariates)
-        if not isinstance(X, Genotypes if self._genotypes else pd.DataFrame):
-            kind = "genotypes" if self._genotypes else "a matrix with named columns"
-            raise ValueError(f"The model was fitted on {kind}, and needs the same kind of input.")
+        covariates = as_pandas(covariates)
+        X = as_pandas(X)
+        self._require_kind(X)
         frame = (
             pd.DataFrame(index=range(len(X))) if covariates is None else pd.DataFrame(covariates)
         )
@@ -225,18 +225,26 @@ class SavedModel(Stored):
         for name, limits in () if extrapolate else self._ranges.items():
             values = frame[name].to_numpy(np.float64, na_value=np.nan)
             refuse_outside_training(values, name, *limits)
+        own, of_sex = self._own_part(X, max_absent)
+        return (fixed.T + of_sex.T).T + own.values, own
+
+    def _require_kind(self, X: Any) -> None:
+        if not isinstance(X, Genotypes if self._genotypes else pd.DataFrame):
+            kind = "genotypes" if self._genotypes else "a matrix with named columns"
+            raise ValueError(f"The model was fitted on {kind}, and needs the same kind of input.")
+
+    def _own_part(self, X: Any, max_absent: float) -> tuple[Score, np.ndarray]:
+        """The score of X, and the effect of its samples' sex."""
         X = unfiltered(X) if self._genotypes and self._version < 5 else X
-        if self._sex:
-            X, effect = self._sex.on(X)
-            fixed = (fixed.T + effect.T).T
+        X, of_sex = self._sex.on(X) if self._sex else (X, np.zeros(1))
         found = self._table[["id"]].assign(status="matched")
         if self._table.empty:
-            own = Score(np.zeros_like(fixed), np.ones(len(X)), found)
+            own = Score(np.zeros((len(X), *np.shape(self.intercept))), np.ones(len(X)), found)
         elif self._genotypes:
             own = score(self._table, self._weights, X, max_absent, self._version >= 5)
         else:
             own = Score(self._matrix_sum(X), np.ones(len(X)), found)
-        return fixed + own.values, own
+        return own, of_sex
 
     def _matrix_sum(self, X: pd.DataFrame) -> np.ndarray:
         names = self._table["id"].tolist()

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from ..estimators.evidence import fitted_again
+from ..io.annotations.grouping import regions_of
+from ..io.annotations.overlaps import Genes
 from . import drawing
+from .loci import around_signals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["criterion", "genome", "spline", "stability"]
+__all__ = ["criterion", "genome", "locus", "spline", "stability"]
 
 
 def criterion(model: Any, *, ax: Axes | None = None) -> Axes:
@@ -45,6 +50,50 @@ def genome(model: Any, variants: pd.DataFrame | None = None, *, ax: Axes | None 
     """
     check_is_fitted(model)
     return drawing.genome(model._result, variants, ax)
+
+
+def locus(
+    model: Any,
+    X: Any,
+    y: Any,
+    signal: Any = None,
+    *,
+    genes: str | Path | None = None,
+    kb: float = 250.0,
+    ax: Axes | None = None,
+    **fitted_with: Any,
+) -> Axes:
+    """The variants within `kb` of a signal, coloured by r² with its lead, over the `genes`.
+
+    X, y and any covariates or other arguments are as for `credible_sets`, whose members are ringed.
+    `signal` is a selected group or variant, by default the most important. `genes` is a file as for
+    `grouping.regions`.
+
+    Examples
+    --------
+    >>> X = io.read_plink("gsplice-demo/demo")
+    >>> y = X[:, [12]].to_numpy()[:, 0] + np.random.default_rng(1).standard_normal(len(X))
+    >>> model = GroupSplicingRegressor().fit(X, y)
+    >>> plot.locus(model, X, y, genes="gsplice-demo/demo.genes.txt").figure.savefig("locus.png")
+    """
+    if not kb > 0:
+        raise ValueError(f"kb must be above 0; got {kb!r}.")
+    with fitted_again(model, X, y, **fitted_with) as (fitted, names):
+        if fitted.genotypes is None:
+            raise TypeError("A locus plot needs genotypes, as from io.read_plink.")
+        members, labels = fitted.credible_members(0.95), fitted.result.index.labels
+        leads = names(np.array([member.signal_lead for member in members], int))
+        named = [
+            (member.signal, member.signal_lead)
+            for member, lead in zip(members, leads, strict=True)
+            if signal in (None, lead, labels[member.signal])
+        ]
+        if not named:
+            raise ValueError(f"The model has no signal{f' {signal!r}' * (signal is not None)}.")
+        own = [member for member in members if (member.signal, member.signal_lead) == named[0]]
+        variants = fitted.genotypes.variants
+        track = Genes(variants, regions_of([(Path(genes), ())], variants)) if genes else None
+        return drawing.locus(around_signals(fitted, own, track, kb)[0], ax)
 
 
 def stability(frequency: pd.Series, *, top: int = 20, ax: Axes | None = None) -> Axes:

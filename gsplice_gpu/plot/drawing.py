@@ -12,15 +12,15 @@ from scipy import special
 from ..data.splines import natural_basis
 from ..fitting.result import Result
 from ..io.genotypes.plink import natural_key
+from .loci import COLOURS, LEAD, Locus
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_INK, _PALE, _MARK, _SET = "#35506b", "#a3b4c4", "#c8451b", "#e9a13b"
+_INK, _PALE, _MARK = "#35506b", "#a3b4c4", "#c8451b"
 _CRITERIA = {"calibrated": "Calibrated criterion", "cv": "Cross-validated deviance"}
 _P_AXIS = "−log10 p, each group alone"
 _LABEL_INCHES, _NUMBERED = 0.2, 20
-_NEIGHBOURS, _FARTHEST_MEMBER = 10, 60  # in groups, on each side of a selected one
 
 
 def require_matplotlib() -> None:
@@ -138,33 +138,29 @@ def qq(result: Result, ax: Axes | None) -> Axes:
     return ax
 
 
-def locus(
-    result: Result, tests: pd.DataFrame, members: pd.DataFrame, number: int, ax: Axes | None
-) -> Axes:
-    """The groups around the selected one at `number`, with the `members` of its credible set."""
-    selected = tests.iloc[result.solution.groups[number]]
-    if placed := "start" in tests and not pd.isna(selected["start"]):
-        near = tests[tests["chrom"] == selected["chrom"]].sort_values("start", kind="stable")
-        starts, ends = (near[name].to_numpy(float) / 1e6 for name in ("start", "end"))
-    else:
-        near, starts, ends = tests, np.arange(len(tests)) - 0.4, np.arange(len(tests)) + 0.4
-    at, chance = near.index.get_loc(selected.name), members.groupby("group")["probability"].sum()
-    chance = near["group"].map(chance).fillna(0).to_numpy(float)
-    close = [at, *(own for own in np.flatnonzero(chance) if abs(own - at) <= _FARTHEST_MEMBER)]
-    shown = slice(max(min(close) - _NEIGHBOURS, 0), max(close) + _NEIGHBOURS + 1)
-    ax = _axes(ax, f"Chromosome {selected['chrom']} (Mb)" if placed else "Group", "−log10 p")
-    colours = np.where(np.arange(len(near)) == at, _MARK, np.where(chance > 0, _SET, _PALE))
-    heights, middles = np.nan_to_num(near["minus_log10_p"].to_numpy()), (starts + ends) / 2
-    ax.hlines(heights[shown], starts[shown], ends[shown], colours[shown].tolist(), linewidth=2.5)
-    ax.scatter(middles[shown], heights[shown], 22, colours[shown].tolist(), linewidths=0, zorder=3)
+def locus(own: Locus, ax: Axes | None) -> Axes:
+    """The genes are below the height 0."""
+    ax, table = _axes(ax, f"Chromosome {own.chrom} (Mb)", "−log10 p"), own.variants
+    top = 1.08 * max(table["height"].to_numpy().max(initial=0), 1)
+    edges = np.where(table["member"], "black", "none").tolist()
+    sizes = np.where(table["lead"], 70, np.where(table["member"], 34, 18))
+    ax.scatter(
+        table["megabases"], table["height"], sizes, table["colour"].tolist(), edgecolors=edges
+    )
+    keys = [(LEAD, "none", "Lead"), ("white", "black", "In the credible set")]
+    keys += [(COLOURS[at], "none", f"r² over {at / 5:g}") for at in range(4, -1, -1)]
+    for colour, edge, label in keys:
+        ax.scatter([], [], 24, colour, edgecolors=edge, label=label)
+    ax.legend(fontsize="x-small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    step, rows = 0.11 * top, max((gene[-1] + 1 for gene in own.genes), default=0)
+    for name, start, end, middle, row in own.genes:
+        ax.hlines(level := -step * (row + 1), start, end, _INK, linewidth=3)
+        style = {"ha": "center", "va": "bottom", "fontsize": 7, "style": "italic"}
+        ax.text(middle, level + 0.12 * step, name, style, parse_math=False)
+    ax.set(xlim=own.limits, ylim=(-step * (rows + 0.3), top))
+    ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= top])
     ax.ticklabel_format(axis="x", useOffset=False)
-    ax.locator_params(axis="x", nbins=5, integer=not placed)
-    _significance(ax, result)
-    likeliest = [own for own in sorted(set(close), key=lambda own: -chance[own]) if chance[own]][:5]
-    texts = [f"{chance[own]:.0%}" if chance[own] > 0.005 else "<1%" for own in likeliest]
-    _label_above(ax, middles[likeliest], heights[likeliest], texts, 2.2 * _LABEL_INCHES)
-    title = f"{number + 1}. {selected['group']}"
-    ax.set_title(title[:36] + "…" * (len(title) > 36), loc="left", fontsize=10, parse_math=False)
+    ax.set_title(own.title, loc="left", fontsize=10, parse_math=False)
     return ax
 
 

@@ -16,10 +16,12 @@ from .. import __version__
 from ..families.family import FAMILIES
 from ..fitting.result import Result
 from ..plot import drawing
+from ..plot.loci import Locus
 from . import tables
-from .figures import figure
+from .figures import figure, pdf
+from .loci import KEY, svg
 
-_CURVES = _LOCI = 6
+_CURVES, _OPEN, _LOCI_IN_A_FILE = 6, 6, 12
 _CAUTIONS = (
     "A selected group marks a region that helps to explain the trait. A correlated neighbour may "
     "hold the cause.",
@@ -53,8 +55,12 @@ def render(
     results: dict[str, pd.DataFrame],
     features: pd.DataFrame,
     knots: np.ndarray | None,
-) -> str:
-    """`results` has the result tables by name; `features` and `knots` describe X's columns."""
+    loci: Sequence[Locus],
+) -> dict[str, str | bytes]:
+    """The page and its figures, by the ends of their names.
+
+    `results` has the result tables by name; `features` and `knots` describe X's columns.
+    """
     title = escape(f"Groups selected for {context.phenotype}")
     scores = partial(drawing.genome, result, features if "pos" in features else None)
     own_tests = results["tests"]["minus_log10_p"].to_numpy()[result.solution.groups]
@@ -66,21 +72,20 @@ def render(
     sections = [
         f"<h1>{title}</h1><p class='lead'>{_lead(result)}</p>",
         _items(context.warnings, "warnings"),
-        "<h2>Selected groups</h2>" + tables.selected(results["groups"], own_tests, result),
-        "<h2>All groups</h2>"
-        + figure(
+        figure(
             [scores],
             "Each point is one group, tested without the others. The dashed line is the "
             f"significance level, {result.settings.error_rate:g} over the number of groups. Red "
-            "points were selected, and carry their number in the table. A high point is passed "
-            "over when a selected group explains its signal, and a low one can be selected for "
-            "what it adds to the rest.",
+            "points were selected, and the first carry their number in the table. A high point is "
+            "passed over when a selected group explains its signal, and a low one can be selected "
+            "for what it adds to the rest.",
         ),
-        _loci(result, results),
+        "<h2>Selected groups</h2>" + tables.selected(results["groups"], own_tests, result),
+        _signals(result, results.get("credible"), loci),
         _curves(result, features, knots, context.outputs),
         "<h2>Checks</h2>"
         + figure(
-            [partial(drawing.qq, result), partial(drawing.criterion, result)],
+            [qq := partial(drawing.qq, result), partial(drawing.criterion, result)],
             "The QQ plot compares all groups' p-values with those of noise, which stay near the "
             "shaded band. Points that leave it early suggest relatedness, population structure or "
             "very many small effects. In the plot of the criterion, lower is better, and the red "
@@ -94,20 +99,25 @@ def render(
         "Wang, <i>A Splicing Approach to Best Subset of Groups Selection</i>.</footer>",
     ]
     style = files(__package__).joinpath("page.css").read_text("utf-8")
-    return (
+    figures = {"manhattan.pdf": pdf([scores], 7.2, 3), "qq.pdf": pdf([qq], 3.5, 3.5)}
+    if loci:
+        panels = [partial(drawing.locus, own) for own in loci[:_LOCI_IN_A_FILE]]
+        figures["loci.pdf"] = pdf(panels, 7.2, 3.8)
+    page = (
         "<!doctype html>\n<html lang='en'><head><meta charset='utf-8'>"
         "<meta name='viewport' content='width=device-width, initial-scale=1'>"
         f"<title>{title}</title><style>{style}</style></head>\n<body>\n"
         + "\n".join(sections)
         + "\n</body></html>\n"
     )
+    return {"report.html": page, **figures}
 
 
 def _lead(result: Result) -> str:
     count = len(result.labels)
     verb = "was" if count == 1 else "were"
     text = f"<b>{count:,} of {len(result.index):,} groups</b> {verb} selected."
-    return f"{text} {escape(result.fit_in_words())}"
+    return f"{text} {result.rate_in_words()} {escape(result.fit_in_words())}"
 
 
 def _items(lines: Any, kind: str) -> str:
@@ -115,26 +125,24 @@ def _items(lines: Any, kind: str) -> str:
     return f"<ul class='{kind}'>{items}</ul>" if items else ""
 
 
-def _loci(result: Result, results: dict[str, pd.DataFrame]) -> str:
-    members, order = results.get("credible"), result.labels.tolist()
+def _signals(result: Result, members: pd.DataFrame | None, loci: Sequence[Locus]) -> str:
     if members is None or members.empty:
         return ""
-    panels = [
-        partial(drawing.locus, result, results["tests"], own, order.index(signal))
-        for signal, own in tables.each_set(members)[:_LOCI]
-    ]
-    return (
-        "<h2>Which group carries each signal</h2><p>A neighbour in linkage disequilibrium, or any "
-        "correlated group, may explain a signal as well as the selected group does. If the signal "
-        "is real, its <i>credible set</i> holds the group that carries it with 95% probability.</p>"
-        + figure(
-            panels,
-            "The groups around each leading signal, each tested alone. The selected group is red, "
-            "and the rest of its credible set is orange. The percentages are their probabilities, "
-            "which allow for the other selected groups.",
-            across=min(len(panels), 2 if len(panels) == 4 else 3),
+    order, cards = list(map(str, result.labels.tolist())), []
+    for at, (signal, own) in enumerate(tables.each_set(members)):
+        heading = f"{order.index(str(signal)) + 1}. {signal}"
+        heading += f" · {loci[at].lead}" if loci and loci[at].lead != signal else ""
+        cards.append(
+            f"<details{' open' * (at < _OPEN)}><summary>{escape(heading)}</summary>"
+            f"{svg(loci[at]) if loci else ''}{tables.credible(own)}</details>"
         )
-        + tables.credible(members, order)
+    return (
+        "<h2>What carries each signal</h2><p>A neighbour in linkage disequilibrium, or any "
+        "correlated group, may explain a signal as well as the selected one does. If the signal is "
+        "real, its <i>credible set</i> holds what carries it with 95% probability. Those "
+        "probabilities allow for the other signals."
+        + f" The plots have each variant's own test, which does not.</p>{KEY}" * bool(loci)
+        + f"<div class='signals'>{''.join(cards)}</div>"
     )
 
 
@@ -159,6 +167,7 @@ def _facts(result: Result, context: Context) -> str:
     rule = settings.criterion + f", error rate {settings.error_rate:g}" * (
         settings.criterion == "calibrated"
     )
+    rule = f"false-discovery rate {settings.fdr:g}" if settings.fdr else rule
     facts = {
         **context.counts,
         "Model": FAMILIES[result.family].title

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..fitting.result import Result
 
-_GENES_SHOWN, _MEMBERS_SHOWN, _SETS_SHOWN = 6, 8, 50
+_GENES_SHOWN, _MEMBERS_SHOWN, _GROUPS_SHOWN = 6, 5, 20
 _FORMS = (
     " A sparse group acts through one variant or a few, a burden through a count of its rare "
     "alleles, and any other through all its variants."
@@ -49,8 +49,10 @@ def _note(row: dict[Any, Any]) -> str:
             if pd.isna(row["lead_allele"])
             else f"{row['lead_allele']} at {100 * row['lead_frequency']:.3g}%, "
         )
+        name = next((key for key in row if key.endswith("_ratio")), "lead_effect")
         own = (
-            f"{allele}effect {row['lead_effect']:.3g} (SE {row['lead_se']:.2g}), p {row['lead_p']}"
+            f"{allele}{name[5:].replace('_', ' ')} {row[name]:.3g} ({row['lead_lower']:.3g} to "
+            f"{row['lead_upper']:.3g}), p {row['lead_p']}"
         )
         notes = [f"{notes[0]}: {own}" if notes else own]
     if not pd.isna(row.get("start")) and not row["group"].startswith(f"{row['chrom']}:"):
@@ -58,6 +60,8 @@ def _note(row: dict[Any, Any]) -> str:
     if genes := [gene for gene in row.get("genes", "").split(",") if gene]:
         more = f" and {len(genes) - _GENES_SHOWN} more" * (len(genes) > _GENES_SHOWN)
         notes.append(", ".join(genes[:_GENES_SHOWN]) + more)
+    if not pd.isna(q_value := row.get("q_value")):
+        notes.append(f"q {q_value:.2g}" + ", strict" * row["strict"])
     notes += ["always included"] * row.get("always_included", False)
     return escape(" · ".join(notes))
 
@@ -77,7 +81,7 @@ def selected(groups: pd.DataFrame, minus_log10_p: np.ndarray, result: Result) ->
     if tests := result.solution.lead_tests:
         groups = groups.assign(lead_p=list(map(_p_value, -tests.log_p / np.log(10))))
     largest = groups["importance"].max() or 1
-    rows = (
+    rows = [
         [
             *(
                 str(at + 1),
@@ -90,15 +94,19 @@ def selected(groups: pd.DataFrame, minus_log10_p: np.ndarray, result: Result) ->
             *(_bar(row["importance"] / largest), _note(row)),
         ]
         for at, row in enumerate(groups.to_dict("records"))
-    )
-    return _html([*columns, ("", "wide")], rows) + (
+    ]
+    columns.append(("", "wide"))
+    shown, rest = _html(columns, rows[:_GROUPS_SHOWN]), rows[_GROUPS_SHOWN:]
+    more = f"<details><summary>The other {len(rest):,}</summary>{_html(columns, rest)}</details>"
+    legend = (
         "<p class='note'>The p-value tests the group alone, beside the covariates. Importance is "
         "the rise in −2 log likelihood if it is dropped and the rest refitted. <span class='wide'>"
         f"“Explains” is the share of the {result.measure} that is then lost. Size counts a group's "
         "variants or features, and rank how many of them are linearly independent.</span> "
-        "A lead's effect is per allele or unit, tested alone beside the covariates."
-        f"{_FORMS * formed}</p>"
+        "A lead's effect is per allele or unit, tested alone beside the covariates, and has a 95% "
+        f"interval.{_FORMS * formed}</p>"
     )
+    return shown + more * bool(rest) + legend
 
 
 def each_set(members: pd.DataFrame) -> list[tuple[Any, pd.DataFrame]]:
@@ -107,15 +115,26 @@ def each_set(members: pd.DataFrame) -> list[tuple[Any, pd.DataFrame]]:
     return [(own["signal"].iloc[0], own) for _, own in members.groupby(keys, sort=False)]
 
 
-def credible(members: pd.DataFrame, order: list[str]) -> str:
-    """`order` has the selected groups' labels, as they are numbered."""
-    rows, sets = [], each_set(members)
-    for signal, own in sets[:_SETS_SHOWN]:
-        for at, row in enumerate(own[:_MEMBERS_SHOWN].to_dict("records")):
-            number, chance = str(order.index(str(signal)) + 1) * (not at), row["probability"]
-            rows.append([number, escape(row["group"]), f"{chance:.1%}", _bar(chance), _note(row)])
-        if len(rest := own["probability"][_MEMBERS_SHOWN:]):
-            rows.append(["", f"{len(rest)} more", f"{rest.sum():.1%}", _bar(rest.sum()), ""])
-    columns = [("#", ""), ("Group", ""), ("Probability", "number"), ("", "")]
-    more = "<p class='note'>The other sets are in the .credible.tsv file.</p>"
-    return _html(columns, rows) + more * (len(sets) > _SETS_SHOWN)
+def credible(members: pd.DataFrame) -> str:
+    """Of one set. A variant is listed once, whatever the groups that share it."""
+    if variants := "r2" in members and "signal_lead" in members:
+        totals = members.groupby("lead", sort=False)["probability"].transform("sum")
+        members = members.assign(probability=totals).drop_duplicates("lead")
+        members = members.sort_values("probability", ascending=False, kind="stable")
+    columns = [("Lead variant" if variants else "Group", "name"), ("Probability", "number")]
+    columns += [("r²", "number")] * ("r2" in members)
+    columns += [("Nearest gene", "name")] * ("nearest_gene" in members)
+    rows = [
+        [
+            escape(str(row["lead" if variants else "group"])),
+            f"{row['probability']:.1%}",
+            *([f"{row['r2']:.2f}"] if "r2" in row else []),
+            *([escape(row["nearest_gene"] or "")] if "nearest_gene" in row else []),
+            "",
+        ]
+        for row in members[:_MEMBERS_SHOWN].to_dict("records")
+    ]
+    if len(rest := members["probability"][_MEMBERS_SHOWN:]):
+        rows.append([f"{len(rest)} more", f"{rest.sum():.1%}", *[""] * (len(columns) - 1)])
+    absent = "<p class='warnings'>The selected group is not in this set: another is likelier.</p>"
+    return _html(columns, rows) + absent * (not members["signal_in_set"].all())

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, islice
 from math import fsum, lgamma, log
+from typing import Self
 
 import numpy as np
 from scipy import special
@@ -15,6 +16,7 @@ from ..data.terms import Terms
 from .loss import Groups, Likelihood
 
 _FEW_PENALTIES = 3000  # which take a few milliseconds
+_SAME_LEVEL = 0.1  # a change in the number of signals, which moves a penalty by 0.2
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,11 @@ class Criterion:
 
     def neg2_log_likelihood(self, deviance: float) -> float:
         return self.scale * self.family.neg2_log_likelihood(deviance)
+
+    def at(self, signals: int) -> Self:
+        """The criterion by which to judge a model of so many terms: this one, unless its level
+        depends on their number."""
+        return self
 
     def entry_penalties(self, kinds: np.ndarray, used: int) -> np.ndarray:
         """The penalty for one more group, of each of `kinds`, on a model of total rank `used`."""
@@ -214,3 +221,53 @@ class Calibrated(Criterion):
             self._totals[key] = totals[:-1] + later
             found.append(later[-1])
         return fsum(found)
+
+
+class FalseDiscovery(Calibrated):
+    """Beside k signals, a term has k + 1 times its share of the `rate`, as in Benjamini and
+    Hochberg's procedure. The level stays fixed while the number of `signals` changes little.
+
+    Effects that are left out add to the other terms' statistics. So penalties are multiplied by an
+    `inflation`, but never to above that of a first term.
+    """
+
+    def __init__(
+        self,
+        family: Likelihood,
+        dimensions: Dimensions,
+        rate: float,
+        scale: float = 1.0,
+        inflation: float = 1.0,
+        signals: int = 0,
+    ) -> None:
+        super().__init__(family, dimensions, rate, scale)
+        self._given, self._inflation, self._signals = (rate, scale), inflation, signals
+        self._lenient = np.minimum(self._levels * (signals + 1), rate)
+
+    def at(self, signals: int) -> Self:
+        if abs(signals - self._signals) <= _SAME_LEVEL * self._signals:
+            return self
+        return type(self)(self.family, self.dimensions, *self._given, self._inflation, signals)
+
+    def _quantiles(self, kinds: np.ndarray, used: np.ndarray | int) -> np.ndarray:
+        (ranks, forms), dof = np.divmod(kinds, self._stride), np.asarray(self.dimensions.dof - used)
+        lenient = self.family.noise_quantile(ranks, dof, self._lenient[forms])
+        return np.minimum(self._inflation * lenient, super()._quantiles(kinds, used))
+
+    def score_penalty(self, group: int) -> float:
+        rank, form = divmod(self.dimensions.kinds[group], self._stride)
+        lenient = float(special.chdtri(rank, self._lenient[form]))
+        return min(self._inflation * lenient, super().score_penalty(group))
+
+    def q_values(self, terms: Sequence[int], statistics: np.ndarray) -> np.ndarray:
+        """The least rate at which each of a model's terms would pass, from its χ² beside the
+        others."""
+        rate, kinds = self._given[0], self.dimensions.kinds[list(terms)]
+        ranks, forms = np.divmod(kinds, self._stride)
+        first, later = (
+            special.chdtrc(ranks, np.maximum(statistics, 0) / factor) * rate / self._levels[forms]
+            for factor in (1, self._inflation)
+        )
+        order = np.argsort(later, kind="stable")
+        each = np.minimum(later[order] / np.arange(1, len(order) + 1), first[order])
+        return np.minimum(np.minimum.accumulate(each[::-1])[::-1], rate)[np.argsort(order)]

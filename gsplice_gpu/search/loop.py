@@ -49,6 +49,7 @@ class Loop:
             changed = (
                 (not self._candidates.is_behind(self.fit) and self._swept())
                 or self._on_new_residuals()
+                or self._at_a_new_level()
                 or (self._candidates.is_due(self.fit) and (yield from self._recruited()))
                 or self._with_proxies()
                 or self._swept()
@@ -127,6 +128,16 @@ class Loop:
         self.search, self._tested = self.search.on(loss), ()
         self._candidates = Candidates(self.search, self._candidates.examined)
         return self._refit()
+
+    def _at_a_new_level(self) -> bool:
+        """What failed at the last level may be tried again."""
+        search = self.search
+        if (judge := search.judge.at(len(search.splicer.chosen(self.fit)))) is search.judge:
+            return False
+        self.search, self._settled, self._last = search.on(search.loss, judge), None, None
+        self._candidates = Candidates(self.search, self._candidates.examined)
+        self._refused, self._tested = {}, ()
+        return True
 
     def _recruited(self) -> Task[bool]:
         room = self._sizes[-1] - self.search.splicer.size(self.fit)

@@ -44,9 +44,9 @@ def test_the_tables_and_the_report_say_which_form_each_group_took(genes):
         Path("out.report.html").read_text("utf-8"),
     )
     assert dict(zip(groups["start"] // (1000 * WIDTH), groups["effect"], strict=True)) == FORMS
-    assert list(groups)[-7:] == ["genes", "effect", *LEAD]
+    assert list(groups)[-9:] == ["genes", "effect", *LEAD, "lead_lower", "lead_upper"]
     assert list(table("out.tests.tsv"))[-2:] == ["end", "effect"]
-    assert list(sets)[-2:] == ["genes", "signal_lead"]
+    assert list(sets)[7:9] == ["genes", "signal_lead"]
     assert {"rs25", "rs132", "rs135"} < set(sets["lead"])
     assert "burden" in printed
     assert "<td>burden</td>" in page
@@ -136,7 +136,8 @@ def test_conditioning_gives_the_predictions_of_a_covariate(study, flags, rng):
 def test_a_p_value_too_small_for_a_float_is_written_in_full(study):
     study.write("t", study.ids.assign(y=study.dense[:, 12] + 1e-3 * np.sin(np.arange(201))))
     study.fit("--pheno t")
-    assert int(Path("out.groups.tsv").read_text().splitlines()[1].rpartition("e")[2]) < -500
+    written = pd.read_csv("out.groups.tsv", sep="\t", dtype=str)["lead_p"][0]
+    assert int(written.rpartition("e")[2]) < -500
 
 
 def test_mistakes(study):

@@ -9,13 +9,25 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
+from matplotlib.figure import Figure
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.metrics import r2_score, roc_auc_score
 from sklearn.pipeline import make_pipeline
 
-from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor, credible_sets, grouping, io
+from gsplice_gpu import (
+    GroupSplicingClassifier,
+    GroupSplicingRegressor,
+    credible_sets,
+    grouping,
+    io,
+    plot,
+    variant_tests,
+)
+from gsplice_gpu.fitting.evidence import Fitted
+from gsplice_gpu.inference.credible_sets import CredibleMember
 from gsplice_gpu.preprocessing import NaturalSplines
-from tests.support.data import write_plink
+from tests.support.data import imputed, write_plink
 from tests.support.study import gsplice, refused, table
 
 
@@ -117,8 +129,63 @@ def test_held_out_accuracy(cases, study, rng):
         expected = [roc_auc_score(y > 0, values) for values in (predicted, alone)]
     else:
         expected = [r2_score(y, predicted), LinearRegression().fit(age, y).score(age, y)]
-    assert table("t.accuracy.tsv").iloc[0, 2:].tolist() == pytest.approx([71, *expected])
+    assert table("t.accuracy.tsv").iloc[0, 2:5].tolist() == pytest.approx([71, *expected])
+    row, score = table("t.accuracy.tsv").iloc[0], table("t.pred.tsv")["genetic_score"][130:]
+    assert row["gain_lower"] < row["gain"] == pytest.approx(expected[0] - expected[1])
+    assert row["model_lower"] < row["model"] < row["model_upper"]
+    law, y = (sm.Logit, 1 * (y > 0)) if cases else (sm.OLS, y)
+    eta = table("t.pred.tsv")["log_odds"][130:] if cases else predicted
+    per_sd = "odds_ratio_per_sd" if cases else "effect_per_sd"
+    for name, columns in ((per_sd, [age, score / score.std(ddof=0)]), ("calibration_slope", [eta])):
+        fit = law(np.asarray(y), sm.add_constant(np.column_stack(columns))).fit()
+        theirs = fit.params[-1] + np.array([0, -1.96, 1.96]) * fit.bse[-1]
+        ours = row[[name, f"{name}_lower", f"{name}_upper"]].to_numpy(float)
+        np.testing.assert_allclose(np.log(ours) if "ratio_" in name else ours, theirs, rtol=0.01)
+    gsplice("predict --model out.model.json --bfile s --pheno test.tsv --out t")
+    alone = roc_auc_score(y, score) if cases else np.corrcoef(y, score)[0, 1] ** 2
+    assert table("t.accuracy.tsv")["model"][0] == pytest.approx(alone)
     assert f"{expected[0]:.3f} for the model and {expected[1]:.3f} for the covariates" in printed
+
+
+def test_each_member_of_a_set_is_described_and_plotted(study):
+    study.calls[:, 13] = study.calls[:, 12]
+    write_plink(Path("s"), study.calls, study.y)
+    Path("g.txt").write_text("1 100 11500 <LEFT>\n1 13500 30000 LONG\n1 13900 14100 SHORT\n")
+    study.fit("--annotate g.txt --report --effects sparse")
+    sets, dense = table("out.credible.tsv").set_index("lead"), imputed(study.calls)
+    columns, leads = (own.str[2:].astype(int) for own in (sets.index, sets["signal_lead"]))
+    np.testing.assert_allclose(sets["r2"], np.corrcoef(dense.T)[columns, leads] ** 2, atol=1e-4)
+    np.testing.assert_allclose(sets["lead_frequency"], dense[:, columns].mean(axis=0) / 2)
+    assert sets["lead_pos"].tolist() == (1000 * (columns + 1)).tolist()
+    assert sets.loc[
+        ["rs12", "rs13", "rs41"], ["nearest_gene", "gene_distance"]
+    ].to_numpy().tolist() == [["LONG", 500], ["SHORT", 0], ["LONG", 12000]]
+    page = Path("out.report.html").read_text("utf-8")
+    assert page.index("<img") < page.index("<table")
+    assert page.count("<svg") == 2 == page.count("&lt;LEFT&gt;</text>")
+    assert all(f">{chance:.1%}<" in page for chance in sets["probability"])
+    for name in ("manhattan", "qq", "loci"):
+        assert Path(f"out.{name}.pdf").read_bytes().startswith(b"%PDF")
+
+    model = GroupSplicingRegressor(5).fit(X := io.read_plink("s"), study.y)
+    ax = plot.locus(model, X, study.y, "rs41", genes="g.txt", kb=20, ax=Figure().add_subplot())
+    megabases, heights = ax.collections[0].get_offsets().T
+    expected = variant_tests(model, X, study.y).set_index("base_pair_location")["minus_log10_p"]
+    np.testing.assert_allclose(heights, expected[np.rint(1e6 * megabases)])
+    assert (len(heights), megabases[-1], [text.get_text() for text in ax.texts]) == (
+        39,
+        0.042,
+        ["LONG"],
+    )
+    with pytest.raises(ValueError, match="no signal 'rs0'"):
+        plot.locus(model, X, study.y, "rs0")
+
+
+def test_a_group_that_its_own_set_lacks_is_flagged(study):
+    model = GroupSplicingRegressor(5).fit(X := io.read_plink("s"), study.y)
+    members = [CredibleMember(2, 3, 1.0, 15, 12), CredibleMember(8, 8, 1.0, 41, 41)]
+    sets = Fitted(model._result, None, None, X).credible_table(members, list)
+    assert sets["signal_in_set"].tolist() == [False, True]
 
 
 def test_a_log_is_plain_and_has_times_groups_and_the_fit(study):

@@ -167,7 +167,7 @@ def test_overlapping_genes_and_hostile_names(study):
     page = Path("out.report.html").read_text()
     assert "<td>&lt;b&gt;</td>" in page
     assert "<td>=SUM(A1)</td>" in page
-    assert page.count("src=") == page.count("src='data:image/png") == 3
+    assert page.count("src=") == page.count("src='data:image/png") == page.count("<svg") == 2
     assert "href" not in page
 
 

@@ -63,7 +63,9 @@ def test_case_control_with_covariates_from_the_command_and_from_python(study):
     study.write("c.tsv", study.covariates[:0:-1])
     np.testing.assert_allclose(predict("--bfile s --covar c.tsv"), [np.nan, *expected[1:]])
     command = "predict --model out.model.json --bfile s --out x"
-    assert "needs the covariates age, site" in refused(command)
+    expected = table("new.pred.tsv").drop(columns=["prediction", "log_odds"])
+    assert "needs the covariates age, site" in gsplice(command)
+    pd.testing.assert_frame_equal(table("x.pred.tsv"), expected)
     study.write("c.tsv", study.covariates.replace("west", "east"))
     assert "has the level 'east'" in refused(f"{command} --covar c.tsv")
 

@@ -42,7 +42,7 @@ def test_probabilities_match_the_marginal_likelihoods(rng, backend):
         one = special.logsumexp([marginal_likelihood(x[:, None], y, fixed) for x in own.T], b=1 / 3)
         logs.append(np.logaddexp(one, marginal_likelihood(own, y, fixed) + np.log(0.25)))
     np.testing.assert_allclose(sets["probability"][[0, 1, 2]], special.softmax(logs), rtol=1e-5)
-    assert sets.loc[6].tolist() == [6, 1.0, 20]
+    assert sets.loc[6].tolist() == [6, 1.0, 20, True]
     assert sets["lead"][[0, 2]].tolist() == [0, 7]
 
 
@@ -123,7 +123,12 @@ def test_mixed_models(cases, rng, monkeypatch):
 def test_no_signal_and_bad_arguments(rng):
     X, y = rng.standard_normal((30, 60)), rng.standard_normal(30)
     model = GroupSplicingRegressor(2, size=0, always_include=[3]).fit(X, y)
-    assert credible_sets(model, X, y).columns.tolist() == ["signal", "group", "probability", "lead"]
+    assert credible_sets(model, X, y).columns.tolist()[:4] == [
+        "signal",
+        "group",
+        "probability",
+        "lead",
+    ]
     assert credible_sets(model, X, y).empty
     for arguments, message in (({"level": 95}, "level must"), ({"covariates": y}, "0 covariates")):
         with pytest.raises(ValueError, match=message):

@@ -38,7 +38,9 @@ def refused(command):
 
 
 def table(path):
-    return pd.read_csv(path, sep="\t", dtype={"FID": str, "IID": str, "chrom": str})
+    return pd.read_csv(
+        path, sep="\t", dtype=dict.fromkeys(["FID", "IID", "chrom", "lead_chrom"], str)
+    )
 
 
 def selected(flags):

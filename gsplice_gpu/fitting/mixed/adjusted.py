@@ -15,12 +15,15 @@ import numpy as np
 
 from ...backend import spans
 from ...columns.scan import all_gains
+from ...designs.base import Columns
 from ...families.fits.fit import Fit, Groups
 from ...families.fits.quadratic import drop_costs
 from ...families.gaussian import Gaussian
+from ...inference import saddlepoint
 from ...inference.leads import LeadTests, likelihood_lead_tests, linear_lead_tests
 from ...inference.marginal import corrected
 from ...inference.p_values import MarginalTests
+from ...inference.variants import linear_variant_tests
 from ...null.halves import clear_of_base
 from ...null.kinship.covariance import MixedFit
 from ...null.kinship.few_rows import Ratio
@@ -91,12 +94,18 @@ class Adjusted(ABC):
         return found if samples.given[0].robust else None
 
     def _test(
-        self, search: Search, residuals: np.ndarray, inflations: np.ndarray, parts: np.ndarray
+        self,
+        design: Columns,
+        search: Search,
+        residuals: np.ndarray,
+        inflations: np.ndarray,
+        parts: np.ndarray,
     ) -> None:
         """Each term, on the one of the `residuals` that its columns' `parts` name, or else on the
         last. Their variances understate a score's by the `inflations`."""
         frame, terms = search.loss.trait.family.frame, search.terms
         self._search, residuals = search, clear_of_base(frame, residuals)
+        self._tested = design, residuals, inflations * (residuals**2 @ frame.weights), parts
         low, high = (
             own.reduceat(parts[terms.groups.columns], terms.groups.starts[:-1])
             for own in (np.minimum, np.maximum)
@@ -151,6 +160,18 @@ class Adjusted(ABC):
         """Of every term."""
         given = self._search, self._errors_under(self.null, self._search), self.problem.variances
         return self._as_tests(corrected(self.statistics.copy(), *given))
+
+    def variant_tests(self, columns: np.ndarray) -> LeadTests:
+        """On the residuals that the terms were tested on."""
+        (design, residuals, totals, parts), found = self._tested, np.zeros((3, len(columns)))
+        frame, samples, parts = self._search.loss.working.frame, self.samples, parts[columns]
+        for part in np.unique(parts).tolist():
+            given = columns[parts == part], residuals[part], totals[part]
+            found[:, parts == part] = linear_variant_tests(design, frame, *given)
+        if samples.family is None:
+            return LeadTests(*found)
+        null = samples.family, samples.eta
+        return saddlepoint.corrected(LeadTests(*found), samples.problem.design, columns, *null)
 
     @abstractmethod
     def lead_tests(self, columns: np.ndarray) -> LeadTests:

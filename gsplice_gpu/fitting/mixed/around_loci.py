@@ -83,9 +83,8 @@ class AroundLoci(Adjusted):
         inflations = np.full(genome.count + 1, self._inflation)
         if genome.is_spanned_by(self.samples.problem.index):
             inflations[-1] = self._inflation_of(plain)
-        self._test(
-            self.samples.search, np.vstack([self._residuals, plain]), inflations, genome.parts
-        )
+        read = self.samples.problem.design, self.samples.search
+        self._test(*read, np.vstack([self._residuals, plain]), inflations, genome.parts)
 
     def lead_tests(self, columns: np.ndarray) -> LeadTests:
         """Each against the polygenic effect of the other parts."""

@@ -44,7 +44,7 @@ class Given(Adjusted):
             self._whitens = bool(np.log(self._typical_gammas(self.null)).std() > _UNEVEN)
         self._adjust(samples.base)
         inflations, parts = np.array([1 / self.errors.scale]), np.zeros(len(self.scan.means), int)
-        self._test(self._read, self.problem.y[None], inflations, parts)
+        self._test(self.problem.design, self._read, self.problem.y[None], inflations, parts)
 
     def _adjust(self, span: Span) -> None:
         fit, samples = self.null, self.samples

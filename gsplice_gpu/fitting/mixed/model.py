@@ -21,6 +21,7 @@ from ...families.fits.fit import Groups
 from ...families.logistic import Logistic
 from ...inference.credible_sets import CredibleMember
 from ...inference.credit import credited_groups
+from ...inference.leads import LeadTests
 from ...null.copies import copies, repeats
 from ...null.kinship.matrix import Matrix
 from ...null.kinship.standardised import Markers, Standardised
@@ -73,8 +74,9 @@ class MixedModel:
                 self._copies = copies(design, spreads, problem.places)
         else:
             self._kinship = Matrix(data.kinship, used, design.backend)
-            grouped = cache(partial(standardised, np.unique(problem.index.columns)))
-            self._adjust = partial(Given, kinship=self._kinship, columns=grouped)
+            tested = np.arange(design.shape[1]) if problem.counts else problem.index.columns
+            lazily = cache(partial(standardised, np.unique(tested)))
+            self._adjust = partial(Given, kinship=self._kinship, columns=lazily)
         self._take(problem)
 
     def _take(self, problem: Problem) -> None:
@@ -175,3 +177,8 @@ class MixedModel:
             return credible_members_of(search, groups, level)
 
         return self._run(settings := self._settings.for_evidence(), work)
+
+    def variant_tests(self, columns: np.ndarray) -> LeadTests:
+        """As `engine.variant_tests`."""
+        settings = self._settings.for_evidence()
+        return self._run(settings, lambda told: self._adjusted(told)[1].variant_tests(columns))

@@ -17,8 +17,8 @@ from ...data.wording import Log, option
 from ...designs import fit_needs, open_local
 from ...designs.genotypes import Genotypes, variant_names
 from ...families.gaussian import Gaussian
-from ...inference.inflation import polygenic_discount
-from ...inference.sumstats import credible_members
+from ...inference.inflation import left_of_inflation, polygenic_discount
+from ...inference.sumstats import Marginals, credible_members
 from ...linkage.bases import Bases
 from ...linkage.statistics import Statistics, Study, checked
 from ...losses.sumstats.least_squares import Fit
@@ -29,9 +29,10 @@ from ...search.state import Search
 from ..analysis import Analysis
 from ..effects import forms_for
 from ..engine import running
+from ..evidence import Fitted
 from ..inputs import Data
 from ..problem import Settings
-from ..result import Fitted, Result
+from ..result import Result
 from ..setup import search_on
 from ..sizes import by_criterion, notes_on_size, of_size
 from .solution import solution, with_background
@@ -71,13 +72,15 @@ def fitted(
         fixed = forced + tuple(range(len(index), len(terms.groups)))
         search, fit = _searched(study, terms, settings, fixed, on_sweep)
         notes = notes_on_size(search, settings, search.splicer.size(fit))
-        found = replace(solution(search, fit, len(index)), notes=tuple(notes))
+        found = replace(solution(search, fit, len(index), settings), notes=tuple(notes))
         if settings.mixed:
             found = with_background(found, search.loss, fit)
         leads = panel.variants.iloc[np.asarray(found.leads)]
         result = Result(found, index, forced, settings, Gaussian.name, len(places), design.location)
         result = replace(result, leads=tuple(variant_names(leads)), alleles=tuple(leads["allele1"]))
-        yield Fitted(result, partial(credible_members, search, fit))
+        marginals = Marginals.beside(search.loss, study.variants[list(conditions)])
+        tests = partial(marginals.of_leads, search.loss)
+        yield Fitted(result, partial(credible_members, search, fit), tests, panel)
 
 
 def _with_singles(index: GroupIndex, columns: Sequence[int]) -> GroupIndex:
@@ -98,12 +101,13 @@ def _searched(
 ) -> tuple[Search[SummaryLoss], Fit]:
     """The search that has the path, and the `observed` fit of its model."""
     bases, whole = Bases(study.linkage, terms, study.variants), slice(len(terms.groups))
+    scores, ranks = bases.gains(study.z)[whole], bases.ranks[whole]
+    noise = left_of_inflation(scores, ranks, not terms.plain)
     if len(terms.offered) > 1:
-        scores, ranks = bases.gains(study.z)[whole], bases.ranks[whole]
         terms = replace(terms, discount=polygenic_discount(scores, ranks, settings.error_rate))
     n, ranks = int(study.n), terms.usable(bases.ranks) * ~np.isin(terms.labels, forced)
     loss, dimensions = SummaryLoss(study, bases), Dimensions(terms, ranks, n, n - 1, n - 2)
-    first = search_on(loss, KnownVariance(), dimensions, settings, forced, on_sweep)
+    first = search_on(loss, KnownVariance(), dimensions, settings, forced, on_sweep, 1.0, noise)
     if settings.size is None:
         ((search, fit),) = together([by_criterion(first, settings, loss.fit(forced))])
     else:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ...columns.coefficients import Coefficients
 from ...inference.credit import credited
+from ...inference.discoveries import discoveries
 from ...inference.p_values import MarginalTests, of_groups
 from ...inference.sumstats import Marginals, left_out
 from ...linkage.polygenic import polygenic
@@ -15,10 +17,11 @@ from ...losses.sumstats.least_squares import Fit
 from ...losses.sumstats.loss import SummaryLoss
 from ...search.splicing import by_score
 from ...search.state import Search
+from ..problem import Settings
 from ..solution import Solution, path_table
 
 
-def solution(search: Search[SummaryLoss], fit: Fit, count: int) -> Solution:
+def solution(search: Search[SummaryLoss], fit: Fit, count: int, settings: Settings) -> Solution:
     """For an `observed` fit, and the first `count` groups. Each further one is a condition."""
     loss, terms, ranks = search.loss, search.terms, search.loss.bases.ranks
     study, conditions = loss.study, terms.groups.columns[terms.groups.starts[count] :]
@@ -28,6 +31,11 @@ def solution(search: Search[SummaryLoss], fit: Fit, count: int) -> Solution:
     active = [own for group, own in terms.by_group(fit.groups).items() if group < count]
     costs, leads = left_out(loss, fit, active)
     order = list(by_score(np.arange(len(active)), costs))
+    rates: Any = {}
+    if settings.fdr:
+        each = left_out(loss, fit, [(term,) for term in fit.groups])[0]
+        of_terms, listed = dict(zip(fit.groups, each, strict=True)), [active[at] for at in order]
+        rates = discoveries(search, of_terms, listed, settings.error_rate)
     active = [tuple(moved.get(term, term) for term in active[at]) for at in order]
     groups = terms.labels[firsts := [own[0] for own in active]]
     columns = terms.groups.subset(groups)[0]  # each has a coefficient, if only 0
@@ -40,6 +48,7 @@ def solution(search: Search[SummaryLoss], fit: Fit, count: int) -> Solution:
     if len(conditions):
         path["groups"] = [tuple(name for name in own if name is not None) for own in path["groups"]]
     return Solution(
+        **rates,
         groups=groups,
         importance=costs[order],
         ranks=ranks[:count],

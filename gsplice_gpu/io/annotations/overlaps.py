@@ -1,43 +1,47 @@
-"""Which genes each group overlaps."""
+"""Which genes a group overlaps, and which is nearest to a variant."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...data.groups import GroupIndex
 from ..tables.text import examples
 from .chromosomes import common_names
 
 log = logging.getLogger(__name__)
 
 
-def overlapping_genes(
-    variants: pd.DataFrame, genes: pd.DataFrame, *, by_span: bool
-) -> Callable[[GroupIndex, np.ndarray], dict[str, list[str]]]:
-    """A function from some groups to a column "genes", with each one's in order of position.
+class Genes:
+    """Those of an annotation, on the chromosomes of some `variants`."""
 
-    With `by_span`, a group on one chromosome overlaps every gene between its first and last
-    variants. Otherwise it overlaps those that hold one of its variants.
-    """
-    spelling = common_names(variants["chrom"].unique(), genes["chrom"].unique())
-    tables = dict(iter(genes.sort_values("start").groupby(genes["chrom"].map(spelling))))
-    if bare := [name for name in variants["chrom"].unique() if spelling[name] not in tables]:
-        message = (
-            f"The annotation has no gene on the chromosomes {examples(bare, 8)}. It has "
-            f"{examples(genes['chrom'].unique(), 8)}."
+    def __init__(self, variants: pd.DataFrame, genes: pd.DataFrame) -> None:
+        self._variants, self._none = variants, genes[:0]
+        self._spelling = spelling = common_names(
+            variants["chrom"].unique(), genes["chrom"].unique()
         )
-        if len(bare) == variants["chrom"].nunique():
-            raise ValueError(message)
-        log.warning("%s", message)
+        self._tables = dict(iter(genes.sort_values("start").groupby(genes["chrom"].map(spelling))))
+        if bare := [name for name in variants["chrom"].unique() if self.on(name).empty]:
+            message = (
+                f"The annotation has no gene on the chromosomes {examples(bare, 8)}. It has "
+                f"{examples(genes['chrom'].unique(), 8)}."
+            )
+            if len(bare) == variants["chrom"].nunique():
+                raise ValueError(message)
+            log.warning("%s", message)
 
-    def of_group(columns: np.ndarray) -> str:
-        own, names = variants.iloc[columns], []
-        for chrom, positions in own["pos"].groupby(own["chrom"].map(spelling), sort=False):
-            table, places = tables.get(chrom, genes[:0]), np.sort(positions)
+    def on(self, chrom: Any) -> pd.DataFrame:
+        """In order of position."""
+        return self._tables.get(self._spelling[chrom], self._none)
+
+    def overlapping(self, columns: np.ndarray, by_span: bool) -> str:
+        """Those that hold one of a group's variants. With `by_span`, a group on one chromosome
+        overlaps every gene between its first and last."""
+        own, names = self._variants.iloc[columns], []
+        for chrom, positions in own["pos"].groupby(own["chrom"].map(self._spelling), sort=False):
+            table, places = self._tables.get(chrom, self._none), np.sort(positions)
             before = np.searchsorted(places, table["start"])
             through = np.searchsorted(places, table["end"], side="right")
             spanned = (before < len(places)) & (through > 0)
@@ -45,4 +49,15 @@ def overlapping_genes(
             names += table["name"][spanned if whole else through > before].tolist()
         return ",".join(dict.fromkeys(names))
 
-    return lambda index, groups: {"genes": [of_group(index.members(group)) for group in groups]}
+    def nearest(self, columns: np.ndarray) -> dict[str, Any]:
+        """For each variant, the gene and the base pairs to it. Of several, the shortest."""
+        own = self._variants.iloc[columns].reset_index(drop=True)
+        names, gaps = np.full(len(own), None), np.full(len(own), np.nan)
+        for chrom, positions in own["pos"].groupby(own["chrom"], observed=True):
+            table = self.on(chrom).assign(length=lambda genes: genes["end"] - genes["start"])
+            table = table.sort_values(["length", "name"])
+            starts, ends, labels = (table[name].to_numpy() for name in ("start", "end", "name"))
+            for at, position in positions.items() if len(table) else ():
+                distances = np.maximum(np.maximum(starts - position, position - ends), 0)
+                names[at], gaps[at] = labels[distances.argmin()], distances.min()
+        return {"nearest_gene": names, "gene_distance": pd.array(gaps, "Int64")}
