@@ -14,7 +14,7 @@ from ..families.family import Family
 from .leads import LeadTests, least_squares_tests
 from .saddlepoint import corrected
 
-_EXPLAINED = 1e-5  # a variant with a smaller share left by the covariates cannot be tested
+_EXPLAINED = 1e-3  # a variant with a smaller share left by the covariates cannot be tested
 _AT_ONCE = 1 << 15
 
 
@@ -23,13 +23,16 @@ def _projected(
     weights: np.ndarray,
     probes: np.ndarray,
     centred: bool,
+    rough: bool,
     columns: np.ndarray | None = None,
 ) -> np.ndarray:
     """For each column, or all: its product with the last probe, and what the others, which are
     orthonormal, leave of its square."""
     columns = np.arange(design.shape[1]) if columns is None else columns
     # A lone probe would be rounded.
-    weighting = Weighting(design.backend, weights, probes := np.vstack([0 * weights, probes]))
+    weighting = Weighting(
+        design.backend, weights, probes := np.vstack([0 * weights, probes]), rough
+    )
     found = np.zeros((2, len(columns)))
     for span in spans(len(columns), _AT_ONCE):
         moments = design.backend.download_all(*design.moments(columns[span, None], weighting))
@@ -41,9 +44,9 @@ def _projected(
 
 
 def _beside_the_base(
-    design: Columns, frame: Frame, columns: np.ndarray, residual: np.ndarray
+    design: Columns, frame: Frame, columns: np.ndarray, residual: np.ndarray, rough: bool
 ) -> np.ndarray:
-    given = frame.weights, np.vstack([frame.base, residual]), frame.intercept
+    given = frame.weights, np.vstack([frame.base, residual]), frame.intercept, rough
     if isinstance(design, ShardedDesign):
         return design.by_column(_projected, *given)[:, columns]
     return _projected(cast(Design, design), *given, columns)
@@ -53,7 +56,7 @@ def linear_variant_tests(
     design: Columns, frame: Frame, columns: np.ndarray, residual: np.ndarray, total: float
 ) -> LeadTests:
     """For a `residual` of the base, whose variance is taken to be `total`."""
-    products, squares = _beside_the_base(design, frame, columns, residual)
+    products, squares = _beside_the_base(design, frame, columns, residual, False)
     return least_squares_tests(products, squares, total, frame.n - len(frame.base))
 
 
@@ -69,5 +72,5 @@ def likelihood_variant_tests(
     frame = frame_of(design, weights, covariates, family.frame.intercept)[0]
     information = family.n * weights.sum() / family.dispersion(on_device)
     working = residual / np.where(weights > 0, weights, 1)
-    products, squares = information * _beside_the_base(design, frame, columns, working)
+    products, squares = information * _beside_the_base(design, frame, columns, working, True)
     return corrected(least_squares_tests(products, squares, 0, 0), design, columns, family, eta)

@@ -21,7 +21,7 @@ from . import tables
 from .figures import figure, pdf
 from .loci import KEY, svg
 
-_CURVES, _OPEN, _LOCI_IN_A_FILE = 6, 6, 12
+_CURVES = _LEADING = 6
 _CAUTIONS = (
     "A selected group marks a region that helps to explain the trait. A correlated neighbour may "
     "hold the cause.",
@@ -101,7 +101,7 @@ def render(
     style = files(__package__).joinpath("page.css").read_text("utf-8")
     figures = {"manhattan.pdf": pdf([scores], 7.2, 3), "qq.pdf": pdf([qq], 3.5, 3.5)}
     if loci:
-        panels = [partial(drawing.locus, own) for own in loci[:_LOCI_IN_A_FILE]]
+        panels = [partial(drawing.locus, own) for own in loci[:_LEADING]]
         figures["loci.pdf"] = pdf(panels, 7.2, 3.8)
     page = (
         "<!doctype html>\n<html lang='en'><head><meta charset='utf-8'>"
@@ -129,11 +129,12 @@ def _signals(result: Result, members: pd.DataFrame | None, loci: Sequence[Locus]
     if members is None or members.empty:
         return ""
     order, cards = list(map(str, result.labels.tolist())), []
-    for at, (signal, own) in enumerate(tables.each_set(members)):
+    for at, own in enumerate(tables.each_set(members)):
+        signal = own[0]["signal"]
         heading = f"{order.index(str(signal)) + 1}. {signal}"
         heading += f" · {loci[at].lead}" if loci and loci[at].lead != signal else ""
         cards.append(
-            f"<details{' open' * (at < _OPEN)}><summary>{escape(heading)}</summary>"
+            f"<details{' open' * (at < _LEADING)}><summary>{escape(heading)}</summary>"
             f"{svg(loci[at]) if loci else ''}{tables.credible(own)}</details>"
         )
     return (

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from html import escape
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -109,32 +111,33 @@ def selected(groups: pd.DataFrame, minus_log10_p: np.ndarray, result: Result) ->
     return shown + more * bool(rest) + legend
 
 
-def each_set(members: pd.DataFrame) -> list[tuple[Any, pd.DataFrame]]:
-    """Each credible set, with its signal's group. A sparse group may have several."""
-    keys = [name for name in ("signal", "signal_lead") if name in members]
-    return [(own["signal"].iloc[0], own) for _, own in members.groupby(keys, sort=False)]
+def each_set(members: pd.DataFrame) -> list[list[dict[Any, Any]]]:
+    """The rows of each credible set. A sparse group may have several."""
+    rows = members.to_dict("records")
+    return [list(own) for _, own in groupby(rows, lambda r: (r["signal"], r.get("signal_lead")))]
 
 
-def credible(members: pd.DataFrame) -> str:
+def credible(members: list[dict[Any, Any]]) -> str:
     """Of one set. A variant is listed once, whatever the groups that share it."""
-    if variants := "r2" in members and "signal_lead" in members:
-        totals = members.groupby("lead", sort=False)["probability"].transform("sum")
-        members = members.assign(probability=totals).drop_duplicates("lead")
-        members = members.sort_values("probability", ascending=False, kind="stable")
-    columns = [("Lead variant" if variants else "Group", "name"), ("Probability", "number")]
-    columns += [("r²", "number")] * ("r2" in members)
-    columns += [("Nearest gene", "name")] * ("nearest_gene" in members)
+    first, chances = members[0], defaultdict[Any, float](float)
+    key = "lead" if "r2" in first and "signal_lead" in first else "group"
+    for row in members:
+        chances[row[key]] += row["probability"]
+    columns = [("Lead variant" if key == "lead" else "Group", "name"), ("Probability", "number")]
+    columns += [("r²", "number")] * ("r2" in first)
+    columns += [("Nearest gene", "name")] * ("nearest_gene" in first)
+    listed = sorted({row[key]: row for row in members}.values(), key=lambda r: -chances[r[key]])
     rows = [
         [
-            escape(str(row["lead" if variants else "group"])),
-            f"{row['probability']:.1%}",
+            escape(str(row[key])),
+            f"{chances[row[key]]:.1%}",
             *([f"{row['r2']:.2f}"] if "r2" in row else []),
-            *([escape(row["nearest_gene"] or "")] if "nearest_gene" in row else []),
+            *([escape(row["nearest_gene"])] if "nearest_gene" in row else []),
             "",
         ]
-        for row in members[:_MEMBERS_SHOWN].to_dict("records")
+        for row in listed[:_MEMBERS_SHOWN]
     ]
-    if len(rest := members["probability"][_MEMBERS_SHOWN:]):
-        rows.append([f"{len(rest)} more", f"{rest.sum():.1%}", *[""] * (len(columns) - 1)])
+    if rest := [chances[row[key]] for row in listed[_MEMBERS_SHOWN:]]:
+        rows.append([f"{len(rest)} more", f"{sum(rest):.1%}", *[""] * (len(columns) - 1)])
     absent = "<p class='warnings'>The selected group is not in this set: another is likelier.</p>"
-    return _html(columns, rows) + absent * (not members["signal_in_set"].all())
+    return _html(columns, rows) + absent * (not first["signal_in_set"])

@@ -57,7 +57,8 @@ def test_cases_and_controls_go_on_to_a_fit_of_the_statistics(tmp_path, monkeypat
     gsplice("fit --bfile s --variant-tests --out a")
     gsplice("fit --bfile s --sumstats a.variants.tsv --out b")
     first, second = (table(f"{name}.groups.tsv").set_index("lead") for name in "ab")
-    assert len(shared := first.index.intersection(second.index)) >= 3
+    shared = first.index.intersection(second.index)
+    assert len(shared) >= 3
     for name in ("lead_odds_ratio", "lead_lower", "lead_upper"):
         np.testing.assert_allclose(first.loc[shared, name], second.loc[shared, name], rtol=0.08)
     assert "individual data" in refused(

@@ -23,6 +23,8 @@ class Genes:
             variants["chrom"].unique(), genes["chrom"].unique()
         )
         self._tables = dict(iter(genes.sort_values("start").groupby(genes["chrom"].map(spelling))))
+        self._chroms = variants["chrom"].map(spelling).to_numpy(object)
+        self._positions = variants["pos"].to_numpy()
         if bare := [name for name in variants["chrom"].unique() if self.on(name).empty]:
             message = (
                 f"The annotation has no gene on the chromosomes {examples(bare, 8)}. It has "
@@ -39,20 +41,21 @@ class Genes:
     def overlapping(self, columns: np.ndarray, by_span: bool) -> str:
         """Those that hold one of a group's variants. With `by_span`, a group on one chromosome
         overlaps every gene between its first and last."""
-        own, names = self._variants.iloc[columns], []
-        for chrom, positions in own["pos"].groupby(own["chrom"].map(self._spelling), sort=False):
-            table, places = self._tables.get(chrom, self._none), np.sort(positions)
-            before = np.searchsorted(places, table["start"])
-            through = np.searchsorted(places, table["end"], side="right")
+        chroms, names = self._chroms[columns], []
+        for chrom in dict.fromkeys(chroms):
+            table = self._tables.get(chrom, self._none)
+            places = np.sort(self._positions[columns][chroms == chrom])
+            before = np.searchsorted(places, table["start"].to_numpy())
+            through = np.searchsorted(places, table["end"].to_numpy(), side="right")
             spanned = (before < len(places)) & (through > 0)
-            whole = by_span and len(places) == len(own)
-            names += table["name"][spanned if whole else through > before].tolist()
+            whole = by_span and len(places) == len(columns)
+            names += list(table["name"].array[spanned if whole else through > before])
         return ",".join(dict.fromkeys(names))
 
     def nearest(self, columns: np.ndarray) -> dict[str, Any]:
         """For each variant, the gene and the base pairs to it. Of several, the shortest."""
         own = self._variants.iloc[columns].reset_index(drop=True)
-        names, gaps = np.full(len(own), None), np.full(len(own), np.nan)
+        names, gaps = np.full(len(own), "", object), np.full(len(own), np.nan)
         for chrom, positions in own["pos"].groupby(own["chrom"], observed=True):
             table = self.on(chrom).assign(length=lambda genes: genes["end"] - genes["start"])
             table = table.sort_values(["length", "name"])
