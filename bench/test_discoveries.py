@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from gsplice_gpu import GroupSplicingRegressor, datasets, io
+from tests.support.traits import standard
 
 from .linked_cohort import PER_CHROMOSOME, People, causal, cohort, related, trait
 from .summaries import panel, scanned
@@ -15,14 +16,14 @@ pytest.importorskip("msprime")
 GAINS, MOST_FALSE = {"lipid": 1.15, "height": 1.3}, 0.065
 
 
-def judged(X, columns, true, per_chromosome=PER_CHROMOSOME):
+def judged(X, columns, true, per_chromosome=PER_CHROMOSOME, populations=1):
     """The causal variants that some column tags at r² 0.5; and the share that tag none at 0.1."""
     tagged, best = 0, []
     for chromosome in np.unique(columns // per_chromosome):
         ours, theirs = (own[own // per_chromosome == chromosome] for own in (columns, true))
-        squares = (
-            np.corrcoef(X[:, np.append(ours, theirs)].to_numpy().T)[: len(ours), len(ours) :] ** 2
-        )
+        each = np.split(X[:, np.append(ours, theirs)].to_numpy(), populations)
+        calls = standard(np.vstack([own - own.mean(axis=0) for own in each]))
+        squares = (calls[:, : len(ours)].T @ calls[:, len(ours) :] / len(X)) ** 2
         tagged += np.sum(squares.max(axis=0) >= 0.5)
         best += squares.max(axis=1, initial=0).tolist()
     return tagged, np.mean(np.less(best, 0.1))
@@ -90,7 +91,7 @@ def test_two_populations(figures):
         )
         leads = GroupSplicingRegressor(fdr=0.05).fit(X, y).summary()["lead"]
         columns = pd.Index(X.variants["id"]).get_indexer(leads)
-        found.append(judged(X[:6000], columns, true, people.per_chromosome))
+        found.append(judged(X, columns, true, people.per_chromosome, 2))
     tagged, false = np.mean(found, axis=0)
     figures(tagged=tagged, false=false)
     assert tagged >= 30

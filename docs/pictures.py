@@ -37,7 +37,7 @@ def report(prefix, folder):
     command = [sys.executable, "-m", "gsplice_gpu", "fit", "--bfile", prefix, *flags]
     subprocess.run(command, cwd=folder, check=True)
     browser = ["chromium", "--headless", "--no-sandbox", "--hide-scrollbars"]
-    page = ["--window-size=1000,495", "--screenshot=report.png", "cd8.report.html"]
+    page = ["--window-size=1000,560", "--screenshot=report.png", "cd8.report.html"]
     subprocess.run([*browser, *page], cwd=folder, check=True, capture_output=True)
     save_small(folder / "report.png", "report.png")
 

@@ -82,7 +82,8 @@ def variant_tests(
     Examples
     --------
     >>> X = io.read_plink("gsplice-demo/demo")
-    >>> y = X[:, [12]].to_numpy()[:, 0] + np.random.default_rng(1).standard_normal(len(X))
+    >>> calls = np.nan_to_num(X[:, [12]].to_numpy()[:, 0])
+    >>> y = calls + np.random.default_rng(1).standard_normal(len(X))
     >>> tests = variant_tests(GroupSplicingRegressor().fit(X, y), X, y)
     >>> bool(tests["p_value"][12] < 5e-8)
     True
@@ -109,7 +110,9 @@ def fitted_again(
     depends on the model that it finds."""
     require_estimator(model, "model")
     check_is_fitted(model)
-    require(model._result.family, lambda kind: not kind.stacked, "Weighing single signals")
+    require(
+        model._result.family, lambda kind: not kind.stacked, "Making variant tests or credible sets"
+    )
     if model._result.solution.panel_size:
         from .sumstats import summary_fit
 

@@ -14,6 +14,13 @@ from ..inference.leads import LeadTests
 from ..inference.links import links
 from .result import Result
 
+_OF_A_LEAD = {
+    "chrom": "lead_chrom",
+    "pos": "lead_pos",
+    "allele1": "lead_allele",
+    "allele2": "lead_other_allele",
+}
+
 
 class Fitted(NamedTuple):
     """A result; the way to its credible sets at a level; and if X is `genotypes`, to the tests of
@@ -38,10 +45,8 @@ class Fitted(NamedTuple):
         if self.result.settings.effects != "all":
             table["signal_lead"] = names(of_signals)
         if self.genotypes is not None:
-            own = self.genotypes.variants.iloc[leads]
-            sources = {"chrom": "chrom", "pos": "pos", "allele": "allele1"}
-            for name, source in (sources | {"other_allele": "allele2"}).items():
-                table[f"lead_{name}"] = own[source].to_numpy()
+            own = self.genotypes.variants.iloc[leads].reindex(columns=list(_OF_A_LEAD))
+            table |= {name: own[source].to_numpy() for source, name in _OF_A_LEAD.items()}
             squares, frequencies = links(self.genotypes, leads, of_signals)
             table |= {"lead_frequency": frequencies, "r2": squares}
         table["signal_in_set"] = np.array([(m[0], m[0], m[4]) in whole for m in members], bool)

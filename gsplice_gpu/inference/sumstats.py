@@ -92,9 +92,13 @@ def left_out(loss: SummaryLoss, fit: Fit, active: list[Groups]) -> tuple[np.ndar
     return costs, leads
 
 
-def credible_members(search: Search[SummaryLoss], fit: Fit, level: float) -> list[CredibleMember]:
+def credible_members(
+    search: Search[SummaryLoss], model: Groups, level: float
+) -> list[CredibleMember]:
     """As `credible_sets`. A signal's evidence counts by the share of it that stands its test."""
-    loss, signals, free = search.loss, search.splicer.chosen(fit), search.judge.dimensions.ranks > 0
+    loss, free = search.loss, search.judge.dimensions.ranks > 0
+    loss.admit(list(model))
+    fit, signals = loss.observed.fit(model), tuple(term for term in model if free[term])
     free[list(fit.groups)] = False
     plain, guarded = loss.guard.statistics(fit, signals)
     listed, found = {signal: [signal] for signal in signals}, {}

@@ -63,16 +63,17 @@ def locus(
     ax: Axes | None = None,
     **fitted_with: Any,
 ) -> Axes:
-    """The variants within `kb` of a signal, coloured by r² with its lead, over the `genes`.
+    """The variants around a signal, coloured by r² with its lead, over the `genes`.
 
     X, y and any covariates or other arguments are as for `credible_sets`, whose members are ringed.
     `signal` is a selected group or variant, by default the most important. `genes` is a file as for
-    `grouping.regions`.
+    `grouping.regions`. The plot reaches at least `kb` to each side.
 
     Examples
     --------
     >>> X = io.read_plink("gsplice-demo/demo")
-    >>> y = X[:, [12]].to_numpy()[:, 0] + np.random.default_rng(1).standard_normal(len(X))
+    >>> calls = np.nan_to_num(X[:, [12]].to_numpy()[:, 0])
+    >>> y = calls + np.random.default_rng(1).standard_normal(len(X))
     >>> model = GroupSplicingRegressor().fit(X, y)
     >>> plot.locus(model, X, y, genes="gsplice-demo/demo.genes.txt").figure.savefig("locus.png")
     """

@@ -18,6 +18,7 @@ from ..io.annotations.overlaps import Genes
 #: From r² of 0 to 1 in fifths; and the lead.
 COLOURS, LEAD = ("#2b3f8c", "#6fc0e0", "#4fa650", "#f0a030", "#d43428"), "#7b2fa8"
 _STRONGEST, _OTHERS = 150, 100  # variants that are drawn, beside those of the credible set
+_NEIGHBOURS, _APART = 15, 1e11  # variants on each side; and places between chromosomes
 _SIDES = np.array([-1.02, 1.02])
 _GENE_ROWS, _LETTERS_ACROSS, _LONGEST_NAME = 3, 62, 16
 
@@ -44,19 +45,28 @@ class Locus(NamedTuple):
 def around_signals(
     fitted: Fitted, members: Sequence[CredibleMember], genes: Genes | None, kb: float = 250.0
 ) -> list[Locus]:
-    """One for each credible set, which shows `kb` on each side of its lead. None for a matrix."""
+    """One for each credible set, unless X is a matrix. It shows `kb` on each side of the lead, or
+    more to hold the set and some neighbours."""
     if (X := fitted.genotypes) is None or not members:
         return []
     chroms, positions = pd.factorize(X.variants["chrom"])[0], X.variants["pos"].to_numpy()
     order = np.lexsort((positions, chroms))
-    rising = (places := chroms * 1e10 + positions)[order]
+    rising = (places := chroms * _APART + positions)[order]
     sets = [
         (*key, np.array([member.lead for member in own]))
         for key, own in groupby(members, lambda member: (member.signal, member.signal_lead))
     ]
+
+    def reach(lead: int, own: np.ndarray) -> float:
+        at = rising.searchsorted(places[lead])
+        wanted = np.append(rising[max(at - _NEIGHBOURS, 0) : at + _NEIGHBOURS + 1], places[own])
+        gaps = np.abs(wanted - places[lead])
+        return max(1000 * kb, gaps[gaps < _APART / 2].max())
+
+    reaches = [reach(lead, own) for _, lead, own in sets]
     windows = [
-        order[slice(*rising.searchsorted(places[lead] + np.array([-1000, 1000]) * kb + [0, 0.5]))]
-        for _, lead, _ in sets
+        order[slice(*rising.searchsorted(places[lead] + np.array([-far, far + 0.5])))]
+        for (_, lead, _), far in zip(sets, reaches, strict=True)
     ]
     tested, heights = np.unique(np.concatenate(windows)), np.full(len(positions), np.nan)
     heights[tested] = -fitted.variant_tests(tested).log_p / np.log(10)
@@ -69,7 +79,8 @@ def around_signals(
     each = np.split(np.minimum(5 * squares, 4).astype(int), np.cumsum(counts)[:-1])
     numbers, found = fitted.result.solution.groups.tolist(), []
     names = variant_names(X.variants.iloc[leads])
-    for (signal, lead, own), name, columns, fifths in zip(sets, names, shown, each, strict=True):
+    for at, (signal, lead, own) in enumerate(sets):
+        name, columns, fifths = names[at], shown[at], each[at]
         table = pd.DataFrame(
             {
                 "megabases": positions[columns] / 1e6,
@@ -79,7 +90,10 @@ def around_signals(
                 "lead": columns == lead,
             }
         ).iloc[np.argsort(fifths + (columns == lead), kind="stable")]
-        chrom, limits = X.variants["chrom"].iloc[lead], positions[lead] / 1e6 + kb / 1e3 * _SIDES
+        chrom, limits = (
+            X.variants["chrom"].iloc[lead],
+            (positions[lead] + reaches[at] * _SIDES) / 1e6,
+        )
         track = _in_rows(genes.on(chrom), *limits) if genes else []
         found.append(Locus(numbers.index(signal), name, str(chrom), tuple(limits), table, track))
     return found

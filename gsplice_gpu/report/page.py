@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
+from ..data.terms import SPARSE
 from ..families.family import FAMILIES
 from ..fitting.result import Result
 from ..plot import drawing
@@ -131,18 +132,26 @@ def _signals(result: Result, members: pd.DataFrame | None, loci: Sequence[Locus]
     order, cards = list(map(str, result.labels.tolist())), []
     for at, own in enumerate(tables.each_set(members)):
         signal = own[0]["signal"]
-        heading = f"{order.index(str(signal)) + 1}. {signal}"
+        number = order.index(str(signal))
+        heading, sparse = (
+            f"{number + 1}. {signal}",
+            np.asarray(result.solution.forms)[number] == SPARSE,
+        )
         heading += f" · {loci[at].lead}" if loci and loci[at].lead != signal else ""
         cards.append(
             f"<details{' open' * (at < _LEADING)}><summary>{escape(heading)}</summary>"
-            f"{svg(loci[at]) if loci else ''}{tables.credible(own)}</details>"
+            f"{svg(loci[at]) if loci else ''}{tables.credible(own, sparse)}</details>"
         )
     return (
         "<h2>What carries each signal</h2><p>A neighbour in linkage disequilibrium, or any "
         "correlated group, may explain a signal as well as the selected one does. If the signal is "
         "real, its <i>credible set</i> holds what carries it with 95% probability. Those "
         "probabilities allow for the other signals."
-        + f" The plots have each variant's own test, which does not.</p>{KEY}" * bool(loci)
+        + (
+            " The plots have each variant's own test, which does not. A group is marked at its "
+            f"lead.</p>{KEY}"
+        )
+        * bool(loci)
         + f"<div class='signals'>{''.join(cards)}</div>"
     )
 

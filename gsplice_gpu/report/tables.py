@@ -117,13 +117,13 @@ def each_set(members: pd.DataFrame) -> list[list[dict[Any, Any]]]:
     return [list(own) for _, own in groupby(rows, lambda r: (r["signal"], r.get("signal_lead")))]
 
 
-def credible(members: list[dict[Any, Any]]) -> str:
-    """Of one set. A variant is listed once, whatever the groups that share it."""
+def credible(members: list[dict[Any, Any]], sparse: bool) -> str:
+    """Of one set. A `sparse` signal's lists each variant once, however many groups share it."""
     first, chances = members[0], defaultdict[Any, float](float)
-    key = "lead" if "r2" in first and "signal_lead" in first else "group"
+    key = "lead" if sparse else "group"
     for row in members:
         chances[row[key]] += row["probability"]
-    columns = [("Lead variant" if key == "lead" else "Group", "name"), ("Probability", "number")]
+    columns = [("Member" if sparse else "Group", "name"), ("Probability", "number")]
     columns += [("r²", "number")] * ("r2" in first)
     columns += [("Nearest gene", "name")] * ("nearest_gene" in first)
     listed = sorted({row[key]: row for row in members}.values(), key=lambda r: -chances[r[key]])

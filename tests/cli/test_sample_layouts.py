@@ -99,6 +99,7 @@ def test_row_numbers_are_not_joined_to_ids(study):
 
 @settings(max_examples=25)
 @given(data=st.data())
+@pytest.mark.slow
 def test_moving_or_adding_columns_never_changes_the_fit_silently(study, data):
     rng = np.random.default_rng(0)
     heading = data.draw(st.sampled_from(["IID", "patient_id", "Tier"]))

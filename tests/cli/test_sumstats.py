@@ -43,6 +43,15 @@ def test_genes_credible_sets_and_the_report():
     assert "linear, of summary statistics" in Path("o.report.html").read_text()
 
 
+def test_sets_are_of_the_groups_that_get_the_credit_and_in_their_order():
+    spans = "1 5000 210000 WIDE\n1 200000 220000 A\n1 490000 520000 B\n3 140000 240000 C\n"
+    Path("genes.txt").write_text(spans)
+    gsplice(f"{FIT} --regions genes.txt --credible-sets --condition rs330")
+    groups = table("o.groups.tsv")["group"].tolist()
+    assert table("o.credible.tsv")["signal"].unique().tolist() == groups
+    assert sorted(groups) == ["A", "B", "C"]
+
+
 def test_a_condition_stays_in_the_model_and_takes_its_signal():
     gsplice(f"{FIT} --window-variants 10")
     before = table("o.tests.tsv")["minus_log10_p"]

@@ -81,6 +81,7 @@ def test_confounded_survival_gets_a_mixed_model(structured, rng):
     assert (model.mixed_, len(model.selected_groups_)) == (True, 0)
 
 
+@pytest.mark.slow
 def test_the_command_chooses_for_each_trait_and_says_why(structured, rng, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plain = 0.7 * structured[:, 50] + rng.standard_normal(N)

@@ -27,6 +27,7 @@ def test_orthogonal_columns_get_the_q_values_of_benjamini_and_hochberg(seed):
 
 
 @pytest.mark.parametrize("family", [*ESTIMATORS, "binomial"])
+@pytest.mark.slow
 def test_every_family_finds_more(family, rng):
     X = rng.standard_normal((1500, 240))
     etas = (

@@ -81,6 +81,7 @@ def test_dosages_with_weights_and_missing_calls(intercept, backend, rng):
 
 
 @pytest.mark.parametrize("family", ["cox", "poisson"])
+@pytest.mark.slow
 def test_common_variants_agree_with_the_likelihood(family, rng):
     calls, age = rng.binomial(2, 0.3, (2000, 6)), rng.standard_normal(2000)
     y = draw(family, rng, (0.15 * calls[:, 2] + 0.4 * age)[:, None])
@@ -115,6 +116,7 @@ def test_rare_variants_with_few_cases_follow_the_hypergeometric_tail(counted):
 
 
 @pytest.mark.parametrize("kind", ["from X", "dense", "sparse"])
+@pytest.mark.slow
 def test_relatives_do_not_inflate_a_mixed_model(kind, rng):
     calls, blocks = siblings(rng, 400, 1200, switch=0.5)
     y, K = polygenic(rng, calls[:, 600:], rng.standard_normal(400), 0.8), kinship_of(calls[:, 600:])

@@ -175,6 +175,7 @@ def test_a_site_that_is_multi_allelic_in_the_scored_file(source):
 
 @needs_plink2
 @pytest.mark.parametrize("flags", ["", pytest.param("--mixed", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_mice_under_other_ids_alleles_and_strands(flags, data_folder, rng):
     mice = data_folder / "mouse_hs1940"
     gsplice(f"fit --bfile {mice} --window-variants 10 {flags or '--no-mixed'} --out m")

@@ -200,11 +200,13 @@ def test_a_fixed_size_and_other_criteria_ignore_it(options):
     pd.testing.assert_frame_equal(*paths)
 
 
+@pytest.mark.slow
 def test_skewed_noise_on_the_mice(data_folder, rng):
     X = read_plink(data_folder / "mouse_hs1940")
     assert entered(Regressor(10), X, lambda: LAWS["exp(0.5 z)"](rng, len(X))) <= MOST
 
 
+@pytest.mark.slow
 def test_trim32_permuted(data_folder, rng):
     X = pd.read_csv(data_folder / "trim32.csv")
     y = X.pop("y").to_numpy()

@@ -78,9 +78,10 @@ def fitted(
         leads = panel.variants.iloc[np.asarray(found.leads)]
         result = Result(found, index, forced, settings, Gaussian.name, len(places), design.location)
         result = replace(result, leads=tuple(variant_names(leads)), alleles=tuple(leads["allele1"]))
+        model = (*np.asarray(found.terms).tolist(), *fixed[len(forced) :])
         marginals = Marginals.beside(search.loss, study.variants[list(conditions)])
         tests = partial(marginals.of_leads, search.loss)
-        yield Fitted(result, partial(credible_members, search, fit), tests, panel)
+        yield Fitted(result, partial(credible_members, search, model), tests, panel)
 
 
 def _with_singles(index: GroupIndex, columns: Sequence[int]) -> GroupIndex:

@@ -85,6 +85,7 @@ def test_with_many_loci_a_variant_with_a_large_score_is_shrunk_less(monkeypatch,
 
 
 @pytest.mark.parametrize("law", ["normal", "cases"])
+@pytest.mark.slow
 def test_that_predicts_a_trait_of_many_loci_better(law, monkeypatch, rng):
     calls, kind = rng.binomial(2, 0.3, (3000, 1000)), Classifier if law == "cases" else Regressor
     genetic = standard(calls[:, ::10] @ rng.standard_normal(100))

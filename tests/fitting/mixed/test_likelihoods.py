@@ -101,6 +101,7 @@ def test_rare_leads_get_the_likelihoods_own_odds_ratio(rng):
         assert found == pytest.approx([alone.params[1], alone.bse[1]], rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_prevalence_gives_the_liabilitys_heritability(rng):
     calls = rng.binomial(2, 0.3, (8000, 1500))
     y = polygenic(rng, calls, rng.standard_normal(8000), 0.3) > 1.2816
