@@ -13,7 +13,7 @@ from ..data.wording import Log
 from ..fitting.evidence import Fitted
 from ..fitting.result import Result
 from ..io.model_file import format_model
-from ..io.output import Content, p_value_texts
+from ..io.output import Content, as_p_values
 from ..io.tables.phenotype import Phenotype
 from ..io.weights import scoring_table, weighted_features
 from . import evidence
@@ -82,7 +82,9 @@ def write(
     output.record(_printable(tables["groups"], result.settings.effects))
     files: dict[str, Content] = {f"{name}.tsv": table for name, table in tables.items()}
     if (tests := result.solution.lead_tests) and (tiny := groups["lead_p"] < 1e-300).any():
-        texts = groups["lead_p"].astype(object).mask(tiny, p_value_texts(tests.log_p))
+        texts = (
+            groups["lead_p"].astype(object).mask(tiny, np.array(as_p_values(tests.log_p), object))
+        )
         files["groups.tsv"] = tables["groups"].assign(lead_p=texts)
     options = vars(study.analysis) | vars(result.settings)
     options["dosages"] = arguments.dosages is not False

@@ -29,10 +29,7 @@ def _projected(
     """For each column, or all: its product with the last probe, and what the others, which are
     orthonormal, leave of its square."""
     columns = np.arange(design.shape[1]) if columns is None else columns
-    # A lone probe would be rounded.
-    weighting = Weighting(
-        design.backend, weights, probes := np.vstack([0 * weights, probes]), rough
-    )
+    weighting = Weighting(design.backend, weights, probes, rough)
     found = np.zeros((2, len(columns)))
     for span in spans(len(columns), _AT_ONCE):
         moments = design.backend.download_all(*design.moments(columns[span, None], weighting))
@@ -46,7 +43,8 @@ def _projected(
 def _beside_the_base(
     design: Columns, frame: Frame, columns: np.ndarray, residual: np.ndarray, rough: bool
 ) -> np.ndarray:
-    given = frame.weights, np.vstack([frame.base, residual]), frame.intercept, rough
+    base = frame.base if len(frame.base) else [0 * residual]  # a lone probe would be rounded
+    given = frame.weights, np.vstack([base, residual]), frame.intercept, rough
     if isinstance(design, ShardedDesign):
         return design.by_column(_projected, *given)[:, columns]
     return _projected(cast(Design, design), *given, columns)

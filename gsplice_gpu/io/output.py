@@ -119,9 +119,9 @@ def rounded(values: pd.Series, digits: int) -> pd.Series:
     )
 
 
-def p_value_texts(log_p: np.ndarray) -> list[str]:
+def as_p_values(log_p: np.ndarray) -> list[float | str]:
     """From natural logarithms, with text like 3.1e-812 for those that a float cannot hold."""
     return [
-        f"{10 ** (own % 1):.6g}e{own // 1:.0f}" if own < -300 else f"{10**own:.6g}"
+        f"{10 ** (own % 1):.6g}e{own // 1:.0f}" if own < -300 else float(f"{10**own:.6g}")
         for own in (log_p / np.log(10)).tolist()
     ]

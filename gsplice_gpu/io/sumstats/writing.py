@@ -9,7 +9,7 @@ from ...designs.choice import allele_counts
 from ...designs.genotypes import Genotypes
 from ...inference.leads import LeadTests
 from ..annotations.chromosomes import plain_name
-from ..output import p_value_texts
+from ..output import as_p_values
 
 _CODES, _AUTOSOMES = {"X": "23", "Y": "24", "MT": "25"}, 22
 
@@ -42,10 +42,10 @@ def as_written(table: pd.DataFrame, cases: float | None) -> pd.DataFrame:
     controls."""
     table = table.dropna(subset=["beta", "standard_error"])
     rounded = {
-        name: list(map("{:.6g}".format, table[name].tolist()))
+        name: [float(f"{value:.6g}") for value in table[name].tolist()]
         for name in ("beta", "standard_error", "effect_allele_frequency")
     }
-    p_values = p_value_texts(-np.log(10) * table["minus_log10_p"].to_numpy())
+    p_values = as_p_values(-np.log(10) * table["minus_log10_p"].to_numpy())
     table = table.assign(**rounded, p_value=p_values, rsid=table["rsid"].replace(".", "#NA"))
     if cases is not None:
         counts = (table["n"] * cases).round().astype(int)
