@@ -19,6 +19,8 @@ from ..inference.p_values import MarginalTests
 from .problem import Settings
 from .solution import Solution
 
+_LARGEST_LOG = 700  # a ratio for one unit of a tiny column may not fit in a float
+
 
 @dataclass(frozen=True)
 class Result:
@@ -61,9 +63,11 @@ class Result:
         ratio, reach = FAMILIES[family or self.family].ratio, Z_95 * tests.errors
         bounds = {"lead_lower": tests.effects - reach, "lead_upper": tests.effects + reach}
         if ratio:
-            with np.errstate(over="ignore"):
-                logs = {f"lead_{ratio}_ratio": tests.effects} | bounds
-                bounds = {name: np.exp(own) for name, own in logs.items()}
+            logs = {f"lead_{ratio}_ratio": tests.effects} | bounds
+            bounds = {
+                name: np.exp(np.where(own < _LARGEST_LOG, own, np.nan))
+                for name, own in logs.items()
+            }
         rates = {"q_value": self.solution.q_values, "strict": self.solution.strict}
         return pd.DataFrame(
             {

@@ -27,24 +27,31 @@ def _projected(
     columns: np.ndarray | None = None,
 ) -> np.ndarray:
     """For each column, or all: its product with the last probe, and what the others, which are
-    orthonormal, leave of its square."""
+    orthonormal, leave of its square. Their part in that needs few digits."""
     columns = np.arange(design.shape[1]) if columns is None else columns
-    weighting = Weighting(design.backend, weights, probes, rough)
-    found = np.zeros((2, len(columns)))
-    for span in spans(len(columns), _AT_ONCE):
-        moments = design.backend.download_all(*design.moments(columns[span, None], weighting))
-        means, squares, crosses = moments[0] * (not centred), moments[1][:, 0, 0], moments[2][:, 0]
-        squares, crosses = squares + means[:, 0] ** 2, crosses + means * (probes @ weights)
-        left = squares - np.sum(crosses[:, :-1] ** 2, axis=1)
-        found[:, span] = crosses[:, -1], left * (left > np.maximum(_EXPLAINED * squares, 1e-14))
-    return found
+
+    def read(own: np.ndarray, roughly: bool) -> tuple[np.ndarray, np.ndarray]:
+        weighting = Weighting(design.backend, weights, own, roughly)
+        each = [
+            design.backend.download_all(*design.moments(columns[span, None], weighting))
+            for span in spans(len(columns), _AT_ONCE)
+        ]
+        means, squares, crosses = (np.concatenate(parts)[:, 0] for parts in zip(*each, strict=True))
+        means = means[:, None] * (not centred)
+        return (squares + means**2)[:, 0], crosses + means * (own @ weights)
+
+    squares, crosses = read(probes, True)
+    explained = np.sum(crosses[:, :-1] ** 2, axis=1)
+    if not rough:  # a lone probe would be rounded
+        squares, crosses = read(np.outer([0, 1], probes[-1]), False)
+    left = squares - explained
+    return np.array([crosses[:, -1], left * (left > np.maximum(_EXPLAINED * squares, 1e-14))])
 
 
 def _beside_the_base(
     design: Columns, frame: Frame, columns: np.ndarray, residual: np.ndarray, rough: bool
 ) -> np.ndarray:
-    base = frame.base if len(frame.base) else [0 * residual]  # a lone probe would be rounded
-    given = frame.weights, np.vstack([base, residual]), frame.intercept, rough
+    given = frame.weights, np.vstack([frame.base, residual]), frame.intercept, rough
     if isinstance(design, ShardedDesign):
         return design.by_column(_projected, *given)[:, columns]
     return _projected(cast(Design, design), *given, columns)

@@ -181,6 +181,13 @@ def test_each_member_of_a_set_is_described_and_plotted(study):
         plot.locus(model, X, study.y, "rs0")
 
 
+def test_an_odds_ratio_too_large_for_a_float_is_left_empty(rng, tmp_path):
+    X = rng.standard_normal((400, 6))
+    model = GroupSplicingClassifier().fit(1e-5 * X, X[:, 1] + rng.logistic(size=400) > 0)
+    io.save_model(model, tmp_path / "m.json")
+    assert io.load_model(tmp_path / "m.json").groups["lead_odds_ratio"].isna().tolist() == [True]
+
+
 def test_a_group_that_its_own_set_lacks_is_flagged(study):
     model = GroupSplicingRegressor(5).fit(X := io.read_plink("s"), study.y)
     members = [CredibleMember(2, 3, 1.0, 15, 12), CredibleMember(8, 8, 1.0, 41, 41)]

@@ -73,7 +73,7 @@ def test_dosages_with_weights_and_missing_calls(intercept, backend, rng):
         rng.normal(size=(2, 150)),
         rng.uniform(1, 3, 150),
     )
-    model = GroupSplicingRegressor(fit_intercept=intercept, mixed=False, device=backend.name)
+    model = GroupSplicingRegressor(fit_intercept=intercept, mixed=False, device=backend)
     ours = of(model, calls, y, covariates=age[:, None], sample_weight=weights)
     for row, x in zip(ours.itertuples(), imputed(calls, weights).T, strict=True):
         fit = sm.WLS(y, np.column_stack([x, age, *[np.ones(150)] * intercept]), weights).fit()
@@ -98,14 +98,16 @@ def test_common_variants_agree_with_the_likelihood(family, rng):
 
 
 @pytest.mark.parametrize("counted", ["minor", "major"])
-def test_rare_variants_with_few_cases_follow_the_hypergeometric_tail(counted):
+def test_rare_variants_with_few_cases_follow_the_hypergeometric_tail(counted, backend):
     n, cases = 10_000, 100
     tables = [(1, 1), (3, 2), (3, 3), (20, 2), (20, 5), (100, 6), (100, 9), (500, 18)]
     calls = np.zeros((n, len(tables)))
     for column, (carriers, ill) in zip(calls.T, tables, strict=True):
         column[cases - ill : cases - ill + carriers] = 1
     calls = calls if counted == "minor" else 2 - calls
-    ours = of(GroupSplicingClassifier(size=0, mixed=False), calls, np.arange(n) < cases)
+    ours = of(
+        GroupSplicingClassifier(size=0, mixed=False, device=backend), calls, np.arange(n) < cases
+    )
     carriers, ill = np.transpose(tables)
     at_least, more = (stats.hypergeom.sf(ill - less, n, cases, carriers) for less in (1, 0))
     assert (ours["p_value"] < 1.6 * at_least).all()
