@@ -18,6 +18,7 @@ def machine(monkeypatch, tmp_path):
     monkeypatch.setattr(memory, "CGROUPS", tmp_path)
     monkeypatch.setattr(threads, "_blas", lambda: SimpleNamespace(lib_controllers=[]))
     monkeypatch.delenv("OMP_NUM_THREADS")
+    monkeypatch.delenv("VECLIB_MAXIMUM_THREADS", raising=False)  # an earlier command may set it
     return tmp_path
 
 
