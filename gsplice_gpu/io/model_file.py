@@ -326,7 +326,7 @@ def load_model(path: str | os.PathLike[str]) -> SavedModel:
         )
     try:
         return SavedModel(document)
-    except (IndexError, KeyError, TypeError, ValueError) as error:
+    except (IndexError, KeyError, TypeError, ValueError, msgspec.DecodeError) as error:
         fault = f"it lacks the field {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is damaged: {fault}.") from error
 
