@@ -48,8 +48,7 @@ def run(arguments: SimpleNamespace) -> None:
         failed = list[str]()
         for name in ("n", "cases", "controls", "sumstats_columns"):
             if getattr(arguments, name) and not arguments.sumstats:
-                flag = "--" + name.replace("_", "-")
-                raise ValueError(f"{flag} describes --sumstats, which is not given.")
+                raise ValueError(f"{option(name)} describes --sumstats, which is not given.")
         if arguments.sumstats:
             from . import sumstats
 

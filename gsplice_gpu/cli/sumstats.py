@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from ..data.wording import Log
+from ..data.wording import Log, option
 from ..fitting.result import Result
 from ..fitting.sumstats.run import fitted, refuse_options
 from ..io import Genotypes
@@ -95,13 +95,11 @@ def fit(arguments: SimpleNamespace, output: job.Output) -> str:
 
 
 def _read(arguments: SimpleNamespace) -> pd.DataFrame:
-    given = [name for name in _FOR_INDIVIDUALS.split() if getattr(arguments, name)]
-    given += [f"family {arguments.family}"] * (
-        arguments.family not in ("auto", "gaussian", "binomial")
-    )
+    given = [option(name) for name in _FOR_INDIVIDUALS.split() if getattr(arguments, name)]
+    if arguments.family not in ("auto", "gaussian", "binomial"):
+        given.append(option("family", arguments.family))
     if given:
-        flag = "--" + given[0].replace("_", "-")
-        raise ValueError(f"{flag} needs individual data, which summary statistics are not.")
+        raise ValueError(f"{given[0]} needs individual data, which summary statistics are not.")
     if odd := [pair for pair in arguments.sumstats_columns if "=" not in pair]:
         raise ValueError(f"--sumstats-columns takes pairs such as beta=EFFECT; got {odd[0]!r}.")
     return read_sumstats(

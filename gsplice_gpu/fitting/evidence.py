@@ -38,7 +38,7 @@ class Fitted(NamedTuple):
         signals, groups, leads, of_signals = (
             np.array([m[at] for m in members], int) for at in (0, 1, 3, 4)
         )
-        labels, whole = self.result.index.labels, {(m.group, m.signal, m[4]) for m in members}
+        labels = self.result.index.labels
         table: dict[str, Any] = {"signal": labels[signals], "group": labels[groups]}
         table["probability"] = np.array([member.probability for member in members], float)
         table["lead"] = names(leads)
@@ -49,5 +49,8 @@ class Fitted(NamedTuple):
             table |= {name: own[source].to_numpy() for source, name in _OF_A_LEAD.items()}
             squares, frequencies = links(self.genotypes, leads, of_signals)
             table |= {"lead_frequency": frequencies, "r2": squares}
-        table["signal_in_set"] = np.array([(m[0], m[0], m[4]) in whole for m in members], bool)
+        held = {(m.signal, m.signal_lead) for m in members if m.group == m.signal}
+        table["signal_in_set"] = np.array(
+            [(m.signal, m.signal_lead) in held for m in members], bool
+        )
         return pd.DataFrame(table)

@@ -103,7 +103,7 @@ def _searched(
     """The search that has the path, and the `observed` fit of its model."""
     bases, whole = Bases(study.linkage, terms, study.variants), slice(len(terms.groups))
     scores, ranks = bases.gains(study.z)[whole], bases.ranks[whole]
-    noise = left_of_inflation(scores, ranks, not terms.plain)
+    noise = left_of_inflation(scores, ranks, not terms.plain) if settings.fdr else 1.0
     if len(terms.offered) > 1:
         terms = replace(terms, discount=polygenic_discount(scores, ranks, settings.error_rate))
     n, ranks = int(study.n), terms.usable(bases.ranks) * ~np.isin(terms.labels, forced)
