@@ -58,7 +58,7 @@ class LocalScan:
         self._design, self._frame, self._terms = design, frame, Terms.of(index, forms)
         self._backend, self._xp = design.backend, design.backend.xp
         self.ranks, self.means = np.zeros(len(self._terms), int), np.zeros(design.shape[1])
-        self.spreads, self.first_products = np.zeros((2, design.shape[1]))
+        self.spreads, self.first_products, self.explained = np.zeros((3, design.shape[1]))
         probes = np.vstack([frame.covariates, y])
         self._weighting = Weighting(design.backend, frame.weights, probes, True)
         _require_memory(index, design, len(self._weighting.probes))
@@ -195,10 +195,11 @@ class LocalScan:
 
     def _record(self, bucket: Bucket, moments: Moments) -> Moments:
         """Note the columns' means, and refuse values that are not finite."""
-        summary = self._xp.stack(
-            [moments.mean, self._xp.linalg.diagonal(moments.gram), moments.cross[:, :, -1]]
-        )
-        mean, variance, self.first_products[bucket.columns] = self._backend.download(summary)
+        xp, loadings = self._xp, moments.cross[:, :, :-1]
+        summary = [moments.mean, xp.linalg.diagonal(moments.gram), moments.cross[:, :, -1]]
+        summary = xp.stack([*summary, xp.vecdot(loadings, loadings)])
+        mean, variance, *products = self._backend.download(summary)
+        self.first_products[bucket.columns], self.explained[bucket.columns] = products
         if not np.isfinite(variance).all():
             column = bucket.columns[~np.isfinite(variance)].min(keepdims=True)
             values = self._backend.download(self._design.gather(column, np.zeros(1)))[0]

@@ -29,8 +29,9 @@ class Scan(Protocol):
     ----------
     ranks, kinds : (J,), each group's rank once the intercept and covariates are projected out, and
         its place in a table of thresholds. Where several forms are offered, a group is a *term*.
-    means, spreads, first_products : (p,), for each column that is in a group: its training mean,
-        its deviation, and its product with the response.
+    means, spreads, first_products, explained : (p,), for each column that is in a group: its
+        training mean, its deviation, its product with the response, and the variance that the
+        covariates explain.
     """
 
     ranks: np.ndarray
@@ -38,6 +39,7 @@ class Scan(Protocol):
     means: np.ndarray
     spreads: np.ndarray
     first_products: np.ndarray
+    explained: np.ndarray
 
     def best(
         self, residuals: Array | None, thresholds: np.ndarray, count: int

@@ -51,7 +51,8 @@ class _ShardScan:
 
     def summary(self) -> tuple[np.ndarray, ...]:
         gains, scan = self._call(LocalScan.first_gains), self._scan
-        return scan.ranks, np.stack([scan.means, scan.spreads, scan.first_products]), gains
+        by_column = np.stack([scan.means, scan.spreads, scan.first_products, scan.explained])
+        return scan.ranks, by_column, gains
 
     def best(self, residuals: np.ndarray | None, thresholds: np.ndarray, count: int) -> Answer:
         return self._call(lambda scan: scan.best(residuals, thresholds, count))
@@ -75,8 +76,8 @@ class ShardedScan:
         ]
         self._numbers = list(map(terms.of_groups, design.groups))
         self.ranks, self._first = np.zeros(len(terms), int), np.zeros(len(terms))
-        by_column = np.zeros((3, design.shape[1]))
-        self.means, self.spreads, self.first_products = by_column
+        by_column = np.zeros((4, design.shape[1]))
+        self.means, self.spreads, self.first_products, self.explained = by_column
         summaries = design.run(_ShardScan.summary, self._scans)
         for groups, columns, summary in zip(self._numbers, design.columns, summaries, strict=True):
             self.ranks[groups], by_column[:, columns], self._first[groups] = summary

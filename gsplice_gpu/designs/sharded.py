@@ -288,6 +288,28 @@ class ShardedDesign(Columns):
             result[:, columns] = part
         return result
 
+    def by_block(
+        self,
+        function: Callable[..., np.ndarray],
+        split: Callable[[np.ndarray], np.ndarray],
+        blocks: np.ndarray,
+        *args: Any,
+    ) -> np.ndarray:
+        """``function(design, blocks, *args)``, which gives a result for each row of (B, K) columns.
+        `split` gives that of a row whose columns are in several shards."""
+        owners = self._owner[blocks]
+        owners = np.where(np.ptp(owners, axis=1), -1, owners[:, 0])
+        found = {at: split(blocks[at]) for at in np.flatnonzero(owners < 0).tolist()}
+        rows = {int(k): np.flatnonzero(owners == k) for k in np.unique(owners[owners >= 0])}
+        shared = list(map(self.share, args))
+        futures = [
+            self.submit(k, Shard.apply, self.shards[k], function, self._local[blocks[own]], *shared)
+            for k, own in rows.items()
+        ]
+        for own, part in zip(rows.values(), self._collect(futures), strict=True):
+            found.update(zip(own, part, strict=True))
+        return np.array([found[at] for at in range(len(blocks))])
+
     def correlate(self, residuals: np.ndarray, centre: Centre) -> np.ndarray:
         """As `Design.correlate`."""
 

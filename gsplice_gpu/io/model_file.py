@@ -340,13 +340,15 @@ def format_model(
     options: dict[str, Any],
     ranges: Mapping[str, Sequence[float]],
     sex: SexEffect | None,
-) -> str:
+) -> bytes:
     """The text of a model file.
 
     `features` is from `weighted_features`, `groups` describes the selected groups, `options`
     holds the estimator's parameters, and `ranges` the numeric covariates' extremes.
     """
     coefficients, genotypes = solution.predictor, "pos" in features
+    if not all(np.isfinite(own).all() for own in coefficients):  # JSON would have null for them
+        raise ValueError("The model has weights that are not finite, so it cannot be saved.")
     ends = np.cumsum([covariate.width for covariate in coding], dtype=int)
     weights = np.split(coefficients.covariates, ends)
     fields = [*VARIANT_FIELDS, "mean"] if genotypes else ["id", "knots"]

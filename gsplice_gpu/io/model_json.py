@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from functools import partial
 from itertools import chain, tee
 from operator import attrgetter
 from pathlib import Path
@@ -74,13 +75,7 @@ def _shared(values: Any, name: str) -> Any:
 
 
 def _columns(table: pd.DataFrame) -> dict[Any, list[Any]]:
-    def cells(column: pd.Series) -> list[Any]:
-        values = column.astype(object).where(column.notna(), None).tolist()
-        if column.dtype != object:
-            return values
-        return [value.item() if isinstance(value, np.generic) else value for value in values]
-
-    return {name: cells(column) for name, column in table.items()}
+    return {name: own.to_numpy(object, na_value=None).tolist() for name, own in table.items()}
 
 
 def by_field(features: pd.DataFrame) -> dict[str, list[Any]]:
@@ -93,16 +88,16 @@ def by_field(features: pd.DataFrame) -> dict[str, list[Any]]:
 
 def records(table: pd.DataFrame) -> list[dict[Any, Any]]:
     rows = zip(*_columns(table).values(), strict=True)
-    names = list(table)
-    return [dict(zip(names, row, strict=True)) for row in rows]
+    return list(map(dict, map(partial(zip, list(table)), rows)))
 
 
-def as_json(document: dict[str, Any]) -> str:
-    """A line for each field, and for each record of a table. json's own indenting is slow."""
-    encode, fields = json.JSONEncoder(allow_nan=False).encode, []
+def as_json(document: dict[str, Any]) -> bytes:
+    """A line for each field, and for each record of a table."""
+    encoder, fields = msgspec.json.Encoder(enc_hook=np.generic.item), []
     for name, value in document.items():
         if isinstance(value, list) and value and isinstance(value[0], dict):
-            fields.append(f' "{name}": [\n  ' + ",\n  ".join(map(encode, value)) + "\n ]")
+            text = b"[\n  %b\n ]" % b",\n  ".join(map(encoder.encode, value))
         else:
-            fields.append(f' "{name}": {encode(value)}')
-    return "{\n" + ",\n".join(fields) + "\n}\n"
+            text = encoder.encode(value)
+        fields.append(b' "%b": %b' % (name.encode(), text))
+    return b"{\n%b\n}\n" % b",\n".join(fields)

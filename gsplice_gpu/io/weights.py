@@ -96,7 +96,7 @@ def scoring_table(features: pd.DataFrame, outputs: Sequence[str] | None = None) 
     """
     last = ["groups", "background"] if "background" in features else ["groups"]
     table = features.assign(groups=features["groups"].map(",".join))
-    table = table.explode(["weights", *last[1:]])
+    table = table.explode(["weights", *last[1:]]).infer_objects()
     table = table.rename(
         columns={"allele1": "effect_allele", "allele2": "other_allele", "weights": "weight"}
     )

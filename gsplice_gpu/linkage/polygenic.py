@@ -1,24 +1,22 @@
 """A weight for every variant, from summary statistics: its posterior mean under a mixture prior.
 
-Most variants have no effect, and the others' are normal, with variances on a ladder. The mixture's
-weights are learnt while a Gibbs sampler runs. LD is kept within a band, and each block is apart.
+LD is kept within a band, and each block is apart.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import HOST, spans
+from ..backend import spans
 from .decay import wendland
+from .gibbs import FIRST_SHARES, Chain, sample
 from .statistics import Study
 
 _REACH, _WIDEST, _TILE = 1.5e6, 1000, 128  # base pairs; variants on each side; and at a time
-_LADDER = np.array([0, 1, 4, 16, 64, 512])  # variances, as the χ² that they add
-_BURN_IN, _KEPT, _SEED = 60, 100, 0x9E3779B97F4A7C15
+_BURN_IN, _KEPT = 60, 100
 _ENTRIES = 1 << 27  # of the bands that are held at once. The first such batch gives the prior.
 
 
@@ -29,37 +27,11 @@ class Polygenic(NamedTuple):
     squares: float
 
 
-class _Chain:
-    """For one stretch of variants. It starts from the selected effects."""
-
-    def __init__(
-        self, study: Study, stretch: slice, start: np.ndarray, residuals: np.ndarray
-    ) -> None:
-        self.stretch, self._band = stretch, _band(study, stretch)
-        width = self._band.shape[1] // 2
-        self._effects, self._rng = (
-            start[stretch].copy(),
-            np.random.default_rng([_SEED, stretch.start]),
-        )
-        self._residuals = np.pad(residuals[stretch], width).astype(np.float32)
-        self.means = np.zeros(len(self._band))
-
-    def sweep(self, table: np.ndarray) -> np.ndarray:
-        from ..kernels import gibbs_cpu
-
-        count, counts = len(self.means), np.zeros(len(_LADDER))
-        draws = np.stack([self._rng.random(count), self._rng.standard_normal(count)])
-        gibbs_cpu.sweep(
-            self._band, self._residuals, self._effects, table, draws, self.means, counts
-        )
-        return counts
-
-    def squares(self) -> float:
-        windows = np.lib.stride_tricks.sliding_window_view(
-            np.pad(self._effects, self._band.shape[1] // 2), self._band.shape[1]
-        )
-        own = np.flatnonzero(self._effects)
-        return float(self._effects[own] @ np.einsum("ja,ja->j", self._band[own], windows[own]))
+def _squares(chain: Chain) -> float:
+    effects, width = chain.effects, chain.band.shape[1]
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(effects, width // 2), width)
+    own = np.flatnonzero(effects)
+    return float(effects[own] @ np.einsum("ja,ja->j", chain.band[own], windows[own]))
 
 
 def _width(places: np.ndarray) -> int:
@@ -93,20 +65,15 @@ def polygenic(
     """From each variant's selected effect, and what those leave of its z-score by all their LD."""
     places, weights, squares = study.linkage.panel.places, np.zeros(len(start)), 0.0
     entries = sum(len(places[own]) * 2 * _width(places[own]) for own in stretches)
-    count, shares = -(-entries // _ENTRIES) or 1, np.array([0.98, *0.015 * 0.25 ** np.arange(5)])
+    count, shares = -(-entries // _ENTRIES) or 1, FIRST_SHARES
     # Distant LD, with effects that are not selected, is noise to a band.
     scale = np.sqrt(max(study.consistency.usual(residuals)[0], 1))
     for batch in range(count):
         chains = [
-            _Chain(study, own, start / scale, residuals / scale) for own in stretches[batch::count]
+            Chain(_band(study, own), 1, start[own] / scale, residuals[own] / scale, own.start)
+            for own in stretches[batch::count]
         ]
-        for sweep in range(_BURN_IN + _KEPT):
-            table = np.stack([_LADDER / (1 + _LADDER), np.log(shares) - np.log1p(_LADDER) / 2])
-            counts = HOST.map(partial(_Chain.sweep, table=table), chains, entries)
-            if not batch:
-                shares = (np.sum(counts, axis=0) + 0.1) / np.sum(counts)
-            for chain in chains if sweep == _BURN_IN - 1 else ():
-                chain.means[:] = 0
-        for chain in chains:
-            weights[chain.stretch], squares = chain.means / _KEPT, squares + chain.squares()
+        shares = sample(chains, shares, _BURN_IN, _KEPT, learn=not batch)
+        for own, chain in zip(stretches[batch::count], chains, strict=True):
+            weights[own], squares = chain.means, squares + _squares(chain)
     return Polygenic(weights * scale, squares * scale**2)

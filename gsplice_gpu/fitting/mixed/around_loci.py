@@ -60,7 +60,11 @@ class AroundLoci(Adjusted):
 
     def _inflation_of(self, residuals: np.ndarray) -> float:
         """With no sign of structure, a shortfall is chance."""
-        found = self._genome.inflation(self.samples.frame, residuals)
+        scan = self.samples.search.loss.scan
+        shares = scan.explained[scan.spreads > 0] / scan.spreads[scan.spreads > 0] ** 2
+        found = self._genome.inflation(
+            self.samples.frame, residuals, shares.mean() if len(shares) else 0
+        )
         return found if self._structured else max(found, 1.0)
 
     def _residual(self) -> np.ndarray:
@@ -70,14 +74,15 @@ class AroundLoci(Adjusted):
         """That of the columns `outside`, in a model like `fit` whose kinship lacks them."""
         samples, genome = self.samples, self._genome
         others = Covariance(Markers(genome.columns, ~outside), samples.base, fit.precisions)
-        return float(others.forms(genome.typical(samples.frame, outside)[None], fit.ratio)[0])
+        typical = genome.typical(samples.frame, outside)[None]
+        return float(others.forms(typical, fit.ratio, rough=True)[0])
 
     def _test_each_part(self) -> None:
         """To leave a part out of the polygenic effect is to add its BLUP back, at that scale. A
         group in several parts is tested on the trait itself."""
         genome, frame = self._genome, self.samples.frame
-        assert self.null.weights is not None
-        self._by_part, plain = genome.by_part(self.null.weights), self._residual()[None]
+        self._by_part = genome.by_part(genome.columns.ridge_weights(self.null))
+        plain = self._residual()[None]
         self._residuals = clear_of_base(frame, self._errors(self.null, self._gamma) + self._by_part)
         self._inflation = self._inflation_of(self._residuals)
         inflations = np.full(genome.count + 1, self._inflation)

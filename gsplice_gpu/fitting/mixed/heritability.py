@@ -20,10 +20,11 @@ def heritability(
     """
     factor, errors = 1.0, samples.problem.family.latent_variance
     if prevalence is not None:
-        fit = Covariance(kinship, span, samples.weights).fit(samples.problem.y, samples.draws)
         cases, errors = float(samples.frame.weights @ samples.problem.y), None
         density = np.exp(-(special.ndtri(prevalence) ** 2) / 2) / np.sqrt(2 * np.pi)
         factor = (prevalence * (1 - prevalence) / density) ** 2 / (cases * (1 - cases))
+        covariance = Covariance(kinship, span, samples.weights, factor)
+        fit = covariance.fit(samples.problem.y, samples.draws)
     errors = errors or samples.frame.n / fit.precisions.sum()
     total = fit.ratio + errors
     return float(factor * fit.ratio / total), float(factor * fit.error * errors / total**2)

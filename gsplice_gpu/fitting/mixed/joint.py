@@ -9,7 +9,7 @@ import numpy as np
 from ...columns.coefficients import Coefficients, from_base
 from ...families.baseline import Baseline
 from ...null.kinship.covariance import Kinship, MixedFit
-from ...null.kinship.heavy_tails import unequal_variances
+from ...null.kinship.heavy_tails import MANY_LOCI, under_a_mixture
 from ...null.kinship.spans import ModelSpan, Span
 from ...null.kinship.standardised import Markers
 from ..choice import Choice
@@ -21,8 +21,8 @@ class Joint(NamedTuple):
     """`background` has the polygenic weights, for a kinship from X. `span` is the fit's."""
 
     coefficients: Coefficients
-    background: Coefficients | None
     baseline: Baseline | None
+    background: Coefficients | None
     fit: MixedFit
     span: Span
 
@@ -31,71 +31,86 @@ def joint(samples: Samples, kinship: Kinship, null: MixedFit, choice: Choice) ->
     """For the groups of a `choice`, on the trait itself."""
     problem, frame, means = samples.problem, samples.frame, samples.search.loss.scan.means
     reaches, offset = reaches_of(choice, problem.counts), np.zeros(len(frame.weights))
-    loci = choice.search.terms.count(choice.fit.groups)
-    if choice.settings.ridge:  # penalised coefficients are the search's own
+    span: Span = samples.base
+    if held := bool(choice.settings.ridge):  # penalised coefficients are the search's own
         given = choice.search.loss.scan.means, choice.setup.covariates, reaches
-        columns, _, weights, *_ = refit(
-            choice.search.loss.observed, choice.fit, *given
-        ).coefficients
+        found = refit(choice.search.loss.observed, choice.fit, *given).coefficients
     else:
         # REML beside groups that fit noise would leave the errors no variance.
-        ratio = null.ratio if (lenient := overfits(choice, problem.counts)) else None
-        plain = samples.search.loss.fit(choice.fit.groups)
-        fit = _fitted(samples, kinship, span := ModelSpan(plain), offset, ratio, loci)
+        ratio = null.ratio if (held := overfits(choice, problem.counts)) else None
+        span = ModelSpan(plain := samples.search.loss.fit(choice.fit.groups))
+        fit = _fitted(samples, kinship, span, offset, ratio)
         found = safe_columns(plain, fit.coef, means, samples.covariates, reaches)
-        if not lenient:
-            return _assembled(samples, kinship, found, fit, span, offset)
-        columns, _, weights, *_ = found
-    own = columns, means[columns], weights
-    offset = samples.backend.download(problem.design.combine(*own))
-    offset = offset + means[columns] @ weights * (not frame.intercept)
-    fit = _fitted(samples, kinship, samples.base, offset, null.ratio, loci)
-    found = from_base(*own, fit.coef, samples.covariates, frame.intercept)
-    return _assembled(samples, kinship, found, fit, samples.base, offset)
+    own = found.columns, means[found.columns], found.weights
+
+    def score() -> np.ndarray:
+        centred = samples.backend.download(problem.design.combine(*own))
+        return centred + own[1] @ own[2] * (not frame.intercept)
+
+    if held:
+        span, offset = samples.base, score()
+        fit = _fitted(samples, kinship, span, offset, null.ratio)
+    last, many = fit, choice.search.terms.count(choice.fit.groups) >= MANY_LOCI
+    if not isinstance(kinship, Markers):
+        background = None
+    elif many and fit.ratio:
+        response, offset, held = fit.response + offset, score(), True
+        singles = np.zeros(len(means)) if choice.settings.ridge else _singles(choice, found)
+        last, weights = _with_heavy_tails(samples, kinship, fit, response - offset, singles)
+        background = kinship.columns.coefficients(weights)
+    else:
+        background = kinship.columns.coefficients(kinship.columns.ridge_weights(fit))
+    if held:
+        found = from_base(*own, last.coef, samples.covariates, frame.intercept)
+    eta = offset + last.fixed
+    if isinstance(kinship, Markers):  # the groups take the polygenic weights' centre
+        means, eta = kinship.columns.means[found.columns], eta + last.polygenic
+        level = found.level + (means - found.means) @ found.weights
+        found = found._replace(means=means, level=level)
+    return Joint(*_levelled(samples, found, background, eta), background, fit, span)
 
 
 def _fitted(
-    samples: Samples,
-    kinship: Kinship,
-    span: Span,
-    offset: np.ndarray,
-    ratio: float | None,
-    loci: int,
+    samples: Samples, kinship: Kinship, span: Span, offset: np.ndarray, ratio: float | None
 ) -> MixedFit:
-    """τ is that of an even polygenic effect, and of the trait's ranks if it has wild values."""
+    """τ is that of the trait's ranks, if it has wild values."""
     fit, y = samples.fit(kinship, span, offset, ratio), samples.problem.y
-    ranked, variances = samples.family is None and samples.response is not y, None
-    if isinstance(kinship, Markers) and fit.weights is not None:
-        variances = unequal_variances(fit.weights, kinship.columns.scales, loci)
-        kinship = kinship if variances is None else Markers(kinship.columns, variances)
-    if variances is None and not ranked:
+    if samples.family or samples.response is y:
         return fit
-    return samples.linear(
-        kinship, span, y - offset if ranked else fit.response, fit.precisions, fit.ratio
-    )
+    return samples.linear(kinship, span, y - offset, fit.precisions, fit.ratio)
 
 
-def _assembled(
-    samples: Samples,
-    kinship: Kinship,
-    found: Coefficients,
-    fit: MixedFit,
-    span: Span,
-    offset: np.ndarray,
-) -> Joint:
-    family, background, eta = samples.family, None, offset + fit.fixed
-    if family and samples.frame.intercept:
+def _singles(choice: Choice, found: Coefficients) -> np.ndarray:
+    """The weights (p,) of the columns that were selected alone. A prior on single variants would
+    undo what a whole group or a burden shares."""
+    terms, forced = choice.search.terms, choice.search.splicer.forced
+    alone = [term for term in choice.fit.groups if terms.sizes[term] == 1 and term not in forced]
+    weights = found.spread(len(choice.search.loss.scan.means))
+    return weights * np.bincount(terms.spanning(alone)[0], minlength=len(weights)).astype(bool)
+
+
+def _with_heavy_tails(
+    samples: Samples, kinship: Markers, fit: MixedFit, left: np.ndarray, singles: np.ndarray
+) -> tuple[MixedFit, np.ndarray]:
+    """Of what the groups have `left` of the response."""
+
+    def ridge(offset: np.ndarray) -> MixedFit:
+        return samples.linear(kinship, samples.base, left - offset, fit.precisions, fit.ratio, True)
+
+    squares, sequence = (fit.response - fit.fixed) @ fit.solved, samples.problem.sequence
+    variance = 1.0 if samples.known_scale else squares / samples.frame.n
+    sequence = np.arange(len(singles)) if sequence is None else sequence
+    return under_a_mixture(kinship.columns, sequence, fit, variance, singles, ridge)
+
+
+def _levelled(
+    samples: Samples, found: Coefficients, background: Coefficients | None, eta: np.ndarray
+) -> tuple[Coefficients, Baseline | None]:
+    """With a likelihood's intercept; or with the baseline hazard at η, which takes its place."""
+    if (family := samples.family) and samples.frame.intercept:
         found = found._replace(level=found.level + family.base_coef[0])
-    if isinstance(kinship, Markers) and fit.weights is not None:
-        # The groups take the polygenic weights' centre.
-        background, means = (
-            kinship.columns.coefficients(fit.weights),
-            kinship.columns.means[found.columns],
-        )
-        level = found.level + (means - found.means) @ found.weights
-        found, eta = found._replace(means=means, level=level), eta + fit.polygenic
     if baseline := family and family.baseline(samples.backend.upload(eta)):
         intercept = (found.plus(background) if background else found).intercept
         baseline = baseline._replace(log_hazards=baseline.log_hazards + intercept)
         found = found._replace(level=found.level - intercept)
-    return Joint(found, background, baseline or None, fit, span)
+    return found, baseline or None

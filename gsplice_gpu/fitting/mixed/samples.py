@@ -10,7 +10,6 @@ import numpy as np
 
 from ...backend import Array
 from ...columns.basis import orthonormalise
-from ...families.family import Family
 from ...families.gaussian import Gaussian
 from ...null.draws import Draws
 from ...null.kinship.covariance import Covariance, Kinship, MixedFit
@@ -99,9 +98,11 @@ class Samples:
         y: np.ndarray,
         precisions: np.ndarray,
         ratio: float | None,
+        rough: bool = False,
     ) -> MixedFit:
         """At `ratio`, or else by REML."""
-        return Covariance(kinship, span, precisions).fit(y, self.draws, ratio, self.known_scale)
+        covariance = Covariance(kinship, span, precisions)
+        return covariance.fit(y, self.draws, ratio, self.known_scale, rough)
 
     def fit(
         self, kinship: Kinship, span: Span, offset: np.ndarray, ratio: float | None = None
@@ -110,14 +111,13 @@ class Samples:
         if self.family is None:
             return self.linear(kinship, span, self.response - offset, self.weights, ratio)
 
-        def of(family: Family) -> MixedFit:
-            """From the fixed effects alone, whose rounds take no pass over X."""
-            linear, start = partial(self.linear, kinship, span), self.eta + offset
-            start = offset + quasi_likelihood(family, linear, start, offset, 0.0).fixed
-            return quasi_likelihood(family, linear, start, offset, ratio)
-
-        softer = self.family.unseparated((fit := of(self.family)).fixed, self.eta)
-        return of(softer) if softer else fit
+        # The fixed effects come first, since their rounds take no pass over X.
+        family, linear = self.family, partial(self.linear, kinship, span)
+        fixed = quasi_likelihood(family, linear, self.eta + offset, offset, 0.0).fixed
+        if softer := family.unseparated(fixed, self.eta):
+            family = softer
+            fixed = quasi_likelihood(family, linear, self.eta + offset, offset, 0.0).fixed
+        return quasi_likelihood(family, linear, offset + fixed, offset, ratio)
 
     def null_fit(self, kinship: Kinship) -> MixedFit:
         return self.fit(kinship, self.base, 0 * self.eta)

@@ -6,7 +6,7 @@ from Lanczos's method on A = P D^½ K D^½ P, which is conjugate gradients for a
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -19,10 +19,10 @@ from .lanczos import Lanczos
 from .reml import Reml, Spectrum
 from .spans import Span
 
-#: Residuals, as a share of the vector: for a solve; for a quadratic form, which errs by about the
-#: square of that; and for both where products are cheap.
-_SOLVED, _ESTIMATED, _PRECISE = 5e-3, 5e-2, 1e-4
-_FEWEST_STEPS, _MOST_STEPS = 3, 300
+#: Residuals, as a share of the vector: for a solve; for a quadratic form, which errs by a
+#: third of the square of that; and for both where products are cheap. A rough one is looser.
+_SOLVED, _ESTIMATED, _PRECISE, _ROUGH = 1e-2, 5e-2, 1e-4, 2.5
+_FEWEST_STEPS, _MOST_STEPS = 3, 300  # before which REML's τ is no guide
 #: One random vector adds as much error to the heritability as sampling does, which is at most about
 #: 300 / n. This over n² of them keep it to 0.007, and the most add 4% to the standard error.
 _PROBES, _MOST_PROBES = 2e9, 11
@@ -40,9 +40,6 @@ class Kinship(Protocol):
     def times(self, vectors: Array) -> Array:
         """``vectors @ K``, for (R, n) vectors on the device."""
 
-    def effect(self, loadings: Array) -> tuple[np.ndarray, np.ndarray | None]:
-        """K times (n,) `loadings`, on the host; and the weights of X's columns that give it."""
-
     def check(self, spectrum: Spectrum) -> None:
         """Refuse if this spectrum of A shows that K is no covariance."""
 
@@ -56,7 +53,7 @@ class MixedFit(NamedTuple):
     ratio, error : τ; and its standard error, if REML gave it.
     coef, fixed : the fixed effects' coefficients and fitted values.
     solved : V⁻¹ times what the fixed effects leave.
-    polygenic, weights : the BLUP; and for a kinship from X, a weight for each centred column.
+    polygenic : the BLUP, which is τ K times that.
     """
 
     response: np.ndarray
@@ -67,7 +64,6 @@ class MixedFit(NamedTuple):
     fixed: np.ndarray
     solved: np.ndarray
     polygenic: np.ndarray
-    weights: np.ndarray | None
 
     @property
     def predictor(self) -> np.ndarray:
@@ -75,10 +71,16 @@ class MixedFit(NamedTuple):
 
 
 class Covariance:
-    """V at every τ, beside the fixed effects `span`. Rows with no precision are left out."""
+    """V at every τ, beside the fixed effects `span`. Rows with no precision are left out.
 
-    def __init__(self, kinship: Kinship, span: Span, precisions: np.ndarray) -> None:
+    The heritability will be multiplied by `factor`, which then calls for more random vectors.
+    """
+
+    def __init__(
+        self, kinship: Kinship, span: Span, precisions: np.ndarray, factor: float = 1.0
+    ) -> None:
         self._kinship, self._span, self._precisions = kinship, span, precisions
+        self._factor = factor
         self._backend, self._used = span.backend, precisions > 0
         self._weights, xp = span.backend.upload(precisions), span.backend.xp
         self._roots = roots = xp.sqrt(self._weights)
@@ -101,7 +103,7 @@ class Covariance:
     def _probes(self, draws: Draws) -> list[Lanczos]:
         """Of random vectors, which are the same at every run."""
         n = int(self._used.sum())
-        count = int(np.clip(np.ceil(_PROBES / n**2), 1, _MOST_PROBES))
+        count = int(np.clip(np.ceil(_PROBES * (self._factor / n) ** 2), 1, _MOST_PROBES))
         signs = np.zeros((count, len(self._used)))
         signs[:, draws.order(self._used)] = np.random.default_rng(SEED).choice([-1, 1], (count, n))
         return self._chains(signs)
@@ -122,42 +124,43 @@ class Covariance:
             matrix = (matrix - matrix @ fixed.T @ fixed).T
         return Spectrum(np.linalg.eigvalsh(matrix), np.ones(len(units)))
 
-    def _steps(
-        self, chains: Sequence[Lanczos], tolerances: Sequence[float], ratio: Callable[[], float]
-    ) -> Iterator[None]:
-        """Extend the chains until they serve at the `ratio`."""
-        going = chains
-        for steps in range(1, _MOST_STEPS + 1):
-            xp = self._backend.xp
-            products = self._times(xp.stack([chain.basis[-1, :] for chain in going]))
-            # Projected last, or what is left of the fixed effects would grow with every step.
-            left = [chain.remainder(products[row, :]) for row, chain in enumerate(going)]
-            left = self._projected(xp.stack(left))
-            for row, chain in enumerate(going):
-                chain.extend(left[row, :])
-            yield
-            if steps >= _FEWEST_STEPS:
-                now, each = ratio(), zip(chains, tolerances, strict=True)
-                if not (going := [chain for chain, limit in each if chain.error(now) > limit]):
-                    return
-        stopped_short("The polygenic effect's solve")
+    def _step(self, chains: Sequence[Lanczos]) -> None:
+        xp = self._backend.xp
+        images = self._kinship.times(self._roots * xp.stack([own.basis[-1, :] for own in chains]))
+        # Projected last, or what is left of the fixed effects would grow with every step.
+        left = [chain.remainder(self._roots * images[row, :]) for row, chain in enumerate(chains)]
+        left = self._projected(xp.stack(left))
+        for row, chain in enumerate(chains):
+            chain.extend(left[row, :], images[row, :])
 
     def _extend(
-        self, chains: Sequence[Lanczos], tolerances: Sequence[float], ratio: Callable[[], float]
+        self,
+        chains: Sequence[Lanczos],
+        tolerances: Sequence[float],
+        ratio: Callable[[], float],
+        fewest: int = 1,
     ) -> None:
+        """Until the chains serve at the `ratio`."""
+        going = chains
         with step_progress("Polygenic effect") as advance:
-            for _ in self._steps(chains, tolerances, ratio):
+            for steps in range(1, _MOST_STEPS + 1):
+                self._step(going)
                 advance(1)
+                if steps >= fewest:
+                    now, each = ratio(), zip(chains, tolerances, strict=True)
+                    if not (going := [chain for chain, most in each if chain.error(now) > most]):
+                        return
+        stopped_short("The polygenic effect's solve")
 
-    def forms(self, vectors: np.ndarray, ratio: float) -> np.ndarray:
+    def forms(self, vectors: np.ndarray, ratio: float, rough: bool = False) -> np.ndarray:
         """xᵀ V⁻¹ x, for what the fixed effects leave of each of some (R, n) `vectors`."""
         chains = self._chains(np.sqrt(self._precisions) * vectors)
         if ratio:
-            self._extend(chains, [self._estimated] * len(chains), lambda: ratio)
+            self._extend(chains, [self._estimated * _ROUGH**rough] * len(chains), lambda: ratio)
         return np.array([chain.form(ratio) for chain in chains])
 
     def _estimate(
-        self, trait: Lanczos, free: int, known: bool, draws: Draws
+        self, trait: Lanczos, tolerance: float, free: int, known: bool, draws: Draws
     ) -> tuple[float, float]:
         """τ by REML, and its standard error."""
         probes, exact = ([], self._spectrum()) if self._explicit else (self._probes(draws), None)
@@ -167,17 +170,24 @@ class Covariance:
 
         self._extend(
             [trait, *probes],
-            [self._solved] + [self._estimated] * len(probes),
+            [tolerance] + [max(tolerance, self._estimated)] * len(probes),
             lambda: reml().ratio(),
+            _FEWEST_STEPS,
         )
         self._kinship.check(reml().spectrum)
         return (ratio := reml().ratio()), reml().error(ratio)
 
     def fit(
-        self, y: np.ndarray, draws: Draws, ratio: float | None = None, known_scale: bool = False
+        self,
+        y: np.ndarray,
+        draws: Draws,
+        ratio: float | None = None,
+        known_scale: bool = False,
+        rough: bool = False,
     ) -> MixedFit:
-        """At `ratio`, or else by REML. With `known_scale`, Var y is V itself."""
-        backend, used, error = self._backend, self._used, np.nan
+        """At `ratio`, or else by REML. With `known_scale`, Var y is V itself. A `rough` fit is one
+        step among several."""
+        backend, xp, used, error = self._backend, self._backend.xp, self._used, np.nan
         response, free = backend.upload(y[None]), int(used.sum()) - self._span.count
         left = y - backend.download(self._span.fit(response, self._weights)[1])[0]
         left *= np.abs(left[used]).max() > _EXPLAINED * np.abs(y[used]).max()
@@ -185,11 +195,12 @@ class Covariance:
         if free < 2 or not trait.length:
             ratio = 0.0
         elif ratio is None:
-            ratio, error = self._estimate(trait, free, known_scale, draws)
+            tolerance = self._estimated * _ROUGH if rough else self._solved
+            ratio, error = self._estimate(trait, tolerance, free, known_scale, draws)
         elif ratio:
-            self._extend([trait], [self._solved], lambda: ratio)
+            self._extend([trait], [self._estimated if rough else self._solved], lambda: ratio)
         solved = self._roots * trait.solved(ratio)
-        polygenic, weights = self._kinship.effect(ratio * solved)
-        (coef,), fitted = self._span.fit(response - backend.upload(polygenic), self._weights)
-        (fixed,), solved = backend.download_all(fitted, solved)
-        return MixedFit(y, self._precisions, ratio, error, coef, fixed, solved, polygenic, weights)
+        polygenic = ratio * trait.image(ratio) if ratio else xp.zeros_like(solved)
+        (coef,), fitted = self._span.fit(response - polygenic, self._weights)
+        (fixed,), *vectors = backend.download_all(fitted, solved, polygenic)
+        return MixedFit(y, self._precisions, ratio, error, coef, fixed, *vectors)

@@ -4,7 +4,6 @@ every τ."""
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 
 from ...backend import Array, Backend
 
@@ -22,6 +21,7 @@ class Lanczos:
         self._backend, self.length = backend, float(backend.download(start @ start)) ** 0.5
         self.basis = start[None, :] / (self.length or 1)
         self._diagonal, self._beside = list[float](), list[float]()
+        self._images = list[Array]()
         self.values, self._vectors = np.zeros(1), np.ones((1, 1))
 
     def remainder(self, product: Array) -> Array:
@@ -30,10 +30,14 @@ class Lanczos:
         product = product - self._along @ self.basis
         return product - (self.basis @ product) @ self.basis  # and what rounding left
 
-    def extend(self, remainder: Array) -> None:
+    def extend(self, remainder: Array, image: Array | None = None) -> None:
+        """`image` is what some linear map makes of the last vector."""
+        self._images.append(image)
         last, squares = self._backend.download_all(self._along[-1], remainder @ remainder)
         self._diagonal.append(float(last))
-        self.values, self._vectors = eigh_tridiagonal(self._diagonal, self._beside)
+        self.values, self._vectors = np.linalg.eigh(
+            np.diag(self._diagonal) + np.diag(self._beside, -1)
+        )
         self._beside.append(float(squares) ** 0.5)
         self.basis = self._backend.joined(
             [self.basis, remainder[None, :] / (self._beside[-1] or 1)]
@@ -48,6 +52,11 @@ class Lanczos:
     def solved(self, ratio: float) -> Array:
         """(τ A + I)⁻¹ v, as conjugate gradients would give it."""
         return self._combined(self.length * self._coordinates(ratio))
+
+    def image(self, ratio: float) -> Array:
+        """What that map makes of `solved`."""
+        coordinates = self._backend.upload(self.length * self._coordinates(ratio))
+        return coordinates @ self._backend.xp.stack(self._images)
 
     def error(self, ratio: float) -> float:
         """The residual of `solved`, as a share of v. `form` errs by about its square."""

@@ -87,9 +87,6 @@ class Matrix:
             return self.backend.upload((self._matrix @ self.backend.download(vectors).T).T)
         return self.backend.product(vectors, self._on_device)
 
-    def effect(self, loadings: Array) -> tuple[np.ndarray, None]:
-        return self.backend.download(self.times(loadings[None, :]))[0], None
-
     def check(self, spectrum: Spectrum) -> None:
         values, counts, _ = spectrum
         if -counts @ values.clip(max=0) > _MOST_NEGATIVE_SHARE * max(counts @ values, 1e-9):

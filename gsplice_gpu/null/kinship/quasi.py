@@ -13,8 +13,8 @@ from .covariance import MixedFit
 LONGEST_STEP = 4.0  # in any sample's linear predictor
 _ROUNDS, _SETTLED = 14, 0.1  # the last step in the linear predictor
 _LEAST_CURVATURE = 1e-6
-#: Takes a response, its precisions, and τ or None for REML.
-Linear = Callable[[np.ndarray, np.ndarray, float | None], MixedFit]
+#: Takes a response, its precisions, τ or None for REML, and whether a rough fit will do.
+Linear = Callable[[np.ndarray, np.ndarray, float | None, bool], MixedFit]
 
 
 def working_response(family: Family, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -30,16 +30,19 @@ def working_response(family: Family, eta: np.ndarray) -> tuple[np.ndarray, np.nd
 def quasi_likelihood(
     family: Family, linear: Linear, start: np.ndarray, offset: np.ndarray, ratio: float | None
 ) -> MixedFit:
-    """From the linear predictor `start`. The fit's response is less the `offset`."""
+    """From the linear predictor `start`. The fit's response is less the `offset`.
+
+    The first round is rough. It is also the last only if τ is so small that any solve is close.
+    """
     weights, ratios = family.n * family.frame.weights, list[float]()
 
     def evaluate(eta: np.ndarray) -> Point:
         nonlocal ratio
         response, curvature = working_response(family, eta)
-        fit = linear(response - offset, weights * curvature, ratio)
+        fit = linear(response - offset, weights * curvature, ratio, not ratios)
         # With very few cases, τ can fall to 0 and leap back for ever. It is then held low.
         if ratios and 2 * ratios[-1] < ratios[0] and fit.ratio > 2 * ratios[-1] + 1:
-            fit = linear(fit.response, fit.precisions, ratio := ratios[-1])
+            fit = linear(fit.response, fit.precisions, ratio := ratios[-1], False)
         ratios.append(fit.ratio)
         return Point(eta, fit)
 

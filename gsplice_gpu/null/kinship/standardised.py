@@ -9,8 +9,9 @@ from ...columns.basis import Frame
 from ...columns.coefficients import Coefficients
 from ...columns.local_scan import LocalScan
 from ...data.groups import GroupIndex
-from ...designs.base import Centre, Design
+from ...designs.base import Centre, Design, Weighting
 from ...designs.sharded import Scanned, ShardedDesign
+from .covariance import MixedFit
 from .reml import Spectrum
 
 
@@ -30,6 +31,11 @@ def _of_a_shard(design: Design, used: np.ndarray) -> np.ndarray:
     return np.stack(np.broadcast_arrays(centre.means, scales, centre.distant, centre.benign))
 
 
+def _grams(design: Design, blocks: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    weighting = Weighting(design.backend, weights, np.zeros((1, len(weights))))
+    return design.backend.download(design.moments(blocks, weighting).gram)
+
+
 class Standardised:
     """Z, for some `columns` of a design. Each of the rows `used` counts alike.
 
@@ -42,7 +48,7 @@ class Standardised:
     """
 
     def __init__(self, design: Scanned, columns: np.ndarray, used: np.ndarray) -> None:
-        self.design, self.backend = design, design.backend
+        self.design, self.backend, self._weights = design, design.backend, used / used.sum()
         if isinstance(design, ShardedDesign):  # there a kinship is always from all the columns
             self.means, self.scales, *flags = design.by_column(_of_a_shard, used)
             self.centre = Centre(HOST, self.means, bool(flags[0].any()), bool(flags[1].all()))
@@ -53,6 +59,17 @@ class Standardised:
     def require_variation(self) -> None:
         if not len(self.varying):
             raise ValueError("No column of X varies, so X gives no kinship.")
+
+    def grams(self, blocks: np.ndarray) -> np.ndarray:
+        """The covariances within each row of (B, K) columns."""
+        if not isinstance(design := self.design, ShardedDesign):
+            return _grams(design, blocks, self._weights)
+
+        def gathered(block: np.ndarray) -> np.ndarray:
+            rows = design.gather(block, self.means[block]) - self.means[block, None]
+            return rows * self._weights @ rows.T
+
+        return design.by_block(_grams, gathered, blocks, self._weights)
 
     def within_one(self, loadings: Array) -> tuple[Array, Array]:
         """Rows that single precision can hold, and what each was divided by."""
@@ -67,6 +84,12 @@ class Standardised:
         products = np.where(self.scales > 0, products.T, 0)
         return products * self.scales * self.scales * (download(sizes) / len(self.varying))
 
+    def ridge_weights(self, fit: MixedFit) -> np.ndarray:
+        """(p,), which give the polygenic effect of a `fit` with the kinship of all the columns."""
+        if not fit.ratio:
+            return np.zeros(len(self.scales))
+        return self.rough_weights(fit.ratio * fit.solved[None])[0]
+
     def scores(self, weights: np.ndarray) -> np.ndarray:
         """The centred columns' sums (R, n), for (R, p) weights, to 15 bits."""
         own = np.flatnonzero(weights.any(axis=0))
@@ -80,29 +103,19 @@ class Standardised:
 
 
 class Markers:
-    """The kinship of some standardised `columns`.
+    """The kinship of some standardised `columns`. Those that are not `kept` (p,) add nothing."""
 
-    `variances` (p,) are those of their effects, where 1 is an even share and 0 leaves one out.
-    """
-
-    def __init__(self, columns: Standardised, variances: np.ndarray | float = 1.0) -> None:
-        self.columns, self._variances = columns, variances
+    def __init__(self, columns: Standardised, kept: np.ndarray | bool = True) -> None:
+        self.columns = columns
         # Two products, at a quarter of the pace of BLAS.
         self.multiplications = 8 * float(np.prod(columns.design.shape, dtype=float))
-        scales = variances * columns.scales**2 / len(columns.varying)
+        scales = kept * columns.scales**2 / len(columns.varying)
         self._scales = columns.backend.upload(scales[None])
 
     def times(self, vectors: Array) -> Array:
         """In one read of X."""
         columns, (vectors, sizes) = self.columns, self.columns.within_one(vectors)
         return columns.design.round_trip(vectors, columns.centre, self._scales) * sizes
-
-    def effect(self, loadings: Array) -> tuple[np.ndarray, np.ndarray]:
-        columns = self.columns
-        if not columns.backend.download(columns.backend.xp.any(loadings != 0)):
-            return np.zeros(loadings.shape), np.zeros(len(columns.scales))
-        weights = columns.rough_weights(loadings[None, :]) * self._variances
-        return columns.scores(weights)[0], weights[0]
 
     def check(self, spectrum: Spectrum) -> None:
         """Z Zᵀ is always a covariance."""

@@ -44,7 +44,6 @@ class Genome:
         self.sequence = np.arange(len(columns.means)) if sequence is None else sequence
         self.columns, self.parts = columns, parts_of(self.sequence, chromosomes)
         self.count = int(self.parts.max()) + 1
-        self._explained: tuple[Frame, float] | None = None  # the covariates' share of the columns
 
     def is_spanned_by(self, index: GroupIndex) -> bool:
         """Whether some group lies in several parts."""
@@ -105,22 +104,21 @@ class Genome:
         given = columns.design, frame, columns.means, weights, residual
         return agreement(*given, halves_of(weights, self.sequence)).z > _SIGN
 
-    def inflation(self, frame: Frame, residuals: np.ndarray) -> float:
+    def inflation(self, frame: Frame, residuals: np.ndarray, explained: float = 0.0) -> float:
         """The factor on a null variant's statistic, as relatives' `residuals` are alike.
 
         That is rᵀ Φ r / rᵀ r for the pedigree's kinship Φ, but X's own kinship would add the true
         effects. Multiplying r by a random score scrambles those, and squares each entry of Φ. An
         excess is then taken to be among first-degree relatives. A shortfall is taken to be among
         clones, since more would not hold for a rare variant or a window's minor directions.
+        The covariates have `explained` that share of a column's variance.
         """
         scrambled = clear_of_base(frame, residuals * self._random_scores) * frame.weights
         scrambled = scrambled[np.any(scrambled, axis=1)]
         if len(scrambled) < 2:
             return 1.0
         scrambled /= np.linalg.norm(scrambled, axis=1, keepdims=True)
-        if self._explained is None or self._explained[0] is not frame:
-            self._explained = frame, self._mean_squares(frame.covariates * frame.weights).sum()
-        excess = self._mean_squares(scrambled) / max(1 - self._explained[1], _LEAST_LEFT) - 1
+        excess = self._mean_squares(scrambled) / max(1 - explained, _LEAST_LEFT) - 1
         mean, error = float(excess.mean()), excess.std(ddof=1) / np.sqrt(len(excess))
         if mean > 2 * error:
             return 1 + mean / _SIBLINGS
@@ -129,8 +127,6 @@ class Genome:
     def _mean_squares(self, vectors: np.ndarray) -> np.ndarray:
         """Of each vector's products with the standardised columns."""
         columns, own = self.columns, self.columns.varying
-        if not len(vectors):
-            return np.zeros(0)
         return len(own) * np.sum(
             (columns.rough_weights(vectors)[:, own] / columns.scales[own]) ** 2, 1
         )

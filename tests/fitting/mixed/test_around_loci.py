@@ -10,7 +10,7 @@ from gsplice_gpu import credible_sets, stability_selection
 from gsplice_gpu.columns import loci
 from gsplice_gpu.fitting.mixed import around_loci
 from gsplice_gpu.fitting.mixed.around_loci import AroundLoci
-from gsplice_gpu.null.kinship import covariance, heavy_tails
+from gsplice_gpu.null.kinship import covariance
 from tests.support.data import genotypes, imputed
 from tests.support.mixed import gls, kinship_of, polygenic, populations, siblings
 from tests.support.traits import LAWS, standard
@@ -63,39 +63,6 @@ def test_the_final_fit_is_generalised_least_squares(intercept, divided, monkeypa
     np.testing.assert_allclose(
         model.predict(X, covariates=AGE), fixed @ coef + K @ solved, atol=0.03
     )
-
-
-def test_with_many_loci_a_variant_with_a_large_score_is_shrunk_less(monkeypatch, rng):
-    monkeypatch.setattr(heavy_tails, "_FEW_LOCI", -100)
-    model = Regressor(5, mixed=True, size=2).fit(X, y := trait(rng))
-    left, Z = model._result.solution.heritability_left, standard(X)
-    fixed = np.column_stack([np.ones(N), X[:, np.isin(np.arange(P) // 5, model.selected_groups_)]])
-
-    def fitted(variances):
-        K = left / (1 - left) * (Z * variances) @ Z.T / P
-        coef, solved = gls(K + np.eye(N), fixed, y)
-        return fixed @ coef + K @ solved, (Z.T @ solved) ** 2
-
-    even, squares = fitted(1)
-    scores = squares / squares.mean()
-    own = 1 + 0.1 * scores**2
-    expected = fitted(own / np.sqrt(own.mean() * np.mean(own * scores)))[0]
-    np.testing.assert_allclose(model.predict(X), expected, atol=0.03)
-    assert np.abs(even - expected).max() > 0.2
-
-
-@pytest.mark.parametrize("law", ["normal", "cases"])
-@pytest.mark.slow
-def test_that_predicts_a_trait_of_many_loci_better(law, monkeypatch, rng):
-    calls, kind = rng.binomial(2, 0.3, (3000, 1000)), Classifier if law == "cases" else Regressor
-    genetic = standard(calls[:, ::10] @ rng.standard_normal(100))
-    y, errors = genetic + 0.8 * rng.standard_normal(3000), []
-    for few in (heavy_tails._FEW_LOCI, np.inf):
-        monkeypatch.setattr(heavy_tails, "_FEW_LOCI", few)
-        model = kind(mixed=True).fit(calls[:2500], y[:2500] > 0 if law == "cases" else y[:2500])
-        score = getattr(model, "decision_function", model.predict)(calls[2500:])
-        errors.append(1 - np.corrcoef(score, genetic[2500:])[0, 1] ** 2)
-    assert errors[0] < 0.9 * errors[1]
 
 
 def test_marginal_tests_leave_the_chromosome_out(rng):

@@ -73,7 +73,8 @@ def test_reml_and_the_blup(weighted, explicit_below, error, kind, rng, monkeypat
     np.testing.assert_allclose(fit.coef, coef, atol=2e-3)
     np.testing.assert_allclose(fit.polygenic, fit.ratio * K @ solved, atol=max(error, 1e-3))
     if kind == "from X":
-        np.testing.assert_allclose((X - X.mean(axis=0)) @ fit.weights, fit.polygenic, atol=1e-4)
+        weights = KINSHIPS[kind].columns.ridge_weights(fit)
+        np.testing.assert_allclose((X - X.mean(axis=0)) @ weights, fit.polygenic, atol=1e-4)
 
 
 def test_the_variance_of_a_score_under_half_the_columns(rng):
@@ -96,7 +97,7 @@ def test_the_standard_error_is_the_spread_over_traits(rng):
 def test_quasi_likelihood(rng):
     y = 1.0 * (polygenic(rng, X, rng.standard_normal(N), 0.7) > 0.3)
     family = Logistic(y, Frame(HOST, np.full(N, 1 / N), True, np.zeros((0, N))))
-    fit = quasi_likelihood(family, lambda *own: linear(*own, True), 0 * y, 0 * y, None)
+    fit = quasi_likelihood(family, lambda *own: linear(*own[:3], True), 0 * y, 0 * y, None)
     ratio, coef, eta = pql(K, BASE.T, y)
     assert fit.ratio == pytest.approx(ratio, rel=0.12)
     np.testing.assert_allclose(fit.coef, coef, atol=0.02)

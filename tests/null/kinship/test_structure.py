@@ -55,5 +55,6 @@ def test_true_effects_and_removed_ancestry_are_no_inflation(rng):
     y = polygenic(rng, X, rng.standard_normal(2000), 0.6)
     y -= (frame.base @ y / 2000) @ frame.base
     assert np.mean(2000 * (standard(y) @ standard(X) / 2000) ** 2) > 1.3
-    assert genome.inflation(frame, y[None]) == pytest.approx(1, abs=0.08)
+    explained = np.mean((standard(half) @ standard(X) / 2000) ** 2)
+    assert genome.inflation(frame, y[None], explained) == pytest.approx(1, abs=0.08)
     assert not genome.is_structured(frame, y)
