@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -48,6 +48,13 @@ def _mixed_model(problem: Problem, settings: Settings, data: Data) -> MixedModel
     from .mixed.model import MixedModel
 
     return MixedModel(problem, settings, data)
+
+
+def _winsorised(
+    problem: Problem, settings: Settings, solution: Solution
+) -> tuple[Problem, str] | None:
+    robust = settings.robust and not settings.paper
+    return winsorised(problem, solution.coefficients) if robust else None
 
 
 def _fitted(result: Result, problem: Problem, mixed: MixedModel | None, data: Data) -> Fitted:
@@ -202,8 +209,7 @@ class Analysis:
     ) -> Fitted | ValueError:
         """The result of a solution, which is first found again if outliers ruled it."""
         notes: tuple[str, ...] = ()
-        robust = settings.robust and not settings.paper and isinstance(solution, Solution)
-        if robust and (tamed := winsorised(problem, cast(Solution, solution).coefficients)):
+        if isinstance(solution, Solution) and (tamed := _winsorised(problem, settings, solution)):
             problem, notes = tamed[0], tamed[1:]
             solution = self._alone(problem, settings, mixed := mixed and mixed.of(problem))
         if isinstance(solution, ValueError):
@@ -235,8 +241,10 @@ class Analysis:
 
     @contextmanager
     def fitted_again(self, data: Data, result: Result) -> Iterator[Fitted]:
-        """An earlier fit, with X in place."""
-        with self.problem(data) as problem:
+        """An earlier fit, with X in place, and with the trait that it was of."""
+        with self.problem(data) as given:
+            tamed = _winsorised(given, result.settings, result.solution)
+            problem = tamed[0] if tamed else given
             mixed = _mixed_model(problem, self.settings_for(data), data)
             yield _fitted(result, problem, mixed, data)
 

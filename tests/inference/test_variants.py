@@ -134,3 +134,17 @@ def test_relatives_do_not_inflate_a_mixed_model(kind, rng):
     pd.testing.assert_series_equal(
         ours["beta"][leads.index], leads["lead_effect"], check_names=False, rtol=0.1
     )
+
+
+def test_a_wild_value_is_moved_in_by_the_command_and_in_python_alike(study):
+    """Left as it is, it would make any rare variant of that sample significant."""
+    calls, y = np.nan_to_num(study.calls), study.y.copy()
+    calls[:, 0], y[0] = np.arange(len(y)) < 3, 300 * y.std()
+    write_plink(Path("s"), calls, y)
+    assert "Wild values" in gsplice("fit --bfile s --variant-tests --out w")
+    with pytest.warns(UserWarning, match="Wild values"):
+        model = GroupSplicingRegressor().fit(X := io.read_plink("s"), y)
+    ours = variant_tests(model, X, y).dropna(subset="beta")
+    np.testing.assert_allclose(ours["beta"], table("w.variants.tsv")["beta"], rtol=1e-3, atol=1e-5)
+    plain = variant_tests(GroupSplicingRegressor(robust=False, size=0).fit(X, y), X, y)
+    assert plain["p_value"][0] < 1e-12 < 1e-4 < ours["p_value"][0]
