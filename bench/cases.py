@@ -31,25 +31,15 @@ SPEED = {
     "wide": Case(1000, 40_000, 5, 10),
     "tall": Case(5000, 4000, 5, 30),
 }
-STUDIES = {
-    "table1": {"Table 1": SPEED["table1"]},
-    "correlation": {
-        f"{kind} {rho}": Case(500, 1500, 3, 15, kind, rho, 2)
-        for kind in ("exponential", "constant")
-        for rho in (0.6, 0.9)
-    },
-    "sample-size": {f"n={n}": Case(n, 1000, 5, 10, "constant", 0.6) for n in (500, 600, 700)},
-    "group-count": {f"J={J}": Case(500, J, 4, 10) for J in (500, 1000, 1500)},
-    "group-size": {f"K={K}": Case(1000, 1000, K, 5, "constant", 0.9, 4) for K in (5, 10, 15)},
-    "time-in-J": {f"J={J}": Case(1000, J, 3, 10, rho=0.6, noise=2) for J in range(700, 1001, 100)},
-    "time-in-n": {f"n={n}": Case(n, 1000, 3, 10, rho=0.6, noise=2) for n in range(1000, 1501, 100)},
-    "time-in-K": {f"K={K}": Case(500, 500, K, 10, rho=0.6, noise=2) for K in range(3, 11)},
-}
+#: The paper's Table 1, its four correlations, and the extremes of its other studies.
 NINE = [
     SPEED["table1"],
-    *STUDIES["correlation"].values(),
-    STUDIES["sample-size"]["n=500"],
-    STUDIES["group-count"]["J=1500"],
-    STUDIES["group-size"]["K=5"],
-    STUDIES["group-size"]["K=15"],
+    *(
+        Case(500, 1500, 3, 15, kind, rho, 2)
+        for kind in ("exponential", "constant")
+        for rho in (0.6, 0.9)
+    ),
+    Case(500, 1000, 5, 10, "constant", 0.6),
+    Case(500, 1500, 4, 10),
+    *(Case(1000, 1000, K, 5, "constant", 0.9, 4) for K in (5, 15)),
 ]

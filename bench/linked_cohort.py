@@ -41,6 +41,16 @@ DERIVED = {
     "oligo_count": ("oligo", ["--family", "poisson"]),
     "liability_count": ("liability", ["--family", "poisson"]),
 }
+#: As the manual calls them.
+TITLES = {
+    "oligo": "30 causal variants",
+    "lipid": "Lipid",
+    "height": "Height",
+    "skewed": "Height, skewed errors",
+    "disease": "Disease",
+    "time": "Survival",
+    "count": "Counts",
+}
 CACHE = Path(os.environ.get("GSPLICE_BENCH_CACHE", Path(__file__).parents[1] / ".benchmarks"))
 
 

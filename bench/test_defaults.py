@@ -9,8 +9,11 @@ from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor
 from tests.support.mixed import populations
 
 from . import awkward_studies as studies
+from .tables import feeding
 
-pytestmark = pytest.mark.filterwarnings("ignore:Wild values", "ignore:The criterion is best")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Wild values", "ignore:The criterion is best", "ignore:The polygenic effect leaves no"
+)
 TRAITS = 200
 FLAGS = {
     "default": {},
@@ -26,24 +29,39 @@ FLAGS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:The polygenic effect leaves no variance")
-@pytest.mark.parametrize("seed", [101, 102])
-def test_inbred_lines_beside_gblup(seed, figures):
-    """R² by five folds."""
+def inbred_lines(seed, flags):
+    """For GBLUP and each set of flags, five traits' R² by five folds."""
     pytest.importorskip("msprime")
     (X, traits), folds = studies.inbred(np.random.default_rng(seed)), np.arange(400) % 5
-    calls, r2 = X.to_numpy(), {name: [] for name in ("gblup", *FLAGS)}
+    calls, r2 = X.to_numpy(), {name: [] for name in ("gblup", *flags)}
     for y in traits:
         predicted = {name: np.zeros(400) for name in r2}
         for train, test in ((folds != k, folds == k) for k in range(5)):
             predicted["gblup"][test] = studies.gblup(calls, y, train)[test]
-            for name, flags in FLAGS.items():
-                model = GroupSplicingRegressor(**flags).fit(X[train], y[train])
+            for name, own in flags.items():
+                model = GroupSplicingRegressor(**own).fit(X[train], y[train])
                 predicted[name][test] = model.predict(X[test])
         for name, own in predicted.items():
             r2[name].append(r2_score(y, own))
+    return r2
+
+
+@pytest.mark.headline
+@pytest.mark.table("prediction")
+def test_inbred_lines_beside_gblup(row, figures):
+    each = [inbred_lines(seed, {"default": {}}) for seed in (101, 102)]
+    ours, theirs = (np.mean([r2[name] for r2 in each], axis=1) for name in ("default", "gblup"))
+    figures(ours=ours.round(3), gblup=theirs.round(3))
+    cells = f"{ours.mean():.3f}", f"GBLUP: {theirs.mean():.3f}"
+    row("prediction", "Two panels of 400 inbred lines, ten traits, default flags", *cells, place=1)
+    row("headline", "Genomic prediction in 400 inbred lines: held-out R²", *cells, place=2)
+    assert (ours >= theirs - 0.03).all()
+
+
+@pytest.mark.parametrize("seed", [101, 102])
+def test_no_flags_ruin_a_prediction_of_inbred_lines(seed, figures):
+    r2 = inbred_lines(seed, FLAGS)
     figures(**{name: f"{np.mean(own):.3f} (least {min(own):.2f})" for name, own in r2.items()})
-    assert np.mean(r2["default"]) >= np.mean(r2["gblup"]) - 0.03
     assert min(map(min, r2.values())) >= -0.1
 
 
@@ -73,8 +91,10 @@ def test_one_wild_value(figures):
     assert wild >= clean - 0.01 > 0.1
 
 
-@pytest.mark.parametrize(("n", "shift"), [(6000, 0.5), (6000, 0.1), (1000, 0.5)])
-def test_two_populations_that_differ_in_the_trait(n, shift, figures):
+@pytest.mark.parametrize(
+    ("n", "shift"), feeding("errors", [(6000, 0.5)], [(6000, 0.5), (6000, 0.1), (1000, 0.5)])
+)
+def test_two_populations_that_differ_in_the_trait(n, shift, row, figures):
     rng = np.random.default_rng(101)
     X = studies.packed(calls := populations(rng, n, 6000, fst=0.01), 20)
     means, effect = shift * (np.arange(n) >= n // 2), np.sqrt(45 / n)
@@ -84,12 +104,14 @@ def test_two_populations_that_differ_in_the_trait(n, shift, figures):
         y = means + effect * calls[:, column] / calls[:, column].std() + rng.standard_normal(n)
         found.append(GroupSplicingRegressor().fit(X, y).coef_[column] != 0)
     figures(error_rate=rate, mixed=np.mean([fit.mixed_ for fit in fits]), power=np.mean(found))
+    case = f"Two populations whose means differ by {shift} SD"
+    row("errors", case, f"{rate:.1%}", f"{np.mean(found):.0%}", place=1)
     assert rate <= 0.1
     assert np.mean(found) >= 0.7
 
 
-@pytest.mark.parametrize("n", [10_000, 2000])
-def test_rare_variants_with_few_cases_under_a_mixed_model(n, figures):
+@pytest.mark.parametrize("n", feeding("errors", [2000], [10_000, 2000]))
+def test_rare_variants_with_few_cases_under_a_mixed_model(n, row, figures):
     """The planted variant has about 100 carriers, of whom a fifth are cases."""
     rng = np.random.default_rng(101)
     X, model = (
@@ -104,5 +126,7 @@ def test_rare_variants_with_few_cases_under_a_mixed_model(n, figures):
         for column in planted
     ]
     figures(error_rate=rate, power=np.mean(found))
+    case = "Rare variants and 0.5% cases, with `--mixed`"
+    row("errors", case, f"{rate:.1%}", f"{np.mean(found):.0%}", place=1)
     assert rate <= 0.08
     assert np.mean(found) >= 0.9

@@ -9,8 +9,9 @@ import pytest
 from gsplice_gpu import GroupSplicingRegressor, datasets, io
 from tests.support.traits import standard
 
-from .linked_cohort import PER_CHROMOSOME, People, causal, cohort, related, trait
+from .linked_cohort import PER_CHROMOSOME, TITLES, People, causal, cohort, related, trait
 from .summaries import panel, scanned
+from .tables import beside_the_usual
 
 pytest.importorskip("msprime")
 GAINS, MOST_FALSE = {"lipid": 1.15, "height": 1.3}, 0.065
@@ -50,18 +51,22 @@ def both(name):
     ]
 
 
-@pytest.mark.parametrize("name", ["oligo", "lipid", "height", "skewed", "disease", "time", "count"])
-def test_a_heritable_trait(name, figures):
-    (_, usual, _), (_, tagged, false) = both(name)
+@pytest.mark.parametrize("name", TITLES)
+@pytest.mark.table("loci")
+def test_a_heritable_trait(name, row, figures):
+    (_, usual, rare), (_, tagged, false) = both(name)
     figures(default=usual, tagged=tagged, gain=tagged / usual, false=false)
+    row("loci", TITLES[name], usual, f"{rare:.1%}", tagged, f"{false:.1%}")
     assert tagged >= GAINS.get(name, 1) * usual
     assert false <= MOST_FALSE
 
 
-def test_time_on_height(figures):
+@pytest.mark.table("extras")
+def test_time_on_height(row, figures):
     own = trait("height")
     usual, ours = np.median([(own.fit()[0], own.fit("--fdr", 0.05)[0]) for _ in range(3)], axis=0)
     figures(usual=usual, ours=ours, ratio=ours / usual)
+    row("extras", "`--fdr 0.05`", *beside_the_usual(ours, usual))
     assert ours <= 1.5 * usual
 
 
@@ -114,7 +119,8 @@ def test_the_papers_settings(correlation, figures):
     assert false <= MOST_FALSE
 
 
-def test_noise(figures):
+@pytest.mark.table("errors")
+def test_noise(row, figures):
     X, rng = cohort().read()[:5000, :20_000], np.random.default_rng(2028)
     model, x = GroupSplicingRegressor(fdr=0.05), X[:, [7777]].to_numpy()[:, 0]
     noise, planted = (
@@ -125,5 +131,7 @@ def test_noise(figures):
         for size, count in ((0, 300), (0.1, 20))
     )
     figures(noise=np.mean(noise), power=np.mean(planted))
+    case = "5,000 people of the cohort, with `--fdr 0.05`"
+    row("errors", case, f"{np.mean(noise):.1%}", f"{np.mean(planted):.0%}", place=3)
     assert np.mean(noise) <= 0.07
     assert np.mean(planted) >= 0.8

@@ -59,7 +59,8 @@ def packed(calls):
 
 
 @pytest.mark.parametrize("cases", [False, True])
-def test_beside_a_plain_burden_test(cases, figures):
+@pytest.mark.table("rare")
+def test_beside_a_plain_burden_test(cases, row, figures):
     """20 of 200 genes act, through seven tenths of their 40 variants. The plain test regresses on
     each gene's count of minor alleles, by Bonferroni's rule."""
     rng, rows, (n, count, width) = np.random.default_rng([2029, cases]), [], (20_000, 200, 40)
@@ -82,6 +83,8 @@ def test_beside_a_plain_burden_test(cases, figures):
     means = dict(zip(("plain", "adaptive", "burden", "all"), np.mean(rows, axis=0), strict=True))
     for method, (found, false) in means.items():
         figures(method=method, found=found, false=false)
+    found = (f"{means[name][0]:.1f}" for name in ("adaptive", "burden", "all", "plain"))
+    row("rare", "5% cases" if cases else "A quantity", *found)
     assert means["adaptive"][0] >= 0.8 * means["plain"][0]
     assert means["adaptive"][1] <= 0.3
 

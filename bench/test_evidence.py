@@ -83,16 +83,19 @@ def with_variants(rng):
     return plant(rng, mice()[1], rng.standard_normal(len(mice()[1])), 5, 0.03)
 
 
-def test_coverage_of_variants(figures):
+@pytest.mark.table("sets")
+def test_coverage_of_variants(row, figures):
     rng, rows = np.random.default_rng(2029), []
     for y, true in (with_variants(rng) for _ in range(200)):
         rows += [outcome(own, true) for own in variant_sets(y)]
     held, size = np.mean(rows, axis=0)
     figures(sets=len(rows), held=held, size=size)
+    row("sets", "Ours, in 200 traits", len(rows), f"{held:.0%}", f"{size:.1f}")
     assert held >= 0.93
 
 
-def test_variants_beside_susie(figures):
+@pytest.mark.table("sets")
+def test_variants_beside_susie(row, figures):
     if not R.has("susieR"):
         pytest.skip("susieR is not installed in R")
     rng, ours, theirs, alike = np.random.default_rng(2030), [], [], []
@@ -104,6 +107,8 @@ def test_variants_beside_susie(figures):
     for name, rows in (("ours", ours), ("susieR", theirs)):
         held, size = np.mean(rows, axis=0)
         figures(tool=name, sets=len(rows), held=held, size=size, overlap=np.mean(alike))
+        title = "Ours, in 12 others" if name == "ours" else "susieR's with L = 10, in those 12"
+        row("sets", title, len(rows), f"{held:.0%}", f"{size:.1f}")
     right = [sum(held for held, _ in rows) for rows in (ours, theirs)]
     assert right[0] >= 0.9 * right[1]
     assert np.mean(alike) >= 0.75

@@ -143,6 +143,14 @@ def for_abess(y):
     return np.column_stack([y[name] for name in y.dtype.names[::-1]]) if y.dtype.names else y
 
 
+REAL = {
+    "cox": ("Breast-cancer expression and metastasis (Desmedt et al. 2007)", "Concordance"),
+    "poisson": ("Doctor visits in the RAND Health Insurance Experiment", "D²"),
+    "multinomial": ("Handwritten digits, in pairs of pixels", "Accuracy"),
+    "multitask": ("Four pixels of their last row, from the rows above", "R²"),
+}
+
+
 def real(family):
     """X, y and the groups of a public data set."""
     if family == "cox":
@@ -172,7 +180,8 @@ def held_out(family, model, X, y):
 
 @pytest.mark.filterwarnings("ignore:The criterion is best at the largest")
 @pytest.mark.parametrize("family", ESTIMATORS)
-def test_real_data(family, figures):
+@pytest.mark.table("others")
+def test_real_data(family, row, figures):
     (X, y, groups), rows = real(family), []
     limit = min(groups.max() + 1, 20)
     for train, test in ShuffleSplit(
@@ -190,6 +199,7 @@ def test_real_data(family, figures):
         rows.append([held_out(family, model, X[test], y[test]) for model in models.values()])
     means = dict(zip(models, np.mean(rows, axis=0), strict=True))
     figures(**means)
-    # abess predicts the small cancer study better, by 0.03: see docs/families.md.
+    row("others", *REAL[family], *(f"{own:.3f}" for own in means.values()))
+    # abess predicts the small cancer study better.
     allowed = 0.05 if family == "cox" else 0.02
     assert max(means["default"], means["ridge"]) >= means["abess"] - allowed

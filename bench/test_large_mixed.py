@@ -15,8 +15,9 @@ from gsplice_gpu.fitting.inputs import Data
 from gsplice_gpu.fitting.problem import Settings
 
 from .genotype_files import SIBLINGS, THREADS, WINDOW
-from .linked_cohort import TRAITS, People, causal, cohort, larger, related, scan, trait
+from .linked_cohort import TITLES, TRAITS, People, causal, cohort, larger, related, scan, trait
 from .measure import process
+from .tables import beside_a_scan, duration
 
 pytest.importorskip("msprime")
 FLAGS = ("--mixed",)
@@ -26,12 +27,14 @@ SMALL = {"samples": 10_000, "per_chromosome": 1000}
 
 @pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")
 @pytest.mark.parametrize("name", ["height", "disease"])
-def test_beside_a_scan(name, figures):
+@pytest.mark.table("cohort")
+def test_beside_a_scan(name, row, figures):
     own = trait(name)
     ours, peak, theirs = np.median([(*own.fit(*FLAGS), scan()) for _ in range(3)], axis=0)
     beyond = (peak - cohort().bytes) / 1e9
     figures(ours=ours, plink2=theirs, scans=ours / theirs, beyond_gb=beyond)
-    assert ours <= 8 * theirs
+    row("cohort", f"{TITLES[name]}, `--mixed`", *beside_a_scan(ours, theirs, beyond), place=1)
+    assert ours <= 2.2 * theirs
     assert beyond <= 1.5
 
 
@@ -43,14 +46,20 @@ def test_ten_times_the_data(figures):
     assert ours <= 13 * usual
 
 
-@pytest.mark.parametrize(("name", "floor"), [("height", 0.39), ("lipid", 0.26)])
-def test_prediction_and_heritability(name, floor, figures):
+@pytest.mark.parametrize(("name", "floor"), [("height", 0.42), ("lipid", 0.27)])
+@pytest.mark.table("prediction")
+def test_prediction_and_heritability(name, floor, row, figures):
     X, own = cohort().read(), trait(name)
     covariates = pd.read_csv(f"{cohort().stem}.covar", sep="\t").iloc[:, 2:].to_numpy()
-    model = GroupSplicingRegressor(WINDOW, effects="adaptive", mixed=True, device="cpu")
-    model.fit(X[:TRAINING], own.y[:TRAINING], covariates=covariates[:TRAINING])
-    left = own.y[TRAINING:] - covariates[TRAINING:] @ model.covariate_coef_
-    r2 = model.score(X[TRAINING:], left, covariates=0 * covariates[TRAINING:])
+
+    def held_out(model):
+        model.fit(X[:TRAINING], own.y[:TRAINING], covariates=covariates[:TRAINING])
+        left = own.y[TRAINING:] - covariates[TRAINING:] @ model.covariate_coef_
+        return model.score(X[TRAINING:], left, covariates=0 * covariates[TRAINING:])
+
+    r2 = held_out(model := GroupSplicingRegressor(mixed=True, device="cpu"))
+    plain = f"Without `--mixed`: {held_out(GroupSplicingRegressor(device='cpu')):.3f}"
+    row("prediction", f"The cohort's {name}, from 40,000 people", f"{r2:.3f}", plain)
     gaps = np.abs(model.selected_groups_[:, None] - causal(name) // WINDOW).min(axis=1)
     figures(r2=r2, h2=model.heritability_, groups=len(gaps), causal=np.sum(gaps == 0))
     assert r2 >= floor
@@ -76,7 +85,7 @@ def test_odds_ratios_and_the_liability(figures):
         protective=protective, harmful=harmful, h2=model.heritability_, se=model.heritability_se_
     )
     assert abs(protective - harmful) <= 0.06
-    assert model.heritability_ == pytest.approx(0.3, abs=2 * model.heritability_se_)
+    assert model.heritability_ == pytest.approx(0.3, abs=0.03)
 
 
 def confounded(kind, rng, n):
@@ -107,7 +116,8 @@ def test_confounded_noise(kind, size, count, figures):
 
 @pytest.mark.headline
 @pytest.mark.skipif(not shutil.which("bolt"), reason="BOLT-LMM is not installed")
-def test_beside_bolt(tmp_path, figures):
+@pytest.mark.table("bolt")
+def test_beside_bolt(tmp_path, row, figures):
     """Both train on 10,000 people of two populations, and predict 2,000 more."""
     own = related(People(12_000, 1000, split=200))
     X, stem, out = own.fileset.read(), own.fileset.stem, tmp_path / "bolt"
@@ -131,5 +141,10 @@ def test_beside_bolt(tmp_path, figures):
     mine = r2(f"{stem}.coef.tsv", "id", "effect_allele", "weight")
     bolt = r2(f"{out}.betas", "SNP", "ALLELE1", "BETA")
     figures(ours=ours, bolt=theirs, speed=theirs / ours, r2=mine, bolt_r2=bolt)
+    row("bolt", "gsplice, `--mixed`", f"{mine:.3f}", duration(ours))
+    row("bolt", "BOLT-LMM", f"{bolt:.3f}", duration(theirs))
+    case = "A polygenic score from 10,000 people, with `--mixed`: held-out R²; time"
+    cells = f"{mine:.3f}; {duration(ours)}", f"BOLT-LMM: {bolt:.3f}; {duration(theirs)}"
+    row("headline", case, *cells, place=1)
     assert theirs >= 10 * ours
-    assert mine >= bolt - 0.02
+    assert mine >= bolt

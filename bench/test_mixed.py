@@ -1,10 +1,11 @@
 """The mixed model on the mice: error rates, power and prediction."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.metrics import r2_score
 
 from gsplice_gpu import GroupSplicingRegressor
 from gsplice_gpu.io import read_plink
@@ -12,6 +13,7 @@ from tests.support.mice import COLUMNS, split_mice
 from tests.support.mixed import polygenic
 from tests.support.traits import found_and_false, plant
 
+from .awkward_studies import gblup
 from .mice import data_file
 
 pytestmark = [
@@ -27,7 +29,8 @@ def mice():
     return X, X.to_numpy()
 
 
-def test_a_trait_that_is_only_polygenic(figures):
+@pytest.mark.table("errors")
+def test_a_trait_that_is_only_polygenic(row, figures):
     (packed, X), rng = mice(), np.random.default_rng(2026)
     traits = (polygenic(rng, X, rng.standard_normal(len(X))) for _ in range(TRAITS))
     entered = [
@@ -35,10 +38,13 @@ def test_a_trait_that_is_only_polygenic(figures):
         for y in traits
     ]
     figures(entered=np.mean(entered))
+    case = "The mice, with a trait that is 40% polygenic"
+    row("errors", case, f"{np.mean(entered):.1%}", "[Below](#relatives)", place=1)
     assert np.mean(entered) <= 0.1
 
 
-def test_five_variants_on_that_background(figures):
+@pytest.mark.table("relatives")
+def test_five_variants_on_that_background(row, figures):
     """Each variant has 4% of the variance, the background 40%, and the errors the rest."""
     (packed, X), rng, rows = mice(), np.random.default_rng(2026), []
     for _ in range(30):
@@ -47,6 +53,8 @@ def test_five_variants_on_that_background(figures):
         rows.append([found_and_false(fit.selected_groups_, variants // 10) for fit in fits])
     (found, other), plain = np.mean(rows, axis=0) / [5, 1]
     figures(found=found, other=other, plain_found=plain[0], plain_other=plain[1])
+    row("relatives", "With the mixed model", f"{found:.0%}", f"{other:.1f}")
+    row("relatives", "`--no-mixed`", f"{plain[0]:.0%}", f"{plain[1]:.1f}")
     assert found >= 0.79
     assert other <= 0.3
 
@@ -78,22 +86,27 @@ def families_held_out(trait, seed):
     return windows, *((X[rows], y[rows]) for rows in (measured & ~out, measured & out))
 
 
+def by_gblup(train, test):
+    calls, y = np.vstack([train[0].to_numpy(), test[0].to_numpy()]), np.append(train[1], test[1])
+    known = np.arange(len(y)) < len(train[1])
+    return r2_score(test[1], gblup(calls, y, known)[~known])
+
+
+@pytest.mark.table("prediction")
 @pytest.mark.parametrize(("trait", "floor"), [("CD8", 0.51), ("MCH", 0.41)])
-def test_prediction(trait, floor, figures):
-    rows = []
-    for seed in range(10):
-        for windows, train, test in (
-            split_mice(data_file(""), trait, seed),
-            families_held_out(trait, seed),
-        ):
-            models = [
-                GroupSplicingRegressor(windows, effects="all", mixed=m).fit(*train)
-                for m in (True, False)
-            ]
-            rows.append([[m.score(*test), len(m.selected_groups_)] for m in models])
-    means = np.reshape(rows, (10, 2, 4)).mean(axis=0)
-    for held_out, (r2, groups, plain, plain_groups) in zip(
-        ("mice", "families"), means, strict=True
-    ):
-        figures(held_out=held_out, r2=r2, groups=groups, plain=plain, plain_groups=plain_groups)
-    assert means[0, 0] >= floor
+def test_prediction(trait, floor, row, figures):
+    """Means of ten splits."""
+    splits = {"mice": partial(split_mice, data_file("")), "families": families_held_out}
+    means = {}
+    for name, split in splits.items():
+        ours, theirs = means[name] = np.mean(
+            [
+                (GroupSplicingRegressor(windows).fit(*train).score(*test), by_gblup(train, test))
+                for windows, train, test in (split(trait, seed) for seed in range(10))
+            ],
+            axis=0,
+        )
+        figures(held_out=name, r2=ours, gblup=theirs)
+        case = f"The mice's {trait}, with a fifth of the {name} held out, default flags"
+        row("prediction", case, f"{ours:.3f}", f"GBLUP: {theirs:.3f}", place=2)
+    assert means["mice"][0] >= floor

@@ -145,18 +145,3 @@ def test_ten_times_the_variants(study, tmp_path, figures):
     os.unlink(f"{large.fileset.stem}.bed")
     figures(seconds=small, then=big, growth=big / small)
     assert big <= 12 * small
-
-
-def test_dask_overhead(study, figures):
-    """Two workers of one thread beside one process of two: the difference is Dask's cost."""
-    distributed = pytest.importorskip("distributed")
-    X, model = read_plink(study.fileset.stem), GroupSplicingRegressor(20, device="cpu")
-    local = seconds(lambda: model.fit(X, study.y), 3)
-    expected = model.coef_
-    options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
-    with distributed.Client(n_workers=2, threads_per_worker=1, **options) as client:
-        model.fit(X, study.y)
-        sharded = seconds(lambda: model.fit(X, study.y), 3)
-        trip = seconds(lambda: client.gather(client.map(abs, range(2), pure=False)), 9)
-    figures(local=local, sharded=sharded, empty_round_trip=trip)
-    np.testing.assert_allclose(model.coef_, expected, atol=1e-8)

@@ -19,7 +19,8 @@ WHOLE = {"effects": "all", "mixed": False}
 
 
 @pytest.mark.parametrize("criterion", ["gic", "calibrated"])
-def test_trim32(criterion, figures):
+@pytest.mark.table("trim32")
+def test_trim32(criterion, row, figures):
     X = pd.read_csv(data_file("trim32.csv"))
     y, model = X.pop("y"), GroupSplicingRegressor(X.columns.repeat(5), criterion=criterion)
     top = stability_selection(model, NaturalSplines().fit_transform(X), y).head(5)
@@ -34,6 +35,8 @@ def test_trim32(criterion, figures):
     sizes, errors, chosen = np.transpose(results)
     figures(groups=sizes.mean(), mean_100_mse=errors.mean(), median_100_mse=np.median(errors))
     figures(splits_with_1373534_at=chosen.mean())
+    title = "GIC" if criterion == "gic" else "The default"
+    row("trim32", title, f"{sizes.mean():.2f}", f"{errors.mean():.2f}")
     assert top["1373534_at"] == top.max()
 
 

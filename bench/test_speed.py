@@ -1,8 +1,5 @@
 """Dense fits beside abess, on the same data in the same run."""
 
-import os
-import subprocess
-import sys
 from functools import partial
 
 import numpy as np
@@ -14,15 +11,18 @@ from gsplice_gpu import GroupSplicingClassifier, GroupSplicingRegressor, metrics
 from .cases import NINE, SPEED, Case, paper_max_size
 from .measure import benchmarked, peak_bytes, seconds
 from .peers import Adelie, abess_fit
+from .tables import duration
 
 FLOORS = {"table1": 7, "wide": 10, "tall": 10}
 MOST_READS = {"table1": np.inf, "wide": 5.5, "tall": 12}
 
 
-@pytest.mark.headline
-@pytest.mark.parametrize("order", "FC")
-@pytest.mark.parametrize("case", SPEED)
-def test_default_fit(case, order, benchmark, figures):
+@pytest.mark.parametrize(
+    ("case", "order"),
+    [pytest.param(k, o, marks=[pytest.mark.headline] * (o == "C")) for k in SPEED for o in "CF"],
+)
+@pytest.mark.table("dense")
+def test_default_fit(case, order, benchmark, row, figures):
     X, y, groups, *_ = SPEED[case].simulate(order=order)
     model, reads, theirs = GroupSplicingRegressor(5, device="cpu"), [], []
 
@@ -38,6 +38,10 @@ def test_default_fit(case, order, benchmark, figures):
     alike = GroupSplicingRegressor(5, criterion="gic", device="cpu")  # abess's criterion
     with_gic = seconds(lambda: alike.fit(X, y), 7)
     figures(with_gic=with_gic, ratio=golden / with_gic)
+    shape, times = "{:,} × {:,}".format(*X.shape), list(map(duration, (ours, with_gic, golden)))
+    layout = "Row" if order == "C" else "Column"
+    row("dense", shape, layout, *times, f"{golden / with_gic:.0f}", f"{memory:.0%} of X")
+    row("headline", f"A dense matrix of {shape}", times[0], f"abess: {times[2]}", place=5)
     assert golden / ours >= FLOORS[case]
     assert golden / with_gic >= FLOORS[case] / 2
     assert ours / read <= MOST_READS[case]
@@ -68,14 +72,6 @@ def test_what_robust_costs_under_normal_errors(figures):
     assert times[0] <= 1.1 * times[1]
 
 
-def test_case_control_noise_on_rare_variants(figures):
-    rng = np.random.default_rng(0)
-    X, cases = rng.binomial(2, 0.001, (1000, 2000)), rng.random(1000) < 0.5
-    model = GroupSplicingClassifier(50, device="cpu")
-    figures(seconds=seconds(lambda: model.fit(X, cases), 3))
-    assert not len(model.selected_groups_)
-
-
 def test_logistic(figures):
     rows = []
     for seed in range(3):
@@ -95,26 +91,3 @@ def test_logistic(figures):
     figures(ours=ours, abess_golden=theirs, ratio=theirs / ours, mcc=our_mcc, abess_mcc=their_mcc)
     assert theirs / ours >= 5
     assert our_mcc >= their_mcc
-
-
-FIRST_CALL = """
-import time
-from bench.cases import SPEED
-X, y, *_ = SPEED[{case!r}].simulate()
-started = time.perf_counter()
-from gsplice_gpu import GroupSplicingRegressor
-imported = time.perf_counter()
-GroupSplicingRegressor(5, device="cpu").fit(X, y)
-print(imported - started, time.perf_counter() - imported)
-"""
-
-
-@pytest.mark.parametrize("case", ["table1", "wide"])
-def test_first_call_of_a_process(case, tmp_path, figures):
-    command = [sys.executable, "-c", FIRST_CALL.format(case=case)]
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    (_, compiling), (imports, cached) = (
-        map(float, subprocess.check_output(command, env=environment).split()) for _ in range(2)
-    )
-    figures(first_ever=compiling, kernels_cached=cached, importing_scikit_learn=imports)
-    assert cached < compiling

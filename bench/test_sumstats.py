@@ -18,10 +18,11 @@ from tests.test_manual import follow
 
 from . import summaries
 from .genotype_files import THREADS
-from .linked_cohort import PER_CHROMOSOME, causal, cohort, scan, trait
+from .linked_cohort import PER_CHROMOSOME, TITLES, causal, cohort, scan, trait
 from .measure import process, seconds
 from .peers import R
 from .summaries import STUDY, judged, panel, scanned, statistics_of
+from .tables import beside_a_scan, duration, feeding
 
 pytest.importorskip("msprime")
 pytestmark = pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")
@@ -29,6 +30,7 @@ needs_peers = pytest.mark.skipif(
     "VIPRS_PYTHON" not in os.environ, reason="VIPRS_PYTHON does not name a Python with the peers"
 )
 SHARES = {STUDY: (0.97, 0.97), 10_000: (0.9, 0.75), 2000: (0.8, 0.6), 500: (0.7, 0.45)}
+TOOLS = {"ours": "gsplice", "cojopy": "COJO", "susier": "susieR"}
 BLOCK = 1000  # variants, for susieR
 
 
@@ -59,9 +61,12 @@ def of_the_genotypes(name):
 
 @pytest.mark.parametrize("size", SHARES)
 @pytest.mark.parametrize("name", ["lipid", "height"])
-def test_loci(name, size, figures):
+@pytest.mark.table("panels")
+def test_loci(name, size, row, figures):
     loci, false = judged(fit(io.read_sumstats(scanned(name)), size).summary()["lead"], causal(name))
     figures(loci=loci, false=false, share=(share := loci / of_the_genotypes(name)))
+    people = "The study itself" if size == STUDY else f"{size:,} others"
+    row("panels", people, TITLES[name], loci, f"{share:.0%}", false)
     assert few_are_false(loci, false)
     assert share >= SHARES[size][name == "height"]
 
@@ -85,8 +90,11 @@ def test_false_groups(fault, size, figures):
     assert all(few_are_false(*own) for own in found.values())
 
 
-@pytest.mark.parametrize(("size", "effects"), [(500, "auto"), (500, "all"), (2000, "auto")])
-def test_noise(size, effects, figures):
+@pytest.mark.parametrize(
+    ("size", "effects"),
+    feeding("errors", [(500, "auto")], [(500, "auto"), (500, "all"), (2000, "auto")]),
+)
+def test_noise(size, effects, row, figures):
     """On two chromosomes, with 1% of the alleles flipped. A planted variant has a χ² of 50."""
     rng, model = np.random.default_rng(2027), GroupSplicingRegressor(effects=effects)
     X, others = (io.read_plink(panel(own))[:, : 2 * PER_CHROMOSOME] for own in (STUDY, size))
@@ -100,6 +108,8 @@ def test_noise(size, effects, figures):
     planted = (standard(X[:, j].to_numpy()[:, 0]) for j in rng.integers(X.shape[1], size=30))
     power = np.mean([selects((50 / STUDY) ** 0.5 * calls) for calls in planted])
     figures(error_rate=rate, power=power)
+    case = f"Summary statistics with 1% of the alleles flipped, and a panel of {size}"
+    row("errors", case, f"{rate:.1%}", f"{power:.0%}", place=3)
     assert rate <= 0.07
     assert power >= (0.85 if effects == "auto" else 0.5)
 
@@ -120,10 +130,14 @@ def command(statistics, stem, out):
 
 
 @pytest.mark.parametrize("name", ["lipid", "height"])
-def test_beside_a_scan(name, tmp_path, figures):
+@pytest.mark.table("cohort")
+def test_beside_a_scan(name, tmp_path, row, figures):
     own = command(scanned(name), panel(10_000), tmp_path / "o")
-    ours, theirs = np.median([(process(own)[0], scan()) for _ in range(3)], axis=0)
+    ours, peak, theirs = np.median([(*process(own), scan()) for _ in range(3)], axis=0)
     figures(ours=ours, plink2=theirs, scans=ours / theirs)
+    beyond = (peak - os.path.getsize(f"{panel(10_000)}.bed")) / 1e9
+    case = f"{TITLES[name]}, `--sumstats` with a panel of 10,000"
+    row("cohort", case, *beside_a_scan(ours, theirs, beyond), place=2)
     assert ours <= theirs / 2
 
 
@@ -139,7 +153,8 @@ def test_a_million_variants(tmp_path, figures):
 
 
 @needs_peers
-def test_prediction_beside_viprs(tmp_path, figures):
+@pytest.mark.table("prediction")
+def test_prediction_beside_viprs(tmp_path, row, figures):
     """With the panel of 2,000, in the 8,000 people who are in neither it nor the study."""
     test, path, out = slice(STUDY, STUDY + 8000), scanned("height"), tmp_path / "viprs"
     X, y = cohort().read()[test], (trait("height").y - 0.2 * covariates()[:, 0])[test]
@@ -152,6 +167,8 @@ def test_prediction_beside_viprs(tmp_path, figures):
     scores = sum(standard(X[:, own].to_numpy()) @ weights[own] for own in parts)
     r2, viprs_r2 = (np.corrcoef(own, y)[0, 1] ** 2 for own in (mine, scores))
     figures(ours=ours, viprs=theirs, r2=r2, viprs_r2=viprs_r2)
+    case = "The cohort's height, from summary statistics and a panel of 2,000"
+    row("prediction", case, f"{r2:.3f}", f"VIPRS: {viprs_r2:.3f}")
     assert r2 >= viprs_r2 - 0.01
 
 
@@ -184,7 +201,9 @@ def by_each(table, X, folder, cojo=True):
 
 @needs_peers
 @pytest.mark.skipif(not R.has("susieR"), reason="susieR is not installed")
-def test_a_small_panel_beside_cojo_and_susie(tmp_path, figures):
+@pytest.mark.headline
+@pytest.mark.table("cojo")
+def test_a_small_panel_beside_cojo_and_susie(tmp_path, row, figures):
     """The lipid trait's first five chromosomes, one at a time, with the panel of 500."""
     table, X = io.read_sumstats(scanned("lipid")), io.read_plink(panel(500))
     table = in_the_panels_order(table, X)
@@ -200,6 +219,11 @@ def test_a_small_panel_beside_cojo_and_susie(tmp_path, figures):
         for name in each[0]
     }
     figures(**{name: "{:.1f} s, {} loci, {} false".format(*own) for name, own in found.items()})
+    for name, (took, *counts) in found.items():
+        row("cojo", TOOLS[name], *counts, duration(took))
+    ours, *peers = ("{1}; {2}".format(*own) for own in found.values())
+    case = "Summary statistics with a panel of 500: true loci; false ones"
+    row("headline", case, ours, "COJO: {}. susieR: {}".format(*peers), place=3)
     assert few_are_false(*found["ours"][1:])
     assert found["ours"][0] < min(found["cojopy"][0], found["susier"][0])
 
@@ -217,7 +241,8 @@ def in_the_panels_order(table, X):
 
 @needs_peers
 @pytest.mark.skipif(not R.has("susieR"), reason="susieR is not installed")
-def test_real_height(real_data, tmp_path, figures):
+@pytest.mark.table("height")
+def test_real_height(real_data, tmp_path, row, figures):
     """Beside the 37 signals that Yengo et al. (2018) found on chromosome 22. cojopy is too
     slow for its 16,000 variants."""
     folder = Path(*peer("height"))
@@ -230,6 +255,7 @@ def test_real_height(real_data, tmp_path, figures):
         positions = X.variants.set_index("id")["pos"][list(ids)].to_numpy()
         near = np.abs(positions[:, None] - published["position"].to_numpy()) <= 1e5
         found[name] = took, len(near), near.any(axis=1).sum(), near.any(axis=0).sum()
+        row("height", TOOLS[name], *found[name][1:])
     text = "{:.1f} s, {} signals, {} near a published one, {} covered"
     figures(**{name: text.format(*own) for name, own in found.items()})
     _, signals, near, covered = found["ours"]

@@ -13,9 +13,10 @@ from gsplice_gpu import (
     GroupSplicingRegressor,
 )
 from tests.support import families
-from tests.support.traits import standard
+from tests.support.traits import LAWS, standard
 
 from . import awkward_studies as studies
+from .tables import feeding
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Wild values", "ignore:Duplicates count once", "ignore:The polygenic effect leaves no"
@@ -37,6 +38,7 @@ KINDS = {
         ),
     ),
 }
+USUAL = [(kind, "auto") for kind in KINDS]
 
 
 def judged(model, X, calls, trait, rng, effect, among=None):
@@ -56,8 +58,29 @@ def judged(model, X, calls, trait, rng, effect, among=None):
     return {"error_rate": rate, "power": np.mean(found)}
 
 
-@pytest.mark.parametrize("options", OPTIONS)
-def test_a_minority_with_a_larger_spread(options, figures):
+def cells(found):
+    return f"{found['error_rate']:.1%}", f"{found['power']:.0%}"
+
+
+@pytest.mark.table("errors")
+@pytest.mark.parametrize("law", ["normal", "exp(z)", "Cauchy"])
+def test_errors_of_any_shape(law, row, figures):
+    rng = np.random.default_rng([SEED, *law.encode()])
+    X = studies.packed(calls := studies.unrelated(rng, 2000, 4000), 20)
+    effect = 0.3 if law == "Cauchy" else 0.15  # Cauchy's have no variance to scale by
+
+    def trait(value):
+        errors = LAWS[law](rng, len(value))
+        return value + (errors if law == "Cauchy" else standard(errors))
+
+    figures(**(found := judged(GroupSplicingRegressor(), X, calls, trait, rng, effect)))
+    row("errors", f"Unrelated people, with {law} errors", *cells(found))
+    assert found["error_rate"] <= LIMIT
+    assert found["power"] >= 0.7
+
+
+@pytest.mark.parametrize("options", feeding("errors", ["default"], OPTIONS))
+def test_a_minority_with_a_larger_spread(options, row, figures):
     rng = np.random.default_rng(SEED)
     X, spread = (
         studies.packed(calls := studies.minority(rng), 20),
@@ -65,13 +88,14 @@ def test_a_minority_with_a_larger_spread(options, figures):
     )
     model = GroupSplicingRegressor(**OPTIONS[options])
     found = judged(model, X, calls, lambda g: g + spread * rng.standard_normal(6000), rng, 0.1)
+    row("errors", "A tenth of another ancestry, with a larger spread", *cells(found), place=1)
     figures(**found)
     assert found["error_rate"] <= LIMIT
     assert found["power"] >= 0.7
 
 
-@pytest.mark.parametrize(("kind", "mixed"), [*((kind, "auto") for kind in KINDS), ("cases", True)])
-def test_two_arrays(kind, mixed, figures):
+@pytest.mark.parametrize(("kind", "mixed"), feeding("errors", USUAL, [*USUAL, ("cases", True)]))
+def test_two_arrays(kind, mixed, row, figures):
     """A quarter of the samples, who differ in the trait, alone have calls in every tenth window.
     The planted variants are among those."""
     rng, ours = np.random.default_rng([SEED, *kind.encode()]), np.arange(2000) < 500
@@ -82,6 +106,8 @@ def test_two_arrays(kind, mixed, figures):
     )
     model, among = estimator(mixed=mixed), np.flatnonzero(gaps & (calls.std(axis=0) > 0.4))
     found = judged(model, X, calls, lambda g: trait(rng, g, 1.5 * ours), rng, 0.6, among)
+    title = "a quantity" if kind == "normal" else kind
+    row("errors", f"Two arrays that differ in the trait: {title}", *cells(found), place=2)
     figures(**found)
     assert found["error_rate"] <= LIMIT
     assert found["power"] >= 0.7
@@ -92,7 +118,8 @@ def test_two_arrays(kind, mixed, figures):
     [(500, 300, 1.0), (1000, 50, 1.0), (400, 400, 0.6), (250, 750, 0.4)],
     ids=["duplicates", "few_duplicates", "twins", "replicate_plots"],
 )
-def test_samples_with_the_same_genotypes(lines, copies, shared, figures):
+@pytest.mark.table("errors")
+def test_samples_with_the_same_genotypes(lines, copies, shared, row, figures):
     """They have that share of their errors' variance in common."""
     rng, rows = np.random.default_rng([SEED, copies]), np.arange(lines + copies) % lines
     calls = studies.unrelated(rng, lines, 4000)[rows]
@@ -104,6 +131,8 @@ def test_samples_with_the_same_genotypes(lines, copies, shared, figures):
     found = judged(
         GroupSplicingRegressor(), studies.packed(calls, 20), calls, trait, rng, 7 / lines**0.5
     )
+    case = f"{lines:,} genotypes and {copies} copies, which share {shared:.0%} of their errors"
+    row("errors", case, *cells(found), place=2)
     figures(**found)
     assert found["error_rate"] <= LIMIT
     assert found["power"] >= 0.7

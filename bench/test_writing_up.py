@@ -10,28 +10,36 @@ from gsplice_gpu import GroupSplicingClassifier, variant_tests
 from tests.inference.test_variants import on_one_chromosome
 
 from .linked_cohort import scan, trait
+from .tables import beside_the_usual
 
 pytest.importorskip("msprime")
 needs_plink2 = pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")
 
 
-def added_by(flag, name):
+def added_by(flag, name, row):
     """In scans."""
     own = trait(name)
-    times = [(own.fit()[0], own.fit(flag)[0]) for _ in range(3)]
-    return np.diff(np.min(times, axis=0))[0] / scan()
+    usual, ours = np.min([(own.fit()[0], own.fit(flag)[0]) for _ in range(3)], axis=0)
+    row(
+        "extras",
+        f"`{flag}`" + f", on the {name}" * (name != "height"),
+        *beside_the_usual(ours, usual),
+    )
+    return (ours - usual) / scan()
 
 
 @needs_plink2
 @pytest.mark.parametrize("name", ["height", "disease"])
-def test_variant_tests_add_little(name, figures):
-    figures(scans=(added := added_by("--variant-tests", name)))
+@pytest.mark.table("extras")
+def test_variant_tests_add_little(name, row, figures):
+    figures(scans=(added := added_by("--variant-tests", name, row)))
     assert added <= 0.25
 
 
 @needs_plink2
-def test_the_report_of_500_loci(figures):
-    figures(scans=(added := added_by("--report", "height")))
+@pytest.mark.table("extras")
+def test_the_report_of_500_loci(row, figures):
+    figures(scans=(added := added_by("--report", "height", row)))
     assert added <= 1.5
 
 

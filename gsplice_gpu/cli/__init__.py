@@ -146,7 +146,7 @@ def _predict(**arguments: Any) -> None:
 def _demo(**arguments: Any) -> None:
     """Simulate a small PLINK study, fit it, and show found against planted genes.
 
-    The folder also gets the rare variants and the expression matrix of the manual's how-tos.
+    The folder also gets the other data of the manual's how-tos.
     """
     _run("demo", arguments)
 

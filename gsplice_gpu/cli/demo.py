@@ -23,6 +23,7 @@ def run(arguments: SimpleNamespace) -> None:
         "demo": files,
         "rare": demo_data.rare_variants(rng),
         "expression": demo_data.expression(rng),
+        "lines": demo_data.inbred_lines(rng),
     }
     write_together(
         {

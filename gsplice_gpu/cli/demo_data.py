@@ -92,3 +92,27 @@ def expression(rng: np.random.Generator) -> Files:
     table.insert(0, "trait", trait)
     table.insert(0, "sample", [f"S{i + 1}" for i in range(len(table))])
     return {"tsv": table.to_csv(sep="\t", index=False, float_format="%.3f", lineterminator="\n")}
+
+
+def inbred_lines(rng: np.random.Generator) -> Files:
+    """Ten crosses of 40 lines, of which every fifth is not yet in a trial. The yield is polygenic,
+    but for the markers m2_060 and m5_030."""
+    n, chromosomes, each = 400, 6, 120
+    founders = rng.random((12, chromosomes * each)) < rng.uniform(0.3, 0.7, chromosomes * each)
+    chrom, slot = np.divmod(np.arange(chromosomes * each), each)
+    crossovers = rng.random((n, len(slot))) < np.where(slot, 0.02, 0.5)
+    parents = np.arange(n)[:, None] // 40 + 2 * (np.cumsum(crossovers, axis=1) % 2)
+    alleles = np.take_along_axis(founders, parents, axis=0)
+    effects = rng.normal(0, 0.05, len(slot))
+    effects[[each + 59, 4 * each + 29]] = 1.2, -1.0
+    yields = 9 + (alleles - 0.5) @ effects + rng.normal(0, 0.7, n)
+    names = [f"L{i + 1:03}" for i in range(n)]
+    calls = np.where(rng.random(alleles.shape) < 0.02, "NN", np.where(alleles, "GG", "AA"))
+    markers = {"rs#": [f"m{c + 1}_{j + 1:03}" for c, j in zip(chrom, slot, strict=True)]}
+    places = {"alleles": "A/G", "chrom": chrom + 1, "pos": 500_000 * (slot + 1)}
+    hapmap = pd.DataFrame(markers | places | dict(zip(names, calls, strict=True)))
+    trial = pd.DataFrame({"line": names, "yield": yields})[np.arange(n) % 5 > 0]
+    return {
+        "hmp.txt": hapmap.to_csv(sep="\t", index=False, lineterminator="\n"),
+        "csv": trial.to_csv(index=False, float_format="%.2f", lineterminator="\n"),
+    }

@@ -8,6 +8,7 @@ any processor. Nothing here checks bounds.
 from __future__ import annotations
 
 import hashlib
+import logging
 import os
 from collections.abc import Callable
 from functools import cache, partial
@@ -33,10 +34,19 @@ def kernel(function: Callable[..., Any]) -> Any:
     try:
         compiled = njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
+        _warn_of_no_cache()
         return njit(**_OPTIONS)(function)
     if version_info.short <= _LAST_KNOWN_NUMBA and os.name == "posix" and not config.DISABLE_JIT:
         compiled._cache.load_overload = partial(_load_machine_code, compiled._cache)
     return compiled
+
+
+@cache
+def _warn_of_no_cache() -> None:
+    logging.getLogger(__name__).warning(
+        "Neither the package's folder nor your home can be written to, so every run compiles its "
+        "kernels anew, for 10 seconds or more. Set NUMBA_CACHE_DIR to a folder that can keep them."
+    )
 
 
 def awaits_cache(compiled: Any) -> bool:
