@@ -14,7 +14,7 @@ from gsplice_gpu.fitting.analysis import Analysis
 from gsplice_gpu.fitting.inputs import Data
 from gsplice_gpu.fitting.problem import Settings
 
-from .genotype_files import SIBLINGS, THREADS, WINDOW
+from .genotype_files import SIBLINGS, THREADS, WINDOW, Fileset
 from .linked_cohort import TITLES, TRAITS, People, causal, cohort, larger, related, scan, trait
 from .measure import process
 from .tables import beside_a_scan, duration
@@ -60,7 +60,8 @@ def test_prediction_and_heritability(name, floor, row, figures):
     r2 = held_out(model := GroupSplicingRegressor(mixed=True, device="cpu"))
     plain = f"Without `--mixed`: {held_out(GroupSplicingRegressor(device='cpu')):.3f}"
     row("prediction", f"The cohort's {name}, from 40,000 people", f"{r2:.3f}", plain)
-    gaps = np.abs(model.selected_groups_[:, None] - causal(name) // WINDOW).min(axis=1)
+    windows = np.flatnonzero(model.group_tests()["selected"])
+    gaps = np.abs(windows[:, None] - causal(name) // WINDOW).min(axis=1)
     figures(r2=r2, h2=model.heritability_, groups=len(gaps), causal=np.sum(gaps == 0))
     assert r2 >= floor
     assert model.heritability_ == pytest.approx(TRAITS[name][1], abs=0.03)
@@ -148,3 +149,12 @@ def test_beside_bolt(tmp_path, row, figures):
     row("headline", case, *cells, place=1)
     assert theirs >= 10 * ours
     assert mine >= bolt
+
+
+@pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not installed")
+def test_few_samples_at_a_million_variants(tmp_path, figures):
+    own = Fileset.simulate(tmp_path / "wide", 1000, 1_000_000).trait("y", 3, 0.3)
+    own.fit(*FLAGS)
+    ours, plain = np.min([(own.fit(*FLAGS)[0], own.fit()[0]) for _ in range(2)], axis=0)
+    figures(ours=ours, plain=plain, ratio=ours / plain)
+    assert ours <= 9.5 * plain

@@ -12,6 +12,7 @@ from gsplice_gpu.estimators.base import PARAMETERS
 project, release = "gsplice-gpu", gsplice_gpu.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 4
+smartquotes_action = "qe"  # a flag's two hyphens must not become a dash
 default_role = "literal"
 autodoc_typehints, autodoc_member_order = "none", "bysource"
 napoleon_use_ivar, napoleon_use_rtype = True, False
@@ -93,6 +94,13 @@ def _shared_parameters_once(_app, _what, name, own, _options, lines):
         ]
 
 
+def _with_underscores(_app, _what, _name, _own, _options, lines):
+    """reStructuredText would take an attribute's last underscore for a link's."""
+    for at, line in enumerate(lines):
+        if field := re.match(r":(ivar|vartype) [^:]+:", line):
+            lines[at] = re.sub(r"(?<!\\)_(?=[,:])", r"\\_", field[0]) + line[field.end() :]
+
+
 def _is_skipped(_app, _what, name, own, skip, _options):
     return skip or isinstance(own, property) or bool(_INHERITED.fullmatch(name))
 
@@ -100,4 +108,5 @@ def _is_skipped(_app, _what, name, own, skip, _options):
 def setup(app):
     app.connect("source-read", _generate)
     app.connect("autodoc-process-docstring", _shared_parameters_once, priority=100)
+    app.connect("autodoc-process-docstring", _with_underscores, priority=900)
     app.connect("autodoc-skip-member", _is_skipped)

@@ -1,14 +1,19 @@
 """The manual's commands and the docstrings' examples run, and print what they show."""
 
 import doctest
+import html
 import os
 import re
 import shlex
+import subprocess
+import sys
 from importlib import import_module
 from pathlib import Path
 
 import pytest
 
+from gsplice_gpu import GroupSplicingRegressor
+from gsplice_gpu.cli import main
 from tests.support.study import gsplice, needs_plink2, plink2, table
 
 ROOT = Path(__file__).parents[1]
@@ -79,7 +84,14 @@ def test_the_how_to_for_relatives(with_mice):
 
 
 @pytest.mark.parametrize(
-    "page", ["cohort", "rare-variants", "expression", pytest.param("scoring", marks=needs_plink2)]
+    "page",
+    [
+        "cohort",
+        "rare-variants",
+        "breeding",
+        "expression",
+        pytest.param("scoring", marks=needs_plink2),
+    ],
 )
 def test_a_how_to(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -101,3 +113,21 @@ def test_a_docstrings_example(name, demo, monkeypatch):
     example = doctest.DocTestParser().get_doctest(text, namespace, name, None, 0)
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted > 0 == failed
+
+
+@pytest.mark.slow
+def test_names_can_be_pasted_from_the_built_site(tmp_path):
+    pytest.importorskip("furo")
+    subprocess.run([sys.executable, "-m", "sphinx", "-qW", ROOT / "docs", tmp_path], check=True)
+    pages = {
+        path.stem: html.unescape(re.sub("<[^>]+>", "", path.read_text("utf-8")))
+        for path in tmp_path.glob("*.html")
+    }
+    flags = {flag for own in main.commands.values() for each in own.params for flag in each.opts}
+    assert flags <= set(re.findall(r"-[-\w]+", pages["commands"]))
+    dashed = "|".join(f"–{flag[2:]}" for flag in flags if flag.startswith("--"))
+    assert not [found for text in pages.values() for found in re.findall(dashed, text)]
+    attributes = GroupSplicingRegressor.__doc__.partition("Attributes")[2]
+    listed = [own.split(", ") for own in re.findall(r"^ *([\w, ]+_) :", attributes, re.MULTILINE)]
+    assert len(listed) > 5
+    assert not [names for names in listed if f"{', '.join(names)} (" not in pages["python"]]

@@ -29,7 +29,7 @@ _helpers: list[threading.Thread] = []
 def begin() -> None:
     if not awaits_cache(moves_cpu.moves):
         return
-    say("Compiling kernels for this processor. It takes about 15 seconds, once after installing.")
+    say("Compiling kernels for this processor. It takes about 10 seconds, once after installing.")
     if thread_count() > 1 and can_start_python():
         _helpers.append(threading.Thread(target=_run, daemon=True))
         _helpers[-1].start()

@@ -45,7 +45,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 def _warn_of_no_cache() -> None:
     logging.getLogger(__name__).warning(
         "Neither the package's folder nor your home can be written to, so every run compiles its "
-        "kernels anew, for 10 seconds or more. Set NUMBA_CACHE_DIR to a folder that can keep them."
+        "kernels anew, for about 10 seconds. Set NUMBA_CACHE_DIR to a folder that can keep them."
     )
 
 
