@@ -17,6 +17,7 @@ from gsplice_gpu.fitting.problem import Settings
 from .genotype_files import SIBLINGS, THREADS, WINDOW, Fileset
 from .linked_cohort import TITLES, TRAITS, People, causal, cohort, larger, related, scan, trait
 from .measure import process
+from .summaries import simulated
 from .tables import beside_a_scan, duration
 
 pytest.importorskip("msprime")
@@ -65,6 +66,16 @@ def test_prediction_and_heritability(name, floor, row, figures):
     figures(r2=r2, h2=model.heritability_, groups=len(gaps), causal=np.sum(gaps == 0))
     assert r2 >= floor
     assert model.heritability_ == pytest.approx(TRAITS[name][1], abs=0.03)
+
+
+@pytest.mark.table("prediction")
+def test_prediction_of_a_trait_that_no_rule_was_chosen_on(row, figures):
+    y = simulated(X := cohort().read(), np.random.default_rng(2031), *TRAITS["height"])[0]
+    fits = (GroupSplicingRegressor(mixed=m).fit(X[:TRAINING], y[:TRAINING]) for m in (True, False))
+    r2, plain = (model.score(X[TRAINING:], y[TRAINING:]) for model in fits)
+    figures(r2=r2, plain=plain)
+    row("prediction", "Another trait like height", f"{r2:.3f}", f"Without `--mixed`: {plain:.3f}")
+    assert r2 >= plain + 0.07
 
 
 def test_odds_ratios_and_the_liability(figures):
@@ -119,11 +130,13 @@ def test_confounded_noise(kind, size, count, figures):
 @pytest.mark.skipif(not shutil.which("bolt"), reason="BOLT-LMM is not installed")
 @pytest.mark.table("bolt")
 def test_beside_bolt(tmp_path, row, figures):
-    """Both train on 10,000 people of two populations, and predict 2,000 more."""
+    """Both train on 10,000 people of two populations, and predict 2,000 more. No rule was chosen on
+    this trait, which is like the lipid."""
     own = related(People(12_000, 1000, split=200))
     X, stem, out = own.fileset.read(), own.fileset.stem, tmp_path / "bolt"
     test = np.arange(len(X)) % 6 == 0
     table = pd.read_csv(f"{stem}.pheno", sep="\t").rename(columns={"#FID": "FID"})
+    table["lipid"] = y = simulated(X, np.random.default_rng(2031), *TRAITS["lipid"])[0]
     table[~test].to_csv(pheno := tmp_path / "pheno", sep="\t", index=False)
     table[test].iloc[:, :2].to_csv(held := tmp_path / "held", sep="\t", index=False, header=False)
     ours = np.median([own._replace(flags=["--pheno", pheno]).fit(*FLAGS)[0] for _ in range(3)])
@@ -137,7 +150,7 @@ def test_beside_bolt(tmp_path, row, figures):
         assert set(alleles) == {"A"}
         columns = pd.Index(X.variants["id"]).get_indexer(ids)
         score = X[test, :].to_numpy()[:, columns] @ weights.astype(float)
-        return 1 - np.var(own.y[test] - score) / np.var(own.y[test])
+        return 1 - np.var(y[test] - score) / np.var(y[test])
 
     mine = r2(f"{stem}.coef.tsv", "id", "effect_allele", "weight")
     bolt = r2(f"{out}.betas", "SNP", "ALLELE1", "BETA")

@@ -15,7 +15,9 @@ myst_heading_anchors = 4
 smartquotes_action = "qe"  # a flag's two hyphens must not become a dash
 default_role = "literal"
 autodoc_typehints, autodoc_member_order = "none", "bysource"
-napoleon_use_ivar, napoleon_use_rtype = True, False
+napoleon_use_rtype = False
+#: As variables, attributes would lose their last underscore, and several on a line their order.
+napoleon_custom_sections = [("Attributes", "params_style")]
 html_theme, html_title = "furo", project
 html_show_copyright = html_show_sourcelink = False
 #: scikit-learn's own methods, which its manual describes.
@@ -94,13 +96,6 @@ def _shared_parameters_once(_app, _what, name, own, _options, lines):
         ]
 
 
-def _with_underscores(_app, _what, _name, _own, _options, lines):
-    """reStructuredText would take an attribute's last underscore for a link's."""
-    for at, line in enumerate(lines):
-        if field := re.match(r":(ivar|vartype) [^:]+:", line):
-            lines[at] = re.sub(r"(?<!\\)_(?=[,:])", r"\\_", field[0]) + line[field.end() :]
-
-
 def _is_skipped(_app, _what, name, own, skip, _options):
     return skip or isinstance(own, property) or bool(_INHERITED.fullmatch(name))
 
@@ -108,5 +103,4 @@ def _is_skipped(_app, _what, name, own, skip, _options):
 def setup(app):
     app.connect("source-read", _generate)
     app.connect("autodoc-process-docstring", _shared_parameters_once, priority=100)
-    app.connect("autodoc-process-docstring", _with_underscores, priority=900)
     app.connect("autodoc-skip-member", _is_skipped)

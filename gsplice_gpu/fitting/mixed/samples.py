@@ -10,6 +10,7 @@ import numpy as np
 
 from ...backend import Array
 from ...columns.basis import orthonormalise
+from ...families.family import Family
 from ...families.gaussian import Gaussian
 from ...null.draws import Draws
 from ...null.kinship.covariance import Covariance, Kinship, MixedFit
@@ -111,13 +112,19 @@ class Samples:
         if self.family is None:
             return self.linear(kinship, span, self.response - offset, self.weights, ratio)
 
-        # The fixed effects come first, since their rounds take no pass over X.
-        family, linear = self.family, partial(self.linear, kinship, span)
-        fixed = quasi_likelihood(family, linear, self.eta + offset, offset, 0.0).fixed
-        if softer := family.unseparated(fixed, self.eta):
-            family = softer
-            fixed = quasi_likelihood(family, linear, self.eta + offset, offset, 0.0).fixed
-        return quasi_likelihood(family, linear, offset + fixed, offset, ratio)
+        linear = partial(self.linear, kinship, span)
+
+        def of(family: Family, may_soften: bool) -> MixedFit:
+            """The fixed effects come first, since their rounds take no pass over X."""
+            start = self.eta + offset
+            for own in (0.0, ratio):
+                fit = quasi_likelihood(family, linear, start, offset, own)
+                if may_soften and (softer := family.unseparated(fit.fixed, self.eta)):
+                    return of(softer, False)
+                start = offset + fit.fixed
+            return fit
+
+        return of(self.family, True)
 
     def null_fit(self, kinship: Kinship) -> MixedFit:
         return self.fit(kinship, self.base, 0 * self.eta)

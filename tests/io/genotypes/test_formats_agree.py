@@ -1,5 +1,6 @@
 """One data set, with X, Y, MT and missing calls, in every format that plink2 exports."""
 
+import json
 import logging
 import re
 import struct
@@ -143,7 +144,7 @@ def test_a_bgens_own_sample_file_is_read_as_any_table_is(ids, dosages, rng):
     own = Path("m.model.json").read_text()
     gsplice(f"{FIT} --bgen e.bgen --pheno e.sample --covar e.sample")
     assert own == Path("m.model.json").read_text()
-    assert '"levels": ["0", "1", "2"]' in own
+    assert json.loads(own)["covariates"][0]["levels"] == ["0", "1", "2"]
 
 
 @pytest.mark.parametrize("kernels", [False, True])
