@@ -37,9 +37,9 @@ def _bulk_and_whole(values: np.ndarray, weights: np.ndarray) -> tuple[float, flo
     return float(np.quantile(size[size > 0], 0.9)), float(whole)
 
 
-def is_wild(values: np.ndarray, weights: np.ndarray) -> bool:
+def is_wild(values: np.ndarray, weights: np.ndarray, limit: float = _WILD) -> bool:
     bulk, whole = _bulk_and_whole(values, weights)
-    return whole > _WILD * bulk
+    return whole > limit * bulk
 
 
 def is_explained(y: np.ndarray, residual: np.ndarray, weights: np.ndarray) -> bool:

@@ -19,6 +19,7 @@ from gsplice_gpu import (
 from gsplice_gpu.columns import loci, working_set
 from gsplice_gpu.columns.sharded_scan import ShardedScan
 from gsplice_gpu.designs import sharded
+from gsplice_gpu.fitting.mixed import joint
 from gsplice_gpu.io import read_plink
 from tests.support.data import easy, genotypes, imputed, random_calls, random_dosages, write_plink
 from tests.support.families import ESTIMATORS, planted
@@ -326,3 +327,17 @@ def test_a_mixed_model_uses_the_columns_in_no_group_too(client, tmp_path, rng):
         assert model.heritability_ == pytest.approx(local.heritability_, abs=2e-3)
         assert set(model.selected_groups_) == set(local.selected_groups_)
         np.testing.assert_allclose(model.predict(spread), local.predict(calls), atol=0.02)
+
+
+@pytest.mark.slow
+def test_the_mixture_prior_with_a_block_in_two_shards(client, monkeypatch, rng):
+    monkeypatch.setattr(joint, "MANY_LOCI", 1)
+    calls = linked_calls(rng, 500, 230, founders=40, switch=0.1)
+    trait = calls[:, 3::10] @ rng.normal(0, 0.4, 23) + rng.standard_normal(500)
+    local = GroupSplicingRegressor(5, mixed=True, effects="sparse").fit(calls, trait)
+    model = clone(local).fit(da.from_array(calls, chunks=(500, 50)), trait)
+    assert model.device_.startswith("dask")
+    assert np.std(model.predict(calls) - local.predict(calls)) < 0.015 * local.predict(calls).std()
+    monkeypatch.setattr(joint, "MANY_LOCI", np.inf)
+    even = clone(local).fit(calls, trait).predict(calls)
+    assert np.std(even - local.predict(calls)) > 0.03 * even.std()

@@ -12,9 +12,13 @@ from ...null.kinship.covariance import Kinship, MixedFit
 from ...null.kinship.heavy_tails import MANY_LOCI, under_a_mixture
 from ...null.kinship.spans import ModelSpan, Span
 from ...null.kinship.standardised import Markers
+from ...null.wild_values import is_wild
 from ..choice import Choice
 from ..refit import overfits, reaches_of, refit, safe_columns
 from .samples import Samples
+
+#: As `is_wild` measures it. From here, Student's t errors leave the mixture no gain in held-out R².
+_TOO_WILD = 0.8
 
 
 class Joint(NamedTuple):
@@ -50,13 +54,14 @@ def joint(samples: Samples, kinship: Kinship, null: MixedFit, choice: Choice) ->
     if held:
         span, offset = samples.base, score()
         fit = _fitted(samples, kinship, span, offset, null.ratio)
-    last, many = fit, choice.search.terms.count(choice.fit.groups) >= MANY_LOCI
+    last = fit
     if not isinstance(kinship, Markers):
         background = None
-    elif many and fit.ratio:
-        response, offset, held = fit.response + offset, score(), True
-        singles = np.zeros(len(means)) if choice.settings.ridge else _singles(choice, found)
-        last, weights = _with_heavy_tails(samples, kinship, fit, response - offset, singles)
+    elif not held and _suits_a_mixture(samples, choice, fit):
+        # Ranks are surer of a selected variant than the trait itself is.
+        offset, held = score(), True
+        singles = _singles(choice, found) * (not samples.far_from_normal)
+        last, weights = _with_heavy_tails(samples, kinship, fit, fit.response - offset, singles)
         background = kinship.columns.coefficients(weights)
     else:
         background = kinship.columns.coefficients(kinship.columns.ridge_weights(fit))
@@ -78,6 +83,12 @@ def _fitted(
     if samples.family or samples.response is y:
         return fit
     return samples.linear(kinship, span, y - offset, fit.precisions, fit.ratio)
+
+
+def _suits_a_mixture(samples: Samples, choice: Choice, fit: MixedFit) -> bool:
+    """Its sampler takes scores to be normal, and wild values would pass for large effects."""
+    wild = not samples.family and is_wild(fit.response - fit.predictor, samples.weights, _TOO_WILD)
+    return choice.search.terms.count(choice.fit.groups) >= MANY_LOCI and fit.ratio > 0 and not wild
 
 
 def _singles(choice: Choice, found: Coefficients) -> np.ndarray:

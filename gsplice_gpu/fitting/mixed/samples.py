@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -78,13 +78,18 @@ class Samples:
         covariates = np.hstack([self.problem.covariates, more])
         return Samples(replace(self.problem, covariates=covariates), *self.given)
 
+    @cached_property
+    def far_from_normal(self) -> bool:
+        null, trait = self.search.loss.null, self.search.loss.trait.family
+        return not (self.family or trait.explained) and null.misleads(trait.probe)
+
     def for_selection(self) -> Samples:
         """Of the trait's ranks, if it is far from normal.
 
         Ranks of what a linear polygenic effect leaves would show a part of that effect again.
         """
         null, trait = self.search.loss.null, self.search.loss.trait.family
-        if self.family or trait.explained or not null.misleads(trait.probe):
+        if not self.far_from_normal:
             return self
         y = trait.unit * null.working(trait.probe, null.spread(trait.probe))
         return Samples(

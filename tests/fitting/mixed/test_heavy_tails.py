@@ -65,3 +65,30 @@ def test_it_predicts_a_disease_better(monkeypatch, rng):
         score = model.decision_function(genotypes(calls[3000:]))
         errors.append(1 - np.corrcoef(score, value[3000:])[0, 1] ** 2)
     assert errors[0] < 0.9 * errors[1]
+
+
+@pytest.mark.parametrize("case", ["wild errors", "skewed errors", "a ridge", "too many groups"])
+@pytest.mark.filterwarnings("ignore:Wild values")
+@pytest.mark.slow
+def test_it_never_predicts_much_worse_than_an_even_prior(case, monkeypatch, rng):
+    n, errors = 300 if case == "too many groups" else 3000, []
+    calls, value, y = study(rng, n + 500)
+    others = {
+        "wild errors": rng.standard_t(1.5, len(y)),
+        "skewed errors": rng.lognormal(size=len(y)),
+    }
+    y = value + 0.5 * others[case] if case in others else y
+    options = {"a ridge": {"ridge": 0.1}, "too many groups": {"size": 20}}.get(case, {})
+    for many in (1, np.inf):
+        monkeypatch.setattr(joint, "MANY_LOCI", many)
+        model = GroupSplicingRegressor(mixed=True, **options).fit(genotypes(calls[:n]), y[:n])
+        errors.append(np.var(model.predict(genotypes(calls[n:])) - value[n:]))
+    assert errors[0] <= 1.05 * errors[1]
+
+
+def test_every_backend_agrees_with_missing_calls(backend, monkeypatch, rng):
+    monkeypatch.setattr(joint, "MANY_LOCI", 1)
+    calls, _, y = study(rng, 300, 120)
+    X = genotypes(np.where(rng.random(calls.shape) < 0.02, np.nan, calls))
+    one, other = (GroupSplicingRegressor(mixed=True, device=d).fit(X, y) for d in ("cpu", backend))
+    assert np.std(other.predict(X) - one.predict(X)) < 0.015 * np.std(one.predict(X))
