@@ -89,7 +89,7 @@ def test_a_sweep_stays_on_the_gpu_and_does_not_grow(case, metered):
 
 @pytest.mark.parametrize(("case", "count"), [("skewed", 5), ("height", 100), ("disease", 100)])
 def test_a_mixed_model_predicts_as_the_hosts(case, count, monkeypatch):
-    """Each ends with one more solve: for the trait's own scale, or for unequal variances."""
+    """Each ends with further solves: for the trait's own scale, or for the mixture prior."""
     monkeypatch.setitem(CASES, case, (CASES[case][0], {"mixed": True}))
     quick_kernels.install(monkeypatch)
     ours, hosts = (

@@ -57,7 +57,8 @@ class Meter:
         self._sweeps, self._steps = [], []
         monkeypatch.setattr(Watched, "note", self._note)
         self._patch_backend(monkeypatch)
-        problem_on, search, steps = Analysis.problem_on, setup.Search, Covariance._steps
+        problem_on, search = Analysis.problem_on, setup.Search
+        extend, step = Covariance._extend, Covariance._step
         run, self._depth = Loop.run, 0
 
         def watched_problem(*arguments):
@@ -85,15 +86,18 @@ class Meter:
 
             return call
 
-        def marked_steps(*arguments):
+        def marked_extend(*arguments):
             self._steps.append([])
-            for _ in steps(*arguments):
-                self._steps[-1].append(self._now())
-                yield
+            extend(*arguments)
+
+        def marked_step(*arguments):
+            step(*arguments)
+            self._steps[-1].append(self._now())
 
         monkeypatch.setattr(Analysis, "problem_on", watched_problem)
         monkeypatch.setattr(setup, "Search", marked_search)
-        monkeypatch.setattr(Covariance, "_steps", marked_steps)
+        monkeypatch.setattr(Covariance, "_extend", marked_extend)
+        monkeypatch.setattr(Covariance, "_step", marked_step)
         monkeypatch.setattr(Loop, "run", marked_run)
         monkeypatch.setattr(Loop, "_pruned", apart(Loop._pruned))
         once = "long transfers", "host arithmetic"  # the noise is dealt out once in a fit
