@@ -54,9 +54,9 @@ def both(name):
 @pytest.mark.parametrize("name", TITLES)
 @pytest.mark.table("loci")
 def test_a_heritable_trait(name, row, figures):
-    (_, usual, rare), (_, tagged, false) = both(name)
+    (_, usual, false_by_default), (_, tagged, false) = both(name)
     figures(default=usual, tagged=tagged, gain=tagged / usual, false=false)
-    row("loci", TITLES[name], usual, f"{rare:.1%}", tagged, f"{false:.1%}")
+    row("loci", TITLES[name], usual, f"{false_by_default:.1%}", tagged, f"{false:.1%}")
     assert tagged >= GAINS.get(name, 1) * usual
     assert false <= MOST_FALSE
 

@@ -104,7 +104,7 @@ class StackedScan:
         self.outputs, first = scans, scans[0]
         self.ranks, self.means, self.spreads = len(scans) * first.ranks, first.means, first.spreads
         self.kinds = self.ranks
-        self.explained = scans[0].explained
+        self.explained = first.explained
         self.first_products = np.linalg.norm([scan.first_products for scan in scans], axis=0)
         self._first = np.sum([scan.first_gains() for scan in scans], axis=0)
 

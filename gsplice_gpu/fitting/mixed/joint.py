@@ -58,14 +58,14 @@ def joint(samples: Samples, kinship: Kinship, null: MixedFit, choice: Choice) ->
     if not isinstance(kinship, Markers):
         background = None
     elif not held and _suits_a_mixture(samples, choice, fit):
+        offset = score()
         # Ranks are surer of a selected variant than the trait itself is.
-        offset, held = score(), True
         singles = _singles(choice, found) * (not samples.far_from_normal)
         last, weights = _with_heavy_tails(samples, kinship, fit, fit.response - offset, singles)
         background = kinship.columns.coefficients(weights)
     else:
         background = kinship.columns.coefficients(kinship.columns.ridge_weights(fit))
-    if held:
+    if held or last is not fit:  # the groups are in the offset, and the base was fitted beside it
         found = from_base(*own, last.coef, samples.covariates, frame.intercept)
     eta = offset + last.fixed
     if isinstance(kinship, Markers):  # the groups take the polygenic weights' centre
@@ -87,8 +87,10 @@ def _fitted(
 
 def _suits_a_mixture(samples: Samples, choice: Choice, fit: MixedFit) -> bool:
     """Its sampler takes scores to be normal, and wild values would pass for large effects."""
-    wild = not samples.family and is_wild(fit.response - fit.predictor, samples.weights, _TOO_WILD)
-    return choice.search.terms.count(choice.fit.groups) >= MANY_LOCI and fit.ratio > 0 and not wild
+    if choice.search.terms.count(choice.fit.groups) < MANY_LOCI or not fit.ratio:
+        return False
+    residual = fit.response - fit.predictor
+    return samples.family is not None or not is_wild(residual, samples.weights, _TOO_WILD)
 
 
 def _singles(choice: Choice, found: Coefficients) -> np.ndarray:

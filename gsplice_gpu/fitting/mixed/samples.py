@@ -88,9 +88,9 @@ class Samples:
 
         Ranks of what a linear polygenic effect leaves would show a part of that effect again.
         """
-        null, trait = self.search.loss.null, self.search.loss.trait.family
         if not self.far_from_normal:
             return self
+        null, trait = self.search.loss.null, self.search.loss.trait.family
         y = trait.unit * null.working(trait.probe, null.spread(trait.probe))
         return Samples(
             replace(self.problem, y=np.where(self.weights > 0, y, trait.unit * trait.probe)),

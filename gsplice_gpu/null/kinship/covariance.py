@@ -156,7 +156,8 @@ class Covariance:
         """xᵀ V⁻¹ x, for what the fixed effects leave of each of some (R, n) `vectors`."""
         chains = self._chains(np.sqrt(self._precisions) * vectors)
         if ratio:
-            self._extend(chains, [self._estimated * _ROUGH**rough] * len(chains), lambda: ratio)
+            tolerance = self._estimated * _ROUGH if rough else self._estimated
+            self._extend(chains, [tolerance] * len(chains), lambda: ratio)
         return np.array([chain.form(ratio) for chain in chains])
 
     def _estimate(
